@@ -1,0 +1,100 @@
+"""Consecutive groups along the last axis of an array: clusters of rows, or of anything else."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gee3._types import FloatArray, IntArray
+
+# Up to this size a product with a vector of ones beats ``reduceat``.
+_SHORT = 32
+
+
+class Run(NamedTuple):
+    """Neighbouring groups of one size, which therefore stack in one array."""
+
+    size: int
+    n: int
+    rows: slice
+    groups: slice
+
+    def stack(self, values: FloatArray) -> FloatArray:
+        """The run's part of ``values``, viewed as (..., n, size)."""
+        return values[..., self.rows].reshape(*values.shape[:-1], self.n, self.size)
+
+
+class Segments:
+    """A partition of ``0, ..., total - 1`` into `n` consecutive, non-empty groups."""
+
+    def __init__(self, sizes: IntArray) -> None:
+        self.sizes = sizes
+        self.n = len(sizes)
+        self.total = int(sizes.sum())
+        self.largest = int(sizes.max(initial=0))
+        self.balanced = self.largest * self.n == self.total
+
+    @classmethod
+    def of_sorted(cls, *keys: NDArray[Any]) -> "Segments":
+        """The stretches over which no key changes."""
+        changes = keys[0][1:] != keys[0][:-1]
+        for key in keys[1:]:
+            changes |= key[1:] != key[:-1]
+        bounds = np.concatenate([[0], changes.nonzero()[0] + 1, [len(keys[0])]])
+        return cls(bounds[1:] - bounds[:-1])
+
+    @cached_property
+    def starts(self) -> IntArray:
+        return self.sizes.cumsum() - self.sizes
+
+    @property
+    def pair_counts(self) -> IntArray:
+        return self.sizes * (self.sizes - 1) // 2
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        return self.split_runs()
+
+    def split_runs(self, *keys: IntArray) -> list[Run]:
+        """Runs that also end wherever one of the groups' keys changes."""
+        if self.balanced and not keys:
+            return [Run(self.largest, self.n, slice(0, self.total), slice(0, self.n))]
+        stretches = Segments.of_sorted(self.sizes, *keys)
+        runs = []
+        for first, n in zip(stretches.starts.tolist(), stretches.sizes.tolist(), strict=True):
+            size, row = int(self.sizes[first]), int(self.starts[first])
+            runs.append(Run(size, n, slice(row, row + n * size), slice(first, first + n)))
+        return runs
+
+    def owners(self) -> IntArray:
+        """Each element's group."""
+        return self.spread(np.arange(self.n))
+
+    def positions(self) -> IntArray:
+        """Each element's place in its group, from 0."""
+        return np.arange(self.total) - self.spread(self.starts)
+
+    def ranges(self, starts: IntArray) -> IntArray:
+        """``starts[g], starts[g] + 1, ...`` for as long as each group g lasts."""
+        return np.arange(self.total) + self.spread(starts - self.starts)
+
+    def sum(self, values: FloatArray) -> FloatArray:
+        """Sums by group: (..., total) to (..., n)."""
+        if self.balanced and self.largest <= _SHORT:
+            sums = values.reshape(-1, self.largest) @ np.ones(self.largest)
+            return sums.reshape(*values.shape[:-1], self.n)
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Each group's value on all its elements: (..., n) to (..., total)."""
+        return values.repeat(self.largest if self.balanced else self.sizes, axis=-1)
+
+    def cross(self, left: FloatArray, right: FloatArray) -> FloatArray:
+        """``left @ right.T`` by group: (k, total) and (l, total) to (n, k, l)."""
+        return np.concatenate(
+            [
+                run.stack(left).transpose(1, 0, 2) @ run.stack(right).transpose(1, 2, 0)
+                for run in self.runs
+            ]
+        )

@@ -1,0 +1,48 @@
+"""A point in parameter space."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gee3._types import Equation, FloatArray
+
+
+@dataclass(frozen=True)
+class State:
+    """The coefficients, in the engine's coordinates.
+
+    scale : None when the scale is the number `constant`, fixed or found by moments.
+    corr : None for working independence.
+    floor : eigenvalues of R below it are lifted; at 0 an indefinite R raises.
+    cov_struct : a foreign structure, at its current parameters.
+    """
+
+    mean: FloatArray
+    scale: FloatArray | None = None
+    corr: FloatArray | None = None
+    constant: float = 1.0
+    floor: float = 0.0
+    cov_struct: Any = None
+
+    def __getitem__(self, equation: Equation) -> FloatArray:
+        return getattr(self, equation)
+
+    def moved(self, equation: Equation, params: FloatArray) -> "State":
+        return State(**{**vars(self), equation: params})
+
+    def vector(self, equations: tuple[Equation, ...]) -> FloatArray:
+        """The coefficients of some equations, end to end."""
+        return np.concatenate([self[equation] for equation in equations])
+
+    def with_vector(self, equations: tuple[Equation, ...], vector: FloatArray) -> "State":
+        parts: dict[str, Any] = {name: vector[at] for name, at in self.slices(equations).items()}
+        return replace(self, **parts)
+
+    def slices(self, equations: tuple[Equation, ...]) -> dict[Equation, slice]:
+        """Where each equation lies in `vector`."""
+        slices, start = {}, 0
+        for equation in equations:
+            slices[equation] = slice(start, start + len(self[equation]))
+            start += len(self[equation])
+        return slices

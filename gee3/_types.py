@@ -1,0 +1,15 @@
+"""Type aliases shared by the whole package."""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+Index = IntArray | slice
+
+Equation = Literal["mean", "scale", "corr"]
+EQUATIONS: tuple[Equation, ...] = ("mean", "scale", "corr")
+EQUATION_WORDS: dict[Equation, str] = {"mean": "mean", "scale": "scale", "corr": "correlation"}
