@@ -1,0 +1,1 @@
+"""Marginal models whose mean is a nonlinear expression."""

@@ -1,0 +1,179 @@
+"""Starting values for a nonlinear mean: a curve's own or the user's, improved by least squares."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from gee3._engine.basis import orthonormal_basis, triangular_factor
+from gee3._engine.design import Design
+from gee3._engine.response import Response, inverse_link, is_identity, root_variance
+from gee3._engine.signals import OutOfRange
+from gee3._engine.weights import weighted
+from gee3._errors import DataError, FitError, show
+from gee3._nonlinear.curves import CURVES
+from gee3._nonlinear.expression import Expression
+from gee3._nonlinear.tape import Nonlinear, run
+from gee3._types import BoolArray, FloatArray
+
+# A curve's grid of shapes is tried on this many rows, and its best few points are improved.
+_GRID_ROWS = 600
+_CANDIDATES = 4
+_EVALUATIONS = 100
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The mean model on some rows, each with its prior weight."""
+
+    response: Response
+    mean: Nonlinear
+    endog: FloatArray
+    weights: FloatArray
+
+    def invalid(self, params: FloatArray) -> BoolArray:
+        eta = self.mean.value(params)
+        mu = inverse_link(self.response.link, eta)[0]
+        return ~(np.isfinite(eta) & (mu > self.response.low) & (mu < self.response.high))
+
+    @property
+    def centre(self) -> float:
+        return float(np.average(self.endog, weights=self.weights))
+
+    def improved(self, params: FloatArray) -> tuple[float, FloatArray]:
+        """The least weighted sum of squares near `params`, and where it lies.
+
+        A trust region gets there from much further away than scoring steps do.
+        """
+        response, mean, centre = self.response, self.mean, self.centre
+        root = np.sqrt(self.weights) / root_variance(response.variance, (self.endog + centre) / 2)
+        root = root / (np.linalg.norm((self.endog - centre) * root) or 1.0)
+
+        def resid(params: FloatArray) -> FloatArray:
+            try:
+                return (response.mean(mean.value(params))[0] - self.endog) * root
+            except OutOfRange:
+                return np.full(len(root), np.inf)
+
+        def jacobian(params: FloatArray) -> FloatArray:
+            slope = response.mean(mean.value(params))[1]
+            return np.nan_to_num(mean.jacobian(params) * (slope * root), posinf=0, neginf=0).T
+
+        found = least_squares(
+            resid, params, jacobian, x_scale="jac", ftol=1e-6, xtol=None, max_nfev=_EVALUATIONS
+        )
+        return found.cost, found.x
+
+    def flaw(self, params: FloatArray, names: tuple[str, ...]) -> str | None:
+        """Why scoring cannot set out from `params`, if it cannot."""
+        jacobian = self.mean.jacobian(params)
+        for name, slopes in zip(names, jacobian, strict=True):
+            if not np.isfinite(slopes @ slopes):
+                return f"the derivative in {show(name)} is not finite"
+            if not slopes @ slopes:
+                return f"the predictor does not change with {show(name)}"
+        factor = triangular_factor(jacobian)
+        for k, name in enumerate(names, 1):
+            try:
+                orthonormal_basis(factor[:k, :k], len(self.endog), list(names), "mean")
+            except DataError:
+                return f"{show(name)} is aliased with the parameters before it"
+        return None
+
+
+def _grid_points(expression: Expression, rows: _Rows) -> Iterator[FloatArray]:
+    """A curve's shapes, each with its best linear parameters, from the closest fit on."""
+    assert expression.curve
+    curve, link, tape = CURVES[expression.curve], rows.response.link, expression.tape
+    x, arguments = rows.mean.covariates[-1], curve.arguments[curve.inputs :]
+    order = np.lexsort((rows.endog, x))
+    some = order[np.linspace(0, len(x) - 1, min(len(x), _GRID_ROWS)).round().astype(int)]
+    mu = 0.9 * rows.endog[some] + 0.1 * rows.centre  # inside the range, without any model
+    target = rows.endog[some] if is_identity(link) else link(mu)
+    if rows.mean.offset is not None:
+        target = target - rows.mean.offset[some]
+    root = np.sqrt(rows.weights[some]) / link.deriv(mu) / root_variance(rows.response.variance, mu)
+
+    shapes = curve.shapes(x)
+    size = len(next(iter(shapes.values())))
+    points = np.array([shapes.get(name, np.zeros(size)) for name in arguments])
+    linear = [k for k, name in enumerate(arguments) if name not in shapes]
+    units = np.eye(len(arguments))[linear, :, None] * (curve.divisor is None)
+    columns = np.stack(
+        [
+            run(tape, (points + unit)[..., None], rows.mean.covariates[:, some])[-1]
+            for unit in units
+        ],
+        axis=-1,
+    )
+    columns = np.nan_to_num(columns * root[:, None], posinf=0, neginf=0)
+    lengths = np.abs(columns).max(axis=1) + np.finfo(float).tiny
+    columns /= lengths[:, None]
+    factors = np.linalg.pinv(columns, 1e-8) @ (target * root)
+    errors = np.linalg.norm((columns @ factors[..., None])[..., 0] - target * root, axis=1)
+    factors /= lengths
+    points[linear] = factors.T if curve.divisor is None else -np.log(factors.T)
+    yield from points.T[errors.argsort()]
+
+
+def _self_start(expression: Expression, rows: _Rows) -> FloatArray:
+    name, size = expression.curve, len(expression.parameters)
+    assert name
+    covariates = rows.mean.covariates
+    if not len(covariates) or np.unique(covariates, axis=1).shape[1] < size:
+        raise DataError(f"{name} needs at least {size} distinct values of its input.")
+    found = []
+    for point in _grid_points(expression, rows):
+        if np.isfinite(point).all() and not rows.invalid(point).any():
+            found.append((*rows.improved(point), point))
+            if len(found) == _CANDIDATES:
+                break
+    for _, *points in sorted(found, key=lambda entry: entry[0]):
+        for point in points:
+            if not rows.flaw(point, expression.parameters):
+                return np.array(CURVES[name].convention(*point))
+    raise FitError(
+        f"{name} found no starting values that give every row a mean in the family's range. "
+        "Plot the data against the curve, and pass start."
+    )
+
+
+def _from_user(expression: Expression, rows: _Rows, start: FloatArray, labels: Any) -> FloatArray:
+    names = expression.parameters
+    place = ", ".join(f"{name}={show(value)}" for name, value in zip(names, start, strict=True))
+    if (invalid := rows.invalid(start)).any():
+        eta = rows.mean.value(start)
+        first = np.argmin(np.isfinite(eta)) if not np.isfinite(eta).all() else invalid.argmax()
+        fault = "is not finite"
+        if np.isfinite(eta[first]):
+            fault = f"gives a mean outside the range of the {type(rows.response.family).__name__} family"
+        raise DataError(
+            f"At the start ({place}) the predictor {fault}: it is {show(eta[first])} in row "
+            f"{show(labels[first])}, and {invalid.sum()} of {len(eta)} rows have no valid mean. "
+            "Choose another start."
+        )
+    better = rows.improved(start)[1]
+    if not (flaw := rows.flaw(better, names)):
+        return better
+    if not rows.flaw(start, names):
+        return start
+    raise DataError(
+        f"Near the start ({place}) {flaw}, so it cannot be estimated. Choose a start at which "
+        "the curve follows the data, or remove a parameter that the others already express."
+    )
+
+
+def find_start(
+    design: Design, expression: Expression, start: FloatArray | None, labels: Any
+) -> FloatArray:
+    """Parameters near the independence fit. `labels` names the rows in messages."""
+    assert isinstance(design.mean, Nonlinear)
+    weights = weighted(np.ones(len(design.endog)), design.weights.mean)
+    weights = weighted(weights, design.weights.precision)
+    rows = _Rows(design.settings.response, design.mean, design.endog, weights)
+    with np.errstate(all="ignore"):
+        if start is None:
+            return _self_start(expression, rows)
+        return _from_user(expression, rows, start, labels)
