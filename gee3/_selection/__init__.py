@@ -1,0 +1,1 @@
+"""Criteria, tests and searches that choose the mean, scale and correlation models."""

@@ -1,0 +1,172 @@
+"""Fits of models nested in a full one. They share its rows and pairs, and start from it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from gee3._engine.covariance import Source
+from gee3._engine.fit import Fit, first_state, fit_from, refit, totals
+from gee3._engine.information import Information, information
+from gee3._engine.linalg import invert
+from gee3._engine.problem import Problem
+from gee3._engine.signals import OutOfRange, Singular
+from gee3._engine.state import State
+from gee3._errors import DataError, FitError, Note
+from gee3._selection.criteria import Evidence
+from gee3._selection.information import (
+    Parts,
+    by_single_pairs,
+    covariance,
+    fitted_scale,
+    lic_value,
+    parts_of,
+)
+from gee3._types import Equation, FloatArray
+
+if TYPE_CHECKING:
+    from gee3._statsmodels.results import GEE3Results
+
+Subspace = dict[Equation, FloatArray]
+# What a candidate may raise without ending a search.
+FAILURES = (FitError, DataError)
+
+
+def lift(state: State, subspace: Subspace) -> State:
+    """A nested model's state, in the full model's coordinates."""
+    for equation, directions in subspace.items():
+        state = state.moved(equation, directions @ state[equation])
+    return state
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A converged fit of a nested model, of which only the equations `solved` were refitted."""
+
+    problem: Problem
+    fit: Fit
+    subspace: Subspace
+    solved: tuple[Equation, ...]
+
+    @property
+    def source(self) -> Source:
+        return Source(self.fit, lambda: self.problem)
+
+    @property
+    def size(self) -> int:
+        return sum(self.fit.bases[equation].size for equation in self.solved)
+
+    @property
+    def note(self) -> str:
+        count = self.fit.repairs.indefinite
+        return (
+            f"An indefinite correlation matrix was repaired in {count} clusters." if count else ""
+        )
+
+
+def span_of(fit: Fit, equations: tuple[Equation, ...]) -> slice:
+    """Where neighbouring equations lie in a fit's joint coefficients; empty ones lie nowhere."""
+    places = [fit.slices[equation] for equation in equations if equation in fit.slices]
+    return slice(places[0].start, places[-1].stop) if places else slice(0, 0)
+
+
+class Family:
+    """A full fit, which fits and judges the models nested in it."""
+
+    def __init__(self, full: "GEE3Results", cov_type: str = "yf") -> None:
+        self.full, self.cov_type = full, cov_type
+        self.problem, self.fit = full._problem, full._fit
+        self._saturated: dict[Equation, bool] = {}
+        if not self.fit.converged:
+            Note(
+                f"The full fit did not converge ({self.fit.trouble}), so comparisons with it "
+                "are not reliable.",
+                ConvergenceWarning,
+            ).warn()
+
+    def _solve(self, problem: Problem, start: State, alone: Equation | None) -> Fit:
+        options = self.fit.options
+        if alone:
+            if not problem.bases[alone].size:
+                return replace(self.fit, state=start, bases=problem.bases, trouble=None)
+            return refit(problem, start, options, (alone,))
+        try:
+            fit = refit(problem, start, options)
+            if fit.converged:
+                return fit
+        except FitError:
+            pass
+        return fit_from(problem, first_state(problem)[0], options)
+
+    def candidate(self, subspace: Subspace, alone: Equation | None = None) -> Candidate:
+        """Fit a nested model: wholly, or one equation `alone` with the others held at the full fit.
+
+        Raises a FitError if that fails.
+        """
+        solved = (alone,) if alone else self.fit.free
+        if not subspace:
+            return Candidate(self.problem, self.fit, subspace, solved)
+        problem = self.problem.restricted(subspace)
+        start = lift(self.fit.state, {name: columns.T for name, columns in subspace.items()})
+        fit = self._solve(problem, start, alone)
+        if not fit.converged:
+            raise FitError(f"It did not converge: {fit.trouble}.")
+        if alone and alone != "mean":
+            # Yan and Fine's covariance of one equation involves those before it.
+            free = self.fit.free[: self.fit.free.index(alone) + bool(problem.bases[alone].size)]
+            try:
+                sums = totals(problem, fit.state, free)
+                bread = invert(sums.slope)
+            except (OutOfRange, Singular):
+                raise FitError("Its joint slope matrix is singular.") from None
+            fit = replace(fit, free=free, slope=sums.slope, bread=bread, meat=sums.meat)
+        return Candidate(problem, fit, subspace, solved)
+
+    def lic(self, candidate: Candidate, weight: float) -> float:
+        """Joint LIC, or marginal LIC if one equation was refitted alone."""
+        fit, solved = candidate.fit, candidate.solved
+        gap = lift(fit.state, candidate.subspace).vector(solved) - self.fit.state.vector(solved)
+        outer, inner = span_of(self.fit, solved), span_of(fit, solved)
+        misfit = float(gap @ self.fit.slope[outer, outer] @ gap)
+        cov = covariance(candidate.source, self.cov_type)
+        return lic_value(misfit, fit.slope[inner, inner], cov[inner, inner], weight)
+
+    @cached_property
+    def _scale(self) -> float | FloatArray:
+        return fitted_scale(self.full)
+
+    @cached_property
+    def _single_pairs(self) -> Problem:
+        return by_single_pairs(self.problem)
+
+    def information(self, equation: Equation, state: State) -> Information:
+        """At a state of the full model, and for the mean under the full fit's scale."""
+        problem = self._single_pairs if equation == "corr" else self.problem
+        if equation not in self._saturated:
+            # The saturated term is the same for every candidate, so an infinite one can go.
+            at_full = problem.total(information, self.fit.state, equation)
+            self._saturated[equation] = bool(np.isfinite(at_full.quasi_likelihood))
+        return problem.total(information, state, equation, self._saturated[equation], self._scale)
+
+    def parts(self, candidate: Candidate, equation: Equation) -> Parts:
+        """The parts of one equation's QIC."""
+        fit = candidate.fit
+        quasi, matrix = self.information(equation, lift(fit.state, candidate.subspace))
+        if equation not in fit.free:
+            return Parts(-2 * quasi, 0.0, 0)
+        if (directions := candidate.subspace.get(equation)) is not None:
+            matrix = directions.T @ matrix @ directions
+        cov = covariance(candidate.source, self.cov_type)
+        return parts_of(fit, equation, Information(quasi, matrix), cov)
+
+    def evidence(self, candidate: Candidate, equation: Equation, weight: float) -> Evidence:
+        """For criteria by name. QIC is that of `equation`, and LIC has the penalty `weight`."""
+        return Evidence(
+            candidate.fit,
+            lambda: candidate.problem,
+            lambda: self.full.model._time,
+            lambda: self.parts(candidate, equation),
+            lambda: self.lic(candidate, weight),
+        )

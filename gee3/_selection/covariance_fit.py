@@ -1,0 +1,136 @@
+"""Criteria that judge how well the working covariance fits the residuals."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.genmod import cov_struct as sm_struct
+
+from gee3._engine.batch import Batch
+from gee3._engine.equations import Terms, mean_terms
+from gee3._engine.fit import Fit
+from gee3._engine.linalg import solve
+from gee3._engine.problem import Problem
+from gee3._engine.segments import Run
+from gee3._engine.signals import Singular
+from gee3._engine.state import State
+from gee3._errors import NotApplicableError
+from gee3._types import FloatArray, IntArray
+
+# Matrices over all times are built and inverted whole.
+_MOST_TIMES = 300
+
+
+class Visits(NamedTuple):
+    """The sorted distinct times, and each stored row's place among them."""
+
+    times: FloatArray
+    codes: IntArray
+
+    @classmethod
+    def of(cls, problem: Problem, time: FloatArray | None) -> "Visits":
+        layout = problem.design.layout
+        values = layout.unsort(layout.clusters.positions()) if time is None else time
+        return cls(*np.unique(values, return_inverse=True))
+
+    def require_grid(self, problem: Problem, names: str) -> None:
+        """Raise unless a cluster's rows are at distinct points of a modest grid of times."""
+        layout, size = problem.design.layout, len(self.times)
+        if size > _MOST_TIMES:
+            raise NotApplicableError(
+                f"{names} do not apply: they need visits shared by the clusters, and there are "
+                f"{size:,} distinct times (at most {_MOST_TIMES} are allowed)."
+            )
+        visits = layout.clusters.owners() * size + layout.sort(self.codes)
+        if len(np.unique(visits)) < len(visits):
+            raise NotApplicableError(f"{names} do not apply: some cluster has a time twice.")
+
+
+def require_unweighted(problem: Problem, names: str) -> None:
+    weights = problem.design.weights.mean
+    if weights is not None and (weights != 1).any():
+        raise NotApplicableError(
+            f"{names} do not apply to a fit with case weights or dropout weights. They allow "
+            "var_weights."
+        )
+
+
+def correlation_count(problem: Problem, fit: Fit) -> int:
+    """q, the number of estimated correlation parameters."""
+    structure, foreign = fit.state.cov_struct, problem.design.foreign
+    if foreign is None:
+        return fit.bases["corr"].size
+    params = structure.dep_params
+    if params is None or not foreign.update:
+        return 0
+    if isinstance(structure, sm_struct.Stationary):
+        return int(structure.max_lag)
+    if isinstance(structure, sm_struct.Equivalence):  # some of its classes are variances
+        return len(params) - len(structure._var_classes)
+    if np.ndim(params) == 2:
+        return len(params) * (len(params) - 1) // 2
+    return int(np.size(params))
+
+
+def working_matrices(batch: Batch, terms: Terms) -> Iterator[tuple[Run, FloatArray]]:
+    """Each run's (clusters, size, size) correlation matrices, as the mean equation used them."""
+    clusters = batch.clusters
+    units = np.arange(clusters.largest)[:, None] == clusters.positions()
+    inverses = terms.inverse.solve(units.astype(float))
+    for run in clusters.runs:
+        yield run, np.linalg.inv(run.stack(inverses[: run.size]).transpose(1, 0, 2))
+
+
+def _covariance_sums(batch: Batch, state: State, visits: Visits) -> FloatArray:
+    """(3, times, times): sums of weights, of products of residuals and of working covariances."""
+    terms, size = mean_terms(batch, state), len(visits.times)
+    ones = np.ones(len(batch.endog))
+    root = ones if terms.weights is None else np.sqrt(terms.weights)
+    factors = np.array([root, root * terms.sd * terms.resid, root * terms.sd])
+    sums = np.zeros((3, size * size))
+    for run, matrices in working_matrices(batch, terms):
+        codes, stacked = run.stack(visits.codes[batch.rows]), run.stack(factors)
+        products = stacked[..., None] * stacked[..., None, :]
+        products[2] *= matrices
+        places = (codes[:, :, None] * size + codes[:, None]).ravel().astype(np.intp)
+        sums += [np.bincount(places, values.ravel(), size * size) for values in products]
+    return sums.reshape(3, size, size)
+
+
+def covariance_ratio(problem: Problem, fit: Fit, visits: Visits) -> FloatArray:
+    """The inverse of the average working covariance, times the average observed one."""
+    names = "GHYC and PAC"
+    visits.require_grid(problem, names)
+    counts, observed, working = problem.total(_covariance_sums, fit.state, visits)
+    if not counts.all():
+        first, second = visits.times[np.argwhere(counts == 0)[0]]
+        raise NotApplicableError(
+            f"{names} do not apply: they average over clusters seen at each two times, and none "
+            f"was seen at both {first:g} and {second:g}."
+        )
+    try:
+        return solve(working / counts, observed / counts)
+    except Singular:
+        raise NotApplicableError(
+            f"{names} do not apply: the average working covariance is singular."
+        ) from None
+
+
+def rotnitzky_jewell(fit: Fit) -> float:
+    at = fit.slices["mean"]
+    ratio = fit.sandwich[at, at] @ fit.slope[at, at]
+    traces = np.array([np.trace(ratio), np.trace(ratio @ ratio)])
+    return float(np.linalg.norm(1 - traces / len(ratio)))
+
+
+def _gaussian_share(batch: Batch, state: State) -> float:
+    terms = mean_terms(batch, state)
+    log_variances = np.log(2 * np.pi * terms.sd**2).mean() * len(batch.endog)
+    squares = terms.inverse.gram(terms.stack[-1:])[0, 0]
+    return float(log_variances + squares + terms.inverse.log_det())
+
+
+def gaussian_deviance(problem: Problem, fit: Fit) -> float:
+    """-2 times the Gaussian pseudo-log-likelihood."""
+    require_unweighted(problem, "AGPC and SGPC")
+    return problem.total(_gaussian_share, fit.state)

@@ -1,0 +1,137 @@
+"""Every criterion by name. A new one is an entry of `CRITERIA`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._engine.fit import Fit
+from gee3._engine.problem import Problem
+from gee3._errors import NotApplicableError, check_choice
+from gee3._selection import covariance_fit
+from gee3._selection.covariance_fit import Visits
+from gee3._selection.empirical import toeplitz_misfit
+from gee3._selection.information import Parts, lic, qic_parts
+from gee3._selection.rows import model_of
+from gee3._types import FloatArray
+
+if TYPE_CHECKING:
+    from gee3._statsmodels.results import GEE3Results
+
+
+@dataclass
+class Evidence:
+    """What the criteria of one fit share. Each part is computed when first needed, and once."""
+
+    fit: Fit
+    get_problem: Callable[[], Problem]
+    get_time: Callable[[], FloatArray | None]
+    get_parts: Callable[[], Parts]
+    get_lic: Callable[[], float]
+
+    @classmethod
+    def of(
+        cls,
+        results: "GEE3Results",
+        scale: Any = None,
+        saturated_term: bool = True,
+        full: "GEE3Results | None" = None,
+    ) -> "Evidence":
+        return cls(
+            results._fit,
+            lambda: results._problem,
+            lambda: model_of(results)._time,
+            lambda: qic_parts(results, scale=scale, saturated_term=saturated_term),
+            lambda: lic(results, full, "bic"),
+        )
+
+    @cached_property
+    def parts(self) -> Parts:
+        return self.get_parts()
+
+    @cached_property
+    def visits(self) -> Visits:
+        return Visits.of(self.get_problem(), self.get_time())
+
+    @cached_property
+    def ratio(self) -> FloatArray:
+        return covariance_fit.covariance_ratio(self.get_problem(), self.fit, self.visits)
+
+    @cached_property
+    def gaussian(self) -> float:
+        return covariance_fit.gaussian_deviance(self.get_problem(), self.fit)
+
+    @cached_property
+    def empirical(self) -> float:
+        return toeplitz_misfit(self.get_problem(), self.fit, self.visits)
+
+    @property
+    def n_corr(self) -> int:
+        return covariance_fit.correlation_count(self.get_problem(), self.fit)
+
+    @property
+    def n_params(self) -> int:
+        """p + q, and the scale's coefficients beyond the first."""
+        bases = self.fit.bases
+        extra = bases["scale"].size - 1 if "scale" in self.fit.free else 0
+        return bases["mean"].size + self.n_corr + extra
+
+    @property
+    def log_n(self) -> float:
+        return float(np.log(self.fit.n_clusters))
+
+
+def _qicm2(evidence: Evidence) -> float:
+    m, parts = len(evidence.visits.times), evidence.parts
+    if m < 2:
+        raise NotApplicableError("QICm2 does not apply: it needs at least two times.")
+    return parts.penalised(2 * (2 * parts.size + evidence.n_corr / (m * (m - 1))))
+
+
+def _ghyc(evidence: Evidence) -> float:
+    excess = evidence.ratio - np.eye(len(evidence.ratio))
+    return float(np.trace(excess @ excess))
+
+
+CRITERIA: dict[str, Callable[[Evidence], float]] = {
+    "QIC": lambda e: e.parts.qic(2.0).qic,
+    "QICu": lambda e: e.parts.qic(2.0).qicu,
+    "CIC": lambda e: e.parts.trace,
+    "LIC": lambda e: e.get_lic(),
+    "QICm2": _qicm2,
+    "GHYC": _ghyc,
+    "PAC": lambda e: abs(float(np.linalg.det(e.ratio)) - 1),
+    "RJC": lambda e: covariance_fit.rotnitzky_jewell(e.fit),
+    "AGPC": lambda e: e.gaussian + 2 * e.n_params,
+    "SGPC": lambda e: e.gaussian + e.log_n * e.n_params,
+    "EAIC": lambda e: e.empirical + 2 * e.n_params,
+    "EBIC": lambda e: e.empirical + e.log_n * e.n_params,
+}
+USUAL = tuple(name for name in CRITERIA if name not in ("EAIC", "EBIC"))
+
+
+def criterion_name(given: Any, choices: Iterable[str] = CRITERIA) -> str:
+    """The name as it is displayed, from a name in any case."""
+    known = {name.lower(): name for name in choices}
+    folded = given.lower() if isinstance(given, str) else given
+    check_choice("criterion", folded, known)
+    return known[folded]
+
+
+def criteria(evidence: Evidence, names: str | Iterable[str] | None) -> pd.Series:
+    """The named criteria, or the usual ones that apply, with the reasons for the others."""
+    wanted = USUAL if names is None else [names] if isinstance(names, str) else names
+    values, reasons = {}, {}
+    for name in map(criterion_name, wanted):
+        try:
+            values[name] = CRITERIA[name](evidence)
+        except NotApplicableError as error:
+            if names is not None:
+                raise
+            reasons[name] = str(error)
+    series = pd.Series(values, dtype=float)
+    series.attrs["not_applicable"] = reasons
+    return series

@@ -1,0 +1,192 @@
+"""Places a smaller fit in a larger model, through fitted values and never through names."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gee3._engine.correlation import check_pair_count
+from gee3._engine.curves import Cells
+from gee3._engine.design import Design
+from gee3._engine.fit import Fit, complete_start, free_equations
+from gee3._engine.problem import Problem
+from gee3._engine.response import inverse_link
+from gee3._engine.state import State
+from gee3._errors import DataError
+from gee3._selection.rows import model_of, require_same_rows, same_variance
+from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
+
+if TYPE_CHECKING:
+    from gee3._statsmodels.model import GEE3
+    from gee3._statsmodels.results import GEE3Results
+
+# A model reproduces another's values when it misses by less than this share of their size.
+_MATCH = 1e-7
+_STEPS = 25
+
+# Values on the rows or the cells, and their Jacobian in the engine's coordinates.
+Surface = tuple[FloatArray, FloatArray]
+
+
+class Embedding(NamedTuple):
+    """A smaller fit in a larger model's coordinates.
+
+    directions : for each equation, orthonormal columns along which the smaller model can move.
+        Where it is curved, as AR(1) is inside Toeplitz, they are tangent at its estimate.
+    """
+
+    state: State
+    directions: dict[Equation, FloatArray]
+
+
+def _not_nested(cause: str) -> DataError:
+    return DataError(
+        f"The smaller fit is not nested in the larger: {cause}. Check the order of the two, or "
+        "use gee3.compare, which needs no nesting."
+    )
+
+
+def _same_pairing(one: Design, other: Design) -> bool:
+    assert one.correlation and other.correlation
+    mine, theirs = vars(one.correlation.pairing), vars(other.correlation.pairing)
+    return (
+        mine.keys() == theirs.keys()
+        and one.correlation.cells.n == other.correlation.cells.n
+        and all(np.array_equal(mine[name], theirs[name]) for name in mine)
+        and np.array_equal(one.layout.rows(), other.layout.rows())
+    )
+
+
+def _cells_by_pair(design: Design) -> IntArray:
+    """Each pair's cell, in an order that does not depend on time or on the clusters' labels."""
+    assert design.correlation
+    check_pair_count(design.layout.clusters, design.max_pairs)
+    pairs = np.sort(design.layout.pairs(), axis=0)
+    order = (pairs[0] * len(design.endog) + pairs[1]).argsort(kind="stable")
+    return design.correlation.pairing.pair_cells(design.layout)[order]
+
+
+def common_cells(one: Design, other: Design) -> tuple[Cells, Cells]:
+    """The cells of two correlation models of the same rows, matched one to one."""
+    assert one.correlation and other.correlation
+    mine, theirs = one.correlation.cells, other.correlation.cells
+    if _same_pairing(one, other):
+        return mine, theirs
+    both = np.unique(_cells_by_pair(one).astype(np.int64) * theirs.n + _cells_by_pair(other))
+    return mine.take(both // theirs.n), theirs.take(both % theirs.n)
+
+
+def _predictor(problem: Problem, equation: Equation) -> Callable[[FloatArray], Surface]:
+    predictor = getattr(problem.design, equation).take(slice(None), problem.bases[equation])
+    size = len(problem.design.endog)
+    return lambda params: (
+        np.broadcast_to(predictor.value(params), size),
+        predictor.jacobian(params),
+    )
+
+
+def _correlations(problem: Problem, cells: Cells) -> Callable[[FloatArray], Surface]:
+    curve, basis = problem.curve, problem.bases["corr"]
+    if curve is None:
+        return lambda params: (np.zeros(cells.n), np.empty((0, cells.n)))
+    rebased = cells.rebased(basis) if problem.design.correlation.regression else cells  # type: ignore[union-attr]
+    return lambda params: curve.evaluate(rebased, params)
+
+
+def _match(
+    target: Surface, surface: Callable[[FloatArray], Surface], params: FloatArray, name: Equation
+) -> tuple[FloatArray, FloatArray]:
+    """The coefficients that reproduce the target's values, and the directions of its Jacobian."""
+    wanted, tangent = target
+    values, jacobian = surface(params)
+    tolerance = _MATCH * max(np.abs(wanted).max(), np.abs(values).max(), name == "corr")
+    settled = False
+    for _ in range(_STEPS):
+        step = np.linalg.lstsq(jacobian.T, wanted - values)[0]
+        settled = np.abs(step).max(initial=0) <= 1e-10 * max(np.abs(params).max(initial=0), 1e-3)
+        error = np.linalg.norm(wanted - values)
+        for share in 0.5 ** np.arange(_STEPS):
+            trial = surface(params + share * step)
+            if settled or np.linalg.norm(wanted - trial[0]) <= error:
+                params, (values, jacobian) = params + share * step, trial
+                break
+        if settled:
+            break
+    directions = np.linalg.lstsq(jacobian.T, tangent.T)[0]
+    missed = np.linalg.norm(directions.T @ jacobian - tangent, axis=1)
+    if not (
+        settled
+        and np.abs(wanted - values).max() <= tolerance
+        and (missed <= 10 * _MATCH * np.linalg.norm(tangent, axis=1)).all()
+    ):
+        raise _not_nested(f"its {EQUATION_WORDS[name]} model is not a special case of the other's")
+    return params, np.linalg.qr(directions)[0]
+
+
+def _scale_target(problem: Problem, state: State, larger: Design) -> Surface:
+    """The smaller fit's scale, on the larger model's link."""
+    size, link = len(larger.endog), larger.settings.scale_link
+    if state.scale is None:
+        return link(np.full(size, state.constant)), np.empty((0, size))
+    eta, jacobian = _predictor(problem, "scale")(state.scale)
+    phi, slope = inverse_link(problem.settings.scale_link, eta)
+    return link(phi), jacobian * (slope * link.deriv(phi))
+
+
+def _require_same_kind(smaller: "GEE3Results", larger: Design, eta: FloatArray) -> None:
+    design = smaller._problem.design
+    links = (model.settings.response.link for model in (design, larger))
+    if not np.allclose(*(inverse_link(link, eta)[0] for link in links), rtol=1e-9, atol=0):
+        raise _not_nested("their links differ")
+    if not same_variance(smaller, larger):
+        raise _not_nested("their variance functions differ")
+    if design.settings.estimator != larger.settings.estimator:
+        raise _not_nested(
+            f"they estimate the scale and correlation differently ({design.settings.estimator} "
+            f"and {larger.settings.estimator})"
+        )
+    kinds = {type(model.foreign and model.foreign.cov_struct) for model in (design, larger)}
+    if len(kinds) > 1:
+        raise _not_nested("their statsmodels covariance structures differ")
+
+
+def embed(smaller: "GEE3Results", larger: "GEE3", larger_fit: Fit | None = None) -> Embedding:
+    """The smaller fit in the larger model's coordinates; raises a DataError if it is not nested.
+
+    Without `larger_fit`, the larger model takes the smaller fit's options.
+    """
+    require_same_rows(model_of(smaller), larger)
+    inner, outer, fit = smaller._problem, larger._problem, smaller._fit
+    options = (larger_fit or fit).options
+    free = free_equations(outer, options)
+    if "scale" not in free and options.scale != fit.options.scale:
+        raise _not_nested("they do not fix the scale at the same value")
+    if larger_fit is None and not outer.linear_mean:
+        larger_fit = larger.fit()._fit
+    directions: dict[Equation, FloatArray] = {}
+
+    with np.errstate(all="ignore"):
+        target = _predictor(inner, "mean")(fit.state.mean)
+        _require_same_kind(smaller, outer.design, target[0])
+        start = larger_fit.state.mean if larger_fit else np.zeros(outer.bases["mean"].size)
+        mean, directions["mean"] = _match(target, _predictor(outer, "mean"), start, "mean")
+        state = replace(fit.state, mean=mean, scale=None, corr=None)
+
+        if "scale" in free:
+            target = _scale_target(inner, fit.state, outer.design)
+            start = np.zeros(outer.bases["scale"].size)
+            scale, directions["scale"] = _match(target, _predictor(outer, "scale"), start, "scale")
+            state = replace(state, scale=scale)
+
+        present = [
+            model.correlation.cells for model in (inner.design, outer.design) if model.correlation
+        ]
+        if present:
+            cells = common_cells(inner.design, outer.design) if len(present) == 2 else present * 2
+            begun = larger_fit.state if larger_fit else complete_start(outer, state, options)
+            target = _correlations(inner, cells[0])(fit.state["corr"])
+            start = np.empty(0) if begun.corr is None else begun.corr
+            corr, directions["corr"] = _match(target, _correlations(outer, cells[1]), start, "corr")
+            state = replace(state, corr=corr if outer.curve else None)
+    return Embedding(state, directions)

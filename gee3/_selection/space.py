@@ -1,0 +1,236 @@
+"""The models nested in a full one: which terms may leave, and the subspace that each set spans."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from gee3._engine.curves import Curve
+from gee3._engine.response import inverse_link
+from gee3._errors import DataError, NotApplicableError, check_choice, did_you_mean, show, show_some
+from gee3._selection.information import require_equation
+from gee3._selection.nesting import common_cells
+from gee3._selection.rows import model_of
+from gee3._types import EQUATIONS, Equation, FloatArray
+
+if TYPE_CHECKING:
+    from gee3._statsmodels.model import GEE3
+    from gee3._statsmodels.results import GEE3Results
+
+Keep = str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
+_DEPENDENT = 1e-9
+
+
+class Unit(NamedTuple):
+    """A term, or a column: what enters and leaves as one."""
+
+    equation: Equation
+    name: str
+
+
+Choice = frozenset[Unit]
+
+
+def _listed(names: str | Iterable[str]) -> list[Any]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _spelling(name: str) -> frozenset[str]:
+    """A name's factors, whatever their order and spacing."""
+    return frozenset("".join(str(name).split()).split(":"))
+
+
+class Space:
+    """The choices of units from a full fit, in which only `equations` vary.
+
+    Intercepts are no units: they always stay. A unit stays while another `needs` it.
+    """
+
+    def __init__(
+        self,
+        full: "GEE3Results",
+        equations: str | Iterable[str] | None = None,
+        keep: Keep = None,
+        by: str = "term",
+    ) -> None:
+        check_choice("by", by, ("term", "column"))
+        self.full, self.model, self.by = full, model_of(full), by
+        self.columns: dict[Unit, list[int]] = {}
+        self.intercepts: dict[Equation, list[int]] = {equation: [] for equation in EQUATIONS}
+        self.term: dict[Unit, Any] = {}
+        for equation in full._fit.free:
+            self._read(equation)
+        self.units = list(self.columns)
+        self.everything = frozenset(self.units)
+        self.needs = {unit: self._margins(unit) for unit in self.units}
+        self.equations = self._varied(equations)
+        kept = self._kept(keep) | {u for u in self.units if u.equation not in self.equations}
+        self.required = frozenset(kept.union(*(self.needs[unit] for unit in kept)))
+        self.optional = [unit for unit in self.units if unit not in self.required]
+        if any(unit.equation == "mean" for unit in self.optional):
+            self._require_plain_mean()
+        self._spans: dict[Unit, FloatArray | None] = {}
+        self._directions: dict[tuple[Equation, Choice], FloatArray] = {}
+
+    def _read(self, equation: Equation) -> None:
+        names = self.full._names(equation)
+        for term in sorted(self.model._terms(equation), key=lambda term: len(term.factors)):
+            columns = list(range(len(names))[term.columns])
+            if not term.factors:
+                self.intercepts[equation] += columns
+                continue
+            parts = {term.name: columns} if self.by == "term" else {names[k]: [k] for k in columns}
+            for name, own in parts.items():
+                self.columns[Unit(equation, name)] = own
+                self.term[Unit(equation, name)] = term
+
+    def _margins(self, unit: Unit) -> Choice:
+        return frozenset(
+            other
+            for other in self.of(unit.equation, self.everything)
+            if set(self.term[other].factors) < set(self.term[unit].factors)
+            and (self.by == "term" or _spelling(other.name) < _spelling(unit.name))
+        )
+
+    def _varied(self, equations: str | Iterable[str] | None) -> tuple[Equation, ...]:
+        if equations is None:
+            wanted = [unit.equation for unit in self.units] or ["mean"]
+        elif not (wanted := _listed(equations)):
+            raise ValueError("equations must name at least one of 'mean', 'scale' and 'corr'.")
+        for equation in wanted:
+            require_equation(self.full._fit, equation)
+        return tuple(equation for equation in EQUATIONS if equation in wanted)
+
+    def _kept(self, keep: Keep) -> set[Unit]:
+        requests: Any = keep if isinstance(keep, Mapping) else {None: () if keep is None else keep}
+        kept: set[Unit] = set()
+        for equation, names in requests.items():
+            if equation is not None:
+                require_equation(self.full._fit, equation)
+            known = [unit for unit in self.units if equation in (None, unit.equation)]
+            for name in _listed(names):
+                found = {
+                    unit
+                    for unit in known
+                    if _spelling(name) in (_spelling(unit.name), _spelling(self.term[unit].name))
+                }
+                if not found and name not in ("1", "Intercept", "const"):
+                    names_known = list(dict.fromkeys(unit.name for unit in known))
+                    raise DataError(
+                        f"keep names {show(name)}, which is not a {self.by} of the full model. It "
+                        f"has {show_some(names_known, 12) or 'none'}."
+                        + did_you_mean(name, names_known)
+                    )
+                kept |= found
+        return kept
+
+    def _require_plain_mean(self) -> None:
+        problem = self.full._problem
+        if problem.design.constraint or not problem.linear_mean:
+            kind = "constrained" if problem.linear_mean else "nonlinear"
+            raise NotApplicableError(
+                f"Terms cannot be dropped from a {kind} mean model. Work on the other equations, "
+                "or fit the models yourself and use gee3.anova or gee3.compare."
+            )
+
+    def of(self, equation: Equation, choice: Choice) -> list[Unit]:
+        """A choice's units of one equation, lowest order first."""
+        return [unit for unit in self.units if unit.equation == equation and unit in choice]
+
+    def names(self, choice: Choice) -> dict[Equation, list[str]]:
+        return {eq: [unit.name for unit in self.of(eq, choice)] for eq in EQUATIONS}
+
+    def label(self, equation: Equation, choice: Choice) -> str:
+        """One equation of a choice, as the right side of a formula."""
+        names = " + ".join(unit.name for unit in self.of(equation, choice))
+        return names or ("1" if self.intercepts[equation] else "0")
+
+    def is_model(self, equation: Equation, choice: Choice) -> bool:
+        """Whether an equation has a column, or can do without: as independence."""
+        if self.intercepts[equation] or any(unit.equation == equation for unit in choice):
+            return True
+        curve = self.full._problem.curve
+        if equation != "corr" or type(curve) is not Curve:
+            return False
+        with np.errstate(all="ignore"):
+            return not inverse_link(curve.link, np.zeros(1))[0].any()
+
+    def can_add(self, unit: Unit, choice: Choice) -> bool:
+        return unit not in choice and self.needs[unit] <= choice
+
+    def can_drop(self, unit: Unit, choice: Choice) -> bool:
+        return (
+            unit in choice
+            and not any(unit in self.needs[other] for other in choice)
+            and self.is_model(unit.equation, choice - {unit})
+        )
+
+    def choices(self, units: list[Unit], choice: Choice | None = None) -> Iterator[Choice]:
+        """Every way to drop some of `units`, which are listed lowest order first."""
+        choice = self.everything if choice is None else choice
+        yield choice
+        for place, unit in enumerate(units):
+            if self.can_drop(unit, choice):
+                yield from self.choices(units[:place], choice - {unit})
+
+    def column_directions(self, equation: Equation, columns: list[int]) -> FloatArray:
+        """Orthonormal columns that span some of the full design's, in the engine's coordinates."""
+        return np.linalg.qr(self.full._fit.bases[equation].inverse[:, columns])[0]
+
+    def _recoded_span(self, unit: Unit) -> FloatArray | None:
+        """What a term spans alone, if patsy may code it with more columns when others leave."""
+        equation, term = unit.equation, self.term[unit]
+        coding = self.model._codings.get(equation)
+        present = [set(other.factors) for other in self.model._terms(equation)]
+        if (
+            self.by == "column"
+            or coding is None
+            or all(
+                coding.factors[code].levels is None or set(term.factors) - {code} in present
+                for code in term.factors
+            )
+        ):
+            return None
+        designs = self.model._with_terms({equation: [term.name]})._design, self.model._design
+        parts: Any = (
+            common_cells(*designs)
+            if equation == "corr"
+            else [getattr(d, equation) for d in designs]
+        )
+        whole = self.full._fit.bases[equation].matrix.T @ parts[1].design
+        return np.linalg.qr(np.linalg.lstsq(whole.T, parts[0].design.T)[0])[0]
+
+    def directions(self, equation: Equation, choice: Choice) -> FloatArray:
+        """Orthonormal columns that span one equation of a choice, in the engine's coordinates."""
+        units = self.of(equation, choice)
+        key = equation, frozenset(units)
+        if key not in self._directions:
+            for unit in units:
+                if unit not in self._spans:
+                    self._spans[unit] = self._recoded_span(unit)
+            columns = self.intercepts[equation] + [k for unit in units for k in self.columns[unit]]
+            spanned = self.column_directions(equation, columns)
+            extra = [span for unit in units if (span := self._spans[unit]) is not None]
+            if extra:
+                left, singular, _ = np.linalg.svd(np.hstack([spanned, *extra]), False)
+                spanned = left[:, singular > _DEPENDENT]
+            self._directions[key] = spanned
+        return self._directions[key]
+
+    def reduced(self, choice: Choice) -> list[Equation]:
+        """The equations from which a choice drops something."""
+        dropped = {unit.equation for unit in self.everything - choice}
+        return [equation for equation in EQUATIONS if equation in dropped]
+
+    def subspace(self, choice: Choice) -> dict[Equation, FloatArray]:
+        return {equation: self.directions(equation, choice) for equation in self.reduced(choice)}
+
+    def build(self, choice: Choice) -> "GEE3":
+        """The model of a choice, on the full model's rows."""
+        names = self.names(choice)
+        changes = {equation: names[equation] for equation in self.reduced(choice)}
+        if self.by == "term":
+            return self.model._with_terms(changes)
+        for equation, columns in changes.items():
+            columns[:0] = [self.full._names(equation)[k] for k in self.intercepts[equation]]
+        return self.model._with_columns(changes)
