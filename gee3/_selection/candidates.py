@@ -21,7 +21,7 @@ from gee3._selection.information import (
     by_single_pairs,
     covariance,
     fitted_scale,
-    lic_value,
+    lic_parts,
     parts_of,
 )
 from gee3._types import Equation, FloatArray
@@ -53,10 +53,6 @@ class Candidate:
     @property
     def source(self) -> Source:
         return Source(self.fit, lambda: self.problem)
-
-    @property
-    def size(self) -> int:
-        return sum(self.fit.bases[equation].size for equation in self.solved)
 
     @property
     def note(self) -> str:
@@ -124,14 +120,19 @@ class Family:
             fit = replace(fit, free=free, slope=sums.slope, bread=bread, meat=sums.meat)
         return Candidate(problem, fit, subspace, solved)
 
-    def lic(self, candidate: Candidate, weight: float) -> float:
-        """Joint LIC, or marginal LIC if one equation was refitted alone."""
+    def lic_parts(self, candidate: Candidate) -> Parts:
+        """Of joint LIC, or of marginal LIC if one equation was refitted alone."""
         fit, solved = candidate.fit, candidate.solved
         gap = lift(fit.state, candidate.subspace).vector(solved) - self.fit.state.vector(solved)
         outer, inner = span_of(self.fit, solved), span_of(fit, solved)
-        misfit = float(gap @ self.fit.slope[outer, outer] @ gap)
         cov = covariance(candidate.source, self.cov_type)
-        return lic_value(misfit, fit.slope[inner, inner], cov[inner, inner], weight)
+        return lic_parts(
+            gap, self.fit.slope[outer, outer], fit.slope[inner, inner], cov[inner, inner]
+        )
+
+    @cached_property
+    def full_cov(self) -> FloatArray:
+        return covariance(self.candidate({}).source, self.cov_type)
 
     @cached_property
     def _scale(self) -> float | FloatArray:
@@ -150,7 +151,7 @@ class Family:
             self._saturated[equation] = bool(np.isfinite(at_full.quasi_likelihood))
         return problem.total(information, state, equation, self._saturated[equation], self._scale)
 
-    def parts(self, candidate: Candidate, equation: Equation) -> Parts:
+    def qic_parts(self, candidate: Candidate, equation: Equation) -> Parts:
         """The parts of one equation's QIC."""
         fit = candidate.fit
         quasi, matrix = self.information(equation, lift(fit.state, candidate.subspace))
@@ -167,6 +168,6 @@ class Family:
             candidate.fit,
             lambda: candidate.problem,
             lambda: self.full.model._time,
-            lambda: self.parts(candidate, equation),
-            lambda: self.lic(candidate, weight),
+            lambda: self.qic_parts(candidate, equation),
+            lambda: self.lic_parts(candidate).penalised(weight),
         )

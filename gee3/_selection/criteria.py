@@ -110,7 +110,6 @@ CRITERIA: dict[str, Callable[[Evidence], float]] = {
     "EAIC": lambda e: e.empirical + 2 * e.n_params,
     "EBIC": lambda e: e.empirical + e.log_n * e.n_params,
 }
-USUAL = tuple(name for name in CRITERIA if name not in ("EAIC", "EBIC"))
 
 
 def criterion_name(given: Any, choices: Iterable[str] = CRITERIA) -> str:
@@ -121,11 +120,17 @@ def criterion_name(given: Any, choices: Iterable[str] = CRITERIA) -> str:
     return known[folded]
 
 
+def criterion_names(names: str | Iterable[str] | None) -> list[str]:
+    """The displayed names of some criteria; by default, of all but the two that are slow."""
+    if names is None:
+        return [name for name in CRITERIA if name not in ("EAIC", "EBIC")]
+    return [criterion_name(name) for name in ([names] if isinstance(names, str) else names)]
+
+
 def criteria(evidence: Evidence, names: str | Iterable[str] | None) -> pd.Series:
     """The named criteria, or the usual ones that apply, with the reasons for the others."""
-    wanted = USUAL if names is None else [names] if isinstance(names, str) else names
     values, reasons = {}, {}
-    for name in map(criterion_name, wanted):
+    for name in criterion_names(names):
         try:
             values[name] = CRITERIA[name](evidence)
         except NotApplicableError as error:

@@ -31,20 +31,20 @@ class QIC(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """What QIC and its relatives are made of: -2 Q, CIC and the number of coefficients."""
+    """What QIC and LIC are made of. For QIC the `misfit` is -2 Q, and the `trace` is CIC."""
 
-    deviance: float
+    misfit: float
     trace: float
     size: int
 
     def penalised(self, trace_weight: float, size_weight: float = 0.0) -> float:
-        if not np.isfinite(self.deviance):
+        if not np.isfinite(self.misfit):
             raise NotApplicableError(
                 "QIC does not apply: the quasi-likelihood is infinite, because the variance "
                 "function vanishes too fast at some observed value (such as a zero). With a "
                 "closed form, saturated_term=False leaves that part out; LIC needs none."
             )
-        return self.deviance + trace_weight * self.trace + size_weight * self.size
+        return self.misfit + trace_weight * self.trace + size_weight * self.size
 
     def qic(self, weight: float) -> QIC:
         return QIC(self.penalised(weight), self.penalised(0.0, weight))
@@ -156,19 +156,18 @@ def require_equation(fit: Fit, equation: Any) -> None:
         )
 
 
-def lic_value(misfit: float, slope: FloatArray, cov: FloatArray, weight: float) -> float:
-    """LIC, from the candidate's own slope and covariance."""
-    return misfit + weight * float(np.trace(slope @ cov))
+def lic_parts(gap: FloatArray, full_slope: FloatArray, slope: FloatArray, cov: FloatArray) -> Parts:
+    """LIC's parts, from a candidate's distance to the full fit and its own slope and covariance."""
+    return Parts(float(gap @ full_slope @ gap), float(np.trace(slope @ cov)), len(slope))
 
 
 def lic(results: "GEE3Results", full: "GEE3Results | None", penalty: Penalty) -> float:
     """Joint LIC against a fit that contains this one."""
-    fit, misfit = results._fit, 0.0
-    weight = penalty_weight(penalty, fit.n_clusters)
+    fit = outer = results._fit
+    state, weight = fit.state, penalty_weight(penalty, fit.n_clusters)
     if full is not None and full is not results:
         require_fit(full, "full")
         outer = full._fit
         state = embed(results, model_of(full), outer).state
-        gap = state.vector(outer.free) - outer.state.vector(outer.free)
-        misfit = float(gap @ outer.slope @ gap)
-    return lic_value(misfit, fit.slope, fit.sandwich, weight)
+    gap = state.vector(outer.free) - outer.state.vector(outer.free)
+    return lic_parts(gap, outer.slope, fit.slope, fit.sandwich).penalised(weight)

@@ -21,6 +21,15 @@ def require_fit(value: Any, name: str) -> None:
         raise TypeError(f"{name} must be a fit made by gee3, not a {type(value).__name__}.{advice}")
 
 
+def as_fit(model: Any) -> "GEE3Results":
+    """A fit as it is, or a model's fit under the default options."""
+    if hasattr(model, "_same_rows"):
+        return model.fit()
+    if not hasattr(model, "_kept"):
+        raise TypeError(f"model must be a gee3 model or fit, not a {type(model).__name__}.")
+    return model
+
+
 def model_of(results: "GEE3Results") -> "GEE3":
     """The fit's model. Raises a NotApplicableError if its rows are not in memory."""
     _ = results._problem

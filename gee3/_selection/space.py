@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from gee3._design.coding import Term
 from gee3._engine.curves import Curve
 from gee3._engine.response import inverse_link
 from gee3._errors import DataError, NotApplicableError, check_choice, did_you_mean, show, show_some
@@ -14,7 +15,6 @@ from gee3._selection.rows import model_of
 from gee3._types import EQUATIONS, Equation, FloatArray
 
 if TYPE_CHECKING:
-    from gee3._statsmodels.model import GEE3
     from gee3._statsmodels.results import GEE3Results
 
 Keep = str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
@@ -40,6 +40,18 @@ def _spelling(name: str) -> frozenset[str]:
     return frozenset("".join(str(name).split()).split(":"))
 
 
+def terms_in_order(results: "GEE3Results", equation: Equation) -> list[Term]:
+    """Main effects before interactions, and otherwise as written; patsy puts factors first."""
+    if equation not in results._fit.free:
+        return []
+    coding = results.model._codings.get(equation)
+    written = (
+        {factors: place for place, factors in enumerate(coding.formula.terms)} if coding else {}
+    )
+    terms = results.model._terms(equation)
+    return sorted(terms, key=lambda term: (len(term.factors), written.get(term.factors, 0)))
+
+
 class Space:
     """The choices of units from a full fit, in which only `equations` vary.
 
@@ -57,7 +69,7 @@ class Space:
         self.full, self.model, self.by = full, model_of(full), by
         self.columns: dict[Unit, list[int]] = {}
         self.intercepts: dict[Equation, list[int]] = {equation: [] for equation in EQUATIONS}
-        self.term: dict[Unit, Any] = {}
+        self.term: dict[Unit, Term] = {}
         for equation in full._fit.free:
             self._read(equation)
         self.units = list(self.columns)
@@ -74,7 +86,7 @@ class Space:
 
     def _read(self, equation: Equation) -> None:
         names = self.full._names(equation)
-        for term in sorted(self.model._terms(equation), key=lambda term: len(term.factors)):
+        for term in terms_in_order(self.full, equation):
             columns = list(range(len(names))[term.columns])
             if not term.factors:
                 self.intercepts[equation] += columns
@@ -137,7 +149,7 @@ class Space:
         """A choice's units of one equation, lowest order first."""
         return [unit for unit in self.units if unit.equation == equation and unit in choice]
 
-    def names(self, choice: Choice) -> dict[Equation, list[str]]:
+    def names(self, choice: Choice) -> dict[str, list[str]]:
         return {eq: [unit.name for unit in self.of(eq, choice)] for eq in EQUATIONS}
 
     def label(self, equation: Equation, choice: Choice) -> str:
@@ -225,12 +237,14 @@ class Space:
     def subspace(self, choice: Choice) -> dict[Equation, FloatArray]:
         return {equation: self.directions(equation, choice) for equation in self.reduced(choice)}
 
-    def build(self, choice: Choice) -> "GEE3":
-        """The model of a choice, on the full model's rows."""
+    def results(self, choice: Choice) -> "GEE3Results":
+        """A choice as a model in its own right, fitted to the full fit's rows with its options."""
+        if choice == self.everything:
+            return self.full
         names = self.names(choice)
         changes = {equation: names[equation] for equation in self.reduced(choice)}
         if self.by == "term":
-            return self.model._with_terms(changes)
+            return self.full._refit(self.model._with_terms(changes))
         for equation, columns in changes.items():
             columns[:0] = [self.full._names(equation)[k] for k in self.intercepts[equation]]
-        return self.model._with_columns(changes)
+        return self.full._refit(self.model._with_columns(changes))

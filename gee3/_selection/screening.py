@@ -1,0 +1,140 @@
+"""A search of spaces too large to refit: rank by a quadratic approximation, then refit the best.
+
+Near the full fit the estimating equations are linear, with slope S and meat M. A candidate with
+orthonormal directions Q then has the estimate ``Q inv(Q'SQ) Q'S theta``, and a sandwich made of
+``Q'SQ`` and ``Q'MQ``. Neither needs the rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gee3._engine.fit import Fit
+from gee3._engine.linalg import unit_scale
+from gee3._engine.signals import OutOfRange
+from gee3._progress import progress
+from gee3._selection.candidates import Family, span_of
+from gee3._selection.space import Choice, Space, Unit
+from gee3._types import Equation, FloatArray
+
+_BEAM = 512
+_FEWEST_REFITS = 16
+_MOST_REFITS = 256
+# Refits go on while a candidate's approximate value is within this many times the largest error
+# seen so far of the best exact value.
+_SAFETY = 2.0
+_DIFFERENCE_STEP = 0.01
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A criterion, as ``gap' metric gap - 2 gradient' gap + weight trace(metric cov)``."""
+
+    space: Space
+    fit: Fit
+    solved: tuple[Equation, ...]
+    metric: FloatArray
+    gradient: FloatArray
+    cov: FloatArray
+    weight: float
+
+    @classmethod
+    def of(
+        cls,
+        family: Family,
+        space: Space,
+        solved: tuple[Equation, ...],
+        qic_of: Equation | None,
+        weight: float,
+    ) -> "Approximation":
+        """Of LIC, or of the QIC of one equation, when the equations `solved` are refitted."""
+        fit = family.fit
+        if qic_of:
+            solved = (qic_of,)
+        at = span_of(fit, solved)
+        metric, gradient = fit.slope[at, at], np.zeros(at.stop - at.start)
+        if qic_of:
+            metric = family.information(qic_of, fit.state).matrix
+            gradient = _quasi_score(family, qic_of, _DIFFERENCE_STEP * unit_scale(metric))
+        return cls(space, fit, solved, metric, gradient, family.full_cov[at, at], weight)
+
+    def __call__(self, choice: Choice) -> float:
+        fit, at = self.fit, span_of(self.fit, self.solved)
+        blocks = [self.space.directions(equation, choice) for equation in self.solved]
+        basis = np.zeros((len(self.metric), sum(block.shape[1] for block in blocks)))
+        row = column = 0
+        for block in blocks:
+            basis[row : row + len(block), column : column + block.shape[1]] = block
+            row, column = row + len(block), column + block.shape[1]
+        reduced = basis.T @ fit.slope[at, at]
+        # The candidate's estimate is this linear map of the full model's.
+        projection = basis @ np.linalg.solve(reduced @ basis, reduced)
+        estimate = fit.state.vector(self.solved)
+        gap = projection @ estimate - estimate
+        trace = ((self.metric @ projection @ self.cov) * projection).sum()
+        return float((gap @ self.metric - 2 * self.gradient) @ gap + self.weight * trace)
+
+
+def _quasi_score(family: Family, equation: Equation, steps: FloatArray) -> FloatArray:
+    """The gradient of Q at the full fit, which is zero only under working independence."""
+    state = family.fit.state
+
+    def quasi(change: FloatArray) -> float:
+        return family.information(equation, state.moved(equation, state[equation] + change))[0]
+
+    try:
+        return np.array([quasi(step) - quasi(-step) for step in np.diag(steps)]) / (2 * steps)
+    except OutOfRange:  # on the edge of the range; the exact refits make up for the cruder rank
+        return np.zeros(len(steps))
+
+
+def _rank(space: Space, units: list[Unit], approximate: Approximation) -> dict[Choice, float]:
+    """Approximate values, by a beam search that decides on one unit at a time."""
+    values = {space.everything: approximate(space.everything)}
+    beam = [space.everything]
+    # Interactions are settled before their margins can go, and clear cases before close ones,
+    # so that the beam's last and widest choices are among the close ones.
+    clearness = {unit: approximate(space.everything - {unit}) for unit in units}
+    order = sorted(units, key=lambda unit: (-len(space.term[unit].factors), -clearness[unit]))
+    for unit in progress(order, "Ranking"):
+        smaller = [choice - {unit} for choice in beam if space.can_drop(unit, choice)]
+        values.update({choice: approximate(choice) for choice in smaller})
+        beam = sorted(beam + smaller, key=values.__getitem__)[:_BEAM]
+    return values
+
+
+def _neighbours(space: Space, units: list[Unit], choice: Choice) -> list[Choice]:
+    movable = (u for u in units if space.can_add(u, choice) or space.can_drop(u, choice))
+    return [choice ^ {unit} for unit in movable]
+
+
+def screen(
+    space: Space, units: list[Unit], approximate: Approximation, judge: Callable[[Choice], float]
+) -> int:
+    """Call `judge`, which gives the exact value or NaN, once for each promising choice.
+
+    Returns the number of choices that were ranked.
+    """
+    rough = _rank(space, units, approximate)
+    exact: dict[Choice, float] = {}
+    errors: list[float] = []
+    for choice in progress(sorted(rough, key=rough.__getitem__)[:_MOST_REFITS], "Refitting"):
+        if len(errors) >= _FEWEST_REFITS:
+            # The approximation is exact only up to a constant, which its median error estimates.
+            shift = np.median(errors)
+            doubt = _SAFETY * np.abs(errors - shift).max()
+            if rough[choice] + shift - doubt > np.nanmin(list(exact.values())):
+                break
+        exact[choice] = judge(choice)
+        if np.isfinite(exact[choice]):
+            errors.append(exact[choice] - rough[choice])
+    if space.everything not in exact:
+        exact[space.everything] = judge(space.everything)
+    # Finish where no single unit's entry or exit improves the exact criterion.
+    while True:
+        best = min(exact, key=lambda choice: np.nan_to_num(exact[choice], nan=np.inf))
+        unseen = [choice for choice in _neighbours(space, units, best) if choice not in exact]
+        if not unseen:
+            return len(rough)
+        exact.update({choice: judge(choice) for choice in progress(unseen, "Checking")})

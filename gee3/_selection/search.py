@@ -1,0 +1,186 @@
+"""`select`: the best subset of terms, over all equations at once or one at a time."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._errors import check_choice
+from gee3._progress import progress
+from gee3._selection.candidates import FAILURES, Family
+from gee3._selection.criteria import criterion_name
+from gee3._selection.information import Penalty, penalty_weight
+from gee3._selection.result import Selection, ranked
+from gee3._selection.rows import require_fit
+from gee3._selection.screening import Approximation, screen
+from gee3._selection.space import Choice, Keep, Space, Unit
+from gee3._types import Equation
+
+if TYPE_CHECKING:
+    from gee3._statsmodels.results import GEE3Results
+
+# search="auto" refits every candidate up to this many.
+_EXHAUSTIVE_BY_DEFAULT = 512
+_MOST_EXHAUSTIVE = 1 << 18
+
+
+@dataclass
+class _Search:
+    """The search over some optional units, and its record of the candidates that it fitted."""
+
+    family: Family
+    space: Space
+    criterion: str
+    weight: float
+    alone: Equation | None
+    rows: dict[Choice, dict[str, Any]] = field(default_factory=dict)
+    n_ranked: int = 0
+
+    @property
+    def units(self) -> list[Unit]:
+        return [unit for unit in self.space.optional if self.alone in (None, unit.equation)]
+
+    def judge(self, choice: Choice) -> float:
+        family, space, alone = self.family, self.space, self.alone
+        subspace, solved = space.subspace(choice), (alone,) if alone else family.fit.free
+        try:
+            candidate = family.candidate(subspace, alone)
+            if self.criterion == "LIC":
+                parts = family.lic_parts(candidate)
+            else:
+                parts = family.qic_parts(candidate, alone or "mean")
+            misfit, trace, note = parts.misfit, parts.trace, candidate.note
+            value = parts.penalised(self.weight)
+        except FAILURES as error:
+            misfit = trace = value = np.nan
+            note = str(error)
+        row: dict[str, Any] = (
+            {"equation": alone, "terms": space.label(alone, choice)}
+            if alone
+            else {equation: space.label(equation, choice) for equation in space.equations}
+        )
+        size = sum(space.directions(equation, choice).shape[1] for equation in solved)
+        figures = {"n_params": size, "misfit": misfit, "trace": trace, "value": value}
+        self.rows[choice] = row | figures | {"note": note}
+        return value
+
+    def run(self, search: str) -> tuple[Choice, pd.DataFrame]:
+        """The best choice, and the table."""
+        limit = {"auto": _EXHAUSTIVE_BY_DEFAULT, "exhaustive": _MOST_EXHAUSTIVE, "screened": 0}
+        choices = list(islice(self.space.choices(self.units), limit[search] + 1))
+        if len(choices) <= limit[search]:
+            for choice in progress(choices, "Fitting candidates"):
+                self.judge(choice)
+        elif search == "exhaustive":
+            raise ValueError(
+                f"{len(self.units)} optional terms give more than {_MOST_EXHAUSTIVE:,} candidates, "
+                "too many to refit. Use search='screened' or strategy='marginal', or keep more."
+            )
+        else:
+            qic_of = (self.alone or "mean") if self.criterion == "QIC" else None
+            solved = (self.alone,) if self.alone else self.family.fit.free
+            approximation = Approximation.of(self.family, self.space, solved, qic_of, self.weight)
+            self.n_ranked = screen(self.space, self.units, approximation, self.judge)
+        table = ranked(list(self.rows.values()))
+        return list(self.rows)[table.index[0]], table
+
+
+def _method(searches: list[_Search], strategy: str, cov_type: str) -> str:
+    first, fitted = searches[0], sum(len(search.rows) for search in searches)
+    covariance = "" if cov_type == "yf" else ", Luo and Pan's covariance"
+    start = (
+        f"{strategy.capitalize()} {first.criterion} (penalty {first.weight:.3g}{covariance}) over "
+        f"{len(first.space.optional)} optional {first.space.by}s."
+    )
+    n_ranked = sum(search.n_ranked for search in searches)
+    if not n_ranked:
+        return f"{start} Exhaustive search: all {fitted:,} candidates were fitted."
+    return (
+        f"{start} Screened search: {n_ranked:,} candidates were ranked by an approximation from "
+        f"the full fit, and {fitted:,} were fitted exactly."
+    )
+
+
+def select(
+    full: "GEE3Results",
+    criterion: str = "lic",
+    strategy: str = "joint",
+    search: str = "auto",
+    penalty: Penalty = "bic",
+    equations: str | Iterable[str] | None = None,
+    keep: Keep = None,
+    by: str = "term",
+    *,
+    cov_type: str = "yf",
+) -> Selection:
+    """Choose the terms of the mean, scale and correlation models.
+
+    Every candidate is nested in `full` and uses its rows. Intercepts stay, and so does a term
+    while an interaction needs it. A candidate that fails is recorded, and the search goes on.
+
+    Parameters
+    ----------
+    full : GEE3Results
+        The fit with every term on offer.
+    criterion : {"lic", "qic"}
+        QIC judges one equation, under the scale of `full`. So it needs ``strategy="marginal"``,
+        unless only the mean has terms to choose.
+    strategy : {"joint", "marginal"}
+        Refit all equations for each combination of terms, or choose for one equation at a time
+        with the others held at `full`.
+    search : {"auto", "exhaustive", "screened"}
+        A screened search ranks candidates from the slope and meat of `full`, and refits only
+        the most promising. "auto" is exhaustive up to 512 candidates.
+    penalty : {"bic", "aic"} or float
+        The log of the number of clusters, 2, or the number given.
+    equations : str or list of {"mean", "scale", "corr"}, optional
+        Those whose terms may leave. By default, all that have terms.
+    keep : str, list or dict, optional
+        Terms that must stay: in every equation that has them, or as ``{"mean": ["age"]}``.
+    by : {"term", "column"}
+        With "column", each column of a factor or spline enters and leaves alone.
+    cov_type : {"yf", "lp"}
+        The covariance in the criterion's penalty.
+
+    Returns
+    -------
+    Selection
+        In its table, ``value`` is ``misfit`` plus the penalty times ``trace``.
+
+    Examples
+    --------
+    >>> import gee3, statsmodels.api as sm
+    >>> trial = gee3.datasets.load_epilepsy()
+    >>> family = sm.families.Poisson()
+    >>> full = gee3.gee("seizures ~ log_base + visit", "patient", trial, family=family).fit()
+    >>> gee3.select(full).terms["mean"]
+    ['log_base']
+    """
+    require_fit(full, "full")
+    criterion = criterion_name(criterion, ("LIC", "QIC"))
+    check_choice("strategy", strategy, ("joint", "marginal"))
+    check_choice("search", search, ("auto", "exhaustive", "screened"))
+    check_choice("cov_type", cov_type, ("yf", "lp"))
+    weight = penalty_weight(penalty, full._fit.n_clusters)
+    space, family = Space(full, equations, keep, by), Family(full, cov_type)
+    joint = strategy == "joint"
+    if joint and criterion == "QIC" and any(unit.equation != "mean" for unit in space.optional):
+        raise ValueError(
+            "QIC judges one equation at a time, so it cannot choose scale or correlation terms "
+            "jointly. Use strategy='marginal', equations=['mean'] or criterion='lic'."
+        )
+    parts: tuple[Equation | None, ...] = (None,) if joint else space.equations
+    searches = [_Search(family, space, criterion, weight, alone) for alone in parts]
+    winners, tables = zip(*(part.run(search) for part in searches), strict=True)
+    choice = space.everything.intersection(*winners)
+    return Selection(
+        space.results(choice),
+        space.names(choice),
+        pd.concat(tables, ignore_index=True),
+        criterion,
+        "screened" if any(part.n_ranked for part in searches) else "exhaustive",
+        _method(searches, strategy, cov_type),
+    )
