@@ -96,9 +96,7 @@ def orthonormal_basis(factor: FloatArray, count: int, names: list[str], equation
     return Basis(lapack.dtrtri(inverse)[0], inverse, np.zeros(len(factor)))
 
 
-def constrained_basis(
-    factor: FloatArray, count: int, left: FloatArray, right: FloatArray
-) -> Basis:
+def constrained_basis(factor: FloatArray, count: int, left: FloatArray, right: FloatArray) -> Basis:
     """As `orthonormal_basis`, for the coefficients that satisfy ``left @ params == right``."""
     lengths = np.sqrt((factor * factor).sum(axis=0))
     lengths[lengths == 0] = 1.0

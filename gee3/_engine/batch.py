@@ -63,7 +63,11 @@ def _shared_starts(clusters: Segments, table: PairTable) -> IntArray:
 
 
 def _listed_pairs(
-    correlation: Correlation, clusters: Segments, ids: IntArray, shared: IntArray, weights: Weights,
+    correlation: Correlation,
+    clusters: Segments,
+    ids: IntArray,
+    shared: IntArray,
+    weights: Weights,
     own_cells: bool,
 ) -> ListedPairs:
     table = correlation.pairing

@@ -1,8 +1,10 @@
 """The engine's input: a model and its data as plain arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
+import numpy as np
 from statsmodels.genmod.families import links
 
 from gee3 import varfuncs
@@ -47,6 +49,7 @@ class Design:
     labels : the clusters' names, for messages.
     names : the coefficients of the mean and of the scale.
     correlation : None for independence, and under a `foreign` structure.
+    mean_start : the user's coefficients at which a nonlinear mean starts.
     constraint : (L, R) for ``L @ beta == R``.
     nuisance_scores : (clusters, k), the scores of a model that estimated the weights.
     """
@@ -64,6 +67,7 @@ class Design:
     constraint: tuple[FloatArray, FloatArray] | None = None
     nuisance_scores: FloatArray | None = None
     max_pairs: float = MAX_PAIRS
+    mean_start: FloatArray | None = None
 
     def take(self, clusters: IntArray) -> Self:
         """The design of some clusters, with repeats. No row is copied."""
@@ -79,3 +83,13 @@ class Design:
     def resample(self, clusters: IntArray) -> Self:
         """As `take`, for a refit: a subclass re-estimates here whatever made its weights."""
         return self.take(clusters)
+
+    def nuisance_slope(
+        self, scores: FloatArray, scores_of: Callable[["Design"], FloatArray]
+    ) -> FloatArray:
+        """(k, parameters): what each nuisance score explains of the clusters' `scores`.
+
+        `scores_of` gives the scores of another design at the same coefficients.
+        """
+        assert self.nuisance_scores is not None
+        return np.linalg.lstsq(self.nuisance_scores, scores)[0]

@@ -107,18 +107,23 @@ def totals(problem: Sums, state: State, free: tuple[Equation, ...]) -> Totals:
 
 def cluster_scores(problem: Problem, state: State, free: tuple[Equation, ...]) -> FloatArray:
     """(clusters, parameters): the scores, less their regression on those of a weights model."""
-    scores = problem.per_cluster(lambda batch: Joint(batch, state, free).scores())
-    nuisance = problem.design.nuisance_scores
-    if nuisance is not None:
-        scores = scores - nuisance @ np.linalg.lstsq(nuisance, scores)[0]
-    return scores
+
+    def scores_of(part: Problem) -> FloatArray:
+        return part.per_cluster(lambda batch: Joint(batch, state, free).scores())
+
+    scores, design = scores_of(problem), problem.design
+    if design.nuisance_scores is None:
+        return scores
+    slope = design.nuisance_slope(scores, lambda other: scores_of(Problem(other, problem.bases)))
+    return scores - design.nuisance_scores @ slope
 
 
 def resolve_scale(problem: Sums, options: Options) -> Options:
     """Under statsmodels' conventions, some families have a fixed scale of 1."""
     settings = problem.settings
     unit = isinstance(settings.response.family, _UNIT_SCALE_FAMILIES)
-    if options.scale is None and settings.estimator == "statsmodels" and unit:
+    is_default = options.scale is None and not options.pearson_scale
+    if is_default and settings.estimator == "statsmodels" and unit:
         return replace(options, scale=1.0)
     return options
 
@@ -168,9 +173,7 @@ def _trouble(solution: Solution, options: Options) -> str | None:
     return cause
 
 
-def _finish(
-    problem: Sums, solution: Solution, free: tuple[Equation, ...], options: Options
-) -> Fit:
+def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], options: Options) -> Fit:
     state = solution.state
     if problem.settings.estimator != "equations":
         state = update_by_moments(
@@ -191,9 +194,18 @@ def _finish(
         for result in solution.sweeps
     )
     fit = Fit(
-        state, free, problem.bases, options, sums.slope, invert(sums.slope), sums.meat,
-        problem.n_clusters, sums.scale / problem.n_rows, Repairs(sums.lifted, sums.indefinite),
-        history, _trouble(solution, options),
+        state,
+        free,
+        problem.bases,
+        options,
+        sums.slope,
+        invert(sums.slope),
+        sums.meat,
+        problem.n_clusters,
+        sums.scale / problem.n_rows,
+        Repairs(sums.lifted, sums.indefinite),
+        history,
+        _trouble(solution, options),
     )
     with np.errstate(all="ignore"):
         if not np.isfinite(fit.sandwich).all():
@@ -225,6 +237,8 @@ def first_state(problem: Sums, mean: FloatArray | None = None) -> tuple[State, b
 
     `mean`, in the engine's coordinates, replaces the search for a first valid point.
     """
+    if mean is None and problem.mean_start is not None:
+        mean = problem.bases["mean"].to_engine(problem.mean_start)
     if mean is None:
         return start.independence_fit(problem, start.first_mean(problem))
     if not start.is_valid(problem, State(mean), "mean"):
@@ -235,7 +249,9 @@ def first_state(problem: Sums, mean: FloatArray | None = None) -> tuple[State, b
     return start.independence_fit(problem, State(mean))
 
 
-def refit(problem: Sums, state: State, options: Options, free: tuple[Equation, ...] | None = None) -> Fit:
+def refit(
+    problem: Sums, state: State, options: Options, free: tuple[Equation, ...] | None = None
+) -> Fit:
     """Fit a related problem from another's solution, or afresh if that is not valid here."""
     state = replace(state, floor=0.0)
     if not start.is_valid(problem, state, "mean"):

@@ -38,7 +38,9 @@ class ForeignInverse(Inverse):
 
     def _solve_cluster(self, index: int, rows: slice, values: FloatArray) -> FloatArray:
         sd = self.sd[rows]
-        solved = self.cov_struct.covariance_matrix_solve(self.mu[rows], index, sd, ((values * sd).T,))
+        solved = self.cov_struct.covariance_matrix_solve(
+            self.mu[rows], index, sd, ((values * sd).T,)
+        )
         if solved is None:
             raise FitError(f"{type(self.cov_struct).__name__} could not solve for a cluster.")
         return solved[0].T * sd

@@ -69,5 +69,7 @@ class Layout:
         places = np.arange(clusters.total)
         partners = clusters.spread(clusters.starts + clusters.sizes) - places - 1
         first = places.repeat(partners)
-        second = np.arange(len(first)) + (places + 1 + partners - partners.cumsum()).repeat(partners)
+        second = np.arange(len(first)) + (places + 1 + partners - partners.cumsum()).repeat(
+            partners
+        )
         return (first, second) if self.order is None else (self.order[first], self.order[second])

@@ -42,6 +42,7 @@ class Sums:
     n_rows: int
     n_clusters: int
     linear_mean: bool
+    mean_start: FloatArray | None = None
 
     def total(self, share: Callable[..., Share], *args: Any) -> Share:
         """The sum of ``share(batch, *args)`` over all batches."""
@@ -59,6 +60,8 @@ def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:
     matrices: dict[Equation, FloatArray] = {}
     if isinstance(design.mean, Linear):
         matrices["mean"] = design.mean.design[:, counted]
+    elif design.mean_start is not None:
+        matrices["mean"] = design.mean.jacobian(design.mean_start)[:, counted]
     if isinstance(design.scale, Linear):
         matrices["scale"] = design.scale.design[:, counted]
     if design.correlation and design.correlation.regression:
@@ -140,6 +143,7 @@ class Problem(Sums):
         self.n_rows = design.layout.clusters.total
         self.n_clusters = design.layout.clusters.n
         self.linear_mean = isinstance(design.mean, Linear | Intercept)
+        self.mean_start = design.mean_start
         self.batches = make_batches(design, self.bases, own_cells)
 
     def total(self, share: Callable[..., Share], *args: Any) -> Share:

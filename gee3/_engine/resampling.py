@@ -45,7 +45,9 @@ def deletion_refits(problem: Problem, fit: Fit) -> FloatArray:
     estimates = []
     for cluster in progress(everyone, "Jackknife"):
         try:
-            estimates.append(refit_on(problem, fit, np.delete(everyone, cluster)).state.vector(fit.free))
+            estimates.append(
+                refit_on(problem, fit, np.delete(everyone, cluster)).state.vector(fit.free)
+            )
         except FitError as error:
             raise FitError(
                 f"The fit without cluster {show(problem.design.labels[cluster])} failed, so there "
@@ -62,7 +64,9 @@ def bootstrap_refits(problem: Problem, fit: Fit, n_boot: int, rng: Any) -> Float
     estimates, failures = [], []
     for _ in progress(range(n_boot), "Bootstrap"):
         try:
-            estimates.append(refit_on(problem, fit, generator.integers(n, size=n)).state.vector(fit.free))
+            estimates.append(
+                refit_on(problem, fit, generator.integers(n, size=n)).state.vector(fit.free)
+            )
         except FitError as error:
             failures.append(str(error))
     if failures:

@@ -121,4 +121,6 @@ class Response:
         room = np.minimum(mu - self.low, self.high - mu)
         size = np.maximum(np.abs(mu), 1e-2 * np.abs(mu).mean() or 1.0)
         step = _DIFFERENCE_STEP * np.minimum(room, size)
-        return np.atleast_1d((function(mu + step) - function(mu - step)) / (2 * step * function(mu)))
+        return np.atleast_1d(
+            (function(mu + step) - function(mu - step)) / (2 * step * function(mu))
+        )

@@ -32,6 +32,7 @@ class Options:
     first_dep_update: int = 0
     ddof_scale: float | None = None
     scale: float | None = None
+    pearson_scale: bool = False  # scale="X2": estimate it even where statsmodels would not
 
     def ddof(self, problem: Sums) -> float:
         return problem.bases["mean"].size if self.ddof_scale is None else self.ddof_scale
@@ -79,7 +80,9 @@ def sweep(
         try:
             steps[equation] = scoring_step(problem, state, equation)
         except Indefinite:
-            steps[equation] = scoring_step(problem, replace(state, floor=EIGENVALUE_FLOOR), equation)
+            steps[equation] = scoring_step(
+                problem, replace(state, floor=EIGENVALUE_FLOOR), equation
+            )
         state = steps[equation].state
     return Sweep(state, steps)
 

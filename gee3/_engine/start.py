@@ -82,7 +82,9 @@ def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
     guesses = []
     for pull in (0.5, 0.0):
         try:
-            guesses.append(_solve_regression(problem.total(_working_regression, size, average, pull)))
+            guesses.append(
+                _solve_regression(problem.total(_working_regression, size, average, pull))
+            )
         except (OutOfRange, Singular):
             continue
         if pull:
@@ -94,7 +96,9 @@ def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
         # An offset can still push rows over the edge, so aim lower or higher.
         for shrink in (0.3, 3.0, 0.03, 30.0):
             if response.low < average * shrink < response.high:
-                yield _solve_regression(problem.total(_working_regression, size, average * shrink, 0))
+                yield _solve_regression(
+                    problem.total(_working_regression, size, average * shrink, 0)
+                )
 
 
 def first_mean(problem: Sums) -> State:
@@ -117,7 +121,11 @@ def independence_fit(problem: Sums, state: State) -> tuple[State, bool]:
     A step that aims no row at the edge of its range proves that there is no separation.
     """
     response = problem.settings.response
-    if problem.linear_mean and is_identity(response.link) and variance_power(response.variance) == 0:
+    if (
+        problem.linear_mean
+        and is_identity(response.link)
+        and variance_power(response.variance) == 0
+    ):
         return state, False
     finite = response.low == -np.inf
     for _ in range(_INDEPENDENCE_STEPS):

@@ -1,0 +1,26 @@
+"""Generalised estimating equations with a regression each for the mean, scale and correlation."""
+
+from gee3 import cov_struct, datasets, links, varfuncs
+from gee3._design.clusters import pairs
+from gee3._errors import DataError, DataWarning, FitError, IndefiniteWarning
+from gee3._statsmodels.model import GEE3
+from gee3._statsmodels.results import GEE3Results
+
+__version__ = "0.1.0"
+
+gee = GEE3.from_formula
+
+__all__ = [
+    "GEE3",
+    "DataError",
+    "DataWarning",
+    "FitError",
+    "GEE3Results",
+    "IndefiniteWarning",
+    "cov_struct",
+    "datasets",
+    "gee",
+    "links",
+    "pairs",
+    "varfuncs",
+]

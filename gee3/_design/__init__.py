@@ -1,0 +1,1 @@
+"""From frames, formulas and arrays to the engine's `Design`. All checks of input are here."""

@@ -1,0 +1,191 @@
+"""One column of any dtype, as a plain NumPy array or a pandas Categorical."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api.types import infer_dtype
+
+from gee3._errors import DataError, show, show_some
+from gee3._types import BoolArray, FloatArray
+
+Column = NDArray[Any] | pd.Categorical
+
+_NUMBER = re.compile(r"\s*[<>]?\s*[-+]?[$€£]?(\d[\d,. ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_WHOLE_KINDS = {"integer": np.int64, "boolean": np.bool_}
+_FLOAT_KINDS = {"floating", "mixed-integer-float", "integer-na", "decimal", "empty"}
+
+
+def _widened(values: NDArray[Any]) -> NDArray[Any]:
+    """Narrow types would overflow, or lose digits, in a formula's arithmetic."""
+    if values.dtype.kind == "f":
+        return values.astype(float, copy=False)
+    if values.dtype.kind in "iu" and (values.dtype != np.uint64 or values.max(initial=0) < 2**63):
+        return values.astype(np.int64, copy=False)
+    return values
+
+
+def _text(values: Any) -> pd.Categorical:
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError:  # labels of several types
+        codes, levels = pd.factorize(values)
+    labels = pd.Index(list(levels), dtype=object, tupleize_cols=False)
+    return _without_blanks(pd.Categorical.from_codes(codes, labels, validate=False))
+
+
+def _without_blanks(values: pd.Categorical) -> pd.Categorical:
+    if values.categories.dtype.kind not in "OU":
+        return values
+    blank = [
+        level
+        for level in values.categories.tolist()
+        if isinstance(level, str) and not level.strip()
+    ]
+    return values.remove_categories(blank) if blank else values
+
+
+def _from_pandas(series: pd.Series) -> Column:
+    """Whole numbers with gaps stay exact, as a nullable array, until `take` removes the gaps."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return _without_blanks(series.array)
+    if series.dtype.kind == "O" and isinstance(series.dtype, pd.ArrowDtype):
+        series = series.astype(object)
+    kind = {
+        "i": "integer",
+        "u": "integer",
+        "b": "boolean",
+        "f": "floating",
+        "M": "datetime",
+        "m": "timedelta",
+    }.get(series.dtype.kind) or infer_dtype(series, skipna=True)
+    if kind in ("datetime", "datetime64", "date"):
+        return pd.to_datetime(series.astype(object), utc=True).dt.tz_localize(None).to_numpy()
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(series.astype(object)).to_numpy()
+    if kind in _FLOAT_KINDS:
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    if kind in _WHOLE_KINDS:
+        nullable = pd.array(series.astype(object) if series.dtype.kind == "O" else series)
+        return (
+            nullable
+            if nullable.isna().any()
+            else _widened(
+                np.array(nullable.tolist())
+                if series.dtype.kind == "O"
+                else nullable.to_numpy(series.dtype.numpy_dtype)
+            )
+        )
+    return _text(series)
+
+
+def plain(values: Any) -> Column:
+    """Any array-like as numbers, booleans, dates or categories. Blank text counts as missing."""
+    if type(values).__module__.startswith("polars"):
+        values = values.to_pandas()
+    if isinstance(values, pd.DataFrame):
+        columns = [
+            as_float(plain(values.iloc[:, k]), f"Column {show(name)}")
+            for k, name in enumerate(values)
+        ]
+        return np.array(columns).reshape(len(columns), len(values)).T
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    if isinstance(values, list | tuple | range):
+        values = np.asarray(values, dtype=object) if np.ndim(values) > 1 else pd.Series(values)
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
+        return _widened(np.asarray(values))
+    if np.ndim(values) == 2:
+        return plain(pd.DataFrame(np.asarray(values)))
+    return _from_pandas(pd.Series(values))
+
+
+def take(values: Column, rows: Any) -> Column:
+    """Some rows; all of them if `rows` is None."""
+    if rows is None:
+        return values
+    taken = values[rows]
+    return taken if isinstance(taken, np.ndarray | pd.Categorical) else plain(taken)
+
+
+def missing(values: Column) -> BoolArray | None:
+    """Which rows have a missing value, or None if none has."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biu":
+        return None
+    gaps = np.asarray(pd.isna(values))
+    if not gaps.any():
+        return None
+    return gaps.any(axis=1) if gaps.ndim == 2 else gaps
+
+
+def looks_numeric(level: Any) -> bool:
+    return isinstance(level, int | float) or bool(_NUMBER.fullmatch(str(level)))
+
+
+def is_clean_number(level: Any) -> bool:
+    try:
+        return bool(np.isfinite(float(level))) and str(level) == str(level).strip()
+    except (TypeError, ValueError):
+        return False
+
+
+def is_mostly_numbers(values: pd.Categorical) -> bool:
+    """Whether text would be numbers, but for some entries or some formatting."""
+    levels = values.categories
+    if levels.dtype.kind not in "OU":
+        return False
+    numeric = np.array([looks_numeric(level) for level in levels.tolist()] + [False])
+    return bool(numeric.any() and numeric[values.codes].mean() > 0.5)
+
+
+def text_examples(values: pd.Categorical) -> str:
+    """A few levels, led by those that stop the text from being read as numbers."""
+    levels = values.remove_unused_categories().categories.tolist()
+    return show_some(sorted(levels, key=is_clean_number), 4)
+
+
+def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:
+    """Numbers, with NaN for gaps. With `dates`, dates and durations count in days."""
+    if isinstance(values, pd.Categorical):
+        if values.categories.dtype.kind not in "biufmM":
+            raise DataError(
+                f"{what} must be numeric, but holds text such as {text_examples(values)}. "
+                "Clean it, for example with pandas.to_numeric."
+            )
+        return np.append(as_float(plain(values.categories), what, dates), np.nan)[values.codes]
+    if not isinstance(values, np.ndarray):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    if values.dtype.kind in "mM":
+        if not dates:
+            raise DataError(
+                f"{what} holds dates or durations. Convert it to a number, for example "
+                "(date - start).dt.days."
+            )
+        spans = values - np.datetime64(0, "D") if values.dtype.kind == "M" else values
+        return spans / np.timedelta64(1, "D")
+    return values.astype(float, copy=False)
+
+
+def as_categorical(values: Column) -> pd.Categorical:
+    """The values as categories, sorted unless they have an order already, all of them in use."""
+    if not isinstance(values, pd.Categorical):
+        codes, levels = pd.factorize(values, sort=True)
+        return pd.Categorical.from_codes(codes, levels, validate=False)
+    used = np.bincount(values.codes + np.intp(1), minlength=len(values.categories) + 1)[1:]
+    return values if used.all() else values.remove_unused_categories()
+
+
+def require_finite(values: FloatArray, what: str, index: pd.Index | None) -> None:
+    """Raise a DataError for an infinite or missing value."""
+    if np.isfinite(values).all():
+        return
+    place = np.argwhere(~np.isfinite(values))[0]
+    where = "" if index is None else f" in row {show(index[place[0]])}"
+    kind = "not a number" if np.isnan(values[tuple(place)]) else "infinite"
+    raise DataError(
+        f"{what} is {kind} ({show(values[tuple(place)])}){where}. Correct the value, or change "
+        "the transformation that produced it."
+    )

@@ -1,0 +1,81 @@
+"""What a statsmodels ``CovStruct`` needs from the data, and where it would misread them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import cov_struct as sm_struct
+
+from gee3._design.clusters import Clusters
+from gee3._design.columns import as_categorical
+from gee3._design.expressions import column_code, values_of
+from gee3._design.formula import Formula, parse
+from gee3._design.regressions import learn_coding
+from gee3._design.rows import Rows
+from gee3._errors import DataError, Note
+
+
+def dep_formula(dep_data: Any) -> Formula | None:
+    """`dep_data` as a formula, if it names columns. An intercept would be a level of its own."""
+    if isinstance(dep_data, list | tuple) and all(isinstance(name, str) for name in dep_data):
+        return Formula((), tuple((column_code(name),) for name in dep_data), ())
+    if not isinstance(dep_data, str):
+        return None
+    formula = parse(dep_data, "dep_data")
+    return formula._replace(terms=tuple(term for term in formula.terms if term))
+
+
+def read_dep_data(dep_data: Any, rows: Rows) -> Any:
+    """The array or frame that the structure will find as ``model.dep_data``."""
+    formula = dep_formula(dep_data)
+    if formula is None:
+        values = rows.arguments.get("dep_data")
+        if isinstance(values, pd.Categorical):
+            return values.codes
+        return (
+            pd.DataFrame(values, columns=dep_data.columns)
+            if hasattr(dep_data, "columns")
+            else values
+        )
+    if all(len(term) == 1 for term in formula.terms):
+        columns = {code: values_of(rows.values[code]) for code in formula.factors}
+        if all(values.ndim == 1 for values in columns.values()):
+            return pd.DataFrame(
+                {
+                    code: values if values.dtype.kind in "iuf" else as_categorical(values).codes
+                    for code, values in columns.items()
+                }
+            )
+    coding = learn_coding(formula, rows, None)
+    return pd.DataFrame(coding.fill(rows.values, len(rows)).T, columns=coding.names)
+
+
+def goes_by_position(cov_struct: Any, has_time: bool) -> bool:
+    """Whether a built-in structure builds its matrix from the positions of rows."""
+    timed = (sm_struct.Stationary, sm_struct.Unstructured)
+    return type(cov_struct) is sm_struct.Autoregressive or (
+        type(cov_struct) in timed and (not has_time or getattr(cov_struct, "grid", False))
+    )
+
+
+def foreign_notes(cov_struct: Any, clusters: Clusters) -> list[Note]:
+    """Warn where statsmodels would quietly ignore `time`; refuse times that it cannot read."""
+    name, layout = type(cov_struct).__name__, clusters.layout
+    if clusters.time is None:
+        return []
+    if not goes_by_position(cov_struct, True):
+        whole = (clusters.time == clusters.time.round()).all() and clusters.time.min() >= 0
+        if type(cov_struct) is sm_struct.Unstructured and not whole:
+            raise DataError(
+                "statsmodels' Unstructured needs times 0, 1, 2, ... Use cov_struct='unstructured'."
+            )
+        return []
+    steps = np.delete(np.diff(layout.sort(clusters.time)), layout.clusters.starts[1:] - 1)
+    if not len(steps) or (steps[0] != 0 and np.allclose(steps, steps[0])):
+        return []
+    return [
+        Note(
+            f"statsmodels' {name} builds its matrix from the positions of rows, but `time` has gaps "
+            "or is out of order in some cluster. The structures in gee3.cov_struct use the times."
+        )
+    ]

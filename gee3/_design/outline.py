@@ -1,0 +1,45 @@
+"""A model without its rows: all that summaries and predictions need."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from gee3._design.coding import Coding, Term
+from gee3._design.correlation_plan import CorrelationPlan
+from gee3._design.settings import Choices
+from gee3._errors import Note
+from gee3._types import Equation
+
+
+class Counts(NamedTuple):
+    """Rows used and dropped; clusters, and their smallest and largest size; constraints."""
+
+    rows: int
+    dropped: int
+    clusters: int
+    smallest: int
+    largest: int
+    constraints: int = 0
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The dicts by equation have an entry for each one that has coefficients, or a formula.
+
+    event : the level of a two-level response that counts as 1.
+    given : for each argument with a value per row or pair, its column's name, or None for an array.
+    labelled : whether results carry pandas labels.
+    """
+
+    choices: Choices
+    endog_name: str
+    names: dict[Equation, list[str]]
+    terms: dict[Equation, list[Term]]
+    codings: dict[Equation, Coding]
+    plan: CorrelationPlan
+    counts: Counts
+    formulas: dict[Equation, str] = field(default_factory=dict)
+    given: dict[str, str | None] = field(default_factory=dict)
+    event: Any = None
+    labelled: bool = True
+    constant_scale: bool = True
+    notes: tuple[Note, ...] = ()

@@ -1,0 +1,117 @@
+"""The mean's or the scale's right side, from a formula or from an array."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._design.coding import Coding, Term, terms_of_columns
+from gee3._design.columns import as_float, is_mostly_numbers, require_finite, text_examples
+from gee3._design.formula import Formula
+from gee3._design.rows import Rows
+from gee3._engine.predictor import Linear, Predictor
+from gee3._errors import DataError, Note, show
+from gee3._types import FloatArray
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A predictor on the stored rows. `coding` is None if it came from an array."""
+
+    predictor: Predictor
+    names: list[str]
+    terms: list[Term]
+    coding: Coding | None = None
+
+
+def add_offsets(*offsets: FloatArray | None) -> FloatArray | None:
+    given = [offset for offset in offsets if offset is not None]
+    return sum(given[1:], given[0]) if given else None
+
+
+def _checked(design: FloatArray, names: list[str], word: str, index: pd.Index | None) -> FloatArray:
+    if not names:
+        raise DataError(f"The {word} model has no columns.")
+    for name, column in zip(names, design, strict=True):
+        require_finite(column, f"Column {show(name)} of the {word} model", index)
+    return design
+
+
+def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
+    """Warnings about factors that are probably not what the user meant."""
+    notes = []
+    for code, factor in coding.factors.items():
+        name = factor.expression.syntax.bare
+        if name and rows.table.is_text(name) and is_mostly_numbers(rows.table.column(name)):
+            notes.append(
+                Note(
+                    f"Column {show(name)} is text, so each value became a level, but it is mostly "
+                    f"numbers ({text_examples(rows.table.column(name))}). Convert it with "
+                    f"pandas.to_numeric, or write C({code}) if levels are meant."
+                )
+            )
+    notes += [
+        Note(f"The term {show(term.name)} has no columns, because a factor has only one level.")
+        for term in coding.terms
+        if term.columns.start == term.columns.stop
+    ]
+    return notes
+
+
+def formula_regression(
+    coding: Coding, rows: Rows, word: str, offset: FloatArray | None
+) -> Regression:
+    if len(coding.names) > len(rows):
+        raise DataError(
+            f"The {word} model has {len(coding.names):,} columns but only {len(rows):,} rows, so "
+            "some are aliased. Check for a numeric column that was read as text."
+        )
+    with np.errstate(all="ignore"):  # checked just below
+        design = coding.fill(rows.values, len(rows))
+    own = coding.offset(rows.values)
+    if own is not None:
+        require_finite(own, f"The offset() of the {word} model", rows.index)
+    predictor = Linear(_checked(design, coding.names, word, rows.index), add_offsets(own, offset))
+    return Regression(predictor, coding.names, coding.terms, coding)
+
+
+def learn_coding(formula: Formula, rows: Rows, kept: list[str] | None) -> Coding:
+    coding = Coding.learn(formula, rows.expressions, rows.values)
+    return coding if kept is None else coding.keeping(kept)
+
+
+def array_design(
+    given: Any, values: Any, word: str, index: pd.Index | None, kept: list[str] | None
+) -> tuple[list[str], FloatArray]:
+    """The names and the (columns, rows) copy of an array. Unnamed columns are named as in statsmodels."""
+    design = np.array(np.atleast_2d(as_float(values, f"The {word} model's array").T), order="C")
+    if hasattr(given, "columns"):
+        names = [str(name) for name in given.columns]
+    elif getattr(given, "name", None) is not None:
+        names = [str(given.name)]
+    else:
+        constant = intercept_of(design)
+        names = [f"x{k + 1}" for k in range(len(design) - (constant is not None))]
+        if constant is not None:
+            names.insert(constant, "const")
+    if len(set(names)) < len(names):
+        raise DataError(f"The columns of the {word} model's array need distinct names: {names}.")
+    if kept is not None:
+        design, names = (
+            design[[name in kept for name in names]],
+            [name for name in names if name in kept],
+        )
+    return names, _checked(design, names, word, index)
+
+
+def intercept_of(design: FloatArray) -> int | None:
+    """The first column that is constant and not zero."""
+    for k, column in enumerate(design):
+        if column.size and column[0] == column[-1] != 0 and (column == column[0]).all():
+            return k
+    return None
+
+
+def array_regression(names: list[str], design: FloatArray, offset: FloatArray | None) -> Regression:
+    return Regression(Linear(design, offset), names, terms_of_columns(names, intercept_of(design)))

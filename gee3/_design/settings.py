@@ -1,0 +1,223 @@
+"""The arguments that need no data: the family, links, structure and estimator, checked together."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+from statsmodels.genmod import cov_struct as sm_struct
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from gee3 import cov_struct as named
+from gee3 import varfuncs
+from gee3._design.arguments import Arguments
+from gee3._design.correlation_plan import takes_covariates
+from gee3._engine.design import Estimator, Settings
+from gee3._engine.foreign import detached
+from gee3._engine.inverses import WorkingCorrelation
+from gee3._engine.response import Response, VarianceFunction, is_identity, is_log
+from gee3._errors import DataError, check_choice, show
+from gee3._types import FloatArray
+from gee3.cov_struct._base import Structure
+from gee3.links import FisherZ
+
+LINKS = {
+    "identity": links.Identity,
+    "log": links.Log,
+    "fisherz": FisherZ,
+    "logit": links.Logit,
+    "probit": links.Probit,
+    "cloglog": links.CLogLog,
+    "loglog": links.LogLog,
+    "cauchy": links.Cauchy,
+    "sqrt": links.Sqrt,
+    "inverse": links.InversePower,
+    "inverse_squared": links.InverseSquared,
+}
+STRUCTURES = {
+    "independence": named.Independence,
+    "exchangeable": named.Exchangeable,
+    "ar1": named.Autoregressive,
+    "toeplitz": named.Stationary,
+    "unstructured": named.Unstructured,
+}
+
+
+class Choices(NamedTuple):
+    """`structure` is None for a regression on pairs. `statsmodels_struct` is the user's, copied."""
+
+    settings: Settings
+    corr_link: Any
+    structure: Structure | None
+    statsmodels_struct: Any
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether a statsmodels structure runs its own code, for want of a faster equivalent."""
+        fast = (type(None), sm_struct.Independence, sm_struct.Exchangeable)
+        return type(self.statsmodels_struct) not in fast
+
+
+def _link(name: str, value: Any) -> Any:
+    if isinstance(value, type) and issubclass(value, links.Link):
+        value = value()
+    if isinstance(value, links.Link):
+        return value
+    check_choice(name, value.lower() if isinstance(value, str) else value, LINKS)
+    return LINKS[value.lower()]()
+
+
+def _family(family: Any) -> Any:
+    if family is None:
+        return families.Gaussian()
+    if not isinstance(family, families.Family):
+        raise TypeError(
+            "family must be an instance of a statsmodels family, such as sm.families.Poisson(), "
+            f"not {show(family)}."
+        )
+    family = copy.copy(family)
+    if isinstance(family, families.Binomial):
+        # statsmodels leaves the trials of an earlier model in the family.
+        family.n, family.variance = 1, families.varfuncs.Binomial()
+    return family
+
+
+def _varfunc(name: str, value: Any, default: Any) -> VarianceFunction:
+    if isinstance(value, str):
+        check_choice(name, value, varfuncs.__all__)
+        return getattr(varfuncs, value)
+    if value is not None and (isinstance(value, type) or not callable(value)):
+        raise TypeError(f"{name} must be a function of an array of means, not {show(value)}.")
+    return default if value is None else value
+
+
+def _working(name: str, value: Any) -> WorkingCorrelation | None:
+    if value is None or isinstance(value, named.Independence):
+        return None
+    chain = isinstance(value, named.Autoregressive) and value.order == 1
+    if not (chain or isinstance(value, named.Exchangeable)) or value.rho is None:
+        raise ValueError(
+            f"{name} must be gee3.cov_struct's Exchangeable(rho=...) or Autoregressive(rho=...), "
+            f"with a given rho, not {show(value)}."
+        )
+    return WorkingCorrelation(value.rho, chain)
+
+
+def _structure(arguments: Arguments) -> Structure | None:
+    given = arguments.cov_struct
+    if given is None:
+        has_model = arguments.corr_formula is not None or arguments.exog_corr is not None
+        return None if has_model else named.Independence()
+    if isinstance(given, Structure):
+        return given
+    if type(given) is sm_struct.Exchangeable:
+        return named.Exchangeable(None if arguments.update_dep else float(given.dep_params))
+    if isinstance(given, sm_struct.OrdinalIndependence | sm_struct.CategoricalCovStruct):
+        raise DataError(
+            f"{type(given).__name__} is for ordinal and nominal models, which gee3 lacks."
+        )
+    if isinstance(given, sm_struct.CovStruct):
+        return named.Independence()
+    if isinstance(given, type):
+        raise TypeError(f"cov_struct must be an instance: write {given.__name__}().")
+    check_choice("cov_struct", given, STRUCTURES)
+    return STRUCTURES[given]()
+
+
+def _refuse_together(arguments: Arguments, names: tuple[str, ...], reason: str) -> None:
+    for name in names:
+        value = getattr(arguments, name)
+        is_constant_scale = name == "scale_formula" and "".join(str(value).split()) in ("~1", "1")
+        if value is not None and not is_constant_scale:
+            raise DataError(f"{name} cannot be used {reason}.")
+
+
+def _check_combination(arguments: Arguments, choices: Choices) -> None:
+    settings, structure = choices.settings, choices.structure
+    for formula, array in (("scale_formula", "exog_scale"), ("corr_formula", "exog_corr")):
+        if getattr(arguments, formula) is not None:
+            _refuse_together(arguments, (array,), f"together with {formula}")
+    if settings.estimator != "equations":
+        reason = (
+            "with estimator='moments', which has no equations for the scale and correlation"
+            if settings.estimator == "moments"
+            else "with a statsmodels CovStruct. Use a structure from gee3.cov_struct"
+        )
+        scale = (
+            "scale_formula",
+            "exog_scale",
+            "scale_offset",
+            "scale_varfunc",
+            "scale_working_corr",
+        )
+        corr = ("corr_formula", "exog_corr", "corr_varfunc", "corr_working_corr")
+        _refuse_together(arguments, scale + corr, reason)
+        if not is_identity(choices.corr_link):
+            raise DataError(f"corr_link cannot be used {reason}.")
+    if not takes_covariates(structure):
+        reason = f"with cov_struct={structure!r}. Only estimated exchangeable and AR(1) take one"
+        _refuse_together(arguments, ("corr_formula", "exog_corr"), reason)
+    if arguments.corr_formula is None:
+        _refuse_together(arguments, ("pair_data",), "without a corr_formula that names its columns")
+    if choices.statsmodels_struct is None:
+        reason = "without a statsmodels CovStruct. gee3.cov_struct.Nested names its own columns"
+        _refuse_together(arguments, ("dep_data",), reason)
+        is_fixed = isinstance(structure, named.Independence | named.Fixed)
+        if not (arguments.update_dep or is_fixed or getattr(structure, "rho", None) is not None):
+            raise DataError(
+                "update_dep=False needs a statsmodels CovStruct. To hold a correlation fixed, use "
+                "gee3.cov_struct's Exchangeable(rho=...), Autoregressive(rho=...) or Fixed(matrix)."
+            )
+    if not is_log(settings.response.link):
+        _refuse_together(arguments, ("exposure",), "without the log link. Use offset")
+
+
+def choose(arguments: Arguments) -> Choices:
+    """Resolve names to objects, and refuse options that do not go together."""
+    check_choice("missing", arguments.missing, ("drop", "raise", "none"))
+    is_statsmodels = isinstance(arguments.cov_struct, sm_struct.CovStruct)
+    check_choice("estimator", arguments.estimator, ("equations", "moments"))
+    estimator: Estimator = "statsmodels" if is_statsmodels else arguments.estimator
+    settings = Settings(
+        Response(_family(arguments.family), _varfunc("varfunc", arguments.varfunc, None)),
+        _link("scale_link", arguments.scale_link),
+        _varfunc("scale_varfunc", arguments.scale_varfunc, varfuncs.mu_squared),
+        _varfunc("corr_varfunc", arguments.corr_varfunc, varfuncs.constant),
+        _working("scale_working_corr", arguments.scale_working_corr),
+        _working("corr_working_corr", arguments.corr_working_corr),
+        estimator,
+    )
+    choices = Choices(
+        settings,
+        _link("corr_link", arguments.corr_link),
+        _structure(arguments),
+        detached(arguments.cov_struct) if is_statsmodels else None,
+    )
+    _check_combination(arguments, choices)
+    return choices
+
+
+def read_constraint(constraint: Any, names: list[str]) -> tuple[FloatArray, FloatArray] | None:
+    """(L, R) for ``L @ params == R``, from such a pair or from text such as ``"a = b"``."""
+    if constraint is None:
+        return None
+    if isinstance(constraint, list) and len(constraint) == 2 and not isinstance(constraint[0], str):
+        constraint = tuple(constraint)
+    left, right = linear_hypothesis(constraint, names, "constraint")
+    if len(left) >= len(names):
+        raise DataError(
+            f"constraint has {len(left)} rows, which leaves no coefficient to estimate."
+        )
+    return left, right
+
+
+def linear_hypothesis(given: Any, names: list[str], what: str) -> tuple[FloatArray, FloatArray]:
+    """(L, R) from anything that statsmodels' ``t_test`` takes."""
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(given)
+    except (patsy.PatsyError, ValueError) as error:
+        raise DataError(
+            f"{what} could not be read: {error}\nThe coefficients are {names}."
+        ) from None
+    return np.asarray(parsed.coefs), np.asarray(parsed.constants).ravel()

@@ -1,0 +1,119 @@
+"""The user's data as named columns, converted only when a formula or argument needs them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._design.columns import Column, as_float, plain, take
+from gee3._errors import DataError, did_you_mean, show
+from gee3._types import IntArray
+
+
+def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
+    """A pandas frame that later edits of the original do not reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    package = type(data).__module__.partition(".")[0]
+    if package == "polars":
+        return _from_polars(data.collect() if hasattr(data, "collect") else data)
+    if package.startswith("dask"):
+        raise DataError(f"{what} is a Dask frame. Use gee3.distributed.gee, or call .compute().")
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        return pd.DataFrame(data, index=[0] if all(map(np.isscalar, data.values())) else None)
+    if getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data)
+    raise DataError(f"{what} must be a data frame or a dict of columns, not {type(data).__name__}.")
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    """Column by column, because polars' own conversion needs pyarrow and rounds large ids."""
+    columns: dict[str, Any] = {}
+    for column in data.iter_columns():
+        if type(column.dtype).__name__ == "Enum":
+            columns[column.name] = pd.Categorical(
+                column.to_list(), column.dtype.categories.to_list()
+            )
+        elif column.dtype.is_integer() and column.null_count():
+            columns[column.name] = pd.array(column.to_list())
+        else:
+            columns[column.name] = pd.Series(
+                list(column) if column.dtype.is_nested() else column.to_numpy()
+            )
+    return pd.DataFrame(columns)
+
+
+class Table:
+    """Named columns of one length: those of `frame`, and `extra` ones that are plain already.
+
+    `rows` picks rows of them all; None stands for every row.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        extra: dict[str, Column] | None = None,
+        rows: IntArray | None = None,
+    ) -> None:
+        self.frame, self.rows = frame, rows
+        self.whole: dict[str, Column] = {} if extra is None else extra
+        self.index = frame.index if rows is None else frame.index[rows]
+
+    @classmethod
+    def of_columns(cls, columns: dict[str, Column], length: int) -> "Table":
+        return cls(pd.DataFrame(index=pd.RangeIndex(length)), columns)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.whole or name in self.frame.columns
+
+    def take(self, rows: IntArray | None) -> "Table":
+        """The table of some of the frame's rows."""
+        return Table(self.frame, self.whole, rows)
+
+    def unknown(self, name: str, where: str) -> DataError:
+        return DataError(
+            f"{where} names {show(name)}, which is not a column of the data."
+            + did_you_mean(name, self.frame.columns)
+        )
+
+    def whole_column(self, name: str, where: str = "A formula") -> Column:
+        """A column with all the frame's rows."""
+        if name not in self.whole:
+            if name not in self.frame.columns:
+                raise self.unknown(name, where)
+            series = self.frame[name]
+            if series.ndim > 1:
+                raise DataError(f"The data has several columns named {show(name)}. Rename them.")
+            self.whole[name] = plain(series)
+        return self.whole[name]
+
+    def column(self, name: str, where: str = "A formula") -> Column:
+        return take(self.whole_column(name, where), self.rows)
+
+    def is_text(self, name: str) -> bool:
+        """Whether a column holds text that the user has not declared as categories."""
+        return (
+            name in self.frame.columns
+            and isinstance(self.whole_column(name), pd.Categorical)
+            and not isinstance(self.frame[name].dtype, pd.CategoricalDtype)
+        )
+
+    def series(self, name: str, floats: bool = False) -> pd.Series | pd.DataFrame:
+        """A column as a formula's code sees it. With `floats`, whole numbers cannot overflow."""
+        values = self.column(name)
+        if self.is_text(name):
+            return pd.Series(np.asarray(values), self.index, dtype=object, name=name)
+        if values.ndim == 2:
+            return pd.DataFrame(values, self.index)
+        is_nullable = not isinstance(values, np.ndarray | pd.Categorical)
+        if is_nullable or (floats and values.dtype.kind in "iu"):
+            values = as_float(values, name)
+        return pd.Series(values, self.index, name=name)

@@ -1,0 +1,149 @@
+"""From the arguments of ``fit`` to a solved problem, and the warnings that it deserves."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+
+from gee3._design.outline import Outline
+from gee3._engine.fit import Fit, first_state, fit_from, free_equations, resolve_scale
+from gee3._engine.problem import Problem, Sums
+from gee3._engine.separation import separating_columns
+from gee3._engine.solver import EIGENVALUE_FLOOR, Options
+from gee3._engine.state import State
+from gee3._errors import DataError, FitError, IndefiniteWarning, Note, show, show_some
+from gee3._types import Equation, FloatArray
+
+
+def require_positive(name: str, value: Any) -> None:
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not (is_number and 0 < value < np.inf):
+        raise ValueError(f"{name} must be a positive number, not {show(value)}.")
+
+
+def make_options(
+    outline: Outline,
+    maxiter: int,
+    ctol: float,
+    params_niter: int,
+    first_dep_update: int,
+    ddof_scale: Any,
+    scale: Any,
+) -> Options:
+    for name, value in (("maxiter", maxiter), ("ctol", ctol), ("params_niter", params_niter)):
+        require_positive(name, value)
+    pearson = isinstance(scale, str) and scale.upper() == "X2"
+    if scale is not None and not pearson:
+        require_positive("scale", scale)
+        if not outline.constant_scale:
+            raise DataError(
+                "scale= fixes the scale, but the model has a regression or an offset for it. Drop one."
+            )
+    if ddof_scale is not None and outline.choices.settings.estimator == "equations":
+        raise DataError(
+            "ddof_scale corrects a moment estimate, so it needs estimator='moments' or a statsmodels CovStruct."
+        )
+    fixed = None if scale is None or pearson else float(scale)
+    return Options(
+        int(maxiter), ctol, int(params_niter), first_dep_update, ddof_scale, fixed, pearson
+    )
+
+
+def split_start(
+    start_params: Any, outline: Outline, problem: Sums, options: Options
+) -> dict[Equation, FloatArray]:
+    """Starting values for the mean, or for all the equations end to end, by equation."""
+    if start_params is None:
+        return {}
+    free = free_equations(problem, resolve_scale(problem, options))
+    names, sizes = outline.names["mean"], [len(outline.names[equation]) for equation in free]
+    if isinstance(start_params, pd.Series) and set(start_params.index) == set(names):
+        start_params = start_params[names]
+    values = np.asarray(start_params, dtype=float).ravel()
+    if len(values) not in (sizes[0], sum(sizes)) or not np.isfinite(values).all():
+        raise DataError(
+            f"start_params needs {sizes[0]} finite values for the mean, or {sum(sizes)} for all "
+            f"the equations, but is {show_some(values)} ({len(values)} values)."
+        )
+    parts = np.split(values, np.cumsum(sizes)[:-1])
+    return {equation: part for equation, part in zip(free, parts, strict=True) if len(part)}
+
+
+def _separation_notes(problem: Sums, state: State, outline: Outline) -> list[Note]:
+    if not isinstance(problem, Problem):
+        return [
+            Note(
+                "Some fitted means run to the edge of their range: there may be separation.",
+                PerfectSeparationWarning,
+            )
+        ]
+    columns, complete = separating_columns(problem, state)
+    if not columns:
+        return []
+    terms = [
+        term.name
+        for term in outline.terms["mean"]
+        if any(term.columns.start <= k < term.columns.stop for k in columns)
+    ]
+    named = show_some([outline.names["mean"][k] for k in columns], 8)
+    return [
+        Note(
+            f"{'Complete' if complete else 'Partial'} separation by {show_some(terms, 8)}: it "
+            f"predicts {'every response' if complete else 'some responses'} perfectly, so the estimates of "
+            f"{named} are not finite and their tests mean nothing. Merge levels or drop the term.",
+            PerfectSeparationWarning,
+        )
+    ]
+
+
+def solve(
+    problem: Sums, outline: Outline, options: Options, start: dict[Equation, FloatArray]
+) -> tuple[Fit, list[Note]]:
+    """The fit, and any note on separation. `start` is in the user's coordinates."""
+    given = {
+        equation: problem.bases[equation].to_engine(values) for equation, values in start.items()
+    }
+    state, unsettled = first_state(problem, given.get("mean"))
+    notes = _separation_notes(problem, state, outline) if unsettled else []
+    try:
+        return fit_from(
+            problem, replace(state, scale=given.get("scale"), corr=given.get("corr")), options
+        ), notes
+    except FitError as error:
+        for note in notes:
+            note.warn()
+        raise FitError(" ".join([*(note.message for note in notes), str(error)])) from None
+
+
+def fit_notes(fit: Fit) -> list[Note]:
+    """What a user must know about a fit before trusting it."""
+    notes, n, size = [], fit.n_clusters, len(fit.slope)
+    if fit.trouble:
+        notes.append(
+            Note(
+                f"The fit did not converge: {fit.trouble}. Do not rely on its numbers. Raise "
+                "maxiter, or simplify the model.",
+                ConvergenceWarning,
+            )
+        )
+    lifted, indefinite = fit.repairs
+    if lifted:
+        notes.append(
+            Note(
+                f"The working correlation matrix was not positive definite in {indefinite} of {n} "
+                f"clusters, and was repaired in {lifted} by lifting eigenvalues to {EIGENVALUE_FLOOR}. "
+                "The mean's estimates and sandwich errors still hold, but the correlation model "
+                "fits badly: try a simpler one.",
+                IndefiniteWarning,
+            )
+        )
+    if n <= size:
+        notes.append(
+            Note(
+                f"There are no more clusters ({n}) than coefficients ({size}), so the sandwich "
+                "covariance is singular and standard errors may be far too small. Use fewer terms."
+            )
+        )
+    return notes

@@ -1,0 +1,437 @@
+"""The model, and its two constructors."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import GEE
+
+from gee3._design.arguments import Arguments
+from gee3._design.coding import Coding, Term
+from gee3._design.outline import Outline
+from gee3._design.prepare import FORMULA_NAMES, Preparation, Prepared
+from gee3._engine.correlation import MAX_PAIRS
+from gee3._engine.design import Design
+from gee3._engine.fit import Fit
+from gee3._engine.predictor import Predictor
+from gee3._engine.problem import Problem, Sums, require_pairs
+from gee3._engine.solver import Options
+from gee3._errors import NotApplicableError
+from gee3._stack import caller_names
+from gee3._statsmodels.fitting import fit_notes, make_options, require_positive, solve, split_start
+from gee3._statsmodels.model_attributes import ModelAttributes
+from gee3._statsmodels.refusals import ModelRefusals
+from gee3._statsmodels.results import GEE3Results
+from gee3._statsmodels.results_attributes import score_test_dict
+from gee3._types import Equation, FloatArray
+
+_DESIGN_NAMES: dict[Equation, tuple[str, ...]] = {
+    "mean": ("formula", "exog", "drop_cols"),
+    "scale": ("scale_formula", "exog_scale"),
+    "corr": ("corr_formula", "exog_corr", "cov_struct"),
+}
+
+
+def _given(local_names: Mapping[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments, from its local names."""
+    named = {
+        name: value
+        for name, value in local_names.items()
+        if name not in ("self", "cls", "eval_env", "kwargs")
+    }
+    return named | local_names["kwargs"]
+
+
+class GEE3(ModelAttributes, ModelRefusals, GEE):
+    """Generalised estimating equations with regressions for the mean, scale and correlation.
+
+    This constructor takes arrays. ``gee3.gee`` takes formulas, and documents the keywords that
+    the two share.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response. For the binomial family it may be two columns: successes and failures.
+    exog : array_like
+        The mean's design. No intercept is added.
+    groups, time, family, cov_struct, missing, offset, exposure, dep_data, constraint, update_dep, weights
+        As in ``gee3.gee``.
+    exog_scale : array_like, optional
+        The scale's design. By default the scale is constant.
+    exog_corr : array_like, optional
+        The correlation's design: one row for each pair of ``gee3.pairs(groups, time)``, or with
+        an exchangeable or AR(1) `cov_struct`, one row for each cluster in sorted order.
+    **kwargs
+        The other keywords of ``gee3.gee``.
+    """
+
+    # A front door with arguments, steps or results of its own replaces these.
+    _arguments_class: ClassVar[type[Arguments]] = Arguments
+    _preparation_class: ClassVar[type[Preparation]] = Preparation
+    _results_class: ClassVar[type[GEE3Results]] = GEE3Results
+    _why_no_rows = "The rows were removed by remove_data"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        time: Any = None,
+        family: Any = None,
+        cov_struct: Any = None,
+        missing: str = "drop",
+        offset: Any = None,
+        exposure: Any = None,
+        dep_data: Any = None,
+        constraint: Any = None,
+        update_dep: bool = True,
+        weights: Any = None,
+        *,
+        exog_scale: Any = None,
+        exog_corr: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        # GEE.__init__ is not called: it builds lists of clusters, at many times the cost of a fit.
+        self._build(self._arguments_class.of(_given(locals()), caller_names()))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        groups: Any,
+        data: Any,
+        subset: Any = None,
+        time: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        *,
+        family: Any = None,
+        varfunc: Any = None,
+        scale_formula: str | None = None,
+        scale_link: Any = "log",
+        scale_offset: Any = None,
+        corr_formula: str | None = None,
+        corr_link: Any = "identity",
+        pair_data: Any = None,
+        cov_struct: Any = None,
+        estimator: str = "equations",
+        weights: Any = None,
+        var_weights: Any = None,
+        max_pairs: float = MAX_PAIRS,
+        eval_env: Any = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Build a model from formulas for the mean, the scale and the correlation.
+
+        Rows may come in any order. A row with a missing value in any formula or argument is
+        dropped. `groups`, `time`, offsets and weights are each a column's name, or an array that
+        is matched to the rows by position.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula for the mean. All formulas see the caller's names, and know ``np``,
+            ``poly(x, degree)`` and ``offset(x)``. A binomial response may be
+            ``successes + failures``, a boolean, or text with two levels.
+        groups : str or array_like
+            Each row's cluster.
+        data : DataFrame
+            A pandas or polars frame, or a dict of columns.
+        subset : array_like, optional
+            A boolean mask, or labels of the index.
+        time : str or array_like, optional
+            Orders the rows of a cluster and gives their lags. Dates count in days. By default,
+            the position in the cluster.
+        offset, exposure : str or array_like, optional
+            The offset and the log of the exposure are added to the mean's linear predictor.
+        family : statsmodels family, default Gaussian
+        varfunc : callable, optional
+            Replaces the family's variance function.
+        scale_formula : str, default "~ 1"
+            The regression for the scale.
+        scale_link, corr_link : str or statsmodels link
+            Their defaults are ``"log"`` and ``"identity"``. ``"fisherz"`` keeps correlations in range.
+        scale_offset : str or array_like, optional
+            Added to the scale's linear predictor.
+        corr_formula : str, optional
+            The regression for the correlation, on pairs of rows. It takes cluster-level columns
+            and the helpers ``lag``, ``same``, ``both``, ``either``, ``pair``, ``pair_mean``,
+            ``pair_min``, ``pair_max`` and ``distance``.
+        pair_data : DataFrame, optional
+            Covariates of pairs. Its columns ``first`` and ``second`` hold index labels of `data`.
+        cov_struct : str or structure, optional
+            ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"toeplitz"``, ``"unstructured"``,
+            or a structure from ``gee3.cov_struct``. A statsmodels ``CovStruct`` gives statsmodels'
+            estimators. Without it or `corr_formula`, rows are taken as independent.
+        estimator : {"equations", "moments"}
+            Moments are Liang and Zeger's method, for a named structure and a constant scale.
+        weights, var_weights : str or array_like, optional
+            Case weights, and precision weights that divide the variance.
+        max_pairs : float, default 1e8
+            A correlation model that lists more pairs of rows than this is refused.
+        eval_env : mapping, optional
+            The names that formulas may use, in the place of the caller's.
+        **kwargs
+            scale_varfunc, corr_varfunc : callable
+                Working variances of the second and third equations; see ``gee3.varfuncs``.
+            scale_working_corr, corr_working_corr : structure
+                Their working correlations: ``Exchangeable(rho=...)`` or ``Autoregressive(rho=...)``.
+            constraint : tuple or str
+                (L, R) for ``L @ params == R``, or text such as ``"x1 = x2"``.
+            missing : {"drop", "raise"}
+            dep_data, update_dep, drop_cols
+                As in statsmodels; the first two need a statsmodels ``CovStruct``.
+
+        Returns
+        -------
+        GEE3
+
+        Raises
+        ------
+        DataError
+            If the input cannot be fitted. The message names the column, term or cluster.
+
+        Examples
+        --------
+        >>> import gee3, statsmodels.api as sm
+        >>> results = gee3.gee(
+        ...     "seizures ~ treatment + log_base", "patient", gee3.datasets.load_epilepsy(),
+        ...     time="visit", family=sm.families.Poisson(),
+        ...     scale_formula="~ treatment", corr_formula="~ 0 + C(lag(visit))",
+        ... ).fit()
+        >>> list(results.corr_results.params.index)
+        ['C(lag(visit))[1]', 'C(lag(visit))[2]', 'C(lag(visit))[3]']
+        """
+        return cls._of(cls._arguments_class.of(_given(locals()), caller_names(eval_env)))
+
+    @classmethod
+    def _of(cls, arguments: Arguments, warn: bool = True) -> Self:
+        model = cls.__new__(cls)
+        model._build(arguments, warn)
+        return model
+
+    @classmethod
+    def _without_rows(cls, outline: Outline) -> Self:
+        model = cls.__new__(cls)
+        model._outline = outline
+        return model
+
+    def _build(self, arguments: Arguments, warn: bool = True) -> None:
+        preparation = self._preparation_class(arguments)
+        try:
+            self._prepared = preparation.run()
+            self._outline = self._prepared.outline
+            require_pairs(self._problem)
+        finally:  # a warning often explains the error that follows it
+            for note in dict.fromkeys(preparation.notes) if warn else ():
+                note.warn()
+
+    @cached_property
+    def _prepared(self) -> Prepared:  # type: ignore[override]
+        raise NotApplicableError(f"{self._why_no_rows}, and this needs them.")
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem(self._design)
+
+    @property
+    def _sums(self) -> Sums:
+        return self._problem
+
+    @property
+    def _arguments(self) -> Arguments:
+        return self._prepared.arguments
+
+    @property
+    def _design(self) -> Design:  # type: ignore[override]
+        return self._prepared.design
+
+    @property
+    def _index(self) -> pd.Index:
+        return self._prepared.rows.index
+
+    @property
+    def _time(self) -> FloatArray | None:
+        return self._prepared.clusters.time
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame | None:  # type: ignore[override]
+        """The rows that are used, with any of the caller's arrays that formulas read."""
+        if self._arguments.data is None:
+            return None
+        table = self._prepared.rows.table
+        frame = table.frame.copy(deep=False) if table.rows is None else table.frame.take(table.rows)
+        return frame.assign(
+            **{
+                name: table.column(name)
+                for name, values in table.whole.items()
+                if name not in frame and values.ndim == 1
+            }
+        )
+
+    @property
+    def _codings(self) -> dict[Equation, Coding]:
+        return self._outline.codings
+
+    def _terms(self, equation: Equation) -> list[Term]:
+        return self._outline.terms[equation]
+
+    def _new_predictor(self, equation: Equation, frame: pd.DataFrame) -> Predictor:
+        return self._codings[equation].predictor(frame)
+
+    def _changed(self, changes: Mapping[str, Any]) -> Arguments:
+        old = self._arguments
+        old.check(changes)
+        columns = {
+            name: kept
+            for name, kept in old.columns.items()
+            if not changes.keys() & set(_DESIGN_NAMES[name])
+        }
+        within = None if changes.keys() & {"data", "subset", "endog"} else old.within
+        scope = ChainMap(dict(old.scope), caller_names())  # type: ignore[arg-type]
+        return replace(old, **changes, columns=columns, within=within, scope=scope)
+
+    def update(self, **changes: Any) -> Self:
+        """A new model with some arguments replaced. This one does not change.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of the constructor, by name. None removes an optional one.
+
+        Returns
+        -------
+        GEE3
+        """
+        return self._of(self._changed(changes))
+
+    def _same_rows(self, **changes: Any) -> Self:
+        return self._of(
+            replace(self._changed(changes), within=self._prepared.rows.choice), warn=False
+        )
+
+    def _with_columns(self, columns: Mapping[Equation, list[str]]) -> Self:
+        arguments = replace(
+            self._changed({}),
+            columns=self._arguments.columns | dict(columns),
+            within=self._prepared.rows.choice,
+        )
+        return self._of(arguments, warn=False)
+
+    def _with_terms(self, terms: Mapping[Equation, list[str]]) -> Self:
+        """The model of some terms, on the same rows. Intercepts stay."""
+        changes, columns = {}, {}
+        for equation, names in terms.items():
+            kept = [
+                term for term in self._terms(equation) if term.name in names or not term.factors
+            ]
+            coding = self._codings.get(equation)
+            if coding and coding.kept is None:
+                factors = {term.factors for term in kept}
+                remaining = tuple(term for term in coding.formula.terms if term in factors)
+                changes[FORMULA_NAMES[equation]] = coding.formula._replace(terms=remaining).text
+            elif len(kept) < len(self._terms(equation)):
+                columns[equation] = [
+                    name for term in kept for name in self._outline.names[equation][term.columns]
+                ]
+        arguments = self._changed(changes)
+        return self._of(
+            replace(
+                arguments, columns=arguments.columns | columns, within=self._prepared.rows.choice
+            ),
+            warn=False,
+        )
+
+    def _results(self, fit: Fit) -> GEE3Results:
+        return self._results_class(self, fit)
+
+    def fit(
+        self,
+        maxiter: int = 60,
+        ctol: float = 1e-6,
+        start_params: Any = None,
+        params_niter: int = 1,
+        first_dep_update: int = 0,
+        cov_type: str = "robust",
+        ddof_scale: float | None = None,
+        scaling_factor: float = 1.0,
+        scale: float | str | None = None,
+        *,
+        use_t: bool = False,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> GEE3Results:
+        """Solve the estimating equations.
+
+        Parameters
+        ----------
+        maxiter : int, default 60
+        ctol : float, default 1e-6
+            Bounds the last step, in a measure that does not depend on the data's units.
+        start_params : array_like, optional
+            For the mean, or for all the equations in the order of ``joint_results``.
+        params_niter, first_dep_update : int
+            The correlation is updated every `params_niter` iterations, from `first_dep_update` on.
+        cov_type : str, default "robust"
+            ``"robust"`` or ``"yf"`` (Yan and Fine), ``"lp"`` (Luo and Pan), ``"naive"``,
+            ``"df_adjusted"``, ``"bias_reduced"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
+            ``"jackknife"``, ``"jackknife_full"`` or ``"bootstrap"``.
+        ddof_scale : float, optional
+            The degrees of freedom that moment estimates lose. By default, the mean's coefficients.
+        scaling_factor : float, default 1
+            Multiplies every covariance.
+        scale : float, optional
+            Fixes the scale. By default it is estimated for every family; but with a statsmodels
+            ``CovStruct`` it is 1 for binomial and count families, unless ``scale="X2"``.
+        use_t : bool, default False
+            Gives t and F tests with n - p degrees of freedom, for n clusters.
+        cov_kwds : dict, optional
+            For the bootstrap: ``n_boot`` (1000), and ``rng``, a seed (0) or a NumPy generator.
+
+        Returns
+        -------
+        GEE3Results
+
+        Raises
+        ------
+        FitError
+            If the fit breaks down. One that merely fails to converge gives a warning.
+        """
+        require_positive("scaling_factor", scaling_factor)
+        options = make_options(
+            self._outline, maxiter, ctol, params_niter, first_dep_update, ddof_scale, scale
+        )
+        start = split_start(start_params, self._outline, self._sums, options)
+        return self._solve(options, start, cov_type, use_t, cov_kwds, scaling_factor)
+
+    def _solve(
+        self,
+        options: Options,
+        start: dict[Equation, FloatArray],
+        cov_type: str,
+        use_t: bool,
+        cov_kwds: Mapping[str, Any] | None,
+        scaling_factor: float,
+    ) -> GEE3Results:
+        self._results_class._checked_keywords(cov_type, cov_kwds)
+        fit, notes = solve(self._sums, self._outline, options, start)
+        for note in notes + fit_notes(fit):
+            note.warn()
+        self._latest, self.scaling_factor = fit, scaling_factor
+        vars(self).pop("cached_means", None)
+        return self._results_class(self, fit, cov_type, use_t, cov_kwds, scaling_factor, notes)
+
+    def compare_score_test(self, submodel: GEE3Results) -> dict[str, float]:
+        """The score test of a fitted smaller model against this one, which need not be fitted.
+
+        Returns
+        -------
+        dict
+            ``statistic``, ``df`` and ``p-value``.
+        """
+        return score_test_dict(self, submodel)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._outline.formulas.get('mean', self.endog_names)}>"

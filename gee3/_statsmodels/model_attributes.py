@@ -1,0 +1,279 @@
+"""The attributes of statsmodels' GEE, made only when they are asked for."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels
+from statsmodels.base.data import handle_data
+
+from gee3._design.design_info import design_info
+from gee3._design.outline import Outline
+from gee3._design.prepare import Prepared
+from gee3._engine.design import Design
+from gee3._engine.fit import Fit
+from gee3._engine.foreign import detached
+from gee3._engine.response import inverse_link
+from gee3._errors import NotApplicableError
+from gee3._statsmodels.new_rows import new_rows
+from gee3._statsmodels.prediction import predicted
+from gee3._types import FloatArray
+
+_SPEC_NAME = "design_info" if statsmodels.__version__.startswith("0.14") else "model_spec"
+
+
+def _argument(name: str) -> Any:
+    return property(lambda self: getattr(self._arguments, name), doc=f"The argument `{name}`.")
+
+
+def _column_name(name: str) -> Any:
+    return property(
+        lambda self: self._outline.given.get(name) or name, doc=f"The column of `{name}`."
+    )
+
+
+def _by_cluster(name: str) -> Any:
+    def split(self: Any) -> list[Any] | None:
+        values = getattr(self, name)
+        return None if values is None else self.cluster_list(values)
+
+    split.__doc__ = f"`{name.strip('_')}`, as one array for each cluster."
+    return cached_property(split)
+
+
+def _read_only(values: FloatArray) -> FloatArray:
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+class ModelAttributes:
+    """A part of ``GEE3``. Arrays have one entry for each row that is used, in the input's order."""
+
+    _outline: Outline
+    _prepared: Prepared
+    _design: Design
+    _frame: pd.DataFrame | None
+    _latest: Fit | None = None
+
+    missing, update_dep, constraint = map(_argument, ("missing", "update_dep", "constraint"))
+    offset_name, exposure_name = map(_column_name, ("offset", "exposure"))
+    var_weights_name, freq_weights_name = map(_column_name, ("var_weights", "freq_weights"))
+    endog_li, exog_li, time_li = map(_by_cluster, ("endog", "exog", "time"))
+    offset_li, weights_li = map(_by_cluster, ("_offset_exposure", "weights"))
+    scaling_factor = 1.0
+
+    @property
+    def family(self) -> Any:
+        """A copy of the family."""
+        return self._outline.choices.settings.response.family
+
+    @property
+    def formula(self) -> str:
+        """The mean's formula."""
+        if "mean" not in self._outline.formulas:
+            raise AttributeError("A model of arrays has no formula.")
+        return self._outline.formulas["mean"]
+
+    @cached_property
+    def cov_struct(self) -> Any:
+        """The working structure, unfitted; None for a correlation regression."""
+        choices = self._outline.choices
+        given = choices.statsmodels_struct
+        return choices.structure if given is None else detached(given)
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._outline.endog_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the mean's coefficients."""
+        return list(self._outline.names["mean"])
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that are used."""
+        return self._outline.counts.rows
+
+    wnobs = nobs
+
+    @property
+    def num_group(self) -> int:
+        """The number of clusters."""
+        return self._outline.counts.clusters
+
+    @property
+    def _n_free(self) -> int:
+        return len(self.exog_names) - self._outline.counts.constraints
+
+    @property
+    def df_model(self) -> int:
+        """As in statsmodels' GEE: the mean's free coefficients, less one."""
+        return self._n_free - 1
+
+    @property
+    def df_resid(self) -> int:
+        """The rows less the mean's free coefficients. Tests do not use it."""
+        return self.nobs - self._n_free
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the mean's design spans a constant, and else 0."""
+        return (
+            1
+            if any(not term.factors for term in self._outline.terms["mean"])
+            else self.data.k_constant
+        )
+
+    @property
+    def endog(self) -> FloatArray:
+        """The response; proportions for successes and failures."""
+        return _read_only(self._design.endog)
+
+    @property
+    def exog(self) -> FloatArray:
+        """The mean's design."""
+        return _read_only(self._design.mean.jacobian(self._design.mean_start).T)  # type: ignore[arg-type]
+
+    @property
+    def groups(self) -> Any:
+        """Each row's cluster."""
+        return np.array(self._prepared.rows.arguments["groups"])
+
+    @property
+    def group_labels(self) -> Any:
+        """The clusters' labels, sorted."""
+        return self._prepared.clusters.labels.to_numpy()
+
+    @cached_property
+    def group_indices(self) -> dict[Any, Any]:
+        """Each cluster's rows, in the order in which the model takes them."""
+        return dict(zip(self.group_labels, self.cluster_list(np.arange(self.nobs)), strict=True))
+
+    def cluster_list(self, array: Any) -> list[Any]:
+        """Split an array with one entry for each row into one array for each cluster."""
+        layout = self._design.layout
+        return np.split(np.asarray(array)[layout.rows()], layout.clusters.starts[1:])
+
+    @property
+    def time(self) -> FloatArray:
+        """Each row's time, or its position in the cluster, as one column."""
+        return _read_only(self._prepared.clusters.times[:, None])
+
+    @property
+    def dep_data(self) -> Any:
+        """What a statsmodels structure reads."""
+        return self._design.foreign and self._design.foreign.dep_data
+
+    @property
+    def offset(self) -> FloatArray | None:
+        """The argument `offset`."""
+        return self._prepared.rows.numbers("offset")
+
+    @property
+    def exposure(self) -> FloatArray | None:
+        """As in statsmodels, the log of the exposure."""
+        exposure = self._prepared.rows.numbers("exposure")
+        return None if exposure is None else np.log(exposure)
+
+    @property
+    def _offset_exposure(self) -> FloatArray | None:
+        return getattr(self._design.mean, "offset", None)
+
+    @property
+    def weights(self) -> FloatArray | None:
+        """The case weights."""
+        return self._prepared.rows.numbers("weights")
+
+    def _or_ones(self, values: FloatArray | None) -> FloatArray:
+        return np.ones(self.nobs) if values is None else values.copy()
+
+    @property
+    def var_weights(self) -> FloatArray:
+        """The precision weights."""
+        return self._or_ones(self._prepared.rows.numbers("var_weights"))
+
+    iweights = var_weights
+
+    @property
+    def freq_weights(self) -> FloatArray:
+        """Ones, as in statsmodels' GEE. Case weights are in `weights`."""
+        return self._or_ones(None)
+
+    @property
+    def n_trials(self) -> FloatArray:
+        """Successes plus failures, or else ones."""
+        return self._or_ones(self._prepared.trials)
+
+    @cached_property
+    def data(self) -> Any:
+        """statsmodels' record of the data. Its ``frame`` has only the rows that are used."""
+        outline, endog, exog = self._outline, self.endog, self.exog
+        if outline.labelled:
+            index = self._prepared.rows.index
+            endog, exog = (
+                pd.Series(endog, index, name=self.endog_names),
+                pd.DataFrame(exog, index, self.exog_names),
+            )
+        data = handle_data(endog, exog, "none", self._prepared.arguments.hasconst)
+        data.xnames, data.ynames = self.exog_names, self.endog_names
+        if "mean" in outline.formulas:
+            data.formula, data.frame = self.formula, self._frame
+            coding = outline.codings.get("mean")
+            if coding and coding.kept is None:
+                setattr(data, _SPEC_NAME, design_info(coding))
+        return data
+
+    def _last_fit(self) -> Fit:
+        if self._latest is None:
+            raise NotApplicableError("The model has not been fitted yet.")
+        return self._latest
+
+    @property
+    def scaletype(self) -> float | None:
+        """The fixed scale of the latest fit, if it had one."""
+        return self._last_fit().options.scale
+
+    @property
+    def ddof_scale(self) -> float:
+        """The degrees of freedom that moment estimates lose, in the latest fit."""
+        ddof = self._last_fit().options.ddof_scale
+        return self._n_free if ddof is None else ddof
+
+    def estimate_scale(self) -> float:
+        """The scale of the latest fit, or its average if it has a regression."""
+        return self._last_fit().average_scale
+
+    def update_cached_means(self, mean_params: Any) -> None:
+        """Set `cached_means` to the means at these coefficients."""
+        eta = self._design.mean.value(np.asarray(mean_params, dtype=float))
+        mu = inverse_link(self.family.link, eta)[0]
+        vars(self)["cached_means"] = list(
+            zip(self.cluster_list(mu), self.cluster_list(eta), strict=True)
+        )
+
+    @cached_property
+    def cached_means(self) -> Any:
+        """Each cluster's means and linear predictors in the latest fit."""
+        if self._latest is not None:
+            self.update_cached_means(self._latest.params("mean"))
+        return vars(self).get("cached_means")
+
+    def initialize(self) -> None:
+        """Nothing is left to do: the constructor prepares the model."""
+
+    def predict(
+        self: Any,
+        params: Any,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        which: str = "mean",
+    ) -> FloatArray:
+        """The mean at given coefficients, for rows of the design. See ``GEE3Results.predict``."""
+        rows = new_rows(self, "mean", exog, False, offset, exposure)
+        eta = rows.value(np.asarray(params, dtype=float))
+        return predicted(self._outline.choices.settings.response, eta, which)

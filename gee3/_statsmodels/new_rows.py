@@ -1,0 +1,108 @@
+"""The predictor of the rows to predict for: the fitted ones, a new frame, or rows of a design."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gee3._design.columns import as_float, plain
+from gee3._design.regressions import add_offsets
+from gee3._design.table import Table, as_frame
+from gee3._engine.predictor import Linear, Predictor
+from gee3._engine.response import is_log
+from gee3._errors import DataError
+from gee3._types import EQUATION_WORDS, Equation, FloatArray
+
+if TYPE_CHECKING:
+    from gee3._statsmodels.model import GEE3
+
+
+class NewRows(NamedTuple):
+    """`offset` is added to the predictor's own. `index` is None for rows without labels."""
+
+    predictor: Predictor
+    n_rows: int
+    index: pd.Index | None
+    offset: FloatArray | None = None
+
+    def value(self, params: FloatArray) -> FloatArray:
+        eta = np.broadcast_to(self.predictor.value(params), self.n_rows)
+        return eta + (0.0 if self.offset is None else self.offset)
+
+    def label(self, values: FloatArray) -> Any:
+        return values if self.index is None else pd.Series(values, self.index)
+
+
+def _design_rows(model: "GEE3", equation: Equation, exog: Any) -> NewRows:
+    names, word = model._outline.names[equation], EQUATION_WORDS[equation]
+    index = exog.index if isinstance(exog, pd.DataFrame) else None
+    if index is not None and set(names) <= set(map(str, exog.columns)):
+        exog = exog.rename(columns=str)[names]
+    elif index is not None and equation == "scale" and model._outline.constant_scale:
+        exog = np.ones((len(exog), 1))
+    design = as_float(plain(np.atleast_1d(exog) if np.isscalar(exog) else exog), "exog")
+    if design.ndim == 1:
+        design = design[:, None] if len(names) == 1 else design[None, :]
+    if design.shape[1] != len(names):
+        raise DataError(
+            f"exog has {design.shape[1]} columns, but the {word} model has {len(names)}: {names}."
+        )
+    return NewRows(Linear(design.T), len(design), index)
+
+
+def _per_row(name: str, value: Any, exog: Any, n_rows: int) -> FloatArray | None:
+    if value is None:
+        return None
+    if isinstance(value, str):
+        value = Table(as_frame(exog, "exog")).column(value, name)
+    values = as_float(plain(np.atleast_1d(value) if np.isscalar(value) else value), name).ravel()
+    if len(values) not in (1, n_rows):
+        raise DataError(f"{name} has {len(values)} values for {n_rows} rows.")
+    return values
+
+
+def _fitted_rows(model: "GEE3", equation: Equation, replaced: list[str]) -> NewRows:
+    """The fitted rows, less the offsets that the caller replaces."""
+    rows, predictor = model._prepared.rows, getattr(model._design, equation)
+    own = [rows.numbers(name) for name in replaced if name in rows.arguments]
+    if "exposure" in replaced and "exposure" in rows.arguments:
+        own[-1] = model.exposure
+    total = add_offsets(*own)
+    index = rows.index if model._outline.labelled else None
+    return NewRows(predictor, len(rows), index, None if total is None else -total)
+
+
+def new_rows(
+    model: "GEE3",
+    equation: Equation,
+    exog: Any,
+    transform: bool = True,
+    offset: Any = None,
+    exposure: Any = None,
+) -> NewRows:
+    """As in statsmodels, new rows have only the offset and exposure that come with the call."""
+    outline = model._outline
+    has_frames = "mean" in outline.formulas
+    if exog is None:
+        given = {"offset" if equation == "mean" else "scale_offset": offset, "exposure": exposure}
+        rows = _fitted_rows(model, equation, [name for name in given if given[name] is not None])
+        exog = model._frame if isinstance(offset, str) or isinstance(exposure, str) else None
+    elif transform and (
+        equation in outline.formulas or (has_frames and f"exog_{equation}" not in outline.given)
+    ):
+        exog = as_frame(exog, "exog")
+        rows = NewRows(model._new_predictor(equation, exog), len(exog), exog.index)
+    else:
+        rows = _design_rows(model, equation, exog)
+    sizes = _per_row("exposure", exposure, exog, rows.n_rows)
+    if sizes is not None:
+        if not is_log(outline.choices.settings.response.link):
+            raise DataError("exposure cannot be used without the log link. Use offset.")
+        if (sizes <= 0).any():
+            raise DataError(
+                f"exposure must be positive, but has the value {sizes[sizes <= 0][0]:g}."
+            )
+        sizes = np.log(sizes)
+    return rows._replace(
+        offset=add_offsets(rows.offset, _per_row("offset", offset, exog, rows.n_rows), sizes)
+    )

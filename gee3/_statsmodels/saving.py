@@ -1,0 +1,5 @@
+"""Saving and loading a fit."""
+
+
+class SavingMethods:
+    """A part of ``GEE3Results``."""

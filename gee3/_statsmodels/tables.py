@@ -1,0 +1,238 @@
+"""statsmodels' tables and summaries, with every name escaped in HTML and LaTeX."""
+
+import csv
+import html
+import io
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from gee3._statsmodels.inference import Estimates
+
+WIDTH = 78
+_LATEX = str.maketrans(
+    {
+        **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
+        **{symbol: f"${symbol}$" for symbol in "<>|"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "[": "{[}",  # after a line break it would open an argument
+        "]": "{]}",
+    }
+)
+
+
+def escape_latex(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+def number(value: float) -> str:
+    """Four decimals, or three digits where that would say too little or too much."""
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
+
+
+class Table(SimpleTable):
+    """Rows of text. The columns in `labels` hold names, and are set to the left."""
+
+    def __init__(
+        self,
+        rows: Sequence[Sequence[str]],
+        header: Sequence[str] | None = None,
+        title: str = "",
+        labels: tuple[int, ...] = (0,),
+    ) -> None:
+        self.texts = [list(row) for row in ([header] if header else []) + list(rows)]
+        self.has_header, self.labels = bool(header), labels
+        self.width = WIDTH
+        super().__init__(self.texts, title=title)
+
+    def column_widths(self) -> list[int]:
+        return [
+            max(map(len, column)) + 2 * bool(k)
+            for k, column in enumerate(zip(*self.texts, strict=True))
+        ]
+
+    def as_text(self, **ignored: Any) -> str:
+        widths = self.column_widths()
+        spare, figures = self.width - sum(widths), len(widths) - len(self.labels)
+        if spare > 0:
+            widths = [w + (spare // figures) * (k not in self.labels) for k, w in enumerate(widths)]
+            widths[0] += spare % figures
+        lines = [
+            "".join(
+                ("  " * bool(k) + text).ljust(width) if k in self.labels else text.rjust(width)
+                for k, (text, width) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in self.texts
+        ]
+        if self.has_header:
+            lines.insert(1, "-" * sum(widths))
+        title = [self.title.center(sum(widths)).rstrip()] if self.title else []
+        return "\n".join([*title, "=" * sum(widths), *lines, "=" * sum(widths)])
+
+    def _is_bold(self, row: int, column: int) -> bool:
+        return column in self.labels or (self.has_header and row == 0)
+
+    def as_html(self, **ignored: Any) -> str:
+        lines = ['<table class="simpletable">']
+        if self.title:
+            lines.append(f'<caption style="white-space: nowrap">{_html_text(self.title)}</caption>')
+        for i, row in enumerate(self.texts):
+            cells = ""
+            for k, text in enumerate(row):
+                tag, side = (
+                    "th" if self._is_bold(i, k) else "td",
+                    "left" if k in self.labels else "right",
+                )
+                cells += f'<{tag} style="text-align: {side}">{_html_text(text)}</{tag}>'
+            lines.append(f"<tr>{cells}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **ignored: Any) -> str:
+        count = len(self.texts[0])
+        lines = [
+            " & ".join(
+                rf"\textbf{{{escape_latex(text)}}}"
+                if text and self._is_bold(i, k)
+                else escape_latex(text)
+                for k, text in enumerate(row)
+            )
+            + r" \\"
+            for i, row in enumerate(self.texts)
+        ]
+        if self.has_header:
+            lines.insert(1, r"\midrule")
+        title = (
+            [rf"\multicolumn{{{count}}}{{c}}{{{escape_latex(self.title)}}} \\"]
+            if self.title
+            else []
+        )
+        sides = "".join("l" if k in self.labels else "r" for k in range(count))
+        lines = [
+            rf"\begin{{tabular}}{{{sides}}}",
+            *title,
+            r"\toprule",
+            *lines,
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def _repr_html_(self, **ignored: Any) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self, center: bool = True, **ignored: Any) -> str:
+        return self.as_latex_tabular(center)
+
+
+def _html_text(text: str) -> str:
+    # A notebook would typeset whatever lies between two dollar signs of one element.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def facts_table(
+    left: list[tuple[str, str]], right: list[tuple[str, str]], title: str = ""
+) -> Table:
+    """Two columns of labelled values, side by side."""
+    height = max(len(left), len(right))
+    sides = [
+        [(f"{label}:", value) for label, value in side] + [("", "")] * (height - len(side))
+        for side in (left, right)
+    ]
+    return Table([[*one, *other] for one, other in zip(*sides, strict=True)], None, title, (0, 2))
+
+
+def coefficient_table(
+    estimates: Estimates,
+    alpha: float,
+    title: str = "",
+    names: list[str] | None = None,
+    first: str = "coef",
+) -> Table:
+    names = list(names) if names is not None else estimates.names
+    if len(names) != len(estimates.names):
+        raise ValueError(f"xname has {len(names)} names for {len(estimates.names)} coefficients.")
+    letter = "z" if np.isinf(estimates.df) else "t"
+    header = [
+        "",
+        first,
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    columns = (
+        estimates.params,
+        estimates.bse,
+        estimates.tvalues,
+        estimates.pvalues,
+        *estimates.intervals(alpha).T,
+    )
+    rows = [
+        [
+            str(name),
+            number(coef),
+            number(se),
+            *([f"{t:.3f}" if abs(t) < 1e5 else f"{t:.3g}", f"{p:.3f}"] if se else ["", ""]),
+            number(low),
+            number(high),
+        ]
+        for name, coef, se, t, p, low, high in zip(names, *columns, strict=True)
+    ]
+    return Table(rows, header, title)
+
+
+class Report(Summary):
+    """Tables, and notes below them."""
+
+    def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
+        super().__init__()
+        self.tables = tables
+        self.add_extra_txt(list(notes))
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        """Add notes below the tables."""
+        self.extra_txt = "\n".join([*self._notes(), *etext]) or None
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def as_text(self) -> str:
+        """The summary as plain text."""
+        ours = [table for table in self.tables if isinstance(table, Table)]
+        width = max([WIDTH, *(sum(table.column_widths()) for table in ours)])
+        for table in ours:
+            table.width = width
+        notes = [
+            textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False)
+            for note in self._notes()
+        ]
+        return "\n\n".join([table.as_text() for table in self.tables] + ["\n".join(notes)]).rstrip()
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+        notes = [f'<p style="max-width: 48em">{_html_text(note)}</p>' for note in self._notes()]
+        return "\n".join([table.as_html() for table in self.tables] + notes)
+
+    def as_latex(self) -> str:
+        """The summary as LaTeX. It needs the booktabs package."""
+        notes = [escape_latex(note) for note in self._notes()]
+        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+
+    def as_csv(self) -> str:
+        """The tables as comma-separated values."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        for table in self.tables:
+            writer.writerows([[table.title]] * bool(table.title) + table.data)
+        writer.writerows([note] for note in self._notes())
+        return text.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
