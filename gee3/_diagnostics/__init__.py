@@ -1,0 +1,1 @@
+"""Residuals, influence and the plots that check a finished fit."""

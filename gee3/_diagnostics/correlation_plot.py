@@ -1,0 +1,79 @@
+"""The fitted correlation matrix beside the empirical one."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._diagnostics.binning import Bins, Covariate, check_bins
+from gee3._diagnostics.covariates import covariate, time_or_position
+from gee3._diagnostics.regressogram_plots import level_pairs, regressograms
+from gee3._reporting.figures import describe, panels, plain, pyplot
+from gee3._types import FloatArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from gee3._statsmodels.results import GEE3Results
+
+# A larger matrix has no room for its numbers.
+_MOST_NUMBERED = 12
+
+
+def _bin_names(x: Covariate, bins: Bins) -> list[str]:
+    if bins.values is not None:
+        return [plain(x.levels[int(value)] if x.levels else value) for value in bins.values]
+    ranges = pd.Series(x.values).groupby(bins.codes(x.values)).agg(["min", "max"])
+    digits = max(2 - int(np.floor(np.log10(np.ptp(x.values)))), 0)
+    ends = ranges.reindex(range(bins.n)).round(digits).to_numpy()
+    return [f"{plain(low)} to {plain(high)}" for low, high in ends]
+
+
+def correlation_matrices(results: "GEE3Results", x: Covariate, bins: Bins) -> FloatArray:
+    """(2, bins, bins): the fitted and the empirical matrix; NaN where there is no pair."""
+    codes = bins.codes(x.values).astype(float)
+    cells = Bins(np.arange(bins.n**2 - 1) + 0.5, None)
+    table = regressograms(results).of_pairs(level_pairs(codes, bins.n), cells, rank=codes)
+    lower, higher = np.divmod(table.index.to_numpy(), bins.n)
+    matrices = np.full((2, bins.n, bins.n), np.nan)
+    values = table[["fitted", "empirical"]].to_numpy().T
+    matrices[:, lower, higher] = matrices[:, higher, lower] = values
+    if not (lower == higher).any():  # no cluster has two rows in a bin: the usual matrix
+        matrices[:, *np.diag_indices(bins.n)] = 1.0
+    return matrices
+
+
+def _draw(axes: "Axes", matrix: FloatArray, names: list[str]) -> Any:
+    colours = pyplot().get_cmap("RdBu_r").with_extremes(bad="0.75")
+    image = axes.imshow(matrix, cmap=colours, vmin=-1, vmax=1)
+    size = len(names)
+    crowded = size * (max(map(len, names)) + 1) > 42
+    axes.set_xticks(range(size), names, **{"rotation": 45, "ha": "right"} if crowded else {})
+    axes.set_yticks(range(size), names)
+    axes.tick_params(length=0, labelsize="medium" if size <= _MOST_NUMBERED else "small")
+    axes.spines[:].set_visible(False)
+    if size <= _MOST_NUMBERED:
+        for row, column in np.argwhere(~np.isnan(matrix)):
+            value = matrix[row, column]
+            axes.text(
+                column, row, f"{value:z.2f}".replace("-", "\N{MINUS SIGN}"), ha="center",
+                va="center", fontsize=min(10, 84 / size),
+                color="white" if abs(value) > 0.6 else "black",
+            )  # fmt: skip
+    return image
+
+
+def plot_correlation(results: "GEE3Results", x: Any, bins: int | None) -> "Figure":
+    check_bins(bins)
+    axis = time_or_position(results) if x is None else covariate(results, x, "x")
+    cut = axis.bins(bins)
+    matrices, names = correlation_matrices(results, axis, cut), _bin_names(axis, cut)
+    side = 3.3 if cut.n <= 6 else 4.4
+    figure, all_axes = panels(1, 2, (2 * side + 1.1, side + 0.1))
+    for axes, matrix, title in zip(all_axes, matrices, ["Fitted", "Empirical"], strict=True):
+        image = _draw(axes, matrix, names)
+        describe(axes, title, axis.name, axis.name)
+    label = "Correlation" + (" (grey: no pairs)" if np.isnan(matrices).any() else "")
+    figure.colorbar(image, ax=all_axes, label=label, shrink=0.9, ticks=[-1, -0.5, 0, 0.5, 1])
+    return figure

@@ -1,0 +1,68 @@
+"""The covariates that a plot can run over, found from what the user names."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._diagnostics.binning import Covariate
+from gee3._errors import DataError, did_you_mean, show
+
+if TYPE_CHECKING:
+    from gee3._statsmodels.results import GEE3Results
+
+
+def has_column(results: "GEE3Results", name: str) -> bool:
+    frame = results.model._frame
+    return frame is not None and name in frame.columns
+
+
+def fitted_mean(results: "GEE3Results") -> Covariate:
+    return Covariate("Fitted mean", np.asarray(results.mu, dtype=float))
+
+
+def time_or_position(results: "GEE3Results") -> Covariate:
+    model, layout = results.model, results._problem.design.layout
+    if model._time is None:
+        return Covariate("position in cluster", layout.unsort(layout.clusters.positions()) + 1.0)
+    return Covariate(time_name(results), model._time)
+
+
+def time_name(results: "GEE3Results") -> str:
+    return "time"
+
+
+def _column(results: "GEE3Results", name: str, argument: str) -> pd.Series:
+    frame, names = results.model._frame, results._names("mean")
+    if has_column(results, name):
+        return frame[name]
+    if name in names and results._problem.linear_mean:
+        return pd.Series(results.model.exog[:, names.index(name)])
+    known = [*names, *([] if frame is None else frame.columns)]
+    raise DataError(
+        f"{argument}={show(name)} is no column of the data or of the mean's design."
+        + did_you_mean(name, known)
+    )
+
+
+def covariate(
+    results: "GEE3Results", source: Any, argument: str, as_levels: bool = False
+) -> Covariate:
+    """From a column's name, or from one value for each row used."""
+    n_rows = len(results._problem.design.endog)
+    if isinstance(source, str):
+        name, column = source, _column(results, source, argument)
+    elif np.shape(source) != (n_rows,):
+        raise DataError(
+            f"{argument} must be a column name, or hold one value for each of the {n_rows} rows "
+            f"that the fit used. It has shape {np.shape(source)}."
+        )
+    else:
+        name, column = getattr(source, "name", None) or argument, pd.Series(source)
+    found = Covariate.of(str(name), column, as_levels)
+    if not np.isfinite(found.values).all():
+        raise DataError(
+            f"{show(name)} is missing or infinite in {(~np.isfinite(found.values)).sum()} of the "
+            "rows that the fit used, so they have no place in the plot. Fill these values first."
+        )
+    return found

@@ -1,0 +1,218 @@
+"""Deletion diagnostics with labels: what ``get_influence`` returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from gee3._diagnostics import deletion
+from gee3._errors import Note, check_choice, show_some
+from gee3._reporting.figures import (
+    BLUE,
+    check_label_count,
+    describe,
+    largest,
+    name_points,
+    panels,
+    reference_line,
+    scatter,
+)
+from gee3._types import EQUATION_WORDS, Equation, FloatArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from gee3._statsmodels.results import GEE3Results
+
+Level = Literal["clusters", "observations"]
+
+# A direction with less than this share of the largest variance has none but for rounding.
+_NO_VARIANCE = 1e-12
+# With more units than this, stems merge into a block and are slow to draw.
+_MOST_STEMS = 600
+
+
+def index_plot(axes: "Axes", values: FloatArray, names: Sequence[object], n_labels: int) -> None:
+    """Values in the order of their units, with the largest ones named."""
+    places, extreme = np.arange(1, len(values) + 1), largest(values, n_labels)
+    if len(values) <= _MOST_STEMS:
+        axes.vlines(places, 0, values, color=BLUE, linewidth=0.7, alpha=0.5)
+    scatter(axes, places, values)
+    axes.locator_params(axis="x", integer=True)
+    name_points(axes, places[extreme], values[extreme], [names[k] for k in extreme])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Influence:
+    """How much each cluster, or each observation, moves a fit.
+
+    Attributes
+    ----------
+    level : {"clusters", "observations"}
+    leverage : Series
+        Each unit's share of the information. It totals the number of free coefficients.
+    dfbeta : DataFrame
+        The estimate less its one-step value without the unit, for each coefficient.
+    dfbetas : DataFrame
+        `dfbeta` in standard errors of the fit.
+    cooks_distance : Series
+        ``d' inv(cov) d / p``, for a row d of `dfbeta` and the covariance of the fit.
+    groups : Series
+        The cluster of each unit.
+    scale_influence, corr_influence : Influence or None
+        The same for the coefficients of the scale and of the correlation. None for
+        observations, and where the equation is absent.
+    """
+
+    level: Level
+    leverage: pd.Series
+    dfbeta: pd.DataFrame
+    dfbetas: pd.DataFrame
+    cooks_distance: pd.Series
+    groups: pd.Series
+    scale_influence: "Influence | None" = None
+    corr_influence: "Influence | None" = None
+    _equation: Equation = field(default="mean")
+
+    def _parts(self) -> list["Influence"]:
+        return [part for part in (self, self.scale_influence, self.corr_influence) if part]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """One row for each unit: ``leverage``, ``cooks_distance`` and ``dfbeta.NAME``.
+
+        The other equations' columns start with ``scale.`` and ``corr.``. A frame of
+        observations starts with their cluster, ``group``.
+        """
+        frames = [self.groups] if self.level == "observations" else []
+        for part in self._parts():
+            columns = [part.leverage, part.cooks_distance, part.dfbeta.add_prefix("dfbeta.")]
+            prefix = "" if part is self else f"{part._equation}."
+            frames.append(pd.concat(columns, axis=1).add_prefix(prefix))
+        return pd.concat(frames, axis=1)
+
+    def plot(self, params: str | Sequence[str] | None = None, n_labels: int = 3) -> "Figure":
+        """Index plots of the leverage and of each equation's Cook's distance.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            Plot `dfbetas` for these coefficients instead.
+        n_labels : int
+            How many of the largest values to name in each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_label_count(n_labels)
+        if params is None:
+            series = [(EQUATION_WORDS[self._equation].capitalize(), "Leverage", self.leverage)]
+            series += [
+                (EQUATION_WORDS[part._equation].capitalize(), "Cook's distance", part.cooks_distance)
+                for part in self._parts()
+            ]
+        else:
+            wanted = list(params) if pd.api.types.is_list_like(params) else [params]
+            for name in wanted or [None]:
+                check_choice("params", name, list(self.dfbetas.columns))
+            series = [(name, "dfbeta, in standard errors", self.dfbetas[name]) for name in wanted]
+
+        by_cluster = self.level == "clusters"
+        names = self.groups.tolist()
+        if not by_cluster:
+            names = [f"{group} (row {row})" for row, group in self.groups.items()]
+        columns = 2 if len(series) == 4 else min(len(series), 3)
+        rows = -(-len(series) // columns)
+        figure, all_axes = panels(rows, columns, (0.6 + 3.7 * columns, 2.9 * rows))
+        for axes, (title, quantity, values) in zip(all_axes, series, strict=False):
+            if params is not None:
+                reference_line(axes, 0.0)
+            index_plot(axes, values.to_numpy(), names, n_labels)
+            describe(axes, title, "Cluster index" if by_cluster else "Observation index", quantity)
+        for axes in all_axes[len(series) :]:
+            axes.remove()
+        return figure
+
+    def _top(self) -> pd.DataFrame:
+        places = largest(self.cooks_distance.to_numpy(), 5)
+        return self.summary_frame().iloc[places].filter(regex=r"^(?!(\w+\.)?dfbeta\.)")
+
+    def _heading(self) -> str:
+        return f"Influence of {len(self.leverage)} {self.level}. The largest Cook's distances:"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self._top()}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._heading()}</p>{self._top().to_html(classes='tex2jax_ignore')}"
+
+
+def _cooks_distance(changes: FloatArray, covariance: FloatArray, equation: Equation) -> FloatArray:
+    variances, directions = np.linalg.eigh(covariance)
+    kept = variances > _NO_VARIANCE * variances.max()
+    if not kept.all():
+        Note(
+            f"The covariance of the {EQUATION_WORDS[equation]}'s {len(kept)} coefficients has rank "
+            f"{kept.sum()}: there are too few clusters, or some coefficient rests on one. Cook's "
+            "distance covers only the directions that have a variance."
+        ).warn()
+    return ((changes @ directions[:, kept]) ** 2 / variances[kept]).sum(axis=1) / len(kept)
+
+
+def _equation_influence(
+    results: "GEE3Results", level: Level, equation: Equation, groups: pd.Series,
+    leverage: FloatArray, changes: FloatArray,
+) -> Influence:  # fmt: skip
+    at, basis = results._fit.slices[equation], results._fit.bases[equation]
+    changes, covariance, index = changes[:, at], results._engine_cov[at, at], groups.index
+    if (lost := np.isnan(changes).any(axis=1)).any():
+        Note(
+            f"The {EQUATION_WORDS[equation]}'s coefficients cannot be estimated without some "
+            f"{level} ({show_some(index[lost])}), whose dfbeta and Cook's distance are NaN. Merge "
+            "rare levels, or use a model with fewer coefficients."
+        ).warn()
+    dfbeta = pd.DataFrame(changes @ basis.matrix.T, index, results._names(equation))
+    variances = basis.user_covariance(covariance).diagonal()
+    return Influence(
+        level,
+        pd.Series(leverage, index, name="leverage"),
+        dfbeta,
+        dfbeta / np.sqrt(np.where(variances > 0, variances, np.nan)),
+        pd.Series(_cooks_distance(changes, covariance, equation), index, name="cooks_distance"),
+        groups,
+        _equation=equation,
+    )
+
+
+def unit_groups(results: "GEE3Results", level: Level) -> pd.Series:
+    """Each unit's cluster, under the index of the units."""
+    labels, layout = pd.Index(results.model.group_labels), results._problem.design.layout
+    if level == "clusters":
+        return pd.Series(labels, labels, name="group")
+    clusters = layout.unsort(layout.clusters.owners())
+    return pd.Series(labels.take(clusters), results.model._index, name="group")
+
+
+def get_influence(results: "GEE3Results", level: Level, update_dep: bool) -> Influence:
+    check_choice("level", level, get_args(Level))
+    problem, fit, groups = results._problem, results._fit, unit_groups(results, level)
+    if level == "observations":
+        changes = (
+            deletion.updated_row_changes(problem, fit)
+            if update_dep
+            else problem.per_row(deletion.row_changes, fit)
+        )
+        leverage = problem.per_row(deletion.row_leverage, fit)
+        return _equation_influence(results, level, "mean", groups, leverage, changes)
+    find = deletion.updated_cluster_changes if update_dep else deletion.cluster_changes
+    changes, leverage = find(problem, fit), problem.per_cluster(deletion.cluster_leverage, fit)
+    parts = {
+        equation: _equation_influence(results, level, equation, groups, leverage[:, k], changes)
+        for k, equation in enumerate(fit.free)
+    }
+    return replace(
+        parts["mean"], scale_influence=parts.get("scale"), corr_influence=parts.get("corr")
+    )

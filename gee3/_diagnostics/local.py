@@ -1,0 +1,167 @@
+"""Local influence on the mean's coefficients, with the scale and the correlation held.
+
+With one row of L for each perturbation and H = -dU/dbeta, the curvature is ``L inv(H) L'``.
+Its rank is at most p, so it is never formed.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from gee3._engine.batch import Batch
+from gee3._engine.equations import mean_terms
+from gee3._engine.fit import Fit
+from gee3._engine.linalg import invert, symmetric
+from gee3._engine.predictor import Linear
+from gee3._engine.problem import Problem
+from gee3._engine.weights import weighted
+from gee3._errors import NotApplicableError, check_choice, did_you_mean, show, show_some
+from gee3._types import FloatArray
+
+if TYPE_CHECKING:
+    from gee3._statsmodels.results import GEE3Results
+
+Perturbation = Literal["clusters", "observations", "response", "covariate"]
+
+# The step of the differences that give a nonlinear predictor's curvature, in standard errors.
+_STEP = 1e-4
+
+
+class _MeanScore:
+    """The score ``U = X (gain * solved)`` of a batch, and its derivatives."""
+
+    def __init__(self, batch: Batch, fit: Fit) -> None:
+        self.batch, self.fit = batch, fit
+        self.terms = terms = mean_terms(batch, fit.state)
+        self.design = batch.mean.jacobian(fit.state.mean)
+        self.mu, self.slope = batch.settings.response.mean(batch.mean.value(fit.state.mean))
+        self.gain = self.slope / terms.sd
+        self.solved = terms.inverse.solve(weighted(terms.resid, terms.weights)[None])[0]
+
+    @cached_property
+    def by_predictor(self) -> FloatArray:
+        """(p, rows): the derivative of U in each row's linear predictor."""
+        response, terms = self.batch.settings.response, self.terms
+        sd_growth = self.slope * response.log_variance_slope(self.mu) / 2
+        gain_growth = -response.link.deriv2(self.mu) * self.slope**2 - sd_growth
+        resid_slope = -self.gain - terms.resid * sd_growth
+        return terms.jacobian * (gain_growth * self.solved) + terms.levers() * resid_slope
+
+    def predictor_curvature(self) -> FloatArray:
+        """The part of dU/dbeta that comes from the change in a nonlinear predictor's Jacobian."""
+        params, jacobian = self.fit.state.mean, self.batch.mean.jacobian
+        sizes = _STEP * np.sqrt(np.abs(self.fit.bread.diagonal()[: len(params)]))
+        differences = [
+            (jacobian(params + step) - jacobian(params - step)) @ (self.gain * self.solved)
+            for step in np.diag(sizes)
+        ]
+        return np.column_stack(differences) / (2 * sizes)
+
+
+def _hessian(batch: Batch, fit: Fit, linear: bool) -> FloatArray:
+    score = _MeanScore(batch, fit)
+    slope = score.by_predictor @ score.design.T
+    return -(slope if linear else slope + score.predictor_curvature())
+
+
+def _by_row_weight(batch: Batch, fit: Fit) -> FloatArray:
+    score = _MeanScore(batch, fit)
+    return (score.terms.jacobian * score.solved).T
+
+
+def _by_cluster_weight(batch: Batch, fit: Fit) -> FloatArray:
+    return batch.clusters.sum(_by_row_weight(batch, fit).T).T
+
+
+def _by_response(batch: Batch, fit: Fit) -> FloatArray:
+    return mean_terms(batch, fit.state).levers().T
+
+
+def _by_covariate(batch: Batch, fit: Fit, column: int) -> FloatArray:
+    score = _MeanScore(batch, fit)
+    direct = np.outer(score.gain * score.solved, fit.bases["mean"].matrix[column])
+    return direct + fit.params("mean")[column] * score.by_predictor.T
+
+
+def _covariate_rows(problem: Problem, fit: Fit, covariate: str) -> FloatArray:
+    names, predictor = problem.design.names["mean"], problem.design.mean
+    if not isinstance(predictor, Linear):
+        raise NotApplicableError(
+            "perturbation='covariate' moves a column of a linear predictor, and this mean is "
+            "nonlinear. Use 'clusters', 'observations' or 'response'."
+        )
+    check_choice("covariate", covariate, names)
+    column = names.index(covariate)
+    values = predictor.design[column]
+    if values.min() == values.max():
+        raise ValueError(
+            f"covariate {show(covariate)} is constant, and a perturbation is a multiple of the "
+            "column's standard deviation. Name a column that varies."
+        )
+    return values.std(ddof=1) * problem.per_row(_by_covariate, fit, column)
+
+
+def _other_directions(results: "GEE3Results", params: str | Sequence[str]) -> FloatArray:
+    """The directions in the engine's coordinates that leave the named coefficients unchanged."""
+    names = results._names("mean")
+    known = {term.name: range(len(names))[term.columns] for term in results.model._terms("mean")}
+    known |= {name: range(k, k + 1) for k, name in enumerate(names)}
+    wanted = list(params) if pd.api.types.is_list_like(params) else [params]
+    for name in wanted:
+        if name not in known:
+            raise ValueError(
+                f"params names {show(name)}, which is neither a coefficient nor a term of the "
+                f"mean ({show_some(known, 12)}).{did_you_mean(name, known)}"
+            )
+    rows = results._fit.bases["mean"].matrix[[k for name in wanted for k in known[name]]]
+    rows = rows[rows.any(axis=1)]
+    if not len(rows):
+        raise ValueError("params must name at least one coefficient that no constraint fixes.")
+    return null_space(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+
+
+def _leading_direction(rows: FloatArray, middle: FloatArray) -> FloatArray:
+    """The absolute unit eigenvector of ``rows @ middle @ rows.T`` with the largest curvature."""
+    orthonormal, triangle = np.linalg.qr(rows)
+    values, vectors = np.linalg.eigh(triangle @ middle @ triangle.T)
+    return np.abs(orthonormal @ vectors[:, np.abs(values).argmax()])
+
+
+def local_influence(
+    results: "GEE3Results",
+    perturbation: Perturbation,
+    covariate: str | None,
+    params: str | Sequence[str] | None,
+) -> pd.DataFrame:
+    """The curvature's diagonal and its leading direction."""
+    check_choice("perturbation", perturbation, get_args(Perturbation))
+    if (covariate is None) == (perturbation == "covariate"):
+        raise ValueError(
+            "perturbation='covariate' needs `covariate`, the name of a column of the mean's "
+            "design, and no other perturbation takes it."
+        )
+    problem, fit = results._problem, results._fit
+    if covariate is not None:
+        rows = _covariate_rows(problem, fit, covariate)
+    elif perturbation == "clusters":
+        rows = problem.per_cluster(_by_cluster_weight, fit)
+    else:
+        rows = problem.per_row(_by_response if perturbation == "response" else _by_row_weight, fit)
+
+    hessian = problem.total(_hessian, fit, problem.linear_mean)
+    inverse = invert(hessian)
+    if params is not None:
+        others = _other_directions(results, params)
+        inverse = inverse - others @ invert(others.T @ hessian @ others) @ others.T
+    # The engine's score is divided by the scale, and the published curvature is not.
+    middle = fit.average_scale * symmetric(inverse)
+
+    label = results._per_cluster if perturbation == "clusters" else results._per_row
+    total = np.einsum("rp,rp->r", rows @ middle, rows)
+    return pd.DataFrame(
+        {"total": label(total), "direction": label(_leading_direction(rows, middle))}
+    )

@@ -1,0 +1,206 @@
+"""Empirical means, variances and correlations in bins, beside the fitted ones.
+
+Each table has a row for each bin that holds data: its `position`, the `empirical` and `fitted`
+values with their standard errors, and the numbers of `clusters` and of rows or pairs (`count`).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gee3._diagnostics.binning import (
+    MOST_DISTINCT,
+    Bins,
+    bin_sums,
+    cluster_products,
+    robust_errors,
+)
+from gee3._engine.batch import Batch
+from gee3._engine.correlation import check_pair_count
+from gee3._engine.equations import mean_rows, scale_rows, standard_resid
+from gee3._engine.fit import Fit
+from gee3._engine.layout import pair_positions
+from gee3._engine.problem import Problem, add_shares
+from gee3._errors import NotApplicableError
+from gee3._reporting.intervals import standard_errors
+from gee3._types import BoolArray, Equation, FloatArray, IntArray
+
+# Pairs are listed about this many at a time, which bounds the memory.
+_PAIRS_AT_ONCE = 1 << 19
+_SAMPLED_PAIRS = 1 << 18
+
+
+class PairList(NamedTuple):
+    """The pairs of some clusters. `jacobian` is (q, pairs), in the engine's coordinates."""
+
+    first: IntArray
+    second: IntArray
+    clusters: IntArray
+    weights: FloatArray
+    rho: FloatArray
+    jacobian: FloatArray
+
+
+PairValues = Callable[[PairList], FloatArray]
+
+
+def _mean_columns(batch: Batch, fit: Fit) -> FloatArray:
+    """(rows, 2 + p): y, mu and the gradient of mu."""
+    mu, slope = batch.settings.response.mean(batch.mean.value(fit.state.mean))
+    return np.vstack([batch.endog, mu, batch.mean.jacobian(fit.state.mean) * slope]).T
+
+
+def _variance_columns(batch: Batch, fit: Fit) -> FloatArray:
+    """(rows, 2 + p + r): the squared residual, the fitted variance and its gradient."""
+    state = fit.state
+    rows, scale = mean_rows(batch, state.mean), scale_rows(batch, state)
+    variance = np.broadcast_to(scale.phi * rows.sd**2, batch.endog.shape)
+    growth = batch.settings.response.log_variance_slope(rows.mu(batch.endog)) * rows.gain * rows.sd
+    gradients = [batch.mean.jacobian(state.mean) * (variance * growth)]
+    if "scale" in fit.free:
+        gradients.append(batch.scale.jacobian(state["scale"]) * (scale.slope * rows.sd**2))
+    return np.vstack([(rows.resid * rows.sd) ** 2, variance, *gradients]).T
+
+
+def _table(count: FloatArray, **columns: FloatArray) -> pd.DataFrame:
+    return pd.DataFrame({**columns, "count": count})[count > 0]
+
+
+@dataclass(frozen=True)
+class Regressograms:
+    """A fit, with the joint covariance that gives the fitted values their standard errors."""
+
+    problem: Problem
+    fit: Fit
+    covariance: FloatArray
+
+    def of_rows(
+        self, equation: Equation, x: FloatArray, bins: Bins, chosen: BoolArray | bool = True
+    ) -> pd.DataFrame:
+        """The mean, or for the scale's equation the variance, of the chosen rows over `x`."""
+        fit, design = self.fit, self.problem.design
+        share = _mean_columns if equation == "mean" else _variance_columns
+        columns = self.problem.per_row(share, fit).T
+        weights = np.ones(len(x)) if design.weights.mean is None else design.weights.mean
+        weights, codes = weights * chosen, bins.codes(x)
+        clusters = design.layout.unsort(design.layout.clusters.owners())
+        # Residuals, so that differences in the other covariates do not count as noise.
+        gaps = np.array([np.ones(len(x)), columns[0] - columns[1]])
+        products, n_clusters = cluster_products(codes, bins.n, clusters, weights, gaps)
+        total, gap, position = bin_sums(codes, bins.n, weights, np.vstack([gaps, x])).T
+        total = np.where(total > 0, total, np.nan)
+        means = bin_sums(codes, bins.n, weights, columns) / total[:, None]
+        size = len(columns) - 2
+        errors = standard_errors(means[:, 2:], self.covariance[:size, :size])
+        if equation == "scale" and "scale" not in fit.free and fit.options.scale is None:
+            errors[:] = np.nan  # a moment estimate has no standard error
+        gradients = np.column_stack([-gap / total**2, 1 / total])
+        return _table(
+            np.bincount(codes, weights > 0, bins.n),
+            position=position / total,
+            empirical=means[:, 0],
+            empirical_error=robust_errors(gradients, products, n_clusters),
+            fitted=means[:, 1],
+            fitted_error=errors,
+            clusters=n_clusters,
+        )
+
+    def _foreign_correlations(self, clusters: IntArray) -> FloatArray:
+        design, parts = self.problem.design, []
+        mu = design.settings.response.mean(design.mean.value(self.fit.params("mean")))[0]
+        for cluster in clusters:  # statsmodels' structures give one matrix at a time
+            means = mu[design.layout.rows_of(cluster[None])[1]]
+            matrix, is_correlation = self.fit.state.cov_struct.covariance_matrix(means, cluster)
+            if not is_correlation:
+                matrix = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+            parts.append(matrix[pair_positions(len(means))])
+        return np.concatenate(parts)
+
+    def pair_lists(self) -> Iterator[PairList]:
+        """All pairs, a few clusters at a time."""
+        fit, design = self.fit, self.problem.design
+        counts, correlation = design.layout.clusters.pair_counts, design.correlation
+        paired = np.flatnonzero(counts)
+        if not len(paired):
+            raise NotApplicableError("No cluster has two rows, so there is no correlation to plot.")
+        if correlation:
+            rho, jacobian = correlation.curve.evaluate(correlation.cells, fit.params("corr"))
+            jacobian = fit.bases["corr"].matrix.T @ jacobian
+        parts = (counts[paired].cumsum() - 1) // _PAIRS_AT_ONCE
+        for clusters in np.split(paired, np.flatnonzero(np.diff(parts)) + 1):
+            layout = design.layout.take(clusters)
+            check_pair_count(layout.clusters, design.max_pairs)
+            first, second = layout.pairs()
+            weights = np.ones(len(first))
+            for side, rows in (design.weights.earlier, first), (design.weights.later, second):
+                weights *= 1.0 if side is None else side[rows]
+            if correlation:
+                cells = correlation.pairing.take(clusters).pair_cells(layout)
+                fitted = rho[cells], jacobian[:, cells]
+            else:
+                values = self._foreign_correlations(clusters) if design.foreign else 0 * weights
+                fitted = values, np.empty((0, len(first)))
+            owners = np.arange(len(clusters)).repeat(counts[clusters])
+            yield PairList(first, second, owners, weights, *fitted)
+
+    def pair_bins(self, x: PairValues, bins: int | None) -> Bins:
+        """Bins for a covariate of the pairs. Among very many pairs, a sample gives the edges."""
+        stride = int(self.problem.design.layout.clusters.pair_counts.sum()) // _SAMPLED_PAIRS + 1
+        samples, distinct = [], []
+        for pairs in self.pair_lists():
+            values = x(pairs)
+            samples.append(values[::stride].copy())
+            # Enough of them to show that they are too many for a bin each.
+            distinct.append(np.unique(values)[: 64 * (bins or MOST_DISTINCT)].copy())
+        return Bins.of(np.concatenate(samples), bins, np.concatenate(samples + distinct))
+
+    def of_pairs(
+        self, x: PairValues, bins: Bins, chosen: BoolArray | None = None,
+        rank: FloatArray | None = None,
+    ) -> pd.DataFrame:  # fmt: skip
+        """The correlation over `x`, for the pairs of chosen rows.
+
+        The empirical one is ``sum(r_j r_k) / sqrt(sum(r_j^2) sum(r_k^2))``, which stays in
+        [-1, 1]. Row j is the one of lower `rank`, or else the earlier one.
+        """
+        resid = self.problem.per_row(standard_resid, self.fit.state)
+
+        def share(pairs: PairList) -> tuple[FloatArray, ...]:
+            first, second, weights, values = pairs.first, pairs.second, pairs.weights, x(pairs)
+            if chosen is not None:
+                weights = weights * (chosen[first] & chosen[second])
+            left, right, codes = resid[first], resid[second], bins.codes(values)
+            squares = np.array([left**2, right**2])
+            if rank is not None:
+                # Rows of equal rank count once on each side.
+                swap = (1 + np.sign(rank[first] - rank[second])) / 2
+                squares += swap * (squares[::-1] - squares)
+            moments = np.vstack([left * right, squares])
+            columns = np.vstack([moments, np.ones(len(values)), values, pairs.rho, pairs.jacobian])
+            return (
+                bin_sums(codes, bins.n, weights, columns),
+                np.bincount(codes, weights > 0, bins.n),
+                *cluster_products(codes, bins.n, pairs.clusters, weights, moments),
+            )
+
+        sums, count, products, n_clusters = add_shares(map(share, self.pair_lists()))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cross, left, right, total = sums[:, :4].T
+            norm, means = np.sqrt(left * right), sums[:, 4:] / total[:, None]
+            rho = cross / norm
+            gradients = np.column_stack([1 / norm, -rho / (2 * left), -rho / (2 * right)])
+        errors = np.full(bins.n, np.nan)
+        if at := self.fit.slices.get("corr"):
+            errors = standard_errors(means[:, 2:], self.covariance[at, at])
+        return _table(
+            count,
+            position=means[:, 0],
+            empirical=rho,
+            empirical_error=robust_errors(gradients, products, n_clusters),
+            fitted=means[:, 1],
+            fitted_error=errors,
+            clusters=n_clusters,
+        )

@@ -1,0 +1,207 @@
+"""Figures that set empirical moments against fitted ones."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from gee3._diagnostics.binning import Bins, Covariate, check_bins
+from gee3._diagnostics.covariates import covariate, fitted_mean, has_column, time_or_position
+from gee3._diagnostics.regressogram import PairList, PairValues, Regressograms
+from gee3._errors import DataError, check_choice, show
+from gee3._reporting.figures import COLOURS, describe, panels, plain, reference_line
+from gee3._reporting.intervals import check_alpha, confidence, critical_value
+from gee3._types import EQUATIONS, Equation, FloatArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from gee3._statsmodels.results import GEE3Results
+
+_TITLES = {"mean": "Mean", "scale": "Variance", "corr": "Correlation"}
+_MARKERS = "os^DvPX"
+
+
+class _PairAxis(NamedTuple):
+    name: str
+    values: PairValues
+    levels: list[str] | None = None
+
+
+def regressograms(results: "GEE3Results") -> Regressograms:
+    return Regressograms(results._problem, results._fit, results._engine_cov)
+
+
+def level_pairs(codes: FloatArray, n_levels: int) -> PairValues:
+    """Numbers each unordered pair of levels as ``lower * n_levels + higher``."""
+
+    def values(pairs: PairList) -> FloatArray:
+        first, second = codes[pairs.first], codes[pairs.second]
+        return np.minimum(first, second) * n_levels + np.maximum(first, second)
+
+    return values
+
+
+def _lag_axis(results: "GEE3Results") -> _PairAxis:
+    time = time_or_position(results)
+    return _PairAxis(
+        f"Lag in {time.name}", lambda pairs: abs(time.values[pairs.second] - time.values[pairs.first])
+    )
+
+
+def _is_word(results: "GEE3Results", source: Any, word: str) -> bool:
+    return isinstance(source, str) and source == word and not has_column(results, word)
+
+
+def _pair_axis(results: "GEE3Results", source: Any) -> _PairAxis:
+    if _is_word(results, source, "fitted"):
+        return _PairAxis("Fitted correlation", lambda pairs: pairs.rho)
+    if source is None or _is_word(results, source, "lag"):
+        return _lag_axis(results)
+    x = covariate(results, source, "pair_x")
+    if x.levels is None:
+        return _PairAxis(
+            f"{x.name}, mean of the pair",
+            lambda pairs: (x.values[pairs.first] + x.values[pairs.second]) / 2,
+        )
+    names = [f"{first}, {second}" for first in x.levels for second in x.levels]
+    return _PairAxis(f"{x.name} of the pair", level_pairs(x.values, len(x.levels)), names)
+
+
+def _row_axis(results: "GEE3Results", source: Any) -> Covariate:
+    if _is_word(results, source, "fitted") or (source is None and results.model._time is None):
+        return fitted_mean(results)
+    return time_or_position(results) if source is None else covariate(results, source, "x")
+
+
+def _limits(
+    results: "GEE3Results", equation: Equation, centre: FloatArray, margin: FloatArray
+) -> FloatArray:
+    """(2, bins): intervals that stay inside the range of the quantity."""
+    margins = np.array([-margin, margin])
+    with np.errstate(all="ignore"):
+        if equation == "scale":
+            return centre * np.exp(margins / centre)
+        if equation == "corr":
+            return np.tanh(np.arctanh(centre) + margins / (1 - centre**2))
+    response = results._sums.settings.response
+    return (centre + margins).clip(response.low, response.high)
+
+
+def _draw(
+    axes: "Axes", results: "GEE3Results", equation: Equation, tables: list[pd.DataFrame],
+    bins: Bins, levels: list[Any] | None, alpha: float,
+) -> None:  # fmt: skip
+    """One table for each group of rows."""
+    everything = pd.concat(tables)
+    shown = np.unique(everything.index)
+    span = len(shown) if levels else np.ptp(everything["position"].to_numpy()) or 1.0
+    for k, table in enumerate(tables):
+        x = np.searchsorted(shown, table.index) if levels else table["position"].to_numpy()
+        shift = (k - (len(tables) - 1) / 2) * (0.6 / len(tables) if levels else 0.015 * span)
+        fitted, empirical = table["fitted"].to_numpy(), table["empirical"].to_numpy()
+        margin = critical_value(alpha, results._df) * table["fitted_error"].to_numpy()
+        band, colour = _limits(results, equation, fitted, margin), COLOURS[k]
+        if levels or len(table) == 1:
+            half = 0.25 / len(tables) if levels else 0.007 * span
+            axes.bar(x + shift, band[1] - band[0], 2 * half, band[0], color=colour, alpha=0.18)
+            axes.hlines(fitted, x + shift - half, x + shift + half, color=colour)
+            axes.use_sticky_edges = False
+        else:
+            axes.fill_between(x, *band, color=colour, alpha=0.18, linewidth=0)
+            axes.plot(x, fitted, color=colour)
+        margin = (stats.t.isf(alpha / 2, table["clusters"] - 1) * table["empirical_error"]).values
+        bars = _limits(results, equation, empirical, margin)
+        axes.vlines(x + shift, *bars, color=colour, linewidth=0.9)
+        axes.plot(x + shift, empirical, _MARKERS[k], color=colour, markersize=4.5, mfc="white")
+    if levels and bins.values is not None:
+        names = [plain(levels[int(code)]) for code in bins.values[shown]]
+        crowded = len(names) * max(map(len, names)) > 32
+        axes.set_xticks(range(len(names)), names, **{"rotation": 40, "ha": "right"} if crowded else {})
+    elif bins.values is not None and (bins.values == bins.values.round()).all():
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    if equation == "corr":
+        reference_line(axes, 0.0)
+
+
+def _legend(figure: "Figure", groups: Covariate | None, alpha: float, columns: int) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    colour = "0.25" if groups else COLOURS[0]
+    handles: list[Any] = [
+        (Line2D([], [], color=colour, marker="|", markersize=12, linestyle=""),
+         Line2D([], [], color=colour, marker="o", mfc="white", markersize=4.5, linestyle="")),
+        (Patch(color=colour, alpha=0.18, linewidth=0), Line2D([], [], color=colour)),
+    ]  # fmt: skip
+    labels = [f"Empirical ({confidence(alpha)})", f"Fitted ({confidence(alpha)})"]
+    for k, level in enumerate(groups.levels or [] if groups else []):
+        handles.append(Line2D([], [], color=COLOURS[k], marker=_MARKERS[k], mfc="white"))
+        # matplotlib leaves out a label that starts with an underscore.
+        labels.append(f" {plain(groups and groups.name)} = {plain(level)}")
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def plot_regressogram(
+    results: "GEE3Results", x: Any, pair_x: Any, by: Any, bins: int | None, alpha: float,
+    equations: Sequence[Equation] | Equation | None,
+) -> "Figure":  # fmt: skip
+    check_alpha(alpha)
+    check_bins(bins)
+    source = regressograms(results)
+    if equations is None:
+        equations = EQUATIONS[: 3 if source.problem.design.layout.clusters.largest > 1 else 2]
+    wanted = [equations] if isinstance(equations, str) else list(equations)
+    for name in wanted or [None]:
+        check_choice("equations", name, EQUATIONS)
+    rows, pairs = _row_axis(results, x), _pair_axis(results, pair_x)
+    groups = None if by is None else covariate(results, by, "by", as_levels=True)
+    n_groups = len(groups.levels or []) if groups else 1
+    if groups and n_groups > len(COLOURS):
+        raise DataError(
+            f"by={show(groups.name)} has {n_groups} levels, and a panel has room for "
+            f"{len(COLOURS)}. Group its values first, for example with pd.qcut."
+        )
+    chosen = [(groups.values if groups else 0 * rows.values) == k for k in range(n_groups)]
+
+    drawn = []
+    for equation in wanted:
+        if equation == "corr":
+            cut = source.pair_bins(pairs.values, len(pairs.levels) if pairs.levels else bins)
+            tables = [source.of_pairs(pairs.values, cut, group) for group in chosen]
+        else:
+            cut = rows.bins(bins)
+            tables = [source.of_rows(equation, rows.values, cut, group) for group in chosen]
+        drawn.append((equation, tables, cut))
+
+    figure, all_axes = panels(1, len(wanted), (1.0 + 3.1 * len(wanted), 3.6))
+    for axes, (equation, tables, cut) in zip(all_axes, drawn, strict=True):
+        axis: Any = pairs if equation == "corr" else rows
+        _draw(axes, results, equation, tables, cut, axis.levels, alpha)
+        subject = "residuals" if equation == "corr" else results.model.endog_names
+        describe(axes, _TITLES[equation], axis.name, f"{_TITLES[equation]} of {subject}")
+    _legend(figure, groups, alpha, min(2 * len(wanted), 4) if len(wanted) > 1 else 2)
+    return figure
+
+
+def plot_isotropic_dependence(
+    results: "GEE3Results", axes: "Axes | None", bins: int, min_pairs: int
+) -> "Figure":
+    check_bins(bins)
+    source, lags = regressograms(results), _lag_axis(results)
+    cut = source.pair_bins(lags.values, bins)
+    table = source.of_pairs(lags.values, cut)
+    if table["count"].max() < min_pairs:
+        raise DataError(
+            f"No lag has min_n={min_pairs} pairs: the most is {table['count'].max():.0f}. Lower "
+            "min_n or xpoints."
+        )
+    if axes is None:
+        figure, (axes,) = panels(1, 1, (4.6, 3.6))
+        _legend(figure, None, 0.05, 2)
+    _draw(axes, results, "corr", [table[table["count"] >= min_pairs]], cut, None, 0.05)
+    describe(axes, "Correlation", lags.name, "Correlation of residuals")
+    return axes.figure  # type: ignore[return-value]

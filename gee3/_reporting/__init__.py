@@ -1,0 +1,1 @@
+"""Tables and figures that carry a finished fit into a paper."""

@@ -1,0 +1,120 @@
+"""What all figures share: the optional import, the colours, and labels that stay text."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gee3._types import FloatArray, IntArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED = COLOURS[:2]
+GREY = "#666666"
+
+# With more points than this, a scatter goes into a PDF or SVG as an image.
+_MOST_VECTOR_POINTS = 5000
+_NAME_POINTS = 8
+
+
+def pyplot() -> Any:
+    """matplotlib's pyplot, or an error that names the extra."""
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which comes with the 'plot' extra: pip install 'gee3[plot]'."
+        ) from error
+    return matplotlib.pyplot
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple["Figure", list["Axes"]]:
+    """A figure of `size` inches, and its panels row by row."""
+    figure, grid = pyplot().subplots(
+        rows, columns, figsize=size, squeeze=False, layout="constrained", **options
+    )
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, list(grid.flat)
+
+
+def plain(value: Any) -> str:
+    """A name or level as matplotlib must receive it, so as not to read ``$...$`` as mathematics."""
+    text = f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
+    return text.replace("$", r"\$")
+
+
+def describe(axes: "Axes", title: str, x: str, y: str) -> None:
+    """Give a panel its title and the labels of its axes."""
+    axes.set_title(plain(title), loc="left", fontsize="medium", fontweight="bold")
+    axes.set_xlabel(plain(x))
+    axes.set_ylabel(plain(y))
+
+
+def reference_line(axes: "Axes", height: float) -> None:
+    axes.axhline(height, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
+
+
+def scatter(axes: "Axes", x: Any, y: FloatArray) -> None:
+    """Points that grow smaller and fainter with their number."""
+    crowding = max(len(y) / 150, 1.0)
+    axes.plot(
+        x, y, "o", color=BLUE, markeredgewidth=0, markersize=max(4.5 * crowding**-0.15, 1.5),
+        alpha=max(0.8 * crowding**-0.25, 0.2), rasterized=len(y) > _MOST_VECTOR_POINTS,
+    )  # fmt: skip
+
+
+def check_label_count(n_labels: int) -> None:
+    if not isinstance(n_labels, int | np.integer) or n_labels < 0:
+        raise ValueError(f"n_labels must be a whole number of at least 0, not {n_labels!r}.")
+
+
+def largest(values: FloatArray, count: int) -> IntArray:
+    """The places of the values that are largest in size, the largest first."""
+    order = np.argsort(-np.abs(values), kind="stable")[:count]
+    return order[~np.isnan(values[order])]
+
+
+def name_points(axes: "Axes", x: FloatArray, y: FloatArray, names: Any) -> None:
+    """Mark points, and write each name where it covers no other. Call it last on a panel."""
+    axes.plot(x, y, "o", color=RED, markersize=4.5, markeredgewidth=0)
+    axes.margins(0.07)
+    axes.autoscale_view()
+    # Everything below is in points; the layout will only enlarge the panel.
+    extent = axes.bbox.size * 72 / axes.figure.dpi
+    places = axes.transLimits.transform(np.column_stack([x, y])) * extent
+    taken = [np.array([place - 2, place + 2]) for place in places]
+    for point, place, name in zip(zip(x, y, strict=True), places, names, strict=True):
+        text = plain(name)
+        size = np.array([0.65 * len(text), 1.1]) * _NAME_POINTS
+        corner = _free_corner(place, size, taken, extent)
+        taken.append(np.array([corner, corner + size]))
+        to_right, rise = corner[0] > place[0], corner[1] + size[1] / 2 - place[1]
+        shift = corner[0] - place[0] + (0 if to_right else size[0])
+        line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "shrinkA": 0}
+        axes.annotate(
+            text, point, (shift, rise), textcoords="offset points", fontsize=_NAME_POINTS,
+            ha="left" if to_right else "right", va="center",
+            arrowprops=line if abs(rise) > size[1] else None,
+        )  # fmt: skip
+
+
+def _free_corner(
+    place: FloatArray, size: FloatArray, taken: list[FloatArray], extent: FloatArray
+) -> FloatArray:
+    """The lower left corner of the nearest box of this size that is inside the panel and free."""
+    corners = [
+        place + np.array([shift, (lines - 0.5) * size[1]])
+        for lines in (0, 0.8, -0.8, 1.8, -1.8, 2.8, -2.8, 3.8, -3.8)
+        for shift in (4, -4 - size[0])
+    ]
+    for corner in corners:
+        inside = (corner >= 0).all() and (corner + size <= extent).all()
+        if inside and not any(((corner < b[1]) & (corner + size > b[0])).all() for b in taken):
+            return corner
+    return corners[0]

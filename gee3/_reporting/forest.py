@@ -1,0 +1,94 @@
+"""A forest plot of the coefficients, with a panel for each equation."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from gee3._engine.response import is_identity
+from gee3._reporting.figures import BLUE, GREY, describe, panels, plain
+from gee3._reporting.intervals import confidence
+from gee3._reporting.tidy import ratio_name, tidy
+from gee3._types import EQUATION_WORDS, Equation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from gee3._statsmodels.results import GEE3Results
+
+_INTERCEPTS = ["Intercept", "const"]
+
+
+def _axis_label(results: "GEE3Results", equation: Equation, table: pd.DataFrame) -> str:
+    if table["exponentiated"].any():
+        # An intercept is a level, not a ratio; so is each group of a model that has none.
+        has_intercept = bool(set(_INTERCEPTS) & set(results._names(equation)))
+        only_ratios = has_intercept and not table["term"].isin(_INTERCEPTS).any()
+        name = ratio_name(results, equation)
+        return name.capitalize() if name and only_ratios else "exp(coefficient)"
+    sums = results._sums
+    links = {"mean": sums.settings.response.link, "scale": sums.settings.scale_link}
+    link = sums.curve.link if equation == "corr" and sums.curve else links[equation]
+    return "Coefficient" if is_identity(link) else f"Coefficient, {type(link).__name__} link"
+
+
+def _numbers(estimate: float, low: float, high: float) -> str:
+    """An estimate and its interval, with the decimals that the interval's width calls for."""
+    size = min(high - low, abs(estimate) if low > 0 else np.inf) or abs(estimate) or 1.0
+    if not (size > 1e-5 and max(abs(low), abs(high)) < 1e6):
+        text = f"{estimate:.3g} ({low:.3g}, {high:.3g})"
+    else:
+        digits = max(1 - int(np.floor(np.log10(size))), 2 if size < 10 else 0)
+        text = f"{estimate:.{digits}f} ({low:.{digits}f}, {high:.{digits}f})"
+    return text.replace("-", "\N{MINUS SIGN}")
+
+
+def _use_log_axis(axes: "Axes") -> None:
+    from matplotlib import ticker
+
+    axes.set_xscale("log")
+    low, high = np.log10(axes.get_xlim())
+    if high - low < 0.7:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high - low < 3 else (1,)))
+    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _draw(axes: "Axes", table: pd.DataFrame) -> None:
+    places, ratios = np.arange(len(table)), table["exponentiated"].any()
+    values = table[["estimate", "conf_low", "conf_high"]].to_numpy()
+    axes.axvline(float(ratios), color=GREY, linewidth=0.8, linestyle="--")
+    axes.hlines(places, values[:, 1], values[:, 2], color=BLUE)
+    axes.plot(values[:, 0], places, "s", color=BLUE, markersize=5)
+    axes.set_ylim(len(table) - 0.4, -0.6)
+    axes.set_yticks(places, [plain(term) for term in table["term"]])
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    for place, row in zip(places, values, strict=True):
+        axes.text(1.02, place, _numbers(*row), transform=axes.get_yaxis_transform(), va="center")
+    if ratios:
+        _use_log_axis(axes)
+
+
+def plot_coefficients(
+    results: "GEE3Results", exponentiate: bool, alpha: float, intercepts: bool
+) -> "Figure":
+    table = tidy(results, exponentiate, alpha)
+    if not intercepts:
+        table = table[~table["term"].isin(_INTERCEPTS) | (table["equation"] == "corr")]
+        if table.empty:
+            raise ValueError("This model has only intercepts, so intercepts=False leaves no plot.")
+    parts = list(table.groupby("equation", sort=False))
+    width = 6.0 + 0.075 * table["term"].str.len().max()
+    heights = [len(part) + 0.2 for _, part in parts]
+    size = (width, 0.27 * sum(heights) + 0.85 * len(parts))
+    figure, all_axes = panels(len(parts), 1, size, height_ratios=heights)
+    for axes, (equation, part) in zip(all_axes, parts, strict=True):
+        _draw(axes, part)
+        label = f"{_axis_label(results, equation, part)} ({confidence(alpha)})"
+        describe(axes, EQUATION_WORDS[equation].capitalize(), label, "Term")
+    figure.align_ylabels()
+    return figure

@@ -1,0 +1,175 @@
+"""The reference grid: the rows of the mean's design that marginal means average."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from gee3._errors import DataError, NotApplicableError, did_you_mean, show, show_some
+from gee3._types import FloatArray
+
+if TYPE_CHECKING:
+    from gee3._statsmodels.model import GEE3
+
+Weighting = Literal["equal", "proportional"]
+
+# A numeric column with more values than this is shown only at values that the user gives.
+_MOST_VALUES = 20
+
+
+def _levels(column: pd.Series) -> list[Any]:
+    return list(pd.factorize(column, sort=True)[1])
+
+
+def _combinations(values: Mapping[str, list[Any]]) -> pd.DataFrame:
+    """All of them; the last column changes fastest."""
+    shape = [len(levels) for levels in values.values()]
+    codes = np.indices(shape).reshape(len(shape), -1)
+    columns = zip(values.items(), codes, strict=True)
+    return pd.DataFrame({name: pd.Index(levels).take(k) for (name, levels), k in columns})
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values at which each of the formula's columns is set.
+
+    shown : the columns that get a mean for each value.
+    categorical : those that take only values of the data.
+    """
+
+    model: "GEE3"
+    values: dict[str, list[Any]]
+    shown: list[str]
+    categorical: set[str]
+
+    def index(self) -> pd.Index:
+        cells = _combinations({name: self.values[name] for name in self.shown})
+        return cells.set_index(self.shown).index
+
+    def _counts(self, names: list[str]) -> pd.DataFrame:
+        """How often each combination of these averaged columns occurs in the grid's rows."""
+        frame = self.model._frame
+        for name in self.categorical.difference(self.shown):
+            frame = frame[frame[name].isin(self.values[name])]
+        if frame.empty:
+            raise DataError("No row has the levels in `at`, so weights='proportional' has none.")
+        return frame.groupby(names, observed=True).size()
+
+    def _term_columns(self, variables: set[str], weights: Weighting) -> FloatArray:
+        """(means, p): right for the terms that use only these variables."""
+        averaged = [name for name in self.values if name in variables and name not in self.shown]
+        values = {name: self.values[name] for name in self.shown + averaged}
+        values |= {name: levels[:1] for name, levels in self.values.items() if name not in values}
+        cells = _combinations(values)
+        shares = np.ones(len(cells))
+        counted = [name for name in averaged if name in self.categorical]
+        if weights == "proportional" and counted:
+            found = self._counts(counted).reindex(cells.set_index(counted).index, fill_value=0)
+            shares = found.to_numpy(dtype=float)
+        for name in self.categorical:
+            cells[name] = cells[name].astype(self.model._frame[name].dtype)
+        design = self.model._codings["mean"].matrix(cells)
+        shares = shares.reshape(len(self.index()), -1)
+        return (design.reshape(-1, *shares.shape) * shares).sum(axis=2).T / shares.sum(1)[:, None]
+
+    def design(self, weights: Weighting) -> FloatArray:
+        """(means, p). Each term is averaged over its own columns, so many factors cost little."""
+        factors, blocks = self.model._codings["mean"].factors, []
+        for term in self.model._terms("mean"):
+            variables = {name for code in term.factors for name in factors[code].variables}
+            blocks.append(self._term_columns(variables, weights)[:, term.columns])
+        design = np.hstack(blocks)
+        if not np.isfinite(design).all():
+            raise DataError(
+                f"The formula has no finite value on the grid ({self.describe()}). Give other "
+                "values in `at`."
+            )
+        return design
+
+    def describe(self) -> str:
+        """What became of the columns that are not shown."""
+        rest = {name: values for name, values in self.values.items() if name not in self.shown}
+        averaged = [name for name, values in rest.items() if len(values) > 1]
+        held = [
+            f"{name} = {values[0]:.5g}" if isinstance(values[0], float) else f"{name} = {values[0]}"
+            for name, values in rest.items()
+            if len(values) == 1
+        ]
+        parts = [("averaged over", averaged), ("at", held)]
+        return "; ".join(f"{words} {', '.join(names)}" for words, names in parts if names)
+
+
+def _has_levels(model: "GEE3", name: str) -> bool:
+    """Whether the formula gives each of the column's values a level."""
+    column = model._frame[name]
+    return not pd.api.types.is_any_real_numeric_dtype(column) or any(
+        list(factor.variables) == [name] and len(factor.levels or ()) == column.nunique()
+        for factor in model._codings["mean"].factors.values()
+    )
+
+
+def _given_values(name: str, given: Any, column: pd.Series, categorical: bool) -> list[Any]:
+    values = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not values or len(set(values)) < len(values):
+        raise ValueError(f"at[{show(name)}] must hold one or more values, each once.")
+    if categorical:
+        levels = _levels(column)
+        for value in values:
+            if value not in levels:
+                raise DataError(
+                    f"{show(value)} is no level of {show(name)}, which has "
+                    f"{show_some(levels, 10)}.{did_you_mean(value, levels)}"
+                )
+    elif not pd.api.types.is_any_real_numeric_dtype(pd.Index(values)):
+        raise DataError(f"{show(name)} is numeric, and `at` gives it {show_some(values)}.")
+    return values
+
+
+def _require_formula(model: "GEE3") -> None:
+    if "mean" not in model._codings:
+        raise NotApplicableError(
+            "Marginal means need the formula of a linear predictor, which says what the factors "
+            "are. Build the model with gee3.gee, or use predict and t_test."
+        )
+    rows = [0, len(model._frame) - 1]
+    again = model._codings["mean"].matrix(model._frame.iloc[rows]).T
+    if not np.allclose(again, model.exog[rows], rtol=1e-8, atol=1e-10):
+        raise DataError(
+            "The formula uses a summary of the data, such as x.mean(), which would change on the "
+            "grid of marginal means. Use center(x) or standardize(x), or add a column to the data."
+        )
+
+
+def reference_grid(model: "GEE3", shown: list[str], at: Mapping[str, Any]) -> Grid:
+    """Factors take all their levels and other columns their mean, unless `at` says otherwise."""
+    _require_formula(model)
+    factors = model._codings["mean"].factors.values()
+    variables = list(dict.fromkeys(name for factor in factors for name in factor.variables))
+    for name in [*shown, *at]:
+        if name not in variables:
+            raise DataError(
+                f"{show(name)} is not among the columns of the mean's formula "
+                f"({show_some(variables, 12)}).{did_you_mean(name, variables)}"
+            )
+    if not shown or len(set(shown)) < len(shown):
+        raise ValueError("factors must name one or more columns, each once.")
+    values, categorical = {}, set()
+    for name in variables:
+        column = model._frame[name]
+        # As in emmeans, a numeric column of two values is a factor too. `at` may give it a share.
+        if _has_levels(model, name) or (name not in at and column.nunique() <= 2):
+            categorical.add(name)
+        if name in at:
+            values[name] = _given_values(name, at[name], column, name in categorical)
+        elif name in categorical or name in shown:
+            values[name] = _levels(column)
+            if name not in categorical and len(values[name]) > _MOST_VALUES:
+                raise DataError(
+                    f"{show(name)} is numeric, with {len(values[name])} values. Say where to take "
+                    f"the means: at={{{show(name)}: [...]}}."
+                )
+        else:
+            values[name] = [float(column.mean())]
+    return Grid(model, values, shown, categorical)
