@@ -3,6 +3,15 @@
 from gee3 import cov_struct, datasets, links, varfuncs
 from gee3._design.clusters import pairs
 from gee3._errors import DataError, DataWarning, FitError, IndefiniteWarning
+from gee3._selection import (
+    Selection,
+    anova,
+    compare,
+    cross_validate,
+    select,
+    select_structure,
+    stepwise,
+)
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.results import GEE3Results
 
@@ -17,10 +26,17 @@ __all__ = [
     "FitError",
     "GEE3Results",
     "IndefiniteWarning",
+    "Selection",
+    "anova",
+    "compare",
     "cov_struct",
+    "cross_validate",
     "datasets",
     "gee",
     "links",
     "pairs",
+    "select",
+    "select_structure",
+    "stepwise",
     "varfuncs",
 ]

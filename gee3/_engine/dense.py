@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from gee3._engine.inverses import SINGULAR, Inverse, Repairs
 from gee3._engine.layout import pair_positions
 from gee3._engine.segments import Run
-from gee3._engine.signals import Indefinite
+from gee3._engine.signals import Indefinite, Singular
 from gee3._types import FloatArray, IntArray
 
 # With this many clusters per row of a matrix, array operations across the clusters beat
@@ -105,6 +105,25 @@ class _StackedRoots:
             solved[:, j] -= np.einsum("kc,pkc->pc", self.roots[j + 1 :, j], solved[:, j + 1 :])
             solved[:, j] /= self.roots[j, j]
         return solved.transpose(0, 2, 1)
+
+
+class UnrepairedInverse(Inverse):
+    """R with its entries held in [-1, 1], inverted even if it is indefinite."""
+
+    def __init__(self, runs: list[Run], rhos: list[FloatArray]) -> None:
+        self.parts = []
+        for run, rho in zip(runs, rhos, strict=True):
+            matrices = correlation_matrices(rho.clip(-1, 1), run.size).transpose(2, 0, 1)
+            try:
+                self.parts.append((run, np.linalg.inv(matrices)))
+            except np.linalg.LinAlgError:
+                raise Singular from None
+
+    def solve(self, values: FloatArray) -> FloatArray:
+        solved = np.empty(values.shape)
+        for run, inverses in self.parts:
+            run.stack(solved)[:] = (run.stack(values).swapaxes(0, 1) @ inverses).swapaxes(0, 1)
+        return solved
 
 
 class DenseInverse(Inverse):

@@ -17,7 +17,7 @@ from gee3._engine.linalg import invert, symmetric
 from gee3._engine.moments import update_by_moments
 from gee3._engine.problem import Problem, Sums
 from gee3._engine.signals import Indefinite, OutOfRange, Singular
-from gee3._engine.solver import EIGENVALUE_FLOOR, Options, Solution, solve_equations
+from gee3._engine.solver import EIGENVALUE_FLOOR, Options, Solution, solve_equations, solve_plainly
 from gee3._engine.state import State
 from gee3._errors import FitError
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
@@ -213,6 +213,22 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
     return fit
 
 
+def _second_attempt(
+    problem: Sums, state: State, free: tuple[Equation, ...], options: Options
+) -> Fit | None:
+    """The root of the textbook iteration, if it reaches one whose matrices need no repair."""
+    if state.cov_struct is not None or options.params_niter > 1 or options.first_dep_update:
+        return None
+    solution = solve_plainly(problem, state, free, options)
+    if not solution.converged:
+        return None
+    try:
+        fit = _finish(problem, solution, free, options)
+    except (OutOfRange, Singular):
+        return None
+    return None if fit.repairs.lifted else fit
+
+
 def fit_from(
     problem: Sums, state: State, options: Options, free: tuple[Equation, ...] | None = None
 ) -> Fit:
@@ -221,7 +237,10 @@ def fit_from(
     free = free or free_equations(problem, options)
     solution = None
     try:
-        solution = solve_equations(problem, complete_start(problem, state, options), free, options)
+        state = complete_start(problem, state, options)
+        solution = solve_equations(problem, state, free, options)
+        if not solution.converged and (fit := _second_attempt(problem, state, free, options)):
+            return fit
         return _finish(problem, solution, free, options)
     except (OutOfRange, Singular):
         cause = _trouble(solution, options) if solution else "it could not be started"

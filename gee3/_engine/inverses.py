@@ -10,6 +10,7 @@ from gee3._types import BoolArray, FloatArray, IntArray
 
 # A pivot or eigenvalue at or below this makes a matrix singular for our purposes.
 SINGULAR = 1e-10
+UNREPAIRED = -1.0
 
 
 class Repairs(NamedTuple):
@@ -23,7 +24,8 @@ class Inverse:
     """The inverse of a block diagonal R. This base class is the identity.
 
     Subclasses take a `floor`. At 0 they raise `Indefinite` for a matrix that is not positive
-    definite; otherwise they lift eigenvalues below it and keep the unit diagonal.
+    definite; above 0 they lift eigenvalues below it and keep the unit diagonal; at `UNREPAIRED`
+    they invert the matrix as it is.
     """
 
     repairs = Repairs()
@@ -85,9 +87,9 @@ class NestedInverse(Inverse):
 
     def __init__(self, tree: Tree, rho: FloatArray, floor: float = 0.0) -> None:
         self.tree = tree
-        if floor:
+        if floor > 0:
             rho = self._shrunk(rho, floor)
-        if not self._factor(rho).all():
+        if not self._factor(rho).all() and floor != UNREPAIRED:
             raise Indefinite
 
     def _factor(self, rho: FloatArray) -> BoolArray:
@@ -171,13 +173,13 @@ class ChainInverse(Inverse):
 
     def __init__(self, clusters: Segments, links: FloatArray, floor: float = 0.0) -> None:
         indefinite = np.abs(links) >= 1 - SINGULAR
-        if floor:
+        if floor > 0:
             # No eigenvalue is below (1 - a) / (1 + a), with a the largest link.
             limit = (1 - floor) / (1 + floor)
             counts = clusters.sum(np.array([np.abs(links) > limit, indefinite], dtype=float))
             self.repairs = Repairs(*np.count_nonzero(counts, axis=1).tolist())
             links = links.clip(-limit, limit)
-        elif indefinite.any():
+        elif indefinite.any() and floor != UNREPAIRED:
             raise Indefinite
         self.innovations = 1 - links[:-1] ** 2
         self.neighbour = links[:-1] / self.innovations

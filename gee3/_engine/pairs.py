@@ -9,8 +9,8 @@ import numpy as np
 
 from gee3._engine.basis import Basis
 from gee3._engine.curves import Cells
-from gee3._engine.dense import DenseInverse
-from gee3._engine.inverses import ChainInverse, Inverse, NestedInverse, Tree
+from gee3._engine.dense import DenseInverse, UnrepairedInverse
+from gee3._engine.inverses import UNREPAIRED, ChainInverse, Inverse, NestedInverse, Tree
 from gee3._engine.layout import pair_positions
 from gee3._engine.segments import Run, Segments
 from gee3._engine.weights import Weights, weighted
@@ -109,7 +109,9 @@ class NestedPairs(Pairs):
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
         by_depth = self._by_depth(rho)
-        if not by_depth.max() < 1 - floor:  # a cluster of one has no pair that could be invalid
+        if not by_depth.max() < 1 - abs(
+            floor
+        ):  # a cluster of one has no pair that could be invalid
             by_depth = by_depth * (self.clusters.sizes > 1)
         return NestedInverse(self.tree, by_depth, floor)
 
@@ -202,4 +204,6 @@ class ListedPairs(Pairs):
         if self.chain:
             return ChainInverse(self.clusters, self.on_neighbours(rho), floor)
         runs, rhos = zip(*self._by_run(rho), strict=True)
+        if floor == UNREPAIRED:
+            return UnrepairedInverse(list(runs), list(rhos))
         return DenseInverse(list(runs), list(rhos), floor)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gee3._engine.acceleration import Accelerator
+from gee3._engine.inverses import UNREPAIRED
 from gee3._engine.moments import update_by_moments
 from gee3._engine.problem import Sums
 from gee3._engine.signals import Indefinite, OutOfRange, Singular
@@ -87,13 +88,17 @@ def sweep(
     return Sweep(state, steps)
 
 
+def _order(free: tuple[Equation, ...]) -> tuple[Equation, ...]:
+    # The start is the mean's best fit so far, so the other equations move first.
+    return (*free[1:], free[0]) if free[0] == "mean" else free
+
+
 class _Iteration:
     """The solver's memory between sweeps."""
 
     def __init__(self, problem: Sums, free: tuple[Equation, ...], options: Options) -> None:
         self.problem, self.free, self.options = problem, free, options
-        # The start is the mean's best fit so far, so the other equations move first.
-        self.order = (*free[1:], free[0]) if free[0] == "mean" else free
+        self.order = _order(free)
         self.accelerator = Accelerator()
         self.slow = False
         self.releases = 0
@@ -166,4 +171,25 @@ def solve_equations(
             solution.converged = True
             break
         state = iteration.next_state(start, result, count)
+    return solution
+
+
+def solve_plainly(
+    problem: Sums, state: State, free: tuple[Equation, ...], options: Options
+) -> Solution:
+    """The textbook iteration: full steps, through indefinite matrices if need be.
+
+    Repairs can trap the solver where this passes on to a root that needs none.
+    """
+    solution, state = Solution(state), replace(state, floor=UNREPAIRED)
+    for _ in range(options.maxiter):
+        try:
+            result = sweep(problem, state, _order(free), options)
+        except (OutOfRange, Singular):
+            break
+        solution.sweeps.append(result)
+        state = result.state
+        if result.size <= options.ctol:
+            solution.state, solution.converged = replace(state, floor=0.0), True
+            break
     return solution

@@ -7,6 +7,7 @@ import numpy as np
 from gee3._engine.batch import Batch
 from gee3._engine.curves import Curve
 from gee3._engine.equations import TERMS, corr_cells, mean_rows, scale_rows
+from gee3._engine.inverses import UNREPAIRED
 from gee3._engine.linalg import solve
 from gee3._engine.problem import Sums
 from gee3._engine.response import is_identity, is_log
@@ -136,7 +137,11 @@ def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool 
         else:
             overreach += departure.overreach
             trusted = departure.error <= _TRUSTED_DEPARTURE**2 * departure.length
-            if trusted or (size < 1e-6 and np.isfinite(departure.error)):
+            if (
+                trusted
+                or state.floor == UNREPAIRED
+                or (size < 1e-6 and np.isfinite(departure.error))
+            ):
                 return Step(trial, size, metric, score, indefinite, share, blocked, overreach)
         share /= 2
         trial = state.moved(equation, params + share * direction)

@@ -9,12 +9,17 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparatio
 
 from gee3._design.outline import Outline
 from gee3._engine.fit import Fit, first_state, fit_from, free_equations, resolve_scale
+from gee3._engine.moments import moment_share
 from gee3._engine.problem import Problem, Sums
 from gee3._engine.separation import separating_columns
 from gee3._engine.solver import EIGENVALUE_FLOOR, Options
 from gee3._engine.state import State
 from gee3._errors import DataError, FitError, IndefiniteWarning, Note, show, show_some
 from gee3._types import Equation, FloatArray
+
+# A fit that took more sweeps than this is checked for having wandered off.
+_LONG_WAY = 12
+_REMOTE = 5.0
 
 
 def require_positive(name: str, value: Any) -> None:
@@ -98,23 +103,43 @@ def _separation_notes(problem: Sums, state: State, outline: Outline) -> list[Not
     ]
 
 
+def _remoteness_notes(problem: Sums, independence: State, fit: Fit) -> list[Note]:
+    """The equations can have roots that describe the data far worse than the start did."""
+    before, after = (
+        problem.total(moment_share, state.mean).squares for state in (independence, fit.state)
+    )
+    if not after > _REMOTE * before:
+        return []
+    return [
+        Note(
+            f"The squared Pearson residuals are {after / before:.3g} times those under "
+            "independence, so this root of the equations may be spurious. Compare it with a fit "
+            "under a simpler correlation and scale.",
+            ConvergenceWarning,
+        )
+    ]
+
+
 def solve(
     problem: Sums, outline: Outline, options: Options, start: dict[Equation, FloatArray]
 ) -> tuple[Fit, list[Note]]:
-    """The fit, and any note on separation. `start` is in the user's coordinates."""
+    """The fit, and any note on separation or on a remote root. `start` is in the user's coordinates."""
     given = {
         equation: problem.bases[equation].to_engine(values) for equation, values in start.items()
     }
     state, unsettled = first_state(problem, given.get("mean"))
     notes = _separation_notes(problem, state, outline) if unsettled else []
     try:
-        return fit_from(
+        fit = fit_from(
             problem, replace(state, scale=given.get("scale"), corr=given.get("corr")), options
-        ), notes
+        )
     except FitError as error:
         for note in notes:
             note.warn()
         raise FitError(" ".join([*(note.message for note in notes), str(error)])) from None
+    if fit.converged and not unsettled and len(fit.history) > _LONG_WAY:
+        notes += _remoteness_notes(problem, state, fit)
+    return fit, notes
 
 
 def fit_notes(fit: Fit) -> list[Note]:

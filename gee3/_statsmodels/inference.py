@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gee3._design.settings import linear_hypothesis
 from gee3._engine.wald import wald_statistic
-from gee3._errors import DataError, Note, show
+from gee3._errors import DataError, Note
+from gee3._reporting.intervals import critical_value, two_sided_pvalues
 from gee3._types import FloatArray
 
 
@@ -53,17 +53,6 @@ class Estimates(NamedTuple):
 
     def intervals(self, alpha: float) -> FloatArray:
         return self.params[:, None] + np.outer(self.bse, [-1, 1]) * critical_value(alpha, self.df)
-
-
-def two_sided_pvalues(tvalues: FloatArray, df: float) -> FloatArray:
-    low = -np.abs(tvalues)
-    return 2 * (special.ndtr(low) if np.isinf(df) else special.stdtr(df, low))
-
-
-def critical_value(alpha: float, df: float) -> float:
-    if not (isinstance(alpha, float | np.floating) and 0 < alpha < 1):
-        raise ValueError(f"alpha must lie between 0 and 1, as in 0.05, not {show(alpha)}.")
-    return -float(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2))
 
 
 class Inference:

@@ -72,6 +72,7 @@ class GEE3(ModelAttributes, ModelRefusals, GEE):
     _arguments_class: ClassVar[type[Arguments]] = Arguments
     _preparation_class: ClassVar[type[Preparation]] = Preparation
     _results_class: ClassVar[type[GEE3Results]] = GEE3Results
+    _frames_only: ClassVar[tuple[Equation, ...]] = ()  # equations with no design to predict from
     _why_no_rows = "The rows were removed by remove_data"
 
     def __init__(

@@ -151,7 +151,9 @@ class ModelAttributes:
     @cached_property
     def group_indices(self) -> dict[Any, Any]:
         """Each cluster's rows, in the order in which the model takes them."""
-        return dict(zip(self.group_labels, self.cluster_list(np.arange(self.nobs)), strict=True))
+        return dict(
+            zip(self.group_labels, self.cluster_list(np.arange(len(self.endog))), strict=True)
+        )
 
     def cluster_list(self, array: Any) -> list[Any]:
         """Split an array with one entry for each row into one array for each cluster."""
@@ -189,7 +191,7 @@ class ModelAttributes:
         return self._prepared.rows.numbers("weights")
 
     def _or_ones(self, values: FloatArray | None) -> FloatArray:
-        return np.ones(self.nobs) if values is None else values.copy()
+        return np.ones(len(self.endog)) if values is None else values.copy()
 
     @property
     def var_weights(self) -> FloatArray:

@@ -87,7 +87,7 @@ def new_rows(
         given = {"offset" if equation == "mean" else "scale_offset": offset, "exposure": exposure}
         rows = _fitted_rows(model, equation, [name for name in given if given[name] is not None])
         exog = model._frame if isinstance(offset, str) or isinstance(exposure, str) else None
-    elif transform and (
+    elif (transform or equation in model._frames_only) and (
         equation in outline.formulas or (has_frames and f"exog_{equation}" not in outline.given)
     ):
         exog = as_frame(exog, "exog")
