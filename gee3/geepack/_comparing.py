@@ -1,0 +1,145 @@
+"""geepack's ways of comparing fits."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gee3._engine.fit import cluster_scores
+from gee3._engine.quasi import quasi_likelihood
+from gee3._errors import DataError
+from gee3._selection import hypotheses
+from gee3._statsmodels.results import GEE3Results
+from gee3._types import FloatArray
+from gee3.geepack._jackknives import correlation_count
+from gee3.geepack._model import GeepackResults
+
+_ANOVA_NAMES = {"df": "Df", "statistic": "X2", "pvalue": "P(>|Chi|)"}
+
+
+class CoefficientChange(NamedTuple):
+    """The first fit's coefficients less the second's, and the covariance of that difference."""
+
+    delta: pd.Series
+    variance: pd.DataFrame
+
+
+def _require_geepack_fits(function: str, *fits: Any) -> None:
+    for fit in fits:
+        if not isinstance(fit, GeepackResults):
+            raise TypeError(
+                f"{function} takes fits from geeglm or geese, not {type(fit).__name__}. For other "
+                "fits, see their methods qic and anova, and gee3.compare."
+            )
+
+
+def _criteria(results: GEE3Results) -> pd.Series:
+    fit, design = results._fit, results.model._design
+    independent = results.model._same_rows(
+        cov_struct=None, corr_formula=None, exog_corr=None, pair_data=None
+    )._solve(fit.options, {"mean": fit.params("mean")}, "robust", False, None, 1.0)
+    # The two have one design of the mean, and so the same engine coordinates.
+    at = fit.slices["mean"]
+    cic = np.trace(independent._fit.slope[at, at] @ fit.sandwich[at, at])
+    variance, mu = design.settings.response.variance, np.asarray(results.fittedvalues)
+    quasi = quasi_likelihood(variance, design.endog, mu, saturated_term=False).sum()
+    p = fit.bases["mean"].size
+    k = p + correlation_count(fit)
+    spare = fit.n_clusters - k - 1
+    values = {
+        "QIC": 2 * cic - 2 * quasi,
+        "QICu": 2 * p - 2 * quasi,
+        "Quasi Lik": quasi,
+        "CIC": cic,
+        "params": p,
+        "QICC": 2 * cic - 2 * quasi + (2 * k * (k + 1) / spare if spare > 0 else np.inf),
+    }
+    return pd.Series(values, dtype=float)
+
+
+def QIC(fit: GEE3Results, *others: GEE3Results) -> pd.Series | pd.DataFrame:
+    """The information criteria under geepack's conventions.
+
+    Its quasi-likelihood is neither weighted nor divided by the scale, and lacks the saturated
+    term. Its CIC takes the information from a refit under independence. The method ``qic`` of a
+    fit follows Pan's definition instead.
+
+    Parameters
+    ----------
+    fit, *others : GEE3Results
+        From `geeglm` or `geese`.
+
+    Returns
+    -------
+    Series or DataFrame
+        ``QIC``, ``QICu``, ``Quasi Lik``, ``CIC``, ``params`` and ``QICC``; for several fits, a
+        row for each. QICC is infinite unless the clusters outnumber the parameters by two.
+    """
+    _require_geepack_fits("QIC", fit, *others)
+    if not others:
+        return _criteria(fit)
+    if len({results.nobs for results in (fit, *others)}) > 1:
+        raise DataError("The fits have different numbers of rows, so their QIC cannot be compared.")
+    return pd.DataFrame([_criteria(results) for results in (fit, *others)])
+
+
+def anova(fit: GEE3Results, other: GEE3Results | None = None) -> pd.DataFrame:
+    """Wald tests: of the mean's terms as they are added in turn, or between two nested fits.
+
+    Parameters
+    ----------
+    fit : GEE3Results
+        From `geeglm` or `geese`.
+    other : GEE3Results, optional
+        A larger or a smaller fit of the same rows.
+
+    Returns
+    -------
+    DataFrame
+        ``Df``, ``X2`` and ``P(>|Chi|)``, under the ``std_err`` of the larger fit.
+    """
+    fits = [fit] if other is None else [fit, other]
+    _require_geepack_fits("anova", *fits)
+    if any(results.use_t for results in fits):
+        raise DataError("geepack's anova is a chi-squared test. For F tests use gee3.anova.")
+    if other is None:
+        table = fit.anova()
+    else:
+        smaller, larger = sorted(fits, key=lambda results: len(results._fit.slope))
+        table = pd.DataFrame([hypotheses.anova(smaller, larger).to_dict()])
+    return table[list(_ANOVA_NAMES)].rename(columns=_ANOVA_NAMES).astype({"Df": int})
+
+
+def _influence(results: GEE3Results, names: list[str]) -> FloatArray:
+    """(clusters, names): each cluster's share of the error in some of the mean's coefficients."""
+    fit = results._fit
+    rows = fit.bases["mean"].matrix[[results._names("mean").index(name) for name in names]]
+    scores = cluster_scores(results._problem, fit.state, fit.free)
+    return scores @ (rows @ fit.bread[fit.slices["mean"]]).T
+
+
+def compCoef(fit0: GEE3Results, fit1: GEE3Results) -> CoefficientChange:
+    """How the coefficients that two fits share change from one to the other.
+
+    Parameters
+    ----------
+    fit0, fit1 : GEE3Results
+        From `geeglm` or `geese`, on the same clusters.
+
+    Returns
+    -------
+    named tuple
+        ``delta``, the coefficients of `fit0` less those of `fit1`, and ``variance``, the sandwich
+        covariance of that difference.
+    """
+    _require_geepack_fits("compCoef", fit0, fit1)
+    if not fit0.model._design.labels.equals(fit1.model._design.labels):
+        raise DataError(
+            "compCoef needs two fits of the same clusters. Check id and missing values."
+        )
+    names = [name for name in fit0._names("mean") if name in fit1._names("mean")]
+    if not names:
+        raise DataError("The two fits have no coefficient of the mean in common.")
+    changes = _influence(fit0, names) - _influence(fit1, names)
+    variance = pd.DataFrame(changes.T @ changes, names, names)
+    return CoefficientChange(fit0.params[names] - fit1.params[names], variance)

@@ -1,0 +1,104 @@
+"""The arguments of geepack that steer a fit, as against describing the model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from gee3._engine.fit import free_equations
+from gee3._engine.response import inverse_link
+from gee3._errors import DataError, check_choice, check_keywords, show_some
+from gee3._statsmodels.fitting import make_options, require_positive
+from gee3._statsmodels.results import GEE3Results
+from gee3._types import EQUATION_WORDS, Equation, FloatArray
+from gee3.geepack._jackknives import JACKKNIVES
+from gee3.geepack._model import GeepackModel, GeepackResults
+
+_UNSUPPORTED = {
+    "contrasts": "Name the coding in the formula, as in C(x, Sum).",
+    "etastart": "Give starting coefficients, or leave the start to gee3.",
+    "mustart": "Give starting coefficients, or leave the start to gee3.",
+    "method": "There is one solver.",
+}
+
+
+@dataclass(frozen=True)
+class Control:
+    """geepack's ``geese.control``, with the choice of standard errors and the fixed scale."""
+
+    epsilon: float = 1e-4
+    maxit: int = 25
+    trace: bool = False
+    scale_fix: bool = False
+    scale_value: float = 1.0
+    std_err: str = "san.se"
+    jack: bool = False
+    j1s: bool = False
+    fij: bool = False
+
+    @classmethod
+    def read(cls, control: Mapping[str, Any] | None, keywords: Mapping[str, Any]) -> Self:
+        """A keyword that is not at its default replaces the entry of `control`."""
+        defaults = {field.name: field.default for field in fields(cls)}
+        given = {name.replace(".", "_"): value for name, value in (control or {}).items()}
+        for name in _UNSUPPORTED.keys() & keywords.keys():
+            raise NotImplementedError(f"geepack's {name} is not supported. {_UNSUPPORTED[name]}")
+        check_keywords([*given, *keywords], defaults)
+        read = cls(**given | {name: v for name, v in keywords.items() if v != defaults[name]})
+        for name in ("epsilon", "maxit", "scale_value"):
+            require_positive(name, getattr(read, name))
+        return read
+
+    @property
+    def cov_type(self) -> str:
+        """Of several jackknives, the most exact."""
+        if self.std_err not in ("san.se", "san_se"):
+            check_choice("std_err", self.std_err, ["san.se", *GeepackResults._estimators])
+            return self.std_err
+        return next((name for name in reversed(JACKKNIVES) if getattr(self, name)), "robust")
+
+    def fit(self, model: GeepackModel, starts: Mapping[Equation, Any]) -> GEE3Results:
+        start = {
+            equation: _starting_values(model, equation, values)
+            for equation, values in starts.items()
+            if values is not None
+        }
+        scale = self._fixed_scale(model, start.get("scale"))
+        options = make_options(model._outline, self.maxit, self.epsilon, 1, 0, None, scale)
+        start = {
+            name: start[name] for name in free_equations(model._sums, options) if name in start
+        }
+        results = model._solve(options, start, self.cov_type, False, None, 1.0)
+        if self.trace:
+            history = results.fit_history
+            for count, (step, params) in enumerate(
+                zip(history["step"], history["params"], strict=True), 1
+            ):
+                print(f"iteration {count}: step {step:.2e}, mean {params}")
+        return results
+
+    def _fixed_scale(self, model: GeepackModel, start: FloatArray | None) -> float | None:
+        if not self.scale_fix:
+            return None
+        if not model._outline.constant_scale:
+            raise DataError("scale_fix=True holds one scale, so it cannot go with an sformula.")
+        if start is None:
+            return self.scale_value
+        # geepack holds the scale at its starting value, so scripts use gm to choose it.
+        scale = float(inverse_link(model._design.settings.scale_link, start)[0][0])
+        if self.scale_value != 1 and not np.isclose(self.scale_value, scale):
+            raise DataError(
+                f"gm fixes the scale at {scale:g}, but scale_value is {self.scale_value:g}."
+            )
+        return scale
+
+
+def _starting_values(model: GeepackModel, equation: Equation, given: Any) -> FloatArray:
+    values, names = np.asarray(given, dtype=float).ravel(), model._outline.names[equation]
+    if len(values) != len(names) or not np.isfinite(values).all():
+        raise DataError(
+            f"The {EQUATION_WORDS[equation]} model needs {len(names)} finite starting values, one "
+            f"for each of [{show_some(names, 8)}], not [{show_some(values, 8)}]."
+        )
+    return values

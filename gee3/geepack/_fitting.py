@@ -1,0 +1,271 @@
+"""``geeglm`` and ``geese``: from geepack's arguments to gee3's."""
+
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from gee3 import varfuncs
+from gee3._design.columns import as_categorical, as_float, plain, take
+from gee3._design.rows import subset_positions
+from gee3._design.table import Table, as_frame
+from gee3._errors import DataError, check_choice, show
+from gee3._statsmodels.results import GEE3Results
+from gee3.geepack._control import Control
+from gee3.geepack._model import FixedByPair, GeepackModel
+from gee3.geepack._names import CORSTRS, match_name, read_family
+
+_MISSING = {"na.omit": "drop", "na_omit": "drop", "na.fail": "raise", "na_fail": "raise"}
+
+
+def _subset(subset: Any, frame: pd.DataFrame) -> Any:
+    if not isinstance(subset, str):
+        return subset
+    try:
+        mask = frame.eval(subset, local_dict={}, global_dict={})
+    except (NameError, SyntaxError, TypeError, ValueError) as error:
+        raise DataError(f"subset {show(subset)} could not be evaluated: {error}") from None
+    if not (isinstance(mask, pd.Series) and pd.api.types.is_bool_dtype(mask)):
+        raise DataError(f"subset {show(subset)} must be a condition on the columns.")
+    return mask
+
+
+def _ranks(waves: Any, frame: pd.DataFrame, subset: Any) -> Any:
+    """Each row's place among the distinct waves of the subset."""
+    values = Table(frame).whole_column(waves, "waves") if isinstance(waves, str) else plain(waves)
+    chosen = subset_positions(subset, frame.index) if len(values) == len(frame) else None
+    levels = as_categorical(take(values, chosen)).categories
+    if levels.dtype.kind in "iuf" and (np.diff(levels) == 1).all():
+        return waves  # the same lags, and a column's name still serves for predictions
+    places = levels.get_indexer(pd.Index(np.asarray(values)))
+    return np.where(places < 0, np.nan, places + 1)
+
+
+def _correlation(corstr: str, zcor: Any) -> dict[str, Any]:
+    """The arguments of ``gee3.gee`` that describe the correlation."""
+    if zcor is None:
+        if corstr in ("userdefined", "fixed"):
+            raise DataError(f"corstr={corstr!r} needs zcor. See genZcor and fixed2Zcor.")
+        return {"cov_struct": corstr}
+    if not np.size(zcor) and corstr == "independence":
+        return {}
+    if corstr == "independence":
+        raise DataError("corstr='independence' has no use for zcor. Choose corstr='userdefined'.")
+    values = np.array(as_float(plain(zcor), "zcor")).reshape(len(zcor), -1)
+    if corstr == "fixed":
+        if values.shape[1] != 1:
+            raise DataError("corstr='fixed' needs a zcor of one column. See fixed2Zcor.")
+        return {"cov_struct": FixedByPair(values[:, 0])}
+    names = getattr(zcor, "columns", [f"alpha[{k + 1}]" for k in range(values.shape[1])])
+    structure = corstr if corstr in ("exchangeable", "ar1") else None
+    return {"cov_struct": structure, "exog_corr": pd.DataFrame(values, columns=names)}
+
+
+def _model(
+    formula: str, id: Any, data: pd.DataFrame, na_action: str, **arguments: Any
+) -> GeepackModel:
+    if id is None:
+        raise TypeError("id is required: a column's name, or an array of cluster labels.")
+    check_choice("na_action", na_action, _MISSING)
+    return GeepackModel.from_formula(
+        formula, id, data, missing=_MISSING[na_action], scale_varfunc=varfuncs.mu, **arguments
+    )
+
+
+def geeglm(
+    formula: str,
+    family: Any = "gaussian",
+    data: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    *,
+    id: Any = None,
+    waves: Any = None,
+    corstr: str = "independence",
+    zcor: Any = None,
+    offset: Any = None,
+    start: Any = None,
+    scale_fix: bool = False,
+    scale_value: float = 1.0,
+    std_err: str = "san.se",
+    na_action: str = "na.omit",
+    control: Mapping[str, Any] | None = None,
+    **control_keywords: Any,
+) -> GEE3Results:
+    """Fit a GEE with a constant scale, as geepack's ``geeglm`` does.
+
+    `id`, `waves`, `weights` and `offset` are each a column's name or an array.
+
+    Parameters
+    ----------
+    formula : str
+        In R's notation, with ``^``, ``factor``, ``poly``, ``offset``, ``cbind``, ``log`` and
+        other common functions. Terms come in R's order.
+    family : str or statsmodels family, default "gaussian"
+        "gaussian", "binomial", "poisson" or "Gamma", perhaps with a link: ``"binomial(probit)"``.
+    data : DataFrame
+    weights : str or array_like, optional
+        geepack's weights: precision weights for the mean, and multipliers of the unweighted
+        residuals of the scale and correlation.
+    subset : str or array_like, optional
+        A condition such as ``"patient != 49"``, a boolean mask, or labels of the index.
+    id : str or array_like
+        Each row's cluster. Rows need not be sorted.
+    waves : str or array_like, optional
+        Each row's visit; by default its position in the cluster. Lags are differences of the
+        waves' ranks.
+    corstr : str, default "independence"
+        Or "exchangeable", "ar1", "unstructured", "userdefined" or "fixed"; it may be abbreviated.
+    zcor : array_like, optional
+        The correlation's design: a row for each pair of rows, or for exchangeable and ar1 a row
+        for each cluster. Clusters come in order of first appearance, and their rows as given.
+        For "fixed" it holds the correlations themselves.
+    offset : str or array_like, optional
+    start : array_like, optional
+        Starting values for the mean.
+    scale_fix : bool, default False
+        Holds the scale at `scale_value`.
+    scale_value : float, default 1
+    std_err : str, default "san.se"
+        The sandwich, one of the jackknives "jack", "j1s" and "fij", or any ``cov_type`` of gee3.
+    na_action : {"na.omit", "na.fail"}
+    control : dict, optional
+    **control_keywords
+        These may also be entries of `control`: ``epsilon`` (1e-4), which bounds the last step in
+        standard errors, ``maxit`` (25), ``trace``, and the flags ``jack``, ``j1s`` and ``fij``.
+
+    Returns
+    -------
+    GEE3Results
+
+    Examples
+    --------
+    >>> from gee3.datasets import load_wheeze
+    >>> fit = geeglm("wheeze ~ age + mother_smokes", "binomial", load_wheeze(),
+    ...              id="child", corstr="exchangeable")
+    >>> fit.corr_results.params.round(4).tolist()
+    [0.3543]
+    """
+    chosen = {"scale_fix": scale_fix, "scale_value": scale_value, "std_err": std_err}
+    steering = Control.read(control, control_keywords | chosen)
+    frame, corstr = as_frame(data), match_name("corstr", corstr, CORSTRS)
+    subset = _subset(subset, frame)
+    if waves is not None and corstr == "ar1":
+        waves = _ranks(waves, frame, subset)
+    model = _model(
+        formula,
+        id,
+        frame,
+        na_action,
+        family=read_family(family),
+        subset=subset,
+        time=waves,
+        offset=offset,
+        weights=weights,
+        scale_link="identity",
+        **_correlation(corstr, zcor),
+    )
+    return steering.fit(model, {"mean": start})
+
+
+def geese(
+    formula: str,
+    sformula: str = "~ 1",
+    id: Any = None,
+    waves: Any = None,
+    data: Any = None,
+    subset: Any = None,
+    *,
+    family: Any = "gaussian",
+    mean_link: Any = None,
+    variance: str | None = None,
+    sca_link: Any = "identity",
+    cor_link: Any = "identity",
+    link_same: bool = True,
+    corstr: str = "independence",
+    zcor: Any = None,
+    corp: Any = None,
+    weights: Any = None,
+    b: Any = None,
+    gm: Any = None,
+    alpha: Any = None,
+    scale_fix: bool = False,
+    scale_value: float = 1.0,
+    na_action: str = "na.omit",
+    control: Mapping[str, Any] | None = None,
+    **control_keywords: Any,
+) -> GEE3Results:
+    """Fit regressions for the mean, the scale and the correlation, as geepack's ``geese`` does.
+
+    Parameters
+    ----------
+    formula, id, data, subset, family, corstr, zcor, weights, scale_fix, scale_value, na_action
+        As in `geeglm`.
+    sformula : str, default "~ 1"
+        The regression for the scale. It may have an ``offset()``.
+    waves : str or array_like, optional
+        Each row's visit. Unlike in `geeglm`, lags are differences of the values themselves.
+    mean_link : str, optional
+        Replaces the family's: "identity", "logit", "probit", "cloglog", "log" or "inverse".
+    variance : str, optional
+        Replaces the family's: "gaussian", "binomial", "poisson" or "Gamma".
+    sca_link : {"identity", "log"}
+    cor_link : {"identity", "fisherz"}
+    link_same : bool, default True
+        False is not supported.
+    corp : str or array_like, optional
+        Each row's coordinate for "ar1", in the place of `waves`.
+    b, gm, alpha : array_like, optional
+        Starting values for the mean, the scale and the correlation. With `scale_fix`, the scale
+        stays at `gm`.
+    control, **control_keywords
+        As in `geeglm`, and ``std_err``. Of the flags ``jack``, ``j1s`` and ``fij``, the last that
+        is set gives the standard errors; ``get_robustcov_results("jack")`` gives another.
+
+    Returns
+    -------
+    GEE3Results
+
+    Examples
+    --------
+    >>> from gee3.datasets import load_pigs
+    >>> fit = geese("weight ~ week", "~ week", id="pig", data=load_pigs(),
+    ...             corstr="ar1", sca_link="log", cor_link="fisherz")
+    >>> list(fit.scale_results.params.index)
+    ['Intercept', 'week']
+    """
+    if not link_same:
+        raise NotImplementedError(
+            "link_same=False, a link for each wave, is not supported. All rows share one link."
+        )
+    chosen = {"scale_fix": scale_fix, "scale_value": scale_value}
+    steering = Control.read(control, control_keywords | chosen)
+    frame, corstr = as_frame(data), match_name("corstr", corstr, CORSTRS)
+    if corp is not None and corstr != "ar1":
+        raise DataError(f"corp gives the distances of corstr='ar1', and {corstr!r} has none.")
+    # As in geepack, a response in the scale's formula is ignored.
+    has_response = isinstance(sformula, str) and "~" in sformula
+    model = _model(
+        formula,
+        id,
+        frame,
+        na_action,
+        family=read_family(family, mean_link, variance),
+        subset=_subset(subset, frame),
+        time=waves if corp is None else corp,
+        weights=weights,
+        scale_formula=sformula[sformula.index("~") :] if has_response else sformula,
+        scale_link=sca_link,
+        corr_link=cor_link,
+        **_correlation(corstr, zcor),
+    )
+    return steering.fit(model, {"mean": b, "scale": gm, "corr": alpha})
+
+
+def ordgee(*arguments: Any, **keywords: Any) -> NoReturn:
+    """Not supported: gee3 has no model for ordinal responses."""
+    raise NotImplementedError(
+        "ordgee is not supported: gee3 has no model for ordinal responses. statsmodels has "
+        "OrdinalGEE."
+    )

@@ -1,0 +1,66 @@
+"""geepack's three jackknives. Each is centred at the estimate, and has geepack's own factor."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from gee3._engine.covariance import ESTIMATORS, CovarianceType, Source
+from gee3._engine.fit import Fit
+from gee3._engine.resampling import deletion_refits, resampled
+from gee3._engine.signals import OutOfRange, Singular
+from gee3._engine.solver import sweep
+from gee3._errors import FitError, show
+from gee3._progress import progress
+from gee3._types import FloatArray
+
+
+def correlation_count(fit: Fit) -> int:
+    """geepack counts a fixed correlation as one parameter."""
+    return 0 if fit.state.corr is None else max(fit.bases["corr"].size, 1)
+
+
+def _about_estimate(fit: Fit, estimates: FloatArray) -> FloatArray:
+    changes = estimates - fit.state.vector(fit.free)
+    return changes.T @ changes
+
+
+def _one_sweep(source: Source) -> FloatArray:
+    fit, problem = source.fit, source.problem()
+    everyone, estimates = np.arange(problem.n_clusters), []
+    for cluster in progress(everyone, "Jackknife"):
+        others = resampled(problem, np.delete(everyone, cluster))
+        try:
+            estimates.append(sweep(others, fit.state, fit.free, fit.options).state.vector(fit.free))
+        except (OutOfRange, Singular):
+            raise FitError(
+                f"No step can be taken without cluster {show(problem.design.labels[cluster])}, so "
+                "there is no jackknife. Some coefficient may rest on that cluster alone."
+            ) from None
+    return _about_estimate(fit, np.array(estimates))
+
+
+def _iterated(source: Source) -> FloatArray:
+    return _about_estimate(source.fit, deletion_refits(source.problem(), source.fit))
+
+
+def _with_factor(squares: Callable[[Source], FloatArray], source: Source) -> FloatArray:
+    fit = source.fit
+    n, count = fit.n_clusters, fit.bases["mean"].size + fit.bases["scale"].size
+    count += correlation_count(fit)
+    if n <= count:
+        raise FitError(
+            f"geepack's jackknives need more clusters than parameters, and there are {n} clusters "
+            f"and {count} parameters. Drop some terms."
+        )
+    return squares(source) * (n - count) / n
+
+
+JACKKNIVES = {
+    name: CovarianceType(partial(_with_factor, squares), f"geepack's {kind} jackknife of clusters")
+    for name, squares, kind in (
+        ("jack", ESTIMATORS["bias_reduced"].estimate, "approximate"),
+        ("j1s", _one_sweep, "one-step"),
+        ("fij", _iterated, "fully iterated"),
+    )
+}

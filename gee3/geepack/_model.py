@@ -1,0 +1,124 @@
+"""A GEE3 that reads its formulas, weights and correlation design as geepack does."""
+
+import ast
+from collections import ChainMap
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._design.arguments import Arguments
+from gee3._design.correlation import Binding
+from gee3._design.expressions import Expression
+from gee3._design.formula import Formula
+from gee3._design.prepare import FORMULA_NAMES, Preparation
+from gee3._design.regressions import array_design
+from gee3._design.table import as_frame
+from gee3._engine.correlation import Correlation, PairTable
+from gee3._engine.covariance import ESTIMATORS
+from gee3._engine.curves import Cells, Curve
+from gee3._engine.response import inverse_link
+from gee3._engine.weights import Weights, weighted
+from gee3._errors import DataError, show
+from gee3._statsmodels.model import GEE3
+from gee3._statsmodels.results import GEE3Results
+from gee3._types import Equation, FloatArray
+from gee3.cov_struct._base import Described, Structure, TimedPairs
+from gee3.geepack._jackknives import JACKKNIVES
+from gee3.geepack._r_formula import functions_in, refuse_bare_comparisons, to_python
+from gee3.geepack._zcor import in_engine_order
+
+# geepack keeps a row of weight 0 in its cluster's matrix, and so does this all but zero weight.
+_LEAST_WEIGHT = 1e-200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FixedByPair(Structure):
+    """``corstr="fixed"``: a known value for each pair of rows, on the scale of the link."""
+
+    zcor: FloatArray
+
+    def __repr__(self) -> str:
+        return "FixedByPair()"
+
+    def _describe(self, pairs: TimedPairs, link: Any) -> Described:
+        raise DataError(
+            "corstr='fixed' gives correlations only to the pairs of rows that were fitted. For one "
+            "cluster's matrix, name the cluster in working_correlation()."
+        )
+
+
+def _as_r_orders(formula: Formula) -> Formula:
+    """R lists the factors of an interaction in the order of their first mention."""
+    terms = tuple(tuple(sorted(term, key=formula.factors.index)) for term in formula.terms)
+    return formula._replace(terms=terms, by_degree=True)
+
+
+class _Preparation(Preparation):
+    def __init__(self, arguments: Arguments) -> None:
+        columns = as_frame(arguments.data).columns
+        texts: dict[str, Any] = {
+            name: to_python(text, columns)
+            for name in FORMULA_NAMES.values()
+            if isinstance(text := getattr(arguments, name), str)
+        }
+        scope = ChainMap(functions_in(" ".join(texts.values())), arguments.scope)  # type: ignore[arg-type]
+        super().__init__(replace(arguments, **texts, scope=scope))
+
+    def parse_formulas(self) -> dict[Equation, Formula]:
+        return {name: _as_r_orders(formula) for name, formula in super().parse_formulas().items()}
+
+    def expressions(self) -> list[Expression]:
+        expressions = super().expressions()
+        for expression in expressions:
+            refuse_bare_comparisons(ast.parse(expression.code.strip()), expression.code)
+        return expressions
+
+    def precision(self) -> FloatArray | None:
+        return self.weight("var_weights")
+
+    def weights(self) -> Weights:
+        """The trials of a ``cbind`` response are weights too."""
+        given, trials = self.weight("weights"), self.endog.trials
+        values = trials if given is None else weighted(given, trials)
+        if values is None:
+            return Weights(self.precision())
+        return Weights(self.precision(), values.clip(_LEAST_WEIGHT), None, values, values, values)
+
+    def correlation(self) -> Correlation | None:
+        structure, zcor = self.plan.structure, self.arguments.exog_corr
+        if isinstance(structure, FixedByPair):
+            return self._fixed(structure.zcor)
+        if zcor is None:
+            return super().correlation()
+        values = in_engine_order(np.asarray(zcor), self.rows, self.clusters, structure is None)
+        given = array_design(
+            pd.DataFrame(zcor), values, "correlation", None, self.plan.kept_columns
+        )
+        binding = Binding(
+            self.plan, self.rows, self.clusters, self.arguments.max_pairs, None, given
+        )
+        correlation, self.plan = binding.correlation(), binding.plan
+        return correlation
+
+    def _fixed(self, zcor: FloatArray) -> Correlation:
+        values = in_engine_order(zcor, self.rows, self.clusters, by_pair=True)
+        rho = inverse_link(self.plan.link, values)[0]
+        if not (valid := np.abs(rho) < 1).all():
+            raise DataError(f"zcor holds {show(rho[~valid][0])}, which is not between -1 and 1.")
+        table = PairTable.of_all_pairs(self.clusters.layout.clusters)
+        return Correlation([], Curve(self.plan.link), Cells.fixed(rho), table)
+
+
+class GeepackResults(GEE3Results):
+    """Results whose ``cov_type`` may also be geepack's ``"jack"``, ``"j1s"`` or ``"fij"``."""
+
+    _estimators = ESTIMATORS | JACKKNIVES
+
+
+class GeepackModel(GEE3):
+    """The model behind ``geeglm`` and ``geese``. Its ``update`` takes ``gee3.gee``'s names."""
+
+    _preparation_class = _Preparation
+    _results_class = GeepackResults
