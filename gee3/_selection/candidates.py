@@ -74,7 +74,7 @@ class Family:
     def __init__(self, full: "GEE3Results", cov_type: str = "yf") -> None:
         self.full, self.cov_type = full, cov_type
         self.problem, self.fit = full._problem, full._fit
-        self._saturated: dict[Equation, bool] = {}
+        self._at_full: dict[Equation, Information] = {}
         if not self.fit.converged:
             Note(
                 f"The full fit did not converge ({self.fit.trouble}), so comparisons with it "
@@ -145,11 +145,15 @@ class Family:
     def information(self, equation: Equation, state: State) -> Information:
         """At a state of the full model, and for the mean under the full fit's scale."""
         problem = self._single_pairs if equation == "corr" else self.problem
-        if equation not in self._saturated:
-            # The saturated term is the same for every candidate, so an infinite one can go.
-            at_full = problem.total(information, self.fit.state, equation)
-            self._saturated[equation] = bool(np.isfinite(at_full.quasi_likelihood))
-        return problem.total(information, state, equation, self._saturated[equation], self._scale)
+        if equation not in self._at_full:
+            self._at_full[equation] = problem.total(
+                information, self.fit.state, equation, True, self._scale
+            )
+        # The saturated term is the same for every candidate, so an infinite one can go.
+        saturated = bool(np.isfinite(self._at_full[equation].quasi_likelihood))
+        if saturated and state is self.fit.state:
+            return self._at_full[equation]
+        return problem.total(information, state, equation, saturated, self._scale)
 
     def qic_parts(self, candidate: Candidate, equation: Equation) -> Parts:
         """The parts of one equation's QIC."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._errors import DataError, FitError, NotApplicableError, Note, show
@@ -14,7 +15,7 @@ from gee3._selection.candidates import FAILURES
 from gee3._selection.criteria import CRITERIA, Evidence, criterion_name, criterion_names
 from gee3._selection.result import Selection, ranked
 from gee3._selection.rows import as_fit, model_of, require_fit, require_same_rows
-from gee3._selection.space import terms_in_order
+from gee3._selection.space import CORRELATION_ARGUMENTS, terms_in_order
 from gee3._types import EQUATIONS
 
 if TYPE_CHECKING:
@@ -115,10 +116,17 @@ def _labelled_structures(candidates: Any) -> dict[Any, Any]:
 
 
 def _fit_structure(model: "GEE3", like: "GEE3Results | None", structure: Any) -> "GEE3Results":
+    changes: dict[str, Any] = dict.fromkeys(CORRELATION_ARGUMENTS)
     if isinstance(structure, str) and "~" in structure:
-        other = model._same_rows(cov_struct=None, corr_formula=structure)
+        changes["corr_formula"] = structure
+        del changes["pair_data"]
     else:
-        other = model._same_rows(cov_struct=structure, corr_formula=None, exog_corr=None)
+        changes["cov_struct"] = structure
+    if not isinstance(structure, CovStruct):
+        changes |= {"dep_data": None, "update_dep": True}
+        if model._design.settings.estimator == "statsmodels":  # it too estimates by moments
+            changes["estimator"] = "moments"
+    other = model._same_rows(**changes)
     return like._refit(other) if like else other.fit()
 
 

@@ -33,6 +33,10 @@ class Visits(NamedTuple):
         values = layout.unsort(layout.clusters.positions()) if time is None else time
         return cls(*np.unique(values, return_inverse=True))
 
+    def of_run(self, batch: Batch, run: Run) -> IntArray:
+        """(clusters, size): the codes of a run's rows."""
+        return self.codes[batch.rows][run.rows].reshape(run.n, run.size)
+
     def require_grid(self, problem: Problem, names: str) -> None:
         """Raise unless a cluster's rows are at distinct points of a modest grid of times."""
         layout, size = problem.design.layout, len(self.times)
@@ -89,10 +93,10 @@ def _covariance_sums(batch: Batch, state: State, visits: Visits) -> FloatArray:
     factors = np.array([root, root * terms.sd * terms.resid, root * terms.sd])
     sums = np.zeros((3, size * size))
     for run, matrices in working_matrices(batch, terms):
-        codes, stacked = run.stack(visits.codes[batch.rows]), run.stack(factors)
+        codes, stacked = visits.of_run(batch, run), run.stack(factors)
         products = stacked[..., None] * stacked[..., None, :]
         products[2] *= matrices
-        places = (codes[:, :, None] * size + codes[:, None]).ravel().astype(np.intp)
+        places = (codes[:, :, None] * size + codes[:, None]).ravel()
         sums += [np.bincount(places, values.ravel(), size * size) for values in products]
     return sums.reshape(3, size, size)
 

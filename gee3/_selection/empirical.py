@@ -46,14 +46,14 @@ def likelihood_ratio(functions: FloatArray) -> float:
     return np.inf
 
 
-def _lag_sums(batch: Batch, state: State, codes: IntArray, lags: IntArray) -> FloatArray:
+def _lag_sums(batch: Batch, state: State, visits: Visits, lags: IntArray) -> FloatArray:
     """(clusters, 4, lags): for each lag, the sums over pairs of 1, z, rho and rho squared."""
     terms, size = mean_terms(batch, state), int(lags.max()) + 1
     sums = np.zeros((batch.clusters.n, 4, size))
     for run, matrices in working_matrices(batch, terms):
         first, second = np.triu_indices(run.size, 1)
-        visits, resid = run.stack(codes[batch.rows]).astype(np.intp), run.stack(terms.resid)
-        places = lags[visits[:, first], visits[:, second]] + size * np.arange(run.n)[:, None]
+        codes, resid = visits.of_run(batch, run), run.stack(terms.resid)
+        places = lags[codes[:, first], codes[:, second]] + size * np.arange(run.n)[:, None]
         rho = matrices[:, first, second]
         products = resid[:, first] * resid[:, second]
         for k, values in enumerate((np.ones_like(rho), products, rho, rho * rho)):
@@ -79,7 +79,7 @@ def toeplitz_misfit(problem: Problem, fit: Fit, visits: Visits) -> float:
         # Moment estimates of correlations divide by Pearson's scale, even beside a fixed one.
         pearson = update_by_moments(problem, state, fit.options.ddof(problem), None, False)
         state = replace(state, constant=pearson.constant)
-    sums = problem.per_cluster(_lag_sums, state, visits.codes, lags)
+    sums = problem.per_cluster(_lag_sums, state, visits, lags)
     counts, products, rhos, squares = sums[..., sums[:, 0].any(axis=0)].transpose(1, 0, 2)
     rho, mean_square = (values.sum(axis=0) / counts.sum(axis=0) for values in (rhos, squares))
     if (mean_square - rho * rho > 1e-12).any():

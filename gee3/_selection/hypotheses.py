@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import block_diag
 
-from gee3._engine.covariance import ESTIMATORS, residual_clusters
+from gee3._engine.covariance import residual_clusters
 from gee3._engine.fit import Fit, free_equations, totals
-from gee3._engine.linalg import invert, solve, symmetric, unit_scale
+from gee3._engine.linalg import invert
 from gee3._engine.problem import Problem
 from gee3._engine.signals import OutOfRange, Singular
 from gee3._engine.state import State
+from gee3._engine.wald import wald_statistic
 from gee3._errors import DataError, FitError, check_choice, show
 from gee3._selection.candidates import FAILURES, Candidate, Family, Subspace, lift
 from gee3._selection.nesting import Embedding, embed
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from gee3._statsmodels.results import GEE3Results
 
 TESTS = ("wald", "score")
-_SINGULAR = 1e-11
 
 
 class Outcome(NamedTuple):
@@ -65,17 +65,13 @@ def _contrasts(state: State, free: tuple[Equation, ...], subspace: Subspace) -> 
 
 
 def _chi2(contrasts: FloatArray, estimate: FloatArray, cov: FloatArray, n_clusters: int) -> float:
-    values, variance = contrasts @ estimate, symmetric(contrasts @ cov @ contrasts.T)
-    try:
-        scale = unit_scale(variance)
-        if np.linalg.eigvalsh(variance * scale * scale[:, None])[0] < _SINGULAR:
-            raise Singular
-        return float(values @ solve(variance, values))
-    except Singular:
+    chi2, rank = wald_statistic(contrasts, contrasts @ estimate, cov)
+    if rank < len(contrasts):
         raise FitError(
-            f"The covariance of the {len(values)} tested coefficients is singular, so there is no "
-            f"test. The {n_clusters} clusters say too little about them: test fewer at once."
-        ) from None
+            f"The covariance of the {len(contrasts)} tested coefficients has rank {rank}, so there "
+            f"is no test. The {n_clusters} clusters say too little about them: test fewer at once."
+        )
+    return chi2
 
 
 def _wald(fit: Fit, cov: FloatArray, inner: Embedding, use_t: bool) -> Outcome:
@@ -163,7 +159,7 @@ def anova(smaller: "GEE3Results", larger: "GEE3Results", test: str = "wald") -> 
 
 
 class NestedTests:
-    """Tests between models nested in one full fit. Each model is fitted once, if it is needed."""
+    """Tests between models nested in one full fit. Only the models that a test needs are fitted."""
 
     def __init__(self, family: Family, test: str) -> None:
         check_choice("test", test, TESTS)
@@ -185,9 +181,8 @@ class NestedTests:
         full = self.family.full
         if not candidate.subspace:
             return full._engine_cov
-        estimator = ESTIMATORS[full.cov_type]
-        keywords = {key: full.cov_kwds[key] for key in estimator.keywords if key in full.cov_kwds}
-        return estimator.estimate(candidate.source, **keywords)
+        estimate = full._estimators[full.cov_type].estimate
+        return estimate(candidate.source, **full._cov_keywords) * full._scaling_factor
 
     def between(self, smaller: Subspace, larger: Subspace) -> Outcome:
         """Test the first model against the second, which contains it."""

@@ -10,7 +10,6 @@ from gee3._engine.covariance import ESTIMATORS, Source
 from gee3._engine.fit import Fit
 from gee3._engine.information import Information, information
 from gee3._engine.problem import Problem, Sums
-from gee3._engine.response import inverse_link
 from gee3._errors import DataError, NotApplicableError, check_choice, show
 from gee3._selection.nesting import embed
 from gee3._selection.rows import model_of, require_fit, require_same_rows, same_variance
@@ -64,11 +63,7 @@ def penalty_weight(penalty: Penalty, n_clusters: int) -> float:
 
 def fitted_scale(results: "GEE3Results") -> float | FloatArray:
     """A fit's scale: a number, or one for each stored row."""
-    fit = results._fit
-    if fit.state.scale is None:
-        return fit.state.constant
-    design = results._problem.design
-    phi = inverse_link(design.settings.scale_link, design.scale.value(fit.params("scale")))[0]
+    phi = results._row_scales()
     return float(phi[0]) if len(phi) == 1 else phi
 
 

@@ -136,8 +136,8 @@ def _scale_target(problem: Problem, state: State, larger: Design) -> Surface:
 
 def _require_same_kind(smaller: "GEE3Results", larger: Design, eta: FloatArray) -> None:
     design = smaller._problem.design
-    links = (model.settings.response.link for model in (design, larger))
-    if not np.allclose(*(inverse_link(link, eta)[0] for link in links), rtol=1e-9, atol=0):
+    mine, theirs = (inverse_link(d.settings.response.link, eta)[0] for d in (design, larger))
+    if not np.allclose(mine, theirs, rtol=1e-9, atol=0):
         raise _not_nested("their links differ")
     if not same_variance(smaller, larger):
         raise _not_nested("their variance functions differ")

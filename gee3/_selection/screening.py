@@ -123,7 +123,7 @@ def screen(
         if len(errors) >= _FEWEST_REFITS:
             # The approximation is exact only up to a constant, which its median error estimates.
             shift = np.median(errors)
-            doubt = _SAFETY * np.abs(errors - shift).max()
+            doubt = _SAFETY * np.abs(np.subtract(errors, shift)).max()
             if rough[choice] + shift - doubt > np.nanmin(list(exact.values())):
                 break
         exact[choice] = judge(choice)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from gee3._statsmodels.results import GEE3Results
 
 Keep = str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
+# Without these, a model has working independence.
+CORRELATION_ARGUMENTS = ("cov_struct", "corr_formula", "exog_corr", "pair_data")
 _DEPENDENT = 1e-9
 
 
@@ -243,8 +245,12 @@ class Space:
             return self.full
         names = self.names(choice)
         changes = {equation: names[equation] for equation in self.reduced(choice)}
+        model = self.model
+        if changes.get("corr") == [] and not self.intercepts["corr"]:
+            del changes["corr"]
+            model = model._same_rows(**dict.fromkeys(CORRELATION_ARGUMENTS))
         if self.by == "term":
-            return self.full._refit(self.model._with_terms(changes))
+            return self.full._refit(model._with_terms(changes))
         for equation, columns in changes.items():
             columns[:0] = [self.full._names(equation)[k] for k in self.intercepts[equation]]
-        return self.full._refit(self.model._with_columns(changes))
+        return self.full._refit(model._with_columns(changes))

@@ -155,7 +155,7 @@ class _ByTests(_Walk):
 
 def _check_levels(levels: Any) -> None:
     if np.shape(levels) != (2,) or not all(
-        isinstance(level, Real) and 0 <= level <= 1 for level in levels
+        isinstance(level, Real) and 0 <= float(level) <= 1 for level in levels
     ):
         raise ValueError(
             f"levels must be two probabilities, to enter and to leave, not {show(levels)}."

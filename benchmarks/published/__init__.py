@@ -1,0 +1,1 @@
+"""Reruns of published simulation studies, each printed beside the published figures."""

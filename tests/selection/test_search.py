@@ -1,0 +1,113 @@
+"""`select` against fitting every candidate from its formula."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import gee3
+
+
+def test_joint_lic_is_that_of_separate_fits(fit, full):
+    selection = gee3.select(full, keep={"scale": "x", "corr": ["lag( t )"]}, penalty="aic")
+    table = selection.table.set_index(["mean", "scale", "corr"])
+    means = ("1", "x", "noise", "x + noise")
+    assert len(table) == 16 and table["value"].is_monotonic_increasing
+    for key in product(means, ("x", "x + noise"), ("lag(t)", "lag(t) + site")):
+        alone = fit(f"y ~ {key[0]}", scale_formula=f"~ {key[1]}", corr_formula=f"~ {key[2]}")
+        assert table.loc[key, "value"] == pytest.approx(alone.lic(full, "aic"))
+    assert selection.best.lic(full, "aic") == pytest.approx(table["value"].iloc[0])
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"strategy": "marginal"}, {"strategy": "marginal", "criterion": "qic"}]
+)
+def test_the_true_model_is_found(roomy, keywords):
+    selection = gee3.select(roomy, penalty=8, **keywords)
+    assert selection.terms == {"mean": ["x"], "scale": ["x"], "corr": ["lag(t)"]}
+    assert selection.best.corr_results.params.index.tolist() == ["Intercept", "lag(t)"]
+
+
+def test_marginal_criteria_hold_the_other_equations(fit, visits):
+    large = fit("y ~ x + noise", scale_formula="~ x")
+    phi = large.scale_results.fittedvalues
+    held = fit("y ~ x", var_weights=1 / phi, options={"scale": 1.0})
+    misfit = ((held.fittedvalues - large.fittedvalues) ** 2 / phi).sum()
+    for criterion, expected in (("lic", misfit + held.lic()), ("qic", held.qic(penalty="bic").qic)):
+        table = gee3.select(large, criterion, "marginal").table.set_index(["equation", "terms"])
+        assert table.loc[("mean", "x"), "value"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("cov_type", ["yf", "lp"])
+def test_marginal_qic_of_a_smaller_correlation(fit, cov_type):
+    # A cluster-level mean is the same under any exchangeable correlation, so holding it is free.
+    keywords = {"corr_link": "fisherz"}
+    large = fit("y ~ site", corr_formula="~ site", **keywords)
+    small = fit("y ~ site", corr_formula="~ 1", **keywords)
+    table = gee3.select(large, "qic", "marginal", equations="corr", cov_type=cov_type).table
+    for terms, results in (("1", small), ("site", large)):
+        expected = results.corr_results.qic(penalty="bic", cov_type=cov_type).qic
+        assert table.set_index("terms").loc[terms, "value"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"cov_struct": "ar1", "estimator": "moments"},
+        {"cov_struct": sm.cov_struct.Exchangeable()},
+        {"cov_struct": "exchangeable", "weights": "w", "offset": "noise"},
+        {"cov_struct": "toeplitz", "options": {"scale": 2.0}},
+    ],
+)
+def test_other_kinds_of_fit(fit, keywords):
+    large, small = fit("y ~ x + arm", **keywords), fit("y ~ x", **keywords)
+    for criterion, expected in (
+        ("lic", small.lic(large)),
+        ("qic", small.qic(large, penalty="bic")[0]),
+    ):
+        table = gee3.select(large, criterion, keep="x").table.set_index("mean")
+        assert table.loc["x", "value"] == pytest.approx(expected)
+
+
+def test_candidates_keep_the_full_fits_rows(fit, visits):
+    frame = visits.assign(noise=visits["noise"].mask(visits.index % 7 == 0))
+    best = gee3.select(fit("y ~ x + noise", frame=frame, missing="drop")).best
+    assert best.params.to_dict() == pytest.approx(
+        fit("y ~ x", frame=frame.dropna()).params.to_dict()
+    )
+
+
+def test_a_failed_candidate_is_recorded(fit, visits):
+    # x changes sign, so it cannot give every row a positive scale by itself.
+    frame = visits.assign(size=visits["x"].abs() + 1)
+    selection = gee3.select(
+        fit("y ~ x", frame=frame, scale_formula="~ 0 + size + x", scale_link="identity")
+    )
+    failed = selection.table[selection.table["value"].isna()]
+    assert set(failed["scale"]) == {"x"} and failed["note"].str.contains("positive scale").all()
+    assert failed.index.tolist() == [4, 5]
+    assert "positive scale" in repr(selection)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"criterion": "qic"}, "strategy='marginal'"),
+        ({"criterion": "aic"}, "criterion must be one of 'lic', 'qic'"),
+        ({"keep": "nois"}, "Did you mean 'noise'"),
+        ({"keep": {"corr": "x"}}, "keep names 'x'"),
+        ({"equations": ["variance"]}, "equation must be one of"),
+        ({"equations": []}, "at least one"),
+        ({"search": "greedy"}, "search must be one of"),
+    ],
+)
+def test_bad_arguments(full, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        gee3.select(full, **keywords)
+
+
+def test_array_models(visits):
+    exog = np.column_stack([visits["noise"], np.ones(320), visits["x"]])
+    best = gee3.select(gee3.GEE3(visits["y"].to_numpy(), exog, visits["id"].to_numpy()).fit()).best
+    assert best.params == pytest.approx(np.linalg.lstsq(exog[:, 1:], visits["y"])[0])
