@@ -22,7 +22,7 @@ _QUOTED = r"""("[^"]*"|'[^']*')"""
 class Expression(NamedTuple):
     """A formula's right side, as plain data.
 
-    covariates : the source of each largest part that holds data and no parameter.
+    covariates : the code of each largest part that holds data and no parameter.
     constants : the numbers that were taken from the caller's variables.
     curve : the name of the self-starting curve, if no start was given.
     """
@@ -32,6 +32,11 @@ class Expression(NamedTuple):
     constants: dict[str, float]
     tape: Tape
     curve: str | None
+
+
+def with_numpy(code: str) -> str:
+    """Code with ``np.exp(x)`` for ``exp(x)``, and so on, as ordinary formulas need it."""
+    return re.sub(_QUOTED + r"|(?<![\w.])(?=(exp|log|sqrt)\()", lambda m: m[1] or "np.", code)
 
 
 def split_formula(formula: str) -> tuple[str, ast.expr]:
@@ -51,7 +56,7 @@ def split_formula(formula: str) -> tuple[str, ast.expr]:
         ) from None
 
 
-def _names(tree: ast.AST) -> tuple[list[str], list[str]]:
+def names_in(tree: ast.AST) -> tuple[list[str], list[str]]:
     """The names used as values, and those that are called, from left to right."""
     called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
@@ -83,7 +88,7 @@ def _self_starting_parameters(tree: ast.expr, columns: Collection[Any]) -> list[
         return None
     given = tree.args[CURVES[name].inputs :]
     names = [node.id for node in given if isinstance(node, ast.Name)]
-    inputs = {used for node in tree.args[: CURVES[name].inputs] for used in _names(node)[0]}
+    inputs = {used for node in tree.args[: CURVES[name].inputs] for used in names_in(node)[0]}
     fresh = {used for used in names if used not in columns and used not in inputs}
     return names if len(fresh) == len(given) else None
 
@@ -91,7 +96,7 @@ def _self_starting_parameters(tree: ast.expr, columns: Collection[Any]) -> list[
 def _check_names(
     tree: ast.expr, parameters: list[str], columns: Collection[Any], scope: Mapping[str, Any]
 ) -> None:
-    values, called = _names(tree)
+    values, called = names_in(tree)
     for name in called:
         if name not in _PATSY_FUNCTIONS and not callable(scope.get(name, vars(builtins).get(name))):
             raise DataError(
@@ -126,13 +131,17 @@ class _Splitter(ast.NodeTransformer):
         self.covariates: dict[str, str] = {}
 
     def visit(self, node: ast.AST) -> Any:
-        values, called = _names(node)
+        values, called = names_in(node)
         if isinstance(node, ast.expr) and set(values).isdisjoint(self.parameters):
             source = ast.unparse(node)
-            is_data = "Q" in called or any(name in self.columns for name in values)
+            is_data = any(name in _PATSY_FUNCTIONS for name in called) or any(
+                name in self.columns for name in values
+            )
             if not (is_data or np.ndim(eval(source, self.scope))):
                 return node
-            name = self.covariates.setdefault(source, f"_covariate_{len(self.covariates)}")
+            name = self.covariates.setdefault(
+                with_numpy(source), f"_covariate_{len(self.covariates)}"
+            )
             return ast.Name(name, ast.Load())
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             # A column may share its name with a function.
@@ -151,7 +160,7 @@ def read_expression(
         curve, parameters = _curve_name(tree), _self_starting_parameters(tree, columns) or []
     scope = {**names, **FUNCTIONS, **_CURVE_FUNCTIONS}
     if started is None and not parameters:
-        unknown = [name for name in _names(tree)[0] if name not in {*columns, *FUNCTIONS}]
+        unknown = [name for name in names_in(tree)[0] if name not in {*columns, *FUNCTIONS}]
         raise DataError(
             f"start is missing. Give a value for each parameter ({show_some(unknown, 12)}), as in "
             "start={'a': 1.0, ...}. Only a self-starting curve that makes up the whole right side, "
@@ -160,7 +169,7 @@ def read_expression(
     _check_names(tree, parameters, columns, scope)
     constants = {
         name: float(scope[name])
-        for name in _names(tree)[0]
+        for name in names_in(tree)[0]
         if name not in parameters and name not in columns and isinstance(scope.get(name), Real)
     }
     source, splitter = ast.unparse(tree), _Splitter(parameters, columns, scope)

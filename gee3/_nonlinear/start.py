@@ -1,13 +1,13 @@
 """Starting values for a nonlinear mean: a curve's own or the user's, improved by least squares."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from gee3._engine.basis import orthonormal_basis, triangular_factor
+from gee3._engine.basis import Basis, constrained_basis, orthonormal_basis, triangular_factor
 from gee3._engine.design import Design
 from gee3._engine.response import Response, inverse_link, is_identity, root_variance
 from gee3._engine.signals import OutOfRange
@@ -32,6 +32,7 @@ class _Rows:
     mean: Nonlinear
     endog: FloatArray
     weights: FloatArray
+    constrained: Basis | None = None
 
     def invalid(self, params: FloatArray) -> BoolArray:
         eta = self.mean.value(params)
@@ -47,7 +48,9 @@ class _Rows:
 
         A trust region gets there from much further away than scoring steps do.
         """
-        response, mean, centre = self.response, self.mean, self.centre
+        response, centre = self.response, self.centre
+        basis = self.constrained or Basis.identity(len(params))
+        mean = self.mean.take(slice(None), basis)
         root = np.sqrt(self.weights) / root_variance(response.variance, (self.endog + centre) / 2)
         root = root / (np.linalg.norm((self.endog - centre) * root) or 1.0)
 
@@ -62,12 +65,20 @@ class _Rows:
             return np.nan_to_num(mean.jacobian(params) * (slope * root), posinf=0, neginf=0).T
 
         found = least_squares(
-            resid, params, jacobian, x_scale="jac", ftol=1e-6, xtol=None, max_nfev=_EVALUATIONS
+            resid,
+            basis.to_engine(params),
+            jacobian,
+            x_scale="jac",
+            ftol=1e-6,
+            xtol=1e-14,
+            max_nfev=_EVALUATIONS,
         )
-        return found.cost, found.x
+        return found.cost, basis.to_user(found.x)
 
     def flaw(self, params: FloatArray, names: tuple[str, ...]) -> str | None:
         """Why scoring cannot set out from `params`, if it cannot."""
+        if self.constrained:  # the engine checks the directions that are free
+            return None
         jacobian = self.mean.jacobian(params)
         for name, slopes in zip(names, jacobian, strict=True):
             if not np.isfinite(slopes @ slopes):
@@ -175,5 +186,11 @@ def find_start(
     rows = _Rows(design.settings.response, design.mean, design.endog, weights)
     with np.errstate(all="ignore"):
         if start is None:
-            return _self_start(expression, rows)
+            start = _self_start(expression, rows)
+            if not design.constraint:
+                return start
+        if design.constraint:
+            slopes = np.nan_to_num(design.mean.jacobian(start), posinf=0, neginf=0)
+            basis = constrained_basis(triangular_factor(slopes), len(weights), *design.constraint)
+            rows, start = replace(rows, constrained=basis), basis.to_user(basis.to_engine(start))
         return _from_user(expression, rows, start, labels)

@@ -1,0 +1,147 @@
+"""The logistic model of staying in the study: an ordinary gee3 model of the visits at risk."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from statsmodels.genmod import families
+
+from gee3._design.arguments import Arguments
+from gee3._design.columns import Column, as_categorical
+from gee3._design.expressions import Expression, column_code
+from gee3._design.formula import Formula, parse
+from gee3._design.prepare import Preparation
+from gee3._design.regressions import Regression
+from gee3._design.rows import gather
+from gee3._design.table import Table
+from gee3._design.transforms import Marked
+from gee3._dropout.attendance import Attendance
+from gee3._engine.fit import Fit
+from gee3._engine.solver import Options
+from gee3._errors import DataError, FitError, Note, show
+from gee3._statsmodels.fitting import solve
+from gee3._statsmodels.model import GEE3
+
+_WHERE = "dropout_formula"
+_REMEDY = (
+    f"{_WHERE} needs its covariates up to the first missed visit. Fill them in, or use values "
+    "from the visit before, as in previous(y)."
+)
+
+
+class _Previous(ast.NodeTransformer):
+    """Turns each ``previous(x)`` into a column of that name, and remembers its `x`."""
+
+    def __init__(self) -> None:
+        self.arguments: dict[str, str] = {}
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if getattr(node.func, "id", None) != "previous":
+            return self.generic_visit(node)
+        name = ast.unparse(node)
+        inner = [part for part in ast.walk(node) if getattr(part, "id", None) == "previous"]
+        if len(node.args) != 1 or node.keywords or len(inner) > 1:
+            raise DataError(
+                f"In {show(name)}, previous() takes one column or expression, and looks back one "
+                "visit. For a longer history, add a column to the data."
+            )
+        self.arguments[name] = ast.unparse(node.args[0])
+        return ast.parse(column_code(name), mode="eval").body
+
+    def rewrite(self, code: str) -> str:
+        if "previous" not in code:
+            return code
+        return ast.unparse(self.visit(ast.parse(code.strip(), mode="eval")))
+
+
+class _StayingPreparation(Preparation):
+    def mean(self) -> Regression:
+        """Coefficients are named as the user wrote them, without the ``Q()`` around a lag."""
+        mean = super().mean()
+        assert mean.coding
+        lagged = [name for name in mean.coding.variables if name.startswith("previous(")]
+
+        def written(text: str) -> str:
+            for name in lagged:
+                text = text.replace(column_code(name), name)
+            return text
+
+        terms = [term._replace(name=written(term.name)) for term in mean.terms]
+        return replace(mean, names=list(map(written, mean.names)), terms=terms)
+
+
+class StayingModel(GEE3):
+    """The probability of attending a visit, given attendance at the one before."""
+
+    _preparation_class = _StayingPreparation
+
+
+class Staying(NamedTuple):
+    """The fitted model, its warnings, and the caller's names that its formula reads."""
+
+    model: StayingModel
+    fit: Fit
+    notes: tuple[Note, ...]
+    scope: dict[str, Any]
+
+
+def _lagged(attendance: Attendance, expression: Expression) -> Column:
+    """A value for every row of the input; on rows at risk, that of the row before."""
+    at_risk, rows = attendance.at_risk, attendance.rows
+    sources = np.zeros(len(rows), dtype=bool)
+    sources[attendance.before[at_risk]] = True
+    earlier = gather(rows.table.take(None), {}, [expression], [], within=attendance.choice(sources))
+    attendance.require(sources, earlier, f"previous() in {_WHERE} needs it. Fill it in.")
+    places = np.zeros(len(rows.table.frame), dtype=np.intp)
+    places[rows.positions[at_risk]] = (sources.cumsum() - 1)[attendance.before[at_risk]]
+    value = earlier.values[expression.code]
+    if isinstance(value, Marked):
+        if value.contrast is not None or value.levels is not None:
+            raise DataError(f"In {_WHERE}, write C(previous(x), ...) and not previous(C(x, ...)).")
+        value = as_categorical(value.values)
+    return value[places]
+
+
+def fit_staying(
+    attendance: Attendance, text: str, scope: Mapping[str, Any], weights: Column | None
+) -> Staying:
+    """Fit `text` to the visits at risk. `weights` has a case weight for each row of the input."""
+    given, previous = parse(text, _WHERE), _Previous()
+    terms = tuple(tuple(map(previous.rewrite, term)) for term in given.terms)
+    offsets = tuple(map(previous.rewrite, given.offsets))
+    table, used = attendance.rows.table.take(None), []
+    frame = table.frame.copy(deep=False)
+    for name, code in previous.arguments.items():
+        used.append(Expression.resolve(code, table, scope, _WHERE))
+        frame[name] = _lagged(attendance, used[-1])
+    response = "stayed"
+    while response in frame.columns:
+        response += "_"
+    frame[response] = attendance.on_input(attendance.observed.astype(float))
+    formula, table = Formula((response,), terms, offsets), Table(frame)
+
+    # The model would drop an incomplete row, where this has to name it and stop.
+    parts = [Expression.resolve(code, table, scope, _WHERE) for code in formula.factors + offsets]
+    rows = gather(table, {}, parts, [], within=attendance.choice(attendance.at_risk))
+    attendance.require(attendance.at_risk, rows, _REMEDY)
+
+    arguments = Arguments(
+        attendance.rows.whole["groups"],
+        formula.text,
+        frame,
+        subset=attendance.on_input(attendance.at_risk),
+        time=attendance.on_input(attendance.visit + 1),
+        family=families.Binomial(),
+        weights=weights,
+        scope=scope,
+    )
+    try:
+        model = StayingModel._of(arguments, warn=False)
+        fit, notes = solve(model._problem, model._outline, Options(scale=1.0), {})
+    except (DataError, FitError) as error:
+        cause = str(error).replace("the mean model", "the dropout model")
+        raise type(error)(f"{_WHERE} cannot be fitted. {cause}") from None
+    names = {name.removesuffix("()"): value for part in used for name, value in part.names.items()}
+    return Staying(model, fit, tuple(notes), names | dict(model._arguments.scope))

@@ -1,0 +1,154 @@
+"""Inverse-probability weights, and the design that knows they were estimated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from gee3._engine.basis import Basis
+from gee3._engine.design import Design, Estimator
+from gee3._engine.fit import first_state, fit_from
+from gee3._engine.problem import Problem
+from gee3._engine.solver import Options
+from gee3._engine.weights import Weights, weighted
+from gee3._types import BoolArray, FloatArray, IntArray
+
+Level = Literal["observations", "clusters"]
+
+# A direction with less information than this is one of separation: a visit that nobody missed.
+# Its probabilities are exactly 1, so estimating them changes nothing.
+_UNINFORMED = 1e-6
+# In standard errors of the dropout model.
+_DIFFERENCE_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Turns the coefficients of the model of staying into the weights of the stored rows.
+
+    staying : the logistic model. Its rows are each cluster's visits from the second to the first
+        missed one, and its clusters are those of the main model.
+    basis : its orthonormal coordinates.
+    cluster, visit, observed : of each stored row of the main model; visits count from 0.
+    prior : the user's own weights.
+    """
+
+    staying: Design
+    basis: Basis
+    cluster: IntArray
+    visit: IntArray
+    observed: BoolArray
+    prior: Weights
+    level: Level
+    max_weight: float
+
+    def uncapped(self, params: FloatArray) -> FloatArray:
+        """Each stored row's inverse probability, and 0 where the response is missing."""
+        staying, clusters = self.staying, self.staying.layout.clusters
+        log_odds = staying.layout.sort(staying.mean.value(params) * (2 * staying.endog - 1))
+        surprise = np.zeros((clusters.n, clusters.largest + 1))
+        surprise[clusters.owners(), clusters.positions() + 1] = -log_expit(log_odds)
+        so_far = surprise.cumsum(axis=1)
+        if self.level == "clusters":
+            return np.exp(so_far[self.cluster, -1])
+        inverse = np.zeros(len(self.observed))
+        inverse[self.observed] = np.exp(
+            so_far[self.cluster[self.observed], self.visit[self.observed]]
+        )
+        return inverse
+
+    def capped(self, params: FloatArray) -> FloatArray:
+        return np.minimum(self.uncapped(params), self.max_weight)
+
+    def weights(self, params: FloatArray, estimator: Estimator) -> Weights:
+        by_moments = estimator == "moments"
+        inverse, prior = self.capped(params), self.prior
+        if self.level == "clusters":
+            if by_moments:
+                return replace(prior, precision=weighted(inverse, prior.precision))
+            return Weights.of_cases(weighted(inverse, prior.mean), prior.precision)
+        mean = weighted(inverse, prior.mean)
+        if by_moments:
+            seen = Weights.of_cases(weighted(1.0 * self.observed, prior.mean), prior.precision)
+            return replace(seen, mean=mean)
+        return replace(prior, mean=mean, scale=mean, later=weighted(inverse, prior.later))
+
+    def scores(self, params: FloatArray, members: IntArray) -> tuple[FloatArray, FloatArray]:
+        """Some clusters' scores, in directions of unit information, and those directions."""
+        staying = self.staying.take(members)
+        layout, basis = staying.layout, self.basis.matrix
+        matrix = basis.T @ layout.sort(staying.mean.jacobian(params))
+        eta = layout.sort(staying.mean.value(params))
+        prior = layout.sort(weighted(np.ones(len(staying.endog)), staying.weights.mean))
+        sizes, axes = np.linalg.eigh(matrix * (prior * expit(eta) * expit(-eta)) @ matrix.T)
+        informed = sizes > _UNINFORMED * prior.mean()
+        axes = axes[:, informed] / np.sqrt(sizes[informed])
+        scores = layout.clusters.sum(matrix * (prior * (layout.sort(staying.endog) - expit(eta))))
+        return scores.T @ axes, (basis @ axes).T
+
+
+@dataclass(frozen=True, kw_only=True)
+class DropoutDesign(Design):
+    """A design whose weights come from a model of staying.
+
+    members : which of the weighting's clusters this design holds.
+    staying_params : the coefficients behind `weights`.
+    directions : row k is the change of those coefficients that nuisance score k stands for.
+    """
+
+    weighting: Weighting
+    members: IntArray
+    staying_params: FloatArray
+    directions: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        weighting: Weighting,
+        params: FloatArray,
+        members: IntArray | None = None,
+    ) -> Self:
+        """A design under the weights that some coefficients of the model of staying give."""
+        members = np.arange(design.layout.clusters.n) if members is None else members
+        scores, directions = weighting.scores(params, members)
+        fields = vars(design) | {
+            "weights": weighting.weights(params, design.settings.estimator),
+            "nuisance_scores": scores,
+            "weighting": weighting,
+            "members": members,
+            "staying_params": params,
+            "directions": directions,
+        }
+        return cls(**fields)
+
+    def take(self, clusters: IntArray) -> Self:
+        return replace(super().take(clusters), members=self.members[clusters])
+
+    def resample(self, clusters: IntArray) -> Self:
+        part = self.take(clusters)
+        problem = Problem(self.weighting.staying.take(part.members))
+        fit = fit_from(problem, first_state(problem)[0], Options(scale=1.0))
+        return self.of(part, self.weighting, fit.params("mean"), part.members)
+
+    def nuisance_slope(
+        self, scores: FloatArray, scores_of: Callable[[Design], FloatArray]
+    ) -> FloatArray:
+        """Robins' regression of scores on scores, where it holds, and else the true derivative.
+
+        The regression rests on an identity of likelihoods, which a cap or case weights break.
+        """
+        weighting, params = self.weighting, self.staying_params
+        capped = weighting.uncapped(params).max() > weighting.max_weight
+        if not capped and weighting.prior.mean is None:
+            return super().nuisance_slope(scores, scores_of)
+
+        def total(params: FloatArray) -> FloatArray:
+            weights = weighting.weights(params, self.settings.estimator)
+            return scores_of(replace(self, weights=weights)).sum(axis=0)
+
+        steps = self.directions * _DIFFERENCE_STEP
+        falls = np.array([total(params - step) - total(params + step) for step in steps])
+        return falls / (2 * _DIFFERENCE_STEP)
