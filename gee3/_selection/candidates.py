@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.linalg import qr
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from gee3._engine.basis import Basis
 from gee3._engine.covariance import Source
 from gee3._engine.fit import Fit, first_state, fit_from, refit, totals
 from gee3._engine.information import Information, information
@@ -39,6 +41,20 @@ def lift(state: State, subspace: Subspace) -> State:
     for equation, directions in subspace.items():
         state = state.moved(equation, directions @ state[equation])
     return state
+
+
+def nested_problem(problem: Problem, subspace: Subspace) -> Problem:
+    """The problem of a nested model, with the subspace's columns as the engine's coordinates."""
+    smaller, design = problem.restricted(subspace), problem.design
+    if design.foreign is None or not subspace.get("mean", np.empty(0)).size:
+        return smaller
+    # A statsmodels structure may count the coefficients, so it gets a design of just those kept.
+    basis = smaller.bases["mean"]
+    shares = basis.matrix / np.linalg.norm(problem.bases["mean"].matrix, axis=1)[:, None]
+    kept = np.sort(qr(shares.T, mode="r", pivoting=True)[1][: basis.size])
+    own = Basis(basis.matrix[kept], np.linalg.inv(basis.matrix[kept]), np.zeros(basis.size))
+    mean = design.mean.take(slice(None), basis.restrict(own.inverse))
+    return Problem(replace(design, mean=mean), smaller.bases | {"mean": own})
 
 
 @dataclass(frozen=True)
@@ -104,7 +120,7 @@ class Family:
         solved = (alone,) if alone else self.fit.free
         if not subspace:
             return Candidate(self.problem, self.fit, subspace, solved)
-        problem = self.problem.restricted(subspace)
+        problem = nested_problem(self.problem, subspace)
         start = lift(self.fit.state, {name: columns.T for name, columns in subspace.items()})
         fit = self._solve(problem, start, alone)
         if not fit.converged:

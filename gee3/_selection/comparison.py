@@ -93,7 +93,7 @@ def compare(
             if names is not None:
                 raise
             reasons[name] = str(error)
-    table = pd.DataFrame(columns, index=list(labelled)).rename_axis("model")
+    table = pd.DataFrame(columns, pd.Index(list(labelled), name="model", tupleize_cols=False))
     table.attrs["not_applicable"] = reasons
     return table
 

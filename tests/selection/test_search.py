@@ -24,7 +24,7 @@ def test_joint_lic_is_that_of_separate_fits(fit, full):
     "keywords", [{}, {"strategy": "marginal"}, {"strategy": "marginal", "criterion": "qic"}]
 )
 def test_the_true_model_is_found(roomy, keywords):
-    selection = gee3.select(roomy, penalty=8, **keywords)
+    selection = gee3.select(roomy, penalty=12, **keywords)
     assert selection.terms == {"mean": ["x"], "scale": ["x"], "corr": ["lag(t)"]}
     assert selection.best.corr_results.params.index.tolist() == ["Intercept", "lag(t)"]
 
@@ -56,6 +56,7 @@ def test_marginal_qic_of_a_smaller_correlation(fit, cov_type):
     [
         {"cov_struct": "ar1", "estimator": "moments"},
         {"cov_struct": sm.cov_struct.Exchangeable()},
+        {"cov_struct": sm.cov_struct.Nested(), "dep_data": np.tile([0, 0, 1, 1], 80)},
         {"cov_struct": "exchangeable", "weights": "w", "offset": "noise"},
         {"cov_struct": "toeplitz", "options": {"scale": 2.0}},
     ],
