@@ -9,9 +9,14 @@ from scipy import sparse
 
 from gee3._types import FloatArray, IntArray
 
-# Unless told otherwise: up to this many distinct values each get a bin, and more get deciles.
+# Unless told otherwise, up to this many distinct values each get a bin.
 MOST_DISTINCT = 20
-_QUANTILE_BINS = 10
+_CLUSTERS_PER_BIN = 10
+
+
+def _quantile_count(n_clusters: float) -> int:
+    """How many quantile bins so many clusters can fill."""
+    return int(np.clip(n_clusters // _CLUSTERS_PER_BIN, 3, 10))
 
 
 def check_bins(bins: int | None) -> None:
@@ -27,7 +32,13 @@ class Bins:
     values: FloatArray | None
 
     @classmethod
-    def of(cls, sample: FloatArray, bins: int | None, distinct: FloatArray | None = None) -> "Bins":
+    def of(
+        cls,
+        sample: FloatArray,
+        bins: int | None,
+        n_clusters: float,
+        distinct: FloatArray | None = None,
+    ) -> "Bins":
         """`distinct` are all the values that occur, if the sample may have missed some."""
         distinct = np.unique(sample if distinct is None else distinct)
         # Differences of times that are equal but for rounding count as one value.
@@ -35,7 +46,7 @@ class Bins:
         middles = (distinct[1:] + distinct[:-1]) / 2
         if len(distinct) <= (bins or MOST_DISTINCT):
             return cls(middles, distinct)
-        shares = np.linspace(0, 1, (bins or _QUANTILE_BINS) + 1)[1:-1]
+        shares = np.linspace(0, 1, (bins or _quantile_count(n_clusters)) + 1)[1:-1]
         places = np.searchsorted(middles, np.quantile(sample, shares, method="inverted_cdf"))
         return cls(middles[np.unique(np.minimum(places, len(middles) - 1))], None)
 
@@ -57,13 +68,17 @@ class Covariate:
 
     @classmethod
     def of(cls, name: str, column: pd.Series, as_levels: bool = False) -> "Covariate":
+        if column.dtype.kind in "mM" and not as_levels:
+            start = column.min() if column.dtype.kind == "M" else pd.Timedelta(0)
+            origin = f" from {start:%Y-%m-%d}" if isinstance(start, pd.Timestamp) else ""
+            name, column = f"{name}, in days{origin}", (column - start) / pd.Timedelta(days=1)
         if pd.api.types.is_any_real_numeric_dtype(column) and not as_levels:
             return cls(name, column.to_numpy(dtype=float, na_value=np.nan))
         codes, levels = pd.factorize(column, sort=True)
         return cls(name, np.where(codes < 0, np.nan, codes), list(levels))
 
-    def bins(self, bins: int | None) -> Bins:
-        return Bins.of(self.values, bins if self.levels is None else len(self.levels))
+    def bins(self, bins: int | None, n_clusters: float) -> Bins:
+        return Bins.of(self.values, bins if self.levels is None else len(self.levels), n_clusters)
 
 
 def bin_sums(codes: IntArray, n_bins: int, weights: FloatArray, values: FloatArray) -> FloatArray:

@@ -8,7 +8,7 @@ import pandas as pd
 from gee3._diagnostics.binning import Bins, Covariate, check_bins
 from gee3._diagnostics.covariates import covariate, time_or_position
 from gee3._diagnostics.regressogram_plots import level_pairs, regressograms
-from gee3._reporting.figures import describe, panels, plain, pyplot
+from gee3._reporting.figures import describe, name_ticks, panels, plain, pyplot
 from gee3._types import FloatArray
 
 if TYPE_CHECKING:
@@ -48,8 +48,7 @@ def _draw(axes: "Axes", matrix: FloatArray, names: list[str]) -> Any:
     colours = pyplot().get_cmap("RdBu_r").with_extremes(bad="0.75")
     image = axes.imshow(matrix, cmap=colours, vmin=-1, vmax=1)
     size = len(names)
-    crowded = size * (max(map(len, names)) + 1) > 42
-    axes.set_xticks(range(size), names, **{"rotation": 45, "ha": "right"} if crowded else {})
+    name_ticks(axes, names, room=42)
     axes.set_yticks(range(size), names)
     axes.tick_params(length=0, labelsize="medium" if size <= _MOST_NUMBERED else "small")
     axes.spines[:].set_visible(False)
@@ -67,13 +66,14 @@ def _draw(axes: "Axes", matrix: FloatArray, names: list[str]) -> Any:
 def plot_correlation(results: "GEE3Results", x: Any, bins: int | None) -> "Figure":
     check_bins(bins)
     axis = time_or_position(results) if x is None else covariate(results, x, "x")
-    cut = axis.bins(bins)
+    # A cell needs clusters with rows in both of its bins, so there are fewer bins than elsewhere.
+    cut = axis.bins(bins, results._fit.n_clusters / 3)
     matrices, names = correlation_matrices(results, axis, cut), _bin_names(axis, cut)
     side = 3.3 if cut.n <= 6 else 4.4
-    figure, all_axes = panels(1, 2, (2 * side + 1.1, side + 0.1))
+    figure, all_axes = panels(1, 2, (2 * side + 1.1, side + 0.2))
     for axes, matrix, title in zip(all_axes, matrices, ["Fitted", "Empirical"], strict=True):
         image = _draw(axes, matrix, names)
         describe(axes, title, axis.name, axis.name)
     label = "Correlation" + (" (grey: no pairs)" if np.isnan(matrices).any() else "")
-    figure.colorbar(image, ax=all_axes, label=label, shrink=0.9, ticks=[-1, -0.5, 0, 0.5, 1])
+    figure.colorbar(image, ax=all_axes, label=label, ticks=[-1, -0.5, 0, 0.5, 1])
     return figure

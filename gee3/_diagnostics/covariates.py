@@ -11,6 +11,8 @@ from gee3._errors import DataError, did_you_mean, show
 if TYPE_CHECKING:
     from gee3._statsmodels.results import GEE3Results
 
+_MOST_LEVELS = 60
+
 
 def has_column(results: "GEE3Results", name: str) -> bool:
     frame = results.model._frame
@@ -21,15 +23,23 @@ def fitted_mean(results: "GEE3Results") -> Covariate:
     return Covariate("Fitted mean", np.asarray(results.mu, dtype=float))
 
 
-def time_or_position(results: "GEE3Results") -> Covariate:
-    model, layout = results.model, results._problem.design.layout
-    if model._time is None:
-        return Covariate("position in cluster", layout.unsort(layout.clusters.positions()) + 1.0)
-    return Covariate(time_name(results), model._time)
-
-
 def time_name(results: "GEE3Results") -> str:
-    return "time"
+    if results.model._time is None:
+        return "position in cluster"
+    return results.model._outline.given.get("time") or "time"
+
+
+def is_dated(results: "GEE3Results") -> bool:
+    """Whether the times are dates or durations, which count in days."""
+    given = results.model._prepared.clusters.given_time
+    return given is not None and pd.Index(given[:1]).dtype.kind in "mM"
+
+
+def time_or_position(results: "GEE3Results") -> Covariate:
+    clusters = results.model._prepared.clusters
+    as_given = clusters.time_is_text or is_dated(results)
+    column = pd.Series(clusters.given_time if as_given else clusters.times)
+    return Covariate.of(time_name(results), column)
 
 
 def _column(results: "GEE3Results", name: str, argument: str) -> pd.Series:
@@ -64,5 +74,10 @@ def covariate(
         raise DataError(
             f"{show(name)} is missing or infinite in {(~np.isfinite(found.values)).sum()} of the "
             "rows that the fit used, so they have no place in the plot. Fill these values first."
+        )
+    if len(found.levels or ()) > _MOST_LEVELS:
+        raise DataError(
+            f"{argument}={show(name)} has more than {_MOST_LEVELS} levels, for which a plot has "
+            "no room. Group its values first."
         )
     return found

@@ -1,7 +1,7 @@
 """Deletion diagnostics with labels: what ``get_influence`` returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
@@ -13,6 +13,7 @@ from gee3._reporting.figures import (
     BLUE,
     check_label_count,
     describe,
+    extremes,
     largest,
     name_points,
     panels,
@@ -32,17 +33,18 @@ Level = Literal["clusters", "observations"]
 # A direction with less than this share of the largest variance has none but for rounding.
 _NO_VARIANCE = 1e-12
 # With more units than this, stems merge into a block and are slow to draw.
-_MOST_STEMS = 600
+_MOST_STEMS = 150
 
 
 def index_plot(axes: "Axes", values: FloatArray, names: Sequence[object], n_labels: int) -> None:
     """Values in the order of their units, with the largest ones named."""
-    places, extreme = np.arange(1, len(values) + 1), largest(values, n_labels)
+    places, (extreme, labels) = np.arange(1, len(values) + 1), extremes(values, names, n_labels)
     if len(values) <= _MOST_STEMS:
         axes.vlines(places, 0, values, color=BLUE, linewidth=0.7, alpha=0.5)
     scatter(axes, places, values)
+    axes.update_datalim([(1, 0)])
     axes.locator_params(axis="x", integer=True)
-    name_points(axes, places[extreme], values[extreme], [names[k] for k in extreme])
+    name_points(axes, places[extreme], values[extreme], labels)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,7 +77,7 @@ class Influence:
     groups: pd.Series
     scale_influence: "Influence | None" = None
     corr_influence: "Influence | None" = None
-    _equation: Equation = field(default="mean")
+    _equation: Equation = "mean"
 
     def _parts(self) -> list["Influence"]:
         return [part for part in (self, self.scale_influence, self.corr_influence) if part]
@@ -109,11 +111,11 @@ class Influence:
         """
         check_label_count(n_labels)
         if params is None:
-            series = [(EQUATION_WORDS[self._equation].capitalize(), "Leverage", self.leverage)]
-            series += [
-                (EQUATION_WORDS[part._equation].capitalize(), "Cook's distance", part.cooks_distance)
-                for part in self._parts()
-            ]
+            title = f"Leverage in the {EQUATION_WORDS[self._equation]}'s equation"
+            series = [(title, "Leverage", self.leverage)]
+            for part in self._parts():
+                title = f"Influence on the {EQUATION_WORDS[part._equation]}"
+                series.append((title, "Cook's distance", part.cooks_distance))
         else:
             wanted = list(params) if pd.api.types.is_list_like(params) else [params]
             for name in wanted or [None]:
@@ -189,11 +191,10 @@ def _equation_influence(
 
 def unit_groups(results: "GEE3Results", level: Level) -> pd.Series:
     """Each unit's cluster, under the index of the units."""
-    labels, layout = pd.Index(results.model.group_labels), results._problem.design.layout
+    clusters = results.model._prepared.clusters
     if level == "clusters":
-        return pd.Series(labels, labels, name="group")
-    clusters = layout.unsort(layout.clusters.owners())
-    return pd.Series(labels.take(clusters), results.model._index, name="group")
+        return pd.Series(clusters.labels, clusters.labels, name="group")
+    return pd.Series(clusters.labels.take(clusters.owners), results.model._index, name="group")
 
 
 def get_influence(results: "GEE3Results", level: Level, update_dep: bool) -> Influence:

@@ -19,7 +19,7 @@ from gee3._engine.linalg import invert, symmetric
 from gee3._engine.predictor import Linear
 from gee3._engine.problem import Problem
 from gee3._engine.weights import weighted
-from gee3._errors import NotApplicableError, check_choice, did_you_mean, show, show_some
+from gee3._errors import NotApplicableError, Note, check_choice, did_you_mean, show, show_some
 from gee3._types import FloatArray
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ Perturbation = Literal["clusters", "observations", "response", "covariate"]
 
 # The step of the differences that give a nonlinear predictor's curvature, in standard errors.
 _STEP = 1e-4
+_TIED = 1e-8
 
 
 class _MeanScore:
@@ -128,6 +129,12 @@ def _leading_direction(rows: FloatArray, middle: FloatArray) -> FloatArray:
     """The absolute unit eigenvector of ``rows @ middle @ rows.T`` with the largest curvature."""
     orthonormal, triangle = np.linalg.qr(rows)
     values, vectors = np.linalg.eigh(triangle @ middle @ triangle.T)
+    sizes = np.sort(np.abs(values))
+    if len(sizes) > 1 and sizes[-2] > (1 - _TIED) * sizes[-1]:
+        Note(
+            "Several directions share the greatest curvature, so `direction` is an arbitrary one "
+            "of them. Use `total`, or name one coefficient in `params`."
+        ).warn()
     return np.abs(orthonormal @ vectors[:, np.abs(values).argmax()])
 
 

@@ -1,6 +1,6 @@
 """The diagnostic panel: residuals of the rows, and the misfit and influence of the clusters."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -8,14 +8,19 @@ import pandas as pd
 from gee3._diagnostics.binning import Bins, bin_sums
 from gee3._diagnostics.covariates import fitted_mean
 from gee3._diagnostics.influence import get_influence, index_plot, unit_groups
+from gee3._errors import NotApplicableError, check_choice
 from gee3._reporting.figures import (
+    GREY,
     check_label_count,
     describe,
+    extremes,
     largest,
     name_points,
     panels,
     reference_line,
     scatter,
+    spans_decades,
+    use_log_axis,
 )
 from gee3._types import FloatArray
 
@@ -25,40 +30,79 @@ if TYPE_CHECKING:
 
     from gee3._statsmodels.results import GEE3Results
 
-_TREND_BINS = 8
+
+def _binned_means(results: "GEE3Results", x: FloatArray, values: FloatArray) -> FloatArray:
+    """(2, bins): the weighted averages of `x` and of the values, in bins of `x`."""
+    weights, bins = results._problem.design.weights.mean, Bins.of(x, None, results._fit.n_clusters)
+    seen = ~np.isnan(values)  # a visit missed through dropout has no residual
+    columns = np.where(seen, [np.ones(len(x)), x, values], 0.0)
+    sums = bin_sums(bins.codes(x), bins.n, columns[0] if weights is None else weights, columns)
+    sums = sums[sums[:, 0] > 0]
+    return sums[:, 1:].T / sums[:, 0]
 
 
 def _residual_panel(
-    axes: "Axes", mu: FloatArray, values: FloatArray, trend: FloatArray, groups: pd.Series,
-    n_labels: int,
+    axes: "Axes", x: FloatArray, values: FloatArray, trend: FloatArray, extremity: FloatArray,
+    groups: pd.Series, n_labels: int,
 ) -> None:  # fmt: skip
-    """`trend` is (2, bins). Each of the clusters with the most extreme rows is named once."""
-    scatter(axes, mu, values)
+    """Each of the clusters with the most extreme rows is named once."""
+    scatter(axes, x, values)
     axes.plot(*trend, color="black", linewidth=1.2, marker=".")
-    order = largest(values, len(values))
-    rows = order[~groups.iloc[order].duplicated().to_numpy()][:n_labels]
-    name_points(axes, mu[rows], values[rows], groups.iloc[rows])
+    order = largest(extremity, len(values))
+    worst = order[~groups.iloc[order].duplicated().to_numpy()]
+    places, labels = extremes(extremity[worst], groups.iloc[worst].tolist(), n_labels)
+    name_points(axes, x[worst[places]], values[worst[places]], labels)
+
+
+def plot_partial_residuals(
+    results: "GEE3Results", column: str | int, axes: "Axes | None"
+) -> "Figure":
+    names = results._names("mean")
+    if not results._problem.linear_mean:
+        raise NotApplicableError(
+            "Partial residuals need a linear predictor. Use plot_regressogram(column)."
+        )
+    name = names[column] if isinstance(column, int | np.integer) else column
+    check_choice("focus_exog", name, names)
+    place = names.index(name)
+    x, slope = results.model.exog[:, place], results._fit.params("mean")[place]
+    resid = np.asarray(results.resid_working)
+    if axes is None:
+        _, (axes,) = panels(1, 1, (4.8, 3.6))
+    ends, values = np.array([x.min(), x.max()]), slope * x + resid
+    axes.plot(ends, slope * ends, color=GREY, linewidth=0.8, linestyle="--")
+    trend, groups = _binned_means(results, x, values), unit_groups(results, "observations")
+    _residual_panel(axes, x, values, trend, resid, groups, 3)
+    describe(axes, "Partial residuals", name, "Component plus residual")
+    axes.set_title("line: binned mean", loc="right", fontsize="small")
+    return cast("Figure", axes.figure)
 
 
 def plot_diagnostics(results: "GEE3Results", n_labels: int) -> "Figure":
     check_label_count(n_labels)
-    influence, groups = get_influence(results, "clusters", False), unit_groups(results, "observations")
+    influence, groups = (
+        get_influence(results, "clusters", False),
+        unit_groups(results, "observations"),
+    )
     mu, resid = fitted_mean(results).values, np.asarray(results.resid_pearson_scaled)
-    weights, bins = results._problem.design.weights.mean, Bins.of(mu, _TREND_BINS)
-    columns = np.array([np.ones(len(mu)), mu, resid, resid**2])
-    sums = bin_sums(bins.codes(mu), bins.n, columns[0] if weights is None else weights, columns)
-    sums = sums[sums[:, 0] > 0]
-    centres, means, squares = sums[:, 1:].T / sums[:, 0]
+    centres, squares = _binned_means(results, mu, resid**2)
 
     figure, (location, spread, misfit, pull) = panels(2, 2, (8.0, 6.2))
+    if spans_decades(mu):
+        for axes in location, spread:
+            axes.set_xlim(0.75 * mu.min(), mu.max() / 0.75)
+            use_log_axis(axes, "x")
     reference_line(location, 0.0)
-    _residual_panel(location, mu, resid, np.array([centres, means]), groups, n_labels)
-    describe(location, "Mean (line: binned average)", "Fitted mean", "Scaled Pearson residual")
+    _residual_panel(location, mu, resid, _binned_means(results, mu, resid), resid, groups, n_labels)
+    describe(location, "Mean", "Fitted mean", "Scaled Pearson residual")
 
     reference_line(spread, 1.0)
-    _residual_panel(spread, mu, abs(resid), np.array([centres, squares**0.5]), groups, n_labels)
-    title = "Variance (line: binned root mean square)"
-    describe(spread, title, "Fitted mean", "Absolute scaled Pearson residual")
+    _residual_panel(
+        spread, mu, abs(resid), np.array([centres, squares**0.5]), resid, groups, n_labels
+    )
+    describe(spread, "Variance", "Fitted mean", "|Scaled Pearson residual|")
+    for axes, label in (location, "binned mean"), (spread, "binned root mean square"):
+        axes.set_title(f"line: {label}", loc="right", fontsize="small")
 
     names = influence.groups.tolist()
     reference_line(misfit, 1.0)
@@ -67,7 +111,8 @@ def plot_diagnostics(results: "GEE3Results", n_labels: int) -> "Figure":
 
     leverage, distance = influence.leverage.to_numpy(), influence.cooks_distance.to_numpy()
     scatter(pull, leverage, distance)
-    extreme = largest(distance, n_labels)
-    name_points(pull, leverage[extreme], distance[extreme], [names[k] for k in extreme])
+    pull.update_datalim([(0, 0)])
+    extreme, labels = extremes(distance, names, n_labels)
+    name_points(pull, leverage[extreme], distance[extreme], labels)
     describe(pull, "Influence of clusters on the mean", "Leverage", "Cook's distance")
     return figure

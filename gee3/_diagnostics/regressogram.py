@@ -87,23 +87,28 @@ class Regressograms:
         weights = np.ones(len(x)) if design.weights.mean is None else design.weights.mean
         weights, codes = weights * chosen, bins.codes(x)
         clusters = design.layout.unsort(design.layout.clusters.owners())
-        # Residuals, so that differences in the other covariates do not count as noise.
-        gaps = np.array([np.ones(len(x)), columns[0] - columns[1]])
-        products, n_clusters = cluster_products(codes, bins.n, clusters, weights, gaps)
-        total, gap, position = bin_sums(codes, bins.n, weights, np.vstack([gaps, x])).T
+        moments = np.array([np.ones(len(x)), columns[0] - columns[1], columns[1]])
+        products, n_clusters = cluster_products(codes, bins.n, clusters, weights, moments)
+        total, position = bin_sums(codes, bins.n, weights, np.array([moments[0], x])).T
         total = np.where(total > 0, total, np.nan)
         means = bin_sums(codes, bins.n, weights, columns) / total[:, None]
         size = len(columns) - 2
         errors = standard_errors(means[:, 2:], self.covariance[:size, :size])
         if equation == "scale" and "scale" not in fit.free and fit.options.scale is None:
             errors[:] = np.nan  # a moment estimate has no standard error
-        gradients = np.column_stack([-gap / total**2, 1 / total])
+        # The error is that of the gap to the fitted value, so that other covariates do not count
+        # as noise. For the variance the gap is a ratio.
+        observed, fitted, ones = means[:, 0], means[:, 1], np.ones(bins.n)
+        if equation == "mean":
+            gradients = np.column_stack([fitted - observed, ones, 0 * ones]) / total[:, None]
+        else:
+            gradients = np.column_stack([0 * ones, ones, 1 - observed / fitted]) / total[:, None]
         return _table(
             np.bincount(codes, weights > 0, bins.n),
             position=position / total,
-            empirical=means[:, 0],
+            empirical=observed,
             empirical_error=robust_errors(gradients, products, n_clusters),
-            fitted=means[:, 1],
+            fitted=fitted,
             fitted_error=errors,
             clusters=n_clusters,
         )
@@ -146,7 +151,7 @@ class Regressograms:
             owners = np.arange(len(clusters)).repeat(counts[clusters])
             yield PairList(first, second, owners, weights, *fitted)
 
-    def pair_bins(self, x: PairValues, bins: int | None) -> Bins:
+    def pair_bins(self, x: PairValues, bins: int | None, n_clusters: float) -> Bins:
         """Bins for a covariate of the pairs. Among very many pairs, a sample gives the edges."""
         stride = int(self.problem.design.layout.clusters.pair_counts.sum()) // _SAMPLED_PAIRS + 1
         samples, distinct = [], []
@@ -155,7 +160,9 @@ class Regressograms:
             samples.append(values[::stride].copy())
             # Enough of them to show that they are too many for a bin each.
             distinct.append(np.unique(values)[: 64 * (bins or MOST_DISTINCT)].copy())
-        return Bins.of(np.concatenate(samples), bins, np.concatenate(samples + distinct))
+        return Bins.of(
+            np.concatenate(samples), bins, n_clusters, np.concatenate(samples + distinct)
+        )
 
     def of_pairs(
         self, x: PairValues, bins: Bins, chosen: BoolArray | None = None,

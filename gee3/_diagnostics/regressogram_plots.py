@@ -1,17 +1,33 @@
 """Figures that set empirical moments against fitted ones."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from gee3._diagnostics.binning import Bins, Covariate, check_bins
-from gee3._diagnostics.covariates import covariate, fitted_mean, has_column, time_or_position
+from gee3._diagnostics.covariates import (
+    covariate,
+    fitted_mean,
+    has_column,
+    is_dated,
+    time_name,
+    time_or_position,
+)
 from gee3._diagnostics.regressogram import PairList, PairValues, Regressograms
 from gee3._errors import DataError, check_choice, show
-from gee3._reporting.figures import COLOURS, describe, panels, plain, reference_line
+from gee3._reporting.figures import (
+    COLOURS,
+    describe,
+    name_ticks,
+    panels,
+    plain,
+    reference_line,
+    spans_decades,
+    use_log_axis,
+)
 from gee3._reporting.intervals import check_alpha, confidence, critical_value
 from gee3._types import EQUATIONS, Equation, FloatArray
 
@@ -23,6 +39,8 @@ if TYPE_CHECKING:
 
 _TITLES = {"mean": "Mean", "scale": "Variance", "corr": "Correlation"}
 _MARKERS = "os^DvPX"
+# A robust interval from fewer clusters than this says nothing, and would dwarf the others.
+_FEWEST_CLUSTERS = 5
 
 
 class _PairAxis(NamedTuple):
@@ -46,9 +64,11 @@ def level_pairs(codes: FloatArray, n_levels: int) -> PairValues:
 
 
 def _lag_axis(results: "GEE3Results") -> _PairAxis:
-    time = time_or_position(results)
+    times, name = results.model._prepared.clusters.times, time_name(results)
+    unit = ", in days" if is_dated(results) else ""
     return _PairAxis(
-        f"Lag in {time.name}", lambda pairs: abs(time.values[pairs.second] - time.values[pairs.first])
+        f"Lag (difference in {name}{unit})",
+        lambda pairs: abs(times[pairs.second] - times[pairs.first]),
     )
 
 
@@ -113,18 +133,23 @@ def _draw(
         else:
             axes.fill_between(x, *band, color=colour, alpha=0.18, linewidth=0)
             axes.plot(x, fitted, color=colour)
-        margin = (stats.t.isf(alpha / 2, table["clusters"] - 1) * table["empirical_error"]).values
+        df = table["clusters"].where(table["clusters"] >= _FEWEST_CLUSTERS).to_numpy() - 1
+        margin = stats.t.isf(alpha / 2, df) * table["empirical_error"].to_numpy()
         bars = _limits(results, equation, empirical, margin)
         axes.vlines(x + shift, *bars, color=colour, linewidth=0.9)
         axes.plot(x + shift, empirical, _MARKERS[k], color=colour, markersize=4.5, mfc="white")
     if levels and bins.values is not None:
-        names = [plain(levels[int(code)]) for code in bins.values[shown]]
-        crowded = len(names) * max(map(len, names)) > 32
-        axes.set_xticks(range(len(names)), names, **{"rotation": 40, "ha": "right"} if crowded else {})
+        name_ticks(axes, [plain(levels[int(code)]) for code in bins.values[shown]], room=34)
     elif bins.values is not None and (bins.values == bins.values.round()).all():
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     if equation == "corr":
         reference_line(axes, 0.0)
+    elif (
+        equation == "scale"
+        and everything["empirical"].min() > 0
+        and spans_decades(axes.dataLim.intervaly)
+    ):
+        use_log_axis(axes, "y")
 
 
 def _legend(figure: "Figure", groups: Covariate | None, alpha: float, columns: int) -> None:
@@ -167,13 +192,15 @@ def plot_regressogram(
         )
     chosen = [(groups.values if groups else 0 * rows.values) == k for k in range(n_groups)]
 
-    drawn = []
+    drawn, per_group = [], source.fit.n_clusters / n_groups
     for equation in wanted:
         if equation == "corr":
-            cut = source.pair_bins(pairs.values, len(pairs.levels) if pairs.levels else bins)
+            cut = source.pair_bins(
+                pairs.values, len(pairs.levels) if pairs.levels else bins, per_group
+            )
             tables = [source.of_pairs(pairs.values, cut, group) for group in chosen]
         else:
-            cut = rows.bins(bins)
+            cut = rows.bins(bins, per_group)
             tables = [source.of_rows(equation, rows.values, cut, group) for group in chosen]
         drawn.append((equation, tables, cut))
 
@@ -183,7 +210,9 @@ def plot_regressogram(
         _draw(axes, results, equation, tables, cut, axis.levels, alpha)
         subject = "residuals" if equation == "corr" else results.model.endog_names
         describe(axes, _TITLES[equation], axis.name, f"{_TITLES[equation]} of {subject}")
-    _legend(figure, groups, alpha, min(2 * len(wanted), 4) if len(wanted) > 1 else 2)
+    if any(label.get_rotation() for axes in all_axes for label in axes.get_xticklabels()):
+        figure.set_figheight(4.6)
+    _legend(figure, groups, alpha, max(2 * len(wanted) - 1, 2))
     return figure
 
 
@@ -192,7 +221,7 @@ def plot_isotropic_dependence(
 ) -> "Figure":
     check_bins(bins)
     source, lags = regressograms(results), _lag_axis(results)
-    cut = source.pair_bins(lags.values, bins)
+    cut = source.pair_bins(lags.values, bins, source.fit.n_clusters)
     table = source.of_pairs(lags.values, cut)
     if table["count"].max() < min_pairs:
         raise DataError(
@@ -204,4 +233,4 @@ def plot_isotropic_dependence(
         _legend(figure, None, 0.05, 2)
     _draw(axes, results, "corr", [table[table["count"] >= min_pairs]], cut, None, 0.05)
     describe(axes, "Correlation", lags.name, "Correlation of residuals")
-    return axes.figure  # type: ignore[return-value]
+    return cast("Figure", axes.figure)

@@ -1,6 +1,7 @@
 """What all figures share: the optional import, the colours, and labels that stay text."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -36,10 +37,12 @@ def panels(
 ) -> tuple["Figure", list["Axes"]]:
     """A figure of `size` inches, and its panels row by row."""
     figure, grid = pyplot().subplots(
-        rows, columns, figsize=size, squeeze=False, layout="constrained", **options
+        rows, columns, figsize=size, squeeze=False, layout="compressed", **options
     )
+    figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
+        axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     return figure, list(grid.flat)
 
 
@@ -54,6 +57,14 @@ def describe(axes: "Axes", title: str, x: str, y: str) -> None:
     axes.set_title(plain(title), loc="left", fontsize="medium", fontweight="bold")
     axes.set_xlabel(plain(x))
     axes.set_ylabel(plain(y))
+
+
+def name_ticks(axes: "Axes", names: list[str], room: int) -> None:
+    """Names at 0, 1, ... of the x axis, slanted if they need more than `room` characters."""
+    axes.set_xticks(range(len(names)), names)
+    if len(names) * (max(map(len, names)) + 1) > room:
+        for label in axes.get_xticklabels():
+            label.set(rotation=40, ha="right", rotation_mode="anchor")
 
 
 def reference_line(axes: "Axes", height: float) -> None:
@@ -80,6 +91,41 @@ def largest(values: FloatArray, count: int) -> IntArray:
     return order[~np.isnan(values[order])]
 
 
+def extremes(values: FloatArray, names: Sequence[Any], count: int) -> tuple[list[int], list[Any]]:
+    """The places and names of the `count` largest. Too many that tie share one name."""
+    sizes, places = np.abs(values), largest(values, count).tolist()
+    labels = [names[place] for place in places]
+    if places:
+        tied = np.isclose(sizes, sizes[places[-1]], rtol=1e-9, atol=0)
+        first = int(tied[places].argmax())
+        if tied.sum() > len(places) - first:
+            return places[: first + 1], [
+                *labels[:first],
+                f"{labels[first]} and {tied.sum() - 1} more",
+            ]
+    return places, labels
+
+
+def use_log_axis(axes: "Axes", which: Literal["x", "y"]) -> None:
+    """Make an axis logarithmic, with plain numbers. Call it after drawing."""
+    from matplotlib import ticker
+
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    decades = np.ptp(np.log10(axes.get_xlim() if which == "x" else axes.get_ylim()))
+    if decades < 0.7:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2.7 else (1,)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def spans_decades(values: FloatArray) -> bool:
+    """Whether the values are positive, and so spread that a linear axis would hide the small."""
+    return bool(0 < 20 * np.nanmin(values) < np.nanmax(values))
+
+
 def name_points(axes: "Axes", x: FloatArray, y: FloatArray, names: Any) -> None:
     """Mark points, and write each name where it covers no other. Call it last on a panel."""
     axes.plot(x, y, "o", color=RED, markersize=4.5, markeredgewidth=0)
@@ -87,7 +133,7 @@ def name_points(axes: "Axes", x: FloatArray, y: FloatArray, names: Any) -> None:
     axes.autoscale_view()
     # Everything below is in points; the layout will only enlarge the panel.
     extent = axes.bbox.size * 72 / axes.figure.dpi
-    places = axes.transLimits.transform(np.column_stack([x, y])) * extent
+    places = (axes.transScale + axes.transLimits).transform(np.column_stack([x, y])) * extent
     taken = [np.array([place - 2, place + 2]) for place in places]
     for point, place, name in zip(zip(x, y, strict=True), places, names, strict=True):
         text = plain(name)
@@ -100,6 +146,7 @@ def name_points(axes: "Axes", x: FloatArray, y: FloatArray, names: Any) -> None:
         axes.annotate(
             text, point, (shift, rise), textcoords="offset points", fontsize=_NAME_POINTS,
             ha="left" if to_right else "right", va="center",
+            bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5},
             arrowprops=line if abs(rise) > size[1] else None,
         )  # fmt: skip
 

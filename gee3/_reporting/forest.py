@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._engine.response import is_identity
-from gee3._reporting.figures import BLUE, GREY, describe, panels, plain
+from gee3._reporting.figures import BLUE, GREY, describe, panels, plain, use_log_axis
 from gee3._reporting.intervals import confidence
 from gee3._reporting.tidy import ratio_name, tidy
 from gee3._types import EQUATION_WORDS, Equation
@@ -44,19 +44,6 @@ def _numbers(estimate: float, low: float, high: float) -> str:
     return text.replace("-", "\N{MINUS SIGN}")
 
 
-def _use_log_axis(axes: "Axes") -> None:
-    from matplotlib import ticker
-
-    axes.set_xscale("log")
-    low, high = np.log10(axes.get_xlim())
-    if high - low < 0.7:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-    else:
-        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high - low < 3 else (1,)))
-    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axes.xaxis.set_minor_locator(ticker.NullLocator())
-
-
 def _draw(axes: "Axes", table: pd.DataFrame) -> None:
     places, ratios = np.arange(len(table)), table["exponentiated"].any()
     values = table[["estimate", "conf_low", "conf_high"]].to_numpy()
@@ -70,7 +57,7 @@ def _draw(axes: "Axes", table: pd.DataFrame) -> None:
     for place, row in zip(places, values, strict=True):
         axes.text(1.02, place, _numbers(*row), transform=axes.get_yaxis_transform(), va="center")
     if ratios:
-        _use_log_axis(axes)
+        use_log_axis(axes, "x")
 
 
 def plot_coefficients(
@@ -84,7 +71,7 @@ def plot_coefficients(
     parts = list(table.groupby("equation", sort=False))
     width = 6.0 + 0.075 * table["term"].str.len().max()
     heights = [len(part) + 0.2 for _, part in parts]
-    size = (width, 0.27 * sum(heights) + 0.85 * len(parts))
+    size = (width, 0.27 * sum(heights) + 0.95 * len(parts))
     figure, all_axes = panels(len(parts), 1, size, height_ratios=heights)
     for axes, (equation, part) in zip(all_axes, parts, strict=True):
         _draw(axes, part)

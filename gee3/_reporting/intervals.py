@@ -3,7 +3,7 @@
 from numbers import Real
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from gee3._errors import show
 from gee3._types import FloatArray
@@ -11,9 +11,7 @@ from gee3._types import FloatArray
 
 def check_alpha(alpha: float) -> None:
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
-        raise ValueError(
-            f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {show(alpha)}."
-        )
+        raise ValueError(f"alpha must lie between 0 and 1, as in 0.05, not {show(alpha)}.")
 
 
 def confidence(alpha: float) -> str:
@@ -24,11 +22,12 @@ def confidence(alpha: float) -> str:
 def critical_value(alpha: float, df: float) -> float:
     """The half-width of a two-sided interval, in standard errors."""
     check_alpha(alpha)
-    return float(stats.t.isf(alpha / 2, df))
+    return -float(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2))
 
 
 def two_sided_pvalues(statistics: FloatArray, df: float) -> FloatArray:
-    return 2 * stats.t.sf(np.abs(statistics), df)
+    low = -np.abs(statistics)
+    return 2 * (special.ndtr(low) if np.isinf(df) else special.stdtr(df, low))
 
 
 def standard_errors(gradients: FloatArray, covariance: FloatArray) -> FloatArray:

@@ -1,7 +1,7 @@
 """The coefficients of all equations in one long table."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ from statsmodels.genmod import families
 
 from gee3._engine.response import is_identity, is_log
 from gee3._errors import Note
-from gee3._reporting.intervals import check_alpha
 from gee3._types import Equation
 
 if TYPE_CHECKING:
@@ -43,16 +42,17 @@ def warn_unless_ratio(results: "GEE3Results") -> None:
         ).warn()
 
 
-def _table(part: Any, names: list[str], equation: Equation, alpha: float) -> pd.DataFrame:
-    low, high = np.asarray(part.conf_int(alpha=alpha)).T
+def _table(results: "GEE3Results", equation: Equation, alpha: float) -> pd.DataFrame:
+    estimates = results._estimates_of((equation,))
+    low, high = estimates.intervals(alpha).T
     return pd.DataFrame(
         {
             "equation": equation,
-            "term": names,
-            "estimate": np.asarray(part.params),
-            "std_error": np.asarray(part.bse),
-            "statistic": np.asarray(part.tvalues),
-            "pvalue": np.asarray(part.pvalues),
+            "term": estimates.names,
+            "estimate": estimates.params,
+            "std_error": estimates.bse,
+            "statistic": estimates.tvalues,
+            "pvalue": estimates.pvalues,
             "conf_low": low,
             "conf_high": high,
         }
@@ -60,19 +60,11 @@ def _table(part: Any, names: list[str], equation: Equation, alpha: float) -> pd.
 
 
 def tidy(results: "GEE3Results", exponentiate: bool, alpha: float) -> pd.DataFrame:
-    check_alpha(alpha)
     if exponentiate:
         warn_unless_ratio(results)
-    parts: dict[Equation, Any] = {
-        "mean": results,
-        "scale": results.scale_results,
-        "corr": results.corr_results,
-    }
     tables = []
-    for equation, part in parts.items():
-        if part is None:
-            continue
-        table = _table(part, results._names(equation), equation, alpha)
+    for equation in results._fit.free:
+        table = _table(results, equation, alpha)
         is_ratio = equation == "mean" or ratio_name(results, equation) is not None
         table["exponentiated"] = bool(exponentiate) and is_ratio
         if exponentiate and is_ratio:

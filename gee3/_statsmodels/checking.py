@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, cast
 
+import numpy as np
 import pandas as pd
 
 from gee3._diagnostics import (
@@ -13,8 +14,8 @@ from gee3._diagnostics import (
     panel,
     regressogram_plots,
     residuals,
+    sensitivity,
 )
-from gee3._engine.equations import standard_resid
 from gee3._errors import NotApplicableError
 from gee3._types import Equation
 
@@ -43,15 +44,12 @@ class CheckingMethods:
     @property
     def resid_pearson_scaled(self) -> Any:
         """``(y - mu) / sqrt(phi v)``, with each row's own scale phi and precision weight."""
-        results = self._checked
-        return results._per_row(results._problem.per_row(standard_resid, results._fit.state))
+        return self._checked.resid_pearson / np.sqrt(self._checked._row_scales())
 
     @property
     def resid_deviance_scaled(self) -> Any:
         """``sign(y - mu) sqrt(d / phi)``, for each row's deviance d and its own scale phi."""
-        results = self._checked
-        values = results._problem.per_row(residuals.deviance_resid, results._fit.state)
-        return results._per_row(values)
+        return self._checked.resid_deviance / np.sqrt(self._checked._row_scales())
 
     @property
     def resid_mahalanobis(self) -> Any:
@@ -116,6 +114,29 @@ class CheckingMethods:
         """
         return local.local_influence(self._checked, perturbation, covariate, params)
 
+    def sensitivity_params(
+        self, dep_params_first: Any, dep_params_last: Any, num_steps: int
+    ) -> list["GEE3Results"]:
+        """Refit with the working correlation held at evenly spaced values.
+
+        Parameters
+        ----------
+        dep_params_first, dep_params_last : float or array_like
+            The ends of the range: the ``rho`` of an exchangeable or autoregressive structure, or
+            the ``dep_params`` of a statsmodels ``CovStruct``.
+        num_steps : int
+
+        Returns
+        -------
+        list of GEE3Results
+            With this fit's options. This fit and its model do not change.
+        """
+        return sensitivity.sensitivity_params(
+            self._checked, dep_params_first, dep_params_last, num_steps
+        )
+
+    params_sensitivity = sensitivity_params
+
     def plot_diagnostics(self, n_labels: int = 3) -> "Figure":
         """Residuals against the fitted mean, and the misfit and influence of each cluster.
 
@@ -143,7 +164,8 @@ class CheckingMethods:
         """The empirical mean, variance and correlation in bins, against the fitted ones.
 
         A band is the interval of the fitted value, averaged over the bin. A bar is the
-        cluster-robust interval of the empirical value around it. Both are pointwise.
+        cluster-robust interval of the empirical value around it. Both are pointwise, and a bin
+        with fewer than 5 clusters has no bar.
 
         Parameters
         ----------
@@ -157,7 +179,7 @@ class CheckingMethods:
             Draw each level of this column separately.
         bins : int, optional
             The number of quantile bins. By default each of up to 20 distinct values has its own,
-            and more values get 10.
+            and more values get 3 to 10, by the number of clusters.
         equations : list of {"mean", "scale", "corr"}, optional
             The panels to draw.
         alpha : float
@@ -199,6 +221,14 @@ class CheckingMethods:
         pairs. It is drawn on `ax`, if that is given.
         """
         return regressogram_plots.plot_isotropic_dependence(self._checked, ax, xpoints, min_n)
+
+    def plot_partial_residuals(self, focus_exog: str | int, ax: "Axes | None" = None) -> "Figure":
+        """One column's part of the linear predictor plus the working residuals, over that column.
+
+        `focus_exog` is the name or the position of a column of the mean's design. A curve in the
+        binned averages suggests a transformation. It is drawn on `ax`, if that is given.
+        """
+        return panel.plot_partial_residuals(self._checked, focus_exog, ax)
 
     def plot_added_variable(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not offered. Use `plot_partial_residuals` or `plot_regressogram`."""
