@@ -56,7 +56,7 @@ def _correlation(corstr: str, zcor: Any) -> dict[str, Any]:
     if corstr == "fixed":
         if values.shape[1] != 1:
             raise DataError("corstr='fixed' needs a zcor of one column. See fixed2Zcor.")
-        return {"cov_struct": FixedByPair(values[:, 0])}
+        return {"cov_struct": FixedByPair(), "fixed_zcor": values[:, 0]}
     names = getattr(zcor, "columns", [f"alpha[{k + 1}]" for k in range(values.shape[1])])
     structure = corstr if corstr in ("exchangeable", "ar1") else None
     return {"cov_struct": structure, "exog_corr": pd.DataFrame(values, columns=names)}

@@ -26,21 +26,23 @@ from gee3._statsmodels.results import GEE3Results
 from gee3._types import Equation, FloatArray
 from gee3.cov_struct._base import Described, Structure, TimedPairs
 from gee3.geepack._jackknives import JACKKNIVES
-from gee3.geepack._r_formula import functions_in, refuse_bare_comparisons, to_python
+from gee3.geepack._r_formula import FUNCTIONS, functions_in, refuse_bare_comparisons, to_python
 from gee3.geepack._zcor import in_engine_order
 
 # geepack keeps a row of weight 0 in its cluster's matrix, and so does this all but zero weight.
 _LEAST_WEIGHT = 1e-200
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True)
+class _Arguments(Arguments):
+    """`fixed_zcor` has a value for each pair of rows, on the scale of the correlation's link."""
+
+    fixed_zcor: Any = None
+
+
+@dataclass(frozen=True)
 class FixedByPair(Structure):
-    """``corstr="fixed"``: a known value for each pair of rows, on the scale of the link."""
-
-    zcor: FloatArray
-
-    def __repr__(self) -> str:
-        return "FixedByPair()"
+    """``corstr="fixed"``: the correlations are those of the argument ``fixed_zcor``."""
 
     def _describe(self, pairs: TimedPairs, link: Any) -> Described:
         raise DataError(
@@ -56,6 +58,8 @@ def _as_r_orders(formula: Formula) -> Formula:
 
 
 class _Preparation(Preparation):
+    arguments: _Arguments
+
     def __init__(self, arguments: Arguments) -> None:
         columns = as_frame(arguments.data).columns
         texts: dict[str, Any] = {
@@ -89,7 +93,7 @@ class _Preparation(Preparation):
     def correlation(self) -> Correlation | None:
         structure, zcor = self.plan.structure, self.arguments.exog_corr
         if isinstance(structure, FixedByPair):
-            return self._fixed(structure.zcor)
+            return self._fixed(self.arguments.fixed_zcor)
         if zcor is None:
             return super().correlation()
         values = in_engine_order(np.asarray(zcor), self.rows, self.clusters, structure is None)
@@ -120,5 +124,7 @@ class GeepackResults(GEE3Results):
 class GeepackModel(GEE3):
     """The model behind ``geeglm`` and ``geese``. Its ``update`` takes ``gee3.gee``'s names."""
 
+    _arguments_class = _Arguments
+    _formula_names = FUNCTIONS
     _preparation_class = _Preparation
     _results_class = GeepackResults

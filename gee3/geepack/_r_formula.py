@@ -13,7 +13,17 @@ from gee3._errors import DataError, show, show_some
 from gee3._types import FloatArray
 
 # Text in quotes is a token of its own, so that nothing inside it is translated.
-_TOKEN = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`|(?<![\w.])[^\W\d][\w.]*|\^|%%|%/%""")
+_TOKEN = re.compile(
+    r""""[^"]*"|'[^']*'|`[^`]*`"""
+    r"|(?<![\w.])[^\W\d][\w.]*"  # a name, perhaps with dots
+    r"|\^|%%|%/%|%in%|!(?!=)|\$|(?<![\w.])\.(?![\w.])"
+)
+_REFUSED = {
+    ".": "List the terms.",
+    "%in%": "Write x.isin(c(1, 2)).",
+    "!": "Write ~(x > 1) inside I().",
+    "$": "Name the column alone.",
+}
 _WORDS = {
     "^": "**",
     "%%": "%",
@@ -30,6 +40,10 @@ def to_python(text: str, columns: Collection[Any]) -> str:
 
     def translate(match: re.Match[str]) -> str:
         token = match[0]
+        if token in _REFUSED:
+            raise DataError(
+                f"R's {show(token)} is not supported in {show(text)}. {_REFUSED[token]}"
+            )
         if token.startswith("`") or ("." in token and token in columns):
             return f"Q({token.strip('`')!r})"
         return _WORDS.get(token, token)
@@ -109,7 +123,7 @@ class _Relevel:
 _Scale.__patsy_stateful_transform__ = _Scale  # type: ignore[attr-defined]
 _Relevel.__patsy_stateful_transform__ = _Relevel  # type: ignore[attr-defined]
 
-_FUNCTIONS: dict[str, Any] = {
+FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("exp", "sqrt", "log2", "log10", "log1p", "sin", "cos")},
     "as_numeric": _as_numeric,
     "c": _c,
@@ -126,6 +140,4 @@ _FUNCTIONS: dict[str, Any] = {
 
 def functions_in(text: str) -> dict[str, Any]:
     """Only those that the text calls, so that the user's own `c` or `scale` stays visible."""
-    return {
-        name: _FUNCTIONS[name] for name in re.findall(r"(\w+)\s*\(", text) if name in _FUNCTIONS
-    }
+    return {name: FUNCTIONS[name] for name in re.findall(r"(\w+)\s*\(", text) if name in FUNCTIONS}
