@@ -1,8 +1,13 @@
 """Generalised estimating equations with a regression each for the mean, scale and correlation."""
 
-from gee3 import cov_struct, datasets, links, varfuncs
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from gee3 import cov_struct, datasets, geepack, links, varfuncs
 from gee3._design.clusters import pairs
+from gee3._dropout import dropout_gee
 from gee3._errors import DataError, DataWarning, FitError, IndefiniteWarning
+from gee3._nonlinear import nonlinear_gee
 from gee3._selection import (
     Selection,
     anova,
@@ -32,11 +37,20 @@ __all__ = [
     "cov_struct",
     "cross_validate",
     "datasets",
+    "dropout_gee",
     "gee",
+    "geepack",
     "links",
+    "nonlinear_gee",
     "pairs",
     "select",
     "select_structure",
     "stepwise",
     "varfuncs",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "distributed":  # on first use, because it imports Dask
+        return _importlib.import_module("gee3.distributed")
+    raise AttributeError(f"module 'gee3' has no attribute {name!r}")

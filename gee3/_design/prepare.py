@@ -8,7 +8,7 @@ import pandas as pd
 
 from gee3._design.arguments import Arguments
 from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_notes
-from gee3._design.coding import Term, terms_of_columns
+from gee3._design.coding import Coding, Term, terms_of_columns
 from gee3._design.correlation import Binding
 from gee3._design.correlation_plan import CorrelationPlan, resolve_names
 from gee3._design.endog import Endog, read_endog
@@ -29,7 +29,7 @@ from gee3._design.regressions import (
 )
 from gee3._design.rows import Rows, gather
 from gee3._design.settings import choose, read_constraint
-from gee3._design.table import Table, as_frame
+from gee3._design.table import Table, as_frame, snapshot
 from gee3._engine.correlation import Correlation
 from gee3._engine.design import Design, Foreign
 from gee3._engine.predictor import Intercept
@@ -70,14 +70,6 @@ class Prepared:
     trials: FloatArray | None
 
 
-def _snapshot(value: Any) -> Any:
-    """A value that later edits of the caller's object do not reach."""
-    if isinstance(value, pd.Series | pd.DataFrame):
-        return value.copy(deep=False)
-    is_small = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim == 1)
-    return value.copy() if is_small else value
-
-
 class Preparation:
     """A front door with a mean, weights or rows of its own overrides the step that makes them."""
 
@@ -86,7 +78,10 @@ class Preparation:
     endog: Endog
 
     def __init__(self, arguments: Arguments) -> None:
-        snapshots = {name: _snapshot(getattr(arguments, name)) for name in (*_PER_ROW, "subset")}
+        snapshots = {
+            name: snapshot(getattr(arguments, name))
+            for name in (*_PER_ROW, "subset", "exog_corr", "dep_data")
+        }
         for name in ("data", "pair_data"):
             given = getattr(arguments, name)
             snapshots[name] = None if given is None else as_frame(given, name)
@@ -209,12 +204,16 @@ class Preparation:
         self.clusters = find_clusters(self.rows, by_time=not self.choices.is_foreign)
 
     def check_clusters(self) -> None:
-        clusters, choices, what = self.clusters, self.choices, self.rows.labels["groups"]
-        if len(clusters.labels) == 1:
+        labels = self.clusters.labels
+        if len(labels) == 1:
             raise DataError(
-                f"{what} has the single cluster {show(clusters.labels[0])}. Standard errors come "
-                "from the variation between clusters, so there must be several."
+                f"{self.rows.labels['groups']} has the single cluster {show(labels[0])}. Standard "
+                "errors come from the variation between clusters, so there must be several."
             )
+        self.note_clusters()
+
+    def note_clusters(self) -> None:
+        clusters, choices, what = self.clusters, self.choices, self.rows.labels["groups"]
         self.notes += label_notes(clusters.labels, what)
         indexed_by = choices.structure and choices.structure._indexed_by
         if choices.is_foreign:
@@ -233,6 +232,26 @@ class Preparation:
             exposure = np.log(exposure)
         return add_offsets(self.rows.numbers("offset"), exposure)
 
+    def coding(self, equation: Equation) -> Coding:
+        kept, unwanted = self.arguments.columns.get(equation), self.arguments.drop_cols
+        coding = learn_coding(self.formulas[equation], self.rows, kept)
+        if equation != "mean" or not unwanted or kept is not None:
+            return coding
+        for name in unwanted:
+            if name not in coding.names:
+                raise DataError(
+                    f"drop_cols names {show(name)}, which is no column."
+                    + did_you_mean(name, coding.names)
+                )
+        return coding.keeping([name for name in coding.names if name not in unwanted])
+
+    def check_width(self, coding: Coding, word: str) -> None:
+        if len(coding.names) > len(self.rows):
+            raise DataError(
+                f"The {word} model has {len(coding.names):,} columns but only {len(self.rows):,} "
+                "rows, so some are aliased. Check for a numeric column that was read as text."
+            )
+
     def regression(self, equation: Equation, offset: FloatArray | None) -> Regression:
         word, kept, rows = EQUATION_WORDS[equation], self.arguments.columns.get(equation), self.rows
         if equation not in self.formulas:
@@ -241,17 +260,9 @@ class Preparation:
             return array_regression(
                 *array_design(given, rows.arguments[name], word, rows.index, kept), offset
             )
-        coding = learn_coding(self.formulas[equation], rows, kept)
-        if equation == "mean" and self.arguments.drop_cols and kept is None:
-            for name in set(self.arguments.drop_cols) - set(coding.names):
-                raise DataError(
-                    f"drop_cols names {show(name)}, which is no column."
-                    + did_you_mean(name, coding.names)
-                )
-            coding = coding.keeping(
-                [name for name in coding.names if name not in self.arguments.drop_cols]
-            )
+        coding = self.coding(equation)
         self.notes += factor_notes(coding, rows)
+        self.check_width(coding, word)
         return formula_regression(coding, rows, word, offset)
 
     def mean(self) -> Regression:
@@ -267,19 +278,21 @@ class Preparation:
         coding = learn_coding(formula, self.rows, None)
         return Regression(Intercept(len(self.rows)), coding.names, coding.terms, coding)
 
+    def limit_order(self, longest: int) -> None:
+        """By moments, an autoregression can have no more parameters than there are lags."""
+        structure = self.plan.structure
+        is_estimated = isinstance(structure, Autoregressive) and structure.rho is None
+        if is_estimated and self.plan.by_moments and 1 <= longest < getattr(structure, "order", 0):
+            self.notes.append(
+                Note(f"The longest lag is {longest}, so the autoregression was cut to that order.")
+            )
+            self.plan = replace(self.plan, structure=Autoregressive(longest))
+
     def correlation(self) -> Correlation | None:
         """Also updates `plan` with what it learned."""
-        arguments, structure = self.arguments, self.plan.structure
-        longest = self.clusters.layout.clusters.largest - 1
-        if isinstance(structure, Autoregressive) and structure.rho is None and self.plan.by_moments:
-            longest = longest if self.clusters.time is None else int(np.ptp(self.clusters.time))
-            if 1 <= longest < structure.order:
-                self.notes.append(
-                    Note(
-                        f"The longest lag is {longest}, so AR({structure.order}) became AR({longest})."
-                    )
-                )
-                self.plan = replace(self.plan, structure=Autoregressive(longest))
+        arguments = self.arguments
+        if isinstance(self.plan.structure, Autoregressive):
+            self.limit_order(int(np.ptp(self.clusters.times)))
         given = read_exog_corr(arguments.exog_corr, self.plan, self.rows, self.clusters)
         binding = Binding(
             self.plan, self.rows, self.clusters, arguments.max_pairs, arguments.pair_data, given

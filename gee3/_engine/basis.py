@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import lapack
 
+from gee3._engine.linalg import block_diagonal, gram
 from gee3._errors import DataError, show, show_some
 from gee3._types import FloatArray
 
@@ -30,8 +31,8 @@ class Basis:
     @classmethod
     def joint(cls, parts: list["Basis"]) -> "Basis":
         return cls(
-            block_diag(*(part.matrix for part in parts)),
-            block_diag(*(part.inverse for part in parts)),
+            block_diagonal([part.matrix for part in parts]),
+            block_diagonal([part.inverse for part in parts]),
             np.concatenate([part.shift for part in parts]),
         )
 
@@ -59,11 +60,11 @@ def triangular_factor(design: FloatArray) -> FloatArray:
 
     The factor of several parts is the factor of their transposed factors, side by side.
     """
-    gram = design @ design.T
-    factor, failed = lapack.dpotrf(gram)
-    if not failed and (factor.diagonal() ** 2 > _CLEARLY_INDEPENDENT**2 * gram.diagonal()).all():
+    squares = gram(design)
+    factor, failed = lapack.dpotrf(squares)
+    if not failed and (factor.diagonal() ** 2 > _CLEARLY_INDEPENDENT**2 * squares.diagonal()).all():
         return factor
-    factor = np.zeros_like(gram)
+    factor = np.zeros_like(squares)
     for start in range(0, design.shape[1], _CHUNK):
         factor = np.linalg.qr(np.vstack([factor, design[:, start : start + _CHUNK].T]), mode="r")
     return factor

@@ -7,12 +7,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from gee3._engine.batch import Batch
 from gee3._engine.fit import Fit, cluster_scores
 from gee3._engine.joint import Joint
-from gee3._engine.linalg import invert, symmetric, unit_scale
+from gee3._engine.linalg import block_diagonal, invert, symmetric, unit_scale
 from gee3._engine.problem import Problem
 from gee3._engine.resampling import bootstrap_refits, deletion_refits
 from gee3._errors import FitError, show
@@ -128,7 +127,7 @@ def _yan_fine(source: Source) -> FloatArray:
 
 def _luo_pan(source: Source) -> FloatArray:
     fit = source.fit
-    bread = block_diag(*(invert(fit.slope[at, at]) for at in fit.slices.values()))
+    bread = block_diagonal([invert(fit.slope[at, at]) for at in fit.slices.values()])
     return symmetric(bread @ fit.meat @ bread.T)
 
 

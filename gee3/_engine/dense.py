@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from gee3._engine.inverses import SINGULAR, Inverse, Repairs
 from gee3._engine.layout import pair_positions
+from gee3._engine.linalg import gram
 from gee3._engine.segments import Run
 from gee3._engine.signals import Indefinite, Singular
 from gee3._types import FloatArray, IntArray
@@ -51,14 +52,18 @@ class _InverseRoots:
     """inv(L) with R = L L', from LAPACK: for one shared matrix, or for a few."""
 
     def __init__(self, matrices: FloatArray) -> None:
-        try:
-            roots = np.linalg.cholesky(matrices.transpose(2, 0, 1))
-        except np.linalg.LinAlgError:
-            raise Indefinite from None
+        self.shared = matrices.shape[2] == 1
+        if self.shared:
+            root, failed = lapack.dpotrf(matrices[:, :, 0], lower=1)
+            roots = root[None]
+        else:
+            try:
+                roots, failed = np.linalg.cholesky(matrices.transpose(2, 0, 1)), False
+            except np.linalg.LinAlgError:
+                raise Indefinite from None
         self.pivots = roots.diagonal(axis1=1, axis2=2)
-        if not self.pivots.min() ** 2 > SINGULAR:
+        if failed or not self.pivots.min() ** 2 > SINGULAR:
             raise Indefinite
-        self.shared = len(roots) == 1
         self.roots = lapack.dtrtri(roots[0], lower=1)[0] if self.shared else np.linalg.inv(roots)
 
     def _times(self, values: FloatArray, matrices: FloatArray) -> FloatArray:
@@ -150,11 +155,8 @@ class DenseInverse(Inverse):
         return solved
 
     def gram(self, values: FloatArray) -> FloatArray:
-        gram = np.zeros((len(values), len(values)))
-        for run, roots in self.parts:
-            white = roots.whiten(run.stack(values))
-            gram += white @ white.T
-        return gram
+        grams = [gram(roots.whiten(run.stack(values))) for run, roots in self.parts]
+        return sum(grams[1:], grams[0])
 
     def diagonal(self) -> FloatArray:
         parts = []

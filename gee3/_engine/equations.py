@@ -8,6 +8,7 @@ import numpy as np
 from gee3._engine.batch import Batch
 from gee3._engine.foreign import ForeignInverse
 from gee3._engine.inverses import IDENTITY, Inverse
+from gee3._engine.linalg import cross
 from gee3._engine.pairs import ListedPairs
 from gee3._engine.response import inverse_link, root_variance
 from gee3._engine.segments import Segments
@@ -71,7 +72,7 @@ class Terms(NamedTuple):
         """(k, k + 1): the slope, and the score as the last column."""
         if self.weights is None:
             return self.inverse.gram(self.stack)[:-1]
-        return self.levers() @ self.stack.T
+        return cross(self.levers(), self.stack)
 
 
 def _remembered(

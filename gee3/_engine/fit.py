@@ -13,7 +13,7 @@ from gee3._engine.batch import Batch
 from gee3._engine.equations import correlation_inverse, scale_rows
 from gee3._engine.inverses import Repairs
 from gee3._engine.joint import Joint
-from gee3._engine.linalg import invert, symmetric
+from gee3._engine.linalg import gram, invert, symmetric
 from gee3._engine.moments import update_by_moments
 from gee3._engine.problem import Problem, Sums
 from gee3._engine.signals import Indefinite, OutOfRange, Singular
@@ -93,7 +93,7 @@ def _totals(batch: Batch, state: State, free: tuple[Equation, ...]) -> Totals:
     scores = joint.scores()
     inverse = joint.terms["mean"].inverse if "mean" in free else correlation_inverse(batch, state)
     scale = float(scale_rows(batch, state).phi.mean()) * len(batch.endog)
-    return Totals(joint.slope(), scores.T @ scores, scores.sum(axis=0), scale, *inverse.repairs)
+    return Totals(joint.slope(), gram(scores.T), scores.sum(axis=0), scale, *inverse.repairs)
 
 
 def totals(problem: Sums, state: State, free: tuple[Equation, ...]) -> Totals:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gee3._engine.linalg import cross, gram
 from gee3._engine.segments import Segments
 from gee3._engine.signals import Indefinite
 from gee3._types import BoolArray, FloatArray, IntArray
@@ -36,7 +37,8 @@ class Inverse:
 
     def gram(self, values: FloatArray) -> FloatArray:
         """``values @ inv(R) @ values.T``."""
-        return self.solve(values) @ values.T
+        solved = self.solve(values)
+        return gram(values) if solved is values else cross(solved, values)
 
     def diagonal(self) -> FloatArray:
         """The diagonal of inv(R); length 1 if it is constant."""
@@ -149,10 +151,10 @@ class NestedInverse(Inverse):
     def gram(self, values: FloatArray) -> FloatArray:
         if self.within.min() != self.within.max():
             return super().gram(values)
-        gram = values @ values.T
+        product = gram(values)
         for step, pivot, total in zip(self.steps, self.pivots, self._totals(values), strict=True):
-            gram -= (total * (step / pivot)) @ total.T
-        return gram / self.within[0]
+            product -= cross(total * (step / pivot), total)
+        return product / self.within[0]
 
     def diagonal(self) -> FloatArray:
         inherited = np.zeros(1)

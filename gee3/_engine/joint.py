@@ -4,6 +4,7 @@ import numpy as np
 
 from gee3._engine.batch import Batch
 from gee3._engine.equations import TERMS, corr_cells, mean_rows, scale_rows, standard_resid
+from gee3._engine.linalg import cross
 from gee3._engine.state import State
 from gee3._engine.weights import weighted
 from gee3._types import Equation, FloatArray
@@ -76,9 +77,11 @@ class Joint:
         """(size, size): the batch's share of S."""
         slope = np.zeros((self.size, self.size))
         for equation, at in self.slices.items():
-            slope[at, at] = self._weighted_levers(equation) @ self.terms[equation].jacobian.T
+            slope[at, at] = cross(self._weighted_levers(equation), self.terms[equation].stack)[
+                :, :-1
+            ]
         for rows, columns, left, right in self._cross_blocks():
-            slope[rows, columns] = left @ right.T
+            slope[rows, columns] = cross(left, right)
         return slope
 
     def cluster_slopes(self) -> FloatArray:

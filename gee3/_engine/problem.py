@@ -12,6 +12,7 @@ from gee3._engine.correlation import Nesting
 from gee3._engine.curves import Curve
 from gee3._engine.design import Design, Settings
 from gee3._engine.predictor import Intercept, Linear
+from gee3._engine.state import State
 from gee3._errors import DataError, show
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
@@ -46,6 +47,14 @@ class Sums:
 
     def total(self, share: Callable[..., Share], *args: Any) -> Share:
         """The sum of ``share(batch, *args)`` over all batches."""
+        raise NotImplementedError
+
+    def by_single_pairs(self) -> "Sums":
+        """The same sums with each pair in a cell of its own, as the correlation's QIC needs."""
+        raise NotImplementedError
+
+    def separation(self, state: State) -> tuple[list[int], bool]:
+        """`separating_columns`, for sums whose rows are elsewhere."""
         raise NotImplementedError
 
 
@@ -187,6 +196,9 @@ class Problem(Sums):
         }
         smaller.batches = [batch.restricted(maps) for batch in self.batches]
         return smaller
+
+    def by_single_pairs(self) -> "Problem":
+        return Problem(self.design, self.bases, own_cells=True)
 
     def forget(self) -> None:
         """Free the batches' latest evaluations."""

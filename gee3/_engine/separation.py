@@ -4,20 +4,20 @@ import numpy as np
 from scipy.optimize import linprog
 from statsmodels.genmod.families import links
 
-from gee3._engine.basis import triangular_factor
+from gee3._engine.basis import Basis, triangular_factor
 from gee3._engine.batch import Batch
 from gee3._engine.equations import mean_rows
-from gee3._engine.problem import Problem
+from gee3._engine.problem import Problem, Sums
 from gee3._engine.response import is_log
 from gee3._engine.state import State
 from gee3._types import FloatArray
 
 # Rows fitted this close to a response on the edge are the ones that may be separated.
 _NEAR = 1e-3
-_MOST_ROWS = 20_000
+MOST_ROWS = 20_000
 
 
-def _edge_rows(batch: Batch, state: State) -> FloatArray:
+def edge_rows(batch: Batch, state: State) -> FloatArray:
     """(rows, 2 + p): the side of the edge (0 inside), whether it is nearly reached, the design."""
     response, rows = batch.settings.response, mean_rows(batch, state.mean)
     side = -1.0 * (batch.endog == response.low)
@@ -28,16 +28,25 @@ def _edge_rows(batch: Batch, state: State) -> FloatArray:
     return np.column_stack([side, near, (batch.mean.jacobian(state.mean) * counts).T])
 
 
-def separating_columns(problem: Problem, state: State) -> tuple[list[int], bool]:
+def separating_columns(problem: Sums, state: State) -> tuple[list[int], bool]:
     """The mean's columns that separate the responses, and whether they separate all of them.
 
-    `state` is an independence fit that did not settle. A linear program looks for the shortest
-    direction that moves rows only towards their edge, and leaves the rows inside alone.
+    `state` is an independence fit that did not settle.
     """
     link = problem.settings.response.link
     if not (problem.linear_mean and (is_log(link) or isinstance(link, links.Logit))):
         return [], False
-    table = problem.per_row(_edge_rows, state)
+    if isinstance(problem, Problem):
+        return separation_in(problem.per_row(edge_rows, state), state, problem.bases["mean"])
+    return problem.separation(state)
+
+
+def separation_in(table: FloatArray, state: State, basis: Basis) -> tuple[list[int], bool]:
+    """As `separating_columns`, from a table of `edge_rows`.
+
+    A linear program looks for the shortest direction that moves rows only towards their edge,
+    and leaves the rows inside alone.
+    """
     table = table[table[:, 2:].any(axis=1)]
     side, near, design = table[:, 0], table[:, 1] > 0, table[:, 2:]
     if not near.any():
@@ -45,13 +54,13 @@ def separating_columns(problem: Problem, state: State) -> tuple[list[int], bool]
     signed = design * side[:, None]
     # The rows that are least firmly fitted are the ones that limit a direction.
     limiting = np.argsort(np.where(side == 0, np.inf, signed @ state.mean))
-    limiting = limiting[: min(_MOST_ROWS, np.count_nonzero(side))]
+    limiting = limiting[: min(MOST_ROWS, np.count_nonzero(side))]
     pinned = triangular_factor(design[side == 0].T) / np.sqrt(len(design))
     # Search in the user's columns, scaled alike, so that few of them are used.
-    inverse = problem.bases["mean"].inverse
+    inverse = basis.inverse
     columns = inverse / np.maximum(np.linalg.norm(inverse, axis=0), 1e-300)
     both_signs = np.hstack([columns, -columns])
-    varies = design[:_MOST_ROWS].dot(columns).std(axis=0) > 1e-9
+    varies = design[:MOST_ROWS].dot(columns).std(axis=0) > 1e-9
     answer = linprog(
         np.tile(np.where(varies, 1.0, 1e-6), 2),
         A_ub=-np.vstack([signed[limiting], signed[near].mean(axis=0)]) @ both_signs,

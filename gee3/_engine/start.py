@@ -8,7 +8,7 @@ import numpy as np
 from gee3._engine.batch import Batch
 from gee3._engine.curves import PowerCurve
 from gee3._engine.equations import corr_cells, mean_rows, scale_rows, standard_resid
-from gee3._engine.linalg import solve
+from gee3._engine.linalg import cross, gram, solve
 from gee3._engine.moments import moment_share
 from gee3._engine.pairs import ListedPairs
 from gee3._engine.problem import Sums
@@ -32,7 +32,9 @@ def _endog_sums(batch: Batch) -> tuple[float, float]:
 
 def _regression(design: FloatArray, target: FloatArray, weights: FloatArray | None) -> FloatArray:
     levers = weighted(design, weights)
-    return np.column_stack([levers @ design.T, levers @ target])
+    return np.column_stack(
+        [gram(design) if weights is None else cross(levers, design), levers @ target]
+    )
 
 
 def _solve_regression(products: FloatArray) -> FloatArray:

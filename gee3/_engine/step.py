@@ -8,7 +8,7 @@ from gee3._engine.batch import Batch
 from gee3._engine.curves import Curve
 from gee3._engine.equations import TERMS, corr_cells, mean_rows, scale_rows
 from gee3._engine.inverses import UNREPAIRED
-from gee3._engine.linalg import solve
+from gee3._engine.linalg import solve_balanced
 from gee3._engine.problem import Sums
 from gee3._engine.response import is_identity, is_log
 from gee3._engine.signals import OutOfRange
@@ -115,7 +115,7 @@ def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool 
     """Step one equation with the others held. With `at_edge`, count the `overreach` too."""
     products, reference, indefinite = problem.total(_linearise, state, equation)
     slope, score, params = products[:, :-1], products[:, -1], state[equation]
-    direction = solve(slope, score)
+    direction = solve_balanced(slope, score)
     length = abs(float(direction @ score))
     per_unit = min(problem.n_rows, _REFERENCE_ROWS) / max(reference, 1e-300)
     metric = np.sqrt(np.abs(slope.diagonal()) * per_unit)

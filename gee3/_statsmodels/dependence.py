@@ -117,6 +117,8 @@ def _cluster_matrix(results: "GEE3Results", place: int) -> pd.DataFrame:
 
 
 def _times_matrix(results: "GEE3Results") -> pd.DataFrame:
+    if "working correlation" in results._kept:  # put there before the rows were removed
+        return results._kept["working correlation"].copy()
     model = results.model
     outline, clusters = model._outline, model._prepared.clusters
     plan, name = outline.plan, outline.given.get("time")

@@ -45,6 +45,9 @@ class _Part(Inference):
             [coefficient_table(self._estimates, alpha, title)], covariance_notes(self._whole)
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self._whole, f"{self._equation or 'joint'}_results")
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {', '.join(self._estimates.names)}>"
 

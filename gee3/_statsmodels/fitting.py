@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparatio
 from gee3._design.outline import Outline
 from gee3._engine.fit import Fit, first_state, fit_from, free_equations, resolve_scale
 from gee3._engine.moments import moment_share
-from gee3._engine.problem import Problem, Sums
+from gee3._engine.problem import Sums
 from gee3._engine.separation import separating_columns
 from gee3._engine.solver import EIGENVALUE_FLOOR, Options
 from gee3._engine.state import State
@@ -77,13 +77,6 @@ def split_start(
 
 
 def _separation_notes(problem: Sums, state: State, outline: Outline) -> list[Note]:
-    if not isinstance(problem, Problem):
-        return [
-            Note(
-                "Some fitted means run to the edge of their range: there may be separation.",
-                PerfectSeparationWarning,
-            )
-        ]
     columns, complete = separating_columns(problem, state)
     if not columns:
         return []
@@ -123,16 +116,14 @@ def _remoteness_notes(problem: Sums, independence: State, fit: Fit) -> list[Note
 def solve(
     problem: Sums, outline: Outline, options: Options, start: dict[Equation, FloatArray]
 ) -> tuple[Fit, list[Note]]:
-    """The fit, and any note on separation or on a remote root. `start` is in the user's coordinates."""
+    """The fit, and any note on separation or a remote root. `start` has the user's coefficients."""
     given = {
         equation: problem.bases[equation].to_engine(values) for equation, values in start.items()
     }
     state, unsettled = first_state(problem, given.get("mean"))
     notes = _separation_notes(problem, state, outline) if unsettled else []
     try:
-        fit = fit_from(
-            problem, replace(state, scale=given.get("scale"), corr=given.get("corr")), options
-        )
+        fit = fit_from(problem, replace(state, **given), options)  # type: ignore[arg-type]
     except FitError as error:
         for note in notes:
             note.warn()

@@ -1,5 +1,6 @@
 """Standard errors, intervals and tests for one vector of coefficients."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,6 +56,12 @@ class Estimates(NamedTuple):
         return self.params[:, None] + np.outer(self.bse, [-1, 1]) * critical_value(alpha, self.df)
 
 
+@lru_cache(maxsize=256)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    """Making an index of text takes as long as an iteration of a small fit."""
+    return pd.Index(names)
+
+
 class Inference:
     """The members that the results of every equation share."""
 
@@ -67,12 +74,12 @@ class Inference:
 
     def _by_name(self, values: FloatArray, names: list[str] | None = None) -> Any:
         """A vector or a square matrix, labelled if the model was made from pandas objects."""
-        names = names or self._estimates.names
         if not self._labelled:
             return values.copy()
+        index = _index_of(tuple(names or self._estimates.names))
         if values.ndim == 1:
-            return pd.Series(values, names, copy=True)
-        return pd.DataFrame(values, names, names, copy=True)
+            return pd.Series(values, index.view(), copy=True)
+        return pd.DataFrame(values, index.view(), index.view(), copy=True)
 
     @property
     def params(self) -> Any:

@@ -26,6 +26,7 @@ from gee3._statsmodels.model_attributes import ModelAttributes
 from gee3._statsmodels.refusals import ModelRefusals
 from gee3._statsmodels.results import GEE3Results
 from gee3._statsmodels.results_attributes import score_test_dict
+from gee3._statsmodels.saving import ModelSaving
 from gee3._types import Equation, FloatArray
 
 _DESIGN_NAMES: dict[Equation, tuple[str, ...]] = {
@@ -45,7 +46,7 @@ def _given(local_names: Mapping[str, Any]) -> dict[str, Any]:
     return named | local_names["kwargs"]
 
 
-class GEE3(ModelAttributes, ModelRefusals, GEE):
+class GEE3(ModelAttributes, ModelRefusals, ModelSaving, GEE):
     """Generalised estimating equations with regressions for the mean, scale and correlation.
 
     This constructor takes arrays. ``gee3.gee`` takes formulas, and documents the keywords that
