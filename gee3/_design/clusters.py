@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from gee3._design.columns import (
     Column,
     as_categorical,
     as_float,
     missing,
+    near_twins,
     plain,
     require_finite,
     take,
@@ -82,13 +84,26 @@ def is_text_time(time: Column | None) -> bool:
     return isinstance(time, pd.Categorical) and time.categories.dtype.kind not in "iufmM"
 
 
+def _stable_order(keys: NDArray[Any]) -> IntArray:
+    """The stable order of whole numbers from 0. Sorting values is far quicker than an argsort."""
+    bits = len(keys).bit_length()
+    if int(keys.max()).bit_length() + bits > 63:
+        return keys.argsort(kind="stable")
+    packed = keys.astype(np.int64)
+    packed <<= bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed
+
+
 def _layout(groups: Column) -> tuple[Layout, pd.Index]:
     if isinstance(groups, np.ndarray) and (groups[1:] >= groups[:-1]).all():
         clusters = Segments.of_sorted(groups)
         return Layout(clusters), pd.Index(groups[clusters.starts])
     coded = as_categorical(groups)
     codes = coded.codes
-    order = None if (codes[1:] >= codes[:-1]).all() else codes.argsort(kind="stable")
+    order = None if (codes[1:] >= codes[:-1]).all() else _stable_order(codes)
     return Layout(Segments(np.bincount(codes)), order), coded.categories
 
 
@@ -98,7 +113,9 @@ def _in_time_order(layout: Layout, time: FloatArray) -> Layout:
     falls[clusters.starts[1:] - 1] = False
     if not falls.any():
         return layout
-    return Layout(clusters, layout.rows()[np.lexsort((times, clusters.owners()))])
+    ranks, distinct = pd.factorize(times, sort=True)
+    ranks += clusters.owners() * len(distinct)
+    return Layout(clusters, layout.rows()[_stable_order(ranks)])
 
 
 def find_clusters(rows: Rows, by_time: bool = True) -> Clusters:
@@ -140,15 +157,13 @@ def label_notes(labels: pd.Index, what: str) -> list[Note]:
         ]
     if labels.dtype.kind not in "OU":
         return []
-    folded = pd.Index([str(label).strip().casefold() for label in labels.tolist()], dtype=object)
-    if folded.is_unique:
+    twins = near_twins(labels.tolist(), lambda text: text.strip().casefold())
+    if not twins:
         return []
-    first, second = labels[folded == folded[folded.duplicated()][0]][:2]
     return [
         Note(
-            f"{what} has ids that differ only in case or in surrounding spaces, such as "
-            f"{show(first)} and {show(second)}. They are separate clusters; clean the ids if "
-            "they are meant to be one."
+            f"{what} has ids that differ only in case or in surrounding spaces, such as {twins}. "
+            "They are separate clusters; clean the ids if they are meant to be one."
         )
     ]
 
@@ -168,12 +183,13 @@ def shift_notes(rows: Rows, clusters: Clusters, from_first_row: bool) -> list[No
     places, segments = clusters.layout.sort(rows.positions), clusters.layout.clusters
     first, last = places[segments.starts], places[segments.starts + segments.sizes - 1]
     inside = (dropped < last[owner]) & (from_first_row | (dropped > first[owner]))
-    if not inside.any():
+    moved = np.unique(owner[inside])
+    if not len(moved):
         return []
     return [
         Note(
-            f"A row was dropped from the middle of cluster {show(clusters.labels[owner[inside][0]])} "
-            f"(clusters affected: {len(np.unique(owner[inside]))}). The correlation structure "
+            f"A row was dropped from the middle of cluster {show(clusters.labels[moved[0]])} "
+            f"(clusters affected: {len(moved)}). The correlation structure "
             "depends on position, so the later rows moved up. Pass time= to keep the gaps."
         )
     ]

@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from gee3._design.columns import as_categorical, as_float, missing, plain
+from gee3._design.columns import as_categorical, as_float, missing
 from gee3._design.expressions import Expression, Value, values_of
 from gee3._design.formula import Formula, plan_blocks
 from gee3._design.table import Table, as_frame
@@ -81,11 +81,16 @@ class Factor:
                 f"{show(self.expression.code)} has the value {show(unknown[0])}, which is not "
                 f"among the model's levels: {show_some(self.levels, 8)}."
             )
-        return np.array([known[label] for label in labels], dtype=np.intp)[given.codes]
+        # The last place is for gaps, whose rows are set to NaN afterwards.
+        return np.array([*(known[label] for label in labels), 0], dtype=np.intp)[given.codes]
 
     def numbers(self, value: Value) -> FloatArray:
         """(width, rows)."""
-        return np.atleast_2d(as_float(values_of(value), show(self.expression.code)).T)
+        what = show(self.expression.code)
+        columns = np.atleast_2d(as_float(values_of(value), what).T)
+        if len(columns) != self.width:
+            raise DataError(f"{what} has {len(columns)} columns, but the model has {self.width}.")
+        return columns
 
 
 # Factors whose columns are multiplied, each with its contrast matrix if it is categorical.
@@ -99,9 +104,12 @@ def _code_factor(factor: Factor, contrast: Any, full: bool) -> tuple[FloatArray 
         return None, [code] if factor.width == 1 else [f"{code}[{k}]" for k in range(factor.width)]
     try:
         coded = code_contrast_matrix(full, list(factor.levels), contrast, default=patsy.Treatment)
-    except patsy.PatsyError as error:
+        if len(coded.matrix) != len(factor.levels):
+            raise ValueError(f"its contrast matrix has {len(coded.matrix)} rows")
+    except (patsy.PatsyError, ValueError) as error:
         raise DataError(
-            f"{show(code)} could not be coded: {error}. Its levels are {show_some(factor.levels)}."
+            f"{show(code)} could not be coded: {error}. The levels in use are "
+            f"{show_some(factor.levels)}."
         ) from None
     return coded.matrix, [code + suffix for suffix in coded.column_suffixes]
 
@@ -201,7 +209,8 @@ class Coding:
             ]
             column[:] = parts[0] if parts else 1.0
             for part in parts[1:]:
-                column *= part
+                with np.errstate(all="ignore"):  # what is not finite is reported by name later
+                    column *= part
         return design
 
     def offset(self, values: Mapping[str, Value]) -> FloatArray | None:
@@ -210,6 +219,15 @@ class Coding:
             as_float(values_of(values[code]), f"offset({code})") for code in self.formula.offsets
         ]
         return np.sum(parts, axis=0) if parts else None
+
+    def _of_complete(self, table: Table) -> Linear:
+        values = {part.code: part.evaluate(table)[1] for part in self.expressions}
+        design = self.fill(values, len(table))
+        for code in self.factors:
+            gaps = missing(values_of(values[code]))
+            if gaps is not None:
+                design[:, gaps] = np.nan
+        return Linear(design, self.offset(values))
 
     def predictor(self, data: Any) -> Linear:
         """The predictor of new data. A row with a missing value is NaN."""
@@ -220,18 +238,15 @@ class Coding:
                 gaps = missing(table.whole_column(name, "The model"))
                 if gaps is not None and not expression.syntax.handles_gaps:
                     complete &= ~gaps
+        if complete.all() and len(table):
+            return self._of_complete(table)
         design = np.full((len(self.names), len(table)), np.nan)
         offset = np.full(len(table), np.nan) if self.offsets else None
         if complete.any():
-            table = table.take(complete.nonzero()[0])
-            values = {part.code: part.evaluate(table)[1] for part in self.expressions}
-            design[:, complete] = self.fill(values, len(table))
-            for code in self.factors:
-                gaps = missing(plain(values_of(values[code])))
-                if gaps is not None:
-                    design[:, complete.nonzero()[0][gaps]] = np.nan
+            part = self._of_complete(table.take(complete.nonzero()[0]))
+            design[:, complete] = part.design
             if offset is not None:
-                offset[complete] = self.offset(values)
+                offset[complete] = part.offset
         return Linear(design, offset)
 
     def matrix(self, data: Any) -> FloatArray:

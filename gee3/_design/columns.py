@@ -1,6 +1,7 @@
 """One column of any dtype, as a plain NumPy array or a pandas Categorical."""
 
 import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,22 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
+from gee3._design.other_frames import is_other_data, to_pandas
 from gee3._errors import DataError, show, show_some
 from gee3._types import BoolArray, FloatArray
 
 Column = NDArray[Any] | pd.Categorical
 
-_NUMBER = re.compile(r"\s*[<>]?\s*[-+]?[$€£]?(\d[\d,. ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
-_WHOLE_KINDS = {"integer": np.int64, "boolean": np.bool_}
-_FLOAT_KINDS = {"floating", "mixed-integer-float", "integer-na", "decimal", "empty"}
+_NUMBER = re.compile(r"\s*[<>]?\s*[-+\u2212]?[$€£]?(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_KINDS = {
+    "i": "integer",
+    "u": "integer",
+    "b": "boolean",
+    "f": "floating",
+    "M": "datetime",
+    "m": "timedelta",
+}
+_FLOAT_KINDS = {"floating", "mixed-integer-float", "decimal", "empty"}
 
 
 def _widened(values: NDArray[Any]) -> NDArray[Any]:
@@ -32,7 +41,7 @@ def _text(values: Any) -> pd.Categorical:
         codes, levels = pd.factorize(values, sort=True)
     except TypeError:  # labels of several types
         codes, levels = pd.factorize(values)
-    labels = pd.Index(list(levels), dtype=object, tupleize_cols=False)
+    labels = pd.Index(np.asarray(levels, dtype=object), dtype=object)
     return _without_blanks(pd.Categorical.from_codes(codes, labels, validate=False))
 
 
@@ -47,44 +56,60 @@ def _without_blanks(values: pd.Categorical) -> pd.Categorical:
     return values.remove_categories(blank) if blank else values
 
 
+def _dates(series: pd.Series) -> NDArray[Any]:
+    if not isinstance(series.dtype, pd.DatetimeTZDtype):
+        series = series.astype(object)
+        zones = {getattr(value, "tzinfo", None) for value in series.dropna().unique()}
+        series = pd.to_datetime(series, utc=len(zones) > 1)
+    local = series.dt.tz_localize(None)
+    # Calendar dates stay whole days apart when the clocks change; other times are instants.
+    if series.dt.tz is None or local.equals(local.dt.normalize()):
+        return local.to_numpy()
+    return series.dt.tz_convert(None).to_numpy()
+
+
+def _whole_numbers(series: pd.Series) -> Column:
+    """With gaps they stay exact, as a nullable array, until `take` removes the gaps."""
+    gaps = series.isna().to_numpy()
+    if series.dtype.kind == "O":
+        known = pd.Series(series[~gaps].tolist()).to_numpy()
+        if known.dtype.kind not in "biu":  # beyond 64 bits, they can only be labels
+            return _text(series)
+    else:
+        known = series[~gaps].to_numpy(series.dtype.numpy_dtype)
+    if not gaps.any():
+        return _widened(known)
+    values = np.zeros(len(series), _widened(known).dtype)
+    values[~gaps] = known
+    kind = pd.arrays.BooleanArray if values.dtype.kind == "b" else pd.arrays.IntegerArray
+    return kind(values, gaps)
+
+
 def _from_pandas(series: pd.Series) -> Column:
-    """Whole numbers with gaps stay exact, as a nullable array, until `take` removes the gaps."""
+    if isinstance(series.dtype, pd.SparseDtype):
+        return plain(series.sparse.to_dense())
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _without_blanks(series.array)
     if series.dtype.kind == "O" and isinstance(series.dtype, pd.ArrowDtype):
         series = series.astype(object)
-    kind = {
-        "i": "integer",
-        "u": "integer",
-        "b": "boolean",
-        "f": "floating",
-        "M": "datetime",
-        "m": "timedelta",
-    }.get(series.dtype.kind) or infer_dtype(series, skipna=True)
+    kind = _KINDS.get(series.dtype.kind) or infer_dtype(series, skipna=True)
+    if kind in ("mixed", "mixed-integer") and series.hasnans:  # NaT among numbers, say
+        kind = infer_dtype(series.dropna())
     if kind in ("datetime", "datetime64", "date"):
-        return pd.to_datetime(series.astype(object), utc=True).dt.tz_localize(None).to_numpy()
+        return _dates(series)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(series.astype(object)).to_numpy()
     if kind in _FLOAT_KINDS:
         return series.to_numpy(dtype=float, na_value=np.nan)
-    if kind in _WHOLE_KINDS:
-        nullable = pd.array(series.astype(object) if series.dtype.kind == "O" else series)
-        return (
-            nullable
-            if nullable.isna().any()
-            else _widened(
-                np.array(nullable.tolist())
-                if series.dtype.kind == "O"
-                else nullable.to_numpy(series.dtype.numpy_dtype)
-            )
-        )
+    if kind in ("integer", "integer-na", "boolean"):
+        return _whole_numbers(series)
     return _text(series)
 
 
 def plain(values: Any) -> Column:
     """Any array-like as numbers, booleans, dates or categories. Blank text counts as missing."""
-    if type(values).__module__.startswith("polars"):
-        values = values.to_pandas()
+    if is_other_data(values):
+        values = to_pandas(values)
     if isinstance(values, pd.DataFrame):
         columns = [
             as_float(plain(values.iloc[:, k]), f"Column {show(name)}")
@@ -94,12 +119,14 @@ def plain(values: Any) -> Column:
     if np.ma.isMaskedArray(values):
         values = values.astype(float).filled(np.nan)
     if isinstance(values, list | tuple | range):
-        values = np.asarray(values, dtype=object) if np.ndim(values) > 1 else pd.Series(values)
+        values = np.asarray(values, dtype=object)  # NumPy would round ids that have gaps
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         return _widened(np.asarray(values))
     if np.ndim(values) == 2:
         return plain(pd.DataFrame(np.asarray(values)))
+    if isinstance(values, np.ndarray):
+        values = pd.Series(values, dtype=object)
     return _from_pandas(pd.Series(values))
 
 
@@ -145,6 +172,15 @@ def text_examples(values: pd.Categorical) -> str:
     """A few levels, led by those that stop the text from being read as numbers."""
     levels = values.remove_unused_categories().categories.tolist()
     return show_some(sorted(levels, key=is_clean_number), 4)
+
+
+def near_twins(labels: Sequence[Any], tidy: Callable[[str], str]) -> str:
+    """Two labels that `tidy` makes equal, for a message; empty if there are none."""
+    texts = list(map(tidy, map(str, labels)))
+    if len(set(texts)) == len(texts):
+        return ""
+    second = pd.Index(texts).duplicated().argmax()
+    return f"{show(labels[texts.index(texts[second])])} and {show(labels[second])}"
 
 
 def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:

@@ -17,7 +17,7 @@ from gee3._design.expressions import Value, values_of
 from gee3._design.rows import Rows
 from gee3._design.transforms import Marked
 from gee3._engine.response import family_range
-from gee3._errors import DataError, show
+from gee3._errors import DataError, show, show_some
 from gee3._types import FloatArray
 
 
@@ -29,16 +29,25 @@ class Endog(NamedTuple):
     trials: FloatArray | None = None
 
 
+def _are_numbers(levels: list[Any]) -> bool:
+    """Two levels such as "<50" and ">=50" name an outcome. Among more, "<5" is a number."""
+    bounds = ("<", ">") if len(levels) == 2 else ()
+    return any(looks_numeric(level) and not str(level).startswith(bounds) for level in levels)
+
+
 def _two_levels(value: Value, what: str, family: Any) -> Endog:
     values = values_of(value)
     if isinstance(value, Marked) and value.levels is not None:
-        values = pd.Categorical(np.asarray(values), list(value.levels))
+        listed = pd.Index(list(value.levels))
+        values = pd.Categorical.from_codes(listed.get_indexer(np.asarray(values)), listed)
+        if (values.codes < 0).any():
+            raise DataError(f"{what} has values outside its levels, {show_some(listed)}.")
     if not isinstance(values, pd.Categorical) or len(values.categories) != 2:
         values = as_categorical(values)
     levels = values.categories.tolist()
     is_text = any(isinstance(level, str) for level in levels)
     is_binomial = isinstance(family, families.Binomial)
-    if is_text and any(map(looks_numeric, levels)) and not (is_binomial and levels == ["0", "1"]):
+    if is_text and _are_numbers(levels) and not (is_binomial and levels == ["0", "1"]):
         raise DataError(
             f"{what} holds numbers that were read as text, such as {text_examples(values)}. Clean "
             "it, for example with pandas.to_numeric, or read_csv's decimal= and na_values=."
@@ -49,7 +58,7 @@ def _two_levels(value: Value, what: str, family: Any) -> Endog:
         and values.categories.dtype.kind != "b"
     ):
         return Endog(as_float(values, what))
-    if len(levels) != 2 or (values.codes < 0).any():
+    if len(levels) != 2:
         raise DataError(
             f"{what} is categorical with {len(levels)} levels ({text_examples(values)}), and needs "
             "exactly two. Recode it; gee3 has no ordinal or nominal model."

@@ -13,7 +13,7 @@ import pandas as pd
 import patsy
 
 from gee3._design.columns import Column, plain, take
-from gee3._design.table import Table
+from gee3._design.table import Table, snapshot
 from gee3._design.transforms import FUNCTIONS, Learned, Marked
 from gee3._errors import DataError, show
 
@@ -42,6 +42,15 @@ class Helper(NamedTuple):
     arguments: tuple[str, ...]
 
 
+def _parsed(code: str) -> ast.Expression:
+    """Python would respell some letters of a name, such as the micro sign, and miss its column."""
+    tree = ast.parse(code, mode="eval")
+    for node in () if code.isascii() else ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = ast.get_source_segment(code, node) or node.id
+    return tree
+
+
 class Syntax(ast.NodeTransformer):
     """What can be told from the code alone.
 
@@ -57,7 +66,7 @@ class Syntax(ast.NodeTransformer):
         self.helpers: dict[str, Helper] = {}
         self.handles_gaps = self.multiplies = False
         self.elementwise = True
-        tree = self.visit(ast.parse(code.strip(), mode="eval"))
+        tree = self.visit(_parsed(code.strip()))
         for node in ast.walk(tree):
             if isinstance(node, ast.arg) or isinstance(getattr(node, "ctx", None), ast.Store):
                 self.values.pop(getattr(node, "arg", getattr(node, "id", "")), None)
@@ -120,8 +129,15 @@ def syntax_of(code: str, pairwise: bool = False) -> Syntax:
 
 
 def _is_column_of(value: Any, table: Table) -> bool:
-    is_array = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)
+    is_array = isinstance(value, np.ndarray | pd.Series | pd.api.extensions.ExtensionArray | list)
     return is_array and getattr(value, "ndim", 1) > 0 and len(value) == len(table.frame)
+
+
+def _by_label(value: Any, table: Table) -> Any:
+    """A Series of the table's rows, in the table's order."""
+    if isinstance(value, pd.Series | pd.DataFrame) and table.is_shuffled(value.index):
+        return value.loc[table.index]
+    return value
 
 
 @dataclass(frozen=True)
@@ -157,19 +173,15 @@ class Expression:
         syntax = syntax_of(code, pairwise)
         variables, names = [], {}
         for name in syntax.values:
-            if (
-                name not in table
-                and name not in (pair_columns or ())
-                and _is_column_of(scope.get(name), table)
-            ):
-                table.whole[name] = plain(scope[name])
+            given, is_bare = scope.get(name), name == syntax.bare
             if name in table or name in syntax.helpers or name in (pair_columns or ()):
                 variables.append(name)
-            elif name in scope and name != syntax.bare:
-                names[name] = scope[name]
-            elif name == syntax.bare and isinstance(scope.get(name), pd.DataFrame):
-                names[name] = scope[name]
-            elif name not in FUNCTIONS or name == syntax.bare:
+            elif _is_column_of(given, table):
+                table.whole[name] = plain(snapshot(_by_label(given, table)))
+                variables.append(name)
+            elif name in scope and (not is_bare or isinstance(given, pd.DataFrame)):
+                names[name] = snapshot(given)
+            elif name not in FUNCTIONS or is_bare:
                 raise table.unknown(name, where)
         for name in syntax.called:
             function = scope.get(name)
@@ -183,6 +195,9 @@ class Expression:
                 elif isinstance(getattr(np, name, None), np.ufunc):
                     hint = f"Write np.{name}()."
                 raise DataError(f"{where} calls {name}() in {show(code)}. {hint}")
+        names = {
+            name: value for name, value in names.items() if value is not FUNCTIONS.get(name, ...)
+        }
         return cls(code, tuple(variables), names, pairwise)
 
     @property
@@ -216,11 +231,7 @@ class Expression:
         return self._on_rows(value, table)
 
     def _on_rows(self, value: Any, table: Table) -> Column:
-        if isinstance(value, pd.Series | pd.DataFrame) and not (
-            value.index.equals(table.index) or value.index.equals(table.frame.index)
-        ):
-            if value.index.is_unique and table.index.isin(value.index).all():
-                value = value.loc[table.index]
+        value = _by_label(_by_label(value, Table(table.frame)), table)
         length = len(value) if np.ndim(value) in (1, 2) else None
         if length not in (len(table), len(table.frame)):
             raise DataError(f"{show(self.code)} does not give one value for each row.")

@@ -107,10 +107,10 @@ def match_pair_data(
     index = rows.index
     if not index.is_unique:
         raise DataError(
-            f"pair_data refers to rows by index label, but the label {show(index[index.duplicated()][0])} "
-            "is repeated. Give the data a unique index."
+            "pair_data refers to rows by index label, but the label "
+            f"{show(index[index.duplicated()][0])} is repeated. Give the data a unique index."
         )
-    ends = [index.get_indexer(pd.Index(pair_data[end].tolist())) for end in ("first", "second")]
+    ends = [index.get_indexer(pd.Index(pair_data[end])) for end in ("first", "second")]
     listed = ((ends[0] >= 0) & (ends[1] >= 0)).nonzero()[0]
     keys = pd.Index(_pair_keys(ends[0][listed], ends[1][listed], len(index)))
     columns = {name: take(plain(pair_data[name]), listed) for name in names}
@@ -142,6 +142,7 @@ def match_pair_data(
         if gaps is not None:
             lost = gaps.argmax()
             raise DataError(
-                f"Column {show(name)} of pair_data is missing for {describe(first[lost], second[lost])}."
+                f"Column {show(name)} of pair_data is missing for "
+                f"{describe(first[lost], second[lost])}."
             )
     return matched

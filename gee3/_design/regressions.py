@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.coding import Coding, Term, terms_of_columns
-from gee3._design.columns import as_float, is_mostly_numbers, require_finite, text_examples
+from gee3._design.columns import (
+    as_float,
+    is_mostly_numbers,
+    near_twins,
+    require_finite,
+    text_examples,
+)
 from gee3._design.formula import Formula
 from gee3._design.rows import Rows
 from gee3._engine.predictor import Linear, Predictor
@@ -43,12 +49,23 @@ def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
     notes = []
     for code, factor in coding.factors.items():
         name = factor.expression.syntax.bare
-        if name and rows.table.is_text(name) and is_mostly_numbers(rows.table.column(name)):
+        if not (name and rows.table.is_text(name)):
+            continue
+        values = rows.table.column(name)
+        twins = near_twins(factor.levels or (), str.strip)
+        if is_mostly_numbers(values):
             notes.append(
                 Note(
                     f"Column {show(name)} is text, so each value became a level, but it is mostly "
-                    f"numbers ({text_examples(rows.table.column(name))}). Convert it with "
-                    f"pandas.to_numeric, or write C({code}) if levels are meant."
+                    f"numbers ({text_examples(values)}). Convert it with pandas.to_numeric, or "
+                    f"write C({code}) if levels are meant."
+                )
+            )
+        elif twins:
+            notes.append(
+                Note(
+                    f"Column {show(name)} has levels that differ only in surrounding spaces, such "
+                    f"as {twins}. They are separate levels; use .str.strip() if they are one."
                 )
             )
     notes += [
@@ -67,8 +84,7 @@ def formula_regression(
             f"The {word} model has {len(coding.names):,} columns but only {len(rows):,} rows, so "
             "some are aliased. Check for a numeric column that was read as text."
         )
-    with np.errstate(all="ignore"):  # checked just below
-        design = coding.fill(rows.values, len(rows))
+    design = coding.fill(rows.values, len(rows))
     own = coding.offset(rows.values)
     if own is not None:
         require_finite(own, f"The offset() of the {word} model", rows.index)
@@ -84,7 +100,7 @@ def learn_coding(formula: Formula, rows: Rows, kept: list[str] | None) -> Coding
 def array_design(
     given: Any, values: Any, word: str, index: pd.Index | None, kept: list[str] | None
 ) -> tuple[list[str], FloatArray]:
-    """The names and the (columns, rows) copy of an array. Unnamed columns are named as in statsmodels."""
+    """An array's names and its (columns, rows). Unnamed columns are named as in statsmodels."""
     design = np.array(np.atleast_2d(as_float(values, f"The {word} model's array").T), order="C")
     if hasattr(given, "columns"):
         names = [str(name) for name in given.columns]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gee3._design.columns import Column, as_float, missing, plain, require_finite, take
 from gee3._design.expressions import Expression, Value, take_value, values_of
+from gee3._design.other_frames import is_other_data
 from gee3._design.table import Table
 from gee3._errors import DataError, Note, show, show_some
 from gee3._types import BoolArray, FloatArray, IntArray
@@ -101,6 +102,18 @@ def subset_positions(subset: Any, index: pd.Index) -> IntArray | None:
         ) from None
 
 
+def _one_column(name: str, value: Any) -> Any:
+    """A table of one column as that column, unless the argument is a design."""
+    shape = np.shape(value)
+    if len(shape) == 1 or (len(shape) == 2 and name.startswith(("exog", "dep_data"))):
+        return value
+    if shape[1:] == (1,):
+        return value.iloc[:, 0] if isinstance(value, pd.DataFrame) else np.asarray(value)[:, 0]
+    if len(shape) == 2 and name == "endog":
+        return value
+    raise DataError(f"{name} must have one value for each row, but has shape {shape}.")
+
+
 def _argument(
     name: str, value: Any, table: Table, subset: IntArray | None, notes: list[Note]
 ) -> Column:
@@ -108,23 +121,23 @@ def _argument(
     n_rows = len(table)
     if isinstance(value, str):
         return table.whole_column(value, name)
+    if is_other_data(value):
+        value = plain(value)
     if np.ndim(value) == 0:
         if name == "groups" or not isinstance(value, int | float | np.number):
             raise DataError(f"{name} must be a column's name or an array, not {show(value)}.")
         return np.full(n_rows, float(value))
-    if np.ndim(value) == 2 and not name.startswith(("exog", "endog", "dep_data")):
-        if np.shape(value)[1] != 1:
-            raise DataError(f"{name} must be one column, but has shape {np.shape(value)}.")
-        value = value.iloc[:, 0] if isinstance(value, pd.DataFrame) else np.asarray(value)[:, 0]
-    values = plain(value)
+    values = plain(_one_column(name, value))
     if subset is not None and len(values) == len(subset) != n_rows:
         places = np.zeros(n_rows, dtype=np.intp)
         places[subset] = np.arange(len(subset))
         return values[places]
     if len(values) != n_rows:
-        raise DataError(f"{name} has {len(values)} values, but the data has {n_rows} rows.")
+        are_names = isinstance(value, list | tuple) and all(str(item) in table for item in value)
+        hint = " It takes one column: combine these first." if are_names else ""
+        raise DataError(f"{name} has {len(values)} values, but the data has {n_rows} rows.{hint}")
     index = value.index if isinstance(value, pd.Series | pd.DataFrame) else table.index
-    if not index.equals(table.index) and index.is_unique and index.isin(table.index).all():
+    if table.is_shuffled(index):
         notes.append(
             Note(
                 f"{name} has the data's index in another order, and was matched by position, as "
@@ -181,8 +194,9 @@ def gather(
     positions, dropped = (
         (within.evaluated, within.dropped) if within else (chosen, np.empty(0, int))
     )
-    found = {label: missing(take(values, positions)) for label, values in columns.items()}
-    gaps = {label: rows for label, rows in found.items() if rows is not None}
+    found = {label: missing(values) for label, values in columns.items()}
+    gaps = {label: take(rows, positions) for label, rows in found.items() if rows is not None}
+    gaps = {label: rows for label, rows in gaps.items() if rows.any()}
     if gaps:
         if not drop:
             _refuse_gaps(gaps, table.take(positions).index)
@@ -224,8 +238,9 @@ def _without_new_gaps(rows: Rows, notes: list[Note], drop: bool) -> Rows:
             raise no_rows([show(code)])
         notes.append(
             Note(
-                f"{show(code)} is not a number in {gaps.sum()} rows ({show_some(rows.index[gaps], 3)}), "
-                "which were dropped. Check the range of its inputs."
+                f"{show(code)} is not a number in {gaps.sum()} rows "
+                f"({show_some(rows.index[gaps][:4], 3)}), which were dropped. Check the range of "
+                "its inputs."
             )
         )
         rows = rows.without(gaps)

@@ -7,45 +7,45 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.columns import Column, as_float, plain, take
+from gee3._design.other_frames import is_other_data, package_of, to_pandas
 from gee3._errors import DataError, did_you_mean, show
 from gee3._types import IntArray
+
+_PANDAS_3 = not pd.__version__.startswith("2.")
+
+
+def snapshot(value: Any) -> Any:
+    """A value that later edits of the caller's object do not reach."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        copies_on_write = _PANDAS_3 or pd.options.mode.copy_on_write is True
+        return value.copy(deep=not copies_on_write)
+    if isinstance(value, np.ndarray):
+        return value.copy(order="F")  # a design is stored by column, and needs no second copy
+    return value.copy() if isinstance(value, list | pd.api.extensions.ExtensionArray) else value
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A pandas frame that later edits of the original do not reach."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
-    package = type(data).__module__.partition(".")[0]
-    if package == "polars":
-        return _from_polars(data.collect() if hasattr(data, "collect") else data)
-    if package.startswith("dask"):
+        return snapshot(data)
+    if package_of(data) == "polars" and hasattr(data, "collect"):
+        data = data.collect()
+    if is_other_data(data):
+        return pd.DataFrame(to_pandas(data))
+    if package_of(data).startswith("dask"):
         raise DataError(f"{what} is a Dask frame. Use gee3.distributed.gee, or call .compute().")
     if hasattr(data, "to_pandas"):
         return data.to_pandas()
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
-        return pd.DataFrame(data, index=[0] if all(map(np.isscalar, data.values())) else None)
+        try:
+            return pd.DataFrame(data, index=[0] if all(map(np.isscalar, data.values())) else None)
+        except ValueError as error:
+            raise DataError(f"The columns of {what} do not form a table: {error}.") from None
     if getattr(getattr(data, "dtype", None), "names", None):
-        return pd.DataFrame(data)
+        return pd.DataFrame(data, copy=True)
     raise DataError(f"{what} must be a data frame or a dict of columns, not {type(data).__name__}.")
-
-
-def _from_polars(data: Any) -> pd.DataFrame:
-    """Column by column, because polars' own conversion needs pyarrow and rounds large ids."""
-    columns: dict[str, Any] = {}
-    for column in data.iter_columns():
-        if type(column.dtype).__name__ == "Enum":
-            columns[column.name] = pd.Categorical(
-                column.to_list(), column.dtype.categories.to_list()
-            )
-        elif column.dtype.is_integer() and column.null_count():
-            columns[column.name] = pd.array(column.to_list())
-        else:
-            columns[column.name] = pd.Series(
-                list(column) if column.dtype.is_nested() else column.to_numpy()
-            )
-    return pd.DataFrame(columns)
 
 
 class Table:
@@ -77,6 +77,13 @@ class Table:
     def take(self, rows: IntArray | None) -> "Table":
         """The table of some of the frame's rows."""
         return Table(self.frame, self.whole, rows)
+
+    def is_shuffled(self, index: pd.Index) -> bool:
+        """Whether an index has the labels of these rows, in another order."""
+        if len(index) != len(self) or index.equals(self.index):
+            return False
+        comparable = index.nlevels == self.index.nlevels and index.is_unique
+        return comparable and bool(index.isin(self.index).all())
 
     def unknown(self, name: str, where: str) -> DataError:
         return DataError(

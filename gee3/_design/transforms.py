@@ -1,6 +1,7 @@
 """The functions that every formula knows, and the state that some of them learn from the data."""
 
 import builtins
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,20 +45,22 @@ class Learned(NamedTuple):
 class _WholeColumn:
     """A stateful transform that learns from all chunks at once."""
 
+    learn: Callable[..., None]
+
     def __init__(self) -> None:
         self.chunks: list[FloatArray] = []
 
     def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
-        self.chunks.append(np.asarray(x, dtype=float))
+        values = np.asarray(x, dtype=float)
+        if not np.isfinite(values).all():  # one such value would spoil every row
+            raise ValueError("its input is infinite or not a number in some row")
+        self.chunks.append(values)
         self.call = args, kwargs
 
     def memorize_finish(self) -> None:
         x, (args, kwargs) = np.concatenate(self.chunks), self.call
         del self.chunks, self.call
         self.learn(x, *args, **kwargs)
-
-    def learn(self, x: FloatArray, *args: Any, **kwargs: Any) -> None:
-        raise NotImplementedError
 
 
 class Standardize(_WholeColumn):
@@ -81,7 +84,8 @@ class Poly(_WholeColumn):
             raise ValueError(f"the degree must be a whole number of at least 1, not {degree}")
         if not raw and degree >= len(np.unique(x)):
             raise ValueError(f"degree {degree} needs more than {len(np.unique(x))} distinct values")
-        self.origin, self.centres, self.norms = x.mean(), [], [np.sqrt(len(x))]
+        self.origin, self.norms = x.mean(), [np.sqrt(len(x))]
+        self.centres: list[float] = []
         x = x - self.origin
         before, current = np.zeros(len(x)), np.full(len(x), 1 / self.norms[0])
         for _ in range(0 if raw else int(degree)):

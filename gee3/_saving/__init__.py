@@ -1,0 +1,39 @@
+"""A fit as a tree of builtins and arrays, which docs/saving.md describes.
+
+Every name in the tree is part of the format. To change one, raise `FORMAT`, and have `restore`
+convert the older trees.
+"""
+
+from typing import Any
+
+import gee3
+from gee3._errors import DataError
+from gee3._saving import columns, fits, formulas, front_doors, models, options, scalars
+from gee3._saving.tree import Tree
+
+FORMAT = 1
+
+_TREE = Tree(
+    scalars.RECORDS
+    + columns.RECORDS
+    + options.RECORDS
+    + formulas.RECORDS
+    + models.RECORDS
+    + fits.RECORDS
+    + front_doors.RECORDS
+)
+
+
+def saved_state(value: Any) -> dict[str, Any]:
+    """The tree of a model or of results."""
+    return {"format": FORMAT, "gee3": gee3.__version__, "content": _TREE.encode(value)}
+
+
+def restore(state: dict[str, Any]) -> Any:
+    """The model or results of a tree. Saved files call this by name, so it can never move."""
+    if state["format"] > FORMAT:
+        raise DataError(
+            f"This was saved by gee3 {state['gee3']} in format {state['format']}, and gee3 "
+            f"{gee3.__version__} reads formats up to {FORMAT}. Upgrade gee3."
+        )
+    return _TREE.decode(state["content"])

@@ -1,0 +1,76 @@
+"""Records of formulas and what they learned from the data: all that prediction needs."""
+
+from typing import Any
+
+import patsy
+from patsy.mgcv_cubic_splines import CC, CR, TE
+from patsy.splines import BS
+from patsy.state import Center
+
+from gee3._design.coding import Coding, Factor, Term
+from gee3._design.correlation_plan import CorrelationPlan
+from gee3._design.expressions import Expression
+from gee3._design.formula import Formula
+from gee3._design.transforms import Learned, Poly, Standardize
+from gee3._saving.tree import Record, attributes
+from gee3.cov_struct._base import Grid
+
+_SPLINE = {"knots": "_all_knots", "constraints": "_constraints"}
+# For each transform, its class, and the attribute behind each saved name.
+_TRANSFORMS: dict[str, tuple[type, dict[str, str]]] = {
+    "bs": (BS, {"knots": "_all_knots", "degree": "_degree"}),
+    "cr": (CR, _SPLINE),
+    "cc": (CC, _SPLINE),
+    "te": (TE, {"constraints": "_constraints"}),
+    "center": (Center, {"sum": "_sum", "count": "_count"}),
+    "standardize": (Standardize, {"count": "count", "mean": "mean", "variance": "variance"}),
+    "poly": (Poly, {"origin": "origin", "centres": "centres", "norms": "norms"}),
+}
+
+
+def _transform_fields(learned: Learned) -> dict[str, Any]:
+    for name, (kind, sources) in _TRANSFORMS.items():
+        if learned.kind is kind:
+            state = {key: learned.state[source] for key, source in sources.items()}
+            return {"transform": name, "state": state}
+    return {"transform": learned.kind, "state": learned.state}
+
+
+def _transform(transform: str | type, state: dict[str, Any]) -> Learned:
+    if not isinstance(transform, str):
+        return Learned(transform, state)
+    kind, sources = _TRANSFORMS[transform]
+    return Learned(kind, vars(kind()) | {sources[key]: value for key, value in state.items()})
+
+
+RECORDS = [
+    Record("transform", Learned, _transform_fields, _transform),
+    Record(
+        "expression",
+        Expression,
+        attributes("code", "variables", "names", "pairwise", "transforms"),
+        Expression,
+    ),
+    Record("formula", Formula, attributes("responses", "terms", "offsets", "by_degree"), Formula),
+    Record(
+        "description", patsy.ModelDesc, lambda given: {"text": given.describe()}, lambda text: text
+    ),
+    Record("factor", Factor, attributes("expression", "levels", "width"), Factor),
+    Record("term", Term, attributes("name", "factors", "columns"), Term),
+    Record(
+        "coding",
+        Coding,
+        attributes("formula", "factors", "offsets", "blocks", "terms", "names", "kept"),
+        Coding,
+    ),
+    Record("grid", Grid, attributes("times", "labels", "lags"), Grid),
+    Record(
+        "correlation",
+        CorrelationPlan,
+        attributes(
+            *("structure", "link", "by_moments", "formula", "outer", "inputs"),
+            *("pair_columns", "kept_columns", "coding", "levels", "grid"),
+        ),
+        CorrelationPlan,
+    ),
+]
