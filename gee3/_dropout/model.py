@@ -98,5 +98,5 @@ def dropout_gee(
     >>> list(model.fit().dropout_results.params.index)
     ['Intercept', 'previous(wheeze)']
     """
-    own = {"dropout_formula": dropout_formula, "level": level, "max_weight": max_weight}
-    return DropoutGEE.from_formula(formula, groups, data, **own, **kwargs)
+    kwargs |= {"dropout_formula": dropout_formula, "level": level, "max_weight": max_weight}
+    return DropoutGEE.from_formula(formula, groups, data, **kwargs)

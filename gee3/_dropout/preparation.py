@@ -5,7 +5,6 @@ from numbers import Real
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._design.arguments import Arguments
 from gee3._design.clusters import find_clusters
@@ -92,7 +91,7 @@ class DropoutPreparation(Preparation):
         arguments, parts = self.arguments, self.expressions()
         _check_options(arguments, self.choices.statsmodels_struct is not None)
         codes = self.formulas["mean"].responses
-        responses = [part for code in codes for part in parts if part.code == code][: len(codes)]
+        responses = [next(part for part in parts if part.code == code) for code in codes]
         labelled = gather(
             self.table,
             {"groups": arguments.groups, "time": arguments.time},
@@ -172,12 +171,9 @@ class DropoutPreparation(Preparation):
             arguments.scope,
             self._case_weights_of_input(),
         )
-        notes = [*staying.model._outline.notes, *staying.notes]
-        if staying.fit.trouble and not staying.notes:
-            notes.append(Note(f"It did not converge: {staying.fit.trouble}.", ConvergenceWarning))
         self.notes += [
             note._replace(message=f"In the dropout model: {note.message}")
-            for note in notes
+            for note in staying.warnings()
             if note not in self.notes
         ]
         weighting = Weighting(
@@ -212,10 +208,8 @@ class DropoutPreparation(Preparation):
         least, median, most = np.quantile(weights, [0, 0.5, 1]).tolist()
         return WeightRange(least, median, most, int((uncapped > weights).sum()))
 
-    def outline(
-        self, mean: Regression, scale: Regression, correlation: Correlation | None
-    ) -> Outline:
-        outline, attended = super().outline(mean, scale, correlation), self.attendance.attended
+    def outline(self, mean: Regression, scale: Regression, design: Design) -> Outline:
+        outline, attended = super().outline(mean, scale, design), self.attendance.attended
         counts = outline.counts._replace(
             rows=len(self.seen),
             dropped=len(self.attendance.rows.choice.dropped),

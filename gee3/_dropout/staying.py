@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._design.arguments import Arguments
 from gee3._design.columns import Column, as_categorical
@@ -24,6 +25,8 @@ from gee3._errors import DataError, FitError, Note, show
 from gee3._statsmodels.fitting import solve
 from gee3._statsmodels.model import GEE3
 
+# Each coefficient takes about one cluster's share out of the sandwich.
+_CLUSTERS_PER_COEFFICIENT = 3
 _WHERE = "dropout_formula"
 _REMEDY = (
     f"{_WHERE} needs its covariates up to the first missed visit. Fill them in, or use values "
@@ -79,12 +82,30 @@ class StayingModel(GEE3):
 
 
 class Staying(NamedTuple):
-    """The fitted model, its warnings, and the caller's names that its formula reads."""
+    """The fitted model, any note on separation, and the caller's names that its formula reads."""
 
     model: StayingModel
     fit: Fit
     notes: tuple[Note, ...]
     scope: dict[str, Any]
+
+    def warnings(self) -> list[Note]:
+        """All that bears on the weights."""
+        notes, n, size = (
+            [*self.model._outline.notes, *self.notes],
+            self.fit.n_clusters,
+            len(self.fit.slope),
+        )
+        if self.fit.trouble and not self.notes:
+            notes.append(Note(f"It did not converge: {self.fit.trouble}.", ConvergenceWarning))
+        if n < _CLUSTERS_PER_COEFFICIENT * size:
+            notes.append(
+                Note(
+                    f"There are {size} coefficients for {n} clusters. Allowing for them makes the "
+                    "sandwich errors of the weighted fit far too small. Use fewer terms."
+                )
+            )
+        return notes
 
 
 def _lagged(attendance: Attendance, expression: Expression) -> Column:

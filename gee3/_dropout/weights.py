@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy.special import expit, log_expit
@@ -114,7 +114,7 @@ class DropoutDesign(Design):
         """A design under the weights that some coefficients of the model of staying give."""
         members = np.arange(design.layout.clusters.n) if members is None else members
         scores, directions = weighting.scores(params, members)
-        fields = vars(design) | {
+        fields: dict[str, Any] = vars(design) | {
             "weights": weighting.weights(params, design.settings.estimator),
             "nuisance_scores": scores,
             "weighting": weighting,

@@ -93,17 +93,20 @@ def _self_starting_parameters(tree: ast.expr, columns: Collection[Any]) -> list[
     return names if len(fresh) == len(given) else None
 
 
-def _check_names(
-    tree: ast.expr, parameters: list[str], columns: Collection[Any], scope: Mapping[str, Any]
-) -> None:
-    values, called = names_in(tree)
-    for name in called:
+def _check_functions(tree: ast.expr, scope: Mapping[str, Any]) -> None:
+    for name in names_in(tree)[1]:
         if name not in _PATSY_FUNCTIONS and not callable(scope.get(name, vars(builtins).get(name))):
             raise DataError(
                 f"The formula calls {show(name)}, which is not a known function. Use exp, log, "
                 "sqrt, one of np's, a self-starting curve or a function of your own."
                 + did_you_mean(name, [*FUNCTIONS, *CURVES])
             )
+
+
+def _check_names(
+    tree: ast.expr, parameters: list[str], columns: Collection[Any], scope: Mapping[str, Any]
+) -> None:
+    values = names_in(tree)[0]
     known = {*parameters, *columns, *scope, "int", "float"}
     if unknown := [name for name in values if name not in known]:
         raise DataError(
@@ -159,6 +162,7 @@ def read_expression(
     if parameters is None:
         curve, parameters = _curve_name(tree), _self_starting_parameters(tree, columns) or []
     scope = {**names, **FUNCTIONS, **_CURVE_FUNCTIONS}
+    _check_functions(tree, scope)
     if started is None and not parameters:
         unknown = [name for name in names_in(tree)[0] if name not in {*columns, *FUNCTIONS}]
         raise DataError(

@@ -20,6 +20,7 @@ from gee3._engine.correlation import Correlation
 from gee3._engine.design import Design
 from gee3._errors import DataError, show
 from gee3._nonlinear.expression import (
+    FUNCTIONS,
     Expression,
     names_in,
     read_expression,
@@ -80,11 +81,13 @@ class NonlinearPreparation(Preparation):
         columns = set(self.table.frame.columns)
         self.expression = read_expression(self.tree, started, columns, arguments.scope)
         mean = parse(f"{with_numpy(response)} ~ 1", "formula", response=True)
-        return {"mean": mean._replace(terms=tuple((c,) for c in self.expression.covariates))} | {
+        formulas: dict[Equation, Formula] = {
             equation: parse(getattr(arguments, name), name)
             for equation, name in FORMULA_NAMES.items()
             if equation != "mean" and getattr(arguments, name) is not None
         }
+        formulas["mean"] = mean._replace(terms=tuple((c,) for c in self.expression.covariates))
+        return formulas
 
     def _covariate(self, code: str) -> FloatArray:
         values = values_of(self.rows.values[code])
@@ -117,15 +120,12 @@ class NonlinearPreparation(Preparation):
         start = find_start(design, self.expression, given, self.rows.index)
         return replace(design, mean_start=start)
 
-    def outline(
-        self, mean: Regression, scale: Regression, correlation: Correlation | None
-    ) -> Outline:
-        plain = vars(super().outline(mean, scale, correlation))
+    def outline(self, mean: Regression, scale: Regression, design: Design) -> Outline:
+        plain = vars(super().outline(mean, scale, design))
         return NonlinearOutline(**plain, expression=self.expression, covariates=self.covariates)
 
     def used_scope(self) -> dict[str, Any]:
         (values, called), scope = names_in(self.tree), self.arguments.scope
-        outer = [n for n in values if n not in self.expression.parameters and n not in self.table]
-        return super().used_scope() | {
-            name: scope[name] for name in outer + called if name in scope
-        }
+        ours = {*self.expression.parameters, *self.table.frame.columns, *FUNCTIONS}
+        outer = [name for name in values if name not in ours] + called
+        return {name: scope[name] for name in outer if name in scope} | super().used_scope()

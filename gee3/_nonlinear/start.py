@@ -159,7 +159,8 @@ def _from_user(expression: Expression, rows: _Rows, start: FloatArray, labels: A
         first = np.argmin(np.isfinite(eta)) if not np.isfinite(eta).all() else invalid.argmax()
         fault = "is not finite"
         if np.isfinite(eta[first]):
-            fault = f"gives a mean outside the range of the {type(rows.response.family).__name__} family"
+            family = type(rows.response.family).__name__
+            fault = f"gives a mean outside the range of the {family} family"
         raise DataError(
             f"At the start ({place}) the predictor {fault}: it is {show(eta[first])} in row "
             f"{show(labels[first])}, and {invalid.sum()} of {len(eta)} rows have no valid mean. "
