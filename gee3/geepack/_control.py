@@ -96,6 +96,8 @@ class Control:
 
 def _starting_values(model: GeepackModel, equation: Equation, given: Any) -> FloatArray:
     values, names = np.asarray(given, dtype=float).ravel(), model._outline.names[equation]
+    if not names:
+        raise DataError("This corstr has no parameters to start. Leave alpha out.")
     if len(values) != len(names) or not np.isfinite(values).all():
         raise DataError(
             f"The {EQUATION_WORDS[equation]} model needs {len(names)} finite starting values, one "

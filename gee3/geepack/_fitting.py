@@ -52,6 +52,8 @@ def _correlation(corstr: str, zcor: Any) -> dict[str, Any]:
         return {}
     if corstr == "independence":
         raise DataError("corstr='independence' has no use for zcor. Choose corstr='userdefined'.")
+    if np.ndim(zcor) not in (1, 2):
+        raise DataError("zcor must be a vector or a matrix, with a row for each pair or cluster.")
     values = np.array(as_float(plain(zcor), "zcor")).reshape(len(zcor), -1)
     if corstr == "fixed":
         if values.shape[1] != 1:

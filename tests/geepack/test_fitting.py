@@ -294,6 +294,8 @@ def test_names_with_dots_and_backticks_and_the_callers_own(studies):
         ({"corstr": "userdefined", "zcor": np.ones(59)}, gee3.DataError, "59 rows, but needs 354"),
         ({"corstr": "ar1", "zcor": np.ones(354)}, gee3.DataError, "354 rows, but needs 59"),
         ({"corstr": "fixed", "zcor": np.ones(354)}, gee3.DataError, "not between -1 and 1"),
+        ({"corstr": "fixed", "zcor": 0.3}, gee3.DataError, "a vector or a matrix"),
+        ({"alpha": 0.3}, gee3.DataError, "Leave alpha out"),
         ({"corp": "week"}, gee3.DataError, "corp gives the distances"),
         ({"b": [0, 0]}, gee3.DataError, "needs 3 finite starting values"),
         ({"scale_fix": True, "sformula": "~ visit"}, gee3.DataError, "sformula"),
