@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # A larger matrix has no room for its numbers.
 _MOST_NUMBERED = 12
+_MOST_IN_SMALL_PANEL = 6
 
 
 def _bin_names(x: Covariate, bins: Bins) -> list[str]:
@@ -40,7 +41,7 @@ def correlation_matrices(results: "GEE3Results", x: Covariate, bins: Bins) -> Fl
     values = table[["fitted", "empirical"]].to_numpy().T
     matrices[:, lower, higher] = matrices[:, higher, lower] = values
     if not (lower == higher).any():  # no cluster has two rows in a bin: the usual matrix
-        matrices[:, *np.diag_indices(bins.n)] = 1.0
+        matrices[:, np.eye(bins.n, dtype=bool)] = 1.0
     return matrices
 
 
@@ -48,7 +49,7 @@ def _draw(axes: "Axes", matrix: FloatArray, names: list[str]) -> Any:
     colours = pyplot().get_cmap("RdBu_r").with_extremes(bad="0.75")
     image = axes.imshow(matrix, cmap=colours, vmin=-1, vmax=1)
     size = len(names)
-    name_ticks(axes, names, room=42)
+    name_ticks(axes, names, room=26 if size <= _MOST_IN_SMALL_PANEL else 38)
     axes.set_yticks(range(size), names)
     axes.tick_params(length=0, labelsize="medium" if size <= _MOST_NUMBERED else "small")
     axes.spines[:].set_visible(False)
@@ -69,7 +70,7 @@ def plot_correlation(results: "GEE3Results", x: Any, bins: int | None) -> "Figur
     # A cell needs clusters with rows in both of its bins, so there are fewer bins than elsewhere.
     cut = axis.bins(bins, results._fit.n_clusters / 3)
     matrices, names = correlation_matrices(results, axis, cut), _bin_names(axis, cut)
-    side = 3.3 if cut.n <= 6 else 4.4
+    side = 3.3 if cut.n <= _MOST_IN_SMALL_PANEL else 4.4
     figure, all_axes = panels(1, 2, (2 * side + 1.1, side + 0.2))
     for axes, matrix, title in zip(all_axes, matrices, ["Fitted", "Empirical"], strict=True):
         image = _draw(axes, matrix, names)

@@ -44,7 +44,7 @@ def time_or_position(results: "GEE3Results") -> Covariate:
 
 def _column(results: "GEE3Results", name: str, argument: str) -> pd.Series:
     frame, names = results.model._frame, results._names("mean")
-    if has_column(results, name):
+    if frame is not None and name in frame.columns:
         return frame[name]
     if name in names and results._problem.linear_mean:
         return pd.Series(results.model.exog[:, names.index(name)])

@@ -109,7 +109,7 @@ def _updated_change(design: Design, fit: Fit) -> FloatArray:
 
 def _updated_changes(without: Callable[[int], Design], fit: Fit, held: FloatArray) -> FloatArray:
     changes = np.full(held.shape, np.nan)
-    for unit in progress(np.flatnonzero(~np.isnan(held).any(axis=1)), "Deletions"):
+    for unit in progress(np.flatnonzero(~np.isnan(held).any(axis=1)).tolist(), "Deletions"):
         with suppress(DataError, FitError, OutOfRange, Singular):
             changes[unit] = _updated_change(without(unit), fit)[: held.shape[1]]
     return changes

@@ -20,6 +20,7 @@ from gee3._reporting.figures import (
     reference_line,
     scatter,
 )
+from gee3._reporting.names import as_list
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 if TYPE_CHECKING:
@@ -117,7 +118,7 @@ class Influence:
                 title = f"Influence on the {EQUATION_WORDS[part._equation]}"
                 series.append((title, "Cook's distance", part.cooks_distance))
         else:
-            wanted = list(params) if pd.api.types.is_list_like(params) else [params]
+            wanted = as_list(params)
             for name in wanted or [None]:
                 check_choice("params", name, list(self.dfbetas.columns))
             series = [(name, "dfbeta, in standard errors", self.dfbetas[name]) for name in wanted]

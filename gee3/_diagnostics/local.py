@@ -20,6 +20,7 @@ from gee3._engine.predictor import Linear
 from gee3._engine.problem import Problem
 from gee3._engine.weights import weighted
 from gee3._errors import NotApplicableError, Note, check_choice, did_you_mean, show, show_some
+from gee3._reporting.names import as_list
 from gee3._types import FloatArray
 
 if TYPE_CHECKING:
@@ -111,7 +112,7 @@ def _other_directions(results: "GEE3Results", params: str | Sequence[str]) -> Fl
     names = results._names("mean")
     known = {term.name: range(len(names))[term.columns] for term in results.model._terms("mean")}
     known |= {name: range(k, k + 1) for k, name in enumerate(names)}
-    wanted = list(params) if pd.api.types.is_list_like(params) else [params]
+    wanted = as_list(params)
     for name in wanted:
         if name not in known:
             raise ValueError(

@@ -8,7 +8,7 @@ import pandas as pd
 from gee3._diagnostics.binning import Bins, bin_sums
 from gee3._diagnostics.covariates import fitted_mean
 from gee3._diagnostics.influence import get_influence, index_plot, unit_groups
-from gee3._errors import NotApplicableError, check_choice
+from gee3._errors import check_choice
 from gee3._reporting.figures import (
     GREY,
     check_label_count,
@@ -58,10 +58,6 @@ def plot_partial_residuals(
     results: "GEE3Results", column: str | int, axes: "Axes | None"
 ) -> "Figure":
     names = results._names("mean")
-    if not results._problem.linear_mean:
-        raise NotApplicableError(
-            "Partial residuals need a linear predictor. Use plot_regressogram(column)."
-        )
     name = names[column] if isinstance(column, int | np.integer) else column
     check_choice("focus_exog", name, names)
     place = names.index(name)

@@ -6,7 +6,7 @@ values with their standard errors, and the numbers of `clusters` and of rows or 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,12 @@ from gee3._diagnostics.binning import (
     robust_errors,
 )
 from gee3._engine.batch import Batch
-from gee3._engine.correlation import check_pair_count
 from gee3._engine.equations import mean_rows, scale_rows, standard_resid
 from gee3._engine.fit import Fit
 from gee3._engine.layout import pair_positions
 from gee3._engine.problem import Problem, add_shares
-from gee3._errors import NotApplicableError
+from gee3._errors import DataError, NotApplicableError
+from gee3._progress import progress
 from gee3._reporting.intervals import standard_errors
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
 
@@ -65,7 +65,7 @@ def _variance_columns(batch: Batch, fit: Fit) -> FloatArray:
     return np.vstack([(rows.resid * rows.sd) ** 2, variance, *gradients]).T
 
 
-def _table(count: FloatArray, **columns: FloatArray) -> pd.DataFrame:
+def _table(count: FloatArray | IntArray, **columns: FloatArray) -> pd.DataFrame:
     return pd.DataFrame({**columns, "count": count})[count > 0]
 
 
@@ -131,13 +131,18 @@ class Regressograms:
         paired = np.flatnonzero(counts)
         if not len(paired):
             raise NotApplicableError("No cluster has two rows, so there is no correlation to plot.")
+        if counts.sum() > design.max_pairs:
+            raise DataError(
+                f"Empirical correlations visit every pair of rows, and there are {counts.sum():,}: "
+                f"more than max_pairs={design.max_pairs:,.0f}. Raise the model's max_pairs, or use "
+                "plot_regressogram(equations=['mean', 'scale'])."
+            )
         if correlation:
             rho, jacobian = correlation.curve.evaluate(correlation.cells, fit.params("corr"))
             jacobian = fit.bases["corr"].matrix.T @ jacobian
         parts = (counts[paired].cumsum() - 1) // _PAIRS_AT_ONCE
-        for clusters in np.split(paired, np.flatnonzero(np.diff(parts)) + 1):
+        for clusters in progress(np.split(paired, np.flatnonzero(np.diff(parts)) + 1), "Pairs"):
             layout = design.layout.take(clusters)
-            check_pair_count(layout.clusters, design.max_pairs)
             first, second = layout.pairs()
             weights = np.ones(len(first))
             for side, rows in (design.weights.earlier, first), (design.weights.later, second):
@@ -175,7 +180,7 @@ class Regressograms:
         """
         resid = self.problem.per_row(standard_resid, self.fit.state)
 
-        def share(pairs: PairList) -> tuple[FloatArray, ...]:
+        def share(pairs: PairList) -> tuple[Any, ...]:
             first, second, weights, values = pairs.first, pairs.second, pairs.weights, x(pairs)
             if chosen is not None:
                 weights = weights * (chosen[first] & chosen[second])

@@ -29,6 +29,7 @@ from gee3._reporting.figures import (
     use_log_axis,
 )
 from gee3._reporting.intervals import check_alpha, confidence, critical_value
+from gee3._reporting.names import as_list
 from gee3._types import EQUATIONS, Equation, FloatArray
 
 if TYPE_CHECKING:
@@ -107,7 +108,7 @@ def _limits(
             return centre * np.exp(margins / centre)
         if equation == "corr":
             return np.tanh(np.arctanh(centre) + margins / (1 - centre**2))
-    response = results._sums.settings.response
+    response = results._response
     return (centre + margins).clip(response.low, response.high)
 
 
@@ -139,7 +140,7 @@ def _draw(
         axes.vlines(x + shift, *bars, color=colour, linewidth=0.9)
         axes.plot(x + shift, empirical, _MARKERS[k], color=colour, markersize=4.5, mfc="white")
     if levels and bins.values is not None:
-        name_ticks(axes, [plain(levels[int(code)]) for code in bins.values[shown]], room=34)
+        name_ticks(axes, [plain(levels[int(code)]) for code in bins.values[shown]], room=28)
     elif bins.values is not None and (bins.values == bins.values.round()).all():
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     if equation == "corr":
@@ -179,7 +180,7 @@ def plot_regressogram(
     source = regressograms(results)
     if equations is None:
         equations = EQUATIONS[: 3 if source.problem.design.layout.clusters.largest > 1 else 2]
-    wanted = [equations] if isinstance(equations, str) else list(equations)
+    wanted = as_list(equations)
     for name in wanted or [None]:
         check_choice("equations", name, EQUATIONS)
     rows, pairs = _row_axis(results, x), _pair_axis(results, pair_x)

@@ -19,6 +19,8 @@ GREY = "#666666"
 # With more points than this, a scatter goes into a PDF or SVG as an image.
 _MOST_VECTOR_POINTS = 5000
 _NAME_POINTS = 8
+# The ticks in each decade of a logarithmic axis that spans at most so many.
+_LOG_TICKS = {1.2: (1, 1.5, 2, 3, 5, 7), 2.5: (1, 2, 5), 3.5: (1, 3), np.inf: (1,)}
 
 
 def pyplot() -> Any:
@@ -116,7 +118,8 @@ def use_log_axis(axes: "Axes", which: Literal["x", "y"]) -> None:
     if decades < 0.7:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2.7 else (1,)))
+        steps = next(steps for most, steps in _LOG_TICKS.items() if decades <= most)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -126,13 +129,13 @@ def spans_decades(values: FloatArray) -> bool:
     return bool(0 < 20 * np.nanmin(values) < np.nanmax(values))
 
 
-def name_points(axes: "Axes", x: FloatArray, y: FloatArray, names: Any) -> None:
+def name_points(axes: "Axes", x: FloatArray | IntArray, y: FloatArray, names: Any) -> None:
     """Mark points, and write each name where it covers no other. Call it last on a panel."""
     axes.plot(x, y, "o", color=RED, markersize=4.5, markeredgewidth=0)
     axes.margins(0.07)
     axes.autoscale_view()
     # Everything below is in points; the layout will only enlarge the panel.
-    extent = axes.bbox.size * 72 / axes.figure.dpi
+    extent = np.array(axes.bbox.size) * 72 / axes.figure.dpi
     places = (axes.transScale + axes.transLimits).transform(np.column_stack([x, y])) * extent
     taken = [np.array([place - 2, place + 2]) for place in places]
     for point, place, name in zip(zip(x, y, strict=True), places, names, strict=True):

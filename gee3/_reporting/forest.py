@@ -27,9 +27,9 @@ def _axis_label(results: "GEE3Results", equation: Equation, table: pd.DataFrame)
         only_ratios = has_intercept and not table["term"].isin(_INTERCEPTS).any()
         name = ratio_name(results, equation)
         return name.capitalize() if name and only_ratios else "exp(coefficient)"
-    sums = results._sums
-    links = {"mean": sums.settings.response.link, "scale": sums.settings.scale_link}
-    link = sums.curve.link if equation == "corr" and sums.curve else links[equation]
+    choices = results.model._outline.choices
+    links = {"mean": results._response.link, "scale": choices.settings.scale_link}
+    link = links.get(equation, choices.corr_link)
     return "Coefficient" if is_identity(link) else f"Coefficient, {type(link).__name__} link"
 
 
@@ -54,7 +54,7 @@ def _draw(axes: "Axes", table: pd.DataFrame) -> None:
     axes.set_yticks(places, [plain(term) for term in table["term"]])
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    for place, row in zip(places, values, strict=True):
+    for place, row in enumerate(values):
         axes.text(1.02, place, _numbers(*row), transform=axes.get_yaxis_transform(), va="center")
     if ratios:
         use_log_axis(axes, "x")

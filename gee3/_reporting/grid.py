@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._errors import DataError, NotApplicableError, did_you_mean, show, show_some
+from gee3._reporting.names import as_list
 from gee3._types import FloatArray
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Grid:
     """
 
     model: "GEE3"
+    frame: pd.DataFrame
     values: dict[str, list[Any]]
     shown: list[str]
     categorical: set[str]
@@ -50,7 +52,7 @@ class Grid:
 
     def _counts(self, names: list[str]) -> pd.DataFrame:
         """How often each combination of these averaged columns occurs in the grid's rows."""
-        frame = self.model._frame
+        frame = self.frame
         for name in self.categorical.difference(self.shown):
             frame = frame[frame[name].isin(self.values[name])]
         if frame.empty:
@@ -63,13 +65,13 @@ class Grid:
         values = {name: self.values[name] for name in self.shown + averaged}
         values |= {name: levels[:1] for name, levels in self.values.items() if name not in values}
         cells = _combinations(values)
-        shares = np.ones(len(cells))
+        shares: FloatArray = np.ones(len(cells))
         counted = [name for name in averaged if name in self.categorical]
         if weights == "proportional" and counted:
             found = self._counts(counted).reindex(cells.set_index(counted).index, fill_value=0)
             shares = found.to_numpy(dtype=float)
         for name in self.categorical:
-            cells[name] = cells[name].astype(self.model._frame[name].dtype)
+            cells[name] = cells[name].astype(self.frame[name].dtype)
         design = self.model._codings["mean"].matrix(cells)
         shares = shares.reshape(len(self.index()), -1)
         return (design.reshape(-1, *shares.shape) * shares).sum(axis=2).T / shares.sum(1)[:, None]
@@ -101,17 +103,16 @@ class Grid:
         return "; ".join(f"{words} {', '.join(names)}" for words, names in parts if names)
 
 
-def _has_levels(model: "GEE3", name: str) -> bool:
+def _has_levels(model: "GEE3", column: pd.Series) -> bool:
     """Whether the formula gives each of the column's values a level."""
-    column = model._frame[name]
     return not pd.api.types.is_any_real_numeric_dtype(column) or any(
-        list(factor.variables) == [name] and len(factor.levels or ()) == column.nunique()
+        list(factor.variables) == [column.name] and len(factor.levels or ()) == column.nunique()
         for factor in model._codings["mean"].factors.values()
     )
 
 
 def _given_values(name: str, given: Any, column: pd.Series, categorical: bool) -> list[Any]:
-    values = list(given) if pd.api.types.is_list_like(given) else [given]
+    values = as_list(given)
     if not values or len(set(values)) < len(values):
         raise ValueError(f"at[{show(name)}] must hold one or more values, each once.")
     if categorical:
@@ -127,24 +128,27 @@ def _given_values(name: str, given: Any, column: pd.Series, categorical: bool) -
     return values
 
 
-def _require_formula(model: "GEE3") -> None:
-    if "mean" not in model._codings:
+def _formula_frame(model: "GEE3") -> pd.DataFrame:
+    """The rows used, for a model whose formula can be evaluated on a grid."""
+    frame = model._frame
+    if frame is None or "mean" not in model._codings:
         raise NotApplicableError(
             "Marginal means need the formula of a linear predictor, which says what the factors "
             "are. Build the model with gee3.gee, or use predict and t_test."
         )
-    rows = [0, len(model._frame) - 1]
-    again = model._codings["mean"].matrix(model._frame.iloc[rows]).T
+    rows = [0, len(frame) - 1]
+    again = model._codings["mean"].matrix(frame.iloc[rows]).T
     if not np.allclose(again, model.exog[rows], rtol=1e-8, atol=1e-10):
         raise DataError(
             "The formula uses a summary of the data, such as x.mean(), which would change on the "
             "grid of marginal means. Use center(x) or standardize(x), or add a column to the data."
         )
+    return frame
 
 
 def reference_grid(model: "GEE3", shown: list[str], at: Mapping[str, Any]) -> Grid:
     """Factors take all their levels and other columns their mean, unless `at` says otherwise."""
-    _require_formula(model)
+    frame = _formula_frame(model)
     factors = model._codings["mean"].factors.values()
     variables = list(dict.fromkeys(name for factor in factors for name in factor.variables))
     for name in [*shown, *at]:
@@ -157,9 +161,9 @@ def reference_grid(model: "GEE3", shown: list[str], at: Mapping[str, Any]) -> Gr
         raise ValueError("factors must name one or more columns, each once.")
     values, categorical = {}, set()
     for name in variables:
-        column = model._frame[name]
+        column = frame[name]
         # As in emmeans, a numeric column of two values is a factor too. `at` may give it a share.
-        if _has_levels(model, name) or (name not in at and column.nunique() <= 2):
+        if _has_levels(model, column) or (name not in at and column.nunique() <= 2):
             categorical.add(name)
         if name in at:
             values[name] = _given_values(name, at[name], column, name in categorical)
@@ -172,4 +176,4 @@ def reference_grid(model: "GEE3", shown: list[str], at: Mapping[str, Any]) -> Gr
                 )
         else:
             values[name] = [float(column.mean())]
-    return Grid(model, values, shown, categorical)
+    return Grid(model, frame, values, shown, categorical)

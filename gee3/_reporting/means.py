@@ -12,6 +12,7 @@ from gee3._errors import DataError, check_choice, show, show_some
 from gee3._reporting.contrasts import Adjustment, Method, adjusted, contrast_matrix
 from gee3._reporting.grid import Weighting, reference_grid
 from gee3._reporting.intervals import confidence, critical_value, standard_errors
+from gee3._reporting.names import as_list
 from gee3._reporting.tidy import ratio_name
 from gee3._types import FloatArray
 
@@ -30,10 +31,6 @@ class _Estimates(NamedTuple):
     ratio: str | None
     df: float
     alpha: float
-
-
-def _as_list(names: str | Sequence[str] | None) -> list[str]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
 class AnnotatedFrame(pd.DataFrame):
@@ -99,7 +96,7 @@ class MarginalMeans(AnnotatedFrame):
             ``estimate``, ``std_error``, ``df``, ``statistic``, ``pvalue``, ``conf_low`` and
             ``conf_high``, indexed by the levels of `by` and the contrast.
         """
-        source, by = self._estimates, _as_list(by)
+        source, by = self._estimates, as_list(by)
         alpha = source.alpha if alpha is None else alpha
         adjust = adjust or ("tukey" if method == "pairwise" else "sidak")
         _check_options(source, method, by, adjust, which, exponentiate)
@@ -185,7 +182,7 @@ def marginal_means(
     check_choice("weights", weights, get_args(Weighting))
     fit, response = results._fit, results._problem.settings.response
     critical, offset = critical_value(alpha, results._df), _offset(results, offset)
-    grid = reference_grid(results.model, _as_list(factors), at or {})
+    grid = reference_grid(results.model, as_list(factors), at or {})
     design, index, mean = grid.design(weights), grid.index(), fit.slices["mean"]
     gradients, covariance = design @ fit.bases["mean"].matrix, results._engine_cov[mean, mean]
     linear, errors = design @ fit.params("mean") + offset, standard_errors(gradients, covariance)

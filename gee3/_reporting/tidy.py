@@ -19,7 +19,7 @@ _LOGGED_RESPONSE = re.compile(r"(np\.|numpy\.)?log\([^()]*\)")
 
 def ratio_name(results: "GEE3Results", equation: Equation) -> str | None:
     """What the exponential of a difference on the equation's link scale is, if it is a ratio."""
-    settings = results._sums.settings
+    settings = results.model._outline.choices.settings
     if equation != "mean":
         return "scale ratio" if equation == "scale" and is_log(settings.scale_link) else None
     family, link = settings.response.family, settings.response.link
@@ -35,7 +35,7 @@ def ratio_name(results: "GEE3Results", equation: Equation) -> str | None:
 
 def warn_unless_ratio(results: "GEE3Results") -> None:
     if ratio_name(results, "mean") is None:
-        link = type(results._sums.settings.response.link).__name__
+        link = type(results._response.link).__name__
         Note(
             f"The mean has the {link} link, under which exponentiate=True gives no odds, risk or "
             "rate ratios. Those need the log or the logit link."

@@ -121,3 +121,28 @@ def test_bad_arguments_are_explained(tools, call, message):
 def test_plots_of_independence_regressions_are_refused(tools, name):
     with pytest.raises(NotImplementedError, match=f"{name} is not offered"):
         getattr(tools.fit("exchangeable"), name)("x")
+
+
+def test_a_nonlinear_mean_has_no_partial_residuals(data):
+    results = gee3.nonlinear_gee("size ~ exp(a + b * x)", "id", data, {"a": 0.0, "b": 0.0}).fit()
+    with pytest.raises(NotImplementedError, match="nonlinear"):
+        results.plot_partial_residuals("b")
+
+
+def test_visits_missed_through_dropout_stay_out_of_the_figures():
+    data = gee3.datasets.load_pigs().query("week <= 4")
+    data = data.assign(weight=data["weight"].where(data["week"] <= 1 + data["pig"] % 6))
+    results = gee3.dropout_gee(
+        "weight ~ week", "pig", data, time="week", dropout_formula="~ 0 + C(week)"
+    ).fit()
+    means = data.groupby("week")["weight"].mean()  # the weights are equal within a week
+    assert_allclose(results.plot_regressogram().axes[0].lines[1].get_ydata(), means)
+    trend = results.plot_diagnostics().axes[0].lines[2].get_ydata()
+    assert_allclose(trend, results.resid_pearson_scaled.groupby(data["week"]).mean())
+
+
+def test_too_many_pairs_are_refused_with_a_way_out(tools, data):
+    results = tools.build("exchangeable", data, max_pairs=100).fit()
+    with pytest.raises(gee3.DataError, match="more than max_pairs=100"):
+        results.plot_regressogram()
+    assert len(results.plot_regressogram(equations=["mean", "scale"]).axes) == 2

@@ -146,8 +146,8 @@ def test_categories_keep_their_order_and_stay_text_in_html():
 
 def test_the_table_says_where_the_other_columns_were_set_and_can_be_saved():
     table = pickle.loads(pickle.dumps(visits()))
-    offset = load_epilepsy()["log_base"].mean()
-    assert f"averaged over treatment; at age = 28.339; offset {offset:.5g}" in repr(table)
+    age, offset = load_epilepsy()[["age", "log_base"]].mean()
+    assert f"averaged over treatment; at age = {age:.5g}; offset {offset:.5g}" in repr(table)
     pd.testing.assert_frame_equal(table.contrasts(), visits().contrasts())
 
 

@@ -75,3 +75,10 @@ def test_the_forest_plot_draws_the_table(results):
 def test_an_intercept_is_not_called_a_ratio(results):
     label = results.plot_coefficients(exponentiate=True).axes[0].get_xlabel()
     assert label.startswith("exp(coefficient)")
+
+
+def test_the_table_and_the_plot_need_no_rows(results):
+    before = results.tidy(exponentiate=True)
+    results.remove_data()
+    assert results.tidy(exponentiate=True).equals(before)
+    assert results.plot_coefficients().axes[0].get_xlabel() == "Coefficient, Log link (95% CI)"

@@ -1,0 +1,32 @@
+"""Remake the figures of docs/checking-a-fit.md: python docs/examples/checking_figures.py.
+
+It runs the page's own code, and saves each figure under the name of its variable.
+"""
+
+import io
+import re
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+from PIL import Image
+
+DOCS = Path(__file__).resolve().parents[1]
+
+
+def main() -> None:
+    matplotlib.use("Agg")
+    page, names = (DOCS / "checking-a-fit.md").read_text(), {}
+    for block in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+        exec(block, names)
+    for name, figure in names.items():
+        if isinstance(figure, Figure):
+            image = io.BytesIO()
+            figure.savefig(image, dpi=90)
+            # A palette makes the file a third of the size.
+            small = Image.open(image).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE)
+            small.save(DOCS / "figures" / f"{name}.png", optimize=True)
+
+
+if __name__ == "__main__":
+    main()
