@@ -1,0 +1,207 @@
+"""The client's side of preparing a model: passes over the partitions that settle its coding."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gee3._design.clusters import find_clusters
+from gee3._design.coding import Coding, Factor
+from gee3._design.endog import two_levels
+from gee3._design.expressions import Value, values_of
+from gee3._design.outline import Counts
+from gee3._design.prepare import Preparation
+from gee3._design.rows import gather, no_rows
+from gee3._design.table import Table
+from gee3._design.transforms import Marked
+from gee3._design.visits import learn_grid, require_usable_time
+from gee3._errors import DataError, Note, show
+from gee3._types import EQUATION_WORDS, Equation
+from gee3.cov_struct import Stationary
+from gee3.cov_struct._base import Grid
+from gee3.distributed import _survey as survey
+from gee3.distributed._arguments import DaskArguments, partitions
+from gee3.distributed._grouping import require_whole_clusters
+from gee3.distributed._levels import is_categorical, merge
+from gee3.distributed._notes import merge_notes
+from gee3.distributed._partition import Agreement
+from gee3.distributed._pieces import Pieces
+from gee3.distributed._rowwise import count_transforms
+from gee3.distributed._survey import Census
+from gee3.distributed._transforms import learn, summarise
+
+# Each partition rounds lags by its own largest time, so one lag may come in two versions.
+_ROUNDING = 1e-6
+
+
+def _gather(n_rows: int, **arguments: Any) -> Any:
+    return gather(Table.of_columns({}, n_rows), arguments, [], [])
+
+
+def _refuse_near_levels(code: str, value: Value) -> None:
+    values = values_of(value)
+    are_numbers = values.dtype.kind == "f" and values.ndim == 1
+    if are_numbers and (np.diff(np.sort(values)) < _ROUNDING * np.abs(values).max(initial=0)).any():
+        raise DataError(
+            f"{show(code)} has levels that differ only by rounding. Round its argument, as in "
+            "C(np.round(lag(t), 6))."
+        )
+
+
+class Agreeing:
+    """`whole` prepares the model on a frame without rows, and is given levels in their place.
+
+    frames : the partitions; after the census, those with rows to fit.
+    source : the same, but not held in memory.
+    """
+
+    counts: Counts
+
+    def __init__(self, arguments: DaskArguments) -> None:
+        self.arguments = arguments
+        self.whole = whole = Preparation(replace(arguments, data=arguments.data._meta))
+        expressions = whole.expressions()
+        self.expressions = {part.code: part for part in expressions}
+        self.row_calls = {part.code: count_transforms(part) for part in expressions}
+        self.pair_calls = {code: count_transforms(part) for code, part in whole.plan.outer.items()}
+        self.frames = self.source = partitions(arguments, whole, expressions)
+        self.notes = whole.notes
+        self.codings: dict[Equation, Coding] = {}
+        self.outcome: Any = None
+
+    @property
+    def agreement(self) -> Agreement:
+        whole = self.whole
+        return Agreement(
+            replace(whole.arguments, data=None, scope={}),
+            whole.choices,
+            whole.formulas,
+            whole.plan,
+            self.expressions,
+            self.codings,
+            self.outcome,
+        )
+
+    def _learn_transforms(
+        self,
+        frames: Pieces,
+        look_at: Callable[..., Any],
+        calls: dict[str, int],
+        into: dict[str, Any],
+    ) -> None:
+        """One pass for each transform of an expression, since one may be inside another."""
+        into |= {code: replace(part, transforms=()) for code, part in into.items()}
+        for done in range(max(calls.values(), default=0)):
+            codes = [code for code, count in calls.items() if count > done]
+            found = frames.map(look_at, self.agreement, codes, summarise).collect()
+            if not any(found):
+                return  # the census will say why there are no rows
+            for code in codes:
+                learned = learn([seen[code] for seen in found if seen], code)
+                into[code] = replace(into[code], transforms=(*into[code].transforms, learned))
+
+    def _take_census(self, id_notes: list[list[Note]]) -> list[Census]:
+        """Count, warn, and keep only the partitions that have rows."""
+        found = self.frames.map(survey.take_census, self.agreement).collect()
+        places = [place for place, report in enumerate(found) if isinstance(report, Census)]
+        filled = [found[place] for place in places]
+        vacant = [report for report in found if not isinstance(report, Census)]
+        causes = list(dict.fromkeys(cause for report in vacant for cause in report.causes))
+        if not filled:
+            if not causes and any(report.dropped for report in vacant):
+                raise DataError("There are no rows to fit: none has any trials or var_weights.")
+            raise no_rows(causes)
+        self.frames, self.source = self.frames.take(places), self.source.take(places)
+        self.notes += merge_notes(id_notes + [report.notes for report in filled])
+        self.notes += [
+            Note(f"{show(code)} is not a number in a whole partition, whose rows were dropped.")
+            for code, part in self.expressions.items()
+            if show(code) in causes and not part.syntax.bare
+        ]
+        rows, dropped, clusters, smallest, largest, _ = zip(
+            *(r.counts for r in filled), strict=True
+        )
+        lost = sum(dropped) + sum(report.dropped for report in vacant)
+        self.counts = Counts(sum(rows), lost, sum(clusters), min(smallest), max(largest))
+        if self.counts.clusters == 1:
+            raise DataError(
+                f"groups (column {show(self.arguments.groups)}) has a single cluster. Standard "
+                "errors come from the variation between clusters, so there must be several."
+            )
+        return filled
+
+    def _code_rows(self, filled: list[Census]) -> None:
+        whole = self.whole
+        values = {
+            code: merge([report.factors[code] for report in filled], code)
+            for code in filled[0].factors
+        }
+        whole.rows = replace(_gather(self.counts.rows), expressions=self.expressions, values=values)
+        response, *others = (values[code] for code in whole.formulas["mean"].responses)
+        if is_categorical(response) and not others:
+            family = whole.choices.settings.response.family
+            self.outcome = two_levels(response, f"The response {show(whole.endog_name)}", family)
+        for equation in ("mean", "scale"):
+            if equation in whole.formulas:
+                self.codings[equation] = whole.coding(equation)
+                whole.check_width(self.codings[equation], EQUATION_WORDS[equation])
+
+    def _grid(self, filled: list[Census], paired: Pieces) -> Grid | None:
+        structure = self.whole.plan.structure
+        if isinstance(structure, Stationary):
+            lags = np.concatenate(paired.map(survey.distinct_lags, self.agreement).collect())
+            return Grid(lags=tuple(np.unique(lags).tolist()))
+        if not structure or structure._indexed_by != "visits":
+            return None
+        # One cluster that has every visit.
+        found = [report.times for report in filled if report.times is not None]
+        times = merge(list(found), self.arguments.time) if found else None
+        size = self.counts.largest if times is None else len(times)
+        clusters = find_clusters(_gather(size, groups=np.zeros(size), time=times))
+        require_usable_time(structure, clusters)
+        return learn_grid(structure, clusters)
+
+    def _code_pairs(self, paired: Pieces) -> Coding:
+        plan = self.whole.plan
+        assert plan.formula
+        self._learn_transforms(paired, survey.look_at_pairs, self.pair_calls, plan.outer)
+        codes, found = list(plan.outer), []
+        if codes:
+            looked = paired.map(survey.look_at_pairs, self.agreement, codes, survey.specimen_of)
+            found = looked.collect()
+        values = {code: merge([seen[code] for seen in found], code) for code in codes}
+        for code, value in values.items():
+            _refuse_near_levels(code, value)
+        return Coding.learn(plan.formula, plan.outer, values)
+
+    def _plan_correlation(self, filled: list[Census]) -> None:
+        whole, spans = self.whole, np.array([report.span for report in filled])
+        whole.limit_order(int(np.ptp(spans)))
+        levels = {
+            code: Factor.learn(
+                self.expressions[code], Marked(merge([r.paired[code] for r in filled], code))
+            )
+            for code in filled[0].paired
+        }
+        inputs = {code: self.expressions[code] for code in whole.plan.inputs}
+        whole.plan = replace(whole.plan, inputs=inputs, levels=levels)
+        paired = self.frames.take(k for k, report in enumerate(filled) if report.counts.largest > 1)
+        if not len(paired) and (whole.plan.formula or isinstance(whole.plan.structure, Stationary)):
+            raise DataError(
+                "The correlation model has no pairs of rows behind it: every cluster has one row. "
+                "Check `groups`."
+            )
+        whole.plan = replace(whole.plan, grid=self._grid(filled, paired))
+        if whole.plan.formula:
+            coding = self._code_pairs(paired)
+            whole.plan = replace(whole.plan, coding=coding)
+
+    def run(self) -> None:
+        self.frames = self.frames.persist()
+        groups, shuffled = self.arguments.groups, self.arguments.shuffle
+        id_notes = [] if shuffled else require_whole_clusters(self.frames, groups)
+        self._learn_transforms(self.frames, survey.look_at_rows, self.row_calls, self.expressions)
+        filled = self._take_census(id_notes)
+        self._code_rows(filled)
+        self._plan_correlation(filled)

@@ -1,0 +1,105 @@
+"""Brings each cluster into one partition, or checks that this is so already."""
+
+import pickle
+from collections.abc import Collection
+from dataclasses import replace
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from gee3._design.clusters import label_notes
+from gee3._design.columns import Column, as_categorical, as_float, missing, plain, take
+from gee3._errors import DataError, Note, show
+from gee3.distributed._pieces import Pieces
+
+
+def _id_hashes(ids: Column) -> NDArray[np.uint64]:
+    """Equal for equal ids, whatever dtype a partition has them in.
+
+    Text is hashed without case and outer spaces, so that look-alikes meet and get their warning.
+    """
+    if isinstance(ids, pd.Categorical):
+        if ids.categories.dtype.kind in "biufmM":
+            return _id_hashes(plain(ids.categories))[ids.codes]
+        folded = [str(label).strip().casefold() for label in ids.categories.tolist()]
+        return pd.util.hash_array(np.array(folded, dtype=object), categorize=False)[ids.codes]
+    if ids.dtype.kind in "biu":
+        return pd.util.hash_array(ids.astype(np.int64))
+    numbers = as_float(ids, "groups", dates=True)
+    whole = (numbers == numbers.round()) & (np.abs(numbers) < 2.0**63)
+    keys = np.where(whole, np.where(whole, numbers, 0).astype(np.int64), numbers.view(np.int64))
+    return pd.util.hash_array(keys)
+
+
+def _with_ids(ids: Column) -> NDArray[np.intp] | slice:
+    gaps = missing(ids)
+    return slice(None) if gaps is None else (~gaps).nonzero()[0]
+
+
+def _parcels(targets: list[int], source: int, contents: list[bytes]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "target": np.array(targets, dtype=np.int64),
+            "source": np.full(len(targets), source, dtype=np.int64),
+            "rows": pd.array(contents, dtype=pd.ArrowDtype(pa.large_binary())),
+        }
+    )
+
+
+def _pack(
+    frame: pd.DataFrame, source: int, groups: str, count: int, ids: Collection[str]
+) -> pd.DataFrame:
+    """A parcel of rows for each partition that this one sends some to.
+
+    The rows travel pickled, because Dask's shuffle would cast them to the dtypes that it expects.
+    """
+    labels = plain(frame[groups])
+    known = _with_ids(labels)
+    targets = np.full(len(frame), source)  # rows without an id stay, to be counted as dropped
+    targets[known] = _id_hashes(take(labels, known)) % np.uint64(count)
+    # Each parcel would otherwise carry all the categories.
+    frame = frame.astype({name: object for name in ids if frame[name].dtype == "category"})
+    parts = list(frame.groupby(targets))
+    return _parcels([key for key, _ in parts], source, [pickle.dumps(rows) for _, rows in parts])
+
+
+def _unpack(parcels: pd.DataFrame) -> pd.DataFrame:
+    """The rows in the order that they had in the whole frame, which may stand for time."""
+    parts = [pickle.loads(rows) for rows in parcels.sort_values("source")["rows"]]
+    return pd.concat(parts) if parts else pd.DataFrame()
+
+
+def regroup(frames: Pieces, groups: str, ids: Collection[str] = ()) -> Pieces:
+    """As many partitions, of whole clusters. `ids` are columns whose categories need no order."""
+    count = len(frames)
+    if count == 1:
+        return frames
+    packed = frames.map_numbered(_pack, groups, count, ids)
+    parcels = dd.from_delayed(packed.values, _parcels([], 0, []), verify_meta=False)
+    delivered = parcels.set_index("target", divisions=[*range(count), count - 1])
+    return replace(frames, values=list(delivered.to_delayed())).map(_unpack)
+
+
+def _distinct_ids(frame: pd.DataFrame, groups: str) -> pd.DataFrame:
+    return frame[[groups]].drop_duplicates()
+
+
+def _check_ids(frame: pd.DataFrame, groups: str) -> list[Note]:
+    ids = plain(frame[groups]) if len(frame) else np.empty(0)
+    ids = as_categorical(take(ids, _with_ids(ids)))
+    split = pd.Index(ids.codes).duplicated()
+    if split.any():
+        raise DataError(
+            f"Cluster {show(ids[split.argmax()])} of column {show(groups)} lies in several "
+            "partitions, although shuffle=False says that none does. Leave shuffle out."
+        )
+    return label_notes(ids.categories, f"groups (column {show(groups)})") if len(ids) else []
+
+
+def require_whole_clusters(frames: Pieces, groups: str) -> list[list[Note]]:
+    """Raise a DataError for a split cluster. Only ids move, and only between workers."""
+    ids = regroup(frames.map(_distinct_ids, groups), groups, [groups])
+    return ids.map(_check_ids, groups).collect()

@@ -1,0 +1,174 @@
+"""Proves that an expression gives each row a value that no other row affects.
+
+The expression, with any function of the user's that it calls, is run on stand-ins for its columns
+that allow only operations known to go row by row. A trial on real rows could pass by chance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from gee3._design.expressions import Expression, values_of
+from gee3._design.table import Table
+from gee3._errors import DataError, show
+from gee3.distributed._transforms import read_call
+
+_METHODS = {
+    *("abs", "round", "clip", "between", "where", "mask", "astype", "to_numpy", "copy"),
+    *("isna", "isnull", "notna", "notnull", "fillna"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "add", "sub", "mul", "div", "floordiv", "mod", "pow"),
+}
+# Their arguments are tables of values, and not one value for each row.
+_LOOKUPS = {"isin", "map", "replace", "apply"}
+_FILLS_FROM_NEIGHBOURS = {"method", "limit"}
+_ACCESSORS_ACROSS_ROWS = {"cat", "get_dummies", "split", "rsplit", "freq"}
+_FUNCTIONS = {np.clip, np.round, np.around, np.nan_to_num, np.where, np.isclose}
+_FUNCTIONS_OF_LISTS = {np.select, np.column_stack}
+_NUMPY_LOOKUPS = {np.isin, np.digitize, np.interp}
+
+
+class _AcrossRowsError(DataError):
+    """Its message names an operation that may look at several rows."""
+
+
+def _refuse(operation: str) -> NoReturn:
+    raise _AcrossRowsError(operation)
+
+
+def _refusal(operation: str) -> Callable[..., Any]:
+    return lambda *args, **kwargs: _refuse(operation)
+
+
+def _rowwise(*args: Any, **kwargs: Any) -> "_Column":
+    """The result of an operation whose operands must be columns or single values."""
+    if _FILLS_FROM_NEIGHBOURS & kwargs.keys():
+        _refuse("filling from other rows")
+    for operand in (*args, *kwargs.values()):
+        if not isinstance(operand, _Column) and (
+            pd.api.types.is_list_like(operand) or (callable(operand) and type(operand) is not type)
+        ):
+            _refuse("an operand that is neither a column nor a single value")
+    return _Column()
+
+
+def _lookup(*args: Any, **kwargs: Any) -> "_Column":
+    if any(isinstance(operand, _Column) for operand in (*args, *kwargs.values())):
+        _refuse("looking values up in a column")
+    return _Column()
+
+
+class _Column(NDArrayOperatorsMixin):
+    """Stands for a column, and for whatever is computed from columns row by row."""
+
+    __array__ = _refusal("a function that takes the column as a whole")
+    __len__ = __iter__ = __contains__ = __array__
+    __bool__ = _refusal("a condition on the whole column (for one on each row, use np.where)")
+    __getitem__ = _refusal("indexing")
+    __round__ = _rowwise
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
+        if method != "__call__" or ufunc.signature:
+            _refuse(f"np.{ufunc.__name__}{'' if method == '__call__' else f'.{method}'}()")
+        return _rowwise(*args)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function in _FUNCTIONS and (function is not np.where or len(args) == 3):
+            return _rowwise(*args, **kwargs)
+        if function in _FUNCTIONS_OF_LISTS:
+            return _rowwise(*(part for parts in args[:2] for part in parts), *args[2:], **kwargs)
+        if function in _NUMPY_LOOKUPS:
+            return _lookup(*args[1:], **kwargs)
+        _refuse(f"np.{function.__name__}()")
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in ("str", "dt"):
+            return _Accessed()
+        if name == "values":
+            return self
+        if name not in _METHODS | _LOOKUPS:
+            _refuse(f".{name}")
+        return _lookup if name in _LOOKUPS else _rowwise
+
+
+class _Accessed(_Column):
+    """``.str`` or ``.dt``, or a member of them, which may be a column or a method."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _ACCESSORS_ACROSS_ROWS:
+            _refuse(f".{name}")
+        is_column = name.startswith("_") or not (
+            hasattr(pd.Series.str, name) or hasattr(pd.Series.dt, name)
+        )
+        return super().__getattr__(name) if is_column else self
+
+    def __call__(self, *args: Any, **kwargs: Any) -> _Column:
+        return _lookup(*args, **kwargs)
+
+    def __getitem__(self, key: Any) -> _Column:
+        return _Column()
+
+
+def _cut(x: Any, bins: Any, *args: Any, **kwargs: Any) -> _Column:
+    if not isinstance(bins, _Column) and np.ndim(bins) == 0:
+        _refuse("pd.cut() with a number of bins, and not their edges,")
+    return _lookup(bins, *args, **kwargs)
+
+
+# pandas' functions do not defer to a stand-in as NumPy's do, so they need stand-ins of their own.
+_PANDAS = {"cut": _cut, "qcut": _refusal("pd.qcut()")} | dict.fromkeys(
+    ("isna", "isnull", "notna", "notnull", "to_numeric"), _rowwise
+)
+
+
+def _stand_in(value: Any) -> Any:
+    if value is pd:
+        return SimpleNamespace(**vars(pd) | _PANDAS)
+    return next((_PANDAS[name] for name in _PANDAS if value is getattr(pd, name)), value)
+
+
+class _Columns(Table):
+    def column(self, name: str, where: str = "") -> Any:
+        return _Column()
+
+    def series(self, name: str, floats: bool = False) -> Any:
+        return _Column()
+
+
+@dataclass(frozen=True)
+class _Traced(Expression):
+    def _on_rows(self, value: Any, table: Table) -> Any:
+        return value
+
+
+def count_transforms(expression: Expression) -> int:
+    """How many stateful transforms it calls. Raises a DataError unless partitions can agree."""
+    kinds = []
+
+    def stateful(kind: type) -> Callable[..., Any]:
+        def call(*args: Any, **kwargs: Any) -> _Column:
+            x, options = read_call(kind, args, kwargs, expression.code)
+            _rowwise(x)
+            kinds.append(kind)
+            return _lookup(**options)
+
+        return call
+
+    names = {name: _stand_in(value) for name, value in expression.names.items()}
+    traced = _Traced(expression.code, expression.variables, names, expression.pairwise)
+    try:
+        if not isinstance(values_of(traced.run(_Columns(pd.DataFrame()), stateful)), _Column):
+            _refuse("a value that comes from no column")
+    except _AcrossRowsError as operation:
+        raise DataError(
+            f"{show(expression.code)} cannot be evaluated on a Dask frame: it uses {operation}, "
+            "which may give each partition an answer of its own. Add the result to the frame as a "
+            "column, or use center(), standardize() or poly(), which learn from all partitions."
+        ) from None
+    return len(kinds)

@@ -1,0 +1,154 @@
+"""The solver's sums, over batches that stay on the workers."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from gee3._design.outline import Outline
+from gee3._engine.basis import Basis, triangular_factor
+from gee3._engine.design import Design
+from gee3._engine.problem import Problem, Share, Sums, add_shares, design_factors, make_bases
+from gee3._engine.state import State
+from gee3._errors import DataError, Note
+from gee3._types import Equation, FloatArray
+from gee3.distributed._agreeing import Agreeing
+from gee3.distributed._notes import merge_notes
+from gee3.distributed._partition import Agreement, Partition
+from gee3.distributed._pieces import Pieces
+from gee3.distributed._separation import find_separation
+
+Factors = dict[Equation, tuple[FloatArray, int]]
+
+
+class HeldProblem(Problem):
+    """A partition's problem, which keeps only its batches and tells Dask how large they are."""
+
+    def __init__(self, design: Design, bases: dict[Equation, Basis], own_cells: bool) -> None:
+        super().__init__(design, bases, own_cells)
+        del self.design
+        for batch in self.batches:
+            if batch.pairs:
+                _ = batch.pairs.weight_sums  # it is cached, so it must be counted
+        buffers: list[Any] = []
+        rest = cloudpickle.dumps(self.batches, protocol=5, buffer_callback=buffers.append)
+        self.n_bytes = len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+    def __sizeof__(self) -> int:
+        """Dask moves a value to disk only if it knows the value's size."""
+        return self.n_bytes
+
+
+class _Designed(NamedTuple):
+    design: Design
+    outline: Outline
+
+
+def _designed(frame: pd.DataFrame, agreement: Agreement) -> _Designed:
+    part = Partition(frame, agreement)
+    part.read_rows()
+    part.notes.clear()  # the census has reported them
+    correlation, mean, scale = part.correlation(), part.mean(), part.scale()
+    design = part.design(mean, scale, correlation)
+    return _Designed(design, part.outline(mean, scale, design))
+
+
+class _Factored(NamedTuple):
+    factors: Factors
+    notes: list[list[Note]]
+
+
+def _factor(frame: pd.DataFrame, agreement: Agreement) -> _Factored:
+    design, outline = _designed(frame, agreement)
+    return _Factored(design_factors(design), [list(outline.notes)])
+
+
+def _join_factors(parts: list[_Factored]) -> _Factored:
+    factors = {}
+    for equation in parts[0].factors:
+        triangles, counts = zip(*(part.factors[equation] for part in parts), strict=True)
+        factors[equation] = triangular_factor(np.vstack(triangles).T), sum(counts)
+    return _Factored(factors, [notes for part in parts for notes in part.notes])
+
+
+def _describe(
+    frame: pd.DataFrame, agreement: Agreement, factors: Factors
+) -> tuple[Outline, dict[str, Any]]:
+    """The outline and the attributes of `Sums`, which but for counts are those of any partition."""
+    design, outline = _designed(frame, agreement)
+    problem = Problem(design, make_bases(design, factors))
+    return outline, {name: getattr(problem, name) for name in Sums.__annotations__}
+
+
+def _hold(
+    frame: pd.DataFrame, agreement: Agreement, bases: dict[Equation, Basis], own_cells: bool
+) -> HeldProblem:
+    return HeldProblem(_designed(frame, agreement).design, bases, own_cells)
+
+
+def _share(problem: HeldProblem, share: Callable[..., Any], args: Any) -> tuple[Any, int]:
+    try:
+        return problem.total(share, *args), problem.n_rows
+    finally:
+        problem.forget()  # Dask would not know of what the batches remember
+
+
+def _add(parts: list[tuple[Any, int]]) -> tuple[Any, int]:
+    shares, counts = zip(*parts, strict=True)
+    with np.errstate(all="ignore"):  # the algebra checks its own ranges
+        return add_shares(shares), sum(counts)
+
+
+class DaskSums(Sums):
+    """`source` can make the partitions' frames again; `problems` are held by the workers."""
+
+    source: Pieces
+    agreement: Agreement
+    problems: Pieces
+
+    def total(self, share: Callable[..., Share], *args: Any) -> Share:
+        total, n_rows = self.problems.map(_share, share, args).reduce(_add).single()
+        if n_rows != self.n_rows:
+            raise DataError(
+                f"The Dask frame had {self.n_rows:,} rows to fit, and has {n_rows:,} now that it "
+                "was computed again. Its files must not change, and any sampling needs a seed."
+            )
+        return total
+
+    def by_single_pairs(self) -> Self:
+        """Its problems are large, so each is made for one sum and then let go."""
+        sums = copy(self)
+        sums.problems = self.source.map(_hold, self.agreement, self.bases, True)
+        return sums
+
+    def separation(self, state: State) -> tuple[list[int], bool]:
+        return find_separation(self.problems, state, self.bases["mean"])
+
+
+def distribute(agreeing: Agreeing) -> tuple[Outline, DaskSums]:
+    """Find the engine's coordinates from all partitions, and leave each one's problem in them."""
+    frames, agreement, counts = agreeing.frames, agreeing.agreement, agreeing.counts
+    factors, notes = frames.map(_factor, agreement).reduce(_join_factors).single()
+    agreeing.notes += merge_notes(notes)
+    if not factors["mean"][1]:
+        raise DataError("weights is zero in every row, so there are no rows to fit.")
+    outline, attributes = frames.take([0]).map(_describe, agreement, factors).single()
+    sums = DaskSums()
+    vars(sums).update(attributes, n_rows=counts.rows, n_clusters=counts.clusters)
+    sums.source, sums.agreement = agreeing.source, agreement
+    sums.problems = frames.map(_hold, agreement, sums.bases, False).persist()
+    # The client's own objects, since the user's functions come back from a worker as copies.
+    outline = replace(
+        outline,
+        choices=agreement.choices,
+        codings=outline.codings | agreeing.codings,
+        plan=agreement.plan,
+        counts=counts._replace(constraints=outline.counts.constraints),
+        labelled=True,
+        notes=tuple(agreeing.notes),
+    )
+    return outline, sums
