@@ -20,7 +20,6 @@ from gee3._errors import DataError, FitError, Note
 from gee3._selection.criteria import Evidence
 from gee3._selection.information import (
     Parts,
-    by_single_pairs,
     covariance,
     fitted_scale,
     lic_parts,
@@ -156,7 +155,7 @@ class Family:
 
     @cached_property
     def _single_pairs(self) -> Problem:
-        return by_single_pairs(self.problem)
+        return self.problem.by_single_pairs()
 
     def information(self, equation: Equation, state: State) -> Information:
         """At a state of the full model, and for the mean under the full fit's scale."""

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.linalg import block_diag
 
 from gee3._engine.covariance import residual_clusters
 from gee3._engine.fit import Fit, free_equations, totals
-from gee3._engine.linalg import invert
+from gee3._engine.linalg import block_diagonal, invert
 from gee3._engine.problem import Problem
 from gee3._engine.signals import OutOfRange, Singular
 from gee3._engine.state import State
@@ -61,7 +60,7 @@ def _contrasts(state: State, free: tuple[Equation, ...], subspace: Subspace) -> 
     for equation in free:
         directions = subspace.get(equation, np.eye(len(state[equation])))
         blocks.append(np.linalg.qr(directions, "complete")[0][:, directions.shape[1] :].T)
-    return block_diag(*blocks)
+    return block_diagonal(blocks)
 
 
 def _chi2(contrasts: FloatArray, estimate: FloatArray, cov: FloatArray, n_clusters: int) -> float:

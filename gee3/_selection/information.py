@@ -9,7 +9,6 @@ import pandas as pd
 from gee3._engine.covariance import ESTIMATORS, Source
 from gee3._engine.fit import Fit
 from gee3._engine.information import Information, information
-from gee3._engine.problem import Problem, Sums
 from gee3._errors import DataError, NotApplicableError, check_choice, show
 from gee3._selection.nesting import embed
 from gee3._selection.rows import model_of, require_fit, require_same_rows, same_variance
@@ -98,11 +97,6 @@ def given_scale(results: "GEE3Results", scale: Any) -> Scale:
     return values if values.ndim else float(values)
 
 
-def by_single_pairs(problem: Problem) -> Problem:
-    """The problem with each pair in a cell of its own, as the correlation's QIC needs."""
-    return Problem(problem.design, problem.bases, own_cells=True)
-
-
 def covariance(source: Source, cov_type: str) -> FloatArray:
     """The joint covariance of one type, in the engine's coordinates."""
     check_choice("cov_type", cov_type, ESTIMATORS)
@@ -129,7 +123,7 @@ def qic_parts(
     cov = covariance(Source(fit, lambda: results._problem), cov_type)
 
     def totals(phi: Scale) -> Information:
-        sums: Sums = by_single_pairs(results._problem) if equation == "corr" else results._sums
+        sums = results._sums.by_single_pairs() if equation == "corr" else results._sums
         return sums.total(information, fit.state, equation, saturated_term, phi)
 
     if scale is not None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gee3._engine.fit import Fit
-from gee3._engine.linalg import unit_scale
+from gee3._engine.linalg import block_diagonal, unit_scale
 from gee3._engine.signals import OutOfRange
 from gee3._progress import progress
 from gee3._selection.candidates import Family, span_of
@@ -61,12 +61,7 @@ class Approximation:
 
     def __call__(self, choice: Choice) -> float:
         fit, at = self.fit, span_of(self.fit, self.solved)
-        blocks = [self.space.directions(equation, choice) for equation in self.solved]
-        basis = np.zeros((len(self.metric), sum(block.shape[1] for block in blocks)))
-        row = column = 0
-        for block in blocks:
-            basis[row : row + len(block), column : column + block.shape[1]] = block
-            row, column = row + len(block), column + block.shape[1]
+        basis = block_diagonal([self.space.directions(name, choice) for name in self.solved])
         reduced = basis.T @ fit.slope[at, at]
         # The candidate's estimate is this linear map of the full model's.
         projection = basis @ np.linalg.solve(reduced @ basis, reduced)

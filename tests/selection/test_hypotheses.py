@@ -105,3 +105,17 @@ def test_what_cannot_be_tested(fit, full, visits):
         moments.anova(equation="corr")
     with pytest.raises(NotImplementedError, match="constrained mean"):
         fit("y ~ x + noise", constraint=(np.array([[0.0, 1, 1]]), np.ones(1))).anova()
+
+
+def test_nested_nonlinear_means(visits):
+    frame = visits.assign(y=visits["y"] + 3 * np.exp(0.7 * visits["x"]))
+    small, large = (
+        gee3.nonlinear_gee(formula, "id", frame, start=start, cov_struct="ar1").fit(ctol=1e-10)
+        for formula, start in (
+            ("y ~ c * exp(k * x)", {"c": 4, "k": 0.7}),
+            ("y ~ a + exp(log_c + k * x)", {"a": 0, "log_c": 1.4, "k": 0.7}),
+        )
+    )
+    assert gee3.anova(small, large)["statistic"] == pytest.approx(large.tvalues["a"] ** 2)
+    with pytest.raises(NotImplementedError, match="nonlinear mean"):
+        gee3.select(large)

@@ -112,3 +112,14 @@ def test_array_models(visits):
     exog = np.column_stack([visits["noise"], np.ones(320), visits["x"]])
     best = gee3.select(gee3.GEE3(visits["y"].to_numpy(), exog, visits["id"].to_numpy()).fit()).best
     assert best.params == pytest.approx(np.linalg.lstsq(exog[:, 1:], visits["y"])[0])
+
+
+def test_dropout_weights(visits):
+    stays = np.random.default_rng(0).integers(1, 6, 80).repeat(4)
+    frame = visits.assign(y=visits["y"].mask(visits["t"] > stays))
+    small, large = (
+        gee3.dropout_gee(formula, "id", frame, time="t", dropout_formula="~ previous(y)").fit()
+        for formula in ("y ~ x", "y ~ x + arm")
+    )
+    table = gee3.select(large, keep="x").table.set_index("mean")
+    assert table.loc["x", "value"] == pytest.approx(small.lic(large))
