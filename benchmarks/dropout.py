@@ -100,7 +100,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mechanism", choices=MECHANISMS, default="threshold")
     parser.add_argument("--subjects", type=int, default=1000)
-    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--replicates", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     study(options.mechanism, options.subjects, options.replicates, options.seed)

@@ -159,8 +159,9 @@ def read_attendance(rows: Rows, responses: Iterable[Expression]) -> Attendance:
     blank = missing(groups)
     if len(dropped) and (blank is None or not blank.all()):
         first = 0 if blank is None else blank.argmin()
+        label = show(np.asarray(groups, dtype=object)[first])
         raise DataError(
-            f"Cluster {show(np.asarray(groups)[first])} has no value of {rows.labels['time']} in row "
+            f"Cluster {label} has no value of {rows.labels['time']} in row "
             f"{show(rows.table.frame.index[dropped[first]])}, so its visits cannot be put in "
             "order. Give a missed visit its planned time."
         )

@@ -23,8 +23,9 @@ from gee3._engine.fit import Fit
 from gee3._errors import DataError, Note, check_choice, show
 from gee3._types import BoolArray, FloatArray
 
-# A weight this many times the average draws a warning.
-_EXTREME = 10
+# A weight this many times the average draws a warning. Those of clusters are always more spread
+# out, because to leave at a given visit is rare.
+_EXTREME = {"observations": 10, "clusters": 20}
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,6 @@ class DropoutPreparation(Preparation):
         self.notes += [
             note._replace(message=f"In the dropout model: {note.message}")
             for note in staying.warnings()
-            if note not in self.notes
         ]
         weighting = Weighting(
             staying.model._design,
@@ -195,7 +195,7 @@ class DropoutPreparation(Preparation):
         counted = self.observed if weighting.level == "observations" else weighting.visit == 0
         uncapped = weighting.uncapped(params)[counted]
         weights = np.minimum(uncapped, weighting.max_weight)
-        if weights.max() > _EXTREME * weights.mean():
+        if weights.max() > _EXTREME[weighting.level] * weights.mean():
             row = np.flatnonzero(counted)[weights.argmax()]
             self.notes.append(
                 Note(

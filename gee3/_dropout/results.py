@@ -104,9 +104,9 @@ class DropoutResults(GEE3Results):
             coefficient_table(self.dropout_results._estimates, alpha, title),
         ]
         note = (
-            f"The {outline.level} are weighted for dropout, by {weights.least:.3g} to "
+            f"The dropout weights of the {outline.level} range from {weights.least:.3g} to "
             f"{weights.most:.3g} (median {weights.median:.3g})."
         )
         if weights.capped:
             note += f" {weights.capped} weights were cut to max_weight, which leaves some bias."
-        return tables, [f"{note} Standard errors allow for the estimation of the weights."]
+        return tables, [f"{note} Standard errors allow for their estimation."]

@@ -27,6 +27,8 @@ from gee3._statsmodels.model import GEE3
 
 # Each coefficient takes about one cluster's share out of the sandwich.
 _CLUSTERS_PER_COEFFICIENT = 3
+# In log odds of staying.
+_NO_CHANCE = -10.0
 _WHERE = "dropout_formula"
 _REMEDY = (
     f"{_WHERE} needs its covariates up to the first missed visit. Fill them in, or use values "
@@ -60,6 +62,9 @@ class _Previous(ast.NodeTransformer):
 
 
 class _StayingPreparation(Preparation):
+    def check_clusters(self) -> None:
+        """The main model has checked them."""
+
     def mean(self) -> Regression:
         """Coefficients are named as the user wrote them, without the ``Q()`` around a lag."""
         mean = super().mean()
@@ -98,6 +103,15 @@ class Staying(NamedTuple):
         )
         if self.fit.trouble and not self.notes:
             notes.append(Note(f"It did not converge: {self.fit.trouble}.", ConvergenceWarning))
+        if (doomed := self.model._design.mean.value(self.fit.params("mean")) < _NO_CHANCE).any():
+            label = self.model._prepared.clusters.label_of(int(doomed.argmax()))
+            notes.append(
+                Note(
+                    f"{doomed.sum()} visits, such as one of cluster {label}, had no chance of "
+                    "being attended. No observed visit can stand in for them, so the weighted fit "
+                    "may still be biased."
+                )
+            )
         if n < _CLUSTERS_PER_COEFFICIENT * size:
             notes.append(
                 Note(

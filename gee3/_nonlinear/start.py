@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.optimize import least_squares
 
 from gee3._engine.basis import Basis, constrained_basis, orthonormal_basis, triangular_factor
 from gee3._engine.design import Design
+from gee3._engine.predictor import take_rows
 from gee3._engine.response import Response, inverse_link, is_identity, root_variance
 from gee3._engine.signals import OutOfRange
 from gee3._engine.weights import weighted
@@ -21,6 +23,8 @@ from gee3._types import BoolArray, FloatArray
 # A curve's grid of shapes is tried on this many rows, and its best few points are improved.
 _GRID_ROWS = 600
 _CANDIDATES = 4
+# A sample of this many rows brings a start close enough for scoring.
+_SAMPLE_ROWS = 20_000
 _EVALUATIONS = 100
 
 
@@ -42,6 +46,19 @@ class _Rows:
     @property
     def centre(self) -> float:
         return float(np.average(self.endog, weights=self.weights))
+
+    @cached_property
+    def sample(self) -> "_Rows":
+        counted = np.flatnonzero(self.weights)
+        if len(counted) <= _SAMPLE_ROWS:
+            return self
+        rows = np.random.default_rng(0).choice(counted, _SAMPLE_ROWS, replace=False)
+        mean = replace(
+            self.mean,
+            covariates=self.mean.covariates[:, rows],
+            offset=take_rows(self.mean.offset, rows),
+        )
+        return replace(self, mean=mean, endog=self.endog[rows], weights=self.weights[rows])
 
     def improved(self, params: FloatArray) -> tuple[float, FloatArray]:
         """The least weighted sum of squares near `params`, and where it lies.
@@ -77,6 +94,8 @@ class _Rows:
 
     def flaw(self, params: FloatArray, names: tuple[str, ...]) -> str | None:
         """Why scoring cannot set out from `params`, if it cannot."""
+        if self.invalid(params).any():
+            return "some rows have no valid mean"
         if self.constrained:  # the engine checks the directions that are free
             return None
         jacobian = self.mean.jacobian(params)
@@ -133,12 +152,14 @@ def _self_start(expression: Expression, rows: _Rows) -> FloatArray:
     name, size = expression.curve, len(expression.parameters)
     assert name
     covariates = rows.mean.covariates
-    if not len(covariates) or np.unique(covariates, axis=1).shape[1] < size:
+    if not len(covariates) or len(np.unique(covariates[-1])) < size:
         raise DataError(f"{name} needs at least {size} distinct values of its input.")
+    if not np.ptp(rows.endog):
+        raise DataError(f"The response is {show(rows.endog[0])} in every row, so it has no curve.")
     found = []
-    for point in _grid_points(expression, rows):
+    for point in _grid_points(expression, rows.sample):
         if np.isfinite(point).all() and not rows.invalid(point).any():
-            found.append((*rows.improved(point), point))
+            found.append((*rows.sample.improved(point), point))
             if len(found) == _CANDIDATES:
                 break
     for _, *points in sorted(found, key=lambda entry: entry[0]):
@@ -146,7 +167,7 @@ def _self_start(expression: Expression, rows: _Rows) -> FloatArray:
             if not rows.flaw(point, expression.parameters):
                 return np.array(CURVES[name].convention(*point))
     raise FitError(
-        f"{name} found no starting values that give every row a mean in the family's range. "
+        f"{name} found no starting values that give every row a valid mean in the family's range. "
         "Plot the data against the curve, and pass start."
     )
 
@@ -166,7 +187,7 @@ def _from_user(expression: Expression, rows: _Rows, start: FloatArray, labels: A
             f"{show(labels[first])}, and {invalid.sum()} of {len(eta)} rows have no valid mean. "
             "Choose another start."
         )
-    better = rows.improved(start)[1]
+    better = rows.sample.improved(start)[1]
     if not (flaw := rows.flaw(better, names)):
         return better
     if not rows.flaw(start, names):

@@ -195,6 +195,12 @@ def test_an_extreme_weight_draws_a_warning_until_it_is_capped(trial):
     assert "3 weights were cut to max_weight" in " ".join(str(capped.summary()).split())
 
 
-def test_a_dropout_model_too_large_for_the_clusters(trial):
-    with pytest.warns(gee3.DataWarning, match="6 coefficients for 17 clusters"):
-        build(trial[trial.subject < 17], "~ poly(x, 3) + visit + arm")
+@pytest.mark.filterwarnings("ignore:In the dropout model.*separation")
+def test_dropout_models_that_cannot_be_trusted(trial):
+    attended = trial.groupby("subject").y.count()
+    few = attended.groupby(attended).head(2).index
+    with pytest.warns(gee3.DataWarning, match="3 coefficients for 8 clusters"):
+        build(trial[trial.subject.isin(few)], "~ x + visit", cov_struct="independence")
+    data = trial.assign(moved=trial.y.isna() & (trial.arm == 1))
+    with pytest.warns(gee3.DataWarning, match="had no chance of being attended"):
+        build(data, "~ moved")

@@ -24,7 +24,7 @@ def test_the_summary_shows_the_pattern_the_dropout_model_and_the_weights(trial):
     for visits, count in trial.groupby("subject").y.count().value_counts().items():
         assert f"{visits} of 4 {count} {count / 0.8:.1f}" in text
     assert f"previous(y) {results.dropout_results.params['previous(y)']:.4f}" in text
-    assert f"by 1 to {weights.max():.3g} (median {weights[weights > 0].median():.3g})" in text
+    assert f"from 1 to {weights.max():.3g} (median {weights[weights > 0].median():.3g})" in text
     assert results.nobs == trial.y.count()
 
 

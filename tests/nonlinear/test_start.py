@@ -52,6 +52,13 @@ def test_a_simulated_truth_is_recovered(name, family):
     assert_recovers(model.fit(), REFERENCE[name]["truth"])
 
 
+def test_large_data_start_from_a_sample():
+    data, errors = simulated("SSfpl", clusters=900)
+    data["y"] = data.mu + errors
+    model = gee3.nonlinear_gee(f"y ~ {REFERENCE['SSfpl']['call']}", "id", data)
+    assert_recovers(model.fit(), REFERENCE["SSfpl"]["truth"])
+
+
 def test_a_curve_on_the_scale_of_a_link_with_exposure():
     data, _ = simulated("SSasymp")
     rng = np.random.default_rng(0)
