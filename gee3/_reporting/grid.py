@@ -148,6 +148,8 @@ def _formula_frame(model: "GEE3") -> pd.DataFrame:
 
 def reference_grid(model: "GEE3", shown: list[str], at: Mapping[str, Any]) -> Grid:
     """Factors take all their levels and other columns their mean, unless `at` says otherwise."""
+    if not isinstance(at, Mapping):
+        raise TypeError(f"at must be a dict such as {{'age': [20, 40]}}, not {show(at)}.")
     frame = _formula_frame(model)
     factors = model._codings["mean"].factors.values()
     variables = list(dict.fromkeys(name for factor in factors for name in factor.variables))

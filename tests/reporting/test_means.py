@@ -178,3 +178,14 @@ def test_a_model_of_arrays_is_refused():
     results = gee3.GEE3(data["weight"], data[["week"]], data["pig"]).fit()
     with pytest.raises(NotImplementedError, match="need the formula"):
         results.marginal_means("week")
+
+
+def test_at_must_be_a_dict():
+    with pytest.raises(TypeError, match="at must be a dict"):
+        seizures().marginal_means("treatment", "visit")
+
+
+def test_a_summary_of_the_data_in_the_formula_is_refused():
+    results = gee3.gee("weight ~ I(week - week.mean())", "pig", load_pigs()).fit()
+    with pytest.raises(gee3.DataError, match=r"Use center\(x\)"):
+        results.marginal_means("week", {"week": 12})
