@@ -37,7 +37,7 @@ def correlation_matrices(rho: FloatArray, size: int) -> FloatArray:
 
 def _lift(matrices: FloatArray, floor: float) -> tuple[FloatArray, FloatArray]:
     """Lift eigenvalues below the floor in place. Returns the matrices and their old least ones."""
-    stack = matrices.transpose(2, 0, 1)
+    stack = matrices.clip(-1, 1, out=matrices).transpose(2, 0, 1)
     least = np.linalg.eigvalsh(stack)[:, 0]
     low = least < floor
     if low.any():

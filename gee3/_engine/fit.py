@@ -207,9 +207,8 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
         history,
         _trouble(solution, options),
     )
-    with np.errstate(all="ignore"):
-        if not np.isfinite(fit.sandwich).all():
-            raise Singular
+    if not np.isfinite(fit.sandwich).all():
+        raise Singular
     return fit
 
 
@@ -229,6 +228,7 @@ def _second_attempt(
     return None if fit.repairs.lifted else fit
 
 
+@np.errstate(all="ignore")  # the solver checks its own ranges
 def fit_from(
     problem: Sums, state: State, options: Options, free: tuple[Equation, ...] | None = None
 ) -> Fit:
@@ -239,7 +239,11 @@ def fit_from(
     try:
         state = complete_start(problem, state, options)
         solution = solve_equations(problem, state, free, options)
-        if not solution.converged and (fit := _second_attempt(problem, state, free, options)):
+        # Moments are the textbook method, so they take its root wherever that needs no repair.
+        is_repaired = solution.state.floor and problem.settings.estimator == "moments"
+        if (is_repaired or not solution.converged) and (
+            fit := _second_attempt(problem, state, free, options)
+        ):
             return fit
         return _finish(problem, solution, free, options)
     except (OutOfRange, Singular):
@@ -251,6 +255,7 @@ def fit_from(
         ) from None
 
 
+@np.errstate(all="ignore")
 def first_state(problem: Sums, mean: FloatArray | None = None) -> tuple[State, bool]:
     """The start of a fresh fit, and whether its mean seems to run off to infinity.
 

@@ -33,6 +33,8 @@ def solve(matrix: FloatArray, right: FloatArray) -> FloatArray:
 
 def solve_balanced(matrix: FloatArray, right: FloatArray) -> FloatArray:
     """As `solve`, for a vector and one equation's slope, whose coordinates have like units."""
+    if not matrix.size:
+        return right
     _, _, solution, failed = lapack.dgesv(matrix, right)
     if failed or not isfinite(solution @ right):
         raise Singular

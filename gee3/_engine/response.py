@@ -91,6 +91,11 @@ class Response:
         self.low, self.high = family_range(family)
 
     @cached_property
+    def has_free_link(self) -> bool:
+        """Whether the predictor is free of units, and reaches the edge of the range only at infinity."""
+        return is_log(self.link) or isinstance(self.link, links.Logit)
+
+    @cached_property
     def always_valid(self) -> bool:
         """Whether every finite predictor gives a mean in range with a positive variance."""
         if self.variance is not self.family.variance:

@@ -8,7 +8,6 @@ from gee3._engine.basis import Basis, triangular_factor
 from gee3._engine.batch import Batch
 from gee3._engine.equations import mean_rows
 from gee3._engine.problem import Problem, Sums
-from gee3._engine.response import is_log
 from gee3._engine.state import State
 from gee3._types import FloatArray
 
@@ -33,8 +32,7 @@ def separating_columns(problem: Sums, state: State) -> tuple[list[int], bool]:
 
     `state` is an independence fit that did not settle.
     """
-    link = problem.settings.response.link
-    if not (problem.linear_mean and (is_log(link) or isinstance(link, links.Logit))):
+    if not (problem.linear_mean and problem.settings.response.has_free_link):
         return [], False
     if isinstance(problem, Problem):
         return separation_in(problem.per_row(edge_rows, state), state, problem.bases["mean"])

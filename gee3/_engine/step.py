@@ -95,7 +95,7 @@ def _departure(
     return _Departure(error @ error, linear @ linear, overreach)
 
 
-def _needs_trial(problem: Sums, equation: Equation, standard_errors: float) -> bool:
+def _needs_trial(problem: Sums, equation: Equation, furthest: float) -> bool:
     """Whether a step could leave the range, or is long enough for curvature to matter."""
     settings = problem.settings
     if equation == "mean":
@@ -108,7 +108,7 @@ def _needs_trial(problem: Sums, equation: Equation, standard_errors: float) -> b
         assert problem.curve
         link = problem.curve.link
         safe = type(problem.curve) is Curve and (is_identity(link) or type(link) is FisherZ)
-    return not safe or (not is_identity(link) and standard_errors > 0.1)
+    return not safe or (not is_identity(link) and furthest > 0.1)
 
 
 def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool = False) -> Step:
@@ -119,12 +119,17 @@ def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool 
     length = abs(float(direction @ score))
     per_unit = min(problem.n_rows, _REFERENCE_ROWS) / max(reference, 1e-300)
     metric = np.sqrt(np.abs(slope.diagonal()) * per_unit)
-    if length <= _ROUNDING**2 * abs(params @ slope @ params):
+    # The engine's coordinates are orthonormal, so this is the typical change of a predictor.
+    shift = float(direction @ direction) ** 0.5
+    if length <= _ROUNDING**2 * abs(params @ slope @ params) and shift**2 <= _ROUNDING * (
+        params @ params
+    ):
         return Step(state, 0.0, metric, score, indefinite)
     size = (length * per_unit) ** 0.5
+    if equation == "mean" and problem.linear_mean and problem.settings.response.has_free_link:
+        size = max(size, shift)  # a runaway fit has such residuals that any step looks small
     trial = state.moved(equation, params + direction)
-    # In the engine's coordinates, no row's predictor moves further than this.
-    furthest = (float(direction @ direction) * problem.n_rows) ** 0.5
+    furthest = shift * problem.n_rows**0.5  # no row's predictor moves further
     if not (at_edge or _needs_trial(problem, equation, furthest)):
         return Step(trial, size, metric, score, indefinite)
 

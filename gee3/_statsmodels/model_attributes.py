@@ -277,5 +277,5 @@ class ModelAttributes:
     ) -> FloatArray:
         """The mean at given coefficients, for rows of the design. See ``GEE3Results.predict``."""
         rows = new_rows(self, "mean", exog, False, offset, exposure)
-        eta = rows.value(np.asarray(params, dtype=float))
+        eta = rows.value(np.asarray(params))  # marginal effects pass complex ones
         return predicted(self._outline.choices.settings.response, eta, which)

@@ -23,7 +23,7 @@ def predicted(response: Response, eta: FloatArray, which: str) -> FloatArray:
     check_choice("which", which, ("mean", "linear", "var_unscaled"))
     if which == "linear":
         return eta
-    mu = inverse_link(response.link, eta)[0]
+    mu = response.link.inverse(eta) if np.iscomplexobj(eta) else inverse_link(response.link, eta)[0]
     return mu if which == "mean" else np.broadcast_to(response.variance(mu), mu.shape).copy()
 
 
