@@ -157,7 +157,7 @@ def label_notes(labels: pd.Index, what: str) -> list[Note]:
         ]
     if labels.dtype.kind not in "OU":
         return []
-    twins = near_twins(labels.tolist(), lambda text: text.strip().casefold())
+    twins = near_twins(labels.tolist(), any_case=True)
     if not twins:
         return []
     return [

@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from gee3._design.columns import as_categorical, as_float, missing
+from gee3._design.columns import as_float, factorize, missing
 from gee3._design.expressions import Expression, Value, values_of
 from gee3._design.formula import Formula, plan_blocks
 from gee3._design.table import Table, as_frame
@@ -53,7 +53,7 @@ class Factor:
             return cls(expression, width=1 if values.ndim == 1 else values.shape[1])
         if values.ndim > 1:
             raise DataError(f"{show(expression.code)} is categorical, so it must be one column.")
-        levels = as_categorical(values).categories.tolist()
+        levels = factorize(values)[1]
         if values.dtype.kind == "b":
             levels = [False, True]
         if isinstance(value, Marked) and value.levels is not None:
@@ -72,9 +72,8 @@ class Factor:
     def codes(self, value: Value) -> IntArray:
         """Each row's place among the levels."""
         assert self.levels is not None
-        given = as_categorical(values_of(value))
+        codes, labels = factorize(values_of(value))
         known = {level: place for place, level in enumerate(self.levels)}
-        labels = given.categories.tolist()
         unknown = [label for label in labels if label not in known]
         if unknown:
             raise DataError(
@@ -82,7 +81,7 @@ class Factor:
                 f"among the model's levels: {show_some(self.levels, 8)}."
             )
         # The last place is for gaps, whose rows are set to NaN afterwards.
-        return np.array([*(known[label] for label in labels), 0], dtype=np.intp)[given.codes]
+        return np.array([*(known[label] for label in labels), 0], dtype=np.intp)[codes]
 
     def numbers(self, value: Value) -> FloatArray:
         """(width, rows)."""
@@ -183,7 +182,7 @@ class Coding:
 
     def fill(self, values: Mapping[str, Value], n_rows: int) -> FloatArray:
         """The design, (columns, rows), from the value of each factor."""
-        data = {
+        data: dict[str, Any] = {
             code: factor.numbers(values[code])
             if factor.levels is None
             else factor.codes(values[code])

@@ -1,8 +1,8 @@
 """One column of any dtype, as a plain NumPy array or a pandas Categorical."""
 
 import re
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from gee3._design.other_frames import is_other_data, to_pandas
 from gee3._errors import DataError, show, show_some
 from gee3._types import BoolArray, FloatArray
 
-Column = NDArray[Any] | pd.Categorical
+# An array, a Categorical, or a nullable array while whole numbers still have gaps.
+Column: TypeAlias = Any
 
 _NUMBER = re.compile(r"\s*[<>]?\s*[-+\u2212]?[$€£]?(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _KINDS = {
@@ -27,6 +28,10 @@ _KINDS = {
 _FLOAT_KINDS = {"floating", "mixed-integer-float", "decimal", "empty"}
 
 
+def _is_numpy(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufmM"
+
+
 def _widened(values: NDArray[Any]) -> NDArray[Any]:
     """Narrow types would overflow, or lose digits, in a formula's arithmetic."""
     if values.dtype.kind == "f":
@@ -36,7 +41,8 @@ def _widened(values: NDArray[Any]) -> NDArray[Any]:
     return values
 
 
-def _text(values: Any) -> pd.Categorical:
+def _text(series: pd.Series) -> pd.Categorical:
+    values = series.to_numpy() if series.dtype == object else series.array
     try:
         codes, levels = pd.factorize(values, sort=True)
     except TypeError:  # labels of several types
@@ -48,12 +54,10 @@ def _text(values: Any) -> pd.Categorical:
 def _without_blanks(values: pd.Categorical) -> pd.Categorical:
     if values.categories.dtype.kind not in "OU":
         return values
-    blank = [
-        level
-        for level in values.categories.tolist()
-        if isinstance(level, str) and not level.strip()
-    ]
-    return values.remove_categories(blank) if blank else values
+    levels = values.categories.tolist()
+    if all(map(str.strip, map(str, levels))):
+        return values
+    return values.remove_categories([level for level in levels if not str(level).strip()])
 
 
 def _dates(series: pd.Series) -> NDArray[Any]:
@@ -108,6 +112,8 @@ def _from_pandas(series: pd.Series) -> Column:
 
 def plain(values: Any) -> Column:
     """Any array-like as numbers, booleans, dates or categories. Blank text counts as missing."""
+    if isinstance(values, pd.Series) and _is_numpy(values.dtype):
+        return _widened(values.to_numpy())
     if is_other_data(values):
         values = to_pandas(values)
     if isinstance(values, pd.DataFrame):
@@ -117,17 +123,16 @@ def plain(values: Any) -> Column:
         ]
         return np.array(columns).reshape(len(columns), len(values)).T
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple | range):
         values = np.asarray(values, dtype=object)  # NumPy would round ids that have gaps
-    dtype = getattr(values, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
+    if _is_numpy(getattr(values, "dtype", None)):
         return _widened(np.asarray(values))
     if np.ndim(values) == 2:
         return plain(pd.DataFrame(np.asarray(values)))
     if isinstance(values, np.ndarray):
         values = pd.Series(values, dtype=object)
-    return _from_pandas(pd.Series(values))
+    return _from_pandas(values if isinstance(values, pd.Series) else pd.Series(values))
 
 
 def take(values: Column, rows: Any) -> Column:
@@ -142,10 +147,11 @@ def missing(values: Column) -> BoolArray | None:
     """Which rows have a missing value, or None if none has."""
     if isinstance(values, np.ndarray) and values.dtype.kind in "biu":
         return None
-    gaps = np.asarray(pd.isna(values))
+    is_float = isinstance(values, np.ndarray) and values.dtype.kind == "f"
+    gaps = np.isnan(values) if is_float else np.asarray(pd.isna(values))
     if not gaps.any():
         return None
-    return gaps.any(axis=1) if gaps.ndim == 2 else gaps
+    return np.asarray(gaps.any(axis=1)) if gaps.ndim == 2 else gaps
 
 
 def looks_numeric(level: Any) -> bool:
@@ -174,9 +180,10 @@ def text_examples(values: pd.Categorical) -> str:
     return show_some(sorted(levels, key=is_clean_number), 4)
 
 
-def near_twins(labels: Sequence[Any], tidy: Callable[[str], str]) -> str:
-    """Two labels that `tidy` makes equal, for a message; empty if there are none."""
-    texts = list(map(tidy, map(str, labels)))
+def near_twins(labels: Sequence[Any], any_case: bool = False) -> str:
+    """Two labels that differ only in surrounding spaces, or in case; empty if there are none."""
+    stripped = map(str.strip, map(str, labels))
+    texts = list(map(str.casefold, stripped) if any_case else stripped)
     if len(set(texts)) == len(texts):
         return ""
     second = pd.Index(texts).duplicated().argmax()
@@ -200,9 +207,18 @@ def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:
                 f"{what} holds dates or durations. Convert it to a number, for example "
                 "(date - start).dt.days."
             )
-        spans = values - np.datetime64(0, "D") if values.dtype.kind == "M" else values
+        spans: Any = values - np.datetime64(0, "D") if values.dtype.kind == "M" else values
         return spans / np.timedelta64(1, "D")
     return values.astype(float, copy=False)
+
+
+def factorize(values: Column) -> tuple[NDArray[Any], list[Any]]:
+    """The codes and levels of `as_categorical`, which costs more on small arrays of numbers."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        codes, levels = pd.factorize(values, sort=True)
+        return codes, levels.tolist()
+    coded = as_categorical(values)
+    return coded.codes, coded.categories.tolist()
 
 
 def as_categorical(values: Column) -> pd.Categorical:

@@ -26,7 +26,9 @@ class _PatsyFactor:
     def eval(self, state: Any, data: Any) -> Any:
         table = Table(as_frame(data))
         values = np.asarray(values_of(self.factor.expression.evaluate(table)[1]))
-        return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, table.index)
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(
+            values, table.index, dtype=values.dtype
+        )
 
     def info(self) -> patsy.FactorInfo:
         if self.factor.levels is None:

@@ -35,7 +35,8 @@ def _are_numbers(levels: list[Any]) -> bool:
     return any(looks_numeric(level) and not str(level).startswith(bounds) for level in levels)
 
 
-def _two_levels(value: Value, what: str, family: Any) -> Endog:
+def two_levels(value: Value, what: str, family: Any) -> Endog:
+    """A categorical response as 0 and 1, or as its numbers if its levels are numbers."""
     values = values_of(value)
     if isinstance(value, Marked) and value.levels is not None:
         listed = pd.Index(list(value.levels))
@@ -97,7 +98,7 @@ def read_endog(parts: list[Value], name: str, family: Any, rows: Rows) -> Endog:
     """The response of `rows`, from one value or from two of counts."""
     what = f"The response {show(name)}"
     if len(parts) == 1 and isinstance(parts[0], Marked | pd.Categorical):
-        endog = _two_levels(parts[0], what, family)
+        endog = two_levels(parts[0], what, family)
     else:
         columns = np.column_stack([as_float(values_of(part), what) for part in parts])
         require_finite(columns, what, rows.index)

@@ -22,7 +22,7 @@ def _before_dropping(rows: Rows) -> tuple[Clusters, Any]:
         if gaps is not None:
             known &= ~gaps
     places = known.nonzero()[0]
-    arguments = {name: take(values, places) for name, values in whole.items()}
+    arguments: dict[str, Any] = {name: take(values, places) for name, values in whole.items()}
     clusters = find_clusters(replace(rows, table=rows.table.take(places), arguments=arguments))
     return clusters, np.isin(places, rows.positions)
 

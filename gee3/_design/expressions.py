@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from types import CodeType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from gee3._design.table import Table, snapshot
 from gee3._design.transforms import FUNCTIONS, Learned, Marked
 from gee3._errors import DataError, show
 
-Value = Column | Marked
+Value: TypeAlias = Column | Marked
 
 PAIR_HELPERS = (
     "lag",
@@ -231,7 +231,9 @@ class Expression:
         return self._on_rows(value, table)
 
     def _on_rows(self, value: Any, table: Table) -> Column:
-        value = _by_label(_by_label(value, Table(table.frame)), table)
+        value = _by_label(value, table)
+        if table.rows is not None:
+            value = _by_label(value, Table(table.frame))
         length = len(value) if np.ndim(value) in (1, 2) else None
         if length not in (len(table), len(table.frame)):
             raise DataError(f"{show(self.code)} does not give one value for each row.")

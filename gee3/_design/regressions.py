@@ -52,7 +52,7 @@ def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
         if not (name and rows.table.is_text(name)):
             continue
         values = rows.table.column(name)
-        twins = near_twins(factor.levels or (), str.strip)
+        twins = near_twins(factor.levels or ())
         if is_mostly_numbers(values):
             notes.append(
                 Note(
@@ -79,11 +79,6 @@ def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
 def formula_regression(
     coding: Coding, rows: Rows, word: str, offset: FloatArray | None
 ) -> Regression:
-    if len(coding.names) > len(rows):
-        raise DataError(
-            f"The {word} model has {len(coding.names):,} columns but only {len(rows):,} rows, so "
-            "some are aliased. Check for a numeric column that was read as text."
-        )
     design = coding.fill(rows.values, len(rows))
     own = coding.offset(rows.values)
     if own is not None:
@@ -100,8 +95,11 @@ def learn_coding(formula: Formula, rows: Rows, kept: list[str] | None) -> Coding
 def array_design(
     given: Any, values: Any, word: str, index: pd.Index | None, kept: list[str] | None
 ) -> tuple[list[str], FloatArray]:
-    """An array's names and its (columns, rows). Unnamed columns are named as in statsmodels."""
-    design = np.array(np.atleast_2d(as_float(values, f"The {word} model's array").T), order="C")
+    """An array's names and its (columns, rows). Unnamed columns are named as in statsmodels.
+
+    `values` comes from a snapshot, so the design may share its memory.
+    """
+    design = np.ascontiguousarray(np.atleast_2d(as_float(values, f"The {word} model's array").T))
     if hasattr(given, "columns"):
         names = [str(name) for name in given.columns]
     elif getattr(given, "name", None) is not None:

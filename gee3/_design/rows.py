@@ -1,6 +1,6 @@
 """One mask for every formula and argument: which rows are used, and their values."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -156,12 +156,20 @@ def _refuse_gaps(gaps: Mapping[str, BoolArray], index: pd.Index) -> None:
             )
 
 
-def no_rows(causes: Iterable[str]) -> DataError:
-    listed = ", ".join(causes)
-    cause = (
-        f"every row has a missing value in {listed}" if listed else "the data or subset is empty"
+class NoRowsError(DataError):
+    """`causes` are the labels of the inputs whose missing values left no row."""
+
+    causes: Sequence[str] = ()
+
+
+def no_rows(causes: Iterable[str]) -> NoRowsError:
+    listed = list(causes)
+    gaps = f"every row has a missing value in {', '.join(listed)}"
+    error = NoRowsError(
+        f"There are no rows to fit: {gaps if listed else 'the data or subset is empty'}."
     )
-    return DataError(f"There are no rows to fit: {cause}.")
+    error.causes = listed
+    return error
 
 
 def gather(

@@ -1,6 +1,7 @@
 """The user's data as named columns, converted only when a formula or argument needs them."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ _PANDAS_3 = not pd.__version__.startswith("2.")
 
 def snapshot(value: Any) -> Any:
     """A value that later edits of the caller's object do not reach."""
+    if value is None:
+        return None
     if isinstance(value, pd.Series | pd.DataFrame):
         copies_on_write = _PANDAS_3 or pd.options.mode.copy_on_write is True
         return value.copy(deep=not copies_on_write)
@@ -48,6 +51,12 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     raise DataError(f"{what} must be a data frame or a dict of columns, not {type(data).__name__}.")
 
 
+@lru_cache(maxsize=16)
+def _no_columns(length: int) -> pd.DataFrame:
+    """Even an empty frame takes a tenth of the time of a small fit."""
+    return pd.DataFrame(index=pd.RangeIndex(length))
+
+
 class Table:
     """Named columns of one length: those of `frame`, and `extra` ones that are plain already.
 
@@ -66,7 +75,7 @@ class Table:
 
     @classmethod
     def of_columns(cls, columns: dict[str, Column], length: int) -> "Table":
-        return cls(pd.DataFrame(index=pd.RangeIndex(length)), columns)
+        return cls(_no_columns(length), columns)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -107,11 +116,12 @@ class Table:
 
     def is_text(self, name: str) -> bool:
         """Whether a column holds text that the user has not declared as categories."""
-        return (
-            name in self.frame.columns
-            and isinstance(self.whole_column(name), pd.Categorical)
-            and not isinstance(self.frame[name].dtype, pd.CategoricalDtype)
-        )
+        if name not in self.frame.columns:
+            return False
+        values = self.whole_column(name)
+        if not isinstance(values, pd.Categorical) or values.categories.dtype.kind != "O":
+            return False
+        return not isinstance(self.frame[name].dtype, pd.CategoricalDtype)
 
     def series(self, name: str, floats: bool = False) -> pd.Series | pd.DataFrame:
         """A column as a formula's code sees it. With `floats`, whole numbers cannot overflow."""

@@ -1,11 +1,9 @@
 """Writes and reads pickles, so that a file is either the old one or the whole new one."""
 
-import gzip
 import os
 import pickle
 import secrets
 import shutil
-from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,10 +11,6 @@ from gee3._errors import DataError
 from gee3._saving.tree import PROTOCOL
 
 File = str | os.PathLike[str] | IO[bytes]
-
-
-def _packed(stream: IO[bytes], path: Path, mode: str) -> Any:
-    return gzip.open(stream, mode) if path.suffix == ".gz" else nullcontext(stream)
 
 
 def write(value: Any, file: File) -> None:
@@ -33,8 +27,7 @@ def write(value: Any, file: File) -> None:
         with open(draft, "xb") as stream:
             if path.exists():
                 shutil.copymode(path, draft)
-            with _packed(stream, path, "wb") as packed:
-                pickle.dump(value, packed, PROTOCOL)
+            pickle.dump(value, stream, PROTOCOL)
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(draft, path)
@@ -46,8 +39,7 @@ def read(file: File) -> Any:
     try:
         if not isinstance(file, str | os.PathLike):
             return pickle.load(file)
-        path = Path(file).expanduser()
-        with open(path, "rb") as stream, _packed(stream, path, "rb") as packed:
-            return pickle.load(packed)
-    except (pickle.UnpicklingError, EOFError, gzip.BadGzipFile) as error:
+        with Path(file).expanduser().open("rb") as stream:
+            return pickle.load(stream)
+    except (pickle.UnpicklingError, EOFError) as error:
         raise DataError(f"{file} is not a saved fit, or is cut short: {error}.") from error

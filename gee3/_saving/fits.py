@@ -47,7 +47,9 @@ def _checksums(design: Design, fit: Fit) -> dict[str, list[float]]:
 def _require_same(model: "GEE3", fit: Fit, saved: dict[str, list[float]]) -> None:
     """The user's functions are saved by name, and may have changed since."""
     names = model._outline.names
-    changed = [name for name, basis in fit.bases.items() if len(basis.shift) != len(names[name])]
+    changed: list[str] = [
+        name for name, basis in fit.bases.items() if len(basis.shift) != len(names[name])
+    ]
     if not changed:
         found = _checksums(model._design, fit)
         changed = [

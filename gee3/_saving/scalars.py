@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import importlib
+from collections import defaultdict
 from types import ModuleType
 from typing import Any
 
@@ -54,7 +55,12 @@ def _text(value: Any) -> dict[str, Any]:
 RECORDS = [
     Record("tuple", tuple, _items, lambda items: tuple(items)),
     Record("set", set, _items, lambda items: set(items)),
-    Record("dict", dict, lambda value: _items(map(list, value.items())), lambda items: dict(items)),
+    Record(
+        "dict",
+        lambda value: type(value) in (dict, defaultdict),
+        lambda value: _items(map(list, value.items())),
+        lambda items: dict(items),
+    ),
     Record(
         "range",
         range,

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # Beyond these, remove_data keeps no matrix over the times, and no QIC of the correlation.
 _MOST_TIMES = 200
 _MOST_PAIRS = 2_000_000
-_UNAVAILABLE = (DataError, FitError, NotApplicableError)
+_UNAVAILABLE = (ValueError, FitError, NotApplicableError)
 
 
 class _Saved:
@@ -72,7 +72,6 @@ class SavingMethods(_Saved):
         Parameters
         ----------
         fname : str, path or binary file
-            A name that ends in ``.gz`` is compressed.
         remove_data : bool, default False
             Saves the fit as `remove_data` would leave it. This object keeps its rows.
 
