@@ -20,14 +20,22 @@ is_valid <- function(case, data) {
   scale_formula <- as.formula(case$scale_formula)
   fit <- geese(y ~ x + arm, scale_formula, id = id, waves = t, data = data, family = family,
                corstr = case$structure, sca.link = "log", cor.link = case$corr_link, maxit = 60)
-  mu <- family$linkinv(drop(model.matrix(~ x + arm, data) %*% fit$beta))
+  design <- model.matrix(~ x + arm, data)
+  eta <- drop(design %*% fit$beta)
+  mu <- family$linkinv(eta)
+  if (fit$error != 0 || !family$validmu(mu) || !all(is.finite(fit$vbeta))) return(FALSE)
+  sd <- sqrt(family$variance(mu) * exp(drop(model.matrix(scale_formula, data) %*% fit$gamma)))
   rho <- if (case$corr_link == "fisherz") tanh(fit$alpha / 2) else fit$alpha
-  least <- sapply(unique(split(data$t, data$id)), function(times) {
-    min(eigen(correlation_matrix(case$structure, rho, times), only.values = TRUE)$values)
-  })
-  inside <- if (case$family == "binomial") min(mu, 1 - mu) > 1e-8 else
-    case$family == "gaussian" || min(mu) > 1e-8
-  fit$error == 0 && inside && min(least) > 1e-8 && all(is.finite(c(fit$vbeta, fit$gamma)))
+  stack <- cbind(design * family$mu.eta(eta), data$y - mu) / sd
+  sums <- 0
+  for (at in split(seq_along(mu), data$id)) {
+    working <- correlation_matrix(case$structure, rho, data$t[at])
+    if (min(eigen(working, only.values = TRUE)$values) < 1e-8) return(FALSE)
+    sums <- sums + crossprod(stack[at, , drop = FALSE], solve(working, stack[at, , drop = FALSE]))
+  }
+  # geese also reports success where it halts at the edge of the range, far from any root.
+  # At a root, one more step is a small part of a standard error.
+  sqrt(sum(sums[1:3, 4] * solve(sums[1:3, 1:3], sums[1:3, 4]))) < 0.02
 }
 
 # Each fit has a process of its own, because geese can crash or never return.

@@ -164,7 +164,7 @@ def outcome(case: Case) -> str:
 
 
 def geese_is_valid(cases: dict[int, Case]) -> pd.Series:
-    """Whether geese converges to means, scales and correlation matrices that are all in range."""
+    """Whether geese ends at a root of the mean equation, with valid means and matrices."""
     with tempfile.TemporaryDirectory() as folder:
         fields = ["family", "link", "structure", "corr_link", "scale_formula"]
         described = pd.DataFrame({seed: case._asdict() for seed, case in cases.items()}).T[fields]

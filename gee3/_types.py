@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-FloatArray = NDArray[np.floating[Any]]
+FloatArray = NDArray[Any]  # of float64; NumPy's stubs lose that type in most operations
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 Index = IntArray | slice

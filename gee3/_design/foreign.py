@@ -67,7 +67,8 @@ def foreign_notes(cov_struct: Any, clusters: Clusters) -> list[Note]:
         whole = (clusters.time == clusters.time.round()).all() and clusters.time.min() >= 0
         if type(cov_struct) is sm_struct.Unstructured and not whole:
             raise DataError(
-                "statsmodels' Unstructured needs times 0, 1, 2, ... Use cov_struct='unstructured'."
+                "statsmodels' Unstructured needs the times 0, 1, 2, ... For other times, use "
+                "cov_struct='unstructured'."
             )
         return []
     steps = np.delete(np.diff(layout.sort(clusters.time)), layout.clusters.starts[1:] - 1)

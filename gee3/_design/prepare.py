@@ -7,16 +7,14 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.arguments import Arguments
-from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_notes
+from gee3._design.clusters import Clusters
 from gee3._design.coding import Coding, Term, terms_of_columns
 from gee3._design.correlation import Binding
-from gee3._design.correlation_plan import CorrelationPlan, resolve_names
-from gee3._design.endog import Endog, read_endog
 from gee3._design.exog_corr import read_exog_corr
-from gee3._design.expressions import Expression, Value
-from gee3._design.foreign import dep_formula, foreign_notes, goes_by_position, read_dep_data
-from gee3._design.formula import Formula, parse
+from gee3._design.foreign import read_dep_data
+from gee3._design.formula import Formula
 from gee3._design.outline import Counts, Outline
+from gee3._design.reading import ARRAY_NAMES, FORMULA_NAMES, Reading
 from gee3._design.regressions import (
     Regression,
     add_offsets,
@@ -27,35 +25,14 @@ from gee3._design.regressions import (
     intercept_of,
     learn_coding,
 )
-from gee3._design.rows import Rows, gather
-from gee3._design.settings import choose, read_constraint
-from gee3._design.table import Table, as_frame, snapshot
+from gee3._design.rows import Rows
+from gee3._design.settings import read_constraint
 from gee3._engine.correlation import Correlation
 from gee3._engine.design import Design, Foreign
 from gee3._engine.predictor import Intercept
-from gee3._engine.weights import Weights, weighted
 from gee3._errors import DataError, Note, did_you_mean, show
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 from gee3.cov_struct import Autoregressive
-
-_PER_ROW = (
-    "endog",
-    "exog",
-    "groups",
-    "time",
-    "offset",
-    "exposure",
-    "weights",
-    "var_weights",
-    "scale_offset",
-    "exog_scale",
-)
-_ARRAYS: dict[Equation, str] = {"mean": "exog", "scale": "exog_scale"}
-FORMULA_NAMES: dict[Equation, str] = {
-    "mean": "formula",
-    "scale": "scale_formula",
-    "corr": "corr_formula",
-}
 
 
 @dataclass(frozen=True)
@@ -70,158 +47,8 @@ class Prepared:
     trials: FloatArray | None
 
 
-class Preparation:
+class Preparation(Reading):
     """A front door with a mean, weights or rows of its own overrides the step that makes them."""
-
-    rows: Rows
-    clusters: Clusters
-    endog: Endog
-
-    def __init__(self, arguments: Arguments) -> None:
-        snapshots = {
-            name: snapshot(getattr(arguments, name))
-            for name in (*_PER_ROW, "subset", "exog_corr", "dep_data")
-        }
-        for name in ("data", "pair_data"):
-            given = getattr(arguments, name)
-            snapshots[name] = None if given is None else as_frame(given, name)
-        self.arguments = arguments = replace(arguments, **snapshots)
-        self.choices = choose(arguments)
-        self.notes: list[Note] = []
-        self.table = Table(self._frame())
-        self.formulas = self.parse_formulas()
-        by_moments = self.choices.settings.estimator != "equations"
-        plan = CorrelationPlan(
-            self.choices.structure,
-            self.choices.corr_link,
-            by_moments,
-            self.formulas.get("corr"),
-            kept_columns=arguments.columns.get("corr"),
-        )
-        self.plan = resolve_names(plan, self.table, arguments.scope, arguments.pair_data)
-
-    def _frame(self) -> pd.DataFrame:
-        arguments = self.arguments
-        if arguments.groups is None:
-            raise DataError("groups is required: a column's name, or an array of cluster labels.")
-        if arguments.formula is not None and (
-            arguments.endog is not None or arguments.exog is not None
-        ):
-            raise TypeError("A model takes a formula, or endog and exog, but not both.")
-        if arguments.data is not None:
-            return arguments.data
-        if arguments.formula is not None or arguments.endog is None or arguments.exog is None:
-            raise DataError("A model needs a formula and data, or else endog and exog.")
-        indexed = [
-            v for v in (arguments.endog, arguments.exog) if isinstance(v, pd.Series | pd.DataFrame)
-        ]
-        return pd.DataFrame(
-            index=indexed[0].index if indexed else pd.RangeIndex(len(arguments.endog))
-        )
-
-    def parse_formulas(self) -> dict[Equation, Formula]:
-        return {
-            equation: parse(getattr(self.arguments, name), name, response=equation == "mean")
-            for equation, name in FORMULA_NAMES.items()
-            if getattr(self.arguments, name) is not None
-        }
-
-    def expressions(self) -> list[Expression]:
-        """Everything that is evaluated on rows."""
-        formulas = {FORMULA_NAMES[name]: self.formulas.get(name) for name in _ARRAYS}
-        formulas["dep_data"] = dep_formula(self.arguments.dep_data)
-        return list(self.plan.inputs.values()) + [
-            Expression.resolve(code, self.table, self.arguments.scope, where)
-            for where, formula in formulas.items()
-            if formula
-            for code in formula.responses + formula.factors + formula.offsets
-        ]
-
-    def per_row_arguments(self) -> dict[str, Any]:
-        given = {name: getattr(self.arguments, name) for name in _PER_ROW}
-        if dep_formula(self.arguments.dep_data) is None:
-            given["dep_data"] = self.arguments.dep_data
-        return given
-
-    def gather(self) -> Rows:
-        arguments = self.arguments
-        return gather(
-            self.table,
-            self.per_row_arguments(),
-            self.expressions(),
-            self.notes,
-            subset=arguments.subset,
-            drop=arguments.missing == "drop",
-            within=arguments.within,
-        )
-
-    @property
-    def endog_name(self) -> str:
-        if "mean" in self.formulas:
-            return " + ".join(self.formulas["mean"].responses)
-        endog = self.arguments.endog
-        names = getattr(endog, "columns", [getattr(endog, "name", None)])
-        return " + ".join("y" if name is None else str(name) for name in names)
-
-    def read_endog(self) -> Endog:
-        parts: list[Value]
-        if "mean" in self.formulas:
-            parts = [self.rows.values[code] for code in self.formulas["mean"].responses]
-        else:
-            parts = [self.rows.arguments["endog"]]
-        return read_endog(parts, self.endog_name, self.choices.settings.response.family, self.rows)
-
-    def weight(self, name: str) -> FloatArray | None:
-        values = self.rows.numbers(name)
-        if values is not None:
-            self.rows.refuse(
-                values < 0, values, self.rows.labels[name], "weights cannot be negative"
-            )
-            if not values.any():
-                raise DataError(
-                    f"{self.rows.labels[name]} is zero in every row, so there are no rows to fit."
-                )
-        return values
-
-    def precision(self) -> FloatArray | None:
-        given = self.weight("var_weights")
-        return self.endog.trials if given is None else weighted(given, self.endog.trials)
-
-    def weights(self) -> Weights:
-        return Weights.of_cases(self.weight("weights"), self.precision())
-
-    def read_rows(self) -> None:
-        """Settle `rows`, `endog` and `clusters`."""
-        self.rows = self.gather()
-        self.endog = self.read_endog()
-        precision = self.precision()
-        if precision is not None and not precision.all():
-            # A row of infinite variance says nothing about any of the three equations.
-            if not precision.any():
-                raise DataError("No row has any trials, so there are no rows to fit.")
-            self.rows = self.rows.without(precision == 0)
-            self.endog = self.read_endog()
-        self.clusters = find_clusters(self.rows, by_time=not self.choices.is_foreign)
-
-    def check_clusters(self) -> None:
-        labels = self.clusters.labels
-        if len(labels) == 1:
-            raise DataError(
-                f"{self.rows.labels['groups']} has the single cluster {show(labels[0])}. Standard "
-                "errors come from the variation between clusters, so there must be several."
-            )
-        self.note_clusters()
-
-    def note_clusters(self) -> None:
-        clusters, choices, what = self.clusters, self.choices, self.rows.labels["groups"]
-        self.notes += label_notes(clusters.labels, what)
-        indexed_by = choices.structure and choices.structure._indexed_by
-        if choices.is_foreign:
-            self.notes += foreign_notes(choices.statsmodels_struct, clusters)
-        if clusters.time is None and (
-            indexed_by or goes_by_position(choices.statsmodels_struct, False)
-        ):
-            self.notes += shift_notes(self.rows, clusters, from_first_row=indexed_by == "visits")
 
     def mean_offset(self) -> FloatArray | None:
         exposure = self.rows.numbers("exposure")
@@ -255,7 +82,7 @@ class Preparation:
     def regression(self, equation: Equation, offset: FloatArray | None) -> Regression:
         word, kept, rows = EQUATION_WORDS[equation], self.arguments.columns.get(equation), self.rows
         if equation not in self.formulas:
-            name = _ARRAYS[equation]
+            name = ARRAY_NAMES[equation]
             given = getattr(self.arguments, name)
             return array_regression(
                 *array_design(given, rows.arguments[name], word, rows.index, kept), offset
@@ -342,7 +169,11 @@ class Preparation:
         )
         if correlation and arguments.exog_corr is not None:
             terms = terms_of_columns(names, intercept_of(correlation.cells.design))
-        codings = {"mean": mean.coding, "scale": scale.coding, "corr": coding}
+        codings: dict[Equation, Coding | None] = {
+            "mean": mean.coding,
+            "scale": scale.coding,
+            "corr": coding,
+        }
         texts = {equation: getattr(arguments, name) for equation, name in FORMULA_NAMES.items()}
         columns = self.per_row_arguments() | {"exog_corr": arguments.exog_corr}
         pandas = (pd.Series, pd.DataFrame)
@@ -351,7 +182,7 @@ class Preparation:
             self.endog_name,
             {"mean": mean.names, "scale": scale.names, "corr": names},
             {"mean": mean.terms, "scale": scale.terms, "corr": terms},
-            {equation: codings[equation] for equation in FORMULA_NAMES if codings[equation]},
+            {equation: found for equation, found in codings.items() if found},
             self.plan,
             Counts(
                 len(self.rows),

@@ -48,7 +48,7 @@ class Cells:
             for values in (self.lag, self.known, self.moment)
         )
         design = self.design[:, cells] if isinstance(cells, slice) else self.design.take(cells, 1)
-        return Cells(design, lag, known, moment)  # type: ignore[arg-type]
+        return Cells(design, lag, known, moment)
 
     def rebased(self, basis: Basis) -> "Cells":
         return replace(self, design=basis.matrix.T @ self.design)

@@ -15,7 +15,7 @@ UNREPAIRED = -1.0
 
 
 class Repairs(NamedTuple):
-    """Counts of clusters: those whose matrix was changed, and those of them that were indefinite."""
+    """Counts of the clusters whose matrix was changed, and of those that were indefinite."""
 
     lifted: int = 0
     indefinite: int = 0

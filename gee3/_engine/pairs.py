@@ -198,7 +198,7 @@ class ListedPairs(Pairs):
     def cluster_order(self) -> IntArray:
         """The cells cluster by cluster, when every pair is its own cell."""
         numbers = np.arange(self.cells.n)
-        return np.concatenate([part.T.ravel() for _, part in self._by_run(numbers)])  # type: ignore[arg-type]
+        return np.concatenate([part.T.ravel() for _, part in self._by_run(numbers)])
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
         if self.chain:

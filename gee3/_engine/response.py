@@ -27,6 +27,11 @@ def is_log(link: Any) -> bool:
     return type(link) is links.Log or type(link).__name__ == "log"
 
 
+def apply_link(link: Any, value: FloatArray) -> FloatArray:
+    """The link. statsmodels' log would take every value below 2e-16 as that."""
+    return np.log(value) if is_log(link) else link(value)
+
+
 def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The inverse link and its derivative. A constant derivative has length 1."""
     if is_identity(link):
@@ -92,7 +97,7 @@ class Response:
 
     @cached_property
     def has_free_link(self) -> bool:
-        """Whether the predictor is free of units, and reaches the edge of the range only at infinity."""
+        """Whether the predictor has no unit, and reaches the range's edge only at infinity."""
         return is_log(self.link) or isinstance(self.link, links.Logit)
 
     @cached_property
@@ -115,7 +120,8 @@ class Response:
 
     def log_variance_slope(self, mu: FloatArray) -> FloatArray:
         """v'(mu) / v(mu). A constant variance gives a zero of length 1."""
-        power, function = variance_power(self.variance), self.variance
+        function: Any = self.variance
+        power = variance_power(function)
         if power is not None:
             return power / mu if power else np.zeros(1)
         if type(function) is varfuncs.Binomial:

@@ -12,7 +12,13 @@ from gee3._engine.linalg import cross, gram, solve
 from gee3._engine.moments import moment_share
 from gee3._engine.pairs import ListedPairs
 from gee3._engine.problem import Sums
-from gee3._engine.response import inverse_link, is_identity, root_variance, variance_power
+from gee3._engine.response import (
+    apply_link,
+    inverse_link,
+    is_identity,
+    root_variance,
+    variance_power,
+)
 from gee3._engine.signals import OutOfRange, Singular
 from gee3._engine.state import State
 from gee3._engine.step import scoring_step
@@ -23,6 +29,8 @@ from gee3._types import Equation, FloatArray
 # The sweeps finish the job, so the independence fit need only come close.
 _CLOSE = 5.0
 _INDEPENDENCE_STEPS = 14
+# Residuals this small beside the responses are rounding error.
+_ROUNDING = 1e-14
 
 
 def _endog_sums(batch: Batch) -> tuple[float, float]:
@@ -44,9 +52,9 @@ def _solve_regression(products: FloatArray) -> FloatArray:
 def _working_regression(batch: Batch, size: int, average: float, pull: float) -> FloatArray:
     """A step of weighted least squares from means that lie `pull` of the way to the responses."""
     response, zeros = batch.settings.response, np.zeros(size)
-    eta = response.link(average + pull * (batch.endog - average))
+    eta = apply_link(response.link, average + pull * (batch.endog - average))
     if not np.isfinite(eta).all():
-        eta = np.where(np.isfinite(eta), eta, response.link(np.array([average])))
+        eta = np.where(np.isfinite(eta), eta, apply_link(response.link, np.array([average])))
     mu, slope = response.mean(eta)
     target = eta - batch.mean.value(zeros)
     if pull:
@@ -149,15 +157,19 @@ def _constant_scale(batch: Batch, size: int, eta: float, centre_offset: bool) ->
     return _regression(design, target - batch.scale.value(zeros) * centre_offset, None)
 
 
+def _response_squares(batch: Batch, params: FloatArray) -> float:
+    values = batch.endog / mean_rows(batch, params).sd
+    return float(weighted(values, batch.weights.scale) @ values)
+
+
 def first_scale(problem: Sums, state: State) -> State:
     """The scale's coefficients that come closest to the constant Pearson estimate."""
     moments = problem.total(moment_share, state.mean)
-    if not moments.squares > 0:
+    if not moments.squares > _ROUNDING**2 * problem.total(_response_squares, state.mean):
         raise FitError(
             "The mean model fits every response exactly, so there is no variance to estimate."
         )
-    with np.errstate(all="ignore"):
-        eta = float(problem.settings.scale_link(np.array(moments.squares / moments.rows)))
+    eta = float(apply_link(problem.settings.scale_link, np.array(moments.squares / moments.rows)))
     for centre_offset in (True, False):
         products = problem.total(_constant_scale, problem.bases["scale"].size, eta, centre_offset)
         trial = replace(state, scale=_solve_regression(products))

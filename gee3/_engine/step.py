@@ -63,7 +63,7 @@ def _linearise(batch: Batch, state: State, equation: Equation) -> _Linearisation
     terms = TERMS[equation](batch, state)
     products = terms.products()
     if equation == "mean":
-        reference = weighted(terms.resid, terms.weights) @ terms.resid
+        reference = float(weighted(terms.resid, terms.weights) @ terms.resid)
     else:
         unit = scale_rows(batch, state).phi if equation == "scale" else 1.0
         squares = weighted((unit / terms.sd) ** 2, terms.weights)
@@ -92,7 +92,7 @@ def _departure(
         rho, jacobian = corr_cells(batch, state["corr"])
         linear, actual = step @ jacobian, corr_cells(batch, trial["corr"])[0] - rho
     error = actual - linear
-    return _Departure(error @ error, linear @ linear, overreach)
+    return _Departure(float(error @ error), float(linear @ linear), overreach)
 
 
 def _needs_trial(problem: Sums, equation: Equation, furthest: float) -> bool:

@@ -77,11 +77,8 @@ def describe(results: "GEE3Results") -> Dependence:
     held = getattr(structure, "rho", None)
     if held is not None:
         name += ", fixed"
-        values = (
-            {"rho": held}
-            if np.isscalar(held)
-            else {f"lag[{k + 1}]": rho for k, rho in enumerate(held)}
-        )
+        by_lag = {f"lag[{k + 1}]": rho for k, rho in enumerate(np.atleast_1d(held).tolist())}
+        values = by_lag if len(by_lag) > 1 else {"rho": held}
     return Dependence(name, values)
 
 

@@ -84,7 +84,7 @@ class ScaleResults(_OneEquation):
         Parameters
         ----------
         exog : DataFrame or array_like, optional
-            New data, or rows of the design if the scale has no formula. By default, the fitted rows.
+            New data, or rows of ``exog_scale``. By default, the fitted rows.
         transform : bool, default True
             With False, `exog` is the design even if there is a formula.
         offset : str or array_like, optional

@@ -44,11 +44,13 @@ def make_options(
         require_positive("scale", scale)
         if not outline.constant_scale:
             raise DataError(
-                "scale= fixes the scale, but the model has a regression or an offset for it. Drop one."
+                "scale= fixes the scale, but the model has a scale_formula or an offset for it. "
+                "Leave one of them out."
             )
     if ddof_scale is not None and outline.choices.settings.estimator == "equations":
         raise DataError(
-            "ddof_scale corrects a moment estimate, so it needs estimator='moments' or a statsmodels CovStruct."
+            "ddof_scale corrects a moment estimate, so it needs estimator='moments' or a "
+            "statsmodels CovStruct."
         )
     fixed = None if scale is None or pearson else float(scale)
     return Options(
@@ -86,11 +88,12 @@ def _separation_notes(problem: Sums, state: State, outline: Outline) -> list[Not
         if any(term.columns.start <= k < term.columns.stop for k in columns)
     ]
     named = show_some([outline.names["mean"][k] for k in columns], 8)
+    kind, which = ("Complete", "every response") if complete else ("Partial", "some responses")
     return [
         Note(
-            f"{'Complete' if complete else 'Partial'} separation by {show_some(terms, 8)}: it "
-            f"predicts {'every response' if complete else 'some responses'} perfectly, so the estimates of "
-            f"{named} are not finite and their tests mean nothing. Merge levels or drop the term.",
+            f"{kind} separation by {show_some(terms, 8)}: it predicts {which} perfectly, so the "
+            f"estimates of {named} are not finite and their tests mean nothing. Merge levels or "
+            "drop the term.",
             PerfectSeparationWarning,
         )
     ]
@@ -146,12 +149,13 @@ def fit_notes(fit: Fit) -> list[Note]:
         )
     lifted, indefinite = fit.repairs
     if lifted:
+        nearly = f" (and nearly singular in {lifted - indefinite} more)" * (lifted > indefinite)
         notes.append(
             Note(
                 f"The working correlation matrix was not positive definite in {indefinite} of {n} "
-                f"clusters, and was repaired in {lifted} by lifting eigenvalues to {EIGENVALUE_FLOOR}. "
-                "The mean's estimates and sandwich errors still hold, but the correlation model "
-                "fits badly: try a simpler one.",
+                f"clusters{nearly}, and was repaired by lifting eigenvalues to "
+                f"{EIGENVALUE_FLOOR}. The mean's estimates and sandwich errors still hold, but "
+                "the correlation model fits badly: try a simpler one.",
                 IndefiniteWarning,
             )
         )

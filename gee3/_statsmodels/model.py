@@ -1,8 +1,6 @@
 """The model, and its two constructors."""
 
-from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -12,7 +10,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from gee3._design.arguments import Arguments
 from gee3._design.coding import Coding, Term
 from gee3._design.outline import Outline
-from gee3._design.prepare import FORMULA_NAMES, Preparation, Prepared
+from gee3._design.prepare import Preparation, Prepared
 from gee3._engine.correlation import MAX_PAIRS
 from gee3._engine.design import Design
 from gee3._engine.fit import Fit
@@ -27,13 +25,8 @@ from gee3._statsmodels.refusals import ModelRefusals
 from gee3._statsmodels.results import GEE3Results
 from gee3._statsmodels.results_attributes import score_test_dict
 from gee3._statsmodels.saving import ModelSaving
+from gee3._statsmodels.variants import ModelVariants
 from gee3._types import Equation, FloatArray
-
-_DESIGN_NAMES: dict[Equation, tuple[str, ...]] = {
-    "mean": ("formula", "exog", "drop_cols"),
-    "scale": ("scale_formula", "exog_scale"),
-    "corr": ("corr_formula", "exog_corr", "cov_struct"),
-}
 
 
 def _given(local_names: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,7 +39,7 @@ def _given(local_names: Mapping[str, Any]) -> dict[str, Any]:
     return named | local_names["kwargs"]
 
 
-class GEE3(ModelAttributes, ModelRefusals, ModelSaving, GEE):
+class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
     """Generalised estimating equations with regressions for the mean, scale and correlation.
 
     This constructor takes arrays. ``gee3.gee`` takes formulas, and documents the keywords that
@@ -58,7 +51,9 @@ class GEE3(ModelAttributes, ModelRefusals, ModelSaving, GEE):
         The response. For the binomial family it may be two columns: successes and failures.
     exog : array_like
         The mean's design. No intercept is added.
-    groups, time, family, cov_struct, missing, offset, exposure, dep_data, constraint, update_dep, weights
+    groups, time, family, cov_struct, missing, offset, exposure
+        As in ``gee3.gee``.
+    dep_data, constraint, update_dep, weights
         As in ``gee3.gee``.
     exog_scale : array_like, optional
         The scale's design. By default the scale is constant.
@@ -155,7 +150,7 @@ class GEE3(ModelAttributes, ModelRefusals, ModelSaving, GEE):
         scale_formula : str, default "~ 1"
             The regression for the scale.
         scale_link, corr_link : str or statsmodels link
-            Their defaults are ``"log"`` and ``"identity"``. ``"fisherz"`` keeps correlations in range.
+            By default ``"log"`` and ``"identity"``. ``"fisherz"`` keeps correlations in range.
         scale_offset : str or array_like, optional
             Added to the scale's linear predictor.
         corr_formula : str, optional
@@ -180,7 +175,7 @@ class GEE3(ModelAttributes, ModelRefusals, ModelSaving, GEE):
             scale_varfunc, corr_varfunc : callable
                 Working variances of the second and third equations; see ``gee3.varfuncs``.
             scale_working_corr, corr_working_corr : structure
-                Their working correlations: ``Exchangeable(rho=...)`` or ``Autoregressive(rho=...)``.
+                Their working correlations: ``Exchangeable`` or ``Autoregressive``, with a ``rho``.
             constraint : tuple or str
                 (L, R) for ``L @ params == R``, or text such as ``"x1 = x2"``.
             missing : {"drop", "raise"}
@@ -284,69 +279,6 @@ class GEE3(ModelAttributes, ModelRefusals, ModelSaving, GEE):
     def _new_predictor(self, equation: Equation, frame: pd.DataFrame) -> Predictor:
         return self._codings[equation].predictor(frame)
 
-    def _changed(self, changes: Mapping[str, Any]) -> Arguments:
-        old = self._arguments
-        old.check(changes)
-        columns = {
-            name: kept
-            for name, kept in old.columns.items()
-            if not changes.keys() & set(_DESIGN_NAMES[name])
-        }
-        within = None if changes.keys() & {"data", "subset", "endog"} else old.within
-        scope = ChainMap(dict(old.scope), caller_names())  # type: ignore[arg-type]
-        return replace(old, **changes, columns=columns, within=within, scope=scope)
-
-    def update(self, **changes: Any) -> Self:
-        """A new model with some arguments replaced. This one does not change.
-
-        Parameters
-        ----------
-        **changes
-            Any arguments of the constructor, by name. None removes an optional one.
-
-        Returns
-        -------
-        GEE3
-        """
-        return self._of(self._changed(changes))
-
-    def _same_rows(self, **changes: Any) -> Self:
-        return self._of(
-            replace(self._changed(changes), within=self._prepared.rows.choice), warn=False
-        )
-
-    def _with_columns(self, columns: Mapping[Equation, list[str]]) -> Self:
-        arguments = replace(
-            self._changed({}),
-            columns=self._arguments.columns | dict(columns),
-            within=self._prepared.rows.choice,
-        )
-        return self._of(arguments, warn=False)
-
-    def _with_terms(self, terms: Mapping[Equation, list[str]]) -> Self:
-        """The model of some terms, on the same rows. Intercepts stay."""
-        changes, columns = {}, {}
-        for equation, names in terms.items():
-            kept = [
-                term for term in self._terms(equation) if term.name in names or not term.factors
-            ]
-            coding = self._codings.get(equation)
-            if coding and coding.kept is None:
-                factors = {term.factors for term in kept}
-                remaining = tuple(term for term in coding.formula.terms if term in factors)
-                changes[FORMULA_NAMES[equation]] = coding.formula._replace(terms=remaining).text
-            elif len(kept) < len(self._terms(equation)):
-                columns[equation] = [
-                    name for term in kept for name in self._outline.names[equation][term.columns]
-                ]
-        arguments = self._changed(changes)
-        return self._of(
-            replace(
-                arguments, columns=arguments.columns | columns, within=self._prepared.rows.choice
-            ),
-            warn=False,
-        )
-
     def _results(self, fit: Fit) -> GEE3Results:
         return self._results_class(self, fit)
 
@@ -422,7 +354,7 @@ class GEE3(ModelAttributes, ModelRefusals, ModelSaving, GEE):
         for note in notes + fit_notes(fit):
             note.warn()
         self._latest, self.scaling_factor = fit, scaling_factor
-        vars(self).pop("cached_means", None)
+        self.__dict__.pop("cached_means", None)
         return self._results_class(self, fit, cov_type, use_t, cov_kwds, scaling_factor, notes)
 
     def compare_score_test(self, submodel: GEE3Results) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """The predictor of the rows to predict for: the fitted ones, a new frame, or rows of a design."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
     from gee3._statsmodels.model import GEE3
 
 
-class NewRows(NamedTuple):
+@dataclass(frozen=True)
+class NewRows:
     """`offset` is added to the predictor's own. `index` is None for rows without labels."""
 
     predictor: Predictor
@@ -103,6 +105,6 @@ def new_rows(
                 f"exposure must be positive, but has the value {sizes[sizes <= 0][0]:g}."
             )
         sizes = np.log(sizes)
-    return rows._replace(
-        offset=add_offsets(rows.offset, _per_row("offset", offset, exog, rows.n_rows), sizes)
+    return replace(
+        rows, offset=add_offsets(rows.offset, _per_row("offset", offset, exog, rows.n_rows), sizes)
     )

@@ -162,7 +162,10 @@ class PredictionMethods:
         link = self.model._outline.choices.settings.response.link
         eta, jacobian = rows.value(estimates.params), rows.predictor.jacobian(estimates.params).T
         mu, slope = (eta, np.ones(1)) if which == "linear" else inverse_link(link, eta)
-        common = {"df": estimates.df, "dist": "norm" if np.isinf(estimates.df) else "t"}
+        common: dict[str, Any] = {
+            "df": estimates.df,
+            "dist": "norm" if np.isinf(estimates.df) else "t",
+        }
         if average:
             value = np.average(mu, weights=agg_weights, keepdims=True)
             gradient = np.average(jacobian * slope[:, None], 0, agg_weights, keepdims=True)

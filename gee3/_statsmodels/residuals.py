@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class ResidualMethods:
-    """A part of ``GEE3Results``. Precision weights count in every residual; case weights in sums."""
+    """A part of ``GEE3Results``. Precision weights enter residuals, and case weights sums."""
 
     model: "GEE3"
     _fit: "Fit"

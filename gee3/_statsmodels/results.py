@@ -71,7 +71,7 @@ class GEE3Results(
         notes: Sequence[Note] = (),
         engine_cov: FloatArray | None = None,
     ) -> None:
-        """`notes` are those beyond the model's and the fit's own. `engine_cov` saves computing it."""
+        """`notes` go beyond the model's and the fit's own. `engine_cov` saves computing it."""
         self.model, self._fit, self._scaling_factor = model, fit, scaling_factor
         self._labelled, self._own_notes = model._outline.labelled, tuple(notes)
         self._cache: dict[str, Any] = {}
@@ -170,7 +170,7 @@ class GEE3Results(
     @use_t.setter
     def use_t(self, value: bool) -> None:
         self._df = self._t_df("use_t") if value else np.inf
-        vars(self).pop("_estimates", None)
+        self.__dict__.pop("_estimates", None)
 
     @property
     def scale_results(self) -> ScaleResults | None:
@@ -208,7 +208,7 @@ class GEE3Results(
         return self._joint_cov("lp")
 
     def conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> Any:
-        """Confidence intervals of level ``1 - alpha`` for the mean; `cov_type` replaces the fit's."""
+        """The mean's confidence intervals of level ``1 - alpha``, under any `cov_type`."""
         return self._intervals(self._estimates_of(("mean",), cov_type), alpha)
 
     def get_robustcov_results(

@@ -162,7 +162,7 @@ class ResultsAttributes:
             second.add_df(
                 pd.DataFrame(np.column_stack(values), names, columns), float_format=float_format
             )
-        for note in report.extra_txt.split("\n"):
+        for note in report._notes():
             second.add_text(note)
         return second
 

@@ -99,7 +99,7 @@ class Fixed(Structure):
         smallest = np.linalg.eigvalsh(values)[0]
         if smallest <= 0:
             raise DataError(
-                f"Fixed needs a positive definite matrix, but this has the eigenvalue {smallest:.3g}."
+                f"Fixed needs a positive definite matrix, but one eigenvalue is {smallest:.3g}."
             )
         values.flags.writeable = False
         object.__setattr__(self, "matrix", values)

@@ -1,4 +1,4 @@
-"""The engine against the three equations written out cluster by cluster, and differentiated numerically."""
+"""The engine against the three equations, written out by cluster and differentiated numerically."""
 
 from itertools import combinations
 

@@ -128,7 +128,7 @@ def test_weights(data):
 
 
 def test_weights_of_clusters_are_not_read_from_other_rows(data):
-    """statsmodels gives cluster i the weight of row i. With one row of each first, that is right."""
+    """statsmodels gives cluster i the weight of row i. Here that row is the cluster's own."""
     data = data.sort_values(["t", "id"]).reset_index(drop=True)
     ours, theirs = both(data, "y ~ x", weights=data["cluster_w"].to_numpy())
     assert_same(ours, theirs)

@@ -1,0 +1,206 @@
+"""The first steps of preparing a model: its rows, response, weights and clusters."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from gee3._design.arguments import Arguments
+from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_notes
+from gee3._design.correlation_plan import CorrelationPlan, resolve_names
+from gee3._design.endog import Endog, read_endog
+from gee3._design.expressions import Expression, Value
+from gee3._design.foreign import dep_formula, foreign_notes, goes_by_position
+from gee3._design.formula import Formula, parse
+from gee3._design.rows import Rows, gather
+from gee3._design.settings import choose
+from gee3._design.table import Table, as_frame, snapshot
+from gee3._engine.weights import Weights, weighted
+from gee3._errors import DataError, Note, show
+from gee3._types import Equation, FloatArray
+
+_PER_ROW = (
+    "endog",
+    "exog",
+    "groups",
+    "time",
+    "offset",
+    "exposure",
+    "weights",
+    "var_weights",
+    "scale_offset",
+    "exog_scale",
+)
+ARRAY_NAMES: dict[Equation, str] = {"mean": "exog", "scale": "exog_scale"}
+FORMULA_NAMES: dict[Equation, str] = {
+    "mean": "formula",
+    "scale": "scale_formula",
+    "corr": "corr_formula",
+}
+
+
+class Reading:
+    """`read_rows` sets `rows`, `clusters` and `endog`."""
+
+    rows: Rows
+    clusters: Clusters
+    endog: Endog
+
+    def __init__(self, arguments: Arguments) -> None:
+        snapshots = {
+            name: snapshot(getattr(arguments, name))
+            for name in (*_PER_ROW, "subset", "exog_corr", "dep_data")
+        }
+        for name in ("data", "pair_data"):
+            given = getattr(arguments, name)
+            snapshots[name] = None if given is None else as_frame(given, name)
+        self.arguments = arguments = replace(arguments, **snapshots)
+        self.choices = choose(arguments)
+        self.notes: list[Note] = []
+        self.table = Table(self._frame())
+        self.formulas = self.parse_formulas()
+        by_moments = self.choices.settings.estimator != "equations"
+        plan = CorrelationPlan(
+            self.choices.structure,
+            self.choices.corr_link,
+            by_moments,
+            self.formulas.get("corr"),
+            kept_columns=arguments.columns.get("corr"),
+        )
+        self.plan = resolve_names(plan, self.table, arguments.scope, arguments.pair_data)
+
+    def _frame(self) -> pd.DataFrame:
+        arguments = self.arguments
+        if arguments.groups is None:
+            raise DataError("groups is required: a column's name, or an array of cluster labels.")
+        if arguments.formula is not None and (
+            arguments.endog is not None or arguments.exog is not None
+        ):
+            raise TypeError("A model takes a formula, or endog and exog, but not both.")
+        if arguments.data is not None:
+            return arguments.data
+        if arguments.formula is not None or arguments.endog is None or arguments.exog is None:
+            raise DataError("A model needs a formula and data, or else endog and exog.")
+        indexed = [
+            v for v in (arguments.endog, arguments.exog) if isinstance(v, pd.Series | pd.DataFrame)
+        ]
+        return pd.DataFrame(
+            index=indexed[0].index if indexed else pd.RangeIndex(len(arguments.endog))
+        )
+
+    def parse_formulas(self) -> dict[Equation, Formula]:
+        return {
+            equation: parse(getattr(self.arguments, name), name, response=equation == "mean")
+            for equation, name in FORMULA_NAMES.items()
+            if getattr(self.arguments, name) is not None
+        }
+
+    def expressions(self) -> list[Expression]:
+        """Everything that is evaluated on rows."""
+        formulas = {FORMULA_NAMES[name]: self.formulas.get(name) for name in ARRAY_NAMES}
+        formulas["dep_data"] = dep_formula(self.arguments.dep_data)
+        return list(self.plan.inputs.values()) + [
+            Expression.resolve(code, self.table, self.arguments.scope, where)
+            for where, formula in formulas.items()
+            if formula
+            for code in formula.responses + formula.factors + formula.offsets
+        ]
+
+    def per_row_arguments(self) -> dict[str, Any]:
+        given = {name: getattr(self.arguments, name) for name in _PER_ROW}
+        if dep_formula(self.arguments.dep_data) is None:
+            given["dep_data"] = self.arguments.dep_data
+        return given
+
+    def gather(self) -> Rows:
+        arguments = self.arguments
+        return gather(
+            self.table,
+            self.per_row_arguments(),
+            self.expressions(),
+            self.notes,
+            subset=arguments.subset,
+            drop=arguments.missing == "drop",
+            within=arguments.within,
+        )
+
+    @property
+    def endog_name(self) -> str:
+        if "mean" in self.formulas:
+            return " + ".join(self.formulas["mean"].responses)
+        endog = self.arguments.endog
+        names = getattr(endog, "columns", [getattr(endog, "name", None)])
+        return " + ".join("y" if name is None else str(name) for name in names)
+
+    def read_endog(self) -> Endog:
+        parts: list[Value]
+        if "mean" in self.formulas:
+            parts = [self.rows.values[code] for code in self.formulas["mean"].responses]
+        else:
+            parts = [self.rows.arguments["endog"]]
+        return read_endog(parts, self.endog_name, self.choices.settings.response.family, self.rows)
+
+    def weight(self, name: str) -> FloatArray | None:
+        values = self.rows.numbers(name)
+        if values is not None:
+            self.rows.refuse(
+                values < 0, values, self.rows.labels[name], "weights cannot be negative"
+            )
+            if not values.any():
+                raise DataError(
+                    f"{self.rows.labels[name]} is zero in every row, so there are no rows to fit."
+                )
+        return values
+
+    def precision(self) -> FloatArray | None:
+        given = self.weight("var_weights")
+        return self.endog.trials if given is None else weighted(given, self.endog.trials)
+
+    def weights(self) -> Weights:
+        return Weights.of_cases(self.weight("weights"), self.precision())
+
+    def read_rows(self) -> None:
+        """Settle `rows`, `endog` and `clusters`."""
+        self.rows = self.gather()
+        self.endog = self.read_endog()
+        precision = self.precision()
+        if precision is not None and not precision.all():
+            # A row of infinite variance says nothing about any of the three equations.
+            if not precision.any():
+                raise DataError("No row has any trials, so there are no rows to fit.")
+            self.rows = self.rows.without(precision == 0)
+            self.endog = self.read_endog()
+        self.clusters = find_clusters(self.rows, by_time=not self.choices.is_foreign)
+
+    def check_clusters(self) -> None:
+        labels = self.clusters.labels
+        if len(labels) == 1:
+            raise DataError(
+                f"{self.rows.labels['groups']} has the single cluster {show(labels[0])}. Standard "
+                "errors come from the variation between clusters, so there must be several."
+            )
+        self.check_working_correlations()
+        self.note_clusters()
+
+    def check_working_correlations(self) -> None:
+        settings, size = self.choices.settings, self.clusters.layout.clusters.largest
+        for name, working, count in (
+            ("scale_working_corr", settings.scale_working, size),
+            ("corr_working_corr", settings.corr_working, size * (size - 1) // 2),
+        ):
+            if working and not working.chain and 1 + working.rho * (count - 1) < 1e-8:
+                raise DataError(
+                    f"{name} is not positive definite: for the largest cluster its rho must be "
+                    f"above {-1 / (count - 1):.3g}."
+                )
+
+    def note_clusters(self) -> None:
+        clusters, choices, what = self.clusters, self.choices, self.rows.labels["groups"]
+        self.notes += label_notes(clusters.labels, what)
+        indexed_by = choices.structure and choices.structure._indexed_by
+        if choices.is_foreign:
+            self.notes += foreign_notes(choices.statsmodels_struct, clusters)
+        if clusters.time is None and (
+            indexed_by or goes_by_position(choices.statsmodels_struct, False)
+        ):
+            self.notes += shift_notes(self.rows, clusters, from_first_row=indexed_by == "visits")
