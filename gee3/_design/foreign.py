@@ -76,7 +76,7 @@ def foreign_notes(cov_struct: Any, clusters: Clusters) -> list[Note]:
         return []
     return [
         Note(
-            f"statsmodels' {name} builds its matrix from the positions of rows, but `time` has gaps "
-            "or is out of order in some cluster. The structures in gee3.cov_struct use the times."
+            f"statsmodels' {name} builds its matrix from the positions of rows, but `time` has "
+            "gaps or is out of order in some cluster. The structures in gee3.cov_struct use times."
         )
     ]
