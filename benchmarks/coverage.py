@@ -3,6 +3,8 @@
 Each simulated trial gives the treatment to half of its clusters, which have 5 to 25 rows and an
 exchangeable correlation of 0.2. The fitted model is the true one. A cell shows how often the
 interval covers the truth, in percent, with normal quantiles and then with ``use_t=True``.
+
+The default run takes about half an hour, nearly all of it in refits. ``--refitted 0`` skips them.
 """
 
 import argparse
@@ -20,7 +22,6 @@ from tqdm import tqdm
 import gee3
 from benchmarks.workloads import covariates, exchangeable_noise
 
-CLUSTERS = (10, 20, 50)
 EFFECT, RHO = 0.5, 0.2
 DIRECT = (
     "naive",
@@ -86,7 +87,7 @@ def _errors(model: gee3.GEE3, cov_types: dict[str, dict[str, Any]]) -> Iterator[
 def simulate(outcome: Outcome, options: argparse.Namespace) -> pd.DataFrame:
     """One row for each trial and covariance type."""
     rows = []
-    for n_clusters in CLUSTERS:
+    for n_clusters in options.clusters:
         for replicate in tqdm(range(options.replicates), f"{n_clusters} clusters", disable=None):
             rng = np.random.default_rng([options.seed, n_clusters, replicate])
             model = _trial(outcome, n_clusters, rng)
@@ -113,6 +114,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--outcome", choices=OUTCOMES, action="append", help="default both")
+    parser.add_argument("--clusters", type=int, nargs="+", default=[10, 20, 50])
     parser.add_argument("--replicates", type=int, default=2000, help="trials of each size")
     parser.add_argument(
         "--refitted", type=int, default=400, help="trials that get the types that need refits"
