@@ -13,11 +13,11 @@ from gee3._design.columns import (
     as_categorical,
     as_float,
     missing,
-    near_twins,
     plain,
     require_finite,
     take,
 )
+from gee3._design.lookalikes import twin_ids, written_gap
 from gee3._design.rows import Rows, gather
 from gee3._design.table import Table
 from gee3._engine.correlation import MAX_PAIRS, check_pair_count
@@ -157,15 +157,18 @@ def label_notes(labels: pd.Index, what: str) -> list[Note]:
         ]
     if labels.dtype.kind not in "OU":
         return []
-    twins = near_twins(labels.tolist(), any_case=True)
-    if not twins:
-        return []
-    return [
-        Note(
+    ids, notes = labels.tolist(), []
+    if twins := twin_ids(ids):
+        notes.append(
             f"{what} has ids that differ only in case or in surrounding spaces, such as {twins}. "
             "They are separate clusters; clean the ids if they are meant to be one."
         )
-    ]
+    if gap := written_gap(ids):
+        notes.append(
+            f"{what} has the text {gap} as an id, and its rows form one cluster. If their ids are "
+            "missing, make them missing values."
+        )
+    return list(map(Note, notes))
 
 
 def shift_notes(rows: Rows, clusters: Clusters, from_first_row: bool) -> list[Note]:

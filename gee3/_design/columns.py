@@ -1,7 +1,6 @@
 """One column of any dtype, as a plain NumPy array or a pandas Categorical."""
 
 import re
-from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -103,6 +102,8 @@ def _from_pandas(series: pd.Series) -> Column:
         return _dates(series)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(series.astype(object)).to_numpy()
+    if kind == "complex":
+        raise DataError(f"Column {show(series.name)} holds complex numbers.")
     if kind in _FLOAT_KINDS:
         return series.to_numpy(dtype=float, na_value=np.nan)
     if kind in ("integer", "integer-na", "boolean"):
@@ -122,6 +123,8 @@ def plain(values: Any) -> Column:
             for k, name in enumerate(values)
         ]
         return np.array(columns).reshape(len(columns), len(values)).T
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple | range):
@@ -178,16 +181,6 @@ def text_examples(values: pd.Categorical) -> str:
     """A few levels, led by those that stop the text from being read as numbers."""
     levels = values.remove_unused_categories().categories.tolist()
     return show_some(sorted(levels, key=is_clean_number), 4)
-
-
-def near_twins(labels: Sequence[Any], any_case: bool = False) -> str:
-    """Two labels that differ only in surrounding spaces, or in case; empty if there are none."""
-    stripped = map(str.strip, map(str, labels))
-    texts = list(map(str.casefold, stripped) if any_case else stripped)
-    if len(set(texts)) == len(texts):
-        return ""
-    second = pd.Index(texts).duplicated().argmax()
-    return f"{show(labels[texts.index(texts[second])])} and {show(labels[second])}"
 
 
 def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:

@@ -18,8 +18,9 @@ from gee3._design.columns import (
     require_finite,
     take,
 )
-from gee3._design.expressions import Helper, column_code, values_of
+from gee3._design.expressions import column_code, values_of
 from gee3._design.rows import Rows
+from gee3._design.syntax import Helper
 from gee3._errors import DataError, show
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct._lags import lags_between

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from gee3._design.coding import Coding, Term, terms_of_columns
 from gee3._design.columns import (
     as_float,
     is_mostly_numbers,
-    near_twins,
     require_finite,
     text_examples,
 )
 from gee3._design.formula import Formula
+from gee3._design.lookalikes import twin_levels, written_gap
 from gee3._design.rows import Rows
 from gee3._engine.predictor import Linear, Predictor
 from gee3._errors import DataError, Note, show
@@ -44,30 +45,30 @@ def _checked(design: FloatArray, names: list[str], word: str, index: pd.Index | 
     return design
 
 
+def _doubt(values: pd.Categorical, levels: tuple[Any, ...]) -> str | None:
+    """What is probably wrong with a column of text."""
+    if is_mostly_numbers(values):
+        return (
+            "is text, so each value became a level, but it is mostly numbers "
+            f"({text_examples(values)}). Convert it with pandas.to_numeric"
+        )
+    if twins := twin_levels(levels):
+        return f"has separate levels that look alike, such as {twins}. Clean it"
+    if gap := written_gap(levels):
+        return f"has the text {gap} as a level. Make it a missing value"
+    return None
+
+
 def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
     """Warnings about factors that are probably not what the user meant."""
     notes = []
     for code, factor in coding.factors.items():
         name = factor.expression.syntax.bare
-        if not (name and rows.table.is_text(name)):
+        if not (name and factor.levels and rows.table.is_text(name)):
             continue
-        values = rows.table.column(name)
-        twins = near_twins(factor.levels or ())
-        if is_mostly_numbers(values):
-            notes.append(
-                Note(
-                    f"Column {show(name)} is text, so each value became a level, but it is mostly "
-                    f"numbers ({text_examples(values)}). Convert it with pandas.to_numeric, or "
-                    f"write C({code}) if levels are meant."
-                )
-            )
-        elif twins:
-            notes.append(
-                Note(
-                    f"Column {show(name)} has levels that differ only in surrounding spaces, such "
-                    f"as {twins}. They are separate levels; use .str.strip() if they are one."
-                )
-            )
+        if doubt := _doubt(rows.table.column(name), factor.levels):
+            advice = f"or write C({code}) if these levels are meant"
+            notes.append(Note(f"Column {show(name)} {doubt}, {advice}."))
     notes += [
         Note(f"The term {show(term.name)} has no columns, because a factor has only one level.")
         for term in coding.terms
@@ -100,7 +101,9 @@ def array_design(
     `values` comes from a snapshot, so the design may share its memory.
     """
     design = np.ascontiguousarray(np.atleast_2d(as_float(values, f"The {word} model's array").T))
-    if hasattr(given, "columns"):
+    if isinstance(given, patsy.DesignMatrix) and hasattr(given, "design_info"):
+        names = list(given.design_info.column_names)
+    elif hasattr(given, "columns"):
         names = [str(name) for name in given.columns]
     elif getattr(given, "name", None) is not None:
         names = [str(given.name)]

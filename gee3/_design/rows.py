@@ -10,6 +10,7 @@ import pandas as pd
 from gee3._design.columns import Column, as_float, missing, plain, require_finite, take
 from gee3._design.expressions import Expression, Value, take_value, values_of
 from gee3._design.other_frames import is_other_data
+from gee3._design.subset import subset_positions
 from gee3._design.table import Table
 from gee3._errors import DataError, Note, show, show_some
 from gee3._types import BoolArray, FloatArray, IntArray
@@ -82,24 +83,6 @@ class Rows:
             raise DataError(
                 f"{what} is {show(values[first])} in row {show(self.index[first])}, but {rule}."
             )
-
-
-def subset_positions(subset: Any, index: pd.Index) -> IntArray | None:
-    """A mask or index labels, as ``DataFrame.loc`` reads them."""
-    if subset is None:
-        return None
-    if pd.api.types.is_list_like(subset) and not isinstance(subset, set):
-        values = plain(subset)
-        if values.dtype.kind == "b":
-            mask = as_float(values, "subset") == 1
-            aligned = not isinstance(subset, pd.Series) or subset.index.equals(index)
-            subset = mask if aligned else pd.Series(mask, subset.index)
-    try:
-        return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy().reshape(-1)
-    except (KeyError, IndexError, TypeError, AttributeError, pd.errors.IndexingError) as error:
-        raise DataError(
-            f"subset must be a boolean mask over the rows, or labels of the index: {error}"
-        ) from None
 
 
 def _one_column(name: str, value: Any) -> Any:

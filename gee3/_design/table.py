@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
+from scipy import sparse
 
 from gee3._design.columns import Column, as_float, plain, take
 from gee3._design.other_frames import is_other_data, package_of, to_pandas
@@ -22,8 +24,13 @@ def snapshot(value: Any) -> Any:
     if isinstance(value, pd.Series | pd.DataFrame):
         copies_on_write = _PANDAS_3 or pd.options.mode.copy_on_write is True
         return value.copy(deep=not copies_on_write)
+    if sparse.issparse(value):
+        return value.toarray(order="F")
     if isinstance(value, np.ndarray):
-        return value.copy(order="F")  # a design is stored by column, and needs no second copy
+        # A design is stored by column, and so needs no second copy.
+        copy = np.array(value, order="F", subok=np.ma.isMaskedArray(value))
+        info = getattr(value, "design_info", None)
+        return patsy.DesignMatrix(copy, patsy.DesignInfo(info.column_names)) if info else copy
     return value.copy() if isinstance(value, list | pd.api.extensions.ExtensionArray) else value
 
 
@@ -95,10 +102,10 @@ class Table:
         return comparable and bool(index.isin(self.index).all())
 
     def unknown(self, name: str, where: str) -> DataError:
-        return DataError(
-            f"{where} names {show(name)}, which is not a column of the data."
-            + did_you_mean(name, self.frame.columns)
-        )
+        hint = did_you_mean(name, self.frame.columns)
+        if name in self.index.names:
+            hint = " It is in the index: call reset_index()."
+        return DataError(f"{where} names {show(name)}, which is not a column of the data.{hint}")
 
     def whole_column(self, name: str, where: str = "A formula") -> Column:
         """A column with all the frame's rows."""

@@ -8,6 +8,7 @@ import numpy as np
 import patsy
 import patsy.builtins
 
+from gee3._design.syntax import SUMMARY
 from gee3._types import FloatArray
 
 
@@ -105,6 +106,19 @@ class Poly(_WholeColumn):
         return np.array(columns[2:]).T
 
 
+class Summary:
+    """Keeps a number such as ``x.mean()``, which new data would otherwise replace by their own."""
+
+    def memorize_chunk(self, value: Any) -> None:
+        self.value = value if np.ndim(value) == 0 else None
+
+    def memorize_finish(self) -> None:
+        pass
+
+    def transform(self, value: Any) -> Any:
+        return value if self.value is None else self.value
+
+
 _standardize = patsy.stateful_transform(Standardize)
 
 FUNCTIONS: dict[str, Any] = {
@@ -112,6 +126,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "np": np,
     "C": categorical,
+    SUMMARY: patsy.stateful_transform(Summary),
     "standardize": _standardize,
     "scale": _standardize,
     "poly": patsy.stateful_transform(Poly),

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from gee3._design.other_frames import is_other_data, to_pandas
 from gee3._saving.scalars import zone_name, zone_of
@@ -122,6 +123,12 @@ RECORDS = [
         pd.Categorical,
         attributes("codes", "categories", "ordered"),
         pd.Categorical.from_codes,
+    ),
+    Record(
+        "design",
+        patsy.DesignMatrix,
+        lambda design: {"values": np.asarray(design), "names": design.design_info.column_names},
+        lambda values, names: patsy.DesignMatrix(values, patsy.DesignInfo(names)),
     ),
     Record(
         "masked",

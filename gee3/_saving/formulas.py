@@ -11,7 +11,7 @@ from gee3._design.coding import Coding, Factor, Term
 from gee3._design.correlation_plan import CorrelationPlan
 from gee3._design.expressions import Expression
 from gee3._design.formula import Formula
-from gee3._design.transforms import Learned, Poly, Standardize
+from gee3._design.transforms import Learned, Poly, Standardize, Summary
 from gee3._saving.tree import Record, attributes
 from gee3.cov_struct._base import Grid
 
@@ -24,6 +24,7 @@ _TRANSFORMS: dict[str, tuple[type, dict[str, str]]] = {
     "te": (TE, {"constraints": "_constraints"}),
     "center": (Center, {"sum": "_sum", "count": "_count"}),
     "standardize": (Standardize, {"count": "count", "mean": "mean", "variance": "variance"}),
+    "summary": (Summary, {"value": "value"}),
     "poly": (Poly, {"origin": "origin", "centres": "centres", "norms": "norms"}),
 }
 

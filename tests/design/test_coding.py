@@ -120,6 +120,27 @@ def test_prediction_refuses_what_the_model_has_not_seen(data, results):
         results.predict(data.drop(columns="x"))
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I((x - x.mean()) / np.std(x))",
+        "I(x > np.nanmedian(x)):center(z - z.min())",
+        "np.column_stack([x, z]).sum(axis=1)",
+        "pd.cut(x, [-9, x.quantile(0.5), 9])",
+    ],
+)
+def test_prediction_uses_the_summaries_of_the_fitted_rows(data, term):
+    model = gee3.gee(f"y ~ {term}", "id", data)
+    np.testing.assert_allclose(model.exog, patsy.dmatrix(term, data), atol=1e-12)
+    results = model.fit()
+    np.testing.assert_allclose(results.predict(data[:5]), results.fittedvalues[:5])
+
+
+def test_b_splines_do_not_extrapolate(data):
+    with pytest.raises(gee3.DataError, match="upper_bound"):
+        gee3.gee("y ~ bs(z, df=4)", "id", data).fit().predict({"z": [4.0]})
+
+
 def test_prediction_never_reads_the_fitted_frame_instead(data):
     results = gee3.gee("y ~ np.log(data.z)", "id", data).fit()
     with pytest.raises(gee3.DataError, match="one value for each row"):

@@ -267,5 +267,11 @@ def test_input_of_the_wrong_shape(data):
         gee3.gee("y ~ x", "id", data.rename(columns={"z": "x"}))
     with refused("do not form a table"):
         gee3.gee("y ~ x", "id", {"y": [1, 2], "x": [1], "id": [1, 2]})
+    with refused("in the index"):
+        gee3.gee("y ~ x", "id", data.set_index("id"))
+    with refused("subset == 1"):
+        gee3.gee("y ~ x", "id", data, data.event)
+    with refused("'x' holds complex"):
+        gee3.gee("y ~ x", "id", data.astype({"x": complex}))
     with refused("must be a data frame"):
         gee3.gee("y ~ x", "id", "study.csv")

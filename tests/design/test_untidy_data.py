@@ -5,8 +5,10 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
+from scipy import sparse
 
 import gee3
 
@@ -139,6 +141,14 @@ def test_lists_and_masked_arrays(data, assert_same):
     masked = gee3.GEE3(np.ma.masked_array(data.y, np.arange(160) == 0), exog, data.id.to_numpy())
     for model in (lists, masked):
         assert_same(model, gee3.gee("y ~ x", "id", data[1:]))
+
+
+def test_patsy_matrices_sparse_matrices_and_ids_of_two_levels(data, assert_same):
+    endog, exog = patsy.dmatrices("y ~ x + arm", data)
+    tidy = gee3.gee("y ~ x + arm", "id", data)
+    assert gee3.GEE3(endog, exog, data.id).exog_names == tidy.exog_names
+    ids = pd.MultiIndex.from_arrays([data.id // 7, data.id % 7])
+    assert_same(gee3.GEE3(endog, sparse.csr_array(np.asarray(exog)), ids), tidy)
 
 
 def test_unused_levels(data, assert_same):

@@ -79,9 +79,20 @@ def test_a_cluster_level_text_that_is_mostly_numbers(data):
     check(DataWarning, "'dose' is text", lambda: gee3.gee("y ~ x", "id", data, **options).fit())
 
 
-def test_levels_that_differ_in_spaces(data):
-    data.loc[data.k < 30, "site"] += " "
-    check(DataWarning, "'north' and 'north '", lambda: gee3.gee("y ~ site", "id", data).fit())
+@pytest.mark.parametrize("twin", ["north ", "North", "north.", "\uff4eorth"])
+def test_levels_that_look_alike(data, twin):
+    data["site"] = data.site.mask(data.k < 30, twin)
+    check(DataWarning, f"look alike.*'{twin}'", lambda: gee3.gee("y ~ site", "id", data).fit())
+    gee3.gee("y ~ arm", "id", data.replace({"a": "AA", "b": "Aa", "c": "aa"}))
+
+
+def test_gaps_that_became_text(data, build):
+    data["id"], data["site"] = (
+        data.id.where(data.id > 2).map(str),
+        data.site.mask(data.k < 9, "nan"),
+    )
+    check(DataWarning, "'nan' as an id", lambda: build(data).fit())
+    check(DataWarning, "'nan' as a level", lambda: gee3.gee("y ~ site", "k", data).fit())
 
 
 @pytest.mark.parametrize("twin", ["p3", "P3 ", " P3"])

@@ -46,7 +46,7 @@ def _gee(formula, fit=None, **options):
 
 
 def _arrays(data):
-    exog = sm.add_constant(data.x.to_numpy())
+    exog = patsy.dmatrix("x", data)
     design = sm.add_constant(np.tile([1.0, 2, 3, 1, 2, 1], len(data) // 4))
     return gee3.GEE3(data.y.to_numpy(), exog, data.id.tolist(), exog_scale=exog, exog_corr=design)
 
@@ -61,7 +61,7 @@ FITS = {
         "count ~ bs(x, df=4) + poly(z, 2) + arm + offset(np.log(w))",
         time="t",
         family=families.Poisson(),
-        scale_formula="~ np.log(z) + center(x)",
+        scale_formula="~ np.log(z / z.mean()) + center(x)",
         corr_formula="~ 0 + C(lag(t))",
         corr_link="fisherz",
     ),
