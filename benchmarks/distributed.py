@@ -27,7 +27,7 @@ from benchmarks.workloads import covariates, exchangeable_noise
 
 VISITS = 5
 COLUMNS = 12
-CLUSTERS_PER_FILE = 40_000
+CLUSTERS_PER_FILE = 20_000
 FORMULA = "y ~ " + " + ".join(f"x{k}" for k in range(1, COLUMNS + 1))
 MODEL = {"time": "t", "scale_formula": "~ x1", "corr_formula": "~ lag(t)"}
 TRUTH = {
@@ -102,18 +102,19 @@ def fit_on_cluster(folder: Path, options: argparse.Namespace, shuffle: bool) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--files", type=int, default=100, help="of 200,000 rows each")
+    parser.add_argument("--files", type=int, default=140, help="of 100,000 rows each")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--memory", default="800MB", help="the limit of each worker")
+    parser.add_argument("--memory", default="700MB", help="the limit of each worker")
     parser.add_argument("--compare", action="store_true", help="also fit all rows in this process")
     options = parser.parse_args()
     print(f"{machine()}, dask {dask.__version__}")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         n_bytes = write_files(folder, options.files)
+        n_rows = options.files * CLUSTERS_PER_FILE * VISITS
         limit = options.workers * parse_bytes(options.memory)
         print(
-            f"{options.files * CLUSTERS_PER_FILE * VISITS:,} rows, {n_bytes / 1e9:.2f} GB in memory; "
+            f"{n_rows:,} rows, {n_bytes / 1e9:.2f} GB in memory; "
             f"{options.workers} workers may use {limit / 1e9:.2f} GB together",
             flush=True,
         )

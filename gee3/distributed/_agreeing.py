@@ -8,11 +8,11 @@ import numpy as np
 
 from gee3._design.clusters import find_clusters
 from gee3._design.coding import Coding, Factor
-from gee3._design.endog import two_levels
-from gee3._design.expressions import Value, values_of
+from gee3._design.endog import Endog, two_levels
+from gee3._design.expressions import Expression, Value, values_of
 from gee3._design.outline import Counts
 from gee3._design.prepare import Preparation
-from gee3._design.rows import gather, no_rows
+from gee3._design.rows import Rows, gather, no_rows
 from gee3._design.table import Table
 from gee3._design.transforms import Marked
 from gee3._design.visits import learn_grid, require_usable_time
@@ -35,7 +35,7 @@ from gee3.distributed._transforms import learn, summarise
 _ROUNDING = 1e-6
 
 
-def _gather(n_rows: int, **arguments: Any) -> Any:
+def _made_up_rows(n_rows: int, **arguments: Any) -> Rows:
     return gather(Table.of_columns({}, n_rows), arguments, [], [])
 
 
@@ -68,7 +68,7 @@ class Agreeing:
         self.frames = self.source = partitions(arguments, whole, expressions)
         self.notes = whole.notes
         self.codings: dict[Equation, Coding] = {}
-        self.outcome: Any = None
+        self.outcome: Endog | None = None
 
     @property
     def agreement(self) -> Agreement:
@@ -88,9 +88,9 @@ class Agreeing:
         frames: Pieces,
         look_at: Callable[..., Any],
         calls: dict[str, int],
-        into: dict[str, Any],
+        into: dict[str, Expression],
     ) -> None:
-        """One pass for each transform of an expression, since one may be inside another."""
+        """Update `into`, in a pass for each transform of an expression: one may hold another."""
         into |= {code: replace(part, transforms=()) for code, part in into.items()}
         for done in range(max(calls.values(), default=0)):
             codes = [code for code, count in calls.items() if count > done]
@@ -98,8 +98,9 @@ class Agreeing:
             if not any(found):
                 return  # the census will say why there are no rows
             for code in codes:
+                earlier = into[code].transforms or ()
                 learned = learn([seen[code] for seen in found if seen], code)
-                into[code] = replace(into[code], transforms=(*into[code].transforms, learned))
+                into[code] = replace(into[code], transforms=(*earlier, learned))
 
     def _take_census(self, id_notes: list[list[Note]]) -> list[Census]:
         """Count, warn, and keep only the partitions that have rows."""
@@ -137,7 +138,9 @@ class Agreeing:
             code: merge([report.factors[code] for report in filled], code)
             for code in filled[0].factors
         }
-        whole.rows = replace(_gather(self.counts.rows), expressions=self.expressions, values=values)
+        whole.rows = replace(
+            _made_up_rows(self.counts.rows), expressions=self.expressions, values=values
+        )
         response, *others = (values[code] for code in whole.formulas["mean"].responses)
         if is_categorical(response) and not others:
             family = whole.choices.settings.response.family
@@ -158,7 +161,7 @@ class Agreeing:
         found = [report.times for report in filled if report.times is not None]
         times = merge(list(found), self.arguments.time) if found else None
         size = self.counts.largest if times is None else len(times)
-        clusters = find_clusters(_gather(size, groups=np.zeros(size), time=times))
+        clusters = find_clusters(_made_up_rows(size, groups=np.zeros(size), time=times))
         require_usable_time(structure, clusters)
         return learn_grid(structure, clusters)
 

@@ -3,6 +3,8 @@
 import pickle
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import pairwise
+from numbers import Real
 
 import dask.dataframe as dd
 import numpy as np
@@ -24,8 +26,13 @@ def _id_hashes(ids: Column) -> NDArray[np.uint64]:
     if isinstance(ids, pd.Categorical):
         if ids.categories.dtype.kind in "biufmM":
             return _id_hashes(plain(ids.categories))[ids.codes]
-        folded = [str(label).strip().casefold() for label in ids.categories.tolist()]
-        return pd.util.hash_array(np.array(folded, dtype=object), categorize=False)[ids.codes]
+        labels = ids.categories.tolist()
+        folded = [str(label).strip().casefold() for label in labels]
+        hashes = pd.util.hash_array(np.array(folded, dtype=object), categorize=False)
+        numbers = [place for place, label in enumerate(labels) if isinstance(label, Real)]
+        if numbers:  # among text here, but another partition may have only numbers
+            hashes[numbers] = _id_hashes(plain([labels[place] for place in numbers]))
+        return hashes[ids.codes]
     if ids.dtype.kind in "biu":
         return pd.util.hash_array(ids.astype(np.int64))
     numbers = as_float(ids, "groups", dates=True)
@@ -62,8 +69,8 @@ def _pack(
     targets[known] = _id_hashes(take(labels, known)) % np.uint64(count)
     # Each parcel would otherwise carry all the categories.
     frame = frame.astype({name: object for name in ids if frame[name].dtype == "category"})
-    parts = list(frame.groupby(targets))
-    return _parcels([key for key, _ in parts], source, [pickle.dumps(rows) for _, rows in parts])
+    places = frame.groupby(targets).indices
+    return _parcels(list(places), source, [pickle.dumps(frame.take(at)) for at in places.values()])
 
 
 def _unpack(parcels: pd.DataFrame) -> pd.DataFrame:
@@ -83,6 +90,15 @@ def regroup(frames: Pieces, groups: str, ids: Collection[str] = ()) -> Pieces:
     return replace(frames, values=list(delivered.to_delayed())).map(_unpack)
 
 
+def _id_range(frame: pd.DataFrame, groups: str) -> tuple[float, float] | None:
+    """The least and greatest id, if there are any. Ids that are not numbers may be anywhere."""
+    ids = plain(frame[groups])
+    ids = take(ids, _with_ids(ids))
+    if not len(ids):
+        return None
+    return (ids.min().item(), ids.max().item()) if ids.dtype.kind in "iuf" else (-np.inf, np.inf)
+
+
 def _distinct_ids(frame: pd.DataFrame, groups: str) -> pd.DataFrame:
     return frame[[groups]].drop_duplicates()
 
@@ -100,6 +116,12 @@ def _check_ids(frame: pd.DataFrame, groups: str) -> list[Note]:
 
 
 def require_whole_clusters(frames: Pieces, groups: str) -> list[list[Note]]:
-    """Raise a DataError for a split cluster. Only ids move, and only between workers."""
+    """Raise a DataError for a split cluster. Returns each partition's notes on the ids.
+
+    Unless the ranges of ids settle it, the workers exchange their distinct ids.
+    """
+    ranges = sorted(filter(None, frames.map(_id_range, groups).collect()))
+    if all(earlier[1] < later[0] for earlier, later in pairwise(ranges)):
+        return []
     ids = regroup(frames.map(_distinct_ids, groups), groups, [groups])
     return ids.map(_check_ids, groups).collect()

@@ -108,7 +108,7 @@ def gee(
         Names of columns, as are the weights and ``scale_offset``.
     shuffle : bool, default True
         Brings each cluster into one partition. False says that this is so already; that is
-        checked, at the cost of exchanging the distinct ids between workers.
+        checked from the ids alone.
     eval_env : mapping, optional
         The names that formulas may use, in the place of the caller's.
     **kwargs

@@ -83,7 +83,7 @@ class _PartBinding(Binding):
             return coding.names, np.empty((len(coding.names), 0))
         for text, helper in self.plan.helpers.items():
             if helper.name == "pair" and not coding:
-                # List every possible pair, so that partitions put those that they have in one order.
+                # List every possible pair, so that all partitions put theirs in one order.
                 size = len(levels[helper.arguments[0]].levels or ())
                 every = helper_values(helper, [np.arange(size)], *np.triu_indices(size), levels)
                 columns[text] = pd.Categorical(columns[text]).set_categories(every.categories)

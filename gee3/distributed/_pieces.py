@@ -23,6 +23,7 @@ class _Job:
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         self.function, self.args = function, args
+        self.__name__ = f"gee3-{function.__name__.strip('_')}"  # as the dashboard shows it
 
     def run(self, *values: Any) -> Any:
         return self.function(*values, *self.args)
@@ -43,7 +44,7 @@ class _ListJob(_Job):
 
 
 def _task(job: _Job, *values: Delayed) -> Delayed:
-    return dask.delayed(job, name=f"gee3-{job.function.__name__.strip('_')}", pure=False)(*values)
+    return dask.delayed(job, pure=False)(*values)
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,7 @@ _METHODS = {
     *("eq", "ne", "lt", "le", "gt", "ge", "add", "sub", "mul", "div", "floordiv", "mod", "pow"),
 }
 # Their arguments are tables of values, and not one value for each row.
-_LOOKUPS = {"isin", "map", "replace", "apply"}
-_FILLS_FROM_NEIGHBOURS = {"method", "limit"}
+_LOOKUPS = {"isin", "map", "replace"}
 _ACCESSORS_ACROSS_ROWS = {"cat", "get_dummies", "split", "rsplit", "freq"}
 _FUNCTIONS = {np.clip, np.round, np.around, np.nan_to_num, np.where, np.isclose}
 _FUNCTIONS_OF_LISTS = {np.select, np.column_stack}
@@ -44,19 +43,24 @@ def _refusal(operation: str) -> Callable[..., Any]:
     return lambda *args, **kwargs: _refuse(operation)
 
 
+def _refuse_filling(keywords: dict[str, Any]) -> None:
+    if keywords.keys() & {"method", "limit"}:
+        _refuse("filling from other rows")
+
+
 def _rowwise(*args: Any, **kwargs: Any) -> "_Column":
     """The result of an operation whose operands must be columns or single values."""
-    if _FILLS_FROM_NEIGHBOURS & kwargs.keys():
-        _refuse("filling from other rows")
+    _refuse_filling(kwargs)
     for operand in (*args, *kwargs.values()):
-        if not isinstance(operand, _Column) and (
-            pd.api.types.is_list_like(operand) or (callable(operand) and type(operand) is not type)
-        ):
+        is_function = callable(operand) and not isinstance(operand, type)
+        if not isinstance(operand, _Column) and (is_function or pd.api.types.is_list_like(operand)):
             _refuse("an operand that is neither a column nor a single value")
     return _Column()
 
 
 def _lookup(*args: Any, **kwargs: Any) -> "_Column":
+    """The result of an operation on one column, whose other arguments hold no column."""
+    _refuse_filling(kwargs)
     if any(isinstance(operand, _Column) for operand in (*args, *kwargs.values())):
         _refuse("looking values up in a column")
     return _Column()
@@ -89,7 +93,7 @@ class _Column(NDArrayOperatorsMixin):
         if name.startswith("_"):
             raise AttributeError(name)
         if name in ("str", "dt"):
-            return _Accessed()
+            return _Accessor(getattr(pd.Series, name))
         if name == "values":
             return self
         if name not in _METHODS | _LOOKUPS:
@@ -97,22 +101,19 @@ class _Column(NDArrayOperatorsMixin):
         return _lookup if name in _LOOKUPS else _rowwise
 
 
-class _Accessed(_Column):
-    """``.str`` or ``.dt``, or a member of them, which may be a column or a method."""
+class _Accessor:
+    """Stands for ``.str`` or ``.dt``."""
+
+    def __init__(self, kind: type) -> None:
+        self._kind = kind
 
     def __getattr__(self, name: str) -> Any:
         if name in _ACCESSORS_ACROSS_ROWS:
             _refuse(f".{name}")
-        is_column = name.startswith("_") or not (
-            hasattr(pd.Series.str, name) or hasattr(pd.Series.dt, name)
-        )
-        return super().__getattr__(name) if is_column else self
-
-    def __call__(self, *args: Any, **kwargs: Any) -> _Column:
-        return _lookup(*args, **kwargs)
+        return _lookup if callable(getattr(self._kind, name)) else _Column()
 
     def __getitem__(self, key: Any) -> _Column:
-        return _Column()
+        return _lookup(key)
 
 
 def _cut(x: Any, bins: Any, *args: Any, **kwargs: Any) -> _Column:

@@ -27,7 +27,7 @@ def _thinned(tables: list[FloatArray], state: State) -> FloatArray:
 
 
 def _edge_table(problem: Problem, state: State) -> FloatArray:
-    table = np.empty((0, 2 + len(state.mean)))
+    table: FloatArray = np.empty((0, 2 + len(state.mean)))
     with np.errstate(all="ignore"):
         for batch in problem.batches:
             table = _thinned([table, edge_rows(batch, state)], state)

@@ -1,6 +1,7 @@
 """What each partition reports about itself, so that the client can settle one model for all."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -72,10 +73,10 @@ def look_at_rows(
     """``look(expression, table)`` for some of the expressions on rows; empty if there is no row."""
     seen: dict[str, Any] = {}
     probed = replace(agreement, expressions=probes(agreement.expressions, codes, look, seen))
-    try:
-        return seen if len(frame) and Partition(frame, probed).gather() else {}
-    except NoRowsError:
-        return {}
+    if len(frame):
+        with suppress(NoRowsError):
+            Partition(frame, probed).gather()
+    return seen
 
 
 def look_at_pairs(

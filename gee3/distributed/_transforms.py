@@ -39,6 +39,11 @@ def read_call(kind: Any, args: Any, kwargs: Any, code: str) -> tuple[Any, dict[s
     return options.pop("x"), options
 
 
+def _triangle(columns: FloatArray) -> FloatArray:
+    """Always by QR: powers are too ill-conditioned for their cross-product."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
 class Summary(NamedTuple):
     """What one call of a transform needs to know of one partition.
 
@@ -57,10 +62,10 @@ class Summary(NamedTuple):
 
     @classmethod
     def of(cls, kind: type, x: FloatArray, options: dict[str, Any]) -> "Summary":
-        mean, powers, distinct = x.mean(axis=0), np.empty(0), np.empty(0)
+        mean, powers, distinct = x.mean(axis=0), x[:0].copy(), x[:0].copy()
         if kind is Poly:
             size = max(int(options.get("degree", 1)), 1) + 1
-            powers = np.linalg.qr(np.vander(x - mean, size, increasing=True), mode="r")
+            powers = _triangle(np.vander(x - mean, size, increasing=True))
             distinct = np.unique(x)[:size]
         ends = np.array([x.min(axis=0), x.max(axis=0)])
         return cls(kind, options, len(x), mean, x.var(axis=0), ends, powers, distinct)
@@ -96,7 +101,7 @@ def _recurrence(parts: list[Summary], origin: float, poly: Poly) -> None:
     moved = [
         part.powers @ (pascal(size, "upper") * (part.mean - origin) ** exponents) for part in parts
     ]
-    factor = np.linalg.qr(np.vstack(moved), mode="r")
+    factor = _triangle(np.vstack(moved))
     diagonal = np.abs(factor.diagonal())
     poly.origin = origin
     poly.centres = list(np.diff(factor.diagonal(1) / factor.diagonal()[:-1], prepend=0.0))
@@ -120,7 +125,7 @@ def _learned(parts: list[Summary]) -> Learned:
         spreads = np.array([part.variance for part in parts]) + (means - mean) ** 2
         transform.count, transform.variance = sum(counts), np.average(spreads, 0, counts)
     elif kind is Poly and not options.get("raw"):
-        _recurrence(parts, mean, transform)
+        _recurrence(parts, float(mean), transform)
     return Learned.of(transform)
 
 

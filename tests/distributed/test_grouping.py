@@ -29,6 +29,12 @@ def test_ids_whose_dtype_differs_between_partitions(data, from_parts, same_fit):
     same_fit("y ~ x", both, from_parts([early, late]), cov_struct="exchangeable")
 
 
+def test_numbers_among_text_ids(data, from_parts, same_fit):
+    data["id"] = data["id"].astype(object).mask((data["id"] == 3) & (data["t"] >= 10), "three")
+    frame = from_parts([data[data["t"] < 10], data[data["t"] >= 10]])
+    same_fit("y ~ x", data, frame, cov_struct="exchangeable")
+
+
 def test_rows_keep_their_order_under_a_repeated_index(data, from_parts, same_fit):
     parts = [part.reset_index(drop=True) for _, part in data.groupby("t")]
     same_fit("y ~ x", data, from_parts(parts), cov_struct="ar1")
@@ -50,6 +56,12 @@ def test_a_split_cluster_is_refused(kind, data, from_parts):
         gee3.DataError, match=rf"Cluster '?{data['id'][12]}'? .* several partitions"
     ):
         gee3.distributed.gee("y ~ x", "id", from_parts([*parts, stray]), shuffle=False)
+
+
+def test_a_cluster_across_the_border_of_sorted_partitions(data, from_parts):
+    cut = data["id"].searchsorted(50) + 1
+    with pytest.raises(gee3.DataError, match="Cluster 50 "):
+        gee3.distributed.gee("y ~ x", "id", from_parts([data[:cut], data[cut:]]), shuffle=False)
 
 
 @pytest.mark.parametrize("shuffle", [True, False])

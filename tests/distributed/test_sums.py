@@ -134,3 +134,14 @@ def test_the_callers_frames_do_not_change(data, from_parts, same_fit):
     same_fit("y ~ center(x) + arm", data, from_parts(parts))
     for part, before in zip(parts, copies, strict=True):
         pd.testing.assert_frame_equal(part, before)
+
+
+def test_an_accelerated_fit_takes_the_same_path(same_fit):
+    """A slow fit stops short of its root, so only the same steps agree to rounding."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"id": np.arange(15).repeat(5), "t": np.tile(np.arange(5), 15)})
+    data["x"] = rng.normal(size=75)
+    data["y"] = 1 * (data["x"] + 2 * rng.normal(size=15)[data["id"]] + rng.normal(size=75) > 0)
+    options = {"scale_formula": "~ x", "corr_formula": "~ lag(t)", "family": Binomial()}
+    found, expected = same_fit("y ~ x", data[rng.random(75) < 0.85], **options)
+    assert (found.joint_results.params - expected.joint_results.params).abs().max() < 1e-12
