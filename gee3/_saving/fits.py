@@ -13,6 +13,7 @@ from gee3._engine.design import Design
 from gee3._engine.fit import Fit, Iterate
 from gee3._engine.inverses import Repairs
 from gee3._engine.problem import Problem
+from gee3._engine.response import inverse_link
 from gee3._engine.solver import Options
 from gee3._engine.state import State
 from gee3._errors import DataError
@@ -29,8 +30,12 @@ _CHECKED_CLUSTERS, _CHECKED_SIZE = 20, 100
 
 
 def _checksums(design: Design, fit: Fit) -> dict[str, list[float]]:
-    """For what the formulas computed, a sum that depends on the order, and the sum of sizes."""
+    """For what the user's code computes, a sum that depends on the order, and the sum of sizes."""
     parts = {"response": design.endog, "mean": design.mean.value(fit.params("mean"))}
+    response = design.settings.response
+    if response.variance is not response.family.variance:
+        mu = inverse_link(response.link, parts["mean"])[0]
+        parts["variance"] = np.broadcast_to(response.variance(mu), mu.shape)
     if fit.state.scale is not None:
         parts["scale"] = design.scale.value(fit.params("scale"))
     sizes = design.layout.clusters.sizes
@@ -59,8 +64,8 @@ def _require_same(model: "GEE3", fit: Fit, saved: dict[str, list[float]]) -> Non
         ]
     if changed:
         raise DataError(
-            f"The saved rows no longer give the fit's {changed[0]}: a function that a formula "
-            "calls has changed since it was saved, or is random. Restore it, and load again."
+            f"The saved rows no longer give the fit's {changed[0]}: a function of yours has "
+            "changed since it was saved, or is random. Restore it, and load again."
         )
 
 

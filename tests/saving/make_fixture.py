@@ -6,8 +6,9 @@ Run it once for each new format. The files of earlier formats stay, and must go 
 import pickle
 from pathlib import Path
 
-from gee3._saving import FORMAT
 import study
+
+from gee3._saving import FORMAT
 
 
 def main():

@@ -103,6 +103,7 @@ def curved(values):
     [
         ({"formula": "y ~ curved(x)"}, "mean"),
         ({"formula": "curved(y) ~ x"}, "response"),
+        ({"formula": "y ~ x", "varfunc": curved}, "variance"),
         ({"formula": "y ~ x", "scale_formula": "~ curved(x)"}, "scale"),
         ({"formula": "y ~ x", "corr_formula": "~ curved(lag(t))"}, "correlation"),
     ],
