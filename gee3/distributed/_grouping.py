@@ -29,9 +29,9 @@ def _id_hashes(ids: Column) -> NDArray[np.uint64]:
         labels = ids.categories.tolist()
         folded = [str(label).strip().casefold() for label in labels]
         hashes = pd.util.hash_array(np.array(folded, dtype=object), categorize=False)
-        numbers = [place for place, label in enumerate(labels) if isinstance(label, Real)]
-        if numbers:  # among text here, but another partition may have only numbers
-            hashes[numbers] = _id_hashes(plain([labels[place] for place in numbers]))
+        places = [place for place, label in enumerate(labels) if isinstance(label, Real)]
+        if places:  # among text here, but another partition may have only numbers
+            hashes[places] = _id_hashes(plain([labels[place] for place in places]))
         return hashes[ids.codes]
     if ids.dtype.kind in "biu":
         return pd.util.hash_array(ids.astype(np.int64))

@@ -1,19 +1,18 @@
 """The model of a Dask frame, and its constructor."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from gee3._design.arguments import Arguments
 from gee3._design.outline import Outline
+from gee3._engine.covariance import ESTIMATORS
 from gee3._engine.problem import Sums, require_pairs
 from gee3._engine.solver import Options
 from gee3._errors import NotApplicableError, show, show_some
 from gee3._stack import caller_names
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.results import GEE3Results
-from gee3._types import Equation, FloatArray
 from gee3.distributed._agreeing import Agreeing
 from gee3.distributed._arguments import DaskArguments, with_groups_column
 from gee3.distributed._sums import DaskSums, distribute
@@ -56,21 +55,14 @@ class DaskGEE3(GEE3):
         return self._given
 
     def _solve(
-        self,
-        options: Options,
-        start: dict[Equation, FloatArray],
-        cov_type: str,
-        use_t: bool,
-        cov_kwds: Mapping[str, Any] | None,
-        scaling_factor: float,
+        self, options: Options, start: Any, cov_type: str, *rest: Any, **keywords: Any
     ) -> GEE3Results:
-        self._results_class._checked_keywords(cov_type, cov_kwds)
-        if cov_type not in _COV_TYPES:
+        if cov_type in ESTIMATORS and cov_type not in _COV_TYPES:
             raise NotApplicableError(
                 f"cov_type={show(cov_type)} needs the rows, and those of a Dask frame stay on the "
                 f"workers. Use one of {show_some(_COV_TYPES)}."
             )
-        results = super()._solve(options, start, cov_type, use_t, cov_kwds, scaling_factor)
+        results = super()._solve(options, start, cov_type, *rest, **keywords)
         with suppress(NotApplicableError):
             results.cic()  # its sums are kept, so the summary outlives the cluster
         return results
