@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 
 from gee3._design.coding import Coding, Factor
-from gee3._design.expressions import Expression, Helper, column_code
+from gee3._design.expressions import Expression, column_code
 from gee3._design.formula import Formula
+from gee3._design.syntax import Helper
 from gee3._design.table import Table
 from gee3._errors import DataError, show
 from gee3.cov_struct import Autoregressive, Exchangeable, Nested

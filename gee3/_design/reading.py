@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gee3._design.arguments import Arguments
@@ -15,6 +16,7 @@ from gee3._design.formula import Formula, parse
 from gee3._design.rows import Rows, gather
 from gee3._design.settings import choose
 from gee3._design.table import Table, as_frame, snapshot
+from gee3._design.visits import require_ordered_time
 from gee3._engine.weights import Weights, weighted
 from gee3._errors import DataError, Note, show
 from gee3._types import Equation, FloatArray
@@ -171,6 +173,15 @@ class Reading:
             self.rows = self.rows.without(precision == 0)
             self.endog = self.read_endog()
         self.clusters = find_clusters(self.rows, by_time=not self.choices.is_foreign)
+        cases = self.weight("weights")
+        if cases is not None and not cases.all():
+            # A cluster with no weight must not count towards degrees of freedom.
+            owners = self.clusters.owners
+            absent = (np.bincount(owners, cases) == 0)[owners]
+            if absent.any():
+                self.rows = self.rows.without(absent)
+                self.endog = self.read_endog()
+                self.clusters = find_clusters(self.rows, by_time=not self.choices.is_foreign)
 
     def check_clusters(self) -> None:
         labels = self.clusters.labels
@@ -188,6 +199,8 @@ class Reading:
             ("scale_working_corr", settings.scale_working, size),
             ("corr_working_corr", settings.corr_working, size * (size - 1) // 2),
         ):
+            if working and working.chain:
+                require_ordered_time(self.clusters, name)
             if working and not working.chain and 1 + working.rho * (count - 1) < 1e-8:
                 raise DataError(
                     f"{name} is not positive definite: for the largest cluster its rho must be "

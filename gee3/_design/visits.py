@@ -7,6 +7,7 @@ from gee3._design.clusters import Clusters
 from gee3._design.columns import is_mostly_numbers, text_examples
 from gee3._errors import DataError, show, show_some
 from gee3._types import IntArray
+from gee3.cov_struct import Fixed
 from gee3.cov_struct._base import Grid, Structure
 
 
@@ -17,6 +18,18 @@ def require_usable_time(structure: Structure, clusters: Clusters) -> None:
         raise DataError(
             f"{structure!r} needs numbers or dates as `time`, but it holds text such as "
             f"{text_examples(time)}. Convert it, for example with pandas.to_numeric or to_datetime."
+        )
+    if isinstance(structure, Fixed):
+        require_ordered_time(clusters, "A Fixed matrix")
+
+
+def require_ordered_time(clusters: Clusters, what: str) -> None:
+    """Plain text sorts by the alphabet, which puts "week 10" before "week 2"."""
+    time = clusters.given_time
+    if clusters.time_is_text and not getattr(time, "ordered", False):
+        raise DataError(
+            f"{what} follows the order of `time`, and text such as {text_examples(time)} has "
+            "none. Use numbers, dates or an ordered Categorical."
         )
 
 

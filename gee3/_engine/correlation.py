@@ -103,3 +103,13 @@ class Correlation:
     def of_pairs(self, layout: Layout, params: FloatArray) -> FloatArray:
         """The correlation of every pair of ``layout.pairs()``, at the user's coefficients."""
         return self.curve.evaluate(self.cells, params)[0][self.pairing.pair_cells(layout)]
+
+    def cell_counts(self, layout: Layout) -> FloatArray:
+        """The number of pairs in each cell of a regression."""
+        pairing, counts, n = self.pairing, layout.clusters.pair_counts, self.cells.n
+        if isinstance(pairing, Nesting):
+            return np.bincount(counts * 0 if pairing.cell is None else pairing.cell, counts, n)
+        # Each cluster covers a stretch of the table, so count the stretches that are open.
+        opened = np.bincount(pairing.start, minlength=n + 1)
+        opened -= np.bincount(pairing.start + counts, minlength=n + 1)
+        return opened.cumsum()[:n]

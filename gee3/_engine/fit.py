@@ -23,6 +23,7 @@ from gee3._errors import FitError
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 _UNIT_SCALE_FAMILIES = (families.Binomial, families.Poisson, families.NegativeBinomial)
+_SEPARATED_SWEEPS = 14
 
 
 class Iterate(NamedTuple):
@@ -253,6 +254,24 @@ def fit_from(
             "no covariance can be computed. The data may say too little about some coefficient. "
             "Try fewer terms, a simpler correlation model or another link."
         ) from None
+
+
+@np.errstate(all="ignore")
+def fit_separated(problem: Sums, options: Options) -> Fit:
+    """A few plain sweeps, for data whose mean has no finite solution.
+
+    Each drives the separated rows further out. Stopping early leaves the slope invertible, and
+    the other coefficients usable.
+    """
+    options = resolve_scale(problem, options)
+    free, few = free_equations(problem, options), replace(options, maxiter=_SEPARATED_SWEEPS)
+    try:
+        state = complete_start(problem, start.first_mean(problem), options)
+        solution = solve_equations(problem, state, free, few, accelerate=False)
+        fit = _finish(problem, solution, free, options)
+    except (OutOfRange, Singular):
+        raise FitError("The fit broke down, and no covariance can be computed.") from None
+    return replace(fit, trouble="under separation there is no finite solution")
 
 
 @np.errstate(all="ignore")

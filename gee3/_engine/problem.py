@@ -73,13 +73,13 @@ def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:
         matrices["mean"] = design.mean.jacobian(design.mean_start)[:, counted]
     if isinstance(design.scale, Linear):
         matrices["scale"] = design.scale.design[:, counted]
-    if design.correlation and design.correlation.regression:
-        pairing, matrix = design.correlation.pairing, design.correlation.cells.design
-        if isinstance(pairing, Nesting) and pairing.cell is not None:
-            matrix = matrix[:, pairing.cell[layout.clusters.sizes > 1]]
-        matrices["corr"] = matrix
     for equation, matrix in matrices.items():
         factors[equation] = triangular_factor(matrix), matrix.shape[1]
+    if design.correlation and design.correlation.regression:
+        # By pairs, so that the coordinates do not depend on which clusters share their cells.
+        pairs, matrix = design.correlation.cell_counts(layout), design.correlation.cells.design
+        matrix = matrix if (pairs == 1).all() else matrix * np.sqrt(pairs)
+        factors["corr"] = triangular_factor(matrix), int(pairs.sum())
     return factors
 
 

@@ -96,11 +96,13 @@ def _order(free: tuple[Equation, ...]) -> tuple[Equation, ...]:
 class _Iteration:
     """The solver's memory between sweeps."""
 
-    def __init__(self, problem: Sums, free: tuple[Equation, ...], options: Options) -> None:
+    def __init__(
+        self, problem: Sums, free: tuple[Equation, ...], options: Options, accelerate: bool
+    ) -> None:
         self.problem, self.free, self.options = problem, free, options
         self.order = _order(free)
         self.accelerator = Accelerator()
-        self.slow = False
+        self.accelerate, self.slow = accelerate, False
         self.releases = 0
         self.last: Sweep | None = None
         self.extrapolated = False
@@ -136,7 +138,7 @@ class _Iteration:
             return state
         self.accelerator.record(start.vector(self.free), state.vector(self.free))
         self.slow |= count >= 3 and previous is not None and result.size > _SLOW * previous.size
-        if self.slow:
+        if self.slow and self.accelerate:
             metric = np.concatenate([result.steps[equation].metric for equation in self.free])
             proposal = self.accelerator.propose(metric)
             if proposal is not None:
@@ -146,10 +148,14 @@ class _Iteration:
 
 
 def solve_equations(
-    problem: Sums, state: State, free: tuple[Equation, ...], options: Options
+    problem: Sums,
+    state: State,
+    free: tuple[Equation, ...],
+    options: Options,
+    accelerate: bool = True,
 ) -> Solution:
     """Solve the equations in `free` from a valid state; the others stay where they are."""
-    solution, iteration = Solution(state), _Iteration(problem, free, options)
+    solution, iteration = Solution(state), _Iteration(problem, free, options, accelerate)
     for count in range(options.maxiter):
         update_corr = "mean" not in free or (
             count >= options.first_dep_update and count % options.params_niter == 0

@@ -8,7 +8,14 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from gee3._design.outline import Outline
-from gee3._engine.fit import Fit, first_state, fit_from, free_equations, resolve_scale
+from gee3._engine.fit import (
+    Fit,
+    first_state,
+    fit_from,
+    fit_separated,
+    free_equations,
+    resolve_scale,
+)
 from gee3._engine.moments import moment_share
 from gee3._engine.problem import Sums
 from gee3._engine.separation import separating_columns
@@ -126,6 +133,8 @@ def solve(
     state, unsettled = first_state(problem, given.get("mean"))
     notes = _separation_notes(problem, state, outline) if unsettled else []
     try:
+        if notes:
+            return fit_separated(problem, options), notes
         fit = fit_from(problem, replace(state, **given), options)  # type: ignore[arg-type]
     except FitError as error:
         for note in notes:
@@ -142,8 +151,8 @@ def fit_notes(fit: Fit) -> list[Note]:
     if fit.trouble:
         notes.append(
             Note(
-                f"The fit did not converge: {fit.trouble}. Do not rely on its numbers. Raise "
-                "maxiter, or simplify the model.",
+                f"The fit did not converge: {fit.trouble}. Do not rely on its numbers. Simplify "
+                "the model or, if the steps in fit_history were still shrinking, raise maxiter.",
                 ConvergenceWarning,
             )
         )

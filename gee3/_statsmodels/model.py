@@ -239,7 +239,7 @@ class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
         return self._problem
 
     @property
-    def _arguments(self) -> Arguments:
+    def _arguments(self) -> Arguments:  # type: ignore[override]
         return self._prepared.arguments
 
     @property

@@ -24,13 +24,14 @@ class ModelVariants:
 
     _prepared: Prepared
     _outline: Outline
+    _arguments: Arguments
 
     @classmethod
     def _of(cls, arguments: Arguments, warn: bool = True) -> Self:
         raise NotImplementedError
 
     def _changed(self, changes: Mapping[str, Any]) -> Arguments:
-        old = self._prepared.arguments
+        old = self._arguments
         old.check(changes)
         columns = {
             name: kept

@@ -110,6 +110,7 @@ def test_linear_cost_structures_list_no_pairs(data):
         ("unstructured", lambda d: d["t"] // 2, "two rows at time"),
         ("ar1", lambda d: "visit " + d["t"].astype(str), "numbers or dates"),
         (Fixed(np.eye(5)), lambda d: d["t"], "5 rows, but the data has 6"),
+        (Fixed(np.eye(6)), lambda d: "visit " + d["t"].astype(str), "ordered Categorical"),
         (Nested("half", "f"), lambda d: d["t"], "'f' is not nested in 'half'"),
         (Nested("hallf"), lambda d: d["t"], "Did you mean 'half'"),
     ],

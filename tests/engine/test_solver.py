@@ -125,6 +125,25 @@ def test_separation_names_its_term(data, complete, words):
     assert words in " ".join(results.summary().as_text().split())
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_separated_level_leaves_the_other_estimates_usable(simulate_visits, seed):
+    data = simulate_visits(seed)
+    data["count"] *= data["f"] != "c"
+    with pytest.warns((PerfectSeparationWarning, ConvergenceWarning)):
+        results = gee3.gee("count ~ x + f", "id", data, family=families.Poisson()).fit()
+    rest = gee3.gee("count ~ x + f", "id", data[data["f"] != "c"], family=families.Poisson()).fit()
+    assert_allclose(results.params[rest.params.index], rest.params, atol=1e-6)
+    assert_allclose(results.bse[rest.params.index], rest.bse, rtol=1e-3)
+
+
+def test_a_cluster_without_weight_does_not_count(data):
+    weighted = gee3.gee("y ~ x", "id", data, weights=1.0 * (data["id"] < 9)).fit(use_t=True)
+    alone = gee3.gee("y ~ x", "id", data[data["id"] < 9]).fit(use_t=True)
+    assert_allclose(weighted.conf_int(), alone.conf_int())
+    with pytest.raises(gee3.DataError, match="single cluster"):
+        gee3.gee("y ~ x", "id", data, weights=1.0 * (data["id"] == 0))
+
+
 def test_an_indefinite_matrix_is_repaired_by_lifting_its_eigenvalues(data):
     data = data.assign(y=data["x"] + 3 * np.sin(data["id"]) + 0.2 * data["z"])
     with pytest.warns(gee3.IndefiniteWarning, match="in 60 of 60 clusters"):
