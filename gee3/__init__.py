@@ -19,8 +19,7 @@ from gee3._selection import (
 )
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.results import GEE3Results
-
-__version__ = "0.1.0"
+from gee3._version import __version__ as __version__
 
 gee = GEE3.from_formula
 

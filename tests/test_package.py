@@ -13,7 +13,7 @@ import gee3
 PACKAGE = Path(gee3.__file__).parent
 # A module imports only from its own entry, and from earlier lines.
 LAYERS = [
-    ["_types", "_stack", "_progress"],
+    ["_types", "_stack", "_progress", "_version"],
     ["_errors", "links", "varfuncs", "datasets"],
     ["_engine"],
     ["cov_struct"],
