@@ -11,7 +11,6 @@ import patsy
 
 from gee3._design.columns import Column, plain, take
 from gee3._design.syntax import PAIR_HELPERS, Syntax, syntax_of
-from gee3._design.syntax import Helper as Helper
 from gee3._design.table import Table, snapshot
 from gee3._design.transforms import FUNCTIONS, Learned, Marked
 from gee3._errors import DataError, show

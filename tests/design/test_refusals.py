@@ -135,6 +135,14 @@ def test_text_has_no_lags(data, build):
         build(data.assign(t=data.t.map("week {}".format)), time="t", cov_struct="ar1")
 
 
+def test_text_has_no_order_for_a_fixed_matrix(data, build, assert_same):
+    fixed = gee3.cov_struct.Fixed(0.5 ** abs(np.subtract.outer(range(4), range(4))))
+    visits = pd.Categorical.from_codes(data.t, ["base", "week 2", "week 10", "end"], ordered=True)
+    with refused("order of `time`"):
+        build(data.assign(t=list(visits)), time="t", cov_struct=fixed)
+    assert_same(*(build(data.assign(t=t), time="t", cov_struct=fixed) for t in (visits, data.t)))
+
+
 def test_a_parameter_without_pairs(data, build):
     with refused("lag.*1.*no pairs"):
         build(data.assign(t=2 * data.t), time="t", cov_struct=Stationary(2))
@@ -171,6 +179,8 @@ def test_a_single_cluster(data, build):
         build(data.assign(id="only"))
     with refused("single cluster 3"):
         build(data.assign(y=data.y.where(data.id == 3)))
+    with refused("single cluster 3"):
+        build(data.assign(w=data.id == 3), weights="w")
 
 
 @pytest.mark.parametrize("entry", ["1,5", "n/a", " 12 ", "<5", "1\u00a0200"])
