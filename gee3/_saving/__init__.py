@@ -6,10 +6,10 @@ convert the older trees.
 
 from typing import Any
 
-import gee3
 from gee3._errors import DataError
 from gee3._saving import columns, fits, formulas, front_doors, models, options, scalars
 from gee3._saving.tree import Tree
+from gee3._version import __version__
 
 FORMAT = 1
 
@@ -26,7 +26,7 @@ _TREE = Tree(
 
 def saved_state(value: Any) -> dict[str, Any]:
     """The tree of a model or of results."""
-    return {"format": FORMAT, "gee3": gee3.__version__, "content": _TREE.encode(value)}
+    return {"format": FORMAT, "gee3": __version__, "content": _TREE.encode(value)}
 
 
 def restore(state: dict[str, Any]) -> Any:
@@ -34,6 +34,6 @@ def restore(state: dict[str, Any]) -> Any:
     if state["format"] > FORMAT:
         raise DataError(
             f"This was saved by gee3 {state['gee3']} in format {state['format']}, and gee3 "
-            f"{gee3.__version__} reads formats up to {FORMAT}. Upgrade gee3."
+            f"{__version__} reads formats up to {FORMAT}. Upgrade gee3."
         )
     return _TREE.decode(state["content"])

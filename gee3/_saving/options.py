@@ -8,15 +8,15 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
 from statsmodels.tools import sm_exceptions
 
-import gee3.cov_struct
-import gee3.varfuncs
+from gee3 import cov_struct as named
 from gee3._errors import DataWarning, IndefiniteWarning
 from gee3._saving.tree import Record, attributes
 from gee3.links import FisherZ
+from gee3.varfuncs import normal_product
 
 _CONSTANTS = {
     **{name: getattr(varfuncs, name) for name in ("constant", "mu", "mu_squared", "mu_cubed")},
-    "normal_product": gee3.varfuncs.normal_product,
+    "normal_product": normal_product,
     "DataWarning": DataWarning,
     "IndefiniteWarning": IndefiniteWarning,
     "ConvergenceWarning": sm_exceptions.ConvergenceWarning,
@@ -104,7 +104,7 @@ RECORDS = [
     ),
     *_constructed(
         "structure",
-        gee3.cov_struct,
+        named,
         Independence="",
         Exchangeable="rho",
         Autoregressive="order rho",
@@ -115,9 +115,9 @@ RECORDS = [
     ),
     Record(
         "structure.Nested",
-        gee3.cov_struct.Nested,
+        named.Nested,
         attributes("columns"),
-        lambda columns: gee3.cov_struct.Nested(*columns),
+        lambda columns: named.Nested(*columns),
     ),
     *map(_statsmodels_struct, ("Independence", "Exchangeable", "Nested", "Unstructured")),
     _statsmodels_struct("Autoregressive", "dist_func", "grid"),
