@@ -239,10 +239,6 @@ class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
         return self._problem
 
     @property
-    def _arguments(self) -> Arguments:  # type: ignore[override]
-        return self._prepared.arguments
-
-    @property
     def _design(self) -> Design:  # type: ignore[override]
         return self._prepared.design
 

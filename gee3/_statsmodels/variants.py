@@ -24,7 +24,10 @@ class ModelVariants:
 
     _prepared: Prepared
     _outline: Outline
-    _arguments: Arguments
+
+    @property
+    def _arguments(self) -> Arguments:
+        return self._prepared.arguments
 
     @classmethod
     def _of(cls, arguments: Arguments, warn: bool = True) -> Self:
