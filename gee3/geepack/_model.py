@@ -29,7 +29,7 @@ from gee3.geepack._jackknives import JACKKNIVES
 from gee3.geepack._r_formula import FUNCTIONS, functions_in, refuse_bare_comparisons, to_python
 from gee3.geepack._zcor import in_engine_order
 
-# geepack keeps a row of weight 0 in its cluster's matrix, and so does this all but zero weight.
+# Stands for 0: geepack keeps such a row in its cluster's matrix, its counts and its QIC.
 _LEAST_WEIGHT = 1e-200
 
 
@@ -78,6 +78,10 @@ class _Preparation(Preparation):
         for expression in expressions:
             refuse_bare_comparisons(ast.parse(expression.code.strip()), expression.code)
         return expressions
+
+    def weight(self, name: str) -> FloatArray | None:
+        values = super().weight(name)
+        return values.clip(_LEAST_WEIGHT) if name == "weights" and values is not None else values
 
     def precision(self) -> FloatArray | None:
         return self.weight("var_weights")
