@@ -111,7 +111,7 @@ class Agreeing:
         causes = list(dict.fromkeys(cause for report in vacant for cause in report.causes))
         if not filled:
             if not causes and any(report.dropped for report in vacant):
-                raise DataError("There are no rows to fit: none has any trials or var_weights.")
+                raise DataError("There are no rows to fit: each has zero weight, or no trials.")
             raise no_rows(causes)
         self.frames, self.source = self.frames.take(places), self.source.take(places)
         self.notes += merge_notes(id_notes + [report.notes for report in filled])

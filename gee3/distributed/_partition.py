@@ -125,7 +125,9 @@ class Partition(Preparation):
 
     def weight(self, name: str) -> FloatArray | None:
         values = self.rows.numbers(name)
-        return values if values is None or not values.any() else super().weight(name)
+        if values is not None and not values.any():
+            raise no_rows([])
+        return super().weight(name)
 
     def precision(self) -> FloatArray | None:
         precision = super().precision()

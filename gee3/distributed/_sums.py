@@ -134,8 +134,6 @@ def distribute(agreeing: Agreeing) -> tuple[Outline, DaskSums]:
     frames, agreement, counts = agreeing.frames, agreeing.agreement, agreeing.counts
     factors, notes = frames.map(_factor, agreement).reduce(_join_factors).single()
     agreeing.notes += merge_notes(notes)
-    if not factors["mean"][1]:
-        raise DataError("weights is zero in every row, so there are no rows to fit.")
     outline, attributes = frames.take([0]).map(_describe, agreement, factors).single()
     sums = DaskSums()
     vars(sums).update(attributes, n_rows=counts.rows, n_clusters=counts.clusters)

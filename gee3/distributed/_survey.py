@@ -50,6 +50,7 @@ def take_census(frame: pd.DataFrame, agreement: Agreement) -> Census | Vacancy:
         part.read_rows()
     except NoRowsError as error:
         return Vacancy(len(frame), error.causes)
+    part.check_working_correlations()
     part.note_clusters()
     rows, clusters, plan = part.rows, part.clusters, part.plan
     sizes = clusters.layout.clusters.sizes

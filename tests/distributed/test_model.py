@@ -85,6 +85,7 @@ def test_saving(fits, data, tmp_path):
         ({"weights": "x"}, "weights cannot be negative"),
         ({"family": Poisson()}, "The response 'y' is -"),
         ({"time": "ward", "cov_struct": "ar1"}, r"Cluster \d+ has two rows at time"),
+        ({"scale_working_corr": gee3.cov_struct.Exchangeable(-0.5)}, "not positive definite"),
         ({"corr_formula": "~ x"}, "varies inside cluster"),
         ({"corr_formula": "~ lag(t)", "max_pairs": 100}, "max_pairs"),
     ],
