@@ -50,9 +50,9 @@ def _time_statsmodels(workload: Workload, cpu: bool) -> Timed:
     return Timed(seconds, params.to_numpy())
 
 
-def _gap(ours: pd.DataFrame, theirs: np.ndarray) -> str:
-    shared = ours.iloc[: len(theirs)]
-    return f"{((shared['estimate'] - theirs).abs() / shared['se']).max(skipna=False):.1e}"
+def _gap(ours: tuple[pd.Series, pd.Series], theirs: np.ndarray) -> str:
+    estimate, se = (values.iloc[: len(theirs)] for values in ours)
+    return f"{((estimate - theirs).abs() / se).max(skipna=False):.1e}"
 
 
 def _compare(name: str, with_peer: bool, cpu: bool) -> str:

@@ -18,11 +18,11 @@ class Workload(NamedTuple):
     formula: str
     options: dict[str, Any]
 
-    def fit(self, cov_type: str = "robust", **changes: Any) -> pd.DataFrame:
+    def fit(self, cov_type: str = "robust", **changes: Any) -> tuple[pd.Series, pd.Series]:
         """The timed job: from the frame and formulas to every estimate and standard error."""
         model = gee3.gee(self.formula, "id", self.data, **self.options | changes)
         joint = model.fit(cov_type=cov_type).joint_results
-        return pd.DataFrame({"estimate": joint.params, "se": joint.bse})
+        return joint.params, joint.bse
 
 
 def covariates(sizes: np.ndarray, count: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from gee3._types import BoolArray, FloatArray
 # An array, a Categorical, or a nullable array while whole numbers still have gaps.
 Column: TypeAlias = Any
 
+_FEW = 200  # for fewer values than this, calling pandas costs more than the work
 _NUMBER = re.compile(r"\s*[<>]?\s*[-+\u2212]?[$€£]?(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _KINDS = {
     "i": "integer",
@@ -208,6 +209,9 @@ def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:
 def factorize(values: Column) -> tuple[NDArray[Any], list[Any]]:
     """The codes and levels of `as_categorical`, which costs more on small arrays of numbers."""
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        if len(values) < _FEW and values.dtype.kind != "f":
+            levels = np.array(sorted(set(values.tolist())), dtype=values.dtype)
+            return levels.searchsorted(values), levels.tolist()
         codes, levels = pd.factorize(values, sort=True)
         return codes, levels.tolist()
     coded = as_categorical(values)

@@ -63,6 +63,11 @@ def foreign_notes(cov_struct: Any, clusters: Clusters) -> list[Note]:
     name, layout = type(cov_struct).__name__, clusters.layout
     if clusters.time is None:
         return []
+    if clusters.time_is_text and type(cov_struct) in (
+        sm_struct.Autoregressive,
+        sm_struct.Stationary,
+    ):
+        raise DataError(f"statsmodels' {name} needs numbers as `time`, but it holds text.")
     if not goes_by_position(cov_struct, True):
         whole = (clusters.time == clusters.time.round()).all() and clusters.time.min() >= 0
         if type(cov_struct) is sm_struct.Unstructured and not whole:

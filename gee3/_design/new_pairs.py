@@ -52,6 +52,8 @@ def correlate_described(
 ) -> pd.Series:
     """The correlation at each row of such a frame; under AR(1), at a lag of 1."""
     assert plan.coding
+    spans = frame.select_dtypes("timedelta")
+    frame = frame.assign(**{name: spans[name] / pd.Timedelta(days=1) for name in spans})
     table = Table(frame)
     for name in plan.coding.variables:
         if missing(table.column(name)) is not None:

@@ -27,6 +27,7 @@ from gee3._design.regressions import (
 )
 from gee3._design.rows import Rows
 from gee3._design.settings import read_constraint
+from gee3._design.visits import unit_lag_notes
 from gee3._engine.correlation import Correlation
 from gee3._engine.design import Design, Foreign
 from gee3._engine.predictor import Intercept
@@ -118,8 +119,13 @@ class Preparation(Reading):
     def correlation(self) -> Correlation | None:
         """Also updates `plan` with what it learned."""
         arguments = self.arguments
-        if isinstance(self.plan.structure, Autoregressive):
+        structure = self.plan.structure
+        if isinstance(structure, Autoregressive):
             self.limit_order(int(np.ptp(self.clusters.times)))
+            if self.plan.by_moments and structure.rho is None:
+                self.notes += unit_lag_notes(self.clusters)
+        if self.choices.statsmodels_struct and self.clusters.layout.clusters.largest == 1:
+            return None  # statsmodels fits this, with no correlation to estimate
         given = read_exog_corr(arguments.exog_corr, self.plan, self.rows, self.clusters)
         binding = Binding(
             self.plan, self.rows, self.clusters, arguments.max_pairs, arguments.pair_data, given

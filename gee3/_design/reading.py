@@ -20,6 +20,7 @@ from gee3._design.visits import require_ordered_time
 from gee3._engine.weights import Weights, weighted
 from gee3._errors import DataError, Note, show
 from gee3._types import Equation, FloatArray
+from gee3.cov_struct import Independence
 
 _PER_ROW = (
     "endog",
@@ -210,6 +211,16 @@ class Reading:
     def note_clusters(self) -> None:
         clusters, choices, what = self.clusters, self.choices, self.rows.labels["groups"]
         self.notes += label_notes(clusters.labels, what)
+        cases = self.rows.numbers("weights")
+        is_correlated = choices.is_foreign or not isinstance(choices.structure, Independence)
+        if is_correlated and cases is not None and not cases.all():
+            self.notes.append(
+                Note(
+                    f"{self.rows.labels['weights']} is 0 for some rows of a cluster. That removes "
+                    "their residuals, but their covariates still enter through the working "
+                    "correlation. To leave rows out, use subset."
+                )
+            )
         indexed_by = choices.structure and choices.structure._indexed_by
         if choices.is_foreign:
             self.notes += foreign_notes(choices.statsmodels_struct, clusters)

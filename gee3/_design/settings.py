@@ -4,6 +4,7 @@ import copy
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.genmod import cov_struct as sm_struct
 from statsmodels.genmod import families
@@ -71,6 +72,8 @@ def _link(name: str, value: Any) -> Any:
 def _family(family: Any) -> Any:
     if family is None:
         return families.Gaussian()
+    if isinstance(family, type):
+        raise TypeError(f"family must be an instance: write {family.__name__}().")
     if not isinstance(family, families.Family):
         raise TypeError(
             "family must be an instance of a statsmodels family, such as sm.families.Poisson(), "
@@ -214,6 +217,11 @@ def read_constraint(constraint: Any, names: list[str]) -> tuple[FloatArray, Floa
 
 def linear_hypothesis(given: Any, names: list[str], what: str) -> tuple[FloatArray, FloatArray]:
     """(L, R) from anything that statsmodels' ``t_test`` takes."""
+    left = given[0] if isinstance(given, tuple) and len(given) == 2 else given
+    if isinstance(left, pd.DataFrame | pd.Series) and left.axes[-1].isin(names).all():
+        # Labels decide, because patsy may have ordered the terms otherwise than the user did.
+        aligned = left.reindex(names, axis=left.ndim - 1, fill_value=0.0).to_numpy()
+        given = aligned if left is given else (aligned, given[1])
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(given)
     except (patsy.PatsyError, ValueError) as error:

@@ -122,6 +122,10 @@ def syntax_of(code: str, pairwise: bool = False) -> Syntax:
     try:
         return Syntax(code, pairwise)
     except SyntaxError:
+        if code.strip() == ".":
+            raise DataError(
+                "Formulas have no '.' for other columns. Write the terms out."
+            ) from None
         raise DataError(
             f"{show(code)} in a formula is not valid Python. Write a column whose name has spaces "
             "or symbols as Q('its name')."

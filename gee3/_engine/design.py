@@ -40,6 +40,7 @@ class Foreign:
     update: bool = True
     time: FloatArray | None = None
     dep_data: Any = None
+    resampled: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ class Design:
             self,
             layout=self.layout.take(clusters),
             labels=self.labels[clusters],
+            foreign=self.foreign and replace(self.foreign, resampled=True),
             correlation=self.correlation and self.correlation.take(clusters),
             nuisance_scores=None if scores is None else scores[clusters],
         )

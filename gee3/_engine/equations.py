@@ -89,10 +89,13 @@ def mean_rows(batch: Batch, params: FloatArray) -> MeanRows:
     def evaluate() -> MeanRows:
         response = batch.settings.response
         mu, slope = response.mean(batch.mean.value(params))
-        sd = root_variance(response.variance, mu)
+        sd = np.sqrt(slope) if response.is_canonical else root_variance(response.variance, mu)
         if batch.weights.precision is not None:
             sd = sd / np.sqrt(batch.weights.precision)
-        return MeanRows(sd, slope / sd, (batch.endog - mu) / sd)
+        resid = batch.endog - mu
+        resid /= sd
+        gain_is_sd = response.is_canonical and batch.weights.precision is None
+        return MeanRows(sd, sd if gain_is_sd else slope / sd, resid)
 
     return _remembered(batch, "mean", params, evaluate)
 
@@ -138,7 +141,10 @@ def correlation_inverse(batch: Batch, state: State) -> Inverse:
 def _stack(design: FloatArray, gain: FloatArray, resid: FloatArray, sd: FloatArray) -> FloatArray:
     stack = np.empty((len(design) + 1, len(resid)))
     np.multiply(design, gain / sd, out=stack[:-1])
-    np.divide(resid, sd, out=stack[-1])
+    if len(sd) == 1:  # a product is faster than a division
+        np.multiply(resid, 1 / sd[0], out=stack[-1])
+    else:
+        np.divide(resid, sd, out=stack[-1])
     return stack
 
 

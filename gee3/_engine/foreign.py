@@ -1,7 +1,10 @@
 """Runs a statsmodels ``CovStruct``, which works one cluster at a time, inside the engine."""
 
+import contextlib
 import copy
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,30 +73,65 @@ class ForeignInverse(Inverse):
         return -sum(float(np.linalg.slogdet(matrix)[1]) for matrix in self.matrices())
 
 
+def _group_labels(design: Design) -> Any:
+    """The clusters' own labels if they sort in order, since a structure may look them up.
+
+    Repeated clusters get labels that no lookup will find, and not another cluster's.
+    """
+    labels = np.asarray(design.labels)
+    with contextlib.suppress(TypeError):  # labels of several types
+        if labels.ndim == 1 and (labels[:-1] < labels[1:]).all():
+            return labels
+    return np.strings.add("cluster ", np.strings.zfill(np.arange(len(labels)).astype(str), 12))
+
+
+def _initialised(model: Callable[[], GEE], name: str) -> GEE:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DomainWarning)
+            return model()
+    except (ValueError, LookupError) as error:
+        raise FitError(
+            f"statsmodels could not set up {name}: {error!r}. If it holds values by row or by "
+            "cluster, they must be those of the rows that are used."
+        ) from error
+
+
 def attach(design: Design, params: FloatArray, ddof: float, scale: float | None) -> Any:
     """A copy of the design's structure, initialised on a statsmodels model of the same data."""
     foreign, layout, response = design.foreign, design.layout, design.settings.response
     assert foreign
     rows, family = layout.rows(), copy.copy(response.family)
     time = layout.clusters.positions() if foreign.time is None else foreign.time[rows]
+    groups, name = (
+        _group_labels(design)[layout.clusters.owners()],
+        type(foreign.cov_struct).__name__,
+    )
+    if not foreign.resampled:  # a structure may hold values by row, so it sees the caller's order
+        rows, time, groups = np.arange(len(rows)), layout.unsort(time), layout.unsort(groups)
+    elif isinstance(foreign.cov_struct, sm_struct.Equivalence):
+        raise FitError(
+            f"statsmodels' {name} holds its own rows, so it cannot be refitted to other clusters. "
+            "Use cov_type='jackknife', or a corr_formula such as '~ 0 + pair(label)'."
+        )
     if (time == np.round(time)).all():
         time = time.astype(int)
     offset = design.mean.offset if isinstance(design.mean, Linear) else None
     cov_struct = detached(foreign.cov_struct)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DomainWarning)
-        model = GEE(
-            design.endog[rows],
-            design.mean.jacobian(params)[:, rows].T,
-            layout.clusters.owners(),
-            time=time,
-            family=family,
-            cov_struct=cov_struct,
-            offset=None if offset is None else offset[rows],
-            dep_data=None if foreign.dep_data is None else np.asarray(foreign.dep_data)[rows],
-            weights=None if design.weights.mean is None else design.weights.mean[rows],
-            hasconst=False,
-        )
+    make = partial(
+        GEE,
+        design.endog[rows],
+        design.mean.jacobian(params)[:, rows].T,
+        groups,
+        time=time,
+        family=family,
+        cov_struct=cov_struct,
+        offset=None if offset is None else offset[rows],
+        dep_data=None if foreign.dep_data is None else np.asarray(foreign.dep_data)[rows],
+        weights=None if design.weights.mean is None else design.weights.mean[rows],
+        hasconst=False,
+    )
+    model = _initialised(make, name)
     family.variance = response.variance
     model.ddof_scale, model.scaletype = ddof, None if scale is None else float(scale)
     if hasattr(foreign.dep_data, "columns"):
@@ -128,7 +166,7 @@ def updated(cov_struct: Any, design: Design, params: FloatArray) -> Any:
     ):
         # These two look up a cluster's weight by its number in the weights of the rows.
         clusters = design.layout.clusters
-        model.weights = clusters.sum(row_weights) / clusters.sizes
+        model.weights = clusters.sum(np.concatenate(model.weights_li)) / clusters.sizes
     if design.constraint and update is sm_struct.Nested.update:
         params = params[len(design.constraint[0]) :]  # it only counts the free coefficients
     try:

@@ -136,17 +136,20 @@ class NestedInverse(Inverse):
         return totals
 
     def _over_within(self, values: FloatArray) -> FloatArray:
+        """Divides in place."""
         if self.within.min() == self.within.max():
-            return values / self.within[0]
-        return values / self.tree.per_row(0, self.within)
+            values *= 1 / self.within[0]
+        else:
+            values /= self.tree.per_row(0, self.within)
+        return values
 
     def solve(self, values: FloatArray) -> FloatArray:
-        inherited: FloatArray | float = 0.0
+        inherited = np.zeros(1)
         for level, step, pivot, total in zip(
             self.tree.levels, self.steps, self.pivots, self._totals(values), strict=True
         ):
             inherited = level.spread((step * total + inherited) / pivot)
-        return self._over_within(values - inherited)
+        return self._over_within(np.subtract(values, inherited, out=inherited))
 
     def gram(self, values: FloatArray) -> FloatArray:
         if self.within.min() != self.within.max():

@@ -36,7 +36,7 @@ def solve_balanced(matrix: FloatArray, right: FloatArray) -> FloatArray:
     if not matrix.size:
         return right
     _, _, solution, failed = lapack.dgesv(matrix, right)
-    if failed or not isfinite(solution @ right):
+    if failed or not isfinite(solution.dot(right)):
         raise Singular
     return solution
 

@@ -155,9 +155,11 @@ class Problem(Sums):
         self.mean_start = design.mean_start
         self.batches = make_batches(design, self.bases, own_cells)
 
+    @np.errstate(all="ignore")  # the algebra checks its own ranges
     def total(self, share: Callable[..., Share], *args: Any) -> Share:
-        with np.errstate(all="ignore"):  # the algebra checks its own ranges
-            return add_shares(share(batch, *args) for batch in self.batches)
+        if len(self.batches) == 1:
+            return share(self.batches[0], *args)
+        return add_shares(share(batch, *args) for batch in self.batches)
 
     def per_cluster(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
         """Gather ``share(batch, *args)``, which is (clusters, ...), in the design's order."""

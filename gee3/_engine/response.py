@@ -15,7 +15,7 @@ from gee3.links import FisherZ
 VarianceFunction = Callable[[FloatArray], FloatArray]
 
 _EPSILON = float(np.finfo(float).eps)
-_LOGIT_LIMIT = -float(np.log(_EPSILON))
+_LOGIT_LIMIT = -float(np.log(4 * _EPSILON))  # keeps the mean below 1 after rounding
 _DIFFERENCE_STEP = _EPSILON ** (1 / 3)
 
 
@@ -40,9 +40,11 @@ def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         value = np.exp(eta)
         return value, value
     if type(link) is links.Logit:
-        odds_against = np.exp(-eta.clip(-_LOGIT_LIMIT, _LOGIT_LIMIT))
-        value = 1 / (1 + odds_against)
-        return value, value * value * odds_against
+        odds = np.exp(eta.clip(-_LOGIT_LIMIT, _LOGIT_LIMIT))
+        complement = 1 / (1 + odds)
+        odds *= complement
+        complement *= odds
+        return odds, complement
     if type(link) is FisherZ:
         value = link.inverse(eta)
         return value, 0.5 - 0.5 * value * value
@@ -99,6 +101,12 @@ class Response:
     def has_free_link(self) -> bool:
         """Whether the predictor has no unit, and reaches the range's edge only at infinity."""
         return is_log(self.link) or isinstance(self.link, links.Logit)
+
+    @cached_property
+    def is_canonical(self) -> bool:
+        """Whether dmu/deta is the variance function."""
+        is_logistic = type(self.link) is links.Logit and type(self.variance) is varfuncs.Binomial
+        return is_logistic or (is_log(self.link) and variance_power(self.variance) == 1)
 
     @cached_property
     def always_valid(self) -> bool:

@@ -8,9 +8,6 @@ from numpy.typing import NDArray
 
 from gee3._types import FloatArray, IntArray
 
-# Up to this size a product with a vector of ones beats ``reduceat``.
-_SHORT = 32
-
 
 class Run(NamedTuple):
     """Neighbouring groups of one size, which therefore stack in one array."""
@@ -81,7 +78,7 @@ class Segments:
 
     def sum(self, values: FloatArray) -> FloatArray:
         """Sums by group: (..., total) to (..., n)."""
-        if self.balanced and self.largest <= _SHORT:
+        if self.balanced:  # a product with ones beats ``reduceat``
             sums = values.reshape(-1, self.largest) @ np.ones(self.largest)
             return sums.reshape(*values.shape[:-1], self.n)
         return np.add.reduceat(values, self.starts, axis=-1)

@@ -43,7 +43,7 @@ class Step(NamedTuple):
     """The outcome of a step.
 
     size : of the full step, free of units; roughly, in standard errors.
-    metric : the factors that turn changes of single coefficients into that measure.
+    slope, per_unit : its quadratic form is `slope` times `per_unit`.
     share : the part of the step that was taken.
     blocked : a longer step would have left the valid range.
     overreach : rows on the edge of the range that the step aimed at or past.
@@ -51,12 +51,18 @@ class Step(NamedTuple):
 
     state: State
     size: float
-    metric: FloatArray
+    slope: FloatArray
+    per_unit: float
     score: FloatArray
     indefinite: int
     share: float = 1.0
     blocked: bool = False
     overreach: int = 0
+
+    @property
+    def metric(self) -> FloatArray:
+        """The factors that turn changes of single coefficients into the measure of `size`."""
+        return np.sqrt(np.abs(self.slope.diagonal()) * self.per_unit)
 
 
 def _linearise(batch: Batch, state: State, equation: Equation) -> _Linearisation:
@@ -116,22 +122,20 @@ def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool 
     products, reference, indefinite = problem.total(_linearise, state, equation)
     slope, score, params = products[:, :-1], products[:, -1], state[equation]
     direction = solve_balanced(slope, score)
-    length = abs(float(direction @ score))
+    length = abs(float(direction.dot(score)))
     per_unit = min(problem.n_rows, _REFERENCE_ROWS) / max(reference, 1e-300)
-    metric = np.sqrt(np.abs(slope.diagonal()) * per_unit)
     # The engine's coordinates are orthonormal, so this is the typical change of a predictor.
-    shift = float(direction @ direction) ** 0.5
-    if length <= _ROUNDING**2 * abs(params @ slope @ params) and shift**2 <= _ROUNDING * (
-        params @ params
-    ):
-        return Step(state, 0.0, metric, score, indefinite)
+    shift = float(direction.dot(direction)) ** 0.5
+    is_tiny = shift**2 <= _ROUNDING * params.dot(params)
+    if is_tiny and length <= _ROUNDING**2 * abs(params @ slope @ params):
+        return Step(state, 0.0, slope, per_unit, score, indefinite)
     size = (length * per_unit) ** 0.5
     if equation == "mean" and problem.linear_mean and problem.settings.response.has_free_link:
         size = max(size, shift)  # a runaway fit has such residuals that any step looks small
     trial = state.moved(equation, params + direction)
     furthest = shift * problem.n_rows**0.5  # no row's predictor moves further
     if not (at_edge or _needs_trial(problem, equation, furthest)):
-        return Step(trial, size, metric, score, indefinite)
+        return Step(trial, size, slope, per_unit, score, indefinite)
 
     share, blocked, overreach = 1.0, False, 0
     for _ in range(_HALVINGS):
@@ -147,7 +151,9 @@ def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool 
                 or state.floor == UNREPAIRED
                 or (size < 1e-6 and np.isfinite(departure.error))
             ):
-                return Step(trial, size, metric, score, indefinite, share, blocked, overreach)
+                return Step(
+                    trial, size, slope, per_unit, score, indefinite, share, blocked, overreach
+                )
         share /= 2
         trial = state.moved(equation, params + share * direction)
-    return Step(state, size, metric, score, indefinite, 0.0, blocked, overreach)
+    return Step(state, size, slope, per_unit, score, indefinite, 0.0, blocked, overreach)

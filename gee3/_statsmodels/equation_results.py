@@ -142,7 +142,7 @@ class CorrelationResults(_OneEquation):
         Returns
         -------
         Series or ndarray
-            Pairs are indexed by ``group``, ``first`` and ``second``.
+            Pairs are indexed by ``group``, ``first`` and ``second``. An incomplete row has none.
         """
         if exog is None:
             return self.fittedvalues
@@ -157,12 +157,24 @@ class CorrelationResults(_OneEquation):
             groups = given["groups"]
         if groups is None and describes_pairs(plan, frame):
             return correlate_described(plan, params, frame)
+        if groups is None and any(str(name).startswith("lag(") for name in frame):
+            raise DataError(
+                "A frame of lags needs a corr_formula, and all its columns. For a named structure, "
+                "give the times of one cluster's rows, or use working_correlation()."
+            )
         if time is None and "time" in given:
             if given["time"] in frame:
                 time = given["time"]
             elif plan.structure and plan.structure._indexed_by:
                 column = f"the column {show(given['time'])}" if given["time"] else "time="
                 raise DataError(f"The correlation depends on time, so new rows need {column}.")
+        if groups is None and any(
+            name in frame and frame[name].nunique() > 1 for name in plan.cluster_columns
+        ):
+            raise DataError(
+                "The new rows have no column of groups, so they form one cluster, but a "
+                "cluster-level column varies among them. Add the column, or pass groups=."
+            )
         groups = np.zeros(len(frame), dtype=int) if groups is None else groups
         if pair_data is None and plan.pair_columns and frame.equals(model._arguments.data):
             pair_data = model._arguments.pair_data

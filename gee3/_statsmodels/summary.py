@@ -94,6 +94,10 @@ def _criteria(results: "GEE3Results") -> tuple[list[Table], list[str]]:
 def covariance_notes(results: "GEE3Results") -> list[str]:
     estimator: CovarianceType = results._estimators[results.cov_type]
     notes = [f"Standard errors come from {estimator.description}."]
+    if results.cov_type == "naive" and "weights" in results.model._outline.given:
+        notes.append(
+            "They read the case weights as frequencies. For sampling weights, use the sandwich."
+        )
     if results._scaling_factor != 1:
         notes.append(f"The covariance is multiplied by {results._scaling_factor:g}.")
     if results._fit.n_clusters < _FEW_CLUSTERS and results.cov_type in _UNCORRECTED:

@@ -45,6 +45,8 @@ class TermTestMethods(Inference):
         identity, use_t = np.eye(len(self._estimates.names)), bool(np.isfinite(self._estimates.df))
         terms = {term.name: identity[term.columns] for term in self.model._terms("mean")}
         hypotheses = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
+        # A term that a constraint fixes has nothing to test.
+        hypotheses = [item for item in hypotheses if self._estimates.variances(item[1]).any()]
         for part in combine_terms or []:
             matching = [rows for name, rows in terms.items() if part in name]
             if not matching:

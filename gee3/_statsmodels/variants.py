@@ -9,6 +9,7 @@ from gee3._design.arguments import Arguments
 from gee3._design.outline import Outline
 from gee3._design.prepare import Prepared
 from gee3._design.reading import FORMULA_NAMES
+from gee3._errors import DataError
 from gee3._stack import caller_names
 from gee3._types import Equation
 
@@ -57,6 +58,9 @@ class ModelVariants:
         -------
         GEE3
         """
+        reorders = changes.keys() & {"groups", "time"} and "exog_corr" not in changes
+        if reorders and self._arguments.exog_corr is not None:
+            raise DataError("The rows of exog_corr follow groups and time, so pass it again too.")
         return self._of(self._changed(changes))
 
     def _on_same_rows(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gee3._engine.curves import Cells, Curve
 from gee3._errors import DataError, show_some
@@ -83,7 +84,7 @@ class Fixed(Structure):
     ----------
     matrix : array_like
         Symmetric and positive definite, with a unit diagonal. It has one row for each distinct
-        time, in sorted order.
+        time, in sorted order. A frame that is labelled by numbers or dates is sorted first.
     """
 
     matrix: FloatArray
@@ -91,6 +92,9 @@ class Fixed(Structure):
     _indexed_by = "visits"
 
     def __init__(self, matrix: Any) -> None:
+        if isinstance(matrix, pd.DataFrame) and matrix.index.dtype.kind in "iufmM":
+            is_labelled = matrix.index.is_unique and set(matrix.index) == set(matrix.columns)
+            matrix = matrix.sort_index().sort_index(axis=1) if is_labelled else matrix
         values = np.array(matrix, dtype=float)
         if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
             raise DataError(f"Fixed needs a square matrix, not one of shape {values.shape}.")

@@ -87,6 +87,12 @@ def test_moments_are_liang_and_zegers(data, structure):
     )
 
 
+def test_moments_that_rest_on_few_neighbours_draw_a_warning(data):
+    days = data["t"].map(dict(enumerate([0, 2, 4, 6, 8, 9])))
+    with pytest.warns(gee3.DataWarning, match="1 apart in `time`"):
+        gee3.gee("y ~ x", "id", data, time=days, cov_struct="ar1", estimator="moments")
+
+
 def test_linear_cost_structures_list_no_pairs(data):
     for options in (
         {"cov_struct": "exchangeable"},
@@ -137,6 +143,16 @@ def test_data_that_a_structure_cannot_use(data, structure, change, words):
 def test_impossible_structures(make):
     with pytest.raises(ValueError):
         make()
+
+
+def test_a_labelled_matrix_is_read_by_its_labels(data):
+    matrix = fit(data, cov_struct="unstructured").working_correlation()
+    assert Fixed(matrix.iloc[::-1, ::-1]) == Fixed(matrix.to_numpy())
+
+
+def test_a_row_without_weight_is_not_gone_under_a_correlation(data):
+    with pytest.warns(gee3.DataWarning, match="use subset"):
+        fit(data, cov_struct="exchangeable", weights=1.0 * (data["t"] != 2))
 
 
 def test_structures_are_immutable():

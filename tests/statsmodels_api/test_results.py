@@ -78,6 +78,11 @@ def test_a_test_across_equations(fit):
     assert test.pvalue == pytest.approx(stats.chi2.sf(expected, 3))
 
 
+def test_a_labelled_hypothesis_is_read_by_its_labels(fit):
+    contrast = pd.DataFrame([{"x": 1.0, "Intercept": 0.0}])
+    assert fit.t_test((contrast, [0.1])).pvalue == fit.t_test("x = 0.1").pvalue
+
+
 def test_redundant_hypotheses_are_counted_once(fit):
     with pytest.warns(ValueWarning, match="rank 1"):
         assert fit.wald_test("x = 0, 2 * x = 0").statistic == pytest.approx(fit.tvalues["x"] ** 2)

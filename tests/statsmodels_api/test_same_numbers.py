@@ -113,6 +113,32 @@ def test_update_dep_holds_the_parameter(data, name):
     assert ours.cov_struct.dep_params == 0.25
 
 
+class ByLabel(structs.CovStruct):
+    """Looks up each cluster's correlation by its label."""
+
+    def update(self, params):
+        pass
+
+    def covariance_matrix(self, expval, index):
+        rho = {label: label % 3 / 4 for label in range(101, 141)}[self.model.group_labels[index]]
+        return rho + (1 - rho) * np.eye(len(expval)), True
+
+
+def test_structures_that_hold_values_by_label_or_by_row(data):
+    data = data.sort_values("t", kind="stable").reset_index(drop=True).eval("id = id + 101")
+    assert_same(*both(data, "y ~ x", ByLabel))
+    ours, theirs = both(
+        data, "y ~ x", lambda: structs.Equivalence(labels=data["half"], return_cov=True)
+    )
+    assert_same(ours, theirs)
+    with pytest.raises(gee3.FitError, match="holds its own rows"):
+        ours.get_robustcov_results("jackknife_full")
+
+
+def test_clusters_of_one_row(data):
+    assert_same(*both(data[data["t"] == 0].reset_index(drop=True), "y ~ x"))
+
+
 def test_offset_exposure_and_subset(data):
     assert_same(*both(data, offset=data["z"] / 10, exposure="w"))
     early = data["t"] < 4  # statsmodels needs the groups cut already
@@ -162,6 +188,7 @@ def test_a_constraint_equals_the_model_written_without_it(data):
     ).fit(ctol=1e-10)
     assert_allclose(fixed.params, [*free.params, free.params.iloc[1], 0.5])
     assert_allclose(fixed.bse, [*free.bse, free.bse.iloc[1], 0], atol=1e-12)
+    assert list(fixed.wald_test_terms().table.index) == ["Intercept", "x", "z"]
     assert "nan" not in fixed.summary().as_text()
 
 
