@@ -9,7 +9,7 @@ from scipy.special import expit, log_expit
 
 from gee3._engine.basis import Basis
 from gee3._engine.design import Design, Estimator
-from gee3._engine.fit import first_state, fit_from
+from gee3._engine.fit import first_state, fit_from, fit_separated
 from gee3._engine.problem import Problem
 from gee3._engine.solver import Options
 from gee3._engine.weights import Weights, weighted
@@ -17,7 +17,7 @@ from gee3._types import BoolArray, FloatArray, IntArray
 
 Level = Literal["observations", "clusters"]
 
-# A direction with less information than this is one of separation: a visit that nobody missed.
+# A direction with less information per row is one of separation: a visit that nobody missed.
 # Its probabilities are exactly 1, so estimating them changes nothing.
 _UNINFORMED = 1e-6
 # In standard errors of the dropout model.
@@ -83,7 +83,7 @@ class Weighting:
         eta = layout.sort(staying.mean.value(params))
         prior = layout.sort(weighted(np.ones(len(staying.endog)), staying.weights.mean))
         sizes, axes = np.linalg.eigh(matrix * (prior * expit(eta) * expit(-eta)) @ matrix.T)
-        informed = sizes > _UNINFORMED * prior.mean()
+        informed = sizes > _UNINFORMED * prior.sum()
         axes = axes[:, informed] / np.sqrt(sizes[informed])
         scores = layout.clusters.sum(matrix * (prior * (layout.sort(staying.endog) - expit(eta))))
         return scores.T @ axes, (basis @ axes).T
@@ -130,7 +130,8 @@ class DropoutDesign(Design):
     def resample(self, clusters: IntArray) -> Self:
         part = self.take(clusters)
         problem = Problem(self.weighting.staying.take(part.members))
-        fit = fit_from(problem, first_state(problem)[0], Options(scale=1.0))
+        (state, unsettled), options = first_state(problem), Options(scale=1.0)
+        fit = fit_separated(problem, options) if unsettled else fit_from(problem, state, options)
         return self.of(part, self.weighting, fit.params("mean"), part.members)
 
     def nuisance_slope(

@@ -24,6 +24,8 @@ _REFERENCE_ROWS = 1000
 _ROUNDING = 4e-15
 # The fitted values may stray this far from their linearisation, as a share of its length.
 _TRUSTED_DEPARTURE = 0.75
+# No link bends enough to matter while no row's predictor moves further than this.
+_GENTLE = 0.5
 _HALVINGS = 40
 
 
@@ -114,7 +116,7 @@ def _needs_trial(problem: Sums, equation: Equation, furthest: float) -> bool:
         assert problem.curve
         link = problem.curve.link
         safe = type(problem.curve) is Curve and (is_identity(link) or type(link) is FisherZ)
-    return not safe or (not is_identity(link) and furthest > 0.1)
+    return not safe or (not is_identity(link) and furthest > _GENTLE)
 
 
 def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool = False) -> Step:
