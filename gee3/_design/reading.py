@@ -211,7 +211,7 @@ class Reading:
     def note_clusters(self) -> None:
         clusters, choices, what = self.clusters, self.choices, self.rows.labels["groups"]
         self.notes += label_notes(clusters.labels, what)
-        cases = self.rows.numbers("weights")
+        cases = self.weight("weights")
         is_correlated = choices.is_foreign or not isinstance(choices.structure, Independence)
         if is_correlated and cases is not None and not cases.all():
             self.notes.append(

@@ -140,8 +140,8 @@ def _formula_frame(model: "GEE3") -> pd.DataFrame:
     again = model._codings["mean"].matrix(frame.iloc[rows]).T
     if not np.allclose(again, model.exog[rows], rtol=1e-8, atol=1e-10):
         raise DataError(
-            "The formula uses a summary of the data, such as x.mean(), which would change on the "
-            "grid of marginal means. Use center(x) or standardize(x), or add a column to the data."
+            "The formula looks across rows, as x.rank() does, so it would change on the grid of "
+            "marginal means. Add its value to the data as a column."
         )
     return frame
 

@@ -185,7 +185,15 @@ def test_at_must_be_a_dict():
         seizures().marginal_means("treatment", "visit")
 
 
-def test_a_summary_of_the_data_in_the_formula_is_refused():
-    results = gee3.gee("weight ~ I(week - week.mean())", "pig", load_pigs()).fit()
-    with pytest.raises(gee3.DataError, match=r"Use center\(x\)"):
+def test_a_summary_of_the_data_in_the_formula_keeps_its_fitted_value():
+    centred, plain = (
+        gee3.gee(formula, "pig", load_pigs()).fit().marginal_means("week", {"week": 12})
+        for formula in ("weight ~ I(week - week.mean())", "weight ~ week")
+    )
+    np.testing.assert_allclose(centred, plain)
+
+
+def test_a_formula_that_looks_across_rows_is_refused():
+    results = gee3.gee("weight ~ week.rank()", "pig", load_pigs()).fit()
+    with pytest.raises(gee3.DataError, match=r"rank\(\)"):
         results.marginal_means("week", {"week": 12})
