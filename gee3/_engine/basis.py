@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from gee3._engine.linalg import block_diagonal, gram
+from gee3._engine.linalg import block_diagonal
+from gee3._engine.products import gram
 from gee3._errors import DataError, show, show_some
 from gee3._types import FloatArray
 

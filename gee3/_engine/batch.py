@@ -11,13 +11,14 @@ from gee3._engine.curves import Curve
 from gee3._engine.design import Design, Settings
 from gee3._engine.inverses import Tree
 from gee3._engine.pairs import ListedPairs, NestedPairs, Pairs
-from gee3._engine.predictor import Predictor
+from gee3._engine.predictor import Linear, Predictor
 from gee3._engine.segments import Segments
 from gee3._engine.weights import Weights
 from gee3._types import Equation, FloatArray, Index, IntArray
 
 # A batch's temporaries then stay in the processor's cache, and bound the memory of a fit.
 BATCH_ROWS = 1 << 14
+_NARROW = 6  # with so few columns, twice the rows still fit
 _PAIR_VALUES_PER_ROW = 32
 # A set of visits gets a run of its own when this many clusters have it.
 _COMMON = 32
@@ -130,18 +131,36 @@ def _needs_listed_pairs(design: Design, correlation: Correlation) -> bool:
     )
 
 
-def _cut(sizes: IntArray, shared: IntArray, cost: IntArray) -> list[IntArray]:
+def _cut(sizes: IntArray, shared: IntArray, cost: IntArray, budget: int) -> list[IntArray]:
     """Cluster numbers, sorted so that like clusters are neighbours, and cut into batches."""
     if sizes.min() == sizes.max() and shared.min() == shared.max():
         order = np.arange(len(sizes))
     else:
         order = np.lexsort((shared, sizes))
     spent = cost[order].cumsum()
-    n_batches = -(-int(spent[-1]) // BATCH_ROWS)
+    n_batches = -(-int(spent[-1]) // budget)
     if n_batches == 1:
         return [order]
     ends = np.searchsorted(spent, spent[-1] * np.arange(1, n_batches) / n_batches, side="right")
     return [ids for ids in np.split(order, ends) if len(ids)]
+
+
+class _Store:
+    """Takes batches of a predictor into one block of memory.
+
+    The system backs a large block with large pages, which costs far less than many small ones.
+    """
+
+    def __init__(self, predictor: Predictor, basis: Basis, n_rows: int) -> None:
+        self.predictor, self.basis = predictor, basis
+        self.unused = np.empty(basis.size * n_rows * isinstance(predictor, Linear))
+
+    def take(self, rows: Index, n_rows: int) -> Predictor:
+        if not isinstance(self.predictor, Linear):
+            return self.predictor.take(rows, self.basis)
+        size = self.basis.size * n_rows
+        block, self.unused = self.unused[:size], self.unused[size:]
+        return self.predictor.take(rows, self.basis, block.reshape(self.basis.size, n_rows))
 
 
 def make_batches(
@@ -159,8 +178,11 @@ def make_batches(
         values = everyone.pair_counts * (len(correlation.names) + 2) * (shared == -1)
         cost = np.maximum(cost, values // _PAIR_VALUES_PER_ROW)
 
+    mean = _Store(design.mean, bases["mean"], everyone.total)
+    scale = _Store(design.scale, bases["scale"], everyone.total)
     batches = []
-    for ids in _cut(everyone.sizes, shared, cost):
+    budget = BATCH_ROWS * (2 if bases["mean"].size <= _NARROW else 1)
+    for ids in _cut(everyone.sizes, shared, cost, budget):
         clusters, rows = design.layout.rows_of(ids)
         pairs: Pairs | None = None
         if correlation and isinstance(correlation.pairing, Nesting):
@@ -180,8 +202,8 @@ def make_batches(
                 ids,
                 clusters,
                 design.endog[rows],
-                design.mean.take(rows, bases["mean"]),
-                design.scale.take(rows, bases["scale"]),
+                mean.take(rows, clusters.total),
+                scale.take(rows, clusters.total),
                 weights,
                 correlation.curve if correlation else None,
                 pairs,

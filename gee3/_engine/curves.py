@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gee3._engine.basis import Basis
+from gee3._engine.products import mix_rows
 from gee3._engine.response import inverse_link
 from gee3._engine.signals import OutOfRange
 from gee3._types import FloatArray, Index, IntArray
@@ -51,7 +52,7 @@ class Cells:
         return Cells(design, lag, known, moment)
 
     def rebased(self, basis: Basis) -> "Cells":
-        return replace(self, design=basis.matrix.T @ self.design)
+        return replace(self, design=mix_rows(basis.matrix.T, self.design))
 
 
 @dataclass(frozen=True)

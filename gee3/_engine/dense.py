@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from gee3._engine.inverses import SINGULAR, Inverse, Repairs
 from gee3._engine.layout import pair_positions
-from gee3._engine.linalg import gram
+from gee3._engine.products import gram
 from gee3._engine.segments import Run
 from gee3._engine.signals import Indefinite, Singular
 from gee3._types import FloatArray, IntArray

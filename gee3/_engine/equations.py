@@ -8,8 +8,8 @@ import numpy as np
 from gee3._engine.batch import Batch
 from gee3._engine.foreign import ForeignInverse
 from gee3._engine.inverses import IDENTITY, Inverse
-from gee3._engine.linalg import cross
 from gee3._engine.pairs import ListedPairs
+from gee3._engine.products import cross
 from gee3._engine.response import inverse_link, root_variance
 from gee3._engine.segments import Segments
 from gee3._engine.signals import OutOfRange
@@ -87,15 +87,13 @@ def _remembered(
 
 def mean_rows(batch: Batch, params: FloatArray) -> MeanRows:
     def evaluate() -> MeanRows:
-        response = batch.settings.response
-        mu, slope = response.mean(batch.mean.value(params))
-        sd = np.sqrt(slope) if response.is_canonical else root_variance(response.variance, mu)
+        mu, sd, gain = batch.settings.response.moments(batch.mean.value(params))
         if batch.weights.precision is not None:
-            sd = sd / np.sqrt(batch.weights.precision)
+            root = np.sqrt(batch.weights.precision)
+            sd, gain = sd / root, gain * root
         resid = batch.endog - mu
         resid /= sd
-        gain_is_sd = response.is_canonical and batch.weights.precision is None
-        return MeanRows(sd, sd if gain_is_sd else slope / sd, resid)
+        return MeanRows(sd, gain, resid)
 
     return _remembered(batch, "mean", params, evaluate)
 
@@ -124,7 +122,7 @@ def corr_cells(batch: Batch, params: FloatArray) -> tuple[FloatArray, FloatArray
 
 def standard_resid(batch: Batch, state: State) -> FloatArray:
     """r = (y - mu) / sqrt(phi v)."""
-    return mean_rows(batch, state.mean).resid / scale_rows(batch, state).root
+    return mean_rows(batch, state.mean).resid * (1 / scale_rows(batch, state).root)
 
 
 def correlation_inverse(batch: Batch, state: State) -> Inverse:
@@ -140,11 +138,9 @@ def correlation_inverse(batch: Batch, state: State) -> Inverse:
 
 def _stack(design: FloatArray, gain: FloatArray, resid: FloatArray, sd: FloatArray) -> FloatArray:
     stack = np.empty((len(design) + 1, len(resid)))
-    np.multiply(design, gain / sd, out=stack[:-1])
-    if len(sd) == 1:  # a product is faster than a division
-        np.multiply(resid, 1 / sd[0], out=stack[-1])
-    else:
-        np.divide(resid, sd, out=stack[-1])
+    factor = 1 / sd  # products are faster than divisions
+    np.multiply(design, gain * factor, out=stack[:-1])
+    np.multiply(resid, factor, out=stack[-1])
     return stack
 
 

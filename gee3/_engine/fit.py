@@ -13,9 +13,10 @@ from gee3._engine.batch import Batch
 from gee3._engine.equations import correlation_inverse, scale_rows
 from gee3._engine.inverses import Repairs
 from gee3._engine.joint import Joint
-from gee3._engine.linalg import gram, invert, symmetric
+from gee3._engine.linalg import invert, symmetric
 from gee3._engine.moments import update_by_moments
 from gee3._engine.problem import Problem, Sums
+from gee3._engine.products import gram
 from gee3._engine.signals import Indefinite, OutOfRange, Singular
 from gee3._engine.solver import EIGENVALUE_FLOOR, Options, Solution, solve_equations, solve_plainly
 from gee3._engine.state import State

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee3._engine.linalg import cross, gram
+from gee3._engine.products import cross, gram
 from gee3._engine.segments import Segments
 from gee3._engine.signals import Indefinite
 from gee3._types import BoolArray, FloatArray, IntArray

@@ -4,7 +4,7 @@ import numpy as np
 
 from gee3._engine.batch import Batch
 from gee3._engine.equations import TERMS, corr_cells, mean_rows, scale_rows, standard_resid
-from gee3._engine.linalg import cross
+from gee3._engine.products import cross
 from gee3._engine.state import State
 from gee3._engine.weights import weighted
 from gee3._types import Equation, FloatArray
@@ -43,7 +43,11 @@ class Joint:
             return self.resid * (sd / (2 * scale.phi))
         rows = mean_rows(batch, self.state.mean)
         log_slope = batch.settings.response.log_variance_slope(rows.mu(batch.endog))
-        return sd * (1 / (rows.sd * scale.root) + self.resid * log_slope / 2)
+        slope = self.resid * (log_slope / 2)
+        slope *= sd
+        # The equation's sd is that of the response, but for weights that enter its V alone.
+        precision = batch.weights.mean_precision
+        return slope + (1.0 if precision is None else precision**-0.5)
 
     def _cross_blocks(self) -> list[tuple[slice, slice, FloatArray, FloatArray]]:
         """The blocks below the diagonal, each as two factors with one column per row."""
@@ -67,10 +71,10 @@ class Joint:
             if equation == "corr":
                 assert pairs
                 rho = corr_cells(self.batch, self.state["corr"])[0]
-                observed = clusters.sum(self.by_resid["corr"] * self.resid) / 2
+                observed = clusters.dot(self.by_resid["corr"], self.resid) / 2
                 scores[at] = observed - pairs.cluster_sums(levers * (rho / terms.sd))
             else:
-                scores[at] = clusters.sum(levers * weighted(terms.resid, terms.weights))
+                scores[at] = clusters.dot(levers, weighted(terms.resid, terms.weights))
         return scores.T
 
     def slope(self) -> FloatArray:

@@ -1,4 +1,4 @@
-"""Small dense systems, solved whatever the units, and products of long rows."""
+"""Small dense systems, solved so that the units of the parameters do not matter."""
 
 from math import isfinite
 
@@ -7,9 +7,6 @@ from scipy.linalg import lapack
 
 from gee3._engine.signals import Singular
 from gee3._types import FloatArray
-
-_SMALL_PRODUCT = 900_000
-_LEAST_WIDTH = 1000
 
 
 def unit_scale(matrix: FloatArray) -> FloatArray:
@@ -39,27 +36,6 @@ def solve_balanced(matrix: FloatArray, right: FloatArray) -> FloatArray:
     if failed or not isfinite(solution.dot(right)):
         raise Singular
     return solution
-
-
-def cross(left: FloatArray, right: FloatArray) -> FloatArray:
-    """``left @ right.T`` for a few long rows, in pieces that BLAS multiplies without repacking."""
-    width, n = _SMALL_PRODUCT // max(len(left) * len(right), 1), left.shape[1]
-    if n <= width or width < _LEAST_WIDTH:
-        return left @ right.T
-    return sum(
-        (left[:, at : at + width] @ right[:, at : at + width].T for at in range(width, n, width)),
-        left[:, :width] @ right[:, :width].T,
-    )
-
-
-def gram(values: FloatArray) -> FloatArray:
-    """``values @ values.T``. BLAS's routine for that is several times slower on a few rows."""
-    if len(values) < 2 or len(values) ** 2 * _LEAST_WIDTH > _SMALL_PRODUCT:
-        return values @ values.T
-    product = np.empty((len(values), len(values)))
-    product[:-1] = cross(values[:-1], values)
-    product[-1, :-1], product[-1, -1] = product[:-1, -1], values[-1] @ values[-1]
-    return product
 
 
 def block_diagonal(blocks: list[FloatArray]) -> FloatArray:

@@ -9,6 +9,7 @@ from gee3._engine import foreign
 from gee3._engine.batch import Batch
 from gee3._engine.equations import mean_rows
 from gee3._engine.problem import Problem, Sums, moment_sums
+from gee3._engine.products import dot
 from gee3._engine.state import State
 from gee3._engine.weights import weighted
 from gee3._errors import DataError, show
@@ -33,7 +34,7 @@ def moment_share(batch: Batch, params: FloatArray, size: int = 0) -> Moments:
         products = moment_sums(batch, pairs.product_sums(resid), size)
         counts = moment_sums(batch, pairs.weight_sums, size)
     return Moments(
-        float(weighted(resid, weights) @ resid),
+        dot(weighted(resid, weights), resid),
         len(resid) if weights is None else float(weights.sum()),
         products,
         counts,

@@ -38,13 +38,19 @@ class Pairs(ABC):
 
     def product_sums(self, resid: FloatArray) -> FloatArray:
         """The sum of ``w_jk r_j r_k`` over each cell's pairs."""
-        sums = self._entry_sums(resid)
+        return self._by_cell(self._entry_sums(resid))
+
+    def _by_cell(self, sums: FloatArray) -> FloatArray:
         return sums if self.cell is None else np.bincount(self.cell, sums, self.cells.n)
+
+    @cached_property
+    def _entry_weights(self) -> FloatArray:
+        return self._entry_sums(np.ones(self.clusters.total))
 
     @cached_property
     def weight_sums(self) -> FloatArray:
         """The sum of ``w_jk`` over each cell's pairs."""
-        return self.product_sums(np.ones(self.clusters.total))
+        return self._by_cell(self._entry_weights)
 
     @cached_property
     def unit_weights(self) -> bool:
@@ -87,7 +93,7 @@ class NestedPairs(Pairs):
     def _entry_sums(self, resid: FloatArray) -> FloatArray:
         values = weighted(resid, self.later)
         sums = np.empty((len(self.tree.levels), self.clusters.n))
-        inner = self.clusters.sum(values * values)
+        inner = self.clusters.dot(values[None], values)[0]
         for depth, totals in self._group_sums(values):
             outer = self.tree.per_cluster(depth, totals * totals)
             sums[depth], inner = (outer - inner) / 2, outer
@@ -95,16 +101,16 @@ class NestedPairs(Pairs):
 
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
         by_depth, own = self._by_depth(values), weighted(resid, self.later)
-        sums = np.zeros((len(values), self.clusters.total))
-        inner = own
+        inner, terms = own, []
         for depth, totals in self._group_sums(own):
             outer = self.tree.per_row(depth, totals)
-            sums += self.clusters.spread(by_depth[:, depth]) * (outer - inner)
+            terms.append(self.clusters.spread(by_depth[:, depth]))
+            terms[-1] *= outer - inner
             inner = outer
-        return weighted(sums, self.later)
+        return weighted(sum(terms[1:], terms[0]), self.later)
 
     def cluster_sums(self, values: FloatArray) -> FloatArray:
-        counts = self._entry_sums(np.ones(self.clusters.total)).reshape(-1, self.clusters.n)
+        counts = self._entry_weights.reshape(-1, self.clusters.n)
         return (self._by_depth(values) * counts).sum(axis=1)
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from gee3._engine.basis import Basis
+from gee3._engine.products import mix_rows
 from gee3._types import FloatArray, Index
 
 
@@ -42,12 +43,12 @@ class Linear:
     def jacobian(self, params: FloatArray) -> FloatArray:
         return self.design
 
-    def take(self, rows: Index, basis: Basis) -> "Linear":
+    def take(self, rows: Index, basis: Basis, out: FloatArray | None = None) -> "Linear":
         design = self.design[:, rows] if isinstance(rows, slice) else self.design.take(rows, axis=1)
         offset = take_rows(self.offset, rows)
         if basis.shift.any():
             offset = Linear(design, offset).value(basis.shift)
-        return Linear(basis.matrix.T @ design, offset)
+        return Linear(mix_rows(basis.matrix.T, design, out), offset)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from gee3.links import FisherZ
 VarianceFunction = Callable[[FloatArray], FloatArray]
 
 _EPSILON = float(np.finfo(float).eps)
-_LOGIT_LIMIT = -float(np.log(4 * _EPSILON))  # keeps the mean below 1 after rounding
+_LOGIT_LIMIT = -float(np.log(16 * _EPSILON))  # keeps the mean below 1 after rounding
 _DIFFERENCE_STEP = _EPSILON ** (1 / 3)
 
 
@@ -103,10 +103,8 @@ class Response:
         return is_log(self.link) or isinstance(self.link, links.Logit)
 
     @cached_property
-    def is_canonical(self) -> bool:
-        """Whether dmu/deta is the variance function."""
-        is_logistic = type(self.link) is links.Logit and type(self.variance) is varfuncs.Binomial
-        return is_logistic or (is_log(self.link) and variance_power(self.variance) == 1)
+    def _is_logistic(self) -> bool:
+        return type(self.link) is links.Logit and type(self.variance) is varfuncs.Binomial
 
     @cached_property
     def always_valid(self) -> bool:
@@ -125,6 +123,23 @@ class Response:
         if not (mu.min() > self.low and mu.max() < self.high):
             raise OutOfRange
         return mu, slope
+
+    def moments(self, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """mu, sd = sqrt(v), and (dmu/deta) / sd; raises `OutOfRange`."""
+        if not self._is_logistic:
+            mu, slope = self.mean(eta)
+            sd = root_variance(self.variance, mu)
+            return mu, sd, slope / sd
+        # The commonest model, from the root of the odds: no other root, and no needless array.
+        root = eta.clip(-_LOGIT_LIMIT, _LOGIT_LIMIT)
+        root *= 0.5
+        sd = np.square(np.exp(root, out=root))
+        sd += 1
+        np.divide(root, sd, out=sd)
+        mu = np.multiply(root, sd, out=root)
+        if not mu.min() > 0:
+            raise OutOfRange
+        return mu, sd, sd
 
     def log_variance_slope(self, mu: FloatArray) -> FloatArray:
         """v'(mu) / v(mu). A constant variance gives a zero of length 1."""

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from gee3._types import FloatArray, IntArray
 
+# From this size on, one call of BLAS for each group beats an array of products.
+_LONG = 100
+
 
 class Run(NamedTuple):
     """Neighbouring groups of one size, which therefore stack in one array."""
@@ -82,6 +85,12 @@ class Segments:
             sums = values.reshape(-1, self.largest) @ np.ones(self.largest)
             return sums.reshape(*values.shape[:-1], self.n)
         return np.add.reduceat(values, self.starts, axis=-1)
+
+    def dot(self, values: FloatArray, vector: FloatArray) -> FloatArray:
+        """``sum(values * vector)`` for (k, total) and (total,)."""
+        if self.total < _LONG * self.n or not self.balanced:
+            return self.sum(values * vector)
+        return self.cross(values, vector[None])[..., 0].T
 
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """Each group's value on all its elements: (..., n) to (..., total)."""

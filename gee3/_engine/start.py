@@ -8,15 +8,15 @@ import numpy as np
 from gee3._engine.batch import Batch
 from gee3._engine.curves import PowerCurve
 from gee3._engine.equations import corr_cells, mean_rows, scale_rows, standard_resid
-from gee3._engine.linalg import cross, gram, solve
+from gee3._engine.linalg import solve
 from gee3._engine.moments import moment_share
 from gee3._engine.pairs import ListedPairs
 from gee3._engine.problem import Sums
+from gee3._engine.products import cross, dot, gram
 from gee3._engine.response import (
     apply_link,
     inverse_link,
     is_identity,
-    root_variance,
     variance_power,
 )
 from gee3._engine.signals import OutOfRange, Singular
@@ -35,13 +35,13 @@ _ROUNDING = 1e-14
 
 def _endog_sums(batch: Batch) -> tuple[float, float]:
     weights = weighted(np.ones(len(batch.endog)), batch.weights.mean)
-    return float(weights @ batch.endog), float(weights.sum())
+    return dot(weights, batch.endog), float(weights.sum())
 
 
 def _regression(design: FloatArray, target: FloatArray, weights: FloatArray | None) -> FloatArray:
     levers = weighted(design, weights)
     return np.column_stack(
-        [gram(design) if weights is None else cross(levers, design), levers @ target]
+        [gram(design) if weights is None else cross(levers, design), cross(levers, target[None])]
     )
 
 
@@ -55,11 +55,12 @@ def _working_regression(batch: Batch, size: int, average: float, pull: float) ->
     eta = apply_link(response.link, average + pull * (batch.endog - average))
     if not np.isfinite(eta).all():
         eta = np.where(np.isfinite(eta), eta, apply_link(response.link, np.array([average])))
-    mu, slope = response.mean(eta)
-    target = eta - batch.mean.value(zeros)
+    mu, sd, gain = response.moments(eta)
+    has_offset = getattr(batch.mean, "offset", None) is not None
+    target = eta - batch.mean.value(zeros) if has_offset else eta.copy()
     if pull:
-        target += (batch.endog - mu) / slope
-    weights = weighted((slope / root_variance(response.variance, mu)) ** 2, batch.weights.mean)
+        target += (batch.endog - mu) / (gain * sd)
+    weights = weighted(gain**2, batch.weights.mean)
     return _regression(
         batch.mean.jacobian(zeros), target, weighted(weights, batch.weights.precision)
     )
@@ -159,7 +160,7 @@ def _constant_scale(batch: Batch, size: int, eta: float, centre_offset: bool) ->
 
 def _response_squares(batch: Batch, params: FloatArray) -> float:
     values = batch.endog / mean_rows(batch, params).sd
-    return float(weighted(values, batch.weights.scale) @ values)
+    return dot(weighted(values, batch.weights.scale), values)
 
 
 def first_scale(problem: Sums, state: State) -> State:
@@ -185,7 +186,7 @@ def _neighbour_sums(batch: Batch, state: State) -> FloatArray:
     pairs, resid = batch.pairs, standard_resid(batch, state)
     assert isinstance(pairs, ListedPairs) and pairs.cells.lag is not None
     gaps = pairs.on_neighbours(pairs.cells.lag)
-    products = (resid[:-1] * resid[1:]) @ (gaps[:-1] > 0)
+    products = dot(resid[:-1] * resid[1:], np.sign(gaps[:-1]))
     return np.array([products, gaps.sum(), np.count_nonzero(gaps)])
 
 

@@ -10,6 +10,7 @@ from gee3._engine.equations import TERMS, corr_cells, mean_rows, scale_rows
 from gee3._engine.inverses import UNREPAIRED
 from gee3._engine.linalg import solve_balanced
 from gee3._engine.problem import Sums
+from gee3._engine.products import dot
 from gee3._engine.response import is_identity, is_log
 from gee3._engine.signals import OutOfRange
 from gee3._engine.state import State
@@ -71,7 +72,7 @@ def _linearise(batch: Batch, state: State, equation: Equation) -> _Linearisation
     terms = TERMS[equation](batch, state)
     products = terms.products()
     if equation == "mean":
-        reference = float(weighted(terms.resid, terms.weights) @ terms.resid)
+        reference = dot(weighted(terms.resid, terms.weights), terms.resid)
     else:
         unit = scale_rows(batch, state).phi if equation == "scale" else 1.0
         squares = weighted((unit / terms.sd) ** 2, terms.weights)
@@ -100,7 +101,7 @@ def _departure(
         rho, jacobian = corr_cells(batch, state["corr"])
         linear, actual = step @ jacobian, corr_cells(batch, trial["corr"])[0] - rho
     error = actual - linear
-    return _Departure(float(error @ error), float(linear @ linear), overreach)
+    return _Departure(dot(error, error), dot(linear, linear), overreach)
 
 
 def _needs_trial(problem: Sums, equation: Equation, furthest: float) -> bool:

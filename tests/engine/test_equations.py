@@ -9,7 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 import gee3
-from gee3._engine import batch
+from gee3._engine import batch, segments
 from gee3.cov_struct import Autoregressive, Exchangeable, Fixed, Nested, NonStationary, Stationary
 
 
@@ -168,6 +168,12 @@ def test_every_structure_with_both_kinds_of_weight(simulate_visits, name):
 @pytest.mark.parametrize("response", RESPONSES)
 def test_every_family(untidy, response):
     check(untidy, response, "regression")
+
+
+@pytest.mark.parametrize("name", ["exchangeable", "nested"])
+def test_the_sums_for_long_clusters(simulate_visits, monkeypatch, name):
+    monkeypatch.setattr(segments, "_LONG", 2)
+    check(simulate_visits(2, clusters=40), "binary", name, weights="w")
 
 
 def test_a_custom_variance_function(untidy):
