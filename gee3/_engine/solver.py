@@ -70,8 +70,12 @@ def sweep(
     order: tuple[Equation, ...],
     options: Options,
     update_corr: bool = True,
+    previous: dict[Equation, Step] | None = None,
 ) -> Sweep:
-    """Update the moment estimates, if any, and then step the equations in the given order."""
+    """Update the moment estimates, if any, and then step the equations in the given order.
+
+    Given the `previous` steps, it stops as soon as every equation's latest one is below `ctol`.
+    """
     if problem.settings.estimator != "equations":
         state = update_by_moments(problem, state, options.ddof(problem), options.scale, update_corr)
     steps = {}
@@ -85,6 +89,8 @@ def sweep(
                 problem, replace(state, floor=EIGENVALUE_FLOOR), equation
             )
         state = steps[equation].state
+        if previous and all(step.size <= options.ctol for step in (previous | steps).values()):
+            return Sweep(state, previous | steps)
     return Sweep(state, steps)
 
 
@@ -118,7 +124,10 @@ class _Iteration:
                 pass
             self.accelerator.forget()
             state = self.last.state
-        return state, sweep(self.problem, state, self.order, self.options, update_corr)
+        last, previous = self.last, None
+        if last and state is last.state and len(last.steps) == len(self.free) and not state.floor:
+            previous = last.steps
+        return state, sweep(self.problem, state, self.order, self.options, update_corr, previous)
 
     def can_release(self, result: Sweep) -> bool:
         """Whether repairs are on although no matrix is indefinite any more."""

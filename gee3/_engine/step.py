@@ -27,6 +27,8 @@ _ROUNDING = 4e-15
 _TRUSTED_DEPARTURE = 0.75
 # No link bends enough to matter while no row's predictor moves further than this.
 _GENTLE = 0.5
+# Rows this far out in a design are too few to spoil a step that is gentle for the others.
+_OUTLYING = 100.0
 _HALVINGS = 40
 
 
@@ -136,7 +138,7 @@ def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool 
     if equation == "mean" and problem.linear_mean and problem.settings.response.has_free_link:
         size = max(size, shift)  # a runaway fit has such residuals that any step looks small
     trial = state.moved(equation, params + direction)
-    furthest = shift * problem.n_rows**0.5  # no row's predictor moves further
+    furthest = shift * min(problem.n_rows**0.5, _OUTLYING)  # that a row's predictor moves
     if not (at_edge or _needs_trial(problem, equation, furthest)):
         return Step(trial, size, slope, per_unit, score, indefinite)
 
