@@ -56,6 +56,11 @@ class Clusters:
     def time_is_text(self) -> bool:
         return is_text_time(self.given_time)
 
+    def gaps(self) -> FloatArray:
+        """The step in time from each row to the next of its cluster."""
+        steps = np.diff(self.layout.sort(self.times))
+        return np.delete(steps, self.layout.clusters.starts[1:] - 1)
+
     def time_labels(self, rows: IntArray) -> list[Any]:
         """The times of some stored rows, for names and messages."""
         if self.given_time is None:

@@ -1,7 +1,7 @@
 """A piece of Python in a formula: what its names stand for, and its value on a table."""
 
 import keyword
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -151,6 +151,13 @@ class Expression:
 
         value = self.run(table, stateful)
         return replace(self, transforms=tuple(learned)), value
+
+
+def names_used(expressions: Iterable[Expression]) -> dict[str, Any]:
+    """The caller's objects that some expressions read, under the caller's names."""
+    return {
+        name.removesuffix("()"): value for part in expressions for name, value in part.names.items()
+    }
 
 
 def column_code(name: str) -> str:

@@ -60,7 +60,7 @@ def goes_by_position(cov_struct: Any, has_time: bool) -> bool:
 
 def foreign_notes(cov_struct: Any, clusters: Clusters) -> list[Note]:
     """Warn where statsmodels would quietly ignore `time`; refuse times that it cannot read."""
-    name, layout = type(cov_struct).__name__, clusters.layout
+    name = type(cov_struct).__name__
     if clusters.time is None:
         return []
     if clusters.time_is_text and type(cov_struct) in (
@@ -76,7 +76,7 @@ def foreign_notes(cov_struct: Any, clusters: Clusters) -> list[Note]:
                 "cov_struct='unstructured'."
             )
         return []
-    steps = np.delete(np.diff(layout.sort(clusters.time)), layout.clusters.starts[1:] - 1)
+    steps = clusters.gaps()
     if not len(steps) or (steps[0] != 0 and np.allclose(steps, steps[0])):
         return []
     return [

@@ -11,6 +11,7 @@ from gee3._design.clusters import Clusters
 from gee3._design.coding import Coding, Term, terms_of_columns
 from gee3._design.correlation import Binding
 from gee3._design.exog_corr import read_exog_corr
+from gee3._design.expressions import names_used
 from gee3._design.foreign import read_dep_data
 from gee3._design.formula import Formula
 from gee3._design.outline import Counts, Outline
@@ -216,9 +217,7 @@ class Preparation(Reading):
     def used_scope(self) -> dict[str, Any]:
         """The caller's names that the formulas read, so that no others are kept alive."""
         parts = [*self.rows.expressions.values(), *self.plan.outer.values()]
-        scope = {
-            name.removesuffix("()"): value for part in parts for name, value in part.names.items()
-        }
+        scope = names_used(parts)
         return scope | {
             name: values
             for name, values in self.table.whole.items()

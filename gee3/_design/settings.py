@@ -19,7 +19,7 @@ from gee3._engine.foreign import detached
 from gee3._engine.inverses import WorkingCorrelation
 from gee3._engine.response import Response, VarianceFunction, is_identity, is_log
 from gee3._errors import DataError, check_choice, show
-from gee3._types import FloatArray
+from gee3._types import Equation, FloatArray
 from gee3.cov_struct._base import Structure
 from gee3.links import FisherZ
 
@@ -52,6 +52,11 @@ class Choices(NamedTuple):
     corr_link: Any
     structure: Structure | None
     statsmodels_struct: Any
+
+    def link(self, equation: Equation) -> Any:
+        """One equation's link."""
+        links = {"mean": self.settings.response.link, "scale": self.settings.scale_link}
+        return links.get(equation, self.corr_link)
 
     @property
     def is_foreign(self) -> bool:

@@ -37,8 +37,7 @@ def require_ordered_time(clusters: Clusters, what: str) -> None:
 
 def unit_lag_notes(clusters: Clusters) -> list[Note]:
     """A warning if an autoregression by moments would rest on few of the neighbouring rows."""
-    layout = clusters.layout
-    gaps = np.delete(np.diff(layout.sort(clusters.times)), layout.clusters.starts[1:] - 1)
+    gaps = clusters.gaps()
     used = int(np.isclose(gaps, 1).sum())
     if not 0 < used < _FEW_UNIT_LAGS * len(gaps):
         return []

@@ -15,13 +15,13 @@ from gee3._engine.batch import Batch
 from gee3._engine.covariance import Source, deletion_changes
 from gee3._engine.design import Design
 from gee3._engine.equations import mean_terms
-from gee3._engine.fit import Fit, complete_start, totals
+from gee3._engine.fit import Fit, complete_start, repaired_totals
 from gee3._engine.joint import Joint
 from gee3._engine.linalg import solve
 from gee3._engine.moments import update_by_moments
 from gee3._engine.problem import Problem, require_pairs
-from gee3._engine.signals import Indefinite, OutOfRange, Singular
-from gee3._engine.solver import EIGENVALUE_FLOOR, solve_equations
+from gee3._engine.signals import OutOfRange, Singular
+from gee3._engine.solver import solve_equations
 from gee3._engine.state import State
 from gee3._engine.weights import weighted
 from gee3._errors import DataError, FitError
@@ -99,10 +99,7 @@ def _updated_change(design: Design, fit: Fit) -> FloatArray:
         design = replace(design, foreign=replace(design.foreign, cov_struct=fit.state.cov_struct))
     problem = Problem(design, fit.bases)
     state = _reestimate_dependence(problem, fit)
-    try:
-        sums = totals(problem, state, fit.free)
-    except Indefinite:
-        sums = totals(problem, replace(state, floor=EIGENVALUE_FLOOR), fit.free)
+    _, sums = repaired_totals(problem, state, fit.free)
     # The joint step moves the mean, and carries that move on to the scale and the correlation.
     return fit.state.vector(fit.free) - state.vector(fit.free) - solve(sums.slope, sums.score)
 

@@ -9,7 +9,7 @@ import numpy as np
 from gee3._design.arguments import Arguments
 from gee3._design.clusters import find_clusters
 from gee3._design.endog import read_endog
-from gee3._design.expressions import Expression
+from gee3._design.expressions import Expression, names_used
 from gee3._design.outline import Outline
 from gee3._design.prepare import Preparation, Prepared
 from gee3._design.regressions import Regression
@@ -230,7 +230,7 @@ class DropoutPreparation(Preparation):
 
     def used_scope(self) -> dict[str, Any]:
         parts = self.seen.expressions.values()
-        names = {name.removesuffix("()"): v for part in parts for name, v in part.names.items()}
+        names = names_used(parts)
         return super().used_scope() | names | self.staying.scope
 
     def run(self) -> Prepared:

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._design.arguments import Arguments
 from gee3._design.columns import Column, as_categorical
-from gee3._design.expressions import Expression, column_code
+from gee3._design.expressions import Expression, column_code, names_used
 from gee3._design.formula import Formula, parse
 from gee3._design.prepare import Preparation
 from gee3._design.regressions import Regression
@@ -178,5 +178,5 @@ def fit_staying(
     except (DataError, FitError) as error:
         cause = str(error).replace("the mean model", "the dropout model")
         raise type(error)(f"{_WHERE} cannot be fitted. {cause}") from None
-    names = {name.removesuffix("()"): value for part in used for name, value in part.names.items()}
+    names = names_used(used)
     return Staying(model, fit, tuple(notes), names | dict(model._arguments.scope))

@@ -107,6 +107,17 @@ def totals(problem: Sums, state: State, free: tuple[Equation, ...]) -> Totals:
     return sums
 
 
+def repaired_totals(
+    problem: Sums, state: State, free: tuple[Equation, ...]
+) -> tuple[State, Totals]:
+    """As `totals`, with repairs switched on in the state if some matrix is indefinite."""
+    try:
+        return state, totals(problem, state, free)
+    except Indefinite:
+        state = replace(state, floor=EIGENVALUE_FLOOR)
+        return state, totals(problem, state, free)
+
+
 def cluster_scores(problem: Problem, state: State, free: tuple[Equation, ...]) -> FloatArray:
     """(clusters, parameters): the scores, less their regression on those of a weights model."""
 
@@ -181,11 +192,7 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
         state = update_by_moments(
             problem, state, options.ddof(problem), options.scale, state.cov_struct is None
         )
-    try:
-        sums = totals(problem, state, free)
-    except Indefinite:
-        state = replace(state, floor=EIGENVALUE_FLOOR)
-        sums = totals(problem, state, free)
+    state, sums = repaired_totals(problem, state, free)
     history = tuple(
         Iterate(
             replace(result.state, cov_struct=getattr(result.state.cov_struct, "dep_params", None)),

@@ -27,9 +27,7 @@ def _axis_label(results: "GEE3Results", equation: Equation, table: pd.DataFrame)
         only_ratios = has_intercept and not table["term"].isin(_INTERCEPTS).any()
         name = ratio_name(results, equation)
         return name.capitalize() if name and only_ratios else "exp(coefficient)"
-    choices = results.model._outline.choices
-    links = {"mean": results._response.link, "scale": choices.settings.scale_link}
-    link = links.get(equation, choices.corr_link)
+    link = results.model._outline.choices.link(equation)
     return "Coefficient" if is_identity(link) else f"Coefficient, {type(link).__name__} link"
 
 

@@ -30,6 +30,11 @@ def two_sided_pvalues(statistics: FloatArray, df: float) -> FloatArray:
     return 2 * (special.ndtr(low) if np.isinf(df) else special.stdtr(df, low))
 
 
+def variances(gradients: FloatArray, covariance: FloatArray) -> FloatArray:
+    """The variance of each row of `gradients` times the coefficients."""
+    return np.maximum(np.einsum("kp,kp->k", gradients @ covariance, gradients), 0.0)
+
+
 def standard_errors(gradients: FloatArray, covariance: FloatArray) -> FloatArray:
     """By the delta method, for each row of `gradients`."""
-    return np.sqrt(np.maximum(np.einsum("kp,kp->k", gradients @ covariance, gradients), 0.0))
+    return np.sqrt(variances(gradients, covariance))

@@ -43,7 +43,7 @@ def warn_unless_ratio(results: "GEE3Results") -> None:
 
 
 def _table(results: "GEE3Results", equation: Equation, alpha: float) -> pd.DataFrame:
-    estimates = results._estimates_of((equation,))
+    estimates = results._estimates_of(equation)
     low, high = estimates.intervals(alpha).T
     return pd.DataFrame(
         {

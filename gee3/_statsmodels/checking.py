@@ -1,7 +1,7 @@
 """The results' methods that check a fit: residuals, influence and plots."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn, cast
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from gee3._diagnostics import (
     sensitivity,
 )
 from gee3._errors import NotApplicableError
+from gee3._statsmodels.results_part import ResultsPart
 from gee3._types import Equation
 
 if TYPE_CHECKING:
@@ -34,27 +35,23 @@ def _refuse_independence_plot(name: str) -> NoReturn:
     )
 
 
-class CheckingMethods:
+class CheckingMethods(ResultsPart):
     """A part of ``GEE3Results``."""
-
-    @property
-    def _checked(self) -> "GEE3Results":
-        return cast("GEE3Results", self)
 
     @property
     def resid_pearson_scaled(self) -> Any:
         """``(y - mu) / sqrt(phi v)``, with each row's own scale phi and precision weight."""
-        return self._checked.resid_pearson / np.sqrt(self._checked._row_scales())
+        return self._whole.resid_pearson / np.sqrt(self._whole._row_scales())
 
     @property
     def resid_deviance_scaled(self) -> Any:
         """``sign(y - mu) sqrt(d / phi)``, for each row's deviance d and its own scale phi."""
-        return self._checked.resid_deviance / np.sqrt(self._checked._row_scales())
+        return self._whole.resid_deviance / np.sqrt(self._whole._row_scales())
 
     @property
     def resid_mahalanobis(self) -> Any:
         """``e' inv(V) e / size`` for each cluster. It averages 1 where the model holds."""
-        results = self._checked
+        results = self._whole
         values = results._problem.per_cluster(residuals.mahalanobis_resid, results._fit.state)
         return results._per_cluster(values)
 
@@ -78,14 +75,14 @@ class CheckingMethods:
             ``summary_frame()`` and ``plot()``. For clusters, ``scale_influence`` and
             ``corr_influence`` hold the same for the other equations.
         """
-        return influence.get_influence(self._checked, level, update_dep)
+        return influence.get_influence(self._whole, level, update_dep)
 
     def get_hat_matrix_diag(self) -> Any:
         """Each row's leverage: the diagonal of ``D inv(D' inv(V) D) D' inv(V)``.
 
         The leverages total the number of coefficients. Under a correlation, one may be negative.
         """
-        results = self._checked
+        results = self._whole
         return results._per_row(results._problem.per_row(deletion.row_leverage, results._fit))
 
     def local_influence(
@@ -112,7 +109,7 @@ class CheckingMethods:
             For each cluster or row: ``total``, the curvature when it alone moves, and
             ``direction``, the size of its part in the unit direction of greatest curvature.
         """
-        return local.local_influence(self._checked, perturbation, covariate, params)
+        return local.local_influence(self._whole, perturbation, covariate, params)
 
     def sensitivity_params(
         self, dep_params_first: Any, dep_params_last: Any, num_steps: int
@@ -132,7 +129,7 @@ class CheckingMethods:
             With this fit's options. This fit and its model do not change.
         """
         return sensitivity.sensitivity_params(
-            self._checked, dep_params_first, dep_params_last, num_steps
+            self._whole, dep_params_first, dep_params_last, num_steps
         )
 
     params_sensitivity = sensitivity_params
@@ -149,7 +146,7 @@ class CheckingMethods:
         -------
         matplotlib.figure.Figure
         """
-        return panel.plot_diagnostics(self._checked, n_labels)
+        return panel.plot_diagnostics(self._whole, n_labels)
 
     def plot_regressogram(
         self,
@@ -190,7 +187,7 @@ class CheckingMethods:
         matplotlib.figure.Figure
         """
         return regressogram_plots.plot_regressogram(
-            self._checked, x, pair_x, by, bins, alpha, equations
+            self._whole, x, pair_x, by, bins, alpha, equations
         )
 
     def plot_correlation(self, x: Any = None, bins: int | None = None) -> "Figure":
@@ -210,7 +207,7 @@ class CheckingMethods:
         -------
         matplotlib.figure.Figure
         """
-        return correlation_plot.plot_correlation(self._checked, x, bins)
+        return correlation_plot.plot_correlation(self._whole, x, bins)
 
     def plot_isotropic_dependence(
         self, ax: "Axes | None" = None, xpoints: int = 10, min_n: int = 50
@@ -220,7 +217,7 @@ class CheckingMethods:
         It has at most `xpoints` bins of the lag, and leaves out those with fewer than `min_n`
         pairs. It is drawn on `ax`, if that is given.
         """
-        return regressogram_plots.plot_isotropic_dependence(self._checked, ax, xpoints, min_n)
+        return regressogram_plots.plot_isotropic_dependence(self._whole, ax, xpoints, min_n)
 
     def plot_partial_residuals(self, focus_exog: str | int, ax: "Axes | None" = None) -> "Figure":
         """One column's part of the linear predictor plus the working residuals, over that column.
@@ -228,7 +225,7 @@ class CheckingMethods:
         `focus_exog` is the name or the position of a column of the mean's design. A curve in the
         binned averages suggests a transformation. It is drawn on `ax`, if that is given.
         """
-        return panel.plot_partial_residuals(self._checked, focus_exog, ax)
+        return panel.plot_partial_residuals(self._whole, focus_exog, ax)
 
     def plot_added_variable(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not offered. Use `plot_partial_residuals` or `plot_regressogram`."""

@@ -1,7 +1,7 @@
 """Criteria and tests of a fit."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -9,17 +9,14 @@ from gee3._selection import information
 from gee3._selection.criteria import Evidence, criteria
 from gee3._selection.hypotheses import term_tests
 from gee3._selection.information import QIC, Penalty, penalty_weight, qic_parts
+from gee3._statsmodels.results_part import ResultsPart
 from gee3._types import Equation
 
 if TYPE_CHECKING:
     from gee3._statsmodels.results import GEE3Results
 
 
-def _whole(part: "ChoosingMethods") -> "GEE3Results":
-    return cast("GEE3Results", part)
-
-
-class ChoosingMethods:
+class ChoosingMethods(ResultsPart):
     """A part of ``GEE3Results``."""
 
     def _equation_qic(
@@ -32,8 +29,8 @@ class ChoosingMethods:
     ) -> QIC:
         if scale is not None and equation != "mean":
             raise TypeError("scale is an argument of the mean's QIC only.")
-        weight = penalty_weight(penalty, _whole(self)._fit.n_clusters)
-        return qic_parts(_whole(self), equation, scale, cov_type, saturated_term).qic(weight)
+        weight = penalty_weight(penalty, self._whole._fit.n_clusters)
+        return qic_parts(self._whole, equation, scale, cov_type, saturated_term).qic(weight)
 
     def qic(
         self,
@@ -84,7 +81,7 @@ class ChoosingMethods:
         It is the trace of the mean's information under independence times its covariance, and
         compares working correlations for one mean model. `qic` describes the arguments.
         """
-        return qic_parts(_whole(self), "mean", scale, cov_type).trace
+        return qic_parts(self._whole, "mean", scale, cov_type).trace
 
     def lic(self, full: "GEE3Results | None" = None, penalty: Penalty = "bic") -> float:
         """The joint least squares information criterion of Xu et al. Smaller is better.
@@ -105,7 +102,7 @@ class ChoosingMethods:
         DataError
             If this fit is not nested in `full`, or uses other rows.
         """
-        return information.lic(_whole(self), full, penalty)
+        return information.lic(self._whole, full, penalty)
 
     def criteria(
         self,
@@ -129,7 +126,7 @@ class ChoosingMethods:
             Its ``attrs["not_applicable"]`` says why each missing criterion was left out. One
             that was named and does not apply raises that reason instead.
         """
-        return criteria(Evidence.of(_whole(self), scale, saturated_term), names)
+        return criteria(Evidence.of(self._whole, scale, saturated_term), names)
 
     def anova(
         self, test: str = "wald", kind: str = "sequential", equation: Equation = "mean"
@@ -153,4 +150,4 @@ class ChoosingMethods:
             ``statistic``, ``df`` and ``pvalue`` for each term but the intercept; for F tests also
             ``df_denom``.
         """
-        return term_tests(_whole(self), test, kind, equation)
+        return term_tests(self._whole, test, kind, equation)

@@ -33,7 +33,7 @@ class _Part(Inference):
 
     @cached_property
     def _estimates(self) -> Estimates:  # type: ignore[override]
-        return self._whole._estimates_of(self._equation and (self._equation,))
+        return self._whole._estimates_of(self._equation)
 
     def _t_df(self, purpose: str) -> float:
         return self._whole._t_df(purpose)

@@ -9,9 +9,10 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gee3._design.settings import linear_hypothesis
+from gee3._engine.linalg import symmetric
 from gee3._engine.wald import wald_statistic
 from gee3._errors import DataError, Note
-from gee3._reporting.intervals import critical_value, two_sided_pvalues
+from gee3._reporting.intervals import critical_value, two_sided_pvalues, variances
 from gee3._types import FloatArray
 
 
@@ -31,12 +32,11 @@ class Estimates(NamedTuple):
     def variances(self, contrasts: FloatArray | None = None) -> FloatArray:
         """Of the coefficients, or of each row of `contrasts` times them."""
         rows = self.matrix if contrasts is None else contrasts @ self.matrix
-        return np.maximum(((rows @ self.inner) * rows).sum(axis=1), 0.0)
+        return variances(rows, self.inner)
 
     @property
     def cov(self) -> FloatArray:
-        cov = self.matrix @ self.inner @ self.matrix.T
-        return (cov + cov.T) / 2
+        return symmetric(self.matrix @ self.inner @ self.matrix.T)
 
     @property
     def bse(self) -> FloatArray:

@@ -13,7 +13,6 @@ from gee3._design.outline import Outline
 from gee3._design.prepare import Preparation, Prepared
 from gee3._engine.correlation import MAX_PAIRS
 from gee3._engine.design import Design
-from gee3._engine.fit import Fit
 from gee3._engine.predictor import Predictor
 from gee3._engine.problem import Problem, Sums, require_pairs
 from gee3._engine.solver import Options
@@ -274,9 +273,6 @@ class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
 
     def _new_predictor(self, equation: Equation, frame: pd.DataFrame) -> Predictor:
         return self._codings[equation].predictor(frame)
-
-    def _results(self, fit: Fit) -> GEE3Results:
-        return self._results_class(self, fit)
 
     def fit(
         self,

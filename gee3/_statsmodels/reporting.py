@@ -1,20 +1,19 @@
 """The results' methods that make tables and figures for a paper."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from gee3._reporting import forest, means, tidy
 from gee3._reporting.grid import Weighting
+from gee3._statsmodels.results_part import ResultsPart
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from gee3._statsmodels.results import GEE3Results
 
-
-class ReportingMethods:
+class ReportingMethods(ResultsPart):
     """A part of ``GEE3Results``."""
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
@@ -35,7 +34,7 @@ class ReportingMethods:
             ``equation`` ("mean", "scale" or "corr"), ``term``, ``estimate``, ``std_error``,
             ``statistic``, ``pvalue``, ``conf_low``, ``conf_high`` and ``exponentiated``.
         """
-        return tidy.tidy(cast("GEE3Results", self), exponentiate, alpha)
+        return tidy.tidy(self._whole, exponentiate, alpha)
 
     def marginal_means(
         self,
@@ -73,7 +72,7 @@ class ReportingMethods:
             ``linear``, ``linear_std_error``, ``linear_low`` and ``linear_high`` on the link's;
             and ``df``. Its method ``contrasts()`` compares the means.
         """
-        return means.marginal_means(cast("GEE3Results", self), factors, at, weights, offset, alpha)
+        return means.marginal_means(self._whole, factors, at, weights, offset, alpha)
 
     def plot_coefficients(
         self, exponentiate: bool = False, alpha: float = 0.05, intercepts: bool = True
@@ -93,4 +92,4 @@ class ReportingMethods:
         -------
         matplotlib.figure.Figure
         """
-        return forest.plot_coefficients(cast("GEE3Results", self), exponentiate, alpha, intercepts)
+        return forest.plot_coefficients(self._whole, exponentiate, alpha, intercepts)

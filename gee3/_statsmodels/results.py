@@ -119,9 +119,7 @@ class GEE3Results(
         source = Source(self._fit, lambda: self._problem)
         return self._estimators[cov_type].estimate(source, **keywords) * self._scaling_factor
 
-    def _estimates_of(
-        self, equations: tuple[Equation, ...] | None, cov_type: str | None = None
-    ) -> Estimates:
+    def _estimates_of(self, equation: Equation | None, cov_type: str | None = None) -> Estimates:
         """One equation under its own names, or with None all of them under joint names."""
         fit = self._fit
         cov = (
@@ -129,8 +127,8 @@ class GEE3Results(
             if cov_type in (None, self.cov_type)
             else self._covariance(cov_type or "")
         )
-        if equations:
-            (equation,), at = equations, fit.slices[equations[0]]
+        if equation:
+            at = fit.slices[equation]
             return Estimates(
                 self._names(equation),
                 fit.params(equation),
@@ -138,14 +136,14 @@ class GEE3Results(
                 cov[at, at],
                 self._df,
             )
-        names = [f"{equation}.{name}" for equation in fit.free for name in self._names(equation)]
+        names = [f"{part}.{name}" for part in fit.free for name in self._names(part)]
         return Estimates(
             names, fit.basis.to_user(fit.state.vector(fit.free)), fit.basis.matrix, cov, self._df
         )
 
     @cached_property
     def _estimates(self) -> Estimates:  # type: ignore[override]
-        return self._estimates_of(("mean",))
+        return self._estimates_of("mean")
 
     def _refit(self, model: "GEE3") -> "GEE3Results":
         """Fit another model with this fit's options and covariance."""
@@ -209,7 +207,7 @@ class GEE3Results(
 
     def conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> Any:
         """The mean's confidence intervals of level ``1 - alpha``, under any `cov_type`."""
-        return self._intervals(self._estimates_of(("mean",), cov_type), alpha)
+        return self._intervals(self._estimates_of("mean", cov_type), alpha)
 
     def get_robustcov_results(
         self, cov_type: str = "robust", use_t: bool | None = None, **cov_kwds: Any

@@ -1,6 +1,6 @@
 """The lesser members that code written for statsmodels' results expects."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from statsmodels.iolib import summary2
 
 from gee3._engine.fit import Fit
 from gee3._selection.hypotheses import score_test
+from gee3._statsmodels.results_part import ResultsPart
 
 if TYPE_CHECKING:
     from gee3._statsmodels.model import GEE3
@@ -26,7 +27,7 @@ def score_test_dict(larger: "GEE3", smaller: "GEE3Results") -> dict[str, float]:
     return dict(zip(("statistic", "df", "p-value"), score_test(larger, smaller), strict=True))
 
 
-class ResultsAttributes:
+class ResultsAttributes(ResultsPart):
     """A part of ``GEE3Results``."""
 
     model: "GEE3"
@@ -36,10 +37,6 @@ class ResultsAttributes:
     df_model, df_resid = map(_of_model, ("df_model", "df_resid"))
     ctol, maxiter = map(_of_options, ("ctol", "maxiter"))
     params_niter, first_dep_update = map(_of_options, ("params_niter", "first_dep_update"))
-
-    @property
-    def _whole(self) -> "GEE3Results":
-        return cast("GEE3Results", self)
 
     @property
     def converged(self) -> bool:
@@ -86,7 +83,7 @@ class ResultsAttributes:
         return float(np.linalg.norm(scores[-1])) if scores else np.nan
 
     def _mean_cov(self, cov_type: str | None) -> Any:
-        return self._whole._estimates_of(("mean",), cov_type).cov
+        return self._whole._estimates_of("mean", cov_type).cov
 
     @property
     def cov_robust(self) -> Any:
@@ -115,7 +112,7 @@ class ResultsAttributes:
 
     def standard_errors(self, cov_type: str = "robust") -> Any:
         """The mean's standard errors under any covariance type, as an array."""
-        return self._whole._estimates_of(("mean",), cov_type).bse
+        return self._whole._estimates_of("mean", cov_type).bse
 
     def score_test(self) -> dict[str, float]:
         """The score test of the model's `constraint`: its ``statistic``, ``df`` and ``p-value``."""
@@ -138,7 +135,7 @@ class ResultsAttributes:
         second.add_title(report.tables[0].title)
         second.add_df(pd.DataFrame(report.tables[0].texts), index=False, header=False, align="l")
         for equation in self._fit.free:
-            estimates, letter = whole._estimates_of((equation,)), "t" if whole.use_t else "z"
+            estimates, letter = whole._estimates_of(equation), "t" if whole.use_t else "z"
             columns = [
                 "Coef.",
                 "Std.Err.",

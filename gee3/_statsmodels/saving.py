@@ -4,16 +4,14 @@ import copy
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
 from gee3._errors import DataError, FitError, NotApplicableError
 from gee3._saving import files, restore, saved_state
 from gee3._saving.rowless import bare_fit, bare_outline
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
+from gee3._statsmodels.results_part import ResultsPart
 
 # Beyond these, remove_data keeps no matrix over the times, and no QIC of the correlation.
 _MOST_TIMES = 200
@@ -61,7 +59,7 @@ class ModelSaving(_Saved):
         return "_prepared" in vars(self)
 
 
-class SavingMethods(_Saved):
+class SavingMethods(_Saved, ResultsPart):
     """A part of ``GEE3Results``."""
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
@@ -109,7 +107,7 @@ class SavingMethods(_Saved):
 
     def _keep(self) -> None:
         """Compute into `_kept` what must outlive the rows."""
-        results = cast("GEE3Results", self)
+        results = self._whole
         clusters, equations = results.model._prepared.clusters, set(results._fit.free)
         if clusters.layout.clusters.pair_counts.sum() > _MOST_PAIRS:
             equations.discard("corr")
@@ -128,7 +126,7 @@ class SavingMethods(_Saved):
         The summary, tests, `qic`, `cic`, `lic`, predictions for new data and, where time alone
         decides it, `working_correlation` still work. Whatever needs the rows says so.
         """
-        results = cast("GEE3Results", self)
+        results = self._whole
         if results.model._has_rows:
             self._keep()
         model = results.model._without_rows(bare_outline(results.model._outline))

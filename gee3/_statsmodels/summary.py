@@ -35,13 +35,8 @@ def link_name(link: object) -> str:
 
 
 def equation_title(results: "GEE3Results", equation: Equation) -> str:
-    choices = results.model._outline.choices
-    links = {
-        "mean": choices.settings.response.link,
-        "scale": choices.settings.scale_link,
-        "corr": choices.corr_link,
-    }
-    return f"{EQUATION_WORDS[equation].capitalize()} model ({link_name(links[equation])} link)"
+    link = results.model._outline.choices.link(equation)
+    return f"{EQUATION_WORDS[equation].capitalize()} model ({link_name(link)} link)"
 
 
 def _facts(results: "GEE3Results", yname: str | None, title: str | None) -> Table:
@@ -120,7 +115,7 @@ def summarise(
     tables = [_facts(results, yname, title)]
     for equation in results._fit.free:
         names = xname if equation == "mean" else None
-        estimates = results._estimates_of((equation,))
+        estimates = results._estimates_of(equation)
         tables.append(coefficient_table(estimates, alpha, equation_title(results, equation), names))
     if "corr" not in results._fit.free and (values := describe(results).values):
         rows = [[name, number(value)] for name, value in values.items()]
