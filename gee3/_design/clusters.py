@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gee3._design.columns import (
+from gee3._data.columns import (
     Column,
     as_categorical,
     as_float,
@@ -17,12 +17,12 @@ from gee3._design.columns import (
     require_finite,
     take,
 )
-from gee3._design.lookalikes import twin_ids, written_gap
+from gee3._data.lookalikes import twin_ids, written_gap
+from gee3._data.table import Table
 from gee3._design.rows import Rows, gather
-from gee3._design.table import Table
-from gee3._engine.correlation import MAX_PAIRS, check_pair_count
-from gee3._engine.layout import Layout
-from gee3._engine.segments import Segments
+from gee3._engine.algebra.layout import Layout
+from gee3._engine.algebra.segments import Segments
+from gee3._engine.equations.correlation import MAX_PAIRS, check_pair_count
 from gee3._errors import DataError, Note, show
 from gee3._types import FloatArray, IntArray
 

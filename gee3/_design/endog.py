@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from gee3._design.columns import (
+from gee3._data.columns import (
     as_categorical,
     as_float,
     looks_numeric,
     require_finite,
     text_examples,
 )
-from gee3._design.expressions import Value, values_of
 from gee3._design.rows import Rows
-from gee3._design.transforms import Marked
-from gee3._engine.response import family_range
+from gee3._engine.equations.response import family_range
 from gee3._errors import DataError, show, show_some
+from gee3._formula.expressions import Value, values_of
+from gee3._formula.transforms import Marked
 from gee3._types import FloatArray
 
 

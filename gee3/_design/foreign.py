@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import cov_struct as sm_struct
 
+from gee3._data.columns import as_categorical
 from gee3._design.clusters import Clusters
-from gee3._design.columns import as_categorical
-from gee3._design.expressions import column_code, values_of
-from gee3._design.formula import Formula, parse
 from gee3._design.regressions import learn_coding
 from gee3._design.rows import Rows
 from gee3._errors import DataError, Note
+from gee3._formula.expressions import column_code, values_of
+from gee3._formula.formula import Formula, parse
 
 
 def dep_formula(dep_data: Any) -> Formula | None:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from gee3._design.coding import Coding, Term
-from gee3._design.correlation_plan import CorrelationPlan
+from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.settings import Choices
 from gee3._errors import Note
+from gee3._formula.coding import Coding, Term
 from gee3._types import Equation
 
 

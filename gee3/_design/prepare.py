@@ -8,13 +8,11 @@ import pandas as pd
 
 from gee3._design.arguments import Arguments
 from gee3._design.clusters import Clusters
-from gee3._design.coding import Coding, Term, terms_of_columns
-from gee3._design.correlation import Binding
-from gee3._design.exog_corr import read_exog_corr
-from gee3._design.expressions import names_used
 from gee3._design.foreign import read_dep_data
-from gee3._design.formula import Formula
 from gee3._design.outline import Counts, Outline
+from gee3._design.pairs.binding import Binding
+from gee3._design.pairs.exog_corr import read_exog_corr
+from gee3._design.pairs.visits import unit_lag_notes
 from gee3._design.reading import ARRAY_NAMES, FORMULA_NAMES, Reading
 from gee3._design.regressions import (
     Regression,
@@ -28,11 +26,13 @@ from gee3._design.regressions import (
 )
 from gee3._design.rows import Rows
 from gee3._design.settings import read_constraint
-from gee3._design.visits import unit_lag_notes
-from gee3._engine.correlation import Correlation
-from gee3._engine.design import Design, Foreign
-from gee3._engine.predictor import Intercept
+from gee3._engine.equations.correlation import Correlation
+from gee3._engine.equations.design import Design, Foreign
+from gee3._engine.equations.predictor import Intercept
 from gee3._errors import DataError, Note, did_you_mean, show
+from gee3._formula.coding import Coding, Term, terms_of_columns
+from gee3._formula.expressions import names_used
+from gee3._formula.formula import Formula
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 from gee3.cov_struct import Autoregressive
 

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._data.table import Table, as_frame, snapshot
 from gee3._design.arguments import Arguments
 from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_notes
-from gee3._design.correlation_plan import CorrelationPlan, resolve_names
 from gee3._design.endog import Endog, read_endog
-from gee3._design.expressions import Expression, Value
 from gee3._design.foreign import dep_formula, foreign_notes, goes_by_position
-from gee3._design.formula import Formula, parse
+from gee3._design.pairs.plan import CorrelationPlan, resolve_names
+from gee3._design.pairs.visits import require_ordered_time
 from gee3._design.rows import Rows, gather
 from gee3._design.settings import choose
-from gee3._design.table import Table, as_frame, snapshot
-from gee3._design.visits import require_ordered_time
-from gee3._engine.weights import Weights, weighted
+from gee3._engine.equations.weights import Weights, weighted
 from gee3._errors import DataError, Note, show
+from gee3._formula.expressions import Expression, Value
+from gee3._formula.formula import Formula, parse
 from gee3._types import Equation, FloatArray
 from gee3.cov_struct import Independence
 

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from gee3._design.coding import Coding, Term, terms_of_columns
-from gee3._design.columns import (
+from gee3._data.columns import (
     as_float,
     is_mostly_numbers,
     require_finite,
     text_examples,
 )
-from gee3._design.formula import Formula
-from gee3._design.lookalikes import twin_levels, written_gap
+from gee3._data.lookalikes import twin_levels, written_gap
 from gee3._design.rows import Rows
-from gee3._engine.predictor import Linear, Predictor
+from gee3._engine.equations.predictor import Linear, Predictor
 from gee3._errors import DataError, Note, show
+from gee3._formula.coding import Coding, Term, terms_of_columns
+from gee3._formula.formula import Formula
 from gee3._types import FloatArray
 
 

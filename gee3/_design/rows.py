@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._design.columns import Column, as_float, missing, plain, require_finite, take
-from gee3._design.expressions import Expression, Value, take_value, values_of
-from gee3._design.other_frames import is_other_data
-from gee3._design.subset import subset_positions
-from gee3._design.table import Table
+from gee3._data.columns import Column, as_float, missing, plain, require_finite, take
+from gee3._data.other_frames import is_other_data
+from gee3._data.subset import subset_positions
+from gee3._data.table import Table
 from gee3._errors import DataError, Note, show, show_some
+from gee3._formula.expressions import Expression, Value, take_value, values_of
 from gee3._types import BoolArray, FloatArray, IntArray
 
 

@@ -13,11 +13,11 @@ from statsmodels.genmod.families import links
 from gee3 import cov_struct as named
 from gee3 import varfuncs
 from gee3._design.arguments import Arguments
-from gee3._design.correlation_plan import takes_covariates
-from gee3._engine.design import Estimator, Settings
-from gee3._engine.foreign import detached
-from gee3._engine.inverses import WorkingCorrelation
-from gee3._engine.response import Response, VarianceFunction, is_identity, is_log
+from gee3._design.pairs.plan import takes_covariates
+from gee3._engine.algebra.inverses import WorkingCorrelation
+from gee3._engine.equations.design import Estimator, Settings
+from gee3._engine.equations.foreign import detached
+from gee3._engine.equations.response import Response, VarianceFunction, is_identity, is_log
 from gee3._errors import DataError, check_choice, show
 from gee3._types import Equation, FloatArray
 from gee3.cov_struct._base import Structure

@@ -11,19 +11,19 @@ from dataclasses import replace
 import numpy as np
 
 from gee3._diagnostics.subsets import keep_rows
-from gee3._engine.batch import Batch
-from gee3._engine.covariance import Source, deletion_changes
-from gee3._engine.design import Design
-from gee3._engine.equations import mean_terms
-from gee3._engine.fit import Fit, complete_start, repaired_totals
-from gee3._engine.joint import Joint
-from gee3._engine.linalg import solve
-from gee3._engine.moments import update_by_moments
-from gee3._engine.problem import Problem, require_pairs
-from gee3._engine.signals import OutOfRange, Singular
-from gee3._engine.solver import solve_equations
-from gee3._engine.state import State
-from gee3._engine.weights import weighted
+from gee3._engine.algebra.linalg import solve
+from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.joint import Joint
+from gee3._engine.equations.moments import update_by_moments
+from gee3._engine.equations.problem import Problem, require_pairs
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import mean_terms
+from gee3._engine.equations.weights import weighted
+from gee3._engine.solve.covariance import Source, deletion_changes
+from gee3._engine.solve.fit import Fit, complete_start, repaired_totals
+from gee3._engine.solve.solver import solve_equations
 from gee3._errors import DataError, FitError
 from gee3._progress import progress
 from gee3._types import FloatArray

@@ -18,14 +18,14 @@ from gee3._diagnostics.binning import (
     cluster_products,
     robust_errors,
 )
-from gee3._engine.batch import Batch
-from gee3._engine.equations import mean_rows, scale_rows, standard_resid
-from gee3._engine.fit import Fit
-from gee3._engine.layout import pair_positions
-from gee3._engine.problem import Problem, add_shares
+from gee3._engine.algebra.layout import pair_positions
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.problem import Problem, add_shares
+from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
+from gee3._engine.solve.fit import Fit
 from gee3._errors import DataError, NotApplicableError
+from gee3._inference.intervals import standard_errors
 from gee3._progress import progress
-from gee3._reporting.intervals import standard_errors
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
 
 # Pairs are listed about this many at a time, which bounds the memory.

@@ -18,6 +18,7 @@ from gee3._diagnostics.covariates import (
 )
 from gee3._diagnostics.regressogram import PairList, PairValues, Regressograms
 from gee3._errors import DataError, check_choice, show
+from gee3._inference.intervals import check_alpha, confidence, critical_value
 from gee3._reporting.figures import (
     COLOURS,
     describe,
@@ -28,7 +29,6 @@ from gee3._reporting.figures import (
     spans_decades,
     use_log_axis,
 )
-from gee3._reporting.intervals import check_alpha, confidence, critical_value
 from gee3._reporting.names import as_list
 from gee3._types import EQUATIONS, Equation, FloatArray
 

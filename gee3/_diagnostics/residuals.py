@@ -1,8 +1,8 @@
 """The residual of a whole cluster."""
 
-from gee3._engine.batch import Batch
-from gee3._engine.equations import correlation_inverse, standard_resid
-from gee3._engine.state import State
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import correlation_inverse, standard_resid
 from gee3._types import FloatArray
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gee3._engine.foreign import detached
+from gee3._engine.equations.foreign import detached
 from gee3._errors import NotApplicableError, show
 from gee3.cov_struct import Autoregressive, Exchangeable
 

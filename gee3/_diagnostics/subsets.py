@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gee3._engine.correlation import PairTable
-from gee3._engine.design import Design
-from gee3._engine.layout import Layout
-from gee3._engine.segments import Segments
+from gee3._engine.algebra.layout import Layout
+from gee3._engine.algebra.segments import Segments
+from gee3._engine.equations.correlation import PairTable
+from gee3._engine.equations.design import Design
 from gee3._types import BoolArray, IntArray
 
 

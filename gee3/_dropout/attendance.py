@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gee3._data.columns import missing, take, text_examples
 from gee3._design.clusters import Clusters, find_clusters
-from gee3._design.columns import missing, take, text_examples
-from gee3._design.expressions import Expression
 from gee3._design.rows import RowChoice, Rows
 from gee3._errors import DataError, show
+from gee3._formula.expressions import Expression
 from gee3._types import BoolArray, IntArray
 
 _ADD_ROWS = "Add a row, with its covariates and a missing response, for"

@@ -9,7 +9,6 @@ import numpy as np
 from gee3._design.arguments import Arguments
 from gee3._design.clusters import find_clusters
 from gee3._design.endog import read_endog
-from gee3._design.expressions import Expression, names_used
 from gee3._design.outline import Outline
 from gee3._design.prepare import Preparation, Prepared
 from gee3._design.regressions import Regression
@@ -17,10 +16,11 @@ from gee3._design.rows import Rows, gather
 from gee3._dropout.attendance import read_attendance
 from gee3._dropout.staying import StayingModel, fit_staying
 from gee3._dropout.weights import DropoutDesign, Level, Weighting
-from gee3._engine.correlation import Correlation
-from gee3._engine.design import Design
-from gee3._engine.fit import Fit
+from gee3._engine.equations.correlation import Correlation
+from gee3._engine.equations.design import Design
+from gee3._engine.solve.fit import Fit
 from gee3._errors import DataError, Note, check_choice, show
+from gee3._formula.expressions import Expression, names_used
 from gee3._types import BoolArray, FloatArray
 
 # A weight this many times the average draws a warning. Those of clusters are always more spread

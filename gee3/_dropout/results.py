@@ -7,8 +7,8 @@ import numpy as np
 
 from gee3._diagnostics.residuals import mahalanobis_resid
 from gee3._diagnostics.subsets import keep_rows
-from gee3._engine.covariance import ESTIMATORS, Source
-from gee3._engine.problem import Problem
+from gee3._engine.equations.problem import Problem
+from gee3._engine.solve.covariance import ESTIMATORS, Source
 from gee3._errors import NotApplicableError
 from gee3._statsmodels.results import GEE3Results
 from gee3._statsmodels.tables import Table, coefficient_table

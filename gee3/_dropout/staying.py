@@ -9,19 +9,19 @@ import numpy as np
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from gee3._data.columns import Column, as_categorical
+from gee3._data.table import Table
 from gee3._design.arguments import Arguments
-from gee3._design.columns import Column, as_categorical
-from gee3._design.expressions import Expression, column_code, names_used
-from gee3._design.formula import Formula, parse
 from gee3._design.prepare import Preparation
 from gee3._design.regressions import Regression
 from gee3._design.rows import gather
-from gee3._design.table import Table
-from gee3._design.transforms import Marked
 from gee3._dropout.attendance import Attendance
-from gee3._engine.fit import Fit
-from gee3._engine.solver import Options
+from gee3._engine.solve.fit import Fit
+from gee3._engine.solve.solver import Options
 from gee3._errors import DataError, FitError, Note, show
+from gee3._formula.expressions import Expression, column_code, names_used
+from gee3._formula.formula import Formula, parse
+from gee3._formula.transforms import Marked
 from gee3._statsmodels.fitting import solve
 from gee3._statsmodels.model import GEE3
 

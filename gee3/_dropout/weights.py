@@ -7,12 +7,12 @@ from typing import Any, Literal, Self
 import numpy as np
 from scipy.special import expit, log_expit
 
-from gee3._engine.basis import Basis
-from gee3._engine.design import Design, Estimator
-from gee3._engine.fit import first_state, fit_from, fit_separated
-from gee3._engine.problem import Problem
-from gee3._engine.solver import Options
-from gee3._engine.weights import Weights, weighted
+from gee3._engine.algebra.basis import Basis
+from gee3._engine.equations.design import Design, Estimator
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.weights import Weights, weighted
+from gee3._engine.solve.fit import first_state, fit_from, fit_separated
+from gee3._engine.solve.solver import Options
 from gee3._types import BoolArray, FloatArray, IntArray
 
 Level = Literal["observations", "clusters"]

@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from gee3._engine.predictor import Predictor
+from gee3._engine.equations.predictor import Predictor
 from gee3._errors import show
+from gee3._formula.nonlinear.tape import Nonlinear
 from gee3._nonlinear.preparation import NonlinearArguments, NonlinearOutline, NonlinearPreparation
-from gee3._nonlinear.tape import Nonlinear
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.refusals import refused_method
 from gee3._statsmodels.results import GEE3Results

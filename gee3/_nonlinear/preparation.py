@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._data.columns import as_float, require_finite
 from gee3._design.arguments import Arguments
-from gee3._design.coding import Coding, terms_of_columns
-from gee3._design.columns import as_float, require_finite
-from gee3._design.expressions import values_of
-from gee3._design.formula import Formula, parse
 from gee3._design.outline import Outline
 from gee3._design.prepare import FORMULA_NAMES, Preparation
 from gee3._design.regressions import Regression
-from gee3._engine.correlation import Correlation
-from gee3._engine.design import Design
+from gee3._engine.equations.correlation import Correlation
+from gee3._engine.equations.design import Design
 from gee3._errors import DataError, show
-from gee3._nonlinear.expression import (
+from gee3._formula.coding import Coding, terms_of_columns
+from gee3._formula.expressions import values_of
+from gee3._formula.formula import Formula, parse
+from gee3._formula.nonlinear.expression import (
     FUNCTIONS,
     Expression,
     names_in,
@@ -27,8 +27,8 @@ from gee3._nonlinear.expression import (
     split_formula,
     with_numpy,
 )
+from gee3._formula.nonlinear.tape import Nonlinear
 from gee3._nonlinear.start import find_start
-from gee3._nonlinear.tape import Nonlinear
 from gee3._types import Equation, FloatArray
 
 

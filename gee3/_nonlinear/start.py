@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from gee3._engine.basis import Basis, constrained_basis, orthonormal_basis, triangular_factor
-from gee3._engine.design import Design
-from gee3._engine.predictor import take_rows
-from gee3._engine.response import Response, inverse_link, is_identity, root_variance
-from gee3._engine.signals import OutOfRange
-from gee3._engine.weights import weighted
+from gee3._engine.algebra.basis import (
+    Basis,
+    constrained_basis,
+    orthonormal_basis,
+    triangular_factor,
+)
+from gee3._engine.algebra.signals import OutOfRange
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.predictor import take_rows
+from gee3._engine.equations.response import Response, inverse_link, is_identity, root_variance
+from gee3._engine.equations.weights import weighted
 from gee3._errors import DataError, FitError, show
-from gee3._nonlinear.curves import CURVES
-from gee3._nonlinear.expression import Expression
-from gee3._nonlinear.tape import Nonlinear, run
+from gee3._formula.nonlinear.curves import CURVES
+from gee3._formula.nonlinear.expression import Expression
+from gee3._formula.nonlinear.tape import Nonlinear, run
 from gee3._types import BoolArray, FloatArray
 
 # A curve's grid of shapes is tried on this many rows, and its best few points are improved.

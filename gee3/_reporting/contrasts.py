@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from gee3._errors import check_choice, show
-from gee3._reporting.intervals import critical_value, two_sided_pvalues
+from gee3._inference.intervals import critical_value, two_sided_pvalues
 from gee3._types import FloatArray
 
 Adjustment = Literal["tukey", "sidak", "bonferroni", "holm", "none"]

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from gee3._engine.response import is_identity
+from gee3._engine.equations.response import is_identity
+from gee3._inference.intervals import confidence
 from gee3._reporting.figures import BLUE, GREY, describe, panels, plain, use_log_axis
-from gee3._reporting.intervals import confidence
 from gee3._reporting.tidy import ratio_name, tidy
 from gee3._types import EQUATION_WORDS, Equation
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from gee3._engine.response import inverse_link
+from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, check_choice, show, show_some
+from gee3._inference.intervals import confidence, critical_value, standard_errors
 from gee3._reporting.contrasts import Adjustment, Method, adjusted, contrast_matrix
 from gee3._reporting.grid import Weighting, reference_grid
-from gee3._reporting.intervals import confidence, critical_value, standard_errors
 from gee3._reporting.names import as_list
 from gee3._reporting.tidy import ratio_name
 from gee3._types import FloatArray

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from gee3._engine.response import is_identity, is_log
+from gee3._engine.equations.response import is_identity, is_log
 from gee3._errors import Note
 from gee3._types import Equation
 

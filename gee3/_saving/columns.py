@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from gee3._design.other_frames import is_other_data, to_pandas
+from gee3._data.other_frames import is_other_data, to_pandas
 from gee3._saving.scalars import zone_name, zone_of
 from gee3._saving.tree import IfPlain, Record, attributes
 

@@ -7,15 +7,15 @@ import numpy as np
 from statsmodels.genmod import cov_struct as sm_struct
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
-from gee3._engine import foreign
-from gee3._engine.basis import Basis
-from gee3._engine.design import Design
-from gee3._engine.fit import Fit, Iterate
-from gee3._engine.inverses import Repairs
-from gee3._engine.problem import Problem
-from gee3._engine.response import inverse_link
-from gee3._engine.solver import Options
-from gee3._engine.state import State
+from gee3._engine.algebra.basis import Basis
+from gee3._engine.algebra.inverses import Repairs
+from gee3._engine.equations import foreign
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.response import inverse_link
+from gee3._engine.equations.state import State
+from gee3._engine.solve.fit import Fit, Iterate
+from gee3._engine.solve.solver import Options
 from gee3._errors import DataError
 from gee3._saving.options import struct_attributes
 from gee3._saving.rowless import LEARNED

@@ -7,11 +7,11 @@ from patsy.mgcv_cubic_splines import CC, CR, TE
 from patsy.splines import BS
 from patsy.state import Center
 
-from gee3._design.coding import Coding, Factor, Term
-from gee3._design.correlation_plan import CorrelationPlan
-from gee3._design.expressions import Expression
-from gee3._design.formula import Formula
-from gee3._design.transforms import Learned, Poly, Standardize, Summary
+from gee3._design.pairs.plan import CorrelationPlan
+from gee3._formula.coding import Coding, Factor, Term
+from gee3._formula.expressions import Expression
+from gee3._formula.formula import Formula
+from gee3._formula.transforms import Learned, Poly, Standardize, Summary
 from gee3._saving.tree import Record, attributes
 from gee3.cov_struct._base import Grid
 

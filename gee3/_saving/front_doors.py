@@ -71,7 +71,7 @@ RECORDS = [
     ),
     _record(
         "nonlinear.expression",
-        "gee3._nonlinear.expression:Expression",
+        "gee3._formula.nonlinear.expression:Expression",
         *("parameters", "covariates", "constants", "tape", "curve"),
     ),
     _record(

@@ -8,9 +8,9 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from gee3._design.outline import Counts, Outline
 from gee3._design.rows import RowChoice
 from gee3._design.settings import Choices
-from gee3._engine.design import Settings
-from gee3._engine.inverses import WorkingCorrelation
-from gee3._engine.response import Response
+from gee3._engine.algebra.inverses import WorkingCorrelation
+from gee3._engine.equations.design import Settings
+from gee3._engine.equations.response import Response
 from gee3._errors import Note
 from gee3._saving.columns import Data
 from gee3._saving.front_doors import OUTLINE, kind_of, model_class

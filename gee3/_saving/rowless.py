@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._design.coding import Coding, Factor
-from gee3._design.correlation_plan import CorrelationPlan
-from gee3._design.expressions import Expression
 from gee3._design.outline import Outline
-from gee3._engine.fit import Fit
+from gee3._design.pairs.plan import CorrelationPlan
+from gee3._engine.solve.fit import Fit
+from gee3._formula.coding import Coding, Factor
+from gee3._formula.expressions import Expression
 
 # What statsmodels' own structures estimate.
 LEARNED = ("dep_params", "vcomp_coeff", "scale")

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.linalg import qr
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from gee3._engine.basis import Basis
-from gee3._engine.covariance import Source
-from gee3._engine.fit import Fit, first_state, fit_from, refit, totals
-from gee3._engine.information import Information, information
-from gee3._engine.linalg import invert
-from gee3._engine.problem import Problem
-from gee3._engine.signals import OutOfRange, Singular
-from gee3._engine.state import State
+from gee3._engine.algebra.basis import Basis
+from gee3._engine.algebra.linalg import invert
+from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.equations.information import Information, information
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.state import State
+from gee3._engine.solve.covariance import Source
+from gee3._engine.solve.fit import Fit, first_state, fit_from, refit, totals
 from gee3._errors import DataError, FitError, Note
 from gee3._selection.criteria import Evidence
 from gee3._selection.information import (

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gee3._engine.fit import Fit
-from gee3._engine.problem import Problem
+from gee3._engine.equations.problem import Problem
+from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError, check_choice
 from gee3._selection import covariance_fit
 from gee3._selection.covariance_fit import Visits

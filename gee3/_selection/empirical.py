@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gee3._engine.batch import Batch
-from gee3._engine.equations import mean_terms
-from gee3._engine.fit import Fit
-from gee3._engine.joint import Joint
-from gee3._engine.moments import update_by_moments
-from gee3._engine.problem import Problem
-from gee3._engine.state import State
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.joint import Joint
+from gee3._engine.equations.moments import update_by_moments
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import mean_terms
+from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError
 from gee3._selection.covariance_fit import Visits, require_unweighted, working_matrices
 from gee3._types import FloatArray, IntArray

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gee3._engine.covariance import residual_clusters
-from gee3._engine.fit import Fit, free_equations, totals
-from gee3._engine.linalg import block_diagonal, invert
-from gee3._engine.problem import Problem
-from gee3._engine.signals import OutOfRange, Singular
-from gee3._engine.state import State
-from gee3._engine.wald import wald_statistic
+from gee3._engine.algebra.linalg import block_diagonal, invert
+from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.state import State
+from gee3._engine.solve.covariance import residual_clusters
+from gee3._engine.solve.fit import Fit, free_equations, totals
 from gee3._errors import DataError, FitError, check_choice, show
+from gee3._inference.wald import wald_statistic
 from gee3._selection.candidates import FAILURES, Candidate, Family, Subspace, lift
 from gee3._selection.nesting import Embedding, embed
 from gee3._selection.rows import model_of, require_fit

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gee3._engine.covariance import ESTIMATORS, Source
-from gee3._engine.fit import Fit
-from gee3._engine.information import Information, information
+from gee3._engine.equations.information import Information, information
+from gee3._engine.solve.covariance import ESTIMATORS, Source
+from gee3._engine.solve.fit import Fit
 from gee3._errors import DataError, NotApplicableError, check_choice, show
 from gee3._selection.nesting import embed
 from gee3._selection.rows import model_of, require_fit, require_same_rows, same_variance

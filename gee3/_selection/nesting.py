@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gee3._engine.correlation import check_pair_count
-from gee3._engine.curves import Cells
-from gee3._engine.design import Design
-from gee3._engine.fit import Fit, complete_start, free_equations
-from gee3._engine.problem import Problem
-from gee3._engine.response import inverse_link
-from gee3._engine.state import State
+from gee3._engine.equations.correlation import check_pair_count
+from gee3._engine.equations.curves import Cells
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.response import inverse_link
+from gee3._engine.equations.state import State
+from gee3._engine.solve.fit import Fit, complete_start, free_equations
 from gee3._errors import DataError
 from gee3._selection.rows import model_of, require_same_rows, same_variance
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray

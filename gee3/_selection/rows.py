@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gee3._engine.design import Design
-from gee3._engine.response import inverse_link
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, show
 from gee3._types import FloatArray, IntArray
 

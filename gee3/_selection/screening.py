@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gee3._engine.fit import Fit
-from gee3._engine.linalg import block_diagonal, unit_scale
-from gee3._engine.signals import OutOfRange
+from gee3._engine.algebra.linalg import block_diagonal, unit_scale
+from gee3._engine.algebra.signals import OutOfRange
+from gee3._engine.solve.fit import Fit
 from gee3._progress import progress
 from gee3._selection.candidates import Family, span_of
 from gee3._selection.space import Choice, Space, Unit

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gee3._design.coding import Term
-from gee3._engine.curves import Curve
-from gee3._engine.response import inverse_link
+from gee3._engine.equations.curves import Curve
+from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, NotApplicableError, check_choice, did_you_mean, show, show_some
+from gee3._formula.coding import Term
 from gee3._selection.information import require_equation
 from gee3._selection.nesting import common_cells
 from gee3._selection.rows import model_of

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gee3._engine.quasi import quasi_likelihood
-from gee3._engine.resampling import refit_on
-from gee3._engine.response import inverse_link
-from gee3._engine.weights import weighted
+from gee3._engine.equations.quasi import quasi_likelihood
+from gee3._engine.equations.response import inverse_link
+from gee3._engine.equations.weights import weighted
+from gee3._engine.solve.resampling import refit_on
 from gee3._errors import FitError, show, show_some
 from gee3._progress import progress
 from gee3._selection.rows import as_fit

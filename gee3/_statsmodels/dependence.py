@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.spatial.distance import squareform
 from statsmodels.genmod import cov_struct as sm_struct
 
-from gee3._design.columns import take
-from gee3._design.new_pairs import correlate_pairs
-from gee3._design.visits import first_rows_of_times
-from gee3._engine.correlation import check_pair_count
-from gee3._engine.foreign import detached
+from gee3._data.columns import take
+from gee3._design.pairs.new_pairs import correlate_pairs
+from gee3._design.pairs.visits import first_rows_of_times
+from gee3._engine.equations.correlation import check_pair_count
+from gee3._engine.equations.foreign import detached
 from gee3._errors import DataError, did_you_mean, show
 from gee3._types import FloatArray
 from gee3.cov_struct import Autoregressive, Fixed, Nested

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gee3._design.new_pairs import correlate_described, correlate_pairs, describes_pairs
-from gee3._design.table import as_frame
-from gee3._engine.correlation import check_pair_count
-from gee3._engine.response import inverse_link
+from gee3._data.table import as_frame
+from gee3._design.pairs.new_pairs import correlate_described, correlate_pairs, describes_pairs
+from gee3._engine.equations.correlation import check_pair_count
+from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, check_choice, show
 from gee3._statsmodels.inference import Estimates, Inference
 from gee3._statsmodels.new_rows import new_rows

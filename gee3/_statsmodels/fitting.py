@@ -8,7 +8,10 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from gee3._design.outline import Outline
-from gee3._engine.fit import (
+from gee3._engine.equations.moments import moment_share
+from gee3._engine.equations.problem import Sums
+from gee3._engine.equations.state import State
+from gee3._engine.solve.fit import (
     Fit,
     first_state,
     fit_from,
@@ -16,11 +19,8 @@ from gee3._engine.fit import (
     free_equations,
     resolve_scale,
 )
-from gee3._engine.moments import moment_share
-from gee3._engine.problem import Sums
-from gee3._engine.separation import separating_columns
-from gee3._engine.solver import EIGENVALUE_FLOOR, Options
-from gee3._engine.state import State
+from gee3._engine.solve.separation import separating_columns
+from gee3._engine.solve.solver import EIGENVALUE_FLOOR, Options
 from gee3._errors import DataError, FitError, IndefiniteWarning, Note, show, show_some
 from gee3._types import Equation, FloatArray
 

@@ -9,10 +9,10 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gee3._design.settings import linear_hypothesis
-from gee3._engine.linalg import symmetric
-from gee3._engine.wald import wald_statistic
+from gee3._engine.algebra.linalg import symmetric
 from gee3._errors import DataError, Note
-from gee3._reporting.intervals import critical_value, two_sided_pvalues, variances
+from gee3._inference.intervals import critical_value, two_sided_pvalues, variances
+from gee3._inference.wald import wald_statistic
 from gee3._types import FloatArray
 
 

@@ -8,15 +8,15 @@ import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from gee3._design.arguments import Arguments
-from gee3._design.coding import Coding, Term
 from gee3._design.outline import Outline
 from gee3._design.prepare import Preparation, Prepared
-from gee3._engine.correlation import MAX_PAIRS
-from gee3._engine.design import Design
-from gee3._engine.predictor import Predictor
-from gee3._engine.problem import Problem, Sums, require_pairs
-from gee3._engine.solver import Options
+from gee3._engine.equations.correlation import MAX_PAIRS
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.predictor import Predictor
+from gee3._engine.equations.problem import Problem, Sums, require_pairs
+from gee3._engine.solve.solver import Options
 from gee3._errors import NotApplicableError
+from gee3._formula.coding import Coding, Term
 from gee3._stack import caller_names
 from gee3._statsmodels.fitting import fit_notes, make_options, require_positive, solve, split_start
 from gee3._statsmodels.model_attributes import ModelAttributes

@@ -8,14 +8,14 @@ import pandas as pd
 import statsmodels
 from statsmodels.base.data import handle_data
 
-from gee3._design.design_info import design_info
 from gee3._design.outline import Outline
 from gee3._design.prepare import Prepared
-from gee3._engine.design import Design
-from gee3._engine.fit import Fit
-from gee3._engine.foreign import detached
-from gee3._engine.response import inverse_link
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.foreign import detached
+from gee3._engine.equations.response import inverse_link
+from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError
+from gee3._formula.design_info import design_info
 from gee3._statsmodels.new_rows import new_rows
 from gee3._statsmodels.prediction import predicted
 from gee3._types import FloatArray

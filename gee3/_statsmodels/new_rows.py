@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gee3._design.columns import as_float, plain
+from gee3._data.columns import as_float, plain
+from gee3._data.table import Table, as_frame
 from gee3._design.regressions import add_offsets
-from gee3._design.table import Table, as_frame
-from gee3._engine.predictor import Linear, Predictor
-from gee3._engine.response import is_log
+from gee3._engine.equations.predictor import Linear, Predictor
+from gee3._engine.equations.response import is_log
 from gee3._errors import DataError
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 

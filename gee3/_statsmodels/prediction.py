@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 from statsmodels.genmod.generalized_estimating_equations import GEEMargins
 
-from gee3._engine.response import Response, inverse_link
+from gee3._engine.equations.response import Response, inverse_link
 from gee3._errors import NotApplicableError, check_choice
 from gee3._statsmodels.inference import Estimates
 from gee3._statsmodels.new_rows import new_rows

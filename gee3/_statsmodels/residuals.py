@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gee3._engine.quasi import quasi_likelihood
-from gee3._engine.response import Response, inverse_link
-from gee3._engine.weights import weighted
+from gee3._engine.equations.quasi import quasi_likelihood
+from gee3._engine.equations.response import Response, inverse_link
+from gee3._engine.equations.weights import weighted
 from gee3._errors import NotApplicableError
 from gee3._statsmodels.inference import Estimates
 from gee3._types import FloatArray
 
 if TYPE_CHECKING:
-    from gee3._engine.fit import Fit
+    from gee3._engine.solve.fit import Fit
     from gee3._statsmodels.model import GEE3
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
-from gee3._engine.covariance import ESTIMATORS, CovarianceType, Source, residual_clusters
-from gee3._engine.fit import Fit
-from gee3._engine.problem import Problem, Sums
+from gee3._engine.equations.problem import Problem, Sums
+from gee3._engine.solve.covariance import ESTIMATORS, CovarianceType, Source, residual_clusters
+from gee3._engine.solve.fit import Fit
 from gee3._errors import Note, check_choice, check_keywords
 from gee3._statsmodels import dependence
 from gee3._statsmodels.checking import CheckingMethods

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from gee3._engine.fit import Fit
+from gee3._engine.solve.fit import Fit
 from gee3._selection.hypotheses import score_test
 from gee3._statsmodels.results_part import ResultsPart
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from gee3._engine.covariance import CovarianceType
+from gee3._engine.solve.covariance import CovarianceType
 from gee3._errors import DataError, FitError, NotApplicableError, show
 from gee3._statsmodels.dependence import describe
 from gee3._statsmodels.tables import Report, Table, coefficient_table, facts_table, number

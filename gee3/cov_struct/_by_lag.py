@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 from statsmodels.genmod.families.links import Identity
 
-from gee3._engine.curves import Cells, Curve, PowerCurve, YuleWalkerCurve
+from gee3._engine.equations.curves import Cells, Curve, PowerCurve, YuleWalkerCurve
 from gee3._errors import DataError
 from gee3.cov_struct._base import Described, Structure, TimedPairs, check_correlation, check_count
 from gee3.cov_struct._lags import require_whole

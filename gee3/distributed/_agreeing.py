@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from gee3._data.table import Table
 from gee3._design.clusters import find_clusters
-from gee3._design.coding import Coding, Factor
 from gee3._design.endog import Endog, two_levels
-from gee3._design.expressions import Expression, Value, values_of
 from gee3._design.outline import Counts
+from gee3._design.pairs.visits import learn_grid, require_usable_time
 from gee3._design.prepare import Preparation
 from gee3._design.rows import Rows, gather, no_rows
-from gee3._design.table import Table
-from gee3._design.transforms import Marked
-from gee3._design.visits import learn_grid, require_usable_time
 from gee3._errors import DataError, Note, show
+from gee3._formula.coding import Coding, Factor
+from gee3._formula.expressions import Expression, Value, values_of
+from gee3._formula.transforms import Marked
 from gee3._types import EQUATION_WORDS, Equation
 from gee3.cov_struct import Stationary
 from gee3.cov_struct._base import Grid

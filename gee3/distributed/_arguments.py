@@ -6,9 +6,9 @@ import dask.dataframe as dd
 import numpy as np
 
 from gee3._design.arguments import Arguments
-from gee3._design.expressions import Expression
 from gee3._design.prepare import Preparation
 from gee3._errors import DataError, show
+from gee3._formula.expressions import Expression
 from gee3.cov_struct import Nested
 from gee3.distributed._grouping import regroup
 from gee3.distributed._levels import share_categories

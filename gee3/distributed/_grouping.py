@@ -12,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from gee3._data.columns import Column, as_categorical, as_float, missing, plain, take
 from gee3._design.clusters import label_notes
-from gee3._design.columns import Column, as_categorical, as_float, missing, plain, take
 from gee3._errors import DataError, Note, show
 from gee3.distributed._pieces import Pieces
 

@@ -6,10 +6,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from gee3._design.columns import Column, as_categorical, plain
-from gee3._design.expressions import Value, take_value, values_of
-from gee3._design.transforms import Marked
+from gee3._data.columns import Column, as_categorical, plain
 from gee3._errors import DataError, show
+from gee3._formula.expressions import Value, take_value, values_of
+from gee3._formula.transforms import Marked
 from gee3.distributed._pieces import Pieces
 
 # More than any factor or grid of visits may have, so a list that is cut here is refused anyway.

@@ -6,9 +6,9 @@ from typing import Any
 
 from gee3._design.arguments import Arguments
 from gee3._design.outline import Outline
-from gee3._engine.covariance import ESTIMATORS
-from gee3._engine.problem import Sums, require_pairs
-from gee3._engine.solver import Options
+from gee3._engine.equations.problem import Sums, require_pairs
+from gee3._engine.solve.covariance import ESTIMATORS
+from gee3._engine.solve.solver import Options
 from gee3._errors import NotApplicableError, show, show_some
 from gee3._stack import caller_names
 from gee3._statsmodels.model import GEE3

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._data.columns import Column, as_float
+from gee3._data.table import Table
 from gee3._design.arguments import Arguments
-from gee3._design.coding import Coding
-from gee3._design.columns import Column, as_float
-from gee3._design.correlation import Binding, GivenDesign
-from gee3._design.correlation_plan import CorrelationPlan
 from gee3._design.endog import Endog, read_endog
-from gee3._design.expressions import Expression, Value, values_of
-from gee3._design.formula import Formula
-from gee3._design.pair_language import helper_values
+from gee3._design.pairs.binding import Binding, GivenDesign
+from gee3._design.pairs.language import helper_values
+from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.prepare import Preparation
 from gee3._design.regressions import factor_notes
 from gee3._design.rows import no_rows
 from gee3._design.settings import Choices
-from gee3._design.table import Table
-from gee3._engine.correlation import Correlation, Nesting
+from gee3._engine.equations.correlation import Correlation, Nesting
+from gee3._formula.coding import Coding
+from gee3._formula.expressions import Expression, Value, values_of
+from gee3._formula.formula import Formula
 from gee3._types import Equation, FloatArray, IntArray
 from gee3.distributed._levels import is_categorical
 

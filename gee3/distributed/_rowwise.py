@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from gee3._design.expressions import Expression, values_of
-from gee3._design.table import Table
+from gee3._data.table import Table
 from gee3._errors import DataError, show
+from gee3._formula.expressions import Expression, values_of
 from gee3.distributed._transforms import read_call
 
 _METHODS = {

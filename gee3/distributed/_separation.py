@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import qr
 
-from gee3._engine.basis import Basis
-from gee3._engine.problem import Problem
-from gee3._engine.separation import MOST_ROWS, edge_rows, separation_in
-from gee3._engine.state import State
+from gee3._engine.algebra.basis import Basis
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.state import State
+from gee3._engine.solve.separation import MOST_ROWS, edge_rows, separation_in
 from gee3._types import FloatArray
 from gee3.distributed._pieces import Pieces
 

@@ -10,10 +10,17 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.outline import Outline
-from gee3._engine.basis import Basis, triangular_factor
-from gee3._engine.design import Design
-from gee3._engine.problem import Problem, Share, Sums, add_shares, design_factors, make_bases
-from gee3._engine.state import State
+from gee3._engine.algebra.basis import Basis, triangular_factor
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.problem import (
+    Problem,
+    Share,
+    Sums,
+    add_shares,
+    design_factors,
+    make_bases,
+)
+from gee3._engine.equations.state import State
 from gee3._errors import DataError, Note
 from gee3._types import Equation, FloatArray
 from gee3.distributed._agreeing import Agreeing

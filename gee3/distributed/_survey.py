@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gee3._design.columns import Column
-from gee3._design.expressions import Expression, Value, values_of
+from gee3._data.columns import Column
+from gee3._data.table import Table
 from gee3._design.outline import Counts
 from gee3._design.rows import NoRowsError
-from gee3._design.table import Table
 from gee3._errors import Note
+from gee3._formula.expressions import Expression, Value, values_of
 from gee3.distributed._levels import distinct, specimen
 from gee3.distributed._partition import Agreement, Look, Partition, probes
 

@@ -9,10 +9,10 @@ import numpy as np
 from patsy import mgcv_cubic_splines, splines, state
 from scipy.linalg import pascal
 
-from gee3._design.expressions import Expression
-from gee3._design.table import Table
-from gee3._design.transforms import Learned, Poly, Standardize
+from gee3._data.table import Table
 from gee3._errors import DataError, show
+from gee3._formula.expressions import Expression
+from gee3._formula.transforms import Learned, Poly, Standardize
 from gee3._types import FloatArray
 
 _SPLINES = (splines.BS, mgcv_cubic_splines.CR, mgcv_cubic_splines.CC)

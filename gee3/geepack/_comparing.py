@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gee3._engine.fit import cluster_scores
-from gee3._engine.quasi import quasi_likelihood
+from gee3._engine.equations.quasi import quasi_likelihood
+from gee3._engine.solve.fit import cluster_scores
 from gee3._errors import DataError
 from gee3._selection import hypotheses
 from gee3._statsmodels.results import GEE3Results

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from gee3._engine.fit import free_equations
-from gee3._engine.response import inverse_link
+from gee3._engine.equations.response import inverse_link
+from gee3._engine.solve.fit import free_equations
 from gee3._errors import DataError, check_choice, check_keywords, show_some
 from gee3._statsmodels.fitting import make_options, require_positive
 from gee3._statsmodels.results import GEE3Results

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gee3 import varfuncs
-from gee3._design.columns import as_categorical, as_float, plain, take
-from gee3._design.subset import subset_positions
-from gee3._design.table import Table, as_frame
+from gee3._data.columns import as_categorical, as_float, plain, take
+from gee3._data.subset import subset_positions
+from gee3._data.table import Table, as_frame
 from gee3._errors import DataError, check_choice, show
 from gee3._statsmodels.results import GEE3Results
 from gee3.geepack._control import Control

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from gee3._engine.covariance import ESTIMATORS, CovarianceType, Source
-from gee3._engine.fit import Fit
-from gee3._engine.resampling import deletion_refits, resampled
-from gee3._engine.signals import OutOfRange, Singular
-from gee3._engine.solver import sweep
+from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.solve.covariance import ESTIMATORS, CovarianceType, Source
+from gee3._engine.solve.fit import Fit
+from gee3._engine.solve.resampling import deletion_refits, resampled
+from gee3._engine.solve.solver import sweep
 from gee3._errors import FitError, show
 from gee3._progress import progress
 from gee3._types import FloatArray

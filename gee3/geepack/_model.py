@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._data.table import as_frame
 from gee3._design.arguments import Arguments
-from gee3._design.correlation import Binding
-from gee3._design.expressions import Expression
-from gee3._design.formula import Formula
+from gee3._design.pairs.binding import Binding
 from gee3._design.prepare import FORMULA_NAMES, Preparation
 from gee3._design.regressions import array_design
-from gee3._design.table import as_frame
-from gee3._engine.correlation import Correlation, PairTable
-from gee3._engine.covariance import ESTIMATORS
-from gee3._engine.curves import Cells, Curve
-from gee3._engine.response import inverse_link
-from gee3._engine.weights import Weights, weighted
+from gee3._engine.equations.correlation import Correlation, PairTable
+from gee3._engine.equations.curves import Cells, Curve
+from gee3._engine.equations.response import inverse_link
+from gee3._engine.equations.weights import Weights, weighted
+from gee3._engine.solve.covariance import ESTIMATORS
 from gee3._errors import DataError, show
+from gee3._formula.expressions import Expression
+from gee3._formula.formula import Formula
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.results import GEE3Results
 from gee3._types import Equation, FloatArray

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gee3._design.columns import as_categorical, plain
-from gee3._design.transforms import Marked, Standardize, categorical
+from gee3._data.columns import as_categorical, plain
 from gee3._errors import DataError, show, show_some
+from gee3._formula.transforms import Marked, Standardize, categorical
 from gee3._types import FloatArray
 
 # Text in quotes is a token of its own, so that nothing inside it is translated.

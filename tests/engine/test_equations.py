@@ -9,7 +9,8 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 import gee3
-from gee3._engine import batch, segments
+from gee3._engine.algebra import segments
+from gee3._engine.equations import batch
 from gee3.cov_struct import Autoregressive, Exchangeable, Fixed, Nested, NonStationary, Stationary
 
 

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 import gee3
-from gee3._nonlinear.curves import CURVES
+from gee3._formula.nonlinear.curves import CURVES
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())["curves"]
 IDENTITY = sm.families.links.Identity()

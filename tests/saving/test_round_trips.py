@@ -167,8 +167,12 @@ def test_a_loaded_model_can_use_other_columns():
 def test_a_release_may_choose_other_coordinates(monkeypatch):
     results = fitted("three formulas")
     saved, answers = pickle.dumps(results), study.with_rows(results)
-    factor = gee3._engine.problem.triangular_factor
-    monkeypatch.setattr(gee3._engine.problem, "triangular_factor", lambda x: -3 * factor(x))
+    factor = gee3._engine.equations.problem.triangular_factor
+    monkeypatch.setattr(
+        gee3._engine.equations.problem, "triangular_factor", lambda x: -3 * factor(x)
+    )
+        gee3._engine.equations.problem, "triangular_factor", lambda x: -3 * factor(x)
+    )
     found = study.with_rows(pickle.loads(saved))
     del answers["update"]  # its iterations stop elsewhere
     study.assert_answers(found, answers)

@@ -1,0 +1,1 @@
+"""The user's frames and columns, whatever library made them."""

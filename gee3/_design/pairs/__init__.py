@@ -1,0 +1,1 @@
+"""The model of pairs of rows: what it reads, and its design."""

@@ -1,0 +1,1 @@
+"""Linear algebra on clusters: coordinates, layouts and inverses. It knows no model."""

@@ -1,0 +1,172 @@
+"""Inverses of general correlation matrices, factored a run of equal-sized clusters at a time."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gee3._engine.algebra.inverses import SINGULAR, Inverse, Repairs
+from gee3._engine.algebra.layout import pair_positions
+from gee3._engine.algebra.products import gram
+from gee3._engine.algebra.segments import Run
+from gee3._engine.algebra.signals import Indefinite, Singular
+from gee3._types import FloatArray, IntArray
+
+# With this many clusters per row of a matrix, array operations across the clusters beat
+# one LAPACK call for each.
+_CLUSTERS_PER_ROW = 6
+
+
+@lru_cache(maxsize=32)
+def _small_pair_numbers(size: int) -> IntArray:
+    first, second = pair_positions(size)
+    numbers = np.zeros((size, size), dtype=np.intp)
+    numbers[first, second] = numbers[second, first] = np.arange(len(first))
+    return numbers
+
+
+def correlation_matrices(rho: FloatArray, size: int) -> FloatArray:
+    """(pairs, clusters) to (size, size, clusters)."""
+    if size == 1:
+        return np.ones((1, 1, rho.shape[1]))
+    numbers = (_small_pair_numbers if size <= 256 else _small_pair_numbers.__wrapped__)(size)
+    matrices = rho.take(numbers, axis=0)
+    matrices.reshape(size * size, -1)[:: size + 1] = 1.0
+    return matrices
+
+
+def _lift(matrices: FloatArray, floor: float) -> tuple[FloatArray, FloatArray]:
+    """Lift eigenvalues below the floor in place. Returns the matrices and their old least ones."""
+    stack = matrices.clip(-1, 1, out=matrices).transpose(2, 0, 1)
+    least = np.linalg.eigvalsh(stack)[:, 0]
+    low = least < floor
+    if low.any():
+        values, vectors = np.linalg.eigh(stack[low])
+        lifted = (vectors * np.maximum(values, floor)[:, None]) @ vectors.transpose(0, 2, 1)
+        scale = np.einsum("cjj->cj", lifted) ** -0.5
+        stack[low] = lifted * scale[:, None] * scale[:, :, None]
+    return matrices, least
+
+
+class _InverseRoots:
+    """inv(L) with R = L L', from LAPACK: for one shared matrix, or for a few."""
+
+    def __init__(self, matrices: FloatArray) -> None:
+        self.shared = matrices.shape[2] == 1
+        if self.shared:
+            root, failed = lapack.dpotrf(matrices[:, :, 0], lower=1)
+            roots = root[None]
+        else:
+            try:
+                roots, failed = np.linalg.cholesky(matrices.transpose(2, 0, 1)), False
+            except np.linalg.LinAlgError:
+                raise Indefinite from None
+        self.pivots = roots.diagonal(axis1=1, axis2=2)
+        if failed or not self.pivots.min() ** 2 > SINGULAR:
+            raise Indefinite
+        self.roots = lapack.dtrtri(roots[0], lower=1)[0] if self.shared else np.linalg.inv(roots)
+
+    def _times(self, values: FloatArray, matrices: FloatArray) -> FloatArray:
+        if self.shared:
+            return values @ matrices
+        return (values.transpose(1, 0, 2) @ matrices).transpose(1, 0, 2)
+
+    def whiten(self, values: FloatArray) -> FloatArray:
+        """(columns, clusters, size) to (columns, rows), in an order of its own."""
+        return self._times(values, self.roots.mT).reshape(len(values), -1)
+
+    def solve(self, values: FloatArray) -> FloatArray:
+        return self._times(self._times(values, self.roots.mT), self.roots)
+
+
+class _StackedRoots:
+    """L with R = L L' for many small matrices, with the clusters on the last axis."""
+
+    def __init__(self, matrices: FloatArray) -> None:
+        size = len(matrices)
+        for j in range(size):
+            column = matrices[j:, j]
+            if j:
+                column -= np.einsum("ikc,kc->ic", matrices[j:, :j], matrices[j, :j])
+            if not column[0].min() > SINGULAR:
+                raise Indefinite
+            column /= np.sqrt(column[0])
+        self.roots = matrices
+        self.pivots = matrices.diagonal()
+
+    def _forward(self, values: FloatArray) -> FloatArray:
+        solved = values.transpose(0, 2, 1).copy()
+        for j in range(1, len(self.roots)):
+            solved[:, j] -= np.einsum("kc,pkc->pc", self.roots[j, :j], solved[:, :j])
+            solved[:, j] /= self.roots[j, j]
+        return solved
+
+    def whiten(self, values: FloatArray) -> FloatArray:
+        return self._forward(values).reshape(len(values), -1)
+
+    def solve(self, values: FloatArray) -> FloatArray:
+        solved = self._forward(values)
+        for j in reversed(range(len(self.roots))):
+            solved[:, j] -= np.einsum("kc,pkc->pc", self.roots[j + 1 :, j], solved[:, j + 1 :])
+            solved[:, j] /= self.roots[j, j]
+        return solved.transpose(0, 2, 1)
+
+
+class UnrepairedInverse(Inverse):
+    """R with its entries held in [-1, 1], inverted even if it is indefinite."""
+
+    def __init__(self, runs: list[Run], rhos: list[FloatArray]) -> None:
+        self.parts = []
+        for run, rho in zip(runs, rhos, strict=True):
+            matrices = correlation_matrices(rho.clip(-1, 1), run.size).transpose(2, 0, 1)
+            try:
+                self.parts.append((run, np.linalg.inv(matrices)))
+            except np.linalg.LinAlgError:
+                raise Singular from None
+
+    def solve(self, values: FloatArray) -> FloatArray:
+        solved = np.empty(values.shape)
+        for run, inverses in self.parts:
+            run.stack(solved)[:] = (run.stack(values).swapaxes(0, 1) @ inverses).swapaxes(0, 1)
+        return solved
+
+
+class DenseInverse(Inverse):
+    """R given pair by pair. Each run's `rho` is (pairs, clusters), or (pairs, 1) if shared."""
+
+    def __init__(self, runs: list[Run], rhos: list[FloatArray], floor: float = 0.0) -> None:
+        self.parts: list[tuple[Run, _InverseRoots | _StackedRoots]] = []
+        lifted = indefinite = 0
+        for run, rho in zip(runs, rhos, strict=True):
+            matrices = correlation_matrices(rho, run.size)
+            if floor:
+                matrices, least = _lift(matrices, floor)
+                copies = run.n // len(least)
+                lifted += copies * int((least < floor).sum())
+                indefinite += copies * int((least <= SINGULAR).sum())
+            many = rho.shape[1] >= _CLUSTERS_PER_ROW * run.size
+            self.parts.append((run, (_StackedRoots if many else _InverseRoots)(matrices)))
+        self.repairs = Repairs(lifted, indefinite)
+
+    def solve(self, values: FloatArray) -> FloatArray:
+        solved = np.empty(values.shape)
+        for run, roots in self.parts:
+            run.stack(solved)[:] = roots.solve(run.stack(values))
+        return solved
+
+    def gram(self, values: FloatArray) -> FloatArray:
+        grams = [gram(roots.whiten(run.stack(values))) for run, roots in self.parts]
+        return sum(grams[1:], grams[0])
+
+    def diagonal(self) -> FloatArray:
+        parts = []
+        for run, roots in self.parts:
+            units = np.broadcast_to(np.eye(run.size)[:, None], (run.size, run.n, run.size))
+            parts.append(np.einsum("jcj->cj", roots.solve(units)).ravel())
+        return np.concatenate(parts)
+
+    def log_det(self) -> float:
+        return sum(
+            2 * run.n * float(np.log(roots.pivots).sum()) / len(roots.pivots)
+            for run, roots in self.parts
+        )

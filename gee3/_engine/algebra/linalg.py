@@ -1,0 +1,58 @@
+"""Small dense systems, solved so that the units of the parameters do not matter."""
+
+from math import isfinite
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gee3._engine.algebra.signals import Singular
+from gee3._types import FloatArray
+
+
+def unit_scale(matrix: FloatArray) -> FloatArray:
+    """The factors that give ``matrix`` a unit diagonal when applied on both sides."""
+    diagonal = np.abs(matrix.diagonal())
+    if not (diagonal.all() and np.isfinite(matrix).all()):
+        raise Singular
+    return diagonal**-0.5
+
+
+def solve(matrix: FloatArray, right: FloatArray) -> FloatArray:
+    """``inv(matrix) @ right`` for a vector or a matrix; raises `Singular`."""
+    if not matrix.size:
+        return right
+    scale = unit_scale(matrix)
+    _, _, solution, failed = lapack.dgesv(matrix * scale * scale[:, None], (right.T * scale).T)
+    if failed or not np.isfinite(solution).all():
+        raise Singular
+    return (solution.T * scale).T
+
+
+def solve_balanced(matrix: FloatArray, right: FloatArray) -> FloatArray:
+    """As `solve`, for a vector and one equation's slope, whose coordinates have like units."""
+    if not matrix.size:
+        return right
+    _, _, solution, failed = lapack.dgesv(matrix, right)
+    if failed or not isfinite(solution.dot(right)):
+        raise Singular
+    return solution
+
+
+def block_diagonal(blocks: list[FloatArray]) -> FloatArray:
+    """As SciPy's ``block_diag``, which takes a noticeable share of a small fit."""
+    matrix = np.zeros([sum(block.shape[axis] for block in blocks) for axis in (0, 1)])
+    row = column = 0
+    for block in blocks:
+        matrix[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return matrix
+
+
+def invert(matrix: FloatArray) -> FloatArray:
+    """The inverse; raises `Singular`."""
+    return solve(matrix, np.eye(len(matrix)))
+
+
+def symmetric(matrix: FloatArray) -> FloatArray:
+    """The symmetric part."""
+    return (matrix + matrix.T) / 2

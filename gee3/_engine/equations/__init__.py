@@ -1,0 +1,1 @@
+"""The three equations, as sums over batches of clusters."""

@@ -1,0 +1,115 @@
+"""The correlation model of a whole data set: a curve, its cells, and each pair's cell."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gee3._engine.algebra.layout import Layout
+from gee3._engine.algebra.segments import Segments
+from gee3._engine.equations.curves import Cells, Curve
+from gee3._errors import DataError
+from gee3._types import FloatArray, IntArray
+
+MAX_PAIRS = 100_000_000
+
+
+def check_pair_count(clusters: Segments, max_pairs: float) -> None:
+    """Refuse to list more pairs than the limit, before anything is allocated."""
+    count = int(clusters.pair_counts.sum())
+    if count > max_pairs:
+        raise DataError(
+            f"This needs the pairs of rows one by one, and there are {count:,} (the largest "
+            f"cluster has {clusters.largest:,} rows): more than max_pairs={max_pairs:,.0f}, so "
+            "they may not fit in memory. cov_struct='exchangeable' and "
+            "gee3.cov_struct.Nested(...) cost time and memory linear in the cluster's size. "
+            "With memory to spare, raise max_pairs."
+        )
+
+
+@dataclass(frozen=True)
+class PairTable:
+    """Cluster i's pairs are the table's entries ``start[i], start[i] + 1, ...``.
+
+    Clusters with the same visits have the same `start`, and so share one matrix. `cell` gives
+    each entry's cell; without it every entry is its own.
+    """
+
+    start: IntArray
+    cell: IntArray | None = None
+
+    @classmethod
+    def of_all_pairs(cls, clusters: Segments, cell: IntArray | None = None) -> "PairTable":
+        counts = clusters.pair_counts
+        return cls(counts.cumsum() - counts, cell)
+
+    def take(self, clusters: IntArray) -> "PairTable":
+        return replace(self, start=self.start[clusters])
+
+    def pair_cells(self, layout: Layout) -> IntArray:
+        entries = Segments(layout.clusters.pair_counts).ranges(self.start)
+        return entries if self.cell is None else self.cell[entries]
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """A pair's cell is the depth to which its two rows share groups, so no pair is listed.
+
+    groups : one code per row for each level inside the cluster, outermost first.
+    cell : each cluster's own cell, for an exchangeable model with covariates.
+    """
+
+    groups: tuple[IntArray, ...] = ()
+    cell: IntArray | None = None
+
+    def take(self, clusters: IntArray) -> "Nesting":
+        return self if self.cell is None else replace(self, cell=self.cell[clusters])
+
+    def pair_cells(self, layout: Layout) -> IntArray:
+        if self.cell is not None:
+            return self.cell.repeat(layout.clusters.pair_counts)
+        first, second = layout.pairs()
+        depth = np.zeros(len(first), dtype=np.intp)
+        for codes in self.groups:
+            depth += codes[first] == codes[second]
+        return depth
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """A correlation model, bound to the clusters of one layout.
+
+    chain : R is a first-order autoregression, so neighbouring rows decide it.
+    regression : the design holds covariates, not indicators, and needs orthonormalising.
+    """
+
+    names: list[str]
+    curve: Curve
+    cells: Cells
+    pairing: PairTable | Nesting
+    chain: bool = False
+    regression: bool = False
+
+    def take(self, clusters: IntArray) -> "Correlation":
+        return replace(self, pairing=self.pairing.take(clusters))
+
+    def listed(self, layout: Layout, max_pairs: float) -> "Correlation":
+        """The same model with every pair in a table."""
+        if isinstance(self.pairing, PairTable):
+            return self
+        check_pair_count(layout.clusters, max_pairs)
+        table = PairTable.of_all_pairs(layout.clusters, self.pairing.pair_cells(layout))
+        return replace(self, pairing=table)
+
+    def of_pairs(self, layout: Layout, params: FloatArray) -> FloatArray:
+        """The correlation of every pair of ``layout.pairs()``, at the user's coefficients."""
+        return self.curve.evaluate(self.cells, params)[0][self.pairing.pair_cells(layout)]
+
+    def cell_counts(self, layout: Layout) -> FloatArray:
+        """The number of pairs in each cell of a regression."""
+        pairing, counts, n = self.pairing, layout.clusters.pair_counts, self.cells.n
+        if isinstance(pairing, Nesting):
+            return np.bincount(counts * 0 if pairing.cell is None else pairing.cell, counts, n)
+        # Each cluster covers a stretch of the table, so count the stretches that are open.
+        opened = np.bincount(pairing.start, minlength=n + 1)
+        opened -= np.bincount(pairing.start + counts, minlength=n + 1)
+        return opened.cumsum()[:n]

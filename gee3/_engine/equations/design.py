@@ -1,0 +1,97 @@
+"""The engine's input: a model and its data as plain arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+from statsmodels.genmod.families import links
+
+from gee3 import varfuncs
+from gee3._engine.algebra.inverses import WorkingCorrelation
+from gee3._engine.algebra.layout import Layout
+from gee3._engine.equations.correlation import MAX_PAIRS, Correlation
+from gee3._engine.equations.predictor import Predictor
+from gee3._engine.equations.response import Response, VarianceFunction
+from gee3._engine.equations.weights import Weights
+from gee3._types import FloatArray, IntArray
+
+Estimator = Literal["equations", "moments", "statsmodels"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The part of a model that is the same for every cluster."""
+
+    response: Response
+    scale_link: Any = field(default_factory=links.Log)
+    scale_varfunc: VarianceFunction = varfuncs.mu_squared
+    corr_varfunc: VarianceFunction = varfuncs.constant
+    scale_working: WorkingCorrelation | None = None
+    corr_working: WorkingCorrelation | None = None
+    estimator: Estimator = "equations"
+
+
+@dataclass(frozen=True)
+class Foreign:
+    """A statsmodels ``CovStruct`` that runs its own code, and the columns that it may read."""
+
+    cov_struct: Any
+    update: bool = True
+    time: FloatArray | None = None
+    dep_data: Any = None
+    resampled: bool = False
+
+
+@dataclass(frozen=True)
+class Design:
+    """Arrays with one value per stored row, and the layout that picks clusters from them.
+
+    labels : the clusters' names, for messages.
+    names : the coefficients of the mean and of the scale.
+    correlation : None for independence, and under a `foreign` structure.
+    mean_start : the user's coefficients at which a nonlinear mean starts.
+    constraint : (L, R) for ``L @ beta == R``.
+    nuisance_scores : (clusters, k), the scores of a model that estimated the weights.
+    """
+
+    settings: Settings
+    layout: Layout
+    labels: Any
+    names: dict[str, list[str]]
+    endog: FloatArray
+    mean: Predictor
+    scale: Predictor
+    correlation: Correlation | None = None
+    weights: Weights = field(default_factory=Weights)
+    foreign: Foreign | None = None
+    constraint: tuple[FloatArray, FloatArray] | None = None
+    nuisance_scores: FloatArray | None = None
+    max_pairs: float = MAX_PAIRS
+    mean_start: FloatArray | None = None
+
+    def take(self, clusters: IntArray) -> Self:
+        """The design of some clusters, with repeats. No row is copied."""
+        scores = self.nuisance_scores
+        return replace(
+            self,
+            layout=self.layout.take(clusters),
+            labels=self.labels[clusters],
+            foreign=self.foreign and replace(self.foreign, resampled=True),
+            correlation=self.correlation and self.correlation.take(clusters),
+            nuisance_scores=None if scores is None else scores[clusters],
+        )
+
+    def resample(self, clusters: IntArray) -> Self:
+        """As `take`, for a refit: a subclass re-estimates here whatever made its weights."""
+        return self.take(clusters)
+
+    def nuisance_slope(
+        self, scores: FloatArray, scores_of: Callable[["Design"], FloatArray]
+    ) -> FloatArray:
+        """(k, parameters): what each nuisance score explains of the clusters' `scores`.
+
+        `scores_of` gives the scores of another design at the same coefficients.
+        """
+        assert self.nuisance_scores is not None
+        return np.linalg.lstsq(self.nuisance_scores, scores)[0]

@@ -1,0 +1,105 @@
+"""The stacked scores and the block lower triangular slope of several equations, on one batch."""
+
+import numpy as np
+
+from gee3._engine.algebra.products import cross
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import TERMS, corr_cells, mean_rows, scale_rows, standard_resid
+from gee3._engine.equations.weights import weighted
+from gee3._types import Equation, FloatArray
+
+
+class Joint:
+    """The equations in `free` at one state.
+
+    The second and third depend on the earlier coefficients only through the standardised
+    residuals r. So each block below the diagonal is (dU/dr) (-dr/dparams), summed over rows.
+    """
+
+    def __init__(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> None:
+        self.batch, self.state, self.free = batch, state, free
+        self.slices = state.slices(free)
+        self.size = self.slices[free[-1]].stop
+        self.resid = standard_resid(batch, state)
+        self.terms = {equation: TERMS[equation](batch, state) for equation in free}
+        # Without weights, because the pairs apply their own.
+        self.levers = {name: part.inverse.solve(part.jacobian) for name, part in self.terms.items()}
+        self.by_resid: dict[Equation, FloatArray] = {}
+        if "scale" in free and "mean" in free:
+            terms, phi = self.terms["scale"], scale_rows(batch, state).phi
+            factor = weighted(2 * phi / terms.sd * self.resid, terms.weights)
+            self.by_resid["scale"] = self.levers["scale"] * factor
+        if "corr" in free:
+            assert batch.pairs
+            per_product = self.levers["corr"] / self.terms["corr"].sd
+            self.by_resid["corr"] = batch.pairs.partner_sums(per_product, self.resid)
+
+    def _resid_slope(self, equation: Equation) -> FloatArray:
+        """-dr/dparams is this times the equation's standardised Jacobian."""
+        batch, sd = self.batch, self.terms[equation].sd
+        scale = scale_rows(batch, self.state)
+        if equation == "scale":
+            return self.resid * (sd / (2 * scale.phi))
+        rows = mean_rows(batch, self.state.mean)
+        log_slope = batch.settings.response.log_variance_slope(rows.mu(batch.endog))
+        slope = self.resid * (log_slope / 2)
+        slope *= sd
+        # The equation's sd is that of the response, but for weights that enter its V alone.
+        precision = batch.weights.mean_precision
+        return slope + (1.0 if precision is None else precision**-0.5)
+
+    def _cross_blocks(self) -> list[tuple[slice, slice, FloatArray, FloatArray]]:
+        """The blocks below the diagonal, each as two factors with one column per row."""
+        blocks = []
+        for place, earlier in enumerate(self.free[:-1]):
+            slope, jacobian = self._resid_slope(earlier), self.terms[earlier].jacobian
+            for later in self.free[place + 1 :]:
+                left = self.by_resid[later] * slope
+                blocks.append((self.slices[later], self.slices[earlier], left, jacobian))
+        return blocks
+
+    def _weighted_levers(self, equation: Equation) -> FloatArray:
+        return weighted(self.levers[equation], self.terms[equation].weights)
+
+    def scores(self) -> FloatArray:
+        """(clusters, size): each cluster's U."""
+        clusters, pairs = self.batch.clusters, self.batch.pairs
+        scores = np.empty((self.size, clusters.n))
+        for equation, terms in self.terms.items():
+            levers, at = self.levers[equation], self.slices[equation]
+            if equation == "corr":
+                assert pairs
+                rho = corr_cells(self.batch, self.state["corr"])[0]
+                observed = clusters.dot(self.by_resid["corr"], self.resid) / 2
+                scores[at] = observed - pairs.cluster_sums(levers * (rho / terms.sd))
+            else:
+                scores[at] = clusters.dot(levers, weighted(terms.resid, terms.weights))
+        return scores.T
+
+    def slope(self) -> FloatArray:
+        """(size, size): the batch's share of S."""
+        slope = np.zeros((self.size, self.size))
+        for equation, at in self.slices.items():
+            slope[at, at] = cross(self._weighted_levers(equation), self.terms[equation].stack)[
+                :, :-1
+            ]
+        for rows, columns, left, right in self._cross_blocks():
+            slope[rows, columns] = cross(left, right)
+        return slope
+
+    def cluster_slopes(self) -> FloatArray:
+        """(clusters, size, size): each cluster's S_i."""
+        clusters, pairs = self.batch.clusters, self.batch.pairs
+        slopes = np.zeros((clusters.n, self.size, self.size))
+        for equation, at in self.slices.items():
+            jacobian = self.terms[equation].jacobian
+            if equation == "corr":
+                assert pairs
+                for row, lever in enumerate(self.levers[equation], at.start):
+                    slopes[:, row, at] = pairs.cluster_sums(lever * jacobian).T
+            else:
+                slopes[:, at, at] = clusters.cross(self._weighted_levers(equation), jacobian)
+        for rows, columns, left, right in self._cross_blocks():
+            slopes[:, rows, columns] = clusters.cross(left, right)
+        return slopes

@@ -1,0 +1,79 @@
+"""The scale and the correlation by moments: Liang and Zeger's estimator, and statsmodels'."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gee3._engine.algebra.products import dot
+from gee3._engine.equations import foreign
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.problem import Problem, Sums, moment_sums
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import mean_rows
+from gee3._engine.equations.weights import weighted
+from gee3._errors import DataError, show
+from gee3._types import FloatArray
+
+
+class Moments(NamedTuple):
+    """Weighted sums of squared Pearson residuals and, for each coefficient, of their products."""
+
+    squares: float
+    rows: float
+    products: FloatArray
+    pairs: FloatArray
+    unweighted_pairs: int
+
+
+def moment_share(batch: Batch, params: FloatArray, size: int = 0) -> Moments:
+    """A batch's moments; `size` is the number of correlation coefficients."""
+    resid, weights, pairs = mean_rows(batch, params).resid, batch.weights.scale, batch.pairs
+    products = counts = np.zeros(size)
+    if size and pairs:
+        products = moment_sums(batch, pairs.product_sums(resid), size)
+        counts = moment_sums(batch, pairs.weight_sums, size)
+    return Moments(
+        dot(weighted(resid, weights), resid),
+        len(resid) if weights is None else float(weights.sum()),
+        products,
+        counts,
+        int(batch.clusters.pair_counts.sum()),
+    )
+
+
+def _degrees_of_freedom(count: FloatArray, ddof: float, names: list[str], what: str) -> FloatArray:
+    if count.size and count.min() <= ddof:
+        raise DataError(
+            f"The moment estimate of {show(names[count.argmin()])} has {count.min():g} {what} "
+            f"(counted by weight), and loses {ddof:g} degrees of freedom to the mean model. Use "
+            "estimator='equations', or a model with fewer parameters."
+        )
+    return count - ddof
+
+
+def update_by_moments(
+    problem: Sums, state: State, ddof: float, fixed_scale: float | None, update_corr: bool = True
+) -> State:
+    """The state with its scale and correlation re-estimated at its mean coefficients."""
+    names = problem.corr_names if update_corr else []
+    moments = problem.total(moment_share, state.mean, len(names))
+    # statsmodels takes the degrees of freedom from plain counts, so that weights have no unit.
+    row_weight = pair_weight = 1.0
+    if problem.settings.estimator == "statsmodels":
+        row_weight = moments.rows / problem.n_rows
+        pair_weight = moments.pairs.sum() / moments.unweighted_pairs if names else 1.0
+    rows = _degrees_of_freedom(np.array([moments.rows / row_weight]), ddof, ["scale"], "rows")
+    pearson = moments.squares / (float(rows[0]) * row_weight)
+    state = replace(state, constant=pearson if fixed_scale is None else fixed_scale)
+    if names:
+        pairs = _degrees_of_freedom(moments.pairs / pair_weight, ddof, names, "pairs")
+        rho = (moments.products / (pairs * pair_weight * pearson)).clip(-1, 1)
+        state = replace(state, corr=np.diff(rho, prepend=0.0) if problem.corr_adds_up else rho)
+    if update_corr and state.cov_struct is not None:
+        assert isinstance(problem, Problem) and problem.design.foreign
+        if problem.design.foreign.update and moments.unweighted_pairs:
+            params = problem.bases["mean"].to_user(state.mean)
+            cov_struct = foreign.updated(state.cov_struct, problem.design, params)
+            state = replace(state, cov_struct=cov_struct)
+    return state

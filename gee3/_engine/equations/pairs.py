@@ -1,0 +1,215 @@
+"""Weighted sums over the pairs of a batch, without forming a product for each where possible."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+
+from gee3._engine.algebra.basis import Basis
+from gee3._engine.algebra.dense import DenseInverse, UnrepairedInverse
+from gee3._engine.algebra.inverses import UNREPAIRED, ChainInverse, Inverse, NestedInverse, Tree
+from gee3._engine.algebra.layout import pair_positions
+from gee3._engine.algebra.segments import Run, Segments
+from gee3._engine.equations.curves import Cells
+from gee3._engine.equations.weights import Weights, weighted
+from gee3._types import FloatArray, IntArray
+
+
+class Pairs(ABC):
+    """The pairs of a batch, grouped in entries. `cell` maps entries to cells, if they differ."""
+
+    def __init__(
+        self, clusters: Segments, cells: Cells, cell: IntArray | None, weights: Weights
+    ) -> None:
+        self.clusters = clusters
+        self.cells = cells
+        self.cell = cell
+        self.earlier, self.later = weights.earlier, weights.later
+
+    def rebased(self, basis: Basis) -> "Pairs":
+        pairs = copy(self)
+        pairs.cells = self.cells.rebased(basis)
+        return pairs
+
+    def _on_entries(self, values: FloatArray) -> FloatArray:
+        return values if self.cell is None else values.take(self.cell, axis=-1)
+
+    def product_sums(self, resid: FloatArray) -> FloatArray:
+        """The sum of ``w_jk r_j r_k`` over each cell's pairs."""
+        return self._by_cell(self._entry_sums(resid))
+
+    def _by_cell(self, sums: FloatArray) -> FloatArray:
+        return sums if self.cell is None else np.bincount(self.cell, sums, self.cells.n)
+
+    @cached_property
+    def _entry_weights(self) -> FloatArray:
+        return self._entry_sums(np.ones(self.clusters.total))
+
+    @cached_property
+    def weight_sums(self) -> FloatArray:
+        """The sum of ``w_jk`` over each cell's pairs."""
+        return self._by_cell(self._entry_weights)
+
+    @cached_property
+    def unit_weights(self) -> bool:
+        """Whether every cell is one pair of weight 1."""
+        return bool((self.weight_sums == 1).all())
+
+    @abstractmethod
+    def _entry_sums(self, resid: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
+        """For each row j, the sum over its partners k of ``w_jk values[:, cell] r_k``."""
+
+    @abstractmethod
+    def cluster_sums(self, values: FloatArray) -> FloatArray:
+        """For each cluster, the sum over its pairs of ``w_jk values[:, cell]``."""
+
+    @abstractmethod
+    def inverse(self, rho: FloatArray, floor: float) -> Inverse:
+        """The inverse of the matrices made of each cell's correlation."""
+
+
+class NestedPairs(Pairs):
+    """An entry is a cluster's pairs at one depth. Their sums come from sums over groups."""
+
+    def __init__(
+        self, clusters: Segments, cells: Cells, cell: IntArray | None, weights: Weights, tree: Tree
+    ) -> None:
+        super().__init__(clusters, cells, cell, weights)
+        self.tree = tree
+
+    def _by_depth(self, values: FloatArray) -> FloatArray:
+        return self._on_entries(values).reshape(*values.shape[:-1], len(self.tree.levels), -1)
+
+    def _group_sums(self, values: FloatArray) -> Iterator[tuple[int, FloatArray]]:
+        for depth in reversed(range(len(self.tree.levels))):
+            values = self.tree.levels[depth].sum(values)
+            yield depth, values
+
+    def _entry_sums(self, resid: FloatArray) -> FloatArray:
+        values = weighted(resid, self.later)
+        sums = np.empty((len(self.tree.levels), self.clusters.n))
+        inner = self.clusters.dot(values[None], values)[0]
+        for depth, totals in self._group_sums(values):
+            outer = self.tree.per_cluster(depth, totals * totals)
+            sums[depth], inner = (outer - inner) / 2, outer
+        return sums.ravel()
+
+    def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
+        by_depth, own = self._by_depth(values), weighted(resid, self.later)
+        inner, terms = own, []
+        for depth, totals in self._group_sums(own):
+            outer = self.tree.per_row(depth, totals)
+            terms.append(self.clusters.spread(by_depth[:, depth]))
+            terms[-1] *= outer - inner
+            inner = outer
+        return weighted(sum(terms[1:], terms[0]), self.later)
+
+    def cluster_sums(self, values: FloatArray) -> FloatArray:
+        counts = self._entry_weights.reshape(-1, self.clusters.n)
+        return (self._by_depth(values) * counts).sum(axis=1)
+
+    def inverse(self, rho: FloatArray, floor: float) -> Inverse:
+        by_depth = self._by_depth(rho)
+        if not by_depth.max() < 1 - abs(
+            floor
+        ):  # a cluster of one has no pair that could be invalid
+            by_depth = by_depth * (self.clusters.sizes > 1)
+        return NestedInverse(self.tree, by_depth, floor)
+
+
+class ListedPairs(Pairs):
+    """Each run has entries (pairs, clusters), or (pairs, 1) if its clusters share one matrix."""
+
+    def __init__(
+        self,
+        clusters: Segments,
+        cells: Cells,
+        cell: IntArray | None,
+        weights: Weights,
+        runs: list[tuple[Run, bool]],
+        chain: bool,
+    ) -> None:
+        super().__init__(clusters, cells, cell, weights)
+        self.runs = runs
+        self.chain = chain
+
+    def _by_run(self, values: FloatArray) -> Iterator[tuple[Run, FloatArray]]:
+        entries, start = self._on_entries(values), 0
+        for run, shared in self.runs:
+            shape = (run.size * (run.size - 1) // 2, 1 if shared else run.n)
+            stop = start + shape[0] * shape[1]
+            yield run, entries[..., start:stop].reshape(*values.shape[:-1], *shape)
+            start = stop
+
+    def _sides(self, resid: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return weighted(resid, self.earlier), weighted(resid, self.later)
+
+    @staticmethod
+    def _products(run: Run, earlier: FloatArray, later: FloatArray) -> FloatArray:
+        first, second = pair_positions(run.size)
+        products = run.stack(earlier).T.take(first, axis=0)
+        products *= run.stack(later).T.take(second, axis=0)
+        return products
+
+    def _entry_sums(self, resid: FloatArray) -> FloatArray:
+        earlier, later = self._sides(resid)
+        parts = [
+            (run.stack(earlier).T @ run.stack(later))[pair_positions(run.size)]
+            if shared
+            else self._products(run, earlier, later).ravel()
+            for run, shared in self.runs
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
+        earlier, later = self._sides(resid)
+        as_first, as_second = np.empty((2, len(values), self.clusters.total))
+        for run, entries in self._by_run(values):
+            upper = np.zeros((len(values), run.size, run.size, entries.shape[-1]))
+            upper[:, *pair_positions(run.size)] = entries
+            if entries.shape[-1] == 1:
+                matrices = upper[..., 0]
+                np.matmul(run.stack(later), matrices.mT, out=run.stack(as_first))
+                np.matmul(run.stack(earlier), matrices, out=run.stack(as_second))
+            else:
+                after, before = run.stack(later).T.copy(), run.stack(earlier).T.copy()
+                run.stack(as_first)[:] = np.einsum("pjkc,kc->pjc", upper, after).mT
+                run.stack(as_second)[:] = np.einsum("pjkc,jc->pkc", upper, before).mT
+        return weighted(as_first, self.earlier) + weighted(as_second, self.later)
+
+    def cluster_sums(self, values: FloatArray) -> FloatArray:
+        sums = np.empty((len(values), self.clusters.n))
+        earlier, later = self._sides(np.ones(self.clusters.total))
+        for run, entries in self._by_run(values):
+            if self.earlier is None and self.later is None:
+                sums[:, run.groups] = entries.sum(axis=1)
+            else:
+                weights = self._products(run, earlier, later)
+                sums[:, run.groups] = np.einsum("pec,ec->pc", entries, weights)
+        return sums
+
+    def on_neighbours(self, values: FloatArray) -> FloatArray:
+        """For each row, the value of its pair with the next row; 0 on a cluster's last row."""
+        links = np.zeros(self.clusters.total)
+        for run, entries in self._by_run(values):
+            first, second = pair_positions(run.size)
+            run.stack(links)[:, :-1] = entries[second == first + 1].T
+        return links
+
+    def cluster_order(self) -> IntArray:
+        """The cells cluster by cluster, when every pair is its own cell."""
+        numbers = np.arange(self.cells.n)
+        return np.concatenate([part.T.ravel() for _, part in self._by_run(numbers)])
+
+    def inverse(self, rho: FloatArray, floor: float) -> Inverse:
+        if self.chain:
+            return ChainInverse(self.clusters, self.on_neighbours(rho), floor)
+        runs, rhos = zip(*self._by_run(rho), strict=True)
+        if floor == UNREPAIRED:
+            return UnrepairedInverse(list(runs), list(rhos))
+        return DenseInverse(list(runs), list(rhos), floor)

@@ -1,0 +1,213 @@
+"""A design made ready to solve. Everything that the solver asks of it is a sum over batches."""
+
+from collections.abc import Callable, Iterable
+from copy import copy
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from gee3._engine.algebra.basis import (
+    Basis,
+    constrained_basis,
+    orthonormal_basis,
+    triangular_factor,
+)
+from gee3._engine.equations.batch import Batch, make_batches
+from gee3._engine.equations.correlation import Nesting
+from gee3._engine.equations.curves import Curve
+from gee3._engine.equations.design import Design, Settings
+from gee3._engine.equations.predictor import Intercept, Linear
+from gee3._engine.equations.state import State
+from gee3._errors import DataError, show
+from gee3._types import EQUATION_WORDS, Equation, FloatArray
+
+Share = TypeVar("Share")
+
+
+def add_shares(shares: Iterable[Share]) -> Share:
+    """Add numbers or arrays, or tuples of them field by field."""
+    iterator = iter(shares)
+    total: Any = next(iterator)
+    for share in iterator:
+        if isinstance(share, tuple):
+            sums = [a + b for a, b in zip(total, share, strict=True)]
+            total = total._make(sums) if hasattr(total, "_make") else tuple(sums)
+        else:
+            total = total + share
+    return total
+
+
+class Sums:
+    """What the solver needs: the model's outline, and totals over batches wherever they are."""
+
+    settings: Settings
+    bases: dict[Equation, Basis]
+    curve: Curve | None
+    corr_names: list[str]
+    corr_adds_up: bool  # nested: each coefficient is the rise over the level outside it
+    n_rows: int
+    n_clusters: int
+    linear_mean: bool
+    mean_start: FloatArray | None = None
+
+    def total(self, share: Callable[..., Share], *args: Any) -> Share:
+        """The sum of ``share(batch, *args)`` over all batches."""
+        raise NotImplementedError
+
+    def by_single_pairs(self) -> "Sums":
+        """The same sums with each pair in a cell of its own, as the correlation's QIC needs."""
+        raise NotImplementedError
+
+    def separation(self, state: State) -> tuple[list[int], bool]:
+        """`separating_columns`, for sums whose rows are elsewhere."""
+        raise NotImplementedError
+
+
+def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:
+    """For each regression, the triangular factor of the rows that count, and their number."""
+    layout, factors = design.layout, {}
+    counted: Any = slice(None)
+    if layout.order is not None and len(layout.order) != len(design.endog):
+        counted = layout.order
+    if design.weights.mean is not None and not design.weights.mean.all():
+        counted = layout.rows()[layout.sort(design.weights.mean) > 0]
+    matrices: dict[Equation, FloatArray] = {}
+    if isinstance(design.mean, Linear):
+        matrices["mean"] = design.mean.design[:, counted]
+    elif design.mean_start is not None:
+        matrices["mean"] = design.mean.jacobian(design.mean_start)[:, counted]
+    if isinstance(design.scale, Linear):
+        matrices["scale"] = design.scale.design[:, counted]
+    for equation, matrix in matrices.items():
+        factors[equation] = triangular_factor(matrix), matrix.shape[1]
+    if design.correlation and design.correlation.regression:
+        # By pairs, so that the coordinates do not depend on which clusters share their cells.
+        pairs, matrix = design.correlation.cell_counts(layout), design.correlation.cells.design
+        matrix = matrix if (pairs == 1).all() else matrix * np.sqrt(pairs)
+        factors["corr"] = triangular_factor(matrix), int(pairs.sum())
+    return factors
+
+
+def make_bases(
+    design: Design, factors: dict[Equation, tuple[FloatArray, int]]
+) -> dict[Equation, Basis]:
+    """The engine's coordinates for each equation; raises a DataError for aliased columns."""
+    names: dict[Equation, list[str]] = {
+        "mean": design.names["mean"],
+        "scale": design.names["scale"],
+        "corr": design.correlation.names if design.correlation else [],
+    }
+    bases = {}
+    for equation, columns in names.items():
+        if equation not in factors:
+            bases[equation] = Basis.identity(len(columns))
+        elif equation == "mean" and design.constraint:
+            bases[equation] = constrained_basis(*factors[equation], *design.constraint)
+        else:
+            bases[equation] = orthonormal_basis(
+                *factors[equation], columns, EQUATION_WORDS[equation]
+            )
+    return bases
+
+
+def moment_sums(batch: Batch, values: FloatArray, size: int) -> FloatArray:
+    """Add values of the cells over those that stand behind each of `size` coefficients."""
+    assert batch.pairs and batch.pairs.cells.moment is not None
+    return np.bincount(batch.pairs.cells.moment + 1, values, size + 1)[1:]
+
+
+def _pair_support(batch: Batch, size: int, by_moments: bool) -> FloatArray:
+    assert batch.pairs
+    cells, weights = batch.pairs.cells, batch.pairs.weight_sums
+    if cells.moment is None or (cells.lag is not None and size == 1 and not by_moments):
+        return np.full(size, weights.sum())
+    return moment_sums(batch, weights, size)
+
+
+def require_pairs(problem: Sums) -> None:
+    """Raise a DataError for a correlation coefficient with no pairs behind it."""
+    names = problem.corr_names
+    if not names:
+        return
+    support = problem.total(_pair_support, len(names), problem.settings.estimator != "equations")
+    if not support.min() > 1e-12 * support.max():
+        raise DataError(
+            f"The correlation parameter {show(names[support.argmin()])} has no pairs of rows "
+            "behind it, so it cannot be estimated. Check `groups` and the units of `time`, or "
+            "choose a structure with fewer parameters."
+        )
+
+
+class Problem(Sums):
+    """A design whose batches are in this process's memory.
+
+    `bases` may come from a larger design of which this one is a part. With `own_cells`, every
+    pair is a cell of its own.
+    """
+
+    def __init__(
+        self, design: Design, bases: dict[Equation, Basis] | None = None, own_cells: bool = False
+    ) -> None:
+        self.design = design
+        self.settings = design.settings
+        self.bases = bases or make_bases(design, design_factors(design))
+        self.curve = design.correlation.curve if design.correlation else None
+        self.corr_names = design.correlation.names if design.correlation else []
+        self.corr_adds_up = isinstance(getattr(design.correlation, "pairing", None), Nesting)
+        self.n_rows = design.layout.clusters.total
+        self.n_clusters = design.layout.clusters.n
+        self.linear_mean = isinstance(design.mean, Linear | Intercept)
+        self.mean_start = design.mean_start
+        self.batches = make_batches(design, self.bases, own_cells)
+
+    @np.errstate(all="ignore")  # the algebra checks its own ranges
+    def total(self, share: Callable[..., Share], *args: Any) -> Share:
+        if len(self.batches) == 1:
+            return share(self.batches[0], *args)
+        return add_shares(share(batch, *args) for batch in self.batches)
+
+    def per_cluster(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
+        """Gather ``share(batch, *args)``, which is (clusters, ...), in the design's order."""
+        return self._gather(share, args, self.n_clusters, lambda batch: batch.ids)
+
+    def per_row(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
+        """Gather ``share(batch, *args)``, which is (rows, ...), in the stored order."""
+        return self._gather(share, args, len(self.design.endog), lambda batch: batch.rows)
+
+    def _gather(
+        self, share: Callable[..., FloatArray], args: Any, size: int, places: Callable[[Batch], Any]
+    ) -> FloatArray:
+        gathered = np.empty(0)
+        with np.errstate(all="ignore"):
+            for batch in self.batches:
+                values = share(batch, *args)
+                if batch is self.batches[0]:
+                    gathered = np.full((size, *values.shape[1:]), np.nan)
+                gathered[places(batch)] = values
+        return gathered
+
+    def restricted(self, directions: dict[Equation, FloatArray]) -> Self:
+        """The problem of a nested model, which shares this one's rows and pairs.
+
+        Each matrix has orthonormal columns in this problem's coordinates. The result's `bases`
+        still lead to the full model's coefficients, and its `design` is the full model's.
+        """
+        smaller = copy(self)
+        maps = {
+            equation: Basis(matrix, matrix.T, np.zeros(len(matrix)))
+            for equation, matrix in directions.items()
+        }
+        smaller.bases = self.bases | {
+            equation: self.bases[equation].restrict(matrix)
+            for equation, matrix in directions.items()
+        }
+        smaller.batches = [batch.restricted(maps) for batch in self.batches]
+        return smaller
+
+    def by_single_pairs(self) -> "Problem":
+        return Problem(self.design, self.bases, own_cells=True)
+
+    def forget(self) -> None:
+        """Free the batches' latest evaluations."""
+        for batch in self.batches:
+            batch.memo.clear()

@@ -1,0 +1,201 @@
+"""The three estimating equations on one batch, each as ``D' inv(V) W (observed - model)``."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from gee3._engine.algebra.inverses import IDENTITY, Inverse
+from gee3._engine.algebra.products import cross
+from gee3._engine.algebra.segments import Segments
+from gee3._engine.algebra.signals import OutOfRange
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.foreign import ForeignInverse
+from gee3._engine.equations.pairs import ListedPairs
+from gee3._engine.equations.response import inverse_link, root_variance
+from gee3._engine.equations.state import State
+from gee3._engine.equations.weights import weighted
+from gee3._types import Equation, FloatArray, IntArray
+
+_Value = TypeVar("_Value")
+_ROOT_TWO = 2**0.5
+
+
+class MeanRows(NamedTuple):
+    """At unit scale: sd = sqrt(v / precision), gain = (dmu/deta) / sd, resid = (y - mu) / sd.
+
+    A constant `sd` or `gain` has length 1.
+    """
+
+    sd: FloatArray
+    gain: FloatArray
+    resid: FloatArray
+
+    def mu(self, endog: FloatArray) -> FloatArray:
+        return endog - self.resid * self.sd
+
+
+class ScaleRows(NamedTuple):
+    """phi, its root and dphi/deta; each has length 1 if it is constant."""
+
+    phi: FloatArray
+    root: FloatArray
+    slope: FloatArray
+
+
+class Terms(NamedTuple):
+    """One equation on one batch, standardised by the roots of its working variances.
+
+    stack : (k + 1, m), the Jacobian D and, as the last row, observed - model.
+    inverse : of the working correlation.
+    weights : multiply the residuals.
+    """
+
+    stack: FloatArray
+    inverse: Inverse
+    weights: FloatArray | None
+    sd: FloatArray
+
+    @property
+    def jacobian(self) -> FloatArray:
+        return self.stack[:-1]
+
+    @property
+    def resid(self) -> FloatArray:
+        return self.stack[-1]
+
+    def levers(self) -> FloatArray:
+        """``D' inv(V) W``, which turns residuals into the score."""
+        return weighted(self.inverse.solve(self.jacobian), self.weights)
+
+    def products(self) -> FloatArray:
+        """(k, k + 1): the slope, and the score as the last column."""
+        if self.weights is None:
+            return self.inverse.gram(self.stack)[:-1]
+        return cross(self.levers(), self.stack)
+
+
+def _remembered(
+    batch: Batch, equation: Equation, params: FloatArray, evaluate: Callable[[], _Value]
+) -> _Value:
+    key = params.tobytes()
+    known = batch.memo.get(equation)
+    if known is None or known[0] != key:
+        known = batch.memo[equation] = key, evaluate()
+    return known[1]
+
+
+def mean_rows(batch: Batch, params: FloatArray) -> MeanRows:
+    def evaluate() -> MeanRows:
+        mu, sd, gain = batch.settings.response.moments(batch.mean.value(params))
+        if batch.weights.precision is not None:
+            root = np.sqrt(batch.weights.precision)
+            sd, gain = sd / root, gain * root
+        resid = batch.endog - mu
+        resid /= sd
+        return MeanRows(sd, gain, resid)
+
+    return _remembered(batch, "mean", params, evaluate)
+
+
+def scale_rows(batch: Batch, state: State) -> ScaleRows:
+    params = state.scale
+    if params is None:
+        constant = np.array([state.constant])
+        return ScaleRows(constant, np.sqrt(constant), np.zeros(1))
+
+    def evaluate() -> ScaleRows:
+        phi, slope = inverse_link(batch.settings.scale_link, batch.scale.value(params))
+        if not (phi.min() > 0 and phi.max() < np.inf):
+            raise OutOfRange
+        return ScaleRows(phi, np.sqrt(phi), slope)
+
+    return _remembered(batch, "scale", params, evaluate)
+
+
+def corr_cells(batch: Batch, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Each cell's correlation, and the Jacobian."""
+    curve, pairs = batch.curve, batch.pairs
+    assert curve and pairs
+    return _remembered(batch, "corr", params, lambda: curve.checked(pairs.cells, params))
+
+
+def standard_resid(batch: Batch, state: State) -> FloatArray:
+    """r = (y - mu) / sqrt(phi v)."""
+    return mean_rows(batch, state.mean).resid * (1 / scale_rows(batch, state).root)
+
+
+def correlation_inverse(batch: Batch, state: State) -> Inverse:
+    """The inverse of the mean equation's R."""
+    if state.cov_struct is not None:
+        mu = batch.settings.response.mean(batch.mean.value(state.mean))[0]
+        sd = np.broadcast_to(root_variance(batch.settings.response.variance, mu), mu.shape)
+        return ForeignInverse(state.cov_struct, batch.ids, batch.clusters, mu, sd)
+    if state.corr is None or batch.pairs is None:
+        return IDENTITY
+    return batch.pairs.inverse(corr_cells(batch, state.corr)[0], state.floor)
+
+
+def _stack(design: FloatArray, gain: FloatArray, resid: FloatArray, sd: FloatArray) -> FloatArray:
+    stack = np.empty((len(design) + 1, len(resid)))
+    factor = 1 / sd  # products are faster than divisions
+    np.multiply(design, gain * factor, out=stack[:-1])
+    np.multiply(resid, factor, out=stack[-1])
+    return stack
+
+
+def mean_terms(batch: Batch, state: State) -> Terms:
+    rows, root = mean_rows(batch, state.mean), scale_rows(batch, state).root
+    if batch.weights.mean_precision is not None:
+        root = root / np.sqrt(batch.weights.mean_precision)
+    stack = _stack(batch.mean.jacobian(state.mean), rows.gain, rows.resid, root)
+    return Terms(stack, correlation_inverse(batch, state), batch.weights.mean, rows.sd * root)
+
+
+def scale_terms(batch: Batch, state: State) -> Terms:
+    settings, rows = batch.settings, scale_rows(batch, state)
+    sd = _ROOT_TWO * root_variance(settings.scale_varfunc, rows.phi)
+    resid = mean_rows(batch, state.mean).resid ** 2 - rows.phi
+    stack = _stack(batch.scale.jacobian(state["scale"]), rows.slope, resid, sd)
+    working = settings.scale_working
+    inverse = working.inverse(batch.clusters) if working else IDENTITY
+    return Terms(stack, inverse, batch.weights.scale, sd)
+
+
+class _Reordered(Inverse):
+    """An inverse whose blocks are consecutive only after a permutation."""
+
+    def __init__(self, inner: Inverse, order: IntArray) -> None:
+        self.inner, self.order = inner, order
+
+    def solve(self, values: FloatArray) -> FloatArray:
+        solved = np.empty_like(values)
+        solved[:, self.order] = self.inner.solve(values.take(self.order, axis=1))
+        return solved
+
+
+def corr_terms(batch: Batch, state: State) -> Terms:
+    """A cell stands for all its pairs: it has their mean product, and their summed weight."""
+    settings, pairs = batch.settings, batch.pairs
+    assert pairs
+    rho, jacobian = corr_cells(batch, state["corr"])
+    weights = pairs.weight_sums
+    observed = pairs.product_sums(standard_resid(batch, state))
+    if not pairs.unit_weights:
+        observed /= np.where(weights > 0, weights, 1.0)
+    sd = root_variance(settings.corr_varfunc, rho) if len(rho) else np.ones(1)
+    inverse = IDENTITY
+    if settings.corr_working and len(rho):
+        assert isinstance(pairs, ListedPairs)
+        counts = batch.clusters.pair_counts
+        inner = settings.corr_working.inverse(Segments(counts[counts > 0]))
+        inverse = _Reordered(inner, pairs.cluster_order())
+    stack = _stack(jacobian, np.ones(1), observed - rho, sd)
+    return Terms(stack, inverse, None if pairs.unit_weights else weights, sd)
+
+
+TERMS: dict[Equation, Callable[[Batch, State], Terms]] = {
+    "mean": mean_terms,
+    "scale": scale_terms,
+    "corr": corr_terms,
+}

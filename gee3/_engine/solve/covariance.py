@@ -1,0 +1,208 @@
+"""Covariance estimators for the joint coefficients, in the engine's coordinates.
+
+A new estimator is one function of a `Source` and one entry of `ESTIMATORS`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gee3._engine.algebra.linalg import block_diagonal, invert, symmetric, unit_scale
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.joint import Joint
+from gee3._engine.equations.problem import Problem
+from gee3._engine.solve.fit import Fit, cluster_scores
+from gee3._engine.solve.resampling import bootstrap_refits, deletion_refits
+from gee3._errors import FitError, show
+from gee3._types import FloatArray
+
+_FAY_GRAUBARD_CAP = 0.75
+# A cluster with an eigenvalue of its leverage this close to 1 decides some coefficient alone.
+_FULL_LEVERAGE = 1e-9
+# Below this norm of the leverage, a power series is cheaper than inverting.
+_SMALL_LEVERAGE = 0.1
+
+Adjustment = Callable[[FloatArray, FloatArray], FloatArray]
+
+
+class Source(NamedTuple):
+    """A fit, and a function that gives its problem to the estimators that need rows."""
+
+    fit: Fit
+    problem: Callable[[], Problem]
+
+
+def _times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _inverse_root(matrices: FloatArray) -> FloatArray:
+    """Principal inverse square roots, by the product form of Denman and Beavers' iteration.
+
+    The matrices are not symmetric and may be defective, which rules out eigenvectors.
+    """
+    identity = np.eye(matrices.shape[-1])
+    product, root = matrices, np.broadcast_to(identity, matrices.shape)
+    for _ in range(60):
+        inverse = np.linalg.inv(product)
+        root = root @ (identity + inverse) / 2
+        product = (identity + (product + inverse) / 2) / 2
+        unsettled = ~(np.abs(product - identity).max(axis=(1, 2)) < 1e-13)
+        if not unsettled.any():
+            break
+    return np.where(unsettled[:, None, None], np.nan, root)
+
+
+def _undo_leverage(leverage: FloatArray, scores: FloatArray, power: float) -> FloatArray:
+    """``(I - H) ** -power @ U`` for each cluster; NaN where that does not exist."""
+    norms = np.abs(leverage).sum(axis=2).max(axis=1)
+    large = norms > _SMALL_LEVERAGE
+    adjusted, term = scores.copy(), scores * ~large[:, None]
+    largest_small = max(norms[~large].max(initial=0.0), 1e-16)
+    for k in range(int(np.log(1e-16) / np.log(largest_small)) + 1):
+        term = _times(leverage, term) * ((k + power) / (k + 1))
+        adjusted += term
+    if large.any():
+        rest = np.eye(leverage.shape[1]) - leverage[large]
+        exists = np.abs(np.linalg.eigvals(rest)).min(axis=1) > _FULL_LEVERAGE
+        rest[~exists] = np.eye(leverage.shape[1])
+        inverse = np.linalg.inv(rest) if power == 1 else _inverse_root(rest)
+        adjusted[large] = np.where(exists[:, None], _times(inverse, scores[large]), np.nan)
+    return adjusted
+
+
+def _adjusted_changes(
+    source: Source, adjust: Adjustment, frame: tuple[FloatArray, FloatArray] | None = None
+) -> FloatArray:
+    """``inv(S) adjust(H_i, U_i)`` for each cluster, with H_i = S_i inv(S).
+
+    `frame` maps scores to the coordinates in which to adjust them, and back.
+    """
+    fit, problem = source.fit, source.problem()
+    scale = unit_scale(fit.slope)
+    there, back = frame or (np.diag(scale), np.diag(1 / scale))
+    corrected = None
+    if problem.design.nuisance_scores is not None:
+        corrected = cluster_scores(problem, fit.state, fit.free)
+
+    def changes(batch: Batch) -> FloatArray:
+        joint = Joint(batch, fit.state, fit.free)
+        scores = joint.scores() if corrected is None else corrected[batch.ids]
+        leverage = there @ joint.cluster_slopes() @ (fit.bread @ back)
+        return adjust(leverage, scores @ there.T) @ (fit.bread @ back).T
+
+    return problem.per_cluster(changes)
+
+
+def deletion_changes(source: Source, power: float = 1.0) -> FloatArray:
+    """(clusters, parameters): the estimate less its one-step value without each cluster.
+
+    That is ``inv(S - S_i) U_i``, and NaN for a cluster without which S is singular.
+    """
+    return _adjusted_changes(source, lambda hat, scores: _undo_leverage(hat, scores, power))
+
+
+def _complete(source: Source, changes: FloatArray) -> FloatArray:
+    lost = np.isnan(changes).any(axis=1)
+    if lost.any():
+        label = source.problem().design.labels[lost.argmax()]
+        raise FitError(
+            f"Cluster {show(label)} has full leverage: some coefficient rests on it alone, so this "
+            "small-sample correction does not exist. Merge rare levels or drop a term, or use "
+            "cov_type='fay_graubard' or 'df_adjusted'."
+        )
+    return changes
+
+
+def _squares(changes: FloatArray, centred: bool = False) -> FloatArray:
+    if centred:
+        changes = changes - changes.mean(axis=0)
+    return changes.T @ changes
+
+
+def _yan_fine(source: Source) -> FloatArray:
+    return source.fit.sandwich
+
+
+def _luo_pan(source: Source) -> FloatArray:
+    fit = source.fit
+    bread = block_diagonal([invert(fit.slope[at, at]) for at in fit.slices.values()])
+    return symmetric(bread @ fit.meat @ bread.T)
+
+
+def _naive(source: Source) -> FloatArray:
+    fit = source.fit
+    covariance, at = fit.sandwich.copy(), fit.slices["mean"]
+    covariance[at, at] = symmetric(fit.bread[at, at])
+    return covariance
+
+
+def residual_clusters(fit: Fit, purpose: str) -> int:
+    """n - p, which must be positive."""
+    n, p = fit.n_clusters, fit.bases["mean"].size
+    if n <= p:
+        raise FitError(
+            f"{purpose} needs more clusters than mean coefficients, and there are {n} clusters "
+            f"and {p} coefficients. Drop some terms."
+        )
+    return n - p
+
+
+def _df_adjusted(source: Source) -> FloatArray:
+    fit = source.fit
+    return fit.sandwich * (fit.n_clusters / residual_clusters(fit, "cov_type='df_adjusted'"))
+
+
+def _mancl_derouen(source: Source) -> FloatArray:
+    return _squares(_complete(source, deletion_changes(source)))
+
+
+def _kauermann_carroll(source: Source) -> FloatArray:
+    return _squares(_complete(source, deletion_changes(source, power=0.5)))
+
+
+def _fay_graubard(source: Source) -> FloatArray:
+    def adjust(leverage: FloatArray, scores: FloatArray) -> FloatArray:
+        return scores / np.sqrt(1 - np.minimum(_FAY_GRAUBARD_CAP, np.einsum("cjj->cj", leverage)))
+
+    # Alone among these, it depends on the coordinates, and is defined in the user's.
+    basis = source.fit.basis
+    return _squares(_adjusted_changes(source, adjust, (basis.inverse.T, basis.matrix.T)))
+
+
+def _jackknife(source: Source) -> FloatArray:
+    return _squares(_complete(source, deletion_changes(source)), centred=True)
+
+
+def _full_jackknife(source: Source) -> FloatArray:
+    refits = deletion_refits(source.problem(), source.fit)
+    return _squares(refits, centred=True) * (1 - 1 / len(refits))
+
+
+def _bootstrap(source: Source, n_boot: int = 1000, rng: Any = 0) -> FloatArray:
+    refits = bootstrap_refits(source.problem(), source.fit, n_boot, rng)
+    return _squares(refits, centred=True) / (len(refits) - 1)
+
+
+class CovarianceType(NamedTuple):
+    estimate: Callable[..., FloatArray]
+    description: str
+    keywords: tuple[str, ...] = ()
+
+
+ESTIMATORS = {
+    "robust": CovarianceType(_yan_fine, "Yan and Fine's sandwich"),
+    "yf": CovarianceType(_yan_fine, "Yan and Fine's sandwich"),
+    "lp": CovarianceType(_luo_pan, "Luo and Pan's sandwich"),
+    "naive": CovarianceType(_naive, "the working model (mean), and the sandwich (others)"),
+    "df_adjusted": CovarianceType(_df_adjusted, "the sandwich times n / (n - p)"),
+    "bias_reduced": CovarianceType(_mancl_derouen, "Mancl and DeRouen's corrected sandwich"),
+    "kauermann_carroll": CovarianceType(
+        _kauermann_carroll, "Kauermann and Carroll's corrected sandwich"
+    ),
+    "fay_graubard": CovarianceType(_fay_graubard, "Fay and Graubard's corrected sandwich"),
+    "jackknife": CovarianceType(_jackknife, "the one-step jackknife of clusters"),
+    "jackknife_full": CovarianceType(_full_jackknife, "the refitted jackknife of clusters"),
+    "bootstrap": CovarianceType(_bootstrap, "the bootstrap of clusters", ("n_boot", "rng")),
+}

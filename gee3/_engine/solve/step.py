@@ -1,0 +1,164 @@
+"""One Fisher scoring step of one equation, shortened until it can be trusted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gee3._engine.algebra.inverses import UNREPAIRED
+from gee3._engine.algebra.linalg import solve_balanced
+from gee3._engine.algebra.products import dot
+from gee3._engine.algebra.signals import OutOfRange
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.curves import Curve
+from gee3._engine.equations.problem import Sums
+from gee3._engine.equations.response import is_identity, is_log
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import TERMS, corr_cells, mean_rows, scale_rows
+from gee3._engine.equations.weights import weighted
+from gee3._types import Equation, FloatArray
+from gee3.links import FisherZ
+
+# A step is measured in the standard errors that at most this many independent rows would give,
+# so that a very large sample is not polished far beyond any use.
+_REFERENCE_ROWS = 1000
+# A step this small beside the coefficients themselves is rounding error.
+_ROUNDING = 4e-15
+# The fitted values may stray this far from their linearisation, as a share of its length.
+_TRUSTED_DEPARTURE = 0.75
+# No link bends enough to matter while no row's predictor moves further than this.
+_GENTLE = 0.5
+# Rows this far out in a design are too few to spoil a step that is gentle for the others.
+_OUTLYING = 100.0
+_HALVINGS = 40
+
+
+class _Linearisation(NamedTuple):
+    products: FloatArray
+    reference: float
+    indefinite: int
+
+
+class _Departure(NamedTuple):
+    error: float
+    length: float
+    overreach: int
+
+
+class Step(NamedTuple):
+    """The outcome of a step.
+
+    size : of the full step, free of units; roughly, in standard errors.
+    slope, per_unit : its quadratic form is `slope` times `per_unit`.
+    share : the part of the step that was taken.
+    blocked : a longer step would have left the valid range.
+    overreach : rows on the edge of the range that the step aimed at or past.
+    """
+
+    state: State
+    size: float
+    slope: FloatArray
+    per_unit: float
+    score: FloatArray
+    indefinite: int
+    share: float = 1.0
+    blocked: bool = False
+    overreach: int = 0
+
+    @property
+    def metric(self) -> FloatArray:
+        """The factors that turn changes of single coefficients into the measure of `size`."""
+        return np.sqrt(np.abs(self.slope.diagonal()) * self.per_unit)
+
+
+def _linearise(batch: Batch, state: State, equation: Equation) -> _Linearisation:
+    terms = TERMS[equation](batch, state)
+    products = terms.products()
+    if equation == "mean":
+        reference = dot(weighted(terms.resid, terms.weights), terms.resid)
+    else:
+        unit = scale_rows(batch, state).phi if equation == "scale" else 1.0
+        squares = weighted((unit / terms.sd) ** 2, terms.weights)
+        reference = squares.sum() * (len(terms.resid) / max(len(squares), 1))
+    return _Linearisation(products, reference, terms.inverse.repairs.indefinite)
+
+
+def _departure(
+    batch: Batch, state: State, trial: State, equation: Equation, at_edge: bool
+) -> _Departure:
+    """Compare the change in the fitted values with its linearisation; raises `OutOfRange`."""
+    step, overreach = trial[equation] - state[equation], 0
+    if equation == "mean":
+        before, after = mean_rows(batch, state.mean), mean_rows(batch, trial.mean)
+        linear = before.gain * (step @ batch.mean.jacobian(state.mean))
+        actual = before.resid - after.resid * (after.sd / before.sd)
+        if at_edge:
+            response = batch.settings.response
+            reached = batch.endog[linear / before.resid > 0.9]
+            overreach = int(((reached == response.low) | (reached == response.high)).sum())
+    elif equation == "scale":
+        old, new = scale_rows(batch, state), scale_rows(batch, trial)
+        linear = old.slope / old.phi * (step @ batch.scale.jacobian(state["scale"]))
+        actual = new.phi / old.phi - 1
+    else:
+        rho, jacobian = corr_cells(batch, state["corr"])
+        linear, actual = step @ jacobian, corr_cells(batch, trial["corr"])[0] - rho
+    error = actual - linear
+    return _Departure(dot(error, error), dot(linear, linear), overreach)
+
+
+def _needs_trial(problem: Sums, equation: Equation, furthest: float) -> bool:
+    """Whether a step could leave the range, or is long enough for curvature to matter."""
+    settings = problem.settings
+    if equation == "mean":
+        link = settings.response.link
+        safe = settings.response.always_valid and problem.linear_mean
+    elif equation == "scale":
+        link = settings.scale_link
+        safe = is_log(link)
+    else:
+        assert problem.curve
+        link = problem.curve.link
+        safe = type(problem.curve) is Curve and (is_identity(link) or type(link) is FisherZ)
+    return not safe or (not is_identity(link) and furthest > _GENTLE)
+
+
+def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool = False) -> Step:
+    """Step one equation with the others held. With `at_edge`, count the `overreach` too."""
+    products, reference, indefinite = problem.total(_linearise, state, equation)
+    slope, score, params = products[:, :-1], products[:, -1], state[equation]
+    direction = solve_balanced(slope, score)
+    length = abs(float(direction.dot(score)))
+    per_unit = min(problem.n_rows, _REFERENCE_ROWS) / max(reference, 1e-300)
+    # The engine's coordinates are orthonormal, so this is the typical change of a predictor.
+    shift = float(direction.dot(direction)) ** 0.5
+    is_tiny = shift**2 <= _ROUNDING * params.dot(params)
+    if is_tiny and length <= _ROUNDING**2 * abs(params @ slope @ params):
+        return Step(state, 0.0, slope, per_unit, score, indefinite)
+    size = (length * per_unit) ** 0.5
+    if equation == "mean" and problem.linear_mean and problem.settings.response.has_free_link:
+        size = max(size, shift)  # a runaway fit has such residuals that any step looks small
+    trial = state.moved(equation, params + direction)
+    furthest = shift * min(problem.n_rows**0.5, _OUTLYING)  # that a row's predictor moves
+    if not (at_edge or _needs_trial(problem, equation, furthest)):
+        return Step(trial, size, slope, per_unit, score, indefinite)
+
+    share, blocked, overreach = 1.0, False, 0
+    for _ in range(_HALVINGS):
+        try:
+            departure = problem.total(_departure, state, trial, equation, at_edge)
+        except OutOfRange:
+            blocked = True
+        else:
+            overreach += departure.overreach
+            trusted = departure.error <= _TRUSTED_DEPARTURE**2 * departure.length
+            if (
+                trusted
+                or state.floor == UNREPAIRED
+                or (size < 1e-6 and np.isfinite(departure.error))
+            ):
+                return Step(
+                    trial, size, slope, per_unit, score, indefinite, share, blocked, overreach
+                )
+        share /= 2
+        trial = state.moved(equation, params + share * direction)
+    return Step(state, size, slope, per_unit, score, indefinite, 0.0, blocked, overreach)

@@ -1,0 +1,257 @@
+"""How a formula's factors become columns. It holds no rows, and codes new data the same way."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.contrasts import code_contrast_matrix
+
+from gee3._data.columns import as_float, factorize, missing
+from gee3._data.table import Table, as_frame
+from gee3._engine.equations.predictor import Linear
+from gee3._errors import DataError, show, show_some
+from gee3._formula.expressions import Expression, Value, values_of
+from gee3._formula.formula import Formula, plan_blocks
+from gee3._formula.transforms import Marked
+from gee3._types import FloatArray, IntArray
+
+_MOST_LEVELS = 5_000
+
+
+class Term(NamedTuple):
+    """A term's name, the code of its factors (none for the intercept), and its columns."""
+
+    name: str
+    factors: tuple[str, ...]
+    columns: slice
+
+
+def terms_of_columns(names: list[str], intercept: int | None = None) -> list[Term]:
+    """The terms of a design that came as an array: one for each column."""
+    return [
+        Term(name, () if k == intercept else (name,), slice(k, k + 1))
+        for k, name in enumerate(names)
+    ]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A categorical factor has `levels`; a numeric one has `width` columns."""
+
+    expression: Expression
+    levels: tuple[Any, ...] | None = None
+    width: int = 1
+
+    @classmethod
+    def learn(cls, expression: Expression, value: Value) -> "Factor":
+        values = values_of(value)
+        if not (isinstance(value, Marked | pd.Categorical) or values.dtype.kind == "b"):
+            return cls(expression, width=1 if values.ndim == 1 else values.shape[1])
+        if values.ndim > 1:
+            raise DataError(f"{show(expression.code)} is categorical, so it must be one column.")
+        levels = factorize(values)[1]
+        if values.dtype.kind == "b":
+            levels = [False, True]
+        if isinstance(value, Marked) and value.levels is not None:
+            levels = [level for level in value.levels if level in levels]
+        if len(levels) > _MOST_LEVELS:
+            raise DataError(
+                f"{show(expression.code)} is categorical with {len(levels):,} levels, such as "
+                f"{show_some(levels, 3)}. If it is meant to be a number, convert it."
+            )
+        return cls(expression, tuple(levels))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.expression.variables
+
+    def codes(self, value: Value) -> IntArray:
+        """Each row's place among the levels."""
+        assert self.levels is not None
+        codes, labels = factorize(values_of(value))
+        known = {level: place for place, level in enumerate(self.levels)}
+        unknown = [label for label in labels if label not in known]
+        if unknown:
+            raise DataError(
+                f"{show(self.expression.code)} has the value {show(unknown[0])}, which is not "
+                f"among the model's levels: {show_some(self.levels, 8)}."
+            )
+        # The last place is for gaps, whose rows are set to NaN afterwards.
+        return np.array([*(known[label] for label in labels), 0], dtype=np.intp)[codes]
+
+    def numbers(self, value: Value) -> FloatArray:
+        """(width, rows)."""
+        what = show(self.expression.code)
+        columns = np.atleast_2d(as_float(values_of(value), what).T)
+        if len(columns) != self.width:
+            raise DataError(f"{what} has {len(columns)} columns, but the model has {self.width}.")
+        return columns
+
+
+# Factors whose columns are multiplied, each with its contrast matrix if it is categorical.
+Block = tuple[tuple[str, FloatArray | None], ...]
+
+
+def _code_factor(factor: Factor, contrast: Any, full: bool) -> tuple[FloatArray | None, list[str]]:
+    """A factor's contrast matrix, and the names of its columns."""
+    code = factor.expression.code
+    if factor.levels is None:
+        return None, [code] if factor.width == 1 else [f"{code}[{k}]" for k in range(factor.width)]
+    try:
+        coded = code_contrast_matrix(full, list(factor.levels), contrast, default=patsy.Treatment)
+        if len(coded.matrix) != len(factor.levels):
+            raise ValueError(f"its contrast matrix has {len(coded.matrix)} rows")
+    except (patsy.PatsyError, ValueError) as error:
+        raise DataError(
+            f"{show(code)} could not be coded: {error}. The levels in use are "
+            f"{show_some(factor.levels)}."
+        ) from None
+    return coded.matrix, [code + suffix for suffix in coded.column_suffixes]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """`kept` lists the columns that stay, if selection by column has removed some."""
+
+    formula: Formula
+    factors: dict[str, Factor]
+    offsets: tuple[Expression, ...]
+    blocks: tuple[Block, ...]
+    terms: list[Term]
+    names: list[str]
+    kept: tuple[int, ...] | None = None
+
+    @classmethod
+    def learn(
+        cls, formula: Formula, expressions: Mapping[str, Expression], values: Mapping[str, Value]
+    ) -> "Coding":
+        """The coding that patsy would choose for these values, without their unused levels."""
+        factors = {code: Factor.learn(expressions[code], values[code]) for code in formula.factors}
+        categorical = frozenset(code for code in factors if factors[code].levels is not None)
+        blocks: list[Block] = []
+        terms: list[Term] = []
+        names: list[str] = []
+        planned = list(plan_blocks(formula.terms, categorical))
+        if formula.by_degree:
+            planned.sort(key=lambda plan: (len(plan[0]), formula.terms.index(plan[0])))
+        for term, plans in planned:
+            start = len(names)
+            for plan in plans:
+                coded = {
+                    code: _code_factor(factors[code], getattr(values[code], "contrast", None), full)
+                    for code, full in plan
+                }
+                blocks.append(tuple((code, matrix) for code, (matrix, _) in coded.items()))
+                # As in patsy, the leftmost factor varies fastest.
+                parts = product(*(labels for _, labels in reversed(coded.values())))
+                names += [":".join(reversed(part)) or "Intercept" for part in parts]
+            terms.append(Term(":".join(term) or "Intercept", term, slice(start, len(names))))
+        offsets = tuple(expressions[code] for code in formula.offsets)
+        return cls(formula, factors, offsets, tuple(blocks), terms, names)
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [factor.expression for factor in self.factors.values()] + list(self.offsets)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns of the data that the coding reads."""
+        return tuple(dict.fromkeys(name for part in self.expressions for name in part.variables))
+
+    def keeping(self, names: list[str]) -> "Coding":
+        """The coding of some columns."""
+        kept = [k for k, name in enumerate(self.names) if name in names]
+        terms = [
+            term._replace(
+                columns=slice(
+                    *np.searchsorted(kept, [term.columns.start, term.columns.stop]).tolist()
+                )
+            )
+            for term in self.terms
+        ]
+        return replace(
+            self,
+            terms=[term for term in terms if term.columns.stop > term.columns.start],
+            names=[self.names[k] for k in kept],
+            kept=tuple(kept if self.kept is None else [self.kept[k] for k in kept]),
+        )
+
+    def fill(self, values: Mapping[str, Value], n_rows: int) -> FloatArray:
+        """The design, (columns, rows), from the value of each factor."""
+        data: dict[str, Any] = {
+            code: factor.numbers(values[code])
+            if factor.levels is None
+            else factor.codes(values[code])
+            for code, factor in self.factors.items()
+        }
+        recipes = [
+            list(zip(block, reversed(picks), strict=True))
+            for block in self.blocks
+            for picks in product(
+                *(
+                    range(len(data[code]) if matrix is None else matrix.shape[1])
+                    for code, matrix in reversed(block)
+                )
+            )
+        ]
+        if self.kept is not None:
+            recipes = [recipes[k] for k in self.kept]
+        design = np.empty((len(recipes), n_rows))
+        for column, recipe in zip(design, recipes, strict=True):
+            parts = [
+                data[code][k] if matrix is None else matrix[:, k][data[code]]
+                for (code, matrix), k in recipe
+            ]
+            column[:] = parts[0] if parts else 1.0
+            for part in parts[1:]:
+                with np.errstate(all="ignore"):  # what is not finite is reported by name later
+                    column *= part
+        return design
+
+    def offset(self, values: Mapping[str, Value]) -> FloatArray | None:
+        """The sum of the ``offset()`` terms."""
+        parts = [
+            as_float(values_of(values[code]), f"offset({code})") for code in self.formula.offsets
+        ]
+        return np.sum(parts, axis=0) if parts else None
+
+    def _of_complete(self, table: Table) -> Linear:
+        values = {part.code: part.evaluate(table)[1] for part in self.expressions}
+        design = self.fill(values, len(table))
+        for code in self.factors:
+            gaps = missing(values_of(values[code]))
+            if gaps is not None:
+                design[:, gaps] = np.nan
+        return Linear(design, self.offset(values))
+
+    def predictor(self, data: Any) -> Linear:
+        """The predictor of new data. A row with a missing value is NaN."""
+        table = Table(as_frame(data))
+        complete = np.ones(len(table), dtype=bool)
+        for expression in self.expressions:
+            for name in expression.variables:
+                gaps = missing(table.whole_column(name, "The model"))
+                if gaps is not None and not expression.syntax.handles_gaps:
+                    complete &= ~gaps
+        if complete.all() and len(table):
+            return self._of_complete(table)
+        design = np.full((len(self.names), len(table)), np.nan)
+        offset = np.full(len(table), np.nan) if self.offsets else None
+        if complete.any():
+            part = self._of_complete(table.take(complete.nonzero()[0]))
+            design[:, complete] = part.design
+            if offset is not None:
+                offset[complete] = part.offset
+        return Linear(design, offset)
+
+    def matrix(self, data: Any) -> FloatArray:
+        """The design of new data, (columns, rows), whatever offsets it has or lacks."""
+        return (
+            replace(self, offsets=(), formula=self.formula._replace(offsets=()))
+            .predictor(data)
+            .design
+        )

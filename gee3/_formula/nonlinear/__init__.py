@@ -1,0 +1,1 @@
+"""Nonlinear formulas, with exact derivatives."""

@@ -1,0 +1,133 @@
+"""The functions that every formula knows, and the state that some of them learn from the data."""
+
+import builtins
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+import patsy.builtins
+
+from gee3._formula.syntax import SUMMARY
+from gee3._types import FloatArray
+
+
+class Marked(NamedTuple):
+    """What ``C(...)`` returns: values that are to be coded as categories."""
+
+    values: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
+    if isinstance(data, Marked):
+        contrast = data.contrast if contrast is None else contrast
+        return Marked(data.values, contrast, data.levels if levels is None else levels)
+    return Marked(data, contrast, levels)
+
+
+class Learned(NamedTuple):
+    """A stateful transform as its class and attributes, because patsy's refuse to be pickled."""
+
+    kind: type
+    state: dict[str, Any]
+
+    @classmethod
+    def of(cls, transform: Any) -> "Learned":
+        return cls(type(transform), dict(vars(transform)))
+
+    def restore(self) -> Any:
+        transform: Any = object.__new__(self.kind)
+        vars(transform).update(self.state)
+        return transform
+
+
+class _WholeColumn:
+    """A stateful transform that learns from all chunks at once."""
+
+    learn: Callable[..., None]
+
+    def __init__(self) -> None:
+        self.chunks: list[FloatArray] = []
+
+    def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
+        values = np.asarray(x, dtype=float)
+        if not np.isfinite(values).all():  # one such value would spoil every row
+            raise ValueError("its input is infinite or not a number in some row")
+        self.chunks.append(values)
+        self.call = args, kwargs
+
+    def memorize_finish(self) -> None:
+        x, (args, kwargs) = np.concatenate(self.chunks), self.call
+        del self.chunks, self.call
+        self.learn(x, *args, **kwargs)
+
+
+class Standardize(_WholeColumn):
+    """patsy's ``standardize``, without its loop over rows."""
+
+    def learn(self, x: FloatArray, *args: Any, **kwargs: Any) -> None:
+        self.count, self.mean, self.variance = len(x), x.mean(axis=0), x.var(axis=0)
+
+    def transform(
+        self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
+    ) -> FloatArray:
+        x = np.asarray(x, dtype=float) - self.mean * center
+        return x / np.sqrt(self.variance * self.count / (self.count - ddof)) if rescale else x
+
+
+class Poly(_WholeColumn):
+    """R's ``poly``: polynomials that are orthonormal over the data, by a three-term recurrence."""
+
+    def learn(self, x: FloatArray, degree: int = 1, raw: bool = False) -> None:
+        if degree != int(degree) or degree < 1:
+            raise ValueError(f"the degree must be a whole number of at least 1, not {degree}")
+        if not raw and degree >= len(np.unique(x)):
+            raise ValueError(f"degree {degree} needs more than {len(np.unique(x))} distinct values")
+        self.origin, self.norms = x.mean(), [np.sqrt(len(x))]
+        self.centres: list[float] = []
+        x = x - self.origin
+        before, current = np.zeros(len(x)), np.full(len(x), 1 / self.norms[0])
+        for _ in range(0 if raw else int(degree)):
+            self.centres.append((x * current) @ current)
+            following = (x - self.centres[-1]) * current - self.norms[-1] * before
+            self.norms.append(np.linalg.norm(following))
+            before, current = current, following / self.norms[-1]
+
+    def transform(self, x: Any, degree: int = 1, raw: bool = False) -> FloatArray:
+        x = np.asarray(x, dtype=float)
+        if raw:
+            return x[:, None] ** np.arange(1, degree + 1)
+        columns = [np.zeros(len(x)), np.full(len(x), 1 / self.norms[0])]
+        for k, centre in enumerate(self.centres):
+            following = (x - self.origin - centre) * columns[-1] - self.norms[k] * columns[-2]
+            columns.append(following / self.norms[k + 1])
+        return np.array(columns[2:]).T
+
+
+class Summary:
+    """Keeps a number such as ``x.mean()``, which new data would otherwise replace by their own."""
+
+    def memorize_chunk(self, value: Any) -> None:
+        self.value = value if np.ndim(value) == 0 else None
+
+    def memorize_finish(self) -> None:
+        pass
+
+    def transform(self, value: Any) -> Any:
+        return value if self.value is None else self.value
+
+
+_standardize = patsy.stateful_transform(Standardize)
+
+FUNCTIONS: dict[str, Any] = {
+    **vars(builtins),
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "np": np,
+    "C": categorical,
+    SUMMARY: patsy.stateful_transform(Summary),
+    "standardize": _standardize,
+    "scale": _standardize,
+    "poly": patsy.stateful_transform(Poly),
+}

@@ -1,0 +1,1 @@
+"""Intervals, p-values and joint tests, from coefficients and their covariance."""
