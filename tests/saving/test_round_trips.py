@@ -171,8 +171,6 @@ def test_a_release_may_choose_other_coordinates(monkeypatch):
     monkeypatch.setattr(
         gee3._engine.equations.problem, "triangular_factor", lambda x: -3 * factor(x)
     )
-        gee3._engine.equations.problem, "triangular_factor", lambda x: -3 * factor(x)
-    )
     found = study.with_rows(pickle.loads(saved))
     del answers["update"]  # its iterations stop elsewhere
     study.assert_answers(found, answers)
