@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gee3._engine.algebra.linalg import block_diagonal
-from gee3._engine.algebra.products import gram
 from gee3._errors import DataError, show, show_some
 from gee3._types import FloatArray
 
@@ -61,7 +60,7 @@ def triangular_factor(design: FloatArray) -> FloatArray:
 
     The factor of several parts is the factor of their transposed factors, side by side.
     """
-    squares = gram(design)
+    squares = design @ design.T
     factor, failed = lapack.dpotrf(squares)
     if not failed and (factor.diagonal() ** 2 > _CLEARLY_INDEPENDENT**2 * squares.diagonal()).all():
         return factor

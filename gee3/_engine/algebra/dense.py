@@ -7,7 +7,6 @@ from scipy.linalg import lapack
 
 from gee3._engine.algebra.inverses import SINGULAR, Inverse, Repairs
 from gee3._engine.algebra.layout import pair_positions
-from gee3._engine.algebra.products import gram
 from gee3._engine.algebra.segments import Run
 from gee3._engine.algebra.signals import Indefinite, Singular
 from gee3._types import FloatArray, IntArray
@@ -155,7 +154,8 @@ class DenseInverse(Inverse):
         return solved
 
     def gram(self, values: FloatArray) -> FloatArray:
-        grams = [gram(roots.whiten(run.stack(values))) for run, roots in self.parts]
+        whitened = (roots.whiten(run.stack(values)) for run, roots in self.parts)
+        grams = [part @ part.T for part in whitened]
         return sum(grams[1:], grams[0])
 
     def diagonal(self) -> FloatArray:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee3._engine.algebra.products import cross, gram
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.signals import Indefinite
 from gee3._types import BoolArray, FloatArray, IntArray
@@ -37,8 +36,7 @@ class Inverse:
 
     def gram(self, values: FloatArray) -> FloatArray:
         """``values @ inv(R) @ values.T``."""
-        solved = self.solve(values)
-        return gram(values) if solved is values else cross(solved, values)
+        return self.solve(values) @ values.T
 
     def diagonal(self) -> FloatArray:
         """The diagonal of inv(R); length 1 if it is constant."""
@@ -154,9 +152,9 @@ class NestedInverse(Inverse):
     def gram(self, values: FloatArray) -> FloatArray:
         if self.within.min() != self.within.max():
             return super().gram(values)
-        product = gram(values)
+        product = values @ values.T
         for step, pivot, total in zip(self.steps, self.pivots, self._totals(values), strict=True):
-            product -= cross(total * (step / pivot), total)
+            product -= (total * (step / pivot)) @ total.T
         return product / self.within[0]
 
     def diagonal(self) -> FloatArray:

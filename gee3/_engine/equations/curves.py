@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.products import mix_rows
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.equations.response import inverse_link
 from gee3._types import FloatArray, Index, IntArray
@@ -52,7 +51,7 @@ class Cells:
         return Cells(design, lag, known, moment)
 
     def rebased(self, basis: Basis) -> "Cells":
-        return replace(self, design=mix_rows(basis.matrix.T, self.design))
+        return replace(self, design=basis.matrix.T @ self.design)
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,16 @@ from statsmodels.genmod.families import links
 from gee3 import varfuncs
 from gee3._engine.algebra.inverses import WorkingCorrelation
 from gee3._engine.algebra.layout import Layout
-from gee3._engine.equations.correlation import MAX_PAIRS, Correlation
+from gee3._engine.algebra.threads import threads_hinder
+from gee3._engine.equations.correlation import MAX_PAIRS, Correlation, PairTable
 from gee3._engine.equations.predictor import Predictor
 from gee3._engine.equations.response import Response, VarianceFunction
 from gee3._engine.equations.weights import Weights
 from gee3._types import FloatArray, IntArray
 
 Estimator = Literal["equations", "moments", "statsmodels"]
+# Factoring a correlation matrix of this size is worth several threads.
+_LARGE_MATRIX = 300
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,17 @@ class Design:
     nuisance_scores: FloatArray | None = None
     max_pairs: float = MAX_PAIRS
     mean_start: FloatArray | None = None
+
+    @property
+    def single_threaded(self) -> bool:
+        """Whether this design's algebra is faster on one thread."""
+        clusters, correlation = self.layout.clusters, self.correlation
+        length, width = clusters.total, max(map(len, self.names.values())) + 1
+        if correlation and isinstance(correlation.pairing, PairTable):
+            length = max(length, correlation.cells.n)
+            if not correlation.chain and clusters.largest >= _LARGE_MATRIX:
+                width = clusters.largest
+        return threads_hinder(length, width)
 
     def take(self, clusters: IntArray) -> Self:
         """The design of some clusters, with repeats. No row is copied."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gee3._engine.algebra.products import cross
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import TERMS, corr_cells, mean_rows, scale_rows, standard_resid
@@ -81,11 +80,9 @@ class Joint:
         """(size, size): the batch's share of S."""
         slope = np.zeros((self.size, self.size))
         for equation, at in self.slices.items():
-            slope[at, at] = cross(self._weighted_levers(equation), self.terms[equation].stack)[
-                :, :-1
-            ]
+            slope[at, at] = self._weighted_levers(equation) @ self.terms[equation].jacobian.T
         for rows, columns, left, right in self._cross_blocks():
-            slope[rows, columns] = cross(left, right)
+            slope[rows, columns] = left @ right.T
         return slope
 
     def cluster_slopes(self) -> FloatArray:

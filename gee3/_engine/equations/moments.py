@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee3._engine.algebra.products import dot
 from gee3._engine.equations import foreign
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.problem import Problem, Sums, moment_sums
@@ -34,7 +33,7 @@ def moment_share(batch: Batch, params: FloatArray, size: int = 0) -> Moments:
         products = moment_sums(batch, pairs.product_sums(resid), size)
         counts = moment_sums(batch, pairs.weight_sums, size)
     return Moments(
-        dot(weighted(resid, weights), resid),
+        float(weighted(resid, weights) @ resid),
         len(resid) if weights is None else float(weights.sum()),
         products,
         counts,

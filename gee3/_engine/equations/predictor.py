@@ -6,7 +6,6 @@ from typing import Protocol
 import numpy as np
 
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.products import mix_rows
 from gee3._types import FloatArray, Index
 
 
@@ -48,7 +47,7 @@ class Linear:
         offset = take_rows(self.offset, rows)
         if basis.shift.any():
             offset = Linear(design, offset).value(basis.shift)
-        return Linear(mix_rows(basis.matrix.T, design, out), offset)
+        return Linear(np.matmul(basis.matrix.T, design, out=out), offset)
 
 
 @dataclass(frozen=True)

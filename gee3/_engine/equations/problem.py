@@ -12,6 +12,7 @@ from gee3._engine.algebra.basis import (
     orthonormal_basis,
     triangular_factor,
 )
+from gee3._engine.algebra.threads import one_thread
 from gee3._engine.equations.batch import Batch, make_batches
 from gee3._engine.equations.correlation import Nesting
 from gee3._engine.equations.curves import Curve
@@ -150,7 +151,10 @@ class Problem(Sums):
     ) -> None:
         self.design = design
         self.settings = design.settings
-        self.bases = bases or make_bases(design, design_factors(design))
+        self.single_threaded = design.single_threaded
+        with one_thread(self.single_threaded):
+            self.bases = bases or make_bases(design, design_factors(design))
+            self.batches = make_batches(design, self.bases, own_cells)
         self.curve = design.correlation.curve if design.correlation else None
         self.corr_names = design.correlation.names if design.correlation else []
         self.corr_adds_up = isinstance(getattr(design.correlation, "pairing", None), Nesting)
@@ -158,13 +162,13 @@ class Problem(Sums):
         self.n_clusters = design.layout.clusters.n
         self.linear_mean = isinstance(design.mean, Linear | Intercept)
         self.mean_start = design.mean_start
-        self.batches = make_batches(design, self.bases, own_cells)
 
     @np.errstate(all="ignore")  # the algebra checks its own ranges
     def total(self, share: Callable[..., Share], *args: Any) -> Share:
-        if len(self.batches) == 1:
-            return share(self.batches[0], *args)
-        return add_shares(share(batch, *args) for batch in self.batches)
+        with one_thread(self.single_threaded):
+            if len(self.batches) == 1:
+                return share(self.batches[0], *args)
+            return add_shares(share(batch, *args) for batch in self.batches)
 
     def per_cluster(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
         """Gather ``share(batch, *args)``, which is (clusters, ...), in the design's order."""
@@ -178,7 +182,7 @@ class Problem(Sums):
         self, share: Callable[..., FloatArray], args: Any, size: int, places: Callable[[Batch], Any]
     ) -> FloatArray:
         gathered = np.empty(0)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_thread(self.single_threaded):
             for batch in self.batches:
                 values = share(batch, *args)
                 if batch is self.batches[0]:

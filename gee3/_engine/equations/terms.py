@@ -6,7 +6,6 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from gee3._engine.algebra.inverses import IDENTITY, Inverse
-from gee3._engine.algebra.products import cross
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.equations.batch import Batch
@@ -72,7 +71,7 @@ class Terms(NamedTuple):
         """(k, k + 1): the slope, and the score as the last column."""
         if self.weights is None:
             return self.inverse.gram(self.stack)[:-1]
-        return cross(self.levers(), self.stack)
+        return self.levers() @ self.stack.T
 
 
 def _remembered(

@@ -10,7 +10,6 @@ from statsmodels.genmod import families
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.inverses import Repairs
 from gee3._engine.algebra.linalg import invert, symmetric
-from gee3._engine.algebra.products import gram
 from gee3._engine.algebra.signals import Indefinite, OutOfRange, Singular
 from gee3._engine.equations import foreign
 from gee3._engine.equations.batch import Batch
@@ -102,7 +101,7 @@ def _totals(batch: Batch, state: State, free: tuple[Equation, ...]) -> Totals:
     scores = joint.scores()
     inverse = joint.terms["mean"].inverse if "mean" in free else correlation_inverse(batch, state)
     scale = float(scale_rows(batch, state).phi.mean()) * len(batch.endog)
-    return Totals(joint.slope(), gram(scores.T), scores.sum(axis=0), scale, *inverse.repairs)
+    return Totals(joint.slope(), scores.T @ scores, scores.sum(axis=0), scale, *inverse.repairs)
 
 
 def totals(problem: Sums, state: State, free: tuple[Equation, ...]) -> Totals:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from gee3._engine.algebra.linalg import solve
-from gee3._engine.algebra.products import cross, dot, gram
 from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.curves import PowerCurve
@@ -35,14 +34,12 @@ _ROUNDING = 1e-14
 
 def _endog_sums(batch: Batch) -> tuple[float, float]:
     weights = weighted(np.ones(len(batch.endog)), batch.weights.mean)
-    return dot(weights, batch.endog), float(weights.sum())
+    return float(weights @ batch.endog), float(weights.sum())
 
 
 def _regression(design: FloatArray, target: FloatArray, weights: FloatArray | None) -> FloatArray:
     levers = weighted(design, weights)
-    return np.column_stack(
-        [gram(design) if weights is None else cross(levers, design), cross(levers, target[None])]
-    )
+    return np.column_stack([levers @ design.T, levers @ target])
 
 
 def _solve_regression(products: FloatArray) -> FloatArray:
@@ -160,7 +157,7 @@ def _constant_scale(batch: Batch, size: int, eta: float, centre_offset: bool) ->
 
 def _response_squares(batch: Batch, params: FloatArray) -> float:
     values = batch.endog / mean_rows(batch, params).sd
-    return dot(weighted(values, batch.weights.scale), values)
+    return float(weighted(values, batch.weights.scale) @ values)
 
 
 def first_scale(problem: Sums, state: State) -> State:
@@ -186,7 +183,7 @@ def _neighbour_sums(batch: Batch, state: State) -> FloatArray:
     pairs, resid = batch.pairs, standard_resid(batch, state)
     assert isinstance(pairs, ListedPairs) and pairs.cells.lag is not None
     gaps = pairs.on_neighbours(pairs.cells.lag)
-    products = dot(resid[:-1] * resid[1:], np.sign(gaps[:-1]))
+    products = (resid[:-1] * resid[1:]) @ np.sign(gaps[:-1])
     return np.array([products, gaps.sum(), np.count_nonzero(gaps)])
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from gee3._engine.algebra.inverses import UNREPAIRED
 from gee3._engine.algebra.linalg import solve_balanced
-from gee3._engine.algebra.products import dot
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.curves import Curve
@@ -74,7 +73,7 @@ def _linearise(batch: Batch, state: State, equation: Equation) -> _Linearisation
     terms = TERMS[equation](batch, state)
     products = terms.products()
     if equation == "mean":
-        reference = dot(weighted(terms.resid, terms.weights), terms.resid)
+        reference = float(weighted(terms.resid, terms.weights) @ terms.resid)
     else:
         unit = scale_rows(batch, state).phi if equation == "scale" else 1.0
         squares = weighted((unit / terms.sd) ** 2, terms.weights)
@@ -103,7 +102,7 @@ def _departure(
         rho, jacobian = corr_cells(batch, state["corr"])
         linear, actual = step @ jacobian, corr_cells(batch, trial["corr"])[0] - rho
     error = actual - linear
-    return _Departure(dot(error, error), dot(linear, linear), overreach)
+    return _Departure(float(error @ error), float(linear @ linear), overreach)
 
 
 def _needs_trial(problem: Sums, equation: Equation, furthest: float) -> bool:
