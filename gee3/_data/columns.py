@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
+from gee3._data.dates import are_periods, read_dates, read_periods
+from gee3._data.dtypes import readable
 from gee3._data.other_frames import is_other_data, to_pandas
 from gee3._errors import DataError, show, show_some
 from gee3._types import BoolArray, FloatArray
@@ -25,7 +27,7 @@ _KINDS = {
     "M": "datetime",
     "m": "timedelta",
 }
-_FLOAT_KINDS = {"floating", "mixed-integer-float", "decimal", "empty"}
+_FLOAT_KINDS = {"floating", "mixed-integer-float", "empty"}
 
 
 def _is_numpy(dtype: Any) -> bool:
@@ -38,7 +40,7 @@ def _widened(values: NDArray[Any]) -> NDArray[Any]:
         return values.astype(float, copy=False)
     if values.dtype.kind in "iu" and (values.dtype != np.uint64 or values.max(initial=0) < 2**63):
         return values.astype(np.int64, copy=False)
-    return values
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
 def _text(series: pd.Series) -> pd.Categorical:
@@ -46,7 +48,12 @@ def _text(series: pd.Series) -> pd.Categorical:
     try:
         codes, levels = pd.factorize(values, sort=True)
     except TypeError:  # labels of several types
-        codes, levels = pd.factorize(values)
+        try:
+            codes, levels = pd.factorize(values)
+        except TypeError as error:
+            raise DataError(
+                f"Column {show(series.name)} must hold one value in each row: {error}."
+            ) from None
     labels = pd.Index(np.asarray(levels, dtype=object), dtype=object)
     return _without_blanks(pd.Categorical.from_codes(codes, labels, validate=False))
 
@@ -60,16 +67,20 @@ def _without_blanks(values: pd.Categorical) -> pd.Categorical:
     return values.remove_categories([level for level in levels if not str(level).strip()])
 
 
-def _dates(series: pd.Series) -> NDArray[Any]:
-    if not isinstance(series.dtype, pd.DatetimeTZDtype):
-        series = series.astype(object)
-        zones = {getattr(value, "tzinfo", None) for value in series.dropna().unique()}
-        series = pd.to_datetime(series, utc=len(zones) > 1)
-    local = series.dt.tz_localize(None)
-    # Calendar dates stay whole days apart when the clocks change; other times are instants.
-    if series.dt.tz is None or local.equals(local.dt.normalize()):
-        return local.to_numpy()
-    return series.dt.tz_convert(None).to_numpy()
+def _decimals(series: pd.Series) -> Column:
+    """Floats, but for whole numbers that floats would round: those are ids, and stay exact."""
+    floats = series.to_numpy(dtype=float, na_value=np.nan)
+    known = ~np.isnan(floats)
+    if np.isinf(floats).any() or np.abs(floats[known]).max(initial=0) < 2**53:
+        return floats
+    given = series.to_numpy()[known].tolist()
+    whole = list(map(int, given))
+    fits = max(map(abs, whole)) < 2**63
+    if whole != given or (not fits and len(set(whole)) == len(np.unique(floats[known]))):
+        return floats
+    exact = np.full(len(series), None, dtype=object)
+    exact[known] = whole
+    return _whole_numbers(pd.Series(exact, dtype=object))
 
 
 def _whole_numbers(series: pd.Series) -> Column:
@@ -90,17 +101,20 @@ def _whole_numbers(series: pd.Series) -> Column:
 
 
 def _from_pandas(series: pd.Series) -> Column:
-    if isinstance(series.dtype, pd.SparseDtype):
-        return plain(series.sparse.to_dense())
+    series = readable(series)
+    if _is_numpy(series.dtype):
+        return _widened(series.to_numpy())
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _without_blanks(series.array)
-    if series.dtype.kind == "O" and isinstance(series.dtype, pd.ArrowDtype):
-        series = series.astype(object)
     kind = _KINDS.get(series.dtype.kind) or infer_dtype(series, skipna=True)
     if kind in ("mixed", "mixed-integer") and series.hasnans:  # NaT among numbers, say
         kind = infer_dtype(series.dropna())
     if kind in ("datetime", "datetime64", "date"):
-        return _dates(series)
+        return read_dates(series)
+    if kind == "period":
+        return read_periods(series)
+    if kind == "decimal":
+        return _decimals(series)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(series.astype(object)).to_numpy()
     if kind == "complex":
@@ -172,7 +186,7 @@ def is_clean_number(level: Any) -> bool:
 def is_mostly_numbers(values: pd.Categorical) -> bool:
     """Whether text would be numbers, but for some entries or some formatting."""
     levels = values.categories
-    if levels.dtype.kind not in "OU":
+    if levels.dtype.kind not in "OU" or are_periods(values):
         return False
     numeric = np.array([looks_numeric(level) for level in levels.tolist()] + [False])
     return bool(numeric.any() and numeric[values.codes].mean() > 0.5)
@@ -185,8 +199,16 @@ def text_examples(values: pd.Categorical) -> str:
 
 
 def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:
-    """Numbers, with NaN for gaps. With `dates`, dates and durations count in days."""
+    """Numbers, with NaN for gaps. With `dates`, dates count in days, and periods in periods."""
     if isinstance(values, pd.Categorical):
+        if are_periods(values):
+            if not dates:
+                raise DataError(
+                    f"{what} holds periods. Convert it to a number, for example with "
+                    "astype('int64')."
+                )
+            steps = values.categories.asi8 / values.categories.freq.n
+            return np.append(steps, np.nan)[values.codes]
         if values.categories.dtype.kind not in "biufmM":
             raise DataError(
                 f"{what} must be numeric, but holds text such as {text_examples(values)}. "

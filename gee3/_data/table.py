@@ -10,6 +10,9 @@ import patsy
 from scipy import sparse
 
 from gee3._data.columns import Column, as_float, plain, take
+from gee3._data.dates import are_periods
+from gee3._data.dtypes import readable, workable
+from gee3._data.misread import misread_hint
 from gee3._data.other_frames import is_other_data, package_of, to_pandas
 from gee3._errors import DataError, did_you_mean, show
 from gee3._types import IntArray
@@ -36,6 +39,10 @@ def snapshot(value: Any) -> Any:
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A pandas frame that later edits of the original do not reach."""
+    return workable(_frame_of(data, what))
+
+
+def _frame_of(data: Any, what: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return snapshot(data)
     if package_of(data) == "polars" and hasattr(data, "collect"):
@@ -102,20 +109,27 @@ class Table:
         return comparable and bool(index.isin(self.index).all())
 
     def unknown(self, name: str, where: str) -> DataError:
-        hint = did_you_mean(name, self.frame.columns)
+        hint = misread_hint(name, self.frame) or did_you_mean(name, self.frame.columns)
         if name in self.index.names:
             hint = " It is in the index: call reset_index()."
         return DataError(f"{where} names {show(name)}, which is not a column of the data.{hint}")
 
+    def _stored(self, name: str, where: str) -> pd.Series:
+        if name not in self.frame.columns:
+            raise self.unknown(name, where)
+        series = self.frame[name]
+        if series.ndim > 1:
+            raise DataError(f"The data has several columns named {show(name)}. Rename them.")
+        return series
+
+    def given(self, name: str, where: str = "A formula") -> pd.Series:
+        """A column of the frame with all its rows, and its zone, periods, gaps and order."""
+        return readable(self._stored(name, where))
+
     def whole_column(self, name: str, where: str = "A formula") -> Column:
         """A column with all the frame's rows."""
         if name not in self.whole:
-            if name not in self.frame.columns:
-                raise self.unknown(name, where)
-            series = self.frame[name]
-            if series.ndim > 1:
-                raise DataError(f"The data has several columns named {show(name)}. Rename them.")
-            self.whole[name] = plain(series)
+            self.whole[name] = plain(self._stored(name, where))
         return self.whole[name]
 
     def column(self, name: str, where: str = "A formula") -> Column:
@@ -128,12 +142,12 @@ class Table:
         values = self.whole_column(name)
         if not isinstance(values, pd.Categorical) or values.categories.dtype.kind != "O":
             return False
-        return not isinstance(self.frame[name].dtype, pd.CategoricalDtype)
+        return not (are_periods(values) or isinstance(self.frame[name].dtype, pd.CategoricalDtype))
 
     def series(self, name: str, floats: bool = False) -> pd.Series | pd.DataFrame:
         """A column as a formula's code sees it. With `floats`, whole numbers cannot overflow."""
         values = self.column(name)
-        if self.is_text(name):
+        if self.is_text(name) or are_periods(values):
             return pd.Series(np.asarray(values), self.index, dtype=object, name=name)
         if values.ndim == 2:
             return pd.DataFrame(values, self.index)

@@ -17,6 +17,7 @@ from gee3._data.columns import (
     require_finite,
     take,
 )
+from gee3._data.dates import are_periods
 from gee3._data.lookalikes import twin_ids, written_gap
 from gee3._data.table import Table
 from gee3._design.rows import Rows, gather
@@ -86,7 +87,8 @@ class Clusters:
 
 
 def is_text_time(time: Column | None) -> bool:
-    return isinstance(time, pd.Categorical) and time.categories.dtype.kind not in "iufmM"
+    is_coded = isinstance(time, pd.Categorical) and not are_periods(time)
+    return is_coded and time.categories.dtype.kind not in "iufmM"
 
 
 def _stable_order(keys: NDArray[Any]) -> IntArray:
@@ -134,6 +136,8 @@ def find_clusters(rows: Rows, by_time: bool = True) -> Clusters:
     else:
         time = np.array(as_float(given, rows.labels["time"], dates=True))
         require_finite(time, rows.labels["time"], rows.index)
+        if are_periods(given) and not by_time:
+            time -= time.min()  # statsmodels' structures count visits from 0
     return Clusters(_in_time_order(layout, time) if by_time else layout, labels, time, given)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._data.columns import Column, as_float, missing, plain, require_finite, take
-from gee3._data.other_frames import is_other_data
+from gee3._data.columns import Column, as_float, missing, require_finite, take
+from gee3._data.per_row import per_row
 from gee3._data.subset import subset_positions
 from gee3._data.table import Table
 from gee3._errors import DataError, Note, show, show_some
@@ -85,51 +85,6 @@ class Rows:
             )
 
 
-def _one_column(name: str, value: Any) -> Any:
-    """A table of one column as that column, unless the argument is a design."""
-    shape = np.shape(value)
-    if len(shape) == 1 or (len(shape) == 2 and name.startswith(("exog", "dep_data"))):
-        return value
-    if shape[1:] == (1,):
-        return value.iloc[:, 0] if isinstance(value, pd.DataFrame) else np.asarray(value)[:, 0]
-    if len(shape) == 2 and name == "endog":
-        return value
-    raise DataError(f"{name} must have one value for each row, but has shape {shape}.")
-
-
-def _argument(
-    name: str, value: Any, table: Table, subset: IntArray | None, notes: list[Note]
-) -> Column:
-    """An argument with one value for each row of the input."""
-    n_rows = len(table)
-    if isinstance(value, str):
-        return table.whole_column(value, name)
-    if is_other_data(value):
-        value = plain(value)
-    if np.ndim(value) == 0:
-        if name == "groups" or not isinstance(value, int | float | np.number):
-            raise DataError(f"{name} must be a column's name or an array, not {show(value)}.")
-        return np.full(n_rows, float(value))
-    values = plain(_one_column(name, value))
-    if subset is not None and len(values) == len(subset) != n_rows:
-        places = np.zeros(n_rows, dtype=np.intp)
-        places[subset] = np.arange(len(subset))
-        return values[places]
-    if len(values) != n_rows:
-        are_names = isinstance(value, list | tuple) and all(str(item) in table for item in value)
-        hint = " It takes one column: combine these first." if are_names else ""
-        raise DataError(f"{name} has {len(values)} values, but the data has {n_rows} rows.{hint}")
-    index = value.index if isinstance(value, pd.Series | pd.DataFrame) else table.index
-    if table.is_shuffled(index):
-        notes.append(
-            Note(
-                f"{name} has the data's index in another order, and was matched by position, as "
-                "statsmodels does. To match by label, make it a column of the data."
-            )
-        )
-    return values
-
-
 def _refuse_gaps(gaps: Mapping[str, BoolArray], index: pd.Index) -> None:
     for label, rows in gaps.items():
         if rows.any():
@@ -172,7 +127,7 @@ def gather(
     wanted = {expression.code: expression for expression in expressions}
     chosen = subset_positions(subset, table.index)
     given = {name: value for name, value in arguments.items() if value is not None}
-    whole = {name: _argument(name, value, table, chosen, notes) for name, value in given.items()}
+    whole = {name: per_row(name, value, table, chosen, notes) for name, value in given.items()}
     labels = {
         name: f"{name} (column {show(value)})" if isinstance(value, str) else name
         for name, value in given.items()

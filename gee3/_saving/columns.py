@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from gee3._data.dtypes import native
 from gee3._data.other_frames import is_other_data, to_pandas
 from gee3._saving.scalars import zone_name, zone_of
 from gee3._saving.tree import IfPlain, Record, attributes
@@ -14,7 +15,16 @@ _Array = pd.api.extensions.ExtensionArray
 
 
 def _values(column: pd.Series | pd.Index) -> Any:
-    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    series = native(pd.Series(column, copy=False, dtype=column.dtype))
+    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+
+
+def _is_foreign(value: Any) -> bool:
+    return isinstance(value, _Array) and isinstance(value.dtype, pd.ArrowDtype | pd.SparseDtype)
+
+
+def _converted_fields(data: Any) -> dict[str, Any]:
+    return {"value": to_pandas(data) if is_other_data(data) else _values(pd.Series(data))}
 
 
 def _is_array(value: Any, kinds: str) -> bool:
@@ -33,13 +43,12 @@ def _nullable(values: Any, gaps: Any) -> Any:
 
 
 def _times_fields(values: Any) -> dict[str, Any]:
-    times = pd.Index(values.astype(object) if isinstance(values.dtype, pd.ArrowDtype) else values)
-    times = pd.to_timedelta(times) if values.dtype.kind == "m" else pd.to_datetime(times)
+    times = pd.Index(values)
     zone = zone_name(getattr(times, "tz", None))
     return {"values": (times if zone is None else times.tz_convert(None)).to_numpy(), "zone": zone}
 
 
-def _times(values: Any, zone: str | int | None) -> Any:
+def _times(values: Any, zone: Any) -> Any:
     times = pd.Index(values)
     return (times if zone is None else times.tz_localize("UTC").tz_convert(zone_of(zone))).array
 
@@ -51,11 +60,20 @@ def _objects_fields(values: Any) -> dict[str, Any]:
     except (TypeError, NotImplementedError):  # lists, say, have no hash
         codes, distinct = np.arange(values.size), values.ravel()
     narrow = codes.astype(np.min_scalar_type(-len(distinct) - 1)).reshape(values.shape)
-    return {"distinct": distinct.tolist(), "codes": narrow, "typed": isinstance(values, _Array)}
+    # Text whose gaps are pandas.NA compares differently, so that is listed to mark it.
+    mark = (
+        [pd.NA]
+        if isinstance(values.dtype, pd.StringDtype) and values.dtype.na_value is pd.NA
+        else []
+    )
+    listed = distinct.tolist() + mark
+    return {"distinct": listed, "codes": narrow, "typed": isinstance(values, _Array)}
 
 
 def _objects(distinct: list[Any], codes: Any, typed: bool) -> Any:
     values = np.fromiter([*distinct, None], object, len(distinct) + 1)[codes]
+    if typed and distinct and distinct[-1] is pd.NA and set(map(type, distinct[:-1])) <= {str}:
+        return pd.array(values, dtype="string")
     return _values(pd.Series(values).infer_objects()) if typed else values
 
 
@@ -115,7 +133,10 @@ RECORDS = [
         lambda values, index, name: pd.Series(values, index, values.dtype, name),
     ),
     Record(
-        "converted", is_other_data, lambda data: {"value": to_pandas(data)}, lambda value: value
+        "converted",
+        lambda value: is_other_data(value) or _is_foreign(value),
+        _converted_fields,
+        lambda value: value,
     ),
     Record("index", lambda value: isinstance(value, pd.Index), _index_fields, _index),
     Record(

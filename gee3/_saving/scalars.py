@@ -14,15 +14,19 @@ from gee3._errors import DataError
 from gee3._saving.tree import Record, attributes
 
 
-def zone_name(zone: Any) -> str | int | None:
-    """A time zone's name, or its offset in seconds if it has no name."""
+def zone_name(zone: Any) -> Any:
+    """A time zone's name; else its offset in seconds, if that is fixed; else the zone itself."""
     if zone is None:
         return None
+    file = str(getattr(zone, "_filename", ""))  # dateutil keeps no other name
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    return name or int((zone.utcoffset(None) or datetime.timedelta()).total_seconds())
+    if name or "zoneinfo/" in file:
+        return name or file.rpartition("zoneinfo/")[2]
+    offset = zone.utcoffset(None)
+    return zone if offset is None else int(offset.total_seconds())
 
 
-def zone_of(name: str | int | None) -> Any:
+def zone_of(name: Any) -> Any:
     return datetime.timezone(datetime.timedelta(seconds=name)) if isinstance(name, int) else name
 
 

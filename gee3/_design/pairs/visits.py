@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._data.columns import is_mostly_numbers, text_examples
+from gee3._data.dates import are_periods
 from gee3._design.clusters import Clusters
 from gee3._errors import DataError, Note, show, show_some
 from gee3._types import IntArray
@@ -66,7 +67,7 @@ def visit_numbers(grid: Grid, clusters: Clusters) -> IntArray:
     """Each stored row's place in the grid; zeros if the grid has no times."""
     if not grid.times:
         return np.broadcast_to(np.intp(0), clusters.times.shape)
-    if clusters.time_is_text:  # its codes differ between data sets
+    if clusters.time_is_text or are_periods(clusters.given_time):  # labels outlast their codes
         places = pd.Index(grid.labels).get_indexer(np.asarray(clusters.given_time))
     else:
         places = pd.Index(grid.times).get_indexer(clusters.times)
