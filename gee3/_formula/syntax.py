@@ -1,6 +1,7 @@
 """What a piece of Python in a formula reads and calls, as far as its text tells."""
 
 import ast
+import re
 from functools import lru_cache
 from types import CodeType
 from typing import NamedTuple
@@ -23,6 +24,7 @@ PAIR_HELPERS = (
 _HANDLES_GAPS = {"isna", "isnull", "notna", "notnull", "fillna", "isnan", "isfinite", "nan_to_num"}
 _ELEMENTWISE = {"C", "I", "abs", "where", "Treatment", "Sum", "Diff", "Helmert", "Poly"}
 _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile"}
+_R_KEYWORD = re.compile(r"\bBoundary\.knots(?=\s*=[^=])")
 _LOOPS = (ast.Lambda, ast.comprehension, ast.IfExp, ast.BoolOp)
 # The name under which `transforms.Summary` is called; no formula can spell it.
 SUMMARY = "summary of a column"
@@ -37,6 +39,7 @@ class Helper(NamedTuple):
 
 def _parsed(code: str) -> ast.Expression:
     """Python would respell some letters of a name, such as the micro sign, and miss its column."""
+    code = _R_KEYWORD.sub("boundary_knots", code)
     tree = ast.parse(code, mode="eval")
     for node in () if code.isascii() else ast.walk(tree):
         if isinstance(node, ast.Name):

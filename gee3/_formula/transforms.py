@@ -8,6 +8,7 @@ import numpy as np
 import patsy
 import patsy.builtins
 
+from gee3._formula.natural_spline import basis, place_knots
 from gee3._formula.syntax import SUMMARY
 from gee3._types import FloatArray
 
@@ -106,6 +107,32 @@ class Poly(_WholeColumn):
         return np.array(columns[2:]).T
 
 
+class NS(_WholeColumn):
+    """R's ``ns``: a natural cubic spline, which is linear beyond its boundary knots."""
+
+    def learn(
+        self,
+        x: FloatArray,
+        df: Any = None,
+        knots: Any = None,
+        intercept: bool = False,
+        boundary_knots: Any = None,
+    ) -> None:
+        if x.ndim != 1:
+            raise ValueError("ns() takes one column")
+        self.knots = place_knots(x, df, knots, intercept, boundary_knots)
+
+    def transform(
+        self,
+        x: Any,
+        df: Any = None,
+        knots: Any = None,
+        intercept: bool = False,
+        boundary_knots: Any = None,
+    ) -> FloatArray:
+        return basis(np.asarray(x, dtype=float), self.knots, intercept)
+
+
 class Summary:
     """Keeps a number such as ``x.mean()``, which new data would otherwise replace by their own."""
 
@@ -129,5 +156,6 @@ FUNCTIONS: dict[str, Any] = {
     SUMMARY: patsy.stateful_transform(Summary),
     "standardize": _standardize,
     "scale": _standardize,
+    "ns": patsy.stateful_transform(NS),
     "poly": patsy.stateful_transform(Poly),
 }

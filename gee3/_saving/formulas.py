@@ -11,7 +11,7 @@ from gee3._design.pairs.plan import CorrelationPlan
 from gee3._formula.coding import Coding, Factor, Term
 from gee3._formula.expressions import Expression
 from gee3._formula.formula import Formula
-from gee3._formula.transforms import Learned, Poly, Standardize, Summary
+from gee3._formula.transforms import NS, Learned, Poly, Standardize, Summary
 from gee3._saving.tree import Record, attributes
 from gee3.cov_struct._base import Grid
 
@@ -22,6 +22,7 @@ _TRANSFORMS: dict[str, tuple[type, dict[str, str]]] = {
     "cr": (CR, _SPLINE),
     "cc": (CC, _SPLINE),
     "te": (TE, {"constraints": "_constraints"}),
+    "ns": (NS, {"knots": "knots"}),
     "center": (Center, {"sum": "_sum", "count": "_count"}),
     "standardize": (Standardize, {"count": "count", "mean": "mean", "variance": "variance"}),
     "summary": (Summary, {"value": "value"}),

@@ -12,10 +12,10 @@ from scipy.linalg import pascal
 from gee3._data.table import Table
 from gee3._errors import DataError, show
 from gee3._formula.expressions import Expression
-from gee3._formula.transforms import Learned, Poly, Standardize
+from gee3._formula.transforms import NS, Learned, Poly, Standardize
 from gee3._types import FloatArray
 
-_SPLINES = (splines.BS, mgcv_cubic_splines.CR, mgcv_cubic_splines.CC)
+_SPLINES = (NS, splines.BS, mgcv_cubic_splines.CR, mgcv_cubic_splines.CC)
 
 
 def read_call(kind: Any, args: Any, kwargs: Any, code: str) -> tuple[Any, dict[str, Any]]:
