@@ -1,4 +1,4 @@
-"""The basis of R's natural cubic spline: B-splines that go on straight beyond two boundary knots."""
+"""The basis of R's natural cubic spline: B-splines that go on straight beyond two knots."""
 
 from typing import Any
 
@@ -38,7 +38,7 @@ def place_knots(
 
 
 def _straight_at_ends(curvatures: FloatArray) -> FloatArray:
-    """Combinations without curvature at either end. Householder's reflections pick the same as R."""
+    """Combinations with no curvature at the ends. Householder's reflections pick those of R."""
     rotation = np.eye(curvatures.shape[1])
     for k, curvature in enumerate(curvatures):
         normal = (curvature @ rotation)[k:]
