@@ -5,8 +5,9 @@ from scipy.linalg import qr
 
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.separation import MOST_ROWS, edge_rows, separation_in
 from gee3._engine.equations.state import State
-from gee3._engine.solve.separation import MOST_ROWS, edge_rows, separation_in
+from gee3._engine.equations.sums import Separation
 from gee3._types import FloatArray
 from gee3.distributed._pieces import Pieces
 
@@ -35,6 +36,6 @@ def _edge_table(problem: Problem, state: State) -> FloatArray:
     return table
 
 
-def find_separation(problems: Pieces, state: State, basis: Basis) -> tuple[list[int], bool]:
+def find_separation(problems: Pieces, state: State, basis: Basis) -> Separation | None:
     table = problems.map(_edge_table, state).reduce(_thinned, state)
     return table.map(separation_in, state, basis).single()

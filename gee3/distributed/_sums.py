@@ -12,15 +12,9 @@ import pandas as pd
 from gee3._design.outline import Outline
 from gee3._engine.algebra.basis import Basis, triangular_factor
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.problem import (
-    Problem,
-    Share,
-    Sums,
-    add_shares,
-    design_factors,
-    make_bases,
-)
+from gee3._engine.equations.problem import Problem, design_factors, make_bases
 from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Separation, Shape, Share, Sums, add_shares
 from gee3._errors import DataError, Note
 from gee3._types import Equation, FloatArray
 from gee3.distributed._agreeing import Agreeing
@@ -82,13 +76,10 @@ def _join_factors(parts: list[_Factored]) -> _Factored:
     return _Factored(factors, [notes for part in parts for notes in part.notes])
 
 
-def _describe(
-    frame: pd.DataFrame, agreement: Agreement, factors: Factors
-) -> tuple[Outline, dict[str, Any]]:
-    """The outline and the attributes of `Sums`, which but for counts are those of any partition."""
+def _describe(frame: pd.DataFrame, agreement: Agreement, factors: Factors) -> tuple[Outline, Shape]:
+    """The outline and the shape, which but for counts are those of any partition."""
     design, outline = _designed(frame, agreement)
-    problem = Problem(design, make_bases(design, factors))
-    return outline, {name: getattr(problem, name) for name in Sums.__annotations__}
+    return outline, Problem(design, make_bases(design, factors)).shape
 
 
 def _hold(
@@ -99,7 +90,7 @@ def _hold(
 
 def _share(problem: HeldProblem, share: Callable[..., Any], args: Any) -> tuple[Any, int]:
     try:
-        return problem.total(share, *args), problem.n_rows
+        return problem.total(share, *args), problem.shape.n_rows
     finally:
         problem.forget()  # Dask would not know of what the batches remember
 
@@ -119,10 +110,11 @@ class DaskSums(Sums):
 
     def total(self, share: Callable[..., Share], *args: Any) -> Share:
         total, n_rows = self.problems.map(_share, share, args).reduce(_add).single()
-        if n_rows != self.n_rows:
+        if n_rows != self.shape.n_rows:
             raise DataError(
-                f"The Dask frame had {self.n_rows:,} rows to fit, and has {n_rows:,} now that it "
-                "was computed again. Its files must not change, and any sampling needs a seed."
+                f"The Dask frame had {self.shape.n_rows:,} rows to fit, and has {n_rows:,} now "
+                "that it was computed again. Its files must not change, and any sampling needs a "
+                "seed."
             )
         return total
 
@@ -132,7 +124,7 @@ class DaskSums(Sums):
         sums.problems = self.source.map(_hold, self.agreement, self.bases, True)
         return sums
 
-    def separation(self, state: State) -> tuple[list[int], bool]:
+    def separation(self, state: State) -> Separation | None:
         return find_separation(self.problems, state, self.bases["mean"])
 
 
@@ -141,9 +133,12 @@ def distribute(agreeing: Agreeing) -> tuple[Outline, DaskSums]:
     frames, agreement, counts = agreeing.frames, agreeing.agreement, agreeing.counts
     factors, notes = frames.map(_factor, agreement).reduce(_join_factors).single()
     agreeing.notes += merge_notes(notes)
-    outline, attributes = frames.take([0]).map(_describe, agreement, factors).single()
+    outline, shape = frames.take([0]).map(_describe, agreement, factors).single()
     sums = DaskSums()
-    vars(sums).update(attributes, n_rows=counts.rows, n_clusters=counts.clusters)
+    # The workers limit their own threads.
+    sums.shape = replace(
+        shape, n_rows=counts.rows, n_clusters=counts.clusters, single_threaded=False
+    )
     sums.source, sums.agreement = agreeing.source, agreement
     sums.problems = frames.map(_hold, agreement, sums.bases, False).persist()
     # The client's own objects, since the user's functions come back from a worker as copies.

@@ -56,3 +56,16 @@ def invert(matrix: FloatArray) -> FloatArray:
 def symmetric(matrix: FloatArray) -> FloatArray:
     """The symmetric part."""
     return (matrix + matrix.T) / 2
+
+
+def normal_equations(
+    design: FloatArray, target: FloatArray, weights: FloatArray | None
+) -> FloatArray:
+    """Of weighted least squares, with the right side as the last column. They add over rows."""
+    levers = design if weights is None else design * weights
+    return np.column_stack([levers @ design.T, levers @ target])
+
+
+def solve_normal(products: FloatArray) -> FloatArray:
+    """The solution of `normal_equations`; raises `Singular`."""
+    return solve(products[:, :-1], products[:, -1])

@@ -1,7 +1,8 @@
 """A batch: a few thousand rows of whole clusters, in the order and coordinates of the engine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,12 +24,15 @@ _PAIR_VALUES_PER_ROW = 32
 # A set of visits gets a run of its own when this many clusters have it.
 _COMMON = 32
 
+_Value = TypeVar("_Value")
+
 
 @dataclass
 class Batch:
     """`rows` and `ids` say which of the design's rows and clusters these are."""
 
     settings: Settings
+    association: Any  # the `Association`, which is itself written in terms of batches
     rows: Index
     ids: IntArray
     clusters: Segments
@@ -39,7 +43,14 @@ class Batch:
     curve: Curve | None
     pairs: Pairs | None
     # The latest evaluation of each equation, which the next pass usually needs again.
-    memo: dict[Equation, tuple[bytes, Any]] = field(default_factory=dict)
+    memo: dict[str, tuple[bytes, Any]] = field(default_factory=dict)
+
+    def remembered(self, name: str, key: bytes, evaluate: Callable[[], _Value]) -> _Value:
+        """``evaluate()``, or its last value if `key`, all that it depends on, is the same."""
+        known = self.memo.get(name)
+        if known is None or known[0] != key:
+            known = self.memo[name] = key, evaluate()
+        return known[1]
 
     def restricted(self, bases: dict[Equation, Basis]) -> "Batch":
         """The batch of a smaller model; each basis maps its coefficients to this one's."""
@@ -164,16 +175,17 @@ class _Store:
 
 
 def make_batches(
-    design: Design, bases: dict[Equation, Basis], own_cells: bool = False
+    design: Design, association: Any, bases: dict[Equation, Basis], own_cells: bool = False
 ) -> list[Batch]:
     """Cut a design into batches. With `own_cells`, every pair is a cell of its own."""
     correlation, everyone = design.correlation, design.layout.clusters
     own_cells = own_cells or design.settings.corr_working is not None
     shared, cost = np.full(everyone.n, -1), everyone.sizes
-    if correlation and (own_cells or _needs_listed_pairs(design, correlation)):
+    unshared = own_cells or association.uses_mean
+    if correlation and (unshared or _needs_listed_pairs(design, correlation)):
         correlation = correlation.listed(design.layout, design.max_pairs)
     if correlation and isinstance(correlation.pairing, PairTable):
-        if not own_cells:
+        if not unshared:
             shared = _shared_starts(everyone, correlation.pairing)
         values = everyone.pair_counts * (len(correlation.names) + 2) * (shared == -1)
         cost = np.maximum(cost, values // _PAIR_VALUES_PER_ROW)
@@ -198,6 +210,7 @@ def make_batches(
         batches.append(
             Batch(
                 design.settings,
+                association,
                 rows,
                 ids,
                 clusters,

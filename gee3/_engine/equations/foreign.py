@@ -4,6 +4,7 @@ import contextlib
 import copy
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,15 @@ from statsmodels.genmod import cov_struct as sm_struct
 from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.tools.sm_exceptions import DomainWarning, SingularMatrixWarning
 
-from gee3._engine.algebra.inverses import Inverse, Repairs
+from gee3._engine.algebra.inverses import IDENTITY, Inverse, Repairs
 from gee3._engine.algebra.segments import Segments
+from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
+from gee3._engine.equations.moments import ByMoments
 from gee3._engine.equations.predictor import Linear
+from gee3._engine.equations.response import root_variance
+from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Sums
 from gee3._errors import FitError
 from gee3._types import FloatArray, IntArray
 
@@ -180,3 +186,34 @@ def updated(cov_struct: Any, design: Design, params: FloatArray) -> Any:
     finally:
         model.weights = row_weights
     return cov_struct
+
+
+class ByStructure(ByMoments):
+    """The scale is found by moments, and the structure in the state does the rest."""
+
+    retries_plainly = False
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+
+    def inverse(self, batch: Batch, state: State) -> Inverse:
+        if state.cov_struct is None:  # the independence fit
+            return IDENTITY
+        response = batch.settings.response
+        mu = response.mean(batch.mean.value(state.mean))[0]
+        sd = np.broadcast_to(root_variance(response.variance, mu), mu.shape)
+        return ForeignInverse(state.cov_struct, batch.ids, batch.clusters, mu, sd)
+
+    def start(self, sums: Sums, state: State, ddof: float, scale: float | None) -> State:
+        params = sums.bases["mean"].to_user(state.mean)
+        return replace(state, cov_struct=attach(self.design, params, ddof, scale))
+
+    def update(
+        self, sums: Sums, state: State, ddof: float, scale: float | None, update_corr: bool = True
+    ) -> State:
+        state, design = super().update(sums, state, ddof, scale, update_corr), self.design
+        assert design.foreign
+        if not (update_corr and design.foreign.update and design.layout.clusters.largest > 1):
+            return state
+        params = sums.bases["mean"].to_user(state.mean)
+        return replace(state, cov_struct=updated(state.cov_struct, design, params))

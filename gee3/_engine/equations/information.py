@@ -8,7 +8,7 @@ from gee3 import varfuncs
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.quasi import quasi_likelihood
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import corr_cells, mean_rows, scale_rows, standard_resid
+from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
 from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
 
@@ -50,7 +50,7 @@ def information(
         jacobian = batch.scale.jacobian(state["scale"]) * (slope / phi)
     else:
         assert batch.pairs
-        rho, jacobian = corr_cells(batch, state["corr"])
+        rho, jacobian = batch.association.correlations(batch, state)
         factor = batch.pairs.weight_sums
         products = batch.pairs.product_sums(standard_resid(batch, state)) / factor
         quasi = quasi_likelihood(varfuncs.normal_product, products, rho, saturated_term)

@@ -4,13 +4,13 @@ import numpy as np
 
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import TERMS, corr_cells, mean_rows, scale_rows, standard_resid
+from gee3._engine.equations.terms import TERMS, mean_rows, scale_rows, standard_resid
 from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
 
 
 class Joint:
-    """The equations in `free` at one state.
+    """The equations in `free` at one state. Get it from `joint_of`.
 
     The second and third depend on the earlier coefficients only through the standardised
     residuals r. So each block below the diagonal is (dU/dr) (-dr/dparams), summed over rows.
@@ -29,10 +29,24 @@ class Joint:
             terms, phi = self.terms["scale"], scale_rows(batch, state).phi
             factor = weighted(2 * phi / terms.sd * self.resid, terms.weights)
             self.by_resid["scale"] = self.levers["scale"] * factor
-        if "corr" in free:
-            assert batch.pairs
-            per_product = self.levers["corr"] / self.terms["corr"].sd
-            self.by_resid["corr"] = batch.pairs.partner_sums(per_product, self.resid)
+        if "corr" in free and (by_resid := self._corr_by_resid()) is not None:
+            self.by_resid["corr"] = by_resid
+
+    def _corr_by_resid(self) -> FloatArray | None:
+        """(coefficients, rows): the third equation's dU/dr, or None if it has no such blocks."""
+        assert self.batch.pairs
+        per_product = self.levers["corr"] / self.terms["corr"].sd
+        return self.batch.pairs.partner_sums(per_product, self.resid)
+
+    def _corr_scores(self) -> FloatArray:
+        """(coefficients, clusters): the third equation's U."""
+        batch = self.batch
+        assert batch.pairs
+        rho = batch.association.correlations(batch, self.state)[0]
+        observed = batch.clusters.dot(self.by_resid["corr"], self.resid) / 2
+        return observed - batch.pairs.cluster_sums(
+            self.levers["corr"] * (rho / self.terms["corr"].sd)
+        )
 
     def _resid_slope(self, equation: Equation) -> FloatArray:
         """-dr/dparams is this times the equation's standardised Jacobian."""
@@ -52,8 +66,11 @@ class Joint:
         """The blocks below the diagonal, each as two factors with one column per row."""
         blocks = []
         for place, earlier in enumerate(self.free[:-1]):
+            dependent = [later for later in self.free[place + 1 :] if later in self.by_resid]
+            if not dependent:
+                continue
             slope, jacobian = self._resid_slope(earlier), self.terms[earlier].jacobian
-            for later in self.free[place + 1 :]:
+            for later in dependent:
                 left = self.by_resid[later] * slope
                 blocks.append((self.slices[later], self.slices[earlier], left, jacobian))
         return blocks
@@ -63,15 +80,12 @@ class Joint:
 
     def scores(self) -> FloatArray:
         """(clusters, size): each cluster's U."""
-        clusters, pairs = self.batch.clusters, self.batch.pairs
+        clusters = self.batch.clusters
         scores = np.empty((self.size, clusters.n))
         for equation, terms in self.terms.items():
             levers, at = self.levers[equation], self.slices[equation]
             if equation == "corr":
-                assert pairs
-                rho = corr_cells(self.batch, self.state["corr"])[0]
-                observed = clusters.dot(self.by_resid["corr"], self.resid) / 2
-                scores[at] = observed - pairs.cluster_sums(levers * (rho / terms.sd))
+                scores[at] = self._corr_scores()
             else:
                 scores[at] = clusters.dot(levers, weighted(terms.resid, terms.weights))
         return scores.T
@@ -100,3 +114,8 @@ class Joint:
         for rows, columns, left, right in self._cross_blocks():
             slopes[:, rows, columns] = clusters.cross(left, right)
         return slopes
+
+
+def joint_of(batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
+    """The `Joint` of the batch's kind of association."""
+    return batch.association.joint(batch, state, free)

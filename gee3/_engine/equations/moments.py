@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee3._engine.equations import foreign
+from gee3._engine.equations.association import Association
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.problem import Problem, Sums, moment_sums
 from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Shape, Sums
 from gee3._engine.equations.terms import mean_rows
 from gee3._engine.equations.weights import weighted
 from gee3._errors import DataError, show
-from gee3._types import FloatArray
+from gee3._types import Equation, FloatArray
 
 
 class Moments(NamedTuple):
@@ -23,6 +23,12 @@ class Moments(NamedTuple):
     products: FloatArray
     pairs: FloatArray
     unweighted_pairs: int
+
+
+def moment_sums(batch: Batch, values: FloatArray, size: int) -> FloatArray:
+    """Add values of the cells over those that stand behind each of `size` coefficients."""
+    assert batch.pairs and batch.pairs.cells.moment is not None
+    return np.bincount(batch.pairs.cells.moment + 1, values, size + 1)[1:]
 
 
 def moment_share(batch: Batch, params: FloatArray, size: int = 0) -> Moments:
@@ -51,28 +57,41 @@ def _degrees_of_freedom(count: FloatArray, ddof: float, names: list[str], what: 
     return count - ddof
 
 
+class ByMoments(Association):
+    """Only the mean has an equation."""
+
+    by_moments = True
+
+    def equations(self, shape: Shape, fixed_scale: bool) -> tuple[Equation, ...]:
+        return ("mean",)
+
+    def start(self, sums: Sums, state: State, ddof: float, scale: float | None) -> State:
+        if state.corr is None and sums.shape.curve:
+            return state.moved("corr", np.zeros(sums.bases["corr"].size))
+        return state
+
+    def update(
+        self, sums: Sums, state: State, ddof: float, scale: float | None, update_corr: bool = True
+    ) -> State:
+        shape = sums.shape
+        names = shape.corr_names if update_corr else []
+        moments = sums.total(moment_share, state.mean, len(names))
+        # statsmodels takes the degrees of freedom from plain counts, so that weights have no unit.
+        row_weight = pair_weight = 1.0
+        if shape.settings.estimator == "statsmodels":
+            row_weight = moments.rows / shape.n_rows
+            pair_weight = moments.pairs.sum() / moments.unweighted_pairs if names else 1.0
+        rows = _degrees_of_freedom(np.array([moments.rows / row_weight]), ddof, ["scale"], "rows")
+        pearson = moments.squares / (float(rows[0]) * row_weight)
+        state = replace(state, constant=pearson if scale is None else scale)
+        if names:
+            pairs = _degrees_of_freedom(moments.pairs / pair_weight, ddof, names, "pairs")
+            rho = (moments.products / (pairs * pair_weight * pearson)).clip(-1, 1)
+            state = replace(state, corr=np.diff(rho, prepend=0.0) if shape.corr_adds_up else rho)
+        return state
+
+
 def update_by_moments(
-    problem: Sums, state: State, ddof: float, fixed_scale: float | None, update_corr: bool = True
+    sums: Sums, state: State, ddof: float, scale: float | None, update_corr: bool = True
 ) -> State:
-    """The state with its scale and correlation re-estimated at its mean coefficients."""
-    names = problem.corr_names if update_corr else []
-    moments = problem.total(moment_share, state.mean, len(names))
-    # statsmodels takes the degrees of freedom from plain counts, so that weights have no unit.
-    row_weight = pair_weight = 1.0
-    if problem.settings.estimator == "statsmodels":
-        row_weight = moments.rows / problem.n_rows
-        pair_weight = moments.pairs.sum() / moments.unweighted_pairs if names else 1.0
-    rows = _degrees_of_freedom(np.array([moments.rows / row_weight]), ddof, ["scale"], "rows")
-    pearson = moments.squares / (float(rows[0]) * row_weight)
-    state = replace(state, constant=pearson if fixed_scale is None else fixed_scale)
-    if names:
-        pairs = _degrees_of_freedom(moments.pairs / pair_weight, ddof, names, "pairs")
-        rho = (moments.products / (pairs * pair_weight * pearson)).clip(-1, 1)
-        state = replace(state, corr=np.diff(rho, prepend=0.0) if problem.corr_adds_up else rho)
-    if update_corr and state.cov_struct is not None:
-        assert isinstance(problem, Problem) and problem.design.foreign
-        if problem.design.foreign.update and moments.unweighted_pairs:
-            params = problem.bases["mean"].to_user(state.mean)
-            cov_struct = foreign.updated(state.cov_struct, problem.design, params)
-            state = replace(state, cov_struct=cov_struct)
-    return state
+    return sums.shape.association.update(sums, state, ddof, scale, update_corr)

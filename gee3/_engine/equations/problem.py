@@ -1,8 +1,9 @@
 """A design made ready to solve. Everything that the solver asks of it is a sum over batches."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from copy import copy
-from typing import Any, Self, TypeVar
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,55 +14,27 @@ from gee3._engine.algebra.basis import (
     triangular_factor,
 )
 from gee3._engine.algebra.threads import one_thread
+from gee3._engine.equations.association import Association
 from gee3._engine.equations.batch import Batch, make_batches
 from gee3._engine.equations.correlation import Nesting
 from gee3._engine.equations.curves import Curve
-from gee3._engine.equations.design import Design, Settings
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.foreign import ByStructure
+from gee3._engine.equations.joint import joint_of
+from gee3._engine.equations.moments import ByMoments, moment_sums
 from gee3._engine.equations.predictor import Intercept, Linear
+from gee3._engine.equations.separation import edge_rows, separation_in
 from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Separation, Shape, Share, Sums, add_shares
 from gee3._errors import DataError, show
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
-Share = TypeVar("Share")
 
-
-def add_shares(shares: Iterable[Share]) -> Share:
-    """Add numbers or arrays, or tuples of them field by field."""
-    iterator = iter(shares)
-    total: Any = next(iterator)
-    for share in iterator:
-        if isinstance(share, tuple):
-            sums = [a + b for a, b in zip(total, share, strict=True)]
-            total = total._make(sums) if hasattr(total, "_make") else tuple(sums)
-        else:
-            total = total + share
-    return total
-
-
-class Sums:
-    """What the solver needs: the model's outline, and totals over batches wherever they are."""
-
-    settings: Settings
-    bases: dict[Equation, Basis]
-    curve: Curve | None
-    corr_names: list[str]
-    corr_adds_up: bool  # nested: each coefficient is the rise over the level outside it
-    n_rows: int
-    n_clusters: int
-    linear_mean: bool
-    mean_start: FloatArray | None = None
-
-    def total(self, share: Callable[..., Share], *args: Any) -> Share:
-        """The sum of ``share(batch, *args)`` over all batches."""
-        raise NotImplementedError
-
-    def by_single_pairs(self) -> "Sums":
-        """The same sums with each pair in a cell of its own, as the correlation's QIC needs."""
-        raise NotImplementedError
-
-    def separation(self, state: State) -> tuple[list[int], bool]:
-        """`separating_columns`, for sums whose rows are elsewhere."""
-        raise NotImplementedError
+def association_of(design: Design) -> Association:
+    """The kind of third equation that a design has."""
+    if design.foreign:
+        return ByStructure(design)
+    return Association() if design.settings.estimator == "equations" else ByMoments()
 
 
 def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:
@@ -111,12 +84,6 @@ def make_bases(
     return bases
 
 
-def moment_sums(batch: Batch, values: FloatArray, size: int) -> FloatArray:
-    """Add values of the cells over those that stand behind each of `size` coefficients."""
-    assert batch.pairs and batch.pairs.cells.moment is not None
-    return np.bincount(batch.pairs.cells.moment + 1, values, size + 1)[1:]
-
-
 def _pair_support(batch: Batch, size: int, by_moments: bool) -> FloatArray:
     assert batch.pairs
     cells, weights = batch.pairs.cells, batch.pairs.weight_sums
@@ -127,10 +94,10 @@ def _pair_support(batch: Batch, size: int, by_moments: bool) -> FloatArray:
 
 def require_pairs(problem: Sums) -> None:
     """Raise a DataError for a correlation coefficient with no pairs behind it."""
-    names = problem.corr_names
+    names = problem.shape.corr_names
     if not names:
         return
-    support = problem.total(_pair_support, len(names), problem.settings.estimator != "equations")
+    support = problem.total(_pair_support, len(names), problem.shape.association.by_moments)
     if not support.min() > 1e-12 * support.max():
         raise DataError(
             f"The correlation parameter {show(names[support.argmin()])} has no pairs of rows "
@@ -150,22 +117,36 @@ class Problem(Sums):
         self, design: Design, bases: dict[Equation, Basis] | None = None, own_cells: bool = False
     ) -> None:
         self.design = design
-        self.settings = design.settings
-        self.single_threaded = design.single_threaded
-        with one_thread(self.single_threaded):
-            self.bases = bases or make_bases(design, design_factors(design))
-            self.batches = make_batches(design, self.bases, own_cells)
-        self.curve = design.correlation.curve if design.correlation else None
-        self.corr_names = design.correlation.names if design.correlation else []
-        self.corr_adds_up = isinstance(getattr(design.correlation, "pairing", None), Nesting)
-        self.n_rows = design.layout.clusters.total
-        self.n_clusters = design.layout.clusters.n
-        self.linear_mean = isinstance(design.mean, Linear | Intercept)
-        self.mean_start = design.mean_start
+        correlation, association = design.correlation, association_of(design)
+        single_threaded = design.single_threaded
+        with one_thread(single_threaded):
+            bases = bases or make_bases(design, design_factors(design))
+            self.batches = make_batches(design, association, bases, own_cells)
+        self.shape = Shape(
+            design.settings,
+            association,
+            bases,
+            curve=correlation.curve if correlation else None,
+            corr_names=correlation.names if correlation else [],
+            corr_adds_up=isinstance(correlation and correlation.pairing, Nesting),
+            n_rows=design.layout.clusters.total,
+            n_clusters=design.layout.clusters.n,
+            linear_mean=isinstance(design.mean, Linear | Intercept),
+            mean_start=design.mean_start,
+            single_threaded=single_threaded,
+        )
+
+    @property
+    def curve(self) -> Curve | None:
+        return self.shape.curve
+
+    @property
+    def linear_mean(self) -> bool:
+        return self.shape.linear_mean
 
     @np.errstate(all="ignore")  # the algebra checks its own ranges
     def total(self, share: Callable[..., Share], *args: Any) -> Share:
-        with one_thread(self.single_threaded):
+        with one_thread(self.shape.single_threaded):
             if len(self.batches) == 1:
                 return share(self.batches[0], *args)
             return add_shares(share(batch, *args) for batch in self.batches)
@@ -182,7 +163,7 @@ class Problem(Sums):
         self, share: Callable[..., FloatArray], args: Any, size: int, places: Callable[[Batch], Any]
     ) -> FloatArray:
         gathered = np.empty(0)
-        with np.errstate(all="ignore"), one_thread(self.single_threaded):
+        with np.errstate(all="ignore"), one_thread(self.shape.single_threaded):
             for batch in self.batches:
                 values = share(batch, *args)
                 if batch is self.batches[0]:
@@ -201,15 +182,37 @@ class Problem(Sums):
             equation: Basis(matrix, matrix.T, np.zeros(len(matrix)))
             for equation, matrix in directions.items()
         }
-        smaller.bases = self.bases | {
+        bases = self.bases | {
             equation: self.bases[equation].restrict(matrix)
             for equation, matrix in directions.items()
         }
+        smaller.shape = replace(self.shape, bases=bases)
         smaller.batches = [batch.restricted(maps) for batch in self.batches]
         return smaller
 
     def by_single_pairs(self) -> "Problem":
         return Problem(self.design, self.bases, own_cells=True)
+
+    def separation(self, state: State) -> Separation | None:
+        return separation_in(self.per_row(edge_rows, state), state, self.bases["mean"])
+
+    def cluster_scores(self, state: State, free: tuple[Equation, ...]) -> FloatArray:
+        """(clusters, parameters): the scores, less their regression on those of a weights model."""
+
+        def scores_of(part: Problem) -> FloatArray:
+            return part.per_cluster(lambda batch: joint_of(batch, state, free).scores())
+
+        scores, design = scores_of(self), self.design
+        if design.nuisance_scores is None:
+            return scores
+        slope = design.nuisance_slope(scores, lambda other: scores_of(Problem(other, self.bases)))
+        return scores - design.nuisance_scores @ slope
+
+    def adjusted_meat(self, state: State, free: tuple[Equation, ...]) -> FloatArray | None:
+        if self.design.nuisance_scores is None:
+            return None
+        scores = self.cluster_scores(state, free)
+        return scores.T @ scores
 
     def forget(self) -> None:
         """Free the batches' latest evaluations."""

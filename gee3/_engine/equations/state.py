@@ -1,7 +1,7 @@
-"""A point in parameter space."""
+"""A point in parameter space, and a step from one to the next."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,3 +46,29 @@ class State:
             slices[equation] = slice(start, start + len(self[equation]))
             start += len(self[equation])
         return slices
+
+
+class Step(NamedTuple):
+    """The outcome of a step.
+
+    size : of the full step, free of units; roughly, in standard errors.
+    slope, per_unit : its quadratic form is `slope` times `per_unit`.
+    share : the part of the step that was taken.
+    blocked : a longer step would have left the valid range.
+    overreach : rows on the edge of the range that the step aimed at or past.
+    """
+
+    state: State
+    size: float
+    slope: FloatArray
+    per_unit: float
+    score: FloatArray
+    indefinite: int
+    share: float = 1.0
+    blocked: bool = False
+    overreach: int = 0
+
+    @property
+    def metric(self) -> FloatArray:
+        """The factors that turn changes of single coefficients into the measure of `size`."""
+        return np.sqrt(np.abs(self.slope.diagonal()) * self.per_unit)

@@ -1,22 +1,19 @@
 """The three estimating equations on one batch, each as ``D' inv(V) W (observed - model)``."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from gee3._engine.algebra.inverses import IDENTITY, Inverse
-from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.foreign import ForeignInverse
-from gee3._engine.equations.pairs import ListedPairs
 from gee3._engine.equations.response import inverse_link, root_variance
 from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.weights import weighted
-from gee3._types import Equation, FloatArray, IntArray
+from gee3._types import Equation, FloatArray
 
-_Value = TypeVar("_Value")
 _ROOT_TWO = 2**0.5
 
 
@@ -74,16 +71,6 @@ class Terms(NamedTuple):
         return self.levers() @ self.stack.T
 
 
-def _remembered(
-    batch: Batch, equation: Equation, params: FloatArray, evaluate: Callable[[], _Value]
-) -> _Value:
-    key = params.tobytes()
-    known = batch.memo.get(equation)
-    if known is None or known[0] != key:
-        known = batch.memo[equation] = key, evaluate()
-    return known[1]
-
-
 def mean_rows(batch: Batch, params: FloatArray) -> MeanRows:
     def evaluate() -> MeanRows:
         mu, sd, gain = batch.settings.response.moments(batch.mean.value(params))
@@ -94,7 +81,7 @@ def mean_rows(batch: Batch, params: FloatArray) -> MeanRows:
         resid /= sd
         return MeanRows(sd, gain, resid)
 
-    return _remembered(batch, "mean", params, evaluate)
+    return batch.remembered("mean", params.tobytes(), evaluate)
 
 
 def scale_rows(batch: Batch, state: State) -> ScaleRows:
@@ -109,14 +96,7 @@ def scale_rows(batch: Batch, state: State) -> ScaleRows:
             raise OutOfRange
         return ScaleRows(phi, np.sqrt(phi), slope)
 
-    return _remembered(batch, "scale", params, evaluate)
-
-
-def corr_cells(batch: Batch, params: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Each cell's correlation, and the Jacobian."""
-    curve, pairs = batch.curve, batch.pairs
-    assert curve and pairs
-    return _remembered(batch, "corr", params, lambda: curve.checked(pairs.cells, params))
+    return batch.remembered("scale", params.tobytes(), evaluate)
 
 
 def standard_resid(batch: Batch, state: State) -> FloatArray:
@@ -126,16 +106,11 @@ def standard_resid(batch: Batch, state: State) -> FloatArray:
 
 def correlation_inverse(batch: Batch, state: State) -> Inverse:
     """The inverse of the mean equation's R."""
-    if state.cov_struct is not None:
-        mu = batch.settings.response.mean(batch.mean.value(state.mean))[0]
-        sd = np.broadcast_to(root_variance(batch.settings.response.variance, mu), mu.shape)
-        return ForeignInverse(state.cov_struct, batch.ids, batch.clusters, mu, sd)
-    if state.corr is None or batch.pairs is None:
-        return IDENTITY
-    return batch.pairs.inverse(corr_cells(batch, state.corr)[0], state.floor)
+    return batch.association.inverse(batch, state)
 
 
-def _stack(design: FloatArray, gain: FloatArray, resid: FloatArray, sd: FloatArray) -> FloatArray:
+def stacked(design: FloatArray, gain: FloatArray, resid: FloatArray, sd: FloatArray) -> FloatArray:
+    """The `stack` of some `Terms`."""
     stack = np.empty((len(design) + 1, len(resid)))
     factor = 1 / sd  # products are faster than divisions
     np.multiply(design, gain * factor, out=stack[:-1])
@@ -147,7 +122,7 @@ def mean_terms(batch: Batch, state: State) -> Terms:
     rows, root = mean_rows(batch, state.mean), scale_rows(batch, state).root
     if batch.weights.mean_precision is not None:
         root = root / np.sqrt(batch.weights.mean_precision)
-    stack = _stack(batch.mean.jacobian(state.mean), rows.gain, rows.resid, root)
+    stack = stacked(batch.mean.jacobian(state.mean), rows.gain, rows.resid, root)
     return Terms(stack, correlation_inverse(batch, state), batch.weights.mean, rows.sd * root)
 
 
@@ -155,42 +130,14 @@ def scale_terms(batch: Batch, state: State) -> Terms:
     settings, rows = batch.settings, scale_rows(batch, state)
     sd = _ROOT_TWO * root_variance(settings.scale_varfunc, rows.phi)
     resid = mean_rows(batch, state.mean).resid ** 2 - rows.phi
-    stack = _stack(batch.scale.jacobian(state["scale"]), rows.slope, resid, sd)
+    stack = stacked(batch.scale.jacobian(state["scale"]), rows.slope, resid, sd)
     working = settings.scale_working
     inverse = working.inverse(batch.clusters) if working else IDENTITY
     return Terms(stack, inverse, batch.weights.scale, sd)
 
 
-class _Reordered(Inverse):
-    """An inverse whose blocks are consecutive only after a permutation."""
-
-    def __init__(self, inner: Inverse, order: IntArray) -> None:
-        self.inner, self.order = inner, order
-
-    def solve(self, values: FloatArray) -> FloatArray:
-        solved = np.empty_like(values)
-        solved[:, self.order] = self.inner.solve(values.take(self.order, axis=1))
-        return solved
-
-
 def corr_terms(batch: Batch, state: State) -> Terms:
-    """A cell stands for all its pairs: it has their mean product, and their summed weight."""
-    settings, pairs = batch.settings, batch.pairs
-    assert pairs
-    rho, jacobian = corr_cells(batch, state["corr"])
-    weights = pairs.weight_sums
-    observed = pairs.product_sums(standard_resid(batch, state))
-    if not pairs.unit_weights:
-        observed /= np.where(weights > 0, weights, 1.0)
-    sd = root_variance(settings.corr_varfunc, rho) if len(rho) else np.ones(1)
-    inverse = IDENTITY
-    if settings.corr_working and len(rho):
-        assert isinstance(pairs, ListedPairs)
-        counts = batch.clusters.pair_counts
-        inner = settings.corr_working.inverse(Segments(counts[counts > 0]))
-        inverse = _Reordered(inner, pairs.cluster_order())
-    stack = _stack(jacobian, np.ones(1), observed - rho, sd)
-    return Terms(stack, inverse, None if pairs.unit_weights else weights, sd)
+    return batch.association.terms(batch, state)
 
 
 TERMS: dict[Equation, Callable[[Batch, State], Terms]] = {
@@ -198,3 +145,22 @@ TERMS: dict[Equation, Callable[[Batch, State], Terms]] = {
     "scale": scale_terms,
     "corr": corr_terms,
 }
+
+
+def _validate(batch: Batch, state: State, equation: Equation) -> int:
+    if equation == "mean":
+        mean_rows(batch, state.mean)
+    elif equation == "scale":
+        scale_rows(batch, state)
+    else:
+        batch.association.correlations(batch, state)
+    return 0
+
+
+def is_valid(problem: Sums, state: State, equation: Equation) -> bool:
+    """Whether every fitted value of one equation is in its range."""
+    try:
+        problem.total(_validate, state, equation)
+    except OutOfRange:
+        return False
+    return True

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
@@ -11,13 +11,14 @@ from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.inverses import Repairs
 from gee3._engine.algebra.linalg import invert, symmetric
 from gee3._engine.algebra.signals import Indefinite, OutOfRange, Singular
-from gee3._engine.equations import foreign
+from gee3._engine.algebra.threads import one_thread
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.joint import Joint
-from gee3._engine.equations.moments import update_by_moments
-from gee3._engine.equations.problem import Problem, Sums
+from gee3._engine.equations.joint import joint_of
+from gee3._engine.equations.moments import moment_share
+from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import correlation_inverse, scale_rows
+from gee3._engine.equations.sums import Separation, Sums
+from gee3._engine.equations.terms import correlation_inverse, is_valid, scale_rows
 from gee3._engine.solve import start
 from gee3._engine.solve.solver import (
     EIGENVALUE_FLOOR,
@@ -26,11 +27,23 @@ from gee3._engine.solve.solver import (
     solve_equations,
     solve_plainly,
 )
+from gee3._engine.solve.step import Penalty
 from gee3._errors import FitError
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 _UNIT_SCALE_FAMILIES = (families.Binomial, families.Poisson, families.NegativeBinomial)
 _SEPARATED_SWEEPS = 14
+# A fit that took more sweeps than this is checked for having wandered off.
+_LONG_WAY = 12
+_REMOTE = 5.0
+
+
+class Breakdown(FitError):
+    """A fit of separated data broke down."""
+
+    def __init__(self, message: str, separation: Separation | None = None) -> None:
+        super().__init__(message)
+        self.separation = separation
 
 
 class Iterate(NamedTuple):
@@ -48,6 +61,8 @@ class Fit:
 
     free : the equations that were solved, and that `slope`, `bread` and `meat` stack.
     trouble : why the solver did not converge, or None if it did.
+    separation : what keeps the mean from having a finite solution.
+    remoteness : if the root may be spurious, its squared Pearson residuals over the start's.
     """
 
     state: State
@@ -62,6 +77,8 @@ class Fit:
     repairs: Repairs
     history: tuple[Iterate, ...]
     trouble: str | None
+    separation: Separation | None = None
+    remoteness: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -97,7 +114,7 @@ class Totals(NamedTuple):
 
 
 def _totals(batch: Batch, state: State, free: tuple[Equation, ...]) -> Totals:
-    joint = Joint(batch, state, free)
+    joint = joint_of(batch, state, free)
     scores = joint.scores()
     inverse = joint.terms["mean"].inverse if "mean" in free else correlation_inverse(batch, state)
     scale = float(scale_rows(batch, state).phi.mean()) * len(batch.endog)
@@ -107,10 +124,8 @@ def _totals(batch: Batch, state: State, free: tuple[Equation, ...]) -> Totals:
 def totals(problem: Sums, state: State, free: tuple[Equation, ...]) -> Totals:
     """The joint slope, meat and score at any state, as a score test needs them."""
     sums = problem.total(_totals, state, free)
-    if isinstance(problem, Problem) and problem.design.nuisance_scores is not None:
-        scores = cluster_scores(problem, state, free)
-        sums = sums._replace(meat=scores.T @ scores)
-    return sums
+    meat = problem.adjusted_meat(state, free)
+    return sums if meat is None else sums._replace(meat=meat)
 
 
 def repaired_totals(
@@ -125,16 +140,7 @@ def repaired_totals(
 
 
 def cluster_scores(problem: Problem, state: State, free: tuple[Equation, ...]) -> FloatArray:
-    """(clusters, parameters): the scores, less their regression on those of a weights model."""
-
-    def scores_of(part: Problem) -> FloatArray:
-        return part.per_cluster(lambda batch: Joint(batch, state, free).scores())
-
-    scores, design = scores_of(problem), problem.design
-    if design.nuisance_scores is None:
-        return scores
-    slope = design.nuisance_slope(scores, lambda other: scores_of(Problem(other, problem.bases)))
-    return scores - design.nuisance_scores @ slope
+    return problem.cluster_scores(state, free)
 
 
 def resolve_scale(problem: Sums, options: Options) -> Options:
@@ -149,11 +155,7 @@ def resolve_scale(problem: Sums, options: Options) -> Options:
 
 def free_equations(problem: Sums, options: Options) -> tuple[Equation, ...]:
     """The equations that have coefficients to solve for."""
-    if problem.settings.estimator != "equations":
-        return ("mean",)
-    scale: tuple[Equation, ...] = ("scale",) if options.scale is None else ()
-    corr: tuple[Equation, ...] = ("corr",) if problem.bases["corr"].size else ()
-    return ("mean", *scale, *corr)
+    return problem.shape.association.equations(problem.shape, options.scale is not None)
 
 
 def complete_start(problem: Sums, state: State, options: Options) -> State:
@@ -161,17 +163,9 @@ def complete_start(problem: Sums, state: State, options: Options) -> State:
     free = free_equations(problem, options)
     if options.scale is not None:
         state = replace(state, scale=None, constant=options.scale)
-    if "scale" in free and (state.scale is None or not start.is_valid(problem, state, "scale")):
+    if "scale" in free and (state.scale is None or not is_valid(problem, state, "scale")):
         state = start.first_scale(problem, state)
-    if "corr" in free and (state.corr is None or not start.is_valid(problem, state, "corr")):
-        state = start.first_corr(problem, state)
-    if state.corr is None and problem.curve:
-        state = replace(state, corr=np.zeros(problem.bases["corr"].size))
-    if isinstance(problem, Problem) and problem.design.foreign:
-        params, ddof = problem.bases["mean"].to_user(state.mean), options.ddof(problem)
-        attached = foreign.attach(problem.design, params, ddof, options.scale)
-        state = replace(state, cov_struct=attached)
-    return state
+    return problem.shape.association.start(problem, state, options.ddof(problem), options.scale)
 
 
 def _trouble(solution: Solution, options: Options) -> str | None:
@@ -193,11 +187,10 @@ def _trouble(solution: Solution, options: Options) -> str | None:
 
 
 def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], options: Options) -> Fit:
-    state = solution.state
-    if problem.settings.estimator != "equations":
-        state = update_by_moments(
-            problem, state, options.ddof(problem), options.scale, state.cov_struct is None
-        )
+    state, association = solution.state, problem.shape.association
+    # A statsmodels structure keeps the parameters of its last update, as it does there.
+    ddof, update_corr = options.ddof(problem), state.cov_struct is None
+    state = association.update(problem, state, ddof, options.scale, update_corr)
     state, sums = repaired_totals(problem, state, free)
     history = tuple(
         Iterate(
@@ -217,7 +210,7 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
         invert(sums.slope),
         sums.meat,
         problem.n_clusters,
-        sums.scale / problem.n_rows,
+        sums.scale / problem.shape.n_rows,
         Repairs(sums.lifted, sums.indefinite),
         history,
         _trouble(solution, options),
@@ -231,7 +224,8 @@ def _second_attempt(
     problem: Sums, state: State, free: tuple[Equation, ...], options: Options
 ) -> Fit | None:
     """The root of the textbook iteration, if it reaches one whose matrices need no repair."""
-    if state.cov_struct is not None or options.params_niter > 1 or options.first_dep_update:
+    lags = options.params_niter > 1 or options.first_dep_update
+    if lags or not problem.shape.association.retries_plainly:
         return None
     solution = solve_plainly(problem, state, free, options)
     if not solution.converged:
@@ -289,28 +283,67 @@ def fit_separated(problem: Sums, options: Options) -> Fit:
 
 
 @np.errstate(all="ignore")
-def first_state(problem: Sums, mean: FloatArray | None = None) -> tuple[State, bool]:
+def first_state(
+    problem: Sums, mean: FloatArray | None = None, penalty: Penalty | None = None
+) -> tuple[State, bool]:
     """The start of a fresh fit, and whether its mean seems to run off to infinity.
 
     `mean`, in the engine's coordinates, replaces the search for a first valid point.
     """
-    if mean is None and problem.mean_start is not None:
-        mean = problem.bases["mean"].to_engine(problem.mean_start)
+    if mean is None and problem.shape.mean_start is not None:
+        mean = problem.bases["mean"].to_engine(problem.shape.mean_start)
     if mean is None:
-        return start.independence_fit(problem, start.first_mean(problem))
-    if not start.is_valid(problem, State(mean), "mean"):
+        return start.independence_fit(problem, start.first_mean(problem), penalty)
+    if not is_valid(problem, State(mean), "mean"):
         raise FitError(
             "The starting values give some row a mean outside the family's range, or no finite "
             "mean. Pass others, or leave start_params out."
         )
-    return start.independence_fit(problem, State(mean))
+    return start.independence_fit(problem, State(mean), penalty)
+
+
+def _first_fit(problem: Sums, options: Options, given: dict[Equation, FloatArray]) -> Fit:
+    parts: dict[str, Any] = {
+        equation: problem.bases[equation].to_engine(values) for equation, values in given.items()
+    }
+    state, unsettled = first_state(problem, parts.get("mean"), options.penalty)
+    can_separate = problem.shape.linear_mean and problem.settings.response.has_free_link
+    if unsettled and can_separate and (separation := problem.separation(state)):
+        try:
+            return replace(fit_separated(problem, options), separation=separation)
+        except FitError as error:
+            raise Breakdown(str(error), separation) from None
+    fit = fit_from(problem, replace(state, **parts), options)
+    if fit.converged and not unsettled and len(fit.history) > _LONG_WAY:
+        # The equations can have roots that describe the data far worse than the start did.
+        before, after = (problem.total(moment_share, at.mean).squares for at in (state, fit.state))
+        if after > _REMOTE * before:
+            return replace(fit, remoteness=after / before)
+    return fit
+
+
+@np.errstate(all="ignore")  # the solver checks its own ranges
+def solve(
+    sums: Sums,
+    options: Options,
+    start: State | dict[Equation, FloatArray] | None = None,
+    free: tuple[Equation, ...] | None = None,
+) -> Fit:
+    """The one way to a `Fit`. Raises a FitError if there is not even an unconverged one.
+
+    For a first fit, `start` has any coefficients that the user gave. For a refit it is a related
+    problem's solution, and equations outside `free` stay as they are in it.
+    """
+    with one_thread(sums.shape.single_threaded):
+        if not isinstance(start, State):
+            return _first_fit(sums, options, start or {})
+        state = replace(start, floor=0.0)
+        if not is_valid(sums, state, "mean"):
+            state = replace(state, mean=first_state(sums, None, options.penalty)[0].mean)
+        return fit_from(sums, state, options, free)
 
 
 def refit(
     problem: Sums, state: State, options: Options, free: tuple[Equation, ...] | None = None
 ) -> Fit:
-    """Fit a related problem from another's solution, or afresh if that is not valid here."""
-    state = replace(state, floor=0.0)
-    if not start.is_valid(problem, state, "mean"):
-        state = replace(state, mean=first_state(problem)[0].mean)
-    return fit_from(problem, state, options, free)
+    return solve(problem, options, state, free)

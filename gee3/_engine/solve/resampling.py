@@ -7,7 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._engine.algebra.linalg import unit_scale
 from gee3._engine.equations.problem import Problem, require_pairs
-from gee3._engine.solve.fit import Fit, refit
+from gee3._engine.solve.fit import Fit, solve
 from gee3._errors import DataError, FitError, Note, show
 from gee3._progress import progress
 from gee3._types import FloatArray, IntArray
@@ -27,7 +27,7 @@ def refit_on(problem: Problem, fit: Fit, clusters: IntArray) -> Fit:
     try:
         part = resampled(problem, clusters)
         require_pairs(part)
-        again = refit(part, fit.state, fit.options)
+        again = solve(part, fit.options, fit.state)
     except DataError as error:
         raise FitError(str(error)) from None
     if not again.converged:

@@ -1,76 +1,9 @@
-"""Finds the columns that push fitted means to the edge of their range without limit."""
+"""The search for separation, for callers that do not use `solve`."""
 
-import numpy as np
-from scipy.optimize import linprog
-from statsmodels.genmod.families import links
-
-from gee3._engine.algebra.basis import Basis, triangular_factor
-from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.problem import Problem, Sums
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import mean_rows
-from gee3._types import FloatArray
-
-# Rows fitted this close to a response on the edge are the ones that may be separated.
-_NEAR = 1e-3
-MOST_ROWS = 20_000
-
-
-def edge_rows(batch: Batch, state: State) -> FloatArray:
-    """(rows, 2 + p): the side of the edge (0 inside), whether it is nearly reached, the design."""
-    response, rows = batch.settings.response, mean_rows(batch, state.mean)
-    side = -1.0 * (batch.endog == response.low)
-    if isinstance(response.link, links.Logit):
-        side += batch.endog == response.high
-    near = (np.abs(batch.endog - rows.mu(batch.endog)) < _NEAR) & (side != 0)
-    counts = 1.0 if batch.weights.mean is None else batch.weights.mean > 0
-    return np.column_stack([side, near, (batch.mean.jacobian(state.mean) * counts).T])
+from gee3._engine.equations.sums import Sums
 
 
 def separating_columns(problem: Sums, state: State) -> tuple[list[int], bool]:
-    """The mean's columns that separate the responses, and whether they separate all of them.
-
-    `state` is an independence fit that did not settle.
-    """
-    if not (problem.linear_mean and problem.settings.response.has_free_link):
-        return [], False
-    if isinstance(problem, Problem):
-        return separation_in(problem.per_row(edge_rows, state), state, problem.bases["mean"])
-    return problem.separation(state)
-
-
-def separation_in(table: FloatArray, state: State, basis: Basis) -> tuple[list[int], bool]:
-    """As `separating_columns`, from a table of `edge_rows`.
-
-    A linear program looks for the shortest direction that moves rows only towards their edge,
-    and leaves the rows inside alone.
-    """
-    table = table[table[:, 2:].any(axis=1)]
-    side, near, design = table[:, 0], table[:, 1] > 0, table[:, 2:]
-    if not near.any():
-        return [], False
-    signed = design * side[:, None]
-    # The rows that are least firmly fitted are the ones that limit a direction.
-    limiting = np.argsort(np.where(side == 0, np.inf, signed @ state.mean))
-    limiting = limiting[: min(MOST_ROWS, np.count_nonzero(side))]
-    pinned = triangular_factor(design[side == 0].T) / np.sqrt(len(design))
-    # Search in the user's columns, scaled alike, so that few of them are used.
-    inverse = basis.inverse
-    columns = inverse / np.maximum(np.linalg.norm(inverse, axis=0), 1e-300)
-    both_signs = np.hstack([columns, -columns])
-    varies = design[:MOST_ROWS].dot(columns).std(axis=0) > 1e-9
-    answer = linprog(
-        np.tile(np.where(varies, 1.0, 1e-6), 2),
-        A_ub=-np.vstack([signed[limiting], signed[near].mean(axis=0)]) @ both_signs,
-        b_ub=np.append(np.zeros(len(limiting)), -1.0),
-        A_eq=pinned @ both_signs,
-        b_eq=np.zeros(len(pinned)),
-    )
-    if not answer.success:
-        return [], False
-    direction = np.subtract(*answer.x.reshape(2, -1))
-    if (signed @ (columns @ direction)).min() < -1e-6:
-        return [], False
-    used = np.abs(direction) > 1e-6 * np.abs(direction).max()
-    named = used & varies if (used & varies).any() else used
-    return named.nonzero()[0].tolist(), bool((side * (design @ state.mean) > 0).all())
+    can_separate = problem.shape.linear_mean and problem.settings.response.has_free_link
+    return (can_separate and problem.separation(state)) or ([], False)

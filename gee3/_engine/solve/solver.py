@@ -7,11 +7,10 @@ import numpy as np
 
 from gee3._engine.algebra.inverses import UNREPAIRED
 from gee3._engine.algebra.signals import Indefinite, OutOfRange, Singular
-from gee3._engine.equations.moments import update_by_moments
-from gee3._engine.equations.problem import Sums
-from gee3._engine.equations.state import State
+from gee3._engine.equations.state import State, Step
+from gee3._engine.equations.sums import Sums
 from gee3._engine.solve.acceleration import Accelerator
-from gee3._engine.solve.step import Step, scoring_step
+from gee3._engine.solve.step import Penalty, scoring_step
 from gee3._types import Equation
 
 # Once some R is indefinite, every eigenvalue below this is lifted to it. Lifting only the
@@ -34,6 +33,7 @@ class Options:
     ddof_scale: float | None = None
     scale: float | None = None
     pearson_scale: bool = False  # scale="X2": estimate it even where statsmodels would not
+    penalty: Penalty | None = None
 
     def ddof(self, problem: Sums) -> float:
         return problem.bases["mean"].size if self.ddof_scale is None else self.ddof_scale
@@ -76,18 +76,21 @@ def sweep(
 
     Given the `previous` steps, it stops as soon as every equation's latest one is below `ctol`.
     """
-    if problem.settings.estimator != "equations":
-        state = update_by_moments(problem, state, options.ddof(problem), options.scale, update_corr)
-    steps = {}
+    association, penalty = problem.shape.association, options.penalty
+    state = association.update(problem, state, options.ddof(problem), options.scale, update_corr)
+    order = tuple(equation for equation in order if update_corr or equation != "corr")
+    steps: dict[Equation, Step] = {}
     for equation in order:
-        if equation == "corr" and not update_corr:
+        if equation in steps:
             continue
-        try:
-            steps[equation] = scoring_step(problem, state, equation)
-        except Indefinite:
-            steps[equation] = scoring_step(
-                problem, replace(state, floor=EIGENVALUE_FLOOR), equation
-            )
+        if association.steps_together and equation != "mean":
+            steps |= association.step(problem, state, tuple(e for e in order if e != "mean"))
+        else:
+            try:
+                steps[equation] = scoring_step(problem, state, equation, penalty)
+            except Indefinite:
+                repairing = replace(state, floor=EIGENVALUE_FLOOR)
+                steps[equation] = scoring_step(problem, repairing, equation, penalty)
         state = steps[equation].state
         if previous and all(step.size <= options.ctol for step in (previous | steps).values()):
             return Sweep(state, previous | steps)

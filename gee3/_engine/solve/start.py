@@ -5,25 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import solve
+from gee3._engine.algebra.linalg import normal_equations, solve_normal
 from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.curves import PowerCurve
 from gee3._engine.equations.moments import moment_share
-from gee3._engine.equations.pairs import ListedPairs
-from gee3._engine.equations.problem import Sums
 from gee3._engine.equations.response import (
     apply_link,
-    inverse_link,
     is_identity,
     variance_power,
 )
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import corr_cells, mean_rows, scale_rows, standard_resid
+from gee3._engine.equations.sums import Sums
+from gee3._engine.equations.terms import is_valid, mean_rows
 from gee3._engine.equations.weights import weighted
-from gee3._engine.solve.step import scoring_step
+from gee3._engine.solve.step import Penalty, scoring_step
 from gee3._errors import FitError
-from gee3._types import Equation, FloatArray
+from gee3._types import FloatArray
 
 # The sweeps finish the job, so the independence fit need only come close.
 _CLOSE = 5.0
@@ -35,15 +32,6 @@ _ROUNDING = 1e-14
 def _endog_sums(batch: Batch) -> tuple[float, float]:
     weights = weighted(np.ones(len(batch.endog)), batch.weights.mean)
     return float(weights @ batch.endog), float(weights.sum())
-
-
-def _regression(design: FloatArray, target: FloatArray, weights: FloatArray | None) -> FloatArray:
-    levers = weighted(design, weights)
-    return np.column_stack([levers @ design.T, levers @ target])
-
-
-def _solve_regression(products: FloatArray) -> FloatArray:
-    return solve(products[:, :-1], products[:, -1])
 
 
 def _working_regression(batch: Batch, size: int, average: float, pull: float) -> FloatArray:
@@ -58,27 +46,9 @@ def _working_regression(batch: Batch, size: int, average: float, pull: float) ->
     if pull:
         target += (batch.endog - mu) / (gain * sd)
     weights = weighted(gain**2, batch.weights.mean)
-    return _regression(
+    return normal_equations(
         batch.mean.jacobian(zeros), target, weighted(weights, batch.weights.precision)
     )
-
-
-def _validate(batch: Batch, state: State, equation: Equation) -> int:
-    if equation == "mean":
-        mean_rows(batch, state.mean)
-    elif equation == "scale":
-        scale_rows(batch, state)
-    else:
-        corr_cells(batch, state["corr"])
-    return 0
-
-
-def is_valid(problem: Sums, state: State, equation: Equation) -> bool:
-    try:
-        problem.total(_validate, state, equation)
-    except OutOfRange:
-        return False
-    return True
 
 
 def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
@@ -90,9 +60,7 @@ def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
     guesses = []
     for pull in (0.5, 0.0):
         try:
-            guesses.append(
-                _solve_regression(problem.total(_working_regression, size, average, pull))
-            )
+            guesses.append(solve_normal(problem.total(_working_regression, size, average, pull)))
         except (OutOfRange, Singular):
             continue
         if pull:
@@ -104,9 +72,7 @@ def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
         # An offset can still push rows over the edge, so aim lower or higher.
         for shrink in (0.3, 3.0, 0.03, 30.0):
             if response.low < average * shrink < response.high:
-                yield _solve_regression(
-                    problem.total(_working_regression, size, average * shrink, 0)
-                )
+                yield solve_normal(problem.total(_working_regression, size, average * shrink, 0))
 
 
 def first_mean(problem: Sums) -> State:
@@ -123,22 +89,24 @@ def first_mean(problem: Sums) -> State:
     )
 
 
-def independence_fit(problem: Sums, state: State) -> tuple[State, bool]:
+def independence_fit(
+    problem: Sums, state: State, penalty: Penalty | None = None
+) -> tuple[State, bool]:
     """Approach the independence fit. Also says whether it seems to run off to infinity.
 
     A step that aims no row at the edge of its range proves that there is no separation.
     """
     response = problem.settings.response
     if (
-        problem.linear_mean
+        problem.shape.linear_mean
         and is_identity(response.link)
         and variance_power(response.variance) == 0
     ):
         return state, False
-    finite = response.low == -np.inf
+    finite = response.low == -np.inf or penalty is not None
     for _ in range(_INDEPENDENCE_STEPS):
         try:
-            step = scoring_step(problem, state, "mean", at_edge=not finite)
+            step = scoring_step(problem, state, "mean", penalty, at_edge=not finite)
         except Singular:
             break
         state = step.state
@@ -152,7 +120,7 @@ def _constant_scale(batch: Batch, size: int, eta: float, centre_offset: bool) ->
     zeros = np.zeros(size)
     design = batch.scale.jacobian(zeros)
     target = np.full(design.shape[1], eta)
-    return _regression(design, target - batch.scale.value(zeros) * centre_offset, None)
+    return normal_equations(design, target - batch.scale.value(zeros) * centre_offset, None)
 
 
 def _response_squares(batch: Batch, params: FloatArray) -> float:
@@ -170,59 +138,10 @@ def first_scale(problem: Sums, state: State) -> State:
     eta = float(apply_link(problem.settings.scale_link, np.array(moments.squares / moments.rows)))
     for centre_offset in (True, False):
         products = problem.total(_constant_scale, problem.bases["scale"].size, eta, centre_offset)
-        trial = replace(state, scale=_solve_regression(products))
+        trial = replace(state, scale=solve_normal(products))
         if is_valid(problem, trial, "scale"):
             return trial
     raise FitError(
         "No starting values were found that give every row a positive scale. Give scale_formula "
         "an intercept, or use scale_link='log'."
-    )
-
-
-def _neighbour_sums(batch: Batch, state: State) -> FloatArray:
-    pairs, resid = batch.pairs, standard_resid(batch, state)
-    assert isinstance(pairs, ListedPairs) and pairs.cells.lag is not None
-    gaps = pairs.on_neighbours(pairs.cells.lag)
-    products = (resid[:-1] * resid[1:]) @ np.sign(gaps[:-1])
-    return np.array([products, gaps.sum(), np.count_nonzero(gaps)])
-
-
-def _corr_guesses(problem: Sums, state: State) -> list[float]:
-    if not isinstance(problem.curve, PowerCurve):
-        return [0.0, 0.1]
-    # A power of the lag is flat at zero, so start from the correlation of neighbours.
-    products, gaps, count = problem.total(_neighbour_sums, state)
-    near, gap = products / count, gaps / count
-    guesses = [float(np.clip(abs(near), 0.05, 0.9) ** (1 / gap)), float(0.05 ** (1 / gap))]
-    if not 1e-150 < guesses[0] < 1 - 1e-9:
-        raise FitError(
-            f"Neighbouring rows are {gap:.3g} units of time apart, so the AR(1) correlation over "
-            "one unit cannot be told from 0 or 1. Rescale `time` so that gaps are nearer to 1."
-        )
-    return guesses if near >= 0 else [-guesses[0], guesses[1]]
-
-
-def _constant_corr(batch: Batch, eta: float) -> FloatArray:
-    assert batch.pairs
-    cells = batch.pairs.cells
-    return _regression(cells.design, np.full(cells.n, eta), batch.pairs.weight_sums)
-
-
-def first_corr(problem: Sums, state: State) -> State:
-    """The correlation's coefficients that come closest to a constant."""
-    assert problem.curve
-    link = problem.curve.link
-    for rho in _corr_guesses(problem, state):
-        with np.errstate(all="ignore"):
-            eta = np.atleast_1d(link(np.array(rho)))
-            if not abs(inverse_link(link, eta)[0][0] - rho) < 1e-9 or abs(eta[0]) > 30:
-                continue  # the link does not reach this value
-        params = np.zeros(problem.bases["corr"].size)
-        if eta[0]:
-            params = _solve_regression(problem.total(_constant_corr, eta[0]))
-        if is_valid(problem, replace(state, corr=params), "corr"):
-            return replace(state, corr=params)
-    raise FitError(
-        "No starting values were found for the correlation. Give corr_formula an intercept, or "
-        "pass start_params for all three equations."
     )

@@ -1,6 +1,6 @@
 """One Fisher scoring step of one equation, shortened until it can be trusted."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -8,14 +8,12 @@ from gee3._engine.algebra.inverses import UNREPAIRED
 from gee3._engine.algebra.linalg import solve_balanced
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.curves import Curve
-from gee3._engine.equations.problem import Sums
 from gee3._engine.equations.response import is_identity, is_log
-from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import TERMS, corr_cells, mean_rows, scale_rows
+from gee3._engine.equations.state import State, Step
+from gee3._engine.equations.sums import Sums
+from gee3._engine.equations.terms import TERMS, mean_rows, scale_rows
 from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
-from gee3.links import FisherZ
 
 # A step is measured in the standard errors that at most this many independent rows would give,
 # so that a very large sample is not polished far beyond any use.
@@ -31,6 +29,13 @@ _OUTLYING = 100.0
 _HALVINGS = 40
 
 
+class Penalty(Protocol):
+    """A term that is added to the mean's equation."""
+
+    def adjust(self, sums: Sums, state: State, slope: FloatArray, score: FloatArray) -> FloatArray:
+        """The penalised score, given the mean's plain slope and score at the state."""
+
+
 class _Linearisation(NamedTuple):
     products: FloatArray
     reference: float
@@ -41,32 +46,6 @@ class _Departure(NamedTuple):
     error: float
     length: float
     overreach: int
-
-
-class Step(NamedTuple):
-    """The outcome of a step.
-
-    size : of the full step, free of units; roughly, in standard errors.
-    slope, per_unit : its quadratic form is `slope` times `per_unit`.
-    share : the part of the step that was taken.
-    blocked : a longer step would have left the valid range.
-    overreach : rows on the edge of the range that the step aimed at or past.
-    """
-
-    state: State
-    size: float
-    slope: FloatArray
-    per_unit: float
-    score: FloatArray
-    indefinite: int
-    share: float = 1.0
-    blocked: bool = False
-    overreach: int = 0
-
-    @property
-    def metric(self) -> FloatArray:
-        """The factors that turn changes of single coefficients into the measure of `size`."""
-        return np.sqrt(np.abs(self.slope.diagonal()) * self.per_unit)
 
 
 def _linearise(batch: Batch, state: State, equation: Equation) -> _Linearisation:
@@ -99,8 +78,7 @@ def _departure(
         linear = old.slope / old.phi * (step @ batch.scale.jacobian(state["scale"]))
         actual = new.phi / old.phi - 1
     else:
-        rho, jacobian = corr_cells(batch, state["corr"])
-        linear, actual = step @ jacobian, corr_cells(batch, trial["corr"])[0] - rho
+        linear, actual = batch.association.departure(batch, state, trial)
     error = actual - linear
     return _Departure(float(error @ error), float(linear @ linear), overreach)
 
@@ -110,34 +88,42 @@ def _needs_trial(problem: Sums, equation: Equation, furthest: float) -> bool:
     settings = problem.settings
     if equation == "mean":
         link = settings.response.link
-        safe = settings.response.always_valid and problem.linear_mean
+        safe = settings.response.always_valid and problem.shape.linear_mean
     elif equation == "scale":
         link = settings.scale_link
         safe = is_log(link)
     else:
-        assert problem.curve
-        link = problem.curve.link
-        safe = type(problem.curve) is Curve and (is_identity(link) or type(link) is FisherZ)
+        curve = problem.shape.curve
+        assert curve
+        link, safe = curve.link, problem.shape.association.is_always_valid(curve)
     return not safe or (not is_identity(link) and furthest > _GENTLE)
 
 
-def scoring_step(problem: Sums, state: State, equation: Equation, at_edge: bool = False) -> Step:
+def scoring_step(
+    problem: Sums,
+    state: State,
+    equation: Equation,
+    penalty: Penalty | None = None,
+    at_edge: bool = False,
+) -> Step:
     """Step one equation with the others held. With `at_edge`, count the `overreach` too."""
     products, reference, indefinite = problem.total(_linearise, state, equation)
     slope, score, params = products[:, :-1], products[:, -1], state[equation]
+    if penalty and equation == "mean":
+        score = penalty.adjust(problem, state, slope, score)
     direction = solve_balanced(slope, score)
     length = abs(float(direction.dot(score)))
-    per_unit = min(problem.n_rows, _REFERENCE_ROWS) / max(reference, 1e-300)
+    per_unit = min(problem.shape.n_rows, _REFERENCE_ROWS) / max(reference, 1e-300)
     # The engine's coordinates are orthonormal, so this is the typical change of a predictor.
     shift = float(direction.dot(direction)) ** 0.5
     is_tiny = shift**2 <= _ROUNDING * params.dot(params)
     if is_tiny and length <= _ROUNDING**2 * abs(params @ slope @ params):
         return Step(state, 0.0, slope, per_unit, score, indefinite)
     size = (length * per_unit) ** 0.5
-    if equation == "mean" and problem.linear_mean and problem.settings.response.has_free_link:
+    if equation == "mean" and problem.shape.linear_mean and problem.settings.response.has_free_link:
         size = max(size, shift)  # a runaway fit has such residuals that any step looks small
     trial = state.moved(equation, params + direction)
-    furthest = shift * min(problem.n_rows**0.5, _OUTLYING)  # that a row's predictor moves
+    furthest = shift * min(problem.shape.n_rows**0.5, _OUTLYING)  # that a row's predictor moves
     if not (at_edge or _needs_trial(problem, equation, furthest)):
         return Step(trial, size, slope, per_unit, score, indefinite)
 

@@ -1,0 +1,89 @@
+"""All that the solver knows of the data: their shape, and totals over batches wherever they are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from gee3._engine.algebra.basis import Basis
+from gee3._engine.equations.curves import Curve
+from gee3._engine.equations.design import Settings
+from gee3._engine.equations.state import State
+from gee3._types import Equation, FloatArray
+
+Share = TypeVar("Share")
+
+
+def add_shares(shares: Iterable[Share]) -> Share:
+    """Add numbers or arrays, or tuples of them field by field."""
+    iterator = iter(shares)
+    total: Any = next(iterator)
+    for share in iterator:
+        if isinstance(share, tuple):
+            sums = [a + b for a, b in zip(total, share, strict=True)]
+            total = total._make(sums) if hasattr(total, "_make") else tuple(sums)
+        else:
+            total = total + share
+    return total
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A design without its rows.
+
+    association : the `Association`, which is itself written in terms of sums and batches.
+    corr_adds_up : nested, so that each coefficient is the rise over the level outside it.
+    """
+
+    settings: Settings
+    association: Any
+    bases: dict[Equation, Basis]
+    curve: Curve | None
+    corr_names: list[str]
+    corr_adds_up: bool
+    n_rows: int
+    n_clusters: int
+    linear_mean: bool
+    mean_start: FloatArray | None
+    single_threaded: bool
+
+
+class Separation(NamedTuple):
+    """The mean's columns that separate the responses, and whether they separate all of them."""
+
+    columns: list[int]
+    complete: bool
+
+
+class Sums(ABC):
+    """The data of a model, in this process or elsewhere."""
+
+    shape: Shape
+
+    @property
+    def settings(self) -> Settings:
+        return self.shape.settings
+
+    @property
+    def bases(self) -> dict[Equation, Basis]:
+        return self.shape.bases
+
+    @property
+    def n_clusters(self) -> int:
+        return self.shape.n_clusters
+
+    @abstractmethod
+    def total(self, share: Callable[..., Share], *args: Any) -> Share:
+        """The sum of ``share(batch, *args)`` over all batches."""
+
+    @abstractmethod
+    def by_single_pairs(self) -> "Sums":
+        """The same sums with each pair in a cell of its own, as the correlation's QIC needs."""
+
+    @abstractmethod
+    def separation(self, state: State) -> Separation | None:
+        """What separates the responses, if anything. `state` is an unsettled independence fit."""
+
+    def adjusted_meat(self, state: State, free: tuple[Equation, ...]) -> FloatArray | None:
+        """The meat, where estimated weights make it other than the sum of the scores' squares."""
+        return None
