@@ -1,0 +1,1 @@
+"""Responses in categories, and odds ratios as the measure of their association."""
