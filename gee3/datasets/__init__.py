@@ -1,14 +1,14 @@
-"""Three small published studies, each as a frame with one row per measurement.
+"""Four small published studies, each as a frame with one row per measurement.
 
-The values are those distributed with the R package geepack 1.3.9 as ``seizure``, ``ohio`` and
-``dietox``. Cite the study, not gee3, when you use one.
+The values are those distributed with the R package geepack 1.3.9 as ``seizure``, ``ohio``,
+``dietox`` and ``respdis``. Cite the study, not gee3, when you use one.
 """
 
 from importlib import resources as _resources
 
 import pandas as _pd
 
-__all__ = ["load_epilepsy", "load_pigs", "load_wheeze"]
+__all__ = ["load_epilepsy", "load_pigs", "load_respdis", "load_wheeze"]
 
 
 def load_epilepsy() -> _pd.DataFrame:
@@ -101,6 +101,36 @@ def load_pigs() -> _pd.DataFrame:
     (861, 8)
     """
     return _read("pigs")
+
+
+def load_respdis() -> _pd.DataFrame:
+    """An ordinal rating in a trial of a treatment for respiratory illness: 111 patients, 4 visits.
+
+    Returns
+    -------
+    DataFrame
+        444 rows, with these columns.
+
+        =======  ================================================================
+        patient  1 to 111
+        visit    1 to 4
+        status   ordered: "poor", "good" or "excellent"; geepack has 1, 2 and 3
+        active   1 for the active treatment, 0 for placebo
+        =======  ================================================================
+
+    References
+    ----------
+    Miller, M. E., Davis, C. S. and Landis, J. R. (1993). The analysis of longitudinal polytomous
+    data: generalized estimating equations and connections with weighted least squares.
+    Biometrics 49, 1033.
+
+    Examples
+    --------
+    >>> load_respdis()["status"].value_counts(sort=False).to_dict()
+    {'poor': 80, 'good': 212, 'excellent': 152}
+    """
+    status = _pd.CategoricalDtype(["poor", "good", "excellent"], ordered=True)
+    return _read("respdis").astype({"status": status})
 
 
 def _read(name: str) -> _pd.DataFrame:

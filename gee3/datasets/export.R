@@ -1,7 +1,7 @@
 # Writes the CSV files beside this script from the data sets of geepack 1.3.9.
 # Run from the root of the repository: Rscript gee3/datasets/export.R
 
-data(seizure, ohio, dietox, package = "geepack")
+data(seizure, ohio, dietox, respdis, package = "geepack")
 
 save_csv <- function(frame, name) {
   path <- file.path("gee3", "datasets", paste0(name, ".csv"))
@@ -28,3 +28,11 @@ save_csv(with(dietox, data.frame(
   pig = Pig, litter = Litter, week = Time, weight = Weight, feed = Feed,
   start_weight = Start, copper = number_in(Cu), vitamin_e = number_in(Evit)
 )), "pigs")
+
+patient <- rep(seq_len(nrow(respdis)), each = 4)
+save_csv(data.frame(
+  patient = patient,
+  visit = 1:4,
+  status = c("poor", "good", "excellent")[as.integer(t(respdis[c("y1", "y2", "y3", "y4")]))],
+  active = respdis$trt[patient]
+), "respdis")

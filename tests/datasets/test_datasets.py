@@ -10,6 +10,7 @@ from gee3 import datasets
         (datasets.load_epilepsy, "patient", "visit", 236, 59),
         (datasets.load_wheeze, "child", "age", 2148, 537),
         (datasets.load_pigs, "pig", "week", 861, 72),
+        (datasets.load_respdis, "patient", "visit", 444, 111),
     ],
 )
 def test_each_study_has_its_published_size_and_documented_columns(
@@ -42,6 +43,12 @@ def test_pigs_have_numeric_doses_and_no_feed_in_the_first_week():
     assert set(frame["vitamin_e"]) == {0, 100, 200}
     assert frame["feed"].isna().equals(frame["week"] == 1)
     assert (frame["week"] == 12).sum() == 69
+
+
+def test_respdis_has_an_ordered_status_and_54_treated_patients():
+    frame = datasets.load_respdis()
+    assert frame["status"].min() == "poor" and frame["status"].max() == "excellent"
+    assert frame.groupby("patient")["active"].mean().sum() == 54
 
 
 def test_changing_a_frame_does_not_change_the_next_one():

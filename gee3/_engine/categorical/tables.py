@@ -92,7 +92,9 @@ class AgreementTables:
         reach = np.sign(self.excess) * np.sqrt(products * ~self.leading).sum(axis=0)
         low, high = np.minimum(reach, 0), np.maximum(reach, 0)
         products *= self.excess
-        lead_sum, lead_product = ((values * self.leading).sum(axis=0) for values in (sums, products))
+        lead_sum, lead_product = (
+            (values * self.leading).sum(axis=0) for values in (sums, products)
+        )
         sums, products = sums * ~self.leading, products * ~self.leading
         others = np.zeros(len(reach))
         for _ in range(_ROUNDS):
