@@ -136,11 +136,12 @@ class DenseInverse(Inverse):
     def __init__(self, runs: list[Run], rhos: list[FloatArray], floor: float = 0.0) -> None:
         self.parts: list[tuple[Run, _InverseRoots | _StackedRoots]] = []
         lifted = indefinite = 0
+        self.repaired = np.zeros(runs[-1].groups.stop, dtype=bool)
         for run, rho in zip(runs, rhos, strict=True):
             matrices = correlation_matrices(rho, run.size)
             if floor:
                 matrices, least = _lift(matrices, floor)
-                copies = run.n // len(least)
+                copies, self.repaired[run.groups] = run.n // len(least), least < floor
                 lifted += copies * int((least < floor).sum())
                 indefinite += copies * int((least <= SINGULAR).sum())
             many = rho.shape[1] >= _CLUSTERS_PER_ROW * run.size

@@ -29,6 +29,7 @@ class Inverse:
     """
 
     repairs = Repairs()
+    repaired: BoolArray  # for each cluster; set wherever `repairs` counts any
 
     def solve(self, values: FloatArray) -> FloatArray:
         """``values @ inv(R)`` for (columns, rows). It may return its argument."""
@@ -121,6 +122,7 @@ class NestedInverse(Inverse):
         if fine.all():
             return rho
         self.repairs = Repairs(int((~fine).sum()), int((~self._factor(rho)).sum()))
+        self.repaired = ~fine
         share = fine.astype(float)
         for width in 0.5 ** np.arange(1, 48):
             share += width * (self._factor((share + width) * stretched) & ~fine)
@@ -181,6 +183,7 @@ class ChainInverse(Inverse):
             limit = (1 - floor) / (1 + floor)
             counts = clusters.sum(np.array([np.abs(links) > limit, indefinite], dtype=float))
             self.repairs = Repairs(*np.count_nonzero(counts, axis=1).tolist())
+            self.repaired = counts[0] > 0
             links = links.clip(-limit, limit)
         elif indefinite.any() and floor != UNREPAIRED:
             raise Indefinite

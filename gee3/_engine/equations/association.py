@@ -12,6 +12,7 @@ from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.curves import Curve, PowerCurve
 from gee3._engine.equations.joint import Joint
+from gee3._engine.equations.later import Later
 from gee3._engine.equations.pairs import ListedPairs
 from gee3._engine.equations.response import inverse_link, is_identity, root_variance
 from gee3._engine.equations.state import State, Step
@@ -85,6 +86,10 @@ class Association:
     def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
         """The clusters' scores and slopes, with those in the mean's coefficients."""
         return Joint(batch, state, free)
+
+    def later(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Later:
+        """What small-sample inference needs of the equations after the mean's."""
+        return Later(batch, state, free)
 
     def departure(self, batch: Batch, state: State, trial: State) -> tuple[FloatArray, FloatArray]:
         """A step's linearised and actual changes of the fitted values; raises `OutOfRange`."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gee3._engine.algebra.shares import Column
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import TERMS, mean_rows, scale_rows, standard_resid
@@ -99,20 +100,38 @@ class Joint:
             slope[rows, columns] = left @ right.T
         return slope
 
+    def _corr_column(self) -> Column:
+        """The columns of S_i for the third equation's coefficients."""
+        pairs, at, jacobian = self.batch.pairs, self.slices["corr"], self.terms["corr"].jacobian
+        assert pairs
+        rows = [pairs.cluster_sums(lever * jacobian).T for lever in self.levers["corr"]]
+        return Column(at, at, np.stack(rows, axis=1))
+
+    def columns(self, observed: bool = False) -> list[Column]:
+        """Each cluster's S_i, by blocks of columns.
+
+        With `observed`, the scale's diagonal block is made like those below the diagonal.
+        """
+        columns, below = [], self._cross_blocks()
+        for equation, at in self.slices.items():
+            if equation == "corr":
+                columns.append(self._corr_column())
+                continue
+            lefts = [self._weighted_levers(equation)]
+            if observed and equation == "scale":
+                lefts = [self.by_resid["scale"] * self._resid_slope("scale")]
+            lefts += [left for _, above, left, _ in below if above is at]
+            left = np.concatenate(lefts) if len(lefts) > 1 else lefts[0]
+            rows = slice(at.start, at.start + len(left))
+            columns.append(Column(rows, at, left, self.terms[equation].jacobian))
+        return columns
+
     def cluster_slopes(self) -> FloatArray:
         """(clusters, size, size): each cluster's S_i."""
-        clusters, pairs = self.batch.clusters, self.batch.pairs
+        clusters = self.batch.clusters
         slopes = np.zeros((clusters.n, self.size, self.size))
-        for equation, at in self.slices.items():
-            jacobian = self.terms[equation].jacobian
-            if equation == "corr":
-                assert pairs
-                for row, lever in enumerate(self.levers[equation], at.start):
-                    slopes[:, row, at] = pairs.cluster_sums(lever * jacobian).T
-            else:
-                slopes[:, at, at] = clusters.cross(self._weighted_levers(equation), jacobian)
-        for rows, columns, left, right in self._cross_blocks():
-            slopes[:, rows, columns] = clusters.cross(left, right)
+        for column in self.columns():
+            slopes[:, column.rows, column.at] = column.dense(clusters)
         return slopes
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.dense import DenseInverse, UnrepairedInverse
+from gee3._engine.algebra.dense import DenseInverse, UnrepairedInverse, correlation_matrices
 from gee3._engine.algebra.inverses import UNREPAIRED, ChainInverse, Inverse, NestedInverse, Tree
 from gee3._engine.algebra.layout import pair_positions
 from gee3._engine.algebra.segments import Run, Segments
@@ -32,6 +32,17 @@ class Pairs(ABC):
         pairs = copy(self)
         pairs.cells = self.cells.rebased(basis)
         return pairs
+
+    def unweighted(self) -> "Pairs":
+        """The same pairs, for `partner_sums` in which each counts once."""
+        pairs = copy(self)
+        pairs.earlier = pairs.later = None
+        return pairs
+
+    def times(self, values: FloatArray, vectors: FloatArray) -> FloatArray:
+        """Several vectors times the matrices that have each cell's value, and 0 on the diagonal."""
+        plain = self.unweighted()
+        return np.concatenate([plain.partner_sums(values[None], vector) for vector in vectors])
 
     def _on_entries(self, values: FloatArray) -> FloatArray:
         return values if self.cell is None else values.take(self.cell, axis=-1)
@@ -181,6 +192,14 @@ class ListedPairs(Pairs):
                 run.stack(as_first)[:] = np.einsum("pjkc,kc->pjc", upper, after).mT
                 run.stack(as_second)[:] = np.einsum("pjkc,jc->pkc", upper, before).mT
         return weighted(as_first, self.earlier) + weighted(as_second, self.later)
+
+    def times(self, values: FloatArray, vectors: FloatArray) -> FloatArray:
+        products = np.empty(vectors.shape)
+        for run, entries in self._by_run(values):
+            matrices = correlation_matrices(entries, run.size).transpose(2, 0, 1)
+            stack = run.stack(vectors).swapaxes(0, 1)
+            run.stack(products)[:] = (stack @ np.ascontiguousarray(matrices)).swapaxes(0, 1)
+        return products - vectors
 
     def cluster_sums(self, values: FloatArray) -> FloatArray:
         sums = np.empty((len(values), self.clusters.n))

@@ -1,0 +1,201 @@
+"""Each cluster's share S_i of the slope, and what follows from its leverage ``S_i inv(S)``.
+
+A cluster of m rows has a share of low rank, so everything here works in the smaller of m and the
+number of coefficients.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gee3._engine.algebra.linalg import unit_scale
+from gee3._engine.algebra.segments import Run, Segments
+from gee3._types import FloatArray
+
+# A cluster with an eigenvalue of its leverage this close to 1 decides some coefficient alone.
+FULL_LEVERAGE = 1e-9
+# Below this norm of the leverage, a power series is cheaper than inverting.
+_SMALL_LEVERAGE = 0.1
+# Up to this width, or this much work in all, factors save less than splitting a batch costs.
+_NARROW, _LITTLE_WORK = 12, 1 << 21
+_PIECE_VALUES = 1 << 19
+
+
+class Column(NamedTuple):
+    """The block ``[rows, at]`` of each cluster's S_i. Above and below it, those columns are 0.
+
+    It is the sum over the cluster's rows of `left` (height, rows) times `right` (width, rows).
+    Without `right`, `left` is the block itself: (clusters, height, width).
+    """
+
+    rows: slice
+    at: slice
+    left: FloatArray
+    right: FloatArray | None = None
+
+    @property
+    def width(self) -> int:
+        return self.at.stop - self.at.start
+
+    def dense(self, clusters: Segments) -> FloatArray:
+        """(clusters, height, width)."""
+        return self.left if self.right is None else clusters.cross(self.left, self.right)
+
+    def total(self) -> FloatArray:
+        """The sum over the clusters."""
+        return self.left.sum(axis=0) if self.right is None else self.left @ self.right.T
+
+
+class Factors(NamedTuple):
+    """A `Column` of some clusters as ``left.mT @ right``, both (clusters, rank, ...).
+
+    Without `right`, the rank is the width and `right` the identity.
+    """
+
+    rows: slice
+    at: slice
+    left: FloatArray
+    right: FloatArray | None
+
+    @property
+    def diagonal_left(self) -> FloatArray:
+        """The part of `left` that makes the block ``[at, at]``."""
+        return self.left[..., self.at.start - self.rows.start : self.at.stop - self.rows.start]
+
+
+def _factors(column: Column, run: Run) -> Factors:
+    rows, at = column.rows, column.at
+    if column.right is None:
+        return Factors(rows, at, column.left[run.groups].mT, None)
+    left, right = (run.stack(side).transpose(1, 2, 0) for side in (column.left, column.right))
+    if run.size < column.width:
+        return Factors(rows, at, left, right)
+    return Factors(rows, at, right.mT @ left, None)
+
+
+def _split(run: Run, most: int) -> Iterator[Run]:
+    for first in range(0, run.n, most):
+        n = min(most, run.n - first)
+        row, group = run.rows.start + first * run.size, run.groups.start + first
+        yield Run(run.size, n, slice(row, row + n * run.size), slice(group, group + n))
+
+
+def pieces(columns: list[Column], clusters: Segments) -> Iterator[tuple[slice, list[Factors]]]:
+    """Consecutive clusters of one rank, few enough to bound the memory, and their factors."""
+    size = columns[-1].at.stop
+    widest = max(column.width for column in columns if column.right is not None)
+    if widest <= _NARROW or clusters.n * size**3 <= _LITTLE_WORK:
+        columns = [Column(column.rows, column.at, column.dense(clusters)) for column in columns]
+        clusters = Segments(np.ones(clusters.n, dtype=np.intp))
+    for run in clusters.runs:
+        rank = sum(c.width if c.right is None else min(c.width, run.size) for c in columns)
+        for part in _split(run, max(1, _PIECE_VALUES // (rank * size))):
+            yield part.groups, [_factors(column, part) for column in columns]
+
+
+def stacked_product(stack: FloatArray, matrix: FloatArray) -> FloatArray:
+    """``stack @ matrix`` in one call of BLAS, where NumPy would make one for each cluster."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
+
+
+def _times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _inverse_root(matrices: FloatArray) -> FloatArray:
+    """Principal inverse square roots, by the product form of Denman and Beavers' iteration.
+
+    The matrices are not symmetric and may be defective, which rules out eigenvectors.
+    """
+    identity = np.eye(matrices.shape[-1])
+    product, root = matrices, np.broadcast_to(identity, matrices.shape)
+    for _ in range(60):
+        inverse = np.linalg.inv(product)
+        root = root @ (identity + inverse) / 2
+        product = (identity + (product + inverse) / 2) / 2
+        unsettled = ~(np.abs(product - identity).max(axis=(1, 2)) < 1e-13)
+        if not unsettled.any():
+            break
+    return np.where(unsettled[:, None, None], np.nan, root)
+
+
+def _excess(leverage: FloatArray, vectors: FloatArray, power: float) -> FloatArray:
+    """``g(H) @ vectors``, with ``(1 - h) ** -power = 1 + h g(h)``; NaN if that does not exist."""
+    norms = np.abs(leverage).sum(axis=2).max(axis=1)
+    large = norms > _SMALL_LEVERAGE
+    term = vectors * (power * ~large[:, None])
+    excess = term.copy()
+    largest_small = max(norms[~large].max(initial=0.0), 1e-16)
+    for k in range(1, int(np.log(1e-16) / np.log(largest_small)) + 1):
+        term = _times(leverage, term) * ((k + power) / (k + 1))
+        excess += term
+    if large.any():
+        identity = np.eye(leverage.shape[1])
+        rest, right = identity - leverage[large], vectors[large]
+        exists = np.abs(np.linalg.eigvals(rest)).min(axis=1) > FULL_LEVERAGE
+        rest[~exists] = identity
+        if power != 1:
+            root = _inverse_root(rest)
+            exists &= ~np.isnan(root[:, 0, 0])
+            root[~exists] = identity
+            rest, right = identity + root, _times(root, _times(root, right))
+        solved = np.linalg.solve(rest, right[..., None])[..., 0]
+        excess[large] = np.where(exists[:, None], solved, np.nan)
+    return excess
+
+
+def undo_leverage(
+    factors: list[Factors], scores: FloatArray, bread: FloatArray, power: float
+) -> FloatArray:
+    """``(I - S_i bread) ** -power @ U_i``, for a power of 1 or 1/2; NaN if that does not exist.
+
+    With ``S_i bread = A B``, this is ``U + A g(B A) B U``, and B A has the size of the rank.
+    """
+    units = unit_scale(bread)
+    rank = sum(part.left.shape[1] for part in factors)
+    lefts, rights = np.zeros((2, len(scores), rank, len(bread)))
+    first = 0
+    for part in factors:
+        among = slice(first, first := first + part.left.shape[1])
+        if part.right is None:  # these axes are coefficients, whose units would spoil the norms
+            lefts[:, among, part.rows] = part.left / units[part.at, None]
+            rights[:, among] = bread[part.at] * units[part.at, None]
+        else:
+            lefts[:, among, part.rows] = part.left
+            rights[:, among] = stacked_product(part.right, bread[part.at])
+    return scores + _times(lefts.mT, _excess(rights @ lefts.mT, _times(rights, scores), power))
+
+
+def diagonals(
+    columns: list[Column], clusters: Segments, before: FloatArray | None, after: FloatArray
+) -> FloatArray:
+    """(clusters, size): the diagonal of ``before @ S_i @ after``. None stands for the identity."""
+    diagonal = np.zeros((clusters.n, len(after)))
+    for groups, factors in pieces(columns, clusters):
+        for rows, at, left, right in factors:
+            if before is not None:
+                left, rows = stacked_product(left, before[:, rows].T), slice(None)
+            far = after[at, rows] if right is None else stacked_product(right, after[at, rows])
+            diagonal[groups, rows] += (left * far).sum(axis=1)
+    return diagonal
+
+
+def leverage_roots(part: Factors, whitener: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The symmetric part of a diagonal block, whitened on both sides, as ``roots.mT @ roots``.
+
+    Returns the roots (clusters, rank, width), whose rows are orthogonal, and their squared
+    lengths: the eigenvalues, clipped to [0, 1).
+    """
+    left, rank = stacked_product(part.diagonal_left, whitener.T), part.left.shape[1]
+    if part.right is None:
+        axes, core = None, whitener @ left
+    else:
+        both = np.concatenate([left, stacked_product(part.right, whitener.T)], axis=1)
+        axes, triangle = np.linalg.qr(both.mT)
+        core = triangle[..., :rank] @ triangle[..., rank:].mT
+    values, vectors = np.linalg.eigh((core + core.mT) / 2)
+    # The symmetric part of a matrix has no more positive eigenvalues than the matrix has rank.
+    values, roots = values[:, -rank:].clip(0, 1 - FULL_LEVERAGE), vectors.mT[:, -rank:]
+    roots = roots * np.sqrt(values)[..., None]
+    return roots if axes is None else roots @ axes.mT, values

@@ -1,0 +1,184 @@
+"""The passes over the rows behind ``cov_type="small_sample"``; docs/methods.md has the formulas.
+
+Alpha stands for the coefficients of the scale and the correlation, as far as they are solved.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gee3._engine.algebra.linalg import invert, symmetric
+from gee3._engine.algebra.shares import leverage_roots, pieces, undo_leverage
+from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.joint import joint_of
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.state import State
+from gee3._engine.solve.fit import Fit
+from gee3._errors import FitError
+from gee3._progress import progress
+from gee3._types import FloatArray, IntArray
+
+# The typical change of a log scale or a correlation over one step of a central difference.
+_DIFFERENCE_STEP = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Leverages:
+    """Each cluster's symmetric leverage H_i on the block of coefficients that begins at `start`.
+
+    whitener : takes a contrast to the coordinates in which the H_i add up to the identity.
+    roots : (directions, width). A cluster has `ranks` rows B, and H_i is B'B.
+    values : the rows' squared lengths, which are the eigenvalues of H_i.
+    """
+
+    start: int
+    whitener: FloatArray
+    roots: FloatArray
+    values: FloatArray
+    ranks: IntArray
+
+    @property
+    def at(self) -> slice:
+        return slice(self.start, self.start + len(self.whitener))
+
+
+@dataclass(frozen=True, eq=False)
+class SmallSample:
+    """All that a contrast's interval needs, in the engine's coordinates. Alpha comes last.
+
+    changes : (clusters, parameters), whose squares add up to the covariance.
+    shift : what to add to the estimates to undo their bias.
+    spread : the covariance of alpha under normal theory.
+    spread_slopes : its derivative in each coefficient of alpha, which is the first axis.
+    """
+
+    changes: FloatArray
+    shift: FloatArray
+    spread: FloatArray
+    spread_slopes: FloatArray
+    leverages: tuple[Leverages, ...]
+
+
+class _Totals(NamedTuple):
+    """The columns of alpha in S*, N, `Later.sensitivity`, and the batches with a y not 0 or 1."""
+
+    observed_slope: FloatArray
+    weights_slope: FloatArray
+    sensitivity: FloatArray
+    not_binary: int
+
+
+def _totals(batch: Batch, fit: Fit) -> _Totals:
+    joint, first = joint_of(batch, fit.state, fit.free), fit.slices["mean"].stop
+    slope = np.zeros((joint.size, joint.size - first))
+    for column in joint.columns(observed=True)[1:]:
+        slope[column.rows, column.at.start - first : column.at.stop - first] = column.total()
+    weights, later = batch.weights.scale, batch.association.later(batch, fit.state, fit.free)
+    endog = batch.endog if weights is None else batch.endog[weights > 0]
+    not_binary = int(((endog != 0) & (endog != 1)).any())
+    weights_slope = later.weights_slope(joint.terms["mean"], joint.levers["mean"])
+    return _Totals(slope, weights_slope, later.sensitivity(), not_binary)
+
+
+def _whitener(slope: FloatArray) -> FloatArray:
+    """inv(K), for the symmetric part K K' of a block of the slope."""
+    root, failed = lapack.dpotrf(symmetric(slope), lower=1)
+    if failed:
+        raise Singular
+    return lapack.dtrtri(root, lower=1)[0]
+
+
+def _adjusted_scores(
+    problem: Problem, fit: Fit, bread: FloatArray
+) -> tuple[FloatArray, tuple[Leverages, ...]]:
+    """Kauermann and Carroll's scores under S*, and the leverages under the usual slope."""
+    corrected = None
+    if problem.design.nuisance_scores is not None:
+        corrected = problem.cluster_scores(fit.state, fit.free)
+    whiteners: dict[int, FloatArray] = {}
+    found: dict[int, list[tuple[FloatArray, FloatArray]]] = {}
+
+    def adjusted(batch: Batch) -> FloatArray:
+        joint = joint_of(batch, fit.state, fit.free)
+        for _, factors in pieces(joint.columns(), batch.clusters):
+            for part in (part for part in factors if part.left.size):
+                if (start := part.at.start) not in whiteners:
+                    whiteners[start], found[start] = _whitener(fit.slope[part.at, part.at]), []
+                found[start].append(leverage_roots(part, whiteners[start]))
+        scores = joint.scores() if corrected is None else corrected[batch.ids]
+        return np.concatenate(
+            [
+                undo_leverage(factors, scores[groups], bread, 0.5)
+                for groups, factors in pieces(joint.columns(observed=True), batch.clusters)
+            ]
+        )
+
+    scores = problem.per_cluster(adjusted)
+    return scores, tuple(
+        Leverages(
+            start,
+            whiteners[start],
+            np.concatenate([roots.reshape(values.size, -1) for roots, values in parts]),
+            np.concatenate([values.ravel() for _, values in parts]),
+            np.concatenate([np.full(*values.shape) for _, values in parts]),
+        )
+        for start, parts in found.items()
+    )
+
+
+def _normal_theory(batch: Batch, fit: Fit, moved: State) -> tuple[FloatArray, FloatArray]:
+    """A and M at other values of alpha, with the standardised residuals held."""
+    return batch.association.later(batch, fit.state, fit.free).normal_theory(moved)
+
+
+def _spread(problem: Problem, fit: Fit, sensitivity: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Omega, as the mean of its values on both sides of the fit, and its derivatives."""
+    later = fit.free[1:]
+    alpha = fit.state.vector(later)
+    steps = np.diag(_DIFFERENCE_STEP / np.sqrt(sensitivity / len(problem.batches)))
+
+    def at(params: FloatArray) -> FloatArray:
+        slope, meat = problem.total(_normal_theory, fit, fit.state.with_vector(later, params))
+        bread = invert(slope)
+        return symmetric(bread @ meat @ bread.T)
+
+    spread, slopes = np.zeros(steps.shape), np.empty((len(alpha), *steps.shape))
+    for k in progress(range(len(alpha)), "Small-sample limits"):
+        above, below = alpha + steps[k], alpha - steps[k]
+        high, low = at(above), at(below)
+        spread += (high + low) / (2 * len(alpha))
+        slopes[k] = (high - low) / (above[k] - below[k])
+    return spread, slopes
+
+
+def _small_sample(problem: Problem, fit: Fit) -> SmallSample:
+    mean, size = fit.slices["mean"], len(fit.slope)
+    alpha, shift = slice(mean.stop, size), np.zeros(size)
+    if mean.stop == size:
+        scores, leverages = _adjusted_scores(problem, fit, fit.bread)
+        changes = scores @ fit.bread.T
+        return SmallSample(changes, shift, np.empty((0, 0)), np.empty((0, 0, 0)), leverages)
+    totals = problem.total(_totals, fit)
+    bread = invert(np.hstack([fit.slope[:, mean], totals.observed_slope]))
+    scores, leverages = _adjusted_scores(problem, fit, bread)
+    changes = scores @ bread.T
+    changes[:, mean] -= changes[:, alpha] @ (fit.bread[mean, mean] @ totals.weights_slope).T
+    shift[alpha] = changes[:, alpha].sum(axis=0)
+    if "scale" in fit.free and not totals.not_binary:  # fitted means cost such a scale nothing
+        shift[fit.slices["scale"]] = 0.0
+    return SmallSample(changes, shift, *_spread(problem, fit, totals.sensitivity), leverages)
+
+
+def small_sample(problem: Problem, fit: Fit) -> SmallSample:
+    """A cluster of full leverage has NaN for its changes."""
+    try:
+        return _small_sample(problem, fit)
+    except (OutOfRange, Singular):
+        raise FitError(
+            "cov_type='small_sample' does not exist for this fit: the data say too little about "
+            "some coefficient, or the weights of a cluster's rows are too uneven for its "
+            "correlation. Simplify the model, or use cov_type='jackknife_full' or 'bootstrap'."
+        ) from None
