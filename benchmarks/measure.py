@@ -50,7 +50,7 @@ def peak_bytes(job: Callable[[], Any]) -> int:
 def machine() -> str:
     """The processor, the thread limit and the versions, to print beside any timing."""
     details = Path("/proc/cpuinfo")
-    lines = details.read_text().splitlines() if details.exists() else []
+    lines = details.read_text("utf-8").splitlines() if details.exists() else []
     models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pandas", "statsmodels"))
     return (

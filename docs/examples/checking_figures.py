@@ -16,7 +16,7 @@ DOCS = Path(__file__).resolve().parents[1]
 
 def main() -> None:
     matplotlib.use("Agg")
-    page, names = (DOCS / "checking-a-fit.md").read_text(), {}
+    page, names = (DOCS / "checking-a-fit.md").read_text("utf-8"), {}
     for block in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
         exec(block, names)
     for name, figure in names.items():

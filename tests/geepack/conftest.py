@@ -12,7 +12,7 @@ from gee3 import datasets
 
 @pytest.fixture(scope="session")
 def geepack_gives():
-    return json.loads(Path(__file__).with_name("reference.json").read_text())
+    return json.loads(Path(__file__).with_name("reference.json").read_text("utf-8"))
 
 
 @pytest.fixture(scope="session")

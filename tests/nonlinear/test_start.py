@@ -11,7 +11,7 @@ import statsmodels.api as sm
 import gee3
 from gee3._formula.nonlinear.curves import CURVES
 
-REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())["curves"]
+REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text("utf-8"))["curves"]
 IDENTITY = sm.families.links.Identity()
 
 

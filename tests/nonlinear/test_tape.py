@@ -12,7 +12,7 @@ from gee3._formula.nonlinear.expression import read_expression, split_formula
 from gee3._formula.nonlinear.rules import RULES
 from gee3._formula.nonlinear.tape import Nonlinear
 
-CURVES = json.loads(Path(__file__).with_name("reference.json").read_text())["curves"]
+CURVES = json.loads(Path(__file__).with_name("reference.json").read_text("utf-8"))["curves"]
 X = np.array([0.0, 0.3, 0.9, 2.0])
 
 

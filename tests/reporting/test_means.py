@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import gee3
 from gee3.datasets import load_epilepsy, load_pigs, load_wheeze
 
-EMMEANS = json.loads(Path(__file__).with_name("emmeans.json").read_text())
+EMMEANS = json.loads(Path(__file__).with_name("emmeans.json").read_text("utf-8"))
 
 
 def pigs():
