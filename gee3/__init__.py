@@ -5,11 +5,8 @@ from types import ModuleType as _ModuleType
 
 from gee3 import cov_struct, datasets, geepack, links, varfuncs
 from gee3._design.clusters import pairs
-from gee3._dropout import dropout_gee
 from gee3._errors import DataError, DataWarning, FitError, IndefiniteWarning
-from gee3._nonlinear import nonlinear_gee
-from gee3._selection import (
-    Selection,
+from gee3._statsmodels.choosing import (
     anova,
     compare,
     cross_validate,
@@ -17,8 +14,10 @@ from gee3._selection import (
     select_structure,
     stepwise,
 )
+from gee3._statsmodels.front_doors import dropout_gee, nonlinear_gee
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.results import GEE3Results
+from gee3._statsmodels.selection import Selection
 from gee3._version import __version__ as __version__
 
 gee = GEE3.from_formula

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,43 +15,73 @@ PACKAGE = Path(gee3.__file__).parent
 # A module imports only from its own entry, and from earlier lines.
 LAYERS = [
     ["_types", "_stack", "_progress", "_version"],
-    ["_errors", "links", "varfuncs", "datasets"],
-    ["_engine"],
-    ["cov_struct"],
-    ["_data"],
+    ["_errors", "_figures", "links", "varfuncs", "datasets"],
+    ["_engine.algebra"],
+    ["_engine.equations"],
+    ["_engine.solve"],
+    ["cov_struct", "_inference", "_data"],
     ["_formula"],
     ["_design"],
-    ["_inference"],
-    ["_reporting"],
-    ["_selection", "_diagnostics", "_saving"],
+    ["_fitted"],
+    ["_planning", "_selection"],
+    ["_diagnostics", "_saving", "_reporting"],
     ["_statsmodels"],
-    ["_nonlinear", "_dropout", "geepack", "distributed"],
+    ["geepack", "distributed"],
     ["__init__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 
 
-def run_time_imports(node):
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return
-    if isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    elif isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    for child in ast.iter_child_nodes(node):
-        yield from run_time_imports(child)
+def layer_of(parts):
+    if parts[0] != "_engine":
+        return parts[0]
+    return f"_engine.{parts[1] if parts[1] in ('algebra', 'solve') else 'equations'}"
+
+
+def modules():
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        if parts != ("_engine", "__init__"):
+            yield "/".join(parts), layer_of(parts), ast.parse(path.read_text(encoding="utf-8"))
+
+
+def imports(tree):
+    """Wherever they stand: in functions, and for types too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
 
 def test_imports_run_one_way():
     backwards = []
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name in run_time_imports(ast.parse(path.read_text())):
-            package, _, rest = name.partition(".")
-            other = rest.partition(".")[0]
+    for module, own, tree in modules():
+        for name in imports(tree):
+            package, *parts = name.split(".")
+            other = layer_of(parts or ["__init__"])
             if package == "gee3" and other != own and LEVEL.get(other, 99) >= LEVEL[own]:
-                backwards.append(f"{path.relative_to(PACKAGE)}: {name}")
+                backwards.append(f"{module}: {name}")
     assert backwards == []
+
+
+def test_only_the_top_reads_private_members_of_models_and_results():
+    results = gee3.gee("weight ~ week", "pig", gee3.datasets.load_pigs()).fit()
+    ours = [results, results.model, results.scale_results]
+    ours += [cls for item in ours for cls in type(item).__mro__ if cls.__module__[:4] == "gee3"]
+    private = {name for item in ours for name in vars(item) if re.fullmatch("_[a-z].*", name)}
+    assert {"_fitted", "_model", "_estimates"} <= private
+    found = [
+        f"{module}: {ast.unparse(node)}"
+        for module, own, tree in modules()
+        if LEVEL[own] < LEVEL["_statsmodels"]
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and node.attr in private
+        and ast.unparse(node.value) not in ("self", "cls")
+    ]
+    assert found == []
 
 
 def test_importing_loads_no_extra():

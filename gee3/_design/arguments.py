@@ -9,16 +9,22 @@ from gee3._engine.equations.correlation import MAX_PAIRS
 from gee3._errors import check_keywords
 from gee3._types import Equation
 
-_INTERNAL = {"scope", "within", "columns"}
+_INTERNAL = {"scope", "within", "columns", "dialect", "nonlinear"}
+# Keywords that only one dialect takes.
+_OWN = {"fixed_zcor": "geepack", "shuffle": "dask"}
 
 
 @dataclass(frozen=True)
 class Arguments:
-    """The keywords of ``gee3.gee`` and ``GEE3``, and three that only the package sets.
+    """The keywords of ``gee3.gee`` and ``GEE3``, and those that only the package sets.
 
     scope : the caller's names that formulas may use.
     within : keeps the model to the rows of another.
     columns : for some equations, the columns of the design that stay.
+    dialect : whose steps prepare the model.
+    nonlinear : the mean is nonlinear, even without a `start`.
+    fixed_zcor : geepack's correlation of each pair of rows, on the scale of the link.
+    shuffle : false says that no cluster lies in two of Dask's partitions.
     """
 
     groups: Any = None
@@ -55,16 +61,36 @@ class Arguments:
     drop_cols: Any = None
     hasconst: bool | None = None
     max_pairs: float = MAX_PAIRS
+    start: Any = None
+    dropout_formula: Any = None
+    level: Any = "observations"
+    max_weight: float | None = None
+    fixed_zcor: Any = None
+    shuffle: bool = True
+    dialect: str = "gee3"
+    nonlinear: bool = False
     scope: Mapping[str, Any] = field(default_factory=dict)
     within: RowChoice | None = None
     columns: dict[Equation, list[str]] = field(default_factory=dict)
 
-    @classmethod
-    def check(cls, keywords: Mapping[str, Any]) -> None:
-        """Raise a TypeError for a keyword that a model does not take."""
-        check_keywords(keywords, [item.name for item in fields(cls) if item.name not in _INTERNAL])
+    def check(self, keywords: Mapping[str, Any]) -> None:
+        """Raise a TypeError for a keyword that this kind of model does not take."""
+        known = [name for name in _DEFAULTS if _OWN.get(name, self.dialect) == self.dialect]
+        check_keywords(keywords, known)
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any], scope: Mapping[str, Any]) -> Self:
-        cls.check(keywords)
-        return cls(**keywords, scope=scope)
+    def of(cls, keywords: Mapping[str, Any], scope: Mapping[str, Any], **internal: Any) -> Self:
+        cls(**internal).check(keywords)
+        return cls(**keywords, scope=scope, **internal)
+
+    def given(self) -> set[str]:
+        """The keywords that are not at their defaults."""
+        return {
+            name
+            for name, default in _DEFAULTS.items()
+            if (value := getattr(self, name)) is not default
+            and not (isinstance(value, str | float) and value == default)
+        }
+
+
+_DEFAULTS = {item.name: item.default for item in fields(Arguments) if item.name not in _INTERNAL}

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.settings import Choices
+from gee3._engine.solve.fit import Fit
 from gee3._errors import Note
 from gee3._formula.coding import Coding, Term
+from gee3._formula.nonlinear.expression import Expression as NonlinearExpression
 from gee3._types import Equation
 
 
@@ -19,6 +21,33 @@ class Counts(NamedTuple):
     smallest: int
     largest: int
     constraints: int = 0
+
+
+class NonlinearMean(NamedTuple):
+    """`covariates` evaluates the expression's covariates on new data."""
+
+    expression: NonlinearExpression
+    covariates: Coding
+
+
+class WeightRange(NamedTuple):
+    """Of the observed rows or of the clusters, after any cap. `capped` of them were cut."""
+
+    least: float
+    median: float
+    most: float
+    capped: int
+
+
+class Dropout(NamedTuple):
+    """`pattern` counts the clusters that were seen at 1, 2, ... visits."""
+
+    level: str
+    pattern: tuple[int, ...]
+    weight_range: WeightRange
+    staying_outline: "Outline"
+    staying_fit: Fit
+    staying_notes: tuple[Note, ...]
 
 
 @dataclass(frozen=True)
@@ -43,3 +72,5 @@ class Outline:
     labelled: bool = True
     constant_scale: bool = True
     notes: tuple[Note, ...] = ()
+    nonlinear: NonlinearMean | None = None
+    dropout: Dropout | None = None

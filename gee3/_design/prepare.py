@@ -1,18 +1,21 @@
 """From a model's arguments to its design, one step after another."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gee3._design.arguments import Arguments
-from gee3._design.clusters import Clusters
+from gee3._design.dropout.staying import as_written
+from gee3._design.dropout.steps import DropoutSteps
 from gee3._design.foreign import read_dep_data
+from gee3._design.nonlinear.steps import NonlinearSteps
 from gee3._design.outline import Counts, Outline
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.exog_corr import read_exog_corr
 from gee3._design.pairs.visits import unit_lag_notes
+from gee3._design.prepared import Prepared
 from gee3._design.reading import ARRAY_NAMES, FORMULA_NAMES, Reading
 from gee3._design.regressions import (
     Regression,
@@ -24,8 +27,7 @@ from gee3._design.regressions import (
     intercept_of,
     learn_coding,
 )
-from gee3._design.rows import Rows
-from gee3._design.settings import read_constraint
+from gee3._design.settings import is_nonlinear, read_constraint
 from gee3._engine.equations.correlation import Correlation
 from gee3._engine.equations.design import Design, Foreign
 from gee3._engine.equations.predictor import Intercept
@@ -37,20 +39,25 @@ from gee3._types import EQUATION_WORDS, Equation, FloatArray
 from gee3.cov_struct import Autoregressive
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """A model with its rows. `arguments` holds snapshots, and only the names that are used."""
-
-    arguments: Arguments
-    outline: Outline
-    design: Design
-    rows: Rows
-    clusters: Clusters
-    trials: FloatArray | None
-
-
 class Preparation(Reading):
-    """A front door with a mean, weights or rows of its own overrides the step that makes them."""
+    """An option brings steps of its own. A dialect overrides those that it does otherwise."""
+
+    nonlinear: NonlinearSteps | None = None
+    dropout: DropoutSteps | None = None
+
+    def parse_formulas(self) -> dict[Equation, Formula]:
+        if not is_nonlinear(self.arguments):
+            return super().parse_formulas()
+        self.nonlinear = NonlinearSteps(self.arguments, self.table)
+        self.arguments = replace(self.arguments, start=self.nonlinear.start, nonlinear=True)
+        return self.later_formulas() | {"mean": self.nonlinear.formula}
+
+    def read_rows(self) -> None:
+        if self.arguments.dropout_formula is None:
+            super().read_rows()
+        else:
+            self.dropout = DropoutSteps(self)
+            self.dropout.read_rows()
 
     def mean_offset(self) -> FloatArray | None:
         exposure = self.rows.numbers("exposure")
@@ -95,6 +102,8 @@ class Preparation(Reading):
         return formula_regression(coding, rows, word, offset)
 
     def mean(self) -> Regression:
+        if self.nonlinear:
+            return self.nonlinear.mean(self.rows, self.mean_offset())
         return self.regression("mean", self.mean_offset())
 
     def scale(self) -> Regression:
@@ -212,25 +221,46 @@ class Preparation(Reading):
             ),
             isinstance(scale.predictor, Intercept),
             tuple(dict.fromkeys(self.notes)),
+            self.nonlinear.outline if self.nonlinear else None,
         )
 
     def used_scope(self) -> dict[str, Any]:
         """The caller's names that the formulas read, so that no others are kept alive."""
         parts = [*self.rows.expressions.values(), *self.plan.outer.values()]
         scope = names_used(parts)
+        if self.nonlinear:
+            scope = self.nonlinear.used_scope() | scope
+        if self.dropout:
+            scope |= self.dropout.used_scope()
         return scope | {
             name: values
             for name, values in self.table.whole.items()
             if name not in self.table.frame
         }
 
-    def run(self) -> Prepared:
+    def run(self, check_clusters: bool = True) -> Prepared:
         self.read_rows()
-        self.check_clusters()
+        if check_clusters:
+            self.check_clusters()
         correlation = self.correlation()  # first, because it may refuse too many pairs
         mean, scale = self.mean(), self.scale()
-        design = self.design(mean, scale, correlation)
+        design, dropout = self.design(mean, scale, correlation), self.dropout
+        if dropout:
+            design = dropout.weigh(design, prepare_staying)
+        if self.nonlinear:
+            design = self.nonlinear.started(design, self.rows)
         outline = self.outline(mean, scale, design)
-        arguments = replace(self.arguments, scope=self.used_scope())
-        rows = replace(self.rows, values={})  # the design holds them now
-        return Prepared(arguments, outline, design, rows, self.clusters, self.endog.trials)
+        return Prepared(
+            replace(self.arguments, scope=self.used_scope()),
+            dropout.complete(outline) if dropout else outline,
+            design,
+            replace(self.rows, values={}),  # the design holds them now
+            self.clusters,
+            self.endog.trials,
+            dropout.staying.prepared if dropout else None,
+        )
+
+
+def prepare_staying(arguments: Arguments) -> Prepared:
+    """The model of staying in a study, whose clusters the main model has checked."""
+    return as_written(Preparation(arguments).run(check_clusters=False))

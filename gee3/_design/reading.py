@@ -91,12 +91,19 @@ class Reading:
             index=indexed[0].index if indexed else pd.RangeIndex(len(arguments.endog))
         )
 
-    def parse_formulas(self) -> dict[Equation, Formula]:
+    def later_formulas(self) -> dict[Equation, Formula]:
+        """Those of the scale and the correlation."""
         return {
-            equation: parse(getattr(self.arguments, name), name, response=equation == "mean")
+            equation: parse(getattr(self.arguments, name), name)
             for equation, name in FORMULA_NAMES.items()
-            if getattr(self.arguments, name) is not None
+            if equation != "mean" and getattr(self.arguments, name) is not None
         }
+
+    def parse_formulas(self) -> dict[Equation, Formula]:
+        if self.arguments.formula is None:
+            return self.later_formulas()
+        mean = parse(self.arguments.formula, "formula", response=True)
+        return {"mean": mean, **self.later_formulas()}
 
     def expressions(self) -> list[Expression]:
         """Everything that is evaluated on rows."""

@@ -1,6 +1,7 @@
 """The arguments that need no data: the family, links, structure and estimator, checked together."""
 
 import copy
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,16 @@ from statsmodels.genmod.families import links
 
 from gee3 import cov_struct as named
 from gee3 import varfuncs
+from gee3._design import options
 from gee3._design.arguments import Arguments
+from gee3._design.options import refuse_conflicts
 from gee3._design.pairs.plan import takes_covariates
 from gee3._engine.algebra.inverses import WorkingCorrelation
 from gee3._engine.equations.design import Estimator, Settings
 from gee3._engine.equations.foreign import detached
 from gee3._engine.equations.response import Response, VarianceFunction, is_identity, is_log
 from gee3._errors import DataError, check_choice, show
+from gee3._formula.nonlinear.curves import CURVES
 from gee3._types import Equation, FloatArray
 from gee3.cov_struct._base import Structure
 from gee3.links import FisherZ
@@ -63,6 +67,19 @@ class Choices(NamedTuple):
         """Whether a statsmodels structure runs its own code, for want of a faster equivalent."""
         fast = (type(None), sm_struct.Independence, sm_struct.Exchangeable)
         return type(self.statsmodels_struct) not in fast
+
+    def traits(self, dialect: str, nonlinear: bool, dropout: bool) -> set[str]:
+        """What kind of model this is, in the words of the table of options."""
+        present = {
+            options.MOMENTS: self.settings.estimator == "moments",
+            options.STATSMODELS: self.statsmodels_struct is not None,
+            options.FOREIGN: self.is_foreign,
+            options.NONLINEAR: nonlinear,
+            options.DROPOUT: dropout,
+            options.GEEPACK: dialect == "geepack",
+            options.DASK: dialect == "dask",
+        }
+        return {trait for trait, holds in present.items() if holds}
 
 
 def _link(name: str, value: Any) -> Any:
@@ -135,34 +152,34 @@ def _structure(arguments: Arguments) -> Structure | None:
 
 def _refuse_together(arguments: Arguments, names: tuple[str, ...], reason: str) -> None:
     for name in names:
-        value = getattr(arguments, name)
-        is_constant_scale = name == "scale_formula" and "".join(str(value).split()) in ("~1", "1")
-        if value is not None and not is_constant_scale:
+        if getattr(arguments, name) is not None:
             raise DataError(f"{name} cannot be used {reason}.")
+
+
+def is_nonlinear(arguments: Arguments) -> bool:
+    """By the front door, by a `start`, or by a right side that is one self-starting curve."""
+    if arguments.nonlinear or arguments.start is not None:
+        return True
+    formula = arguments.formula
+    call = (
+        re.fullmatch(r"[^~]+~\s*(SS\w+)\([^~]*\)\s*", formula) if isinstance(formula, str) else None
+    )
+    return bool(call and call[1] in CURVES and call[1] not in arguments.scope)
 
 
 def _check_combination(arguments: Arguments, choices: Choices) -> None:
     settings, structure = choices.settings, choices.structure
-    for formula, array in (("scale_formula", "exog_scale"), ("corr_formula", "exog_corr")):
-        if getattr(arguments, formula) is not None:
-            _refuse_together(arguments, (array,), f"together with {formula}")
-    if settings.estimator != "equations":
-        reason = (
-            "with estimator='moments', which has no equations for the scale and correlation"
-            if settings.estimator == "moments"
-            else "with a statsmodels CovStruct. Use a structure from gee3.cov_struct"
-        )
-        scale = (
-            "scale_formula",
-            "exog_scale",
-            "scale_offset",
-            "scale_varfunc",
-            "scale_working_corr",
-        )
-        corr = ("corr_formula", "exog_corr", "corr_varfunc", "corr_working_corr")
-        _refuse_together(arguments, scale + corr, reason)
-        if not is_identity(choices.corr_link):
-            raise DataError(f"corr_link cannot be used {reason}.")
+    given = (
+        arguments.given() - {"corr_link"} if is_identity(choices.corr_link) else arguments.given()
+    )
+    if "".join(str(arguments.scale_formula).split()) in ("~1", "1") and "exog_scale" not in given:
+        given.discard("scale_formula")
+    has_dropout = arguments.dropout_formula is not None
+    refuse_conflicts(
+        given | choices.traits(arguments.dialect, is_nonlinear(arguments), has_dropout)
+    )
+    if not has_dropout and (needless := sorted(given & {"level", "max_weight"})):
+        raise DataError(f"{needless[0]} cannot be used without a dropout_formula.")
     if not takes_covariates(structure):
         reason = f"with cov_struct={structure!r}. Only estimated exchangeable and AR(1) take one"
         _refuse_together(arguments, ("corr_formula", "exog_corr"), reason)

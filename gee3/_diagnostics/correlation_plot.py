@@ -8,14 +8,14 @@ import pandas as pd
 from gee3._diagnostics.binning import Bins, Covariate, check_bins
 from gee3._diagnostics.covariates import covariate, time_or_position
 from gee3._diagnostics.regressogram_plots import level_pairs, regressograms
-from gee3._reporting.figures import describe, name_ticks, panels, plain, pyplot
+from gee3._figures import describe, name_ticks, panels, plain, pyplot
+from gee3._fitted.fitted import Fitted
 from gee3._types import FloatArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from gee3._statsmodels.results import GEE3Results
 
 # A larger matrix has no room for its numbers.
 _MOST_NUMBERED = 12
@@ -31,11 +31,11 @@ def _bin_names(x: Covariate, bins: Bins) -> list[str]:
     return [f"{plain(low)} to {plain(high)}" for low, high in ends]
 
 
-def correlation_matrices(results: "GEE3Results", x: Covariate, bins: Bins) -> FloatArray:
+def correlation_matrices(fitted: Fitted, x: Covariate, bins: Bins) -> FloatArray:
     """(2, bins, bins): the fitted and the empirical matrix; NaN where there is no pair."""
     codes = bins.codes(x.values).astype(float)
     cells = Bins(np.arange(bins.n**2 - 1) + 0.5, None)
-    table = regressograms(results).of_pairs(level_pairs(codes, bins.n), cells, rank=codes)
+    table = regressograms(fitted).of_pairs(level_pairs(codes, bins.n), cells, rank=codes)
     lower, higher = np.divmod(table.index.to_numpy(), bins.n)
     matrices = np.full((2, bins.n, bins.n), np.nan)
     values = table[["fitted", "empirical"]].to_numpy().T
@@ -64,12 +64,12 @@ def _draw(axes: "Axes", matrix: FloatArray, names: list[str]) -> Any:
     return image
 
 
-def plot_correlation(results: "GEE3Results", x: Any, bins: int | None) -> "Figure":
+def plot_correlation(fitted: Fitted, x: Any, bins: int | None) -> "Figure":
     check_bins(bins)
-    axis = time_or_position(results) if x is None else covariate(results, x, "x")
+    axis = time_or_position(fitted) if x is None else covariate(fitted, x, "x")
     # A cell needs clusters with rows in both of its bins, so there are fewer bins than elsewhere.
-    cut = axis.bins(bins, results._fit.n_clusters / 3)
-    matrices, names = correlation_matrices(results, axis, cut), _bin_names(axis, cut)
+    cut = axis.bins(bins, fitted.fit.n_clusters / 3)
+    matrices, names = correlation_matrices(fitted, axis, cut), _bin_names(axis, cut)
     side = 3.3 if cut.n <= _MOST_IN_SMALL_PANEL else 4.4
     figure, all_axes = panels(1, 2, (2 * side + 1.1, side + 0.2))
     for axes, matrix, title in zip(all_axes, matrices, ["Fitted", "Empirical"], strict=True):

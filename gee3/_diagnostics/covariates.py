@@ -1,53 +1,54 @@
 """The covariates that a plot can run over, found from what the user names."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gee3._diagnostics.binning import Covariate
 from gee3._errors import DataError, did_you_mean, show
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.values import means
 
 _MOST_LEVELS = 60
 
 
-def has_column(results: "GEE3Results", name: str) -> bool:
-    frame = results.model._frame
+def has_column(fitted: Fitted, name: str) -> bool:
+    frame = fitted.model.frame
     return frame is not None and name in frame.columns
 
 
-def fitted_mean(results: "GEE3Results") -> Covariate:
-    return Covariate("Fitted mean", np.asarray(results.mu, dtype=float))
+def fitted_mean(fitted: Fitted) -> Covariate:
+    return Covariate("Fitted mean", means(fitted))
 
 
-def time_name(results: "GEE3Results") -> str:
-    if results.model._time is None:
+def time_name(fitted: Fitted) -> str:
+    if fitted.model.clusters.time is None:
         return "position in cluster"
-    return results.model._outline.given.get("time") or "time"
+    return fitted.outline.given.get("time") or "time"
 
 
-def is_dated(results: "GEE3Results") -> bool:
+def is_dated(fitted: Fitted) -> bool:
     """Whether the times are dates or durations, which count in days."""
-    given = results.model._prepared.clusters.given_time
+    given = fitted.model.clusters.given_time
     return given is not None and pd.Index(given[:1]).dtype.kind in "mM"
 
 
-def time_or_position(results: "GEE3Results") -> Covariate:
-    clusters = results.model._prepared.clusters
-    as_given = clusters.time_is_text or is_dated(results)
+def time_or_position(fitted: Fitted) -> Covariate:
+    clusters = fitted.model.clusters
+    as_given = clusters.time_is_text or is_dated(fitted)
     column = pd.Series(clusters.given_time if as_given else clusters.times)
-    return Covariate.of(time_name(results), column)
+    return Covariate.of(time_name(fitted), column)
 
 
-def _column(results: "GEE3Results", name: str, argument: str) -> pd.Series:
-    frame, names = results.model._frame, results._names("mean")
+def _column(fitted: Fitted, name: str, argument: str) -> pd.Series:
+    frame, names = fitted.model.frame, fitted.outline.names["mean"]
     if frame is not None and name in frame.columns:
         return frame[name]
-    if name in names and results._problem.linear_mean:
-        return pd.Series(results.model.exog[:, names.index(name)])
+    if name in names and fitted.problem.linear_mean:
+        return pd.Series(
+            fitted.model.design.mean.jacobian(fitted.fit.params("mean"))[names.index(name)]
+        )
     known = [*names, *([] if frame is None else frame.columns)]
     raise DataError(
         f"{argument}={show(name)} is no column of the data or of the mean's design."
@@ -55,13 +56,11 @@ def _column(results: "GEE3Results", name: str, argument: str) -> pd.Series:
     )
 
 
-def covariate(
-    results: "GEE3Results", source: Any, argument: str, as_levels: bool = False
-) -> Covariate:
+def covariate(fitted: Fitted, source: Any, argument: str, as_levels: bool = False) -> Covariate:
     """From a column's name, or from one value for each row used."""
-    n_rows = len(results._problem.design.endog)
+    n_rows = len(fitted.problem.design.endog)
     if isinstance(source, str):
-        name, column = source, _column(results, source, argument)
+        name, column = source, _column(fitted, source, argument)
     elif np.shape(source) != (n_rows,):
         raise DataError(
             f"{argument} must be a column name, or hold one value for each of the {n_rows} rows "

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gee3._diagnostics.subsets import keep_rows
 from gee3._engine.algebra.linalg import solve
 from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.batch import Batch
@@ -19,6 +18,7 @@ from gee3._engine.equations.joint import Joint
 from gee3._engine.equations.moments import update_by_moments
 from gee3._engine.equations.problem import Problem, require_pairs
 from gee3._engine.equations.state import State
+from gee3._engine.equations.subsets import keep_rows
 from gee3._engine.equations.terms import mean_terms
 from gee3._engine.equations.weights import weighted
 from gee3._engine.solve.covariance import Source, deletion_changes

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gee3._diagnostics import deletion
 from gee3._errors import Note, check_choice, show_some
-from gee3._reporting.figures import (
+from gee3._figures import (
     BLUE,
     check_label_count,
     describe,
@@ -20,14 +20,13 @@ from gee3._reporting.figures import (
     reference_line,
     scatter,
 )
-from gee3._reporting.names import as_list
-from gee3._types import EQUATION_WORDS, Equation, FloatArray
+from gee3._fitted.fitted import Fitted
+from gee3._types import EQUATION_WORDS, Equation, FloatArray, as_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from gee3._statsmodels.results import GEE3Results
 
 Level = Literal["clusters", "observations"]
 
@@ -78,7 +77,7 @@ class Influence:
     groups: pd.Series
     scale_influence: "Influence | None" = None
     corr_influence: "Influence | None" = None
-    _equation: Equation = "mean"
+    _name: Equation = "mean"
 
     def _parts(self) -> list["Influence"]:
         return [part for part in (self, self.scale_influence, self.corr_influence) if part]
@@ -92,7 +91,7 @@ class Influence:
         frames = [self.groups] if self.level == "observations" else []
         for part in self._parts():
             columns = [part.leverage, part.cooks_distance, part.dfbeta.add_prefix("dfbeta.")]
-            prefix = "" if part is self else f"{part._equation}."
+            prefix = "" if part is self else f"{part._name}."
             frames.append(pd.concat(columns, axis=1).add_prefix(prefix))
         return pd.concat(frames, axis=1)
 
@@ -112,10 +111,10 @@ class Influence:
         """
         check_label_count(n_labels)
         if params is None:
-            title = f"Leverage in the {EQUATION_WORDS[self._equation]}'s equation"
+            title = f"Leverage in the {EQUATION_WORDS[self._name]}'s equation"
             series = [(title, "Leverage", self.leverage)]
             for part in self._parts():
-                title = f"Influence on the {EQUATION_WORDS[part._equation]}"
+                title = f"Influence on the {EQUATION_WORDS[part._name]}"
                 series.append((title, "Cook's distance", part.cooks_distance))
         else:
             wanted = as_list(params)
@@ -166,18 +165,18 @@ def _cooks_distance(changes: FloatArray, covariance: FloatArray, equation: Equat
 
 
 def _equation_influence(
-    results: "GEE3Results", level: Level, equation: Equation, groups: pd.Series,
+    fitted: Fitted, level: Level, equation: Equation, groups: pd.Series,
     leverage: FloatArray, changes: FloatArray,
 ) -> Influence:  # fmt: skip
-    at, basis = results._fit.slices[equation], results._fit.bases[equation]
-    changes, covariance, index = changes[:, at], results._engine_cov[at, at], groups.index
+    at, basis = fitted.fit.slices[equation], fitted.fit.bases[equation]
+    changes, covariance, index = changes[:, at], fitted.covariance.matrix[at, at], groups.index
     if (lost := np.isnan(changes).any(axis=1)).any():
         Note(
             f"The {EQUATION_WORDS[equation]}'s coefficients cannot be estimated without some "
             f"{level} ({show_some(index[lost])}), whose dfbeta and Cook's distance are NaN. Merge "
             "rare levels, or use a model with fewer coefficients."
         ).warn()
-    dfbeta = pd.DataFrame(changes @ basis.matrix.T, index, results._names(equation))
+    dfbeta = pd.DataFrame(changes @ basis.matrix.T, index, fitted.outline.names[equation])
     variances = basis.user_covariance(covariance).diagonal()
     return Influence(
         level,
@@ -186,21 +185,21 @@ def _equation_influence(
         dfbeta / np.sqrt(np.where(variances > 0, variances, np.nan)),
         pd.Series(_cooks_distance(changes, covariance, equation), index, name="cooks_distance"),
         groups,
-        _equation=equation,
+        _name=equation,
     )
 
 
-def unit_groups(results: "GEE3Results", level: Level) -> pd.Series:
+def unit_groups(fitted: Fitted, level: Level) -> pd.Series:
     """Each unit's cluster, under the index of the units."""
-    clusters = results.model._prepared.clusters
+    clusters = fitted.model.clusters
     if level == "clusters":
         return pd.Series(clusters.labels, clusters.labels, name="group")
-    return pd.Series(clusters.labels.take(clusters.owners), results.model._index, name="group")
+    return pd.Series(clusters.labels.take(clusters.owners), fitted.model.index, name="group")
 
 
-def get_influence(results: "GEE3Results", level: Level, update_dep: bool) -> Influence:
+def get_influence(fitted: Fitted, level: Level, update_dep: bool) -> Influence:
     check_choice("level", level, get_args(Level))
-    problem, fit, groups = results._problem, results._fit, unit_groups(results, level)
+    problem, fit, groups = fitted.problem, fitted.fit, unit_groups(fitted, level)
     if level == "observations":
         changes = (
             deletion.updated_row_changes(problem, fit)
@@ -208,11 +207,11 @@ def get_influence(results: "GEE3Results", level: Level, update_dep: bool) -> Inf
             else problem.per_row(deletion.row_changes, fit)
         )
         leverage = problem.per_row(deletion.row_leverage, fit)
-        return _equation_influence(results, level, "mean", groups, leverage, changes)
+        return _equation_influence(fitted, level, "mean", groups, leverage, changes)
     find = deletion.updated_cluster_changes if update_dep else deletion.cluster_changes
     changes, leverage = find(problem, fit), problem.per_cluster(deletion.cluster_leverage, fit)
     parts = {
-        equation: _equation_influence(results, level, equation, groups, leverage[:, k], changes)
+        equation: _equation_influence(fitted, level, equation, groups, leverage[:, k], changes)
         for k, equation in enumerate(fit.free)
     }
     return replace(

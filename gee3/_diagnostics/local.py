@@ -5,8 +5,8 @@ Its rank is at most p, so it is never formed.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Literal, get_args
+from functools import cached_property, partial
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,9 @@ from gee3._engine.equations.terms import mean_terms
 from gee3._engine.equations.weights import weighted
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError, Note, check_choice, did_you_mean, show, show_some
-from gee3._reporting.names import as_list
-from gee3._types import FloatArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.values import by_cluster, by_row
+from gee3._types import FloatArray, as_list
 
 Perturbation = Literal["clusters", "observations", "response", "covariate"]
 
@@ -107,10 +105,12 @@ def _covariate_rows(problem: Problem, fit: Fit, covariate: str) -> FloatArray:
     return values.std(ddof=1) * problem.per_row(_by_covariate, fit, column)
 
 
-def _other_directions(results: "GEE3Results", params: str | Sequence[str]) -> FloatArray:
+def _other_directions(fitted: Fitted, params: str | Sequence[str]) -> FloatArray:
     """The directions in the engine's coordinates that leave the named coefficients unchanged."""
-    names = results._names("mean")
-    known = {term.name: range(len(names))[term.columns] for term in results.model._terms("mean")}
+    names = fitted.outline.names["mean"]
+    known = {
+        term.name: range(len(names))[term.columns] for term in fitted.model.outline.terms["mean"]
+    }
     known |= {name: range(k, k + 1) for k, name in enumerate(names)}
     wanted = as_list(params)
     for name in wanted:
@@ -119,7 +119,7 @@ def _other_directions(results: "GEE3Results", params: str | Sequence[str]) -> Fl
                 f"params names {show(name)}, which is neither a coefficient nor a term of the "
                 f"mean ({show_some(known, 12)}).{did_you_mean(name, known)}"
             )
-    rows = results._fit.bases["mean"].matrix[[k for name in wanted for k in known[name]]]
+    rows = fitted.fit.bases["mean"].matrix[[k for name in wanted for k in known[name]]]
     rows = rows[rows.any(axis=1)]
     if not len(rows):
         raise ValueError("params must name at least one coefficient that no constraint fixes.")
@@ -140,7 +140,7 @@ def _leading_direction(rows: FloatArray, middle: FloatArray) -> FloatArray:
 
 
 def local_influence(
-    results: "GEE3Results",
+    fitted: Fitted,
     perturbation: Perturbation,
     covariate: str | None,
     params: str | Sequence[str] | None,
@@ -152,7 +152,7 @@ def local_influence(
             "perturbation='covariate' needs `covariate`, the name of a column of the mean's "
             "design, and no other perturbation takes it."
         )
-    problem, fit = results._problem, results._fit
+    problem, fit = fitted.problem, fitted.fit
     if covariate is not None:
         rows = _covariate_rows(problem, fit, covariate)
     elif perturbation == "clusters":
@@ -163,12 +163,12 @@ def local_influence(
     hessian = problem.total(_hessian, fit, problem.linear_mean)
     inverse = invert(hessian)
     if params is not None:
-        others = _other_directions(results, params)
+        others = _other_directions(fitted, params)
         inverse = inverse - others @ invert(others.T @ hessian @ others) @ others.T
     # The engine's score is divided by the scale, and the published curvature is not.
     middle = fit.average_scale * symmetric(inverse)
 
-    label = results._per_cluster if perturbation == "clusters" else results._per_row
+    label = partial(by_cluster if perturbation == "clusters" else by_row, fitted.model)
     total = np.einsum("rp,rp->r", rows @ middle, rows)
     return pd.DataFrame(
         {"total": label(total), "direction": label(_leading_direction(rows, middle))}

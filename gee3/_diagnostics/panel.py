@@ -9,7 +9,7 @@ from gee3._diagnostics.binning import Bins, bin_sums
 from gee3._diagnostics.covariates import fitted_mean
 from gee3._diagnostics.influence import get_influence, index_plot, unit_groups
 from gee3._errors import check_choice
-from gee3._reporting.figures import (
+from gee3._figures import (
     GREY,
     check_label_count,
     describe,
@@ -22,18 +22,18 @@ from gee3._reporting.figures import (
     spans_decades,
     use_log_axis,
 )
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.values import mahalanobis_resid, pearson_resid, working_resid
 from gee3._types import FloatArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from gee3._statsmodels.results import GEE3Results
 
-
-def _binned_means(results: "GEE3Results", x: FloatArray, values: FloatArray) -> FloatArray:
+def _binned_means(fitted: Fitted, x: FloatArray, values: FloatArray) -> FloatArray:
     """(2, bins): the weighted averages of `x` and of the values, in bins of `x`."""
-    weights, bins = results._problem.design.weights.mean, Bins.of(x, None, results._fit.n_clusters)
+    weights, bins = fitted.problem.design.weights.mean, Bins.of(x, None, fitted.fit.n_clusters)
     seen = ~np.isnan(values)  # a visit missed through dropout has no residual
     columns = np.where(seen, [np.ones(len(x)), x, values], 0.0)
     sums = bin_sums(bins.codes(x), bins.n, columns[0] if weights is None else weights, columns)
@@ -54,34 +54,33 @@ def _residual_panel(
     name_points(axes, x[worst[places]], values[worst[places]], labels)
 
 
-def plot_partial_residuals(
-    results: "GEE3Results", column: str | int, axes: "Axes | None"
-) -> "Figure":
-    names = results._names("mean")
+def plot_partial_residuals(fitted: Fitted, column: str | int, axes: "Axes | None") -> "Figure":
+    fitted.model.require("plot_partial_residuals")
+    names, params = fitted.outline.names["mean"], fitted.fit.params("mean")
     name = names[column] if isinstance(column, int | np.integer) else column
     check_choice("focus_exog", name, names)
     place = names.index(name)
-    x, slope = results.model.exog[:, place], results._fit.params("mean")[place]
-    resid = np.asarray(results.resid_working)
+    x, slope = fitted.model.design.mean.jacobian(params)[place], params[place]
+    resid = working_resid(fitted)
     if axes is None:
         _, (axes,) = panels(1, 1, (4.8, 3.6))
     ends, values = np.array([x.min(), x.max()]), slope * x + resid
     axes.plot(ends, slope * ends, color=GREY, linewidth=0.8, linestyle="--")
-    trend, groups = _binned_means(results, x, values), unit_groups(results, "observations")
+    trend, groups = _binned_means(fitted, x, values), unit_groups(fitted, "observations")
     _residual_panel(axes, x, values, trend, resid, groups, 3)
     describe(axes, "Partial residuals", name, "Component plus residual")
     axes.set_title("line: binned mean", loc="right", fontsize="small")
     return cast("Figure", axes.figure)
 
 
-def plot_diagnostics(results: "GEE3Results", n_labels: int) -> "Figure":
+def plot_diagnostics(fitted: Fitted, n_labels: int) -> "Figure":
     check_label_count(n_labels)
     influence, groups = (
-        get_influence(results, "clusters", False),
-        unit_groups(results, "observations"),
+        get_influence(fitted, "clusters", False),
+        unit_groups(fitted, "observations"),
     )
-    mu, resid = fitted_mean(results).values, np.asarray(results.resid_pearson_scaled)
-    centres, squares = _binned_means(results, mu, resid**2)
+    mu, resid = fitted_mean(fitted).values, pearson_resid(fitted, scaled=True)
+    centres, squares = _binned_means(fitted, mu, resid**2)
 
     figure, (location, spread, misfit, pull) = panels(2, 2, (8.0, 6.2))
     if spans_decades(mu):
@@ -89,7 +88,7 @@ def plot_diagnostics(results: "GEE3Results", n_labels: int) -> "Figure":
             axes.set_xlim(0.75 * mu.min(), mu.max() / 0.75)
             use_log_axis(axes, "x")
     reference_line(location, 0.0)
-    _residual_panel(location, mu, resid, _binned_means(results, mu, resid), resid, groups, n_labels)
+    _residual_panel(location, mu, resid, _binned_means(fitted, mu, resid), resid, groups, n_labels)
     describe(location, "Mean", "Fitted mean", "Scaled Pearson residual")
 
     reference_line(spread, 1.0)
@@ -102,7 +101,7 @@ def plot_diagnostics(results: "GEE3Results", n_labels: int) -> "Figure":
 
     names = influence.groups.tolist()
     reference_line(misfit, 1.0)
-    index_plot(misfit, np.asarray(results.resid_mahalanobis), names, n_labels)
+    index_plot(misfit, mahalanobis_resid(fitted), names, n_labels)
     describe(misfit, "Fit of clusters", "Cluster index", "Mahalanobis residual")
 
     leverage, distance = influence.leverage.to_numpy(), influence.cooks_distance.to_numpy()

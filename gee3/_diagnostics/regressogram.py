@@ -1,11 +1,12 @@
 """Empirical means, variances and correlations in bins, beside the fitted ones.
 
 Each table has a row for each bin that holds data: its `position`, the `empirical` and `fitted`
-values with their standard errors, and the numbers of `clusters` and of rows or pairs (`count`).
+values with their standard errors, the fitted one's limits, and the numbers of
+`clusters` and of rows or pairs (`count`).
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from gee3._engine.equations.problem import Problem, add_shares
 from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
 from gee3._engine.solve.fit import Fit
 from gee3._errors import DataError, NotApplicableError
-from gee3._inference.intervals import standard_errors
+from gee3._inference.estimates import Estimates
 from gee3._progress import progress
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
 
@@ -71,11 +72,24 @@ def _table(count: FloatArray | IntArray, **columns: FloatArray) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Regressograms:
-    """A fit, with the joint covariance that gives the fitted values their standard errors."""
+    """A fit, with the joint estimates that give the fitted values their limits."""
 
     problem: Problem
     fit: Fit
-    covariance: FloatArray
+    estimates: Estimates
+    alpha: float = 0.05
+
+    def _band(self, gradients: FloatArray, start: int, values: FloatArray) -> dict[str, FloatArray]:
+        """For gradients in the joint coefficients from `start` on. An empty bin has NaN."""
+        estimates, filled = self.estimates, np.isfinite(gradients).all(axis=1)
+        at = slice(start, start + gradients.shape[1])
+        part = replace(estimates, inner=estimates.inner[at, at], at=at)
+        found, band = (
+            part.each_inner(gradients[filled], values[filled]),
+            np.full((3, len(values)), np.nan),
+        )
+        band[:, filled] = found.se, *found.limits(self.alpha)
+        return dict(zip(("fitted_error", "fitted_low", "fitted_high"), band, strict=True))
 
     def of_rows(
         self, equation: Equation, x: FloatArray, bins: Bins, chosen: BoolArray | bool = True
@@ -92,10 +106,8 @@ class Regressograms:
         total, position = bin_sums(codes, bins.n, weights, np.array([moments[0], x])).T
         total = np.where(total > 0, total, np.nan)
         means = bin_sums(codes, bins.n, weights, columns) / total[:, None]
-        size = len(columns) - 2
-        errors = standard_errors(means[:, 2:], self.covariance[:size, :size])
         if equation == "scale" and "scale" not in fit.free and fit.options.scale is None:
-            errors[:] = np.nan  # a moment estimate has no standard error
+            means[:, 2:] = np.nan  # a moment estimate has no standard error
         # The error is that of the gap to the fitted value, so that other covariates do not count
         # as noise. For the variance the gap is a ratio.
         observed, fitted, ones = means[:, 0], means[:, 1], np.ones(bins.n)
@@ -109,7 +121,7 @@ class Regressograms:
             empirical=observed,
             empirical_error=robust_errors(gradients, products, n_clusters),
             fitted=fitted,
-            fitted_error=errors,
+            **self._band(means[:, 2:], 0, fitted),
             clusters=n_clusters,
         )
 
@@ -204,15 +216,14 @@ class Regressograms:
             norm, means = np.sqrt(left * right), sums[:, 4:] / total[:, None]
             rho = cross / norm
             gradients = np.column_stack([1 / norm, -rho / (2 * left), -rho / (2 * right)])
-        errors = np.full(bins.n, np.nan)
-        if at := self.fit.slices.get("corr"):
-            errors = standard_errors(means[:, 2:], self.covariance[at, at])
+        at = self.fit.slices.get("corr")
+        slopes, start = (means[:, 2:], at.start) if at else (np.full((bins.n, 1), np.nan), 0)
         return _table(
             count,
             position=means[:, 0],
             empirical=rho,
             empirical_error=robust_errors(gradients, products, n_clusters),
             fitted=means[:, 1],
-            fitted_error=errors,
+            **self._band(slopes, start, means[:, 1]),
             clusters=n_clusters,
         )

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from gee3._diagnostics.binning import Bins, Covariate, check_bins
 from gee3._diagnostics.covariates import (
@@ -18,8 +17,7 @@ from gee3._diagnostics.covariates import (
 )
 from gee3._diagnostics.regressogram import PairList, PairValues, Regressograms
 from gee3._errors import DataError, check_choice, show
-from gee3._inference.intervals import check_alpha, confidence, critical_value
-from gee3._reporting.figures import (
+from gee3._figures import (
     COLOURS,
     describe,
     name_ticks,
@@ -29,14 +27,14 @@ from gee3._reporting.figures import (
     spans_decades,
     use_log_axis,
 )
-from gee3._reporting.names import as_list
-from gee3._types import EQUATIONS, Equation, FloatArray
+from gee3._fitted.fitted import Fitted
+from gee3._inference.intervals import check_alpha, confidence, critical_value
+from gee3._types import EQUATIONS, Equation, FloatArray, as_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from gee3._statsmodels.results import GEE3Results
 
 _TITLES = {"mean": "Mean", "scale": "Variance", "corr": "Correlation"}
 _MARKERS = "os^DvPX"
@@ -50,8 +48,8 @@ class _PairAxis(NamedTuple):
     levels: list[str] | None = None
 
 
-def regressograms(results: "GEE3Results") -> Regressograms:
-    return Regressograms(results._problem, results._fit, results._engine_cov)
+def regressograms(fitted: Fitted, alpha: float = 0.05) -> Regressograms:
+    return Regressograms(fitted.problem, fitted.fit, fitted.estimates(), alpha)
 
 
 def level_pairs(codes: FloatArray, n_levels: int) -> PairValues:
@@ -64,25 +62,25 @@ def level_pairs(codes: FloatArray, n_levels: int) -> PairValues:
     return values
 
 
-def _lag_axis(results: "GEE3Results") -> _PairAxis:
-    times, name = results.model._prepared.clusters.times, time_name(results)
-    unit = ", in days" if is_dated(results) else ""
+def _lag_axis(fitted: Fitted) -> _PairAxis:
+    times, name = fitted.model.clusters.times, time_name(fitted)
+    unit = ", in days" if is_dated(fitted) else ""
     return _PairAxis(
         f"Lag (difference in {name}{unit})",
         lambda pairs: abs(times[pairs.second] - times[pairs.first]),
     )
 
 
-def _is_word(results: "GEE3Results", source: Any, word: str) -> bool:
-    return isinstance(source, str) and source == word and not has_column(results, word)
+def _is_word(fitted: Fitted, source: Any, word: str) -> bool:
+    return isinstance(source, str) and source == word and not has_column(fitted, word)
 
 
-def _pair_axis(results: "GEE3Results", source: Any) -> _PairAxis:
-    if _is_word(results, source, "fitted"):
+def _pair_axis(fitted: Fitted, source: Any) -> _PairAxis:
+    if _is_word(fitted, source, "fitted"):
         return _PairAxis("Fitted correlation", lambda pairs: pairs.rho)
-    if source is None or _is_word(results, source, "lag"):
-        return _lag_axis(results)
-    x = covariate(results, source, "pair_x")
+    if source is None or _is_word(fitted, source, "lag"):
+        return _lag_axis(fitted)
+    x = covariate(fitted, source, "pair_x")
     if x.levels is None:
         return _PairAxis(
             f"{x.name}, mean of the pair",
@@ -92,28 +90,29 @@ def _pair_axis(results: "GEE3Results", source: Any) -> _PairAxis:
     return _PairAxis(f"{x.name} of the pair", level_pairs(x.values, len(x.levels)), names)
 
 
-def _row_axis(results: "GEE3Results", source: Any) -> Covariate:
-    if _is_word(results, source, "fitted") or (source is None and results.model._time is None):
-        return fitted_mean(results)
-    return time_or_position(results) if source is None else covariate(results, source, "x")
+def _row_axis(fitted: Fitted, source: Any) -> Covariate:
+    if _is_word(fitted, source, "fitted") or (
+        source is None and fitted.model.clusters.time is None
+    ):
+        return fitted_mean(fitted)
+    return time_or_position(fitted) if source is None else covariate(fitted, source, "x")
 
 
 def _limits(
-    results: "GEE3Results", equation: Equation, centre: FloatArray, margin: FloatArray
+    fitted: Fitted, equation: Equation, centre: FloatArray, margins: FloatArray
 ) -> FloatArray:
     """(2, bins): intervals that stay inside the range of the quantity."""
-    margins = np.array([-margin, margin])
     with np.errstate(all="ignore"):
         if equation == "scale":
             return centre * np.exp(margins / centre)
         if equation == "corr":
             return np.tanh(np.arctanh(centre) + margins / (1 - centre**2))
-    response = results._response
+    response = fitted.model.response
     return (centre + margins).clip(response.low, response.high)
 
 
 def _draw(
-    axes: "Axes", results: "GEE3Results", equation: Equation, tables: list[pd.DataFrame],
+    axes: "Axes", fitted: Fitted, equation: Equation, tables: list[pd.DataFrame],
     bins: Bins, levels: list[Any] | None, alpha: float,
 ) -> None:  # fmt: skip
     """One table for each group of rows."""
@@ -123,20 +122,20 @@ def _draw(
     for k, table in enumerate(tables):
         x = np.searchsorted(shown, table.index) if levels else table["position"].to_numpy()
         shift = (k - (len(tables) - 1) / 2) * (0.6 / len(tables) if levels else 0.015 * span)
-        fitted, empirical = table["fitted"].to_numpy(), table["empirical"].to_numpy()
-        margin = critical_value(alpha, results._df) * table["fitted_error"].to_numpy()
-        band, colour = _limits(results, equation, fitted, margin), COLOURS[k]
+        curve, empirical = table["fitted"].to_numpy(), table["empirical"].to_numpy()
+        margins = table[["fitted_low", "fitted_high"]].to_numpy().T - curve
+        band, colour = _limits(fitted, equation, curve, margins), COLOURS[k]
         if levels or len(table) == 1:
             half = 0.25 / len(tables) if levels else 0.007 * span
             axes.bar(x + shift, band[1] - band[0], 2 * half, band[0], color=colour, alpha=0.18)
-            axes.hlines(fitted, x + shift - half, x + shift + half, color=colour)
+            axes.hlines(curve, x + shift - half, x + shift + half, color=colour)
             axes.use_sticky_edges = False
         else:
             axes.fill_between(x, *band, color=colour, alpha=0.18, linewidth=0)
-            axes.plot(x, fitted, color=colour)
+            axes.plot(x, curve, color=colour)
         df = table["clusters"].where(table["clusters"] >= _FEWEST_CLUSTERS).to_numpy() - 1
-        margin = stats.t.isf(alpha / 2, df) * table["empirical_error"].to_numpy()
-        bars = _limits(results, equation, empirical, margin)
+        margin = critical_value(alpha, df) * table["empirical_error"].to_numpy()
+        bars = _limits(fitted, equation, empirical, np.array([-margin, margin]))
         axes.vlines(x + shift, *bars, color=colour, linewidth=0.9)
         axes.plot(x + shift, empirical, _MARKERS[k], color=colour, markersize=4.5, mfc="white")
     if levels and bins.values is not None:
@@ -172,19 +171,19 @@ def _legend(figure: "Figure", groups: Covariate | None, alpha: float, columns: i
 
 
 def plot_regressogram(
-    results: "GEE3Results", x: Any, pair_x: Any, by: Any, bins: int | None, alpha: float,
+    fitted: Fitted, x: Any, pair_x: Any, by: Any, bins: int | None, alpha: float,
     equations: Sequence[Equation] | Equation | None,
 ) -> "Figure":  # fmt: skip
     check_alpha(alpha)
     check_bins(bins)
-    source = regressograms(results)
+    source = regressograms(fitted, alpha)
     if equations is None:
         equations = EQUATIONS[: 3 if source.problem.design.layout.clusters.largest > 1 else 2]
     wanted = as_list(equations)
     for name in wanted or [None]:
         check_choice("equations", name, EQUATIONS)
-    rows, pairs = _row_axis(results, x), _pair_axis(results, pair_x)
-    groups = None if by is None else covariate(results, by, "by", as_levels=True)
+    rows, pairs = _row_axis(fitted, x), _pair_axis(fitted, pair_x)
+    groups = None if by is None else covariate(fitted, by, "by", as_levels=True)
     n_groups = len(groups.levels or []) if groups else 1
     if groups and n_groups > len(COLOURS):
         raise DataError(
@@ -208,8 +207,8 @@ def plot_regressogram(
     figure, all_axes = panels(1, len(wanted), (1.0 + 3.1 * len(wanted), 3.6))
     for axes, (equation, tables, cut) in zip(all_axes, drawn, strict=True):
         axis: Any = pairs if equation == "corr" else rows
-        _draw(axes, results, equation, tables, cut, axis.levels, alpha)
-        subject = "residuals" if equation == "corr" else results.model.endog_names
+        _draw(axes, fitted, equation, tables, cut, axis.levels, alpha)
+        subject = "residuals" if equation == "corr" else fitted.outline.endog_name
         describe(axes, _TITLES[equation], axis.name, f"{_TITLES[equation]} of {subject}")
     if any(label.get_rotation() for axes in all_axes for label in axes.get_xticklabels()):
         figure.set_figheight(4.6)
@@ -218,10 +217,10 @@ def plot_regressogram(
 
 
 def plot_isotropic_dependence(
-    results: "GEE3Results", axes: "Axes | None", bins: int, min_pairs: int
+    fitted: Fitted, axes: "Axes | None", bins: int, min_pairs: int
 ) -> "Figure":
     check_bins(bins)
-    source, lags = regressograms(results), _lag_axis(results)
+    source, lags = regressograms(fitted), _lag_axis(fitted)
     cut = source.pair_bins(lags.values, bins, source.fit.n_clusters)
     table = source.of_pairs(lags.values, cut)
     if table["count"].max() < min_pairs:
@@ -232,6 +231,6 @@ def plot_isotropic_dependence(
     if axes is None:
         figure, (axes,) = panels(1, 1, (4.6, 3.6))
         _legend(figure, None, 0.05, 2)
-    _draw(axes, results, "corr", [table[table["count"] >= min_pairs]], cut, None, 0.05)
+    _draw(axes, fitted, "corr", [table[table["count"] >= min_pairs]], cut, None, 0.05)
     describe(axes, "Correlation", lags.name, "Correlation of residuals")
     return cast("Figure", axes.figure)

@@ -1,36 +1,37 @@
 """Refits with the working correlation held at a range of values."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gee3._engine.equations.foreign import detached
 from gee3._errors import NotApplicableError, show
+from gee3._fitted.dependence import fitted_structure
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.fitting import refit
+from gee3._fitted.model import Model
+from gee3._fitted.variants import variant
 from gee3.cov_struct import Autoregressive, Exchangeable
 
-if TYPE_CHECKING:
-    from gee3._statsmodels.model import GEE3
-    from gee3._statsmodels.results import GEE3Results
 
-
-def _held_at(results: "GEE3Results", value: Any) -> "GEE3":
-    model, choices = results.model, results.model._outline.choices
+def _held_at(fitted: Fitted, value: Any) -> Model:
+    model, choices = fitted.model, fitted.outline.choices
     if choices.statsmodels_struct is not None:
-        held, fitted = detached(choices.statsmodels_struct), results.cov_struct.dep_params
-        if fitted is not None:
-            if np.shape(value) != np.shape(fitted):
+        held, params = detached(choices.statsmodels_struct), fitted_structure(fitted).dep_params
+        if params is not None:
+            if np.shape(value) != np.shape(params):
                 raise ValueError(
-                    f"The dep_params of {type(held).__name__} have shape {np.shape(fitted)}, and "
+                    f"The dep_params of {type(held).__name__} have shape {np.shape(params)}, and "
                     f"those given have {np.shape(value)}."
                 )
             held.dep_params = value
-            return model._same_rows(cov_struct=held, update_dep=False)
+            return variant(model, cov_struct=held, update_dep=False)
     elif isinstance(choices.structure, Exchangeable | Autoregressive):
-        correlation = model._design.correlation
+        correlation = model.design.correlation
         if not (correlation and correlation.regression):
             held = replace(choices.structure, rho=value.tolist())
-            return model._same_rows(cov_struct=held, corr_link="identity")
+            return variant(model, cov_struct=held, corr_link="identity")
     raise NotApplicableError(
         "sensitivity_params needs an exchangeable or autoregressive structure without covariates, "
         "or a statsmodels CovStruct with parameters. For any other, refit "
@@ -38,10 +39,8 @@ def _held_at(results: "GEE3Results", value: Any) -> "GEE3":
     )
 
 
-def sensitivity_params(
-    results: "GEE3Results", first: Any, last: Any, num_steps: int
-) -> list["GEE3Results"]:
+def sensitivity_params(fitted: Fitted, first: Any, last: Any, num_steps: int) -> list[Fitted]:
     if not isinstance(num_steps, int | np.integer) or num_steps < 1:
         raise ValueError(f"num_steps must be a whole number of at least 1, not {show(num_steps)}.")
     values = np.linspace(first, last, num_steps)
-    return [results._refit(_held_at(results, value)) for value in values]
+    return [refit(fitted, _held_at(fitted, value)) for value in values]

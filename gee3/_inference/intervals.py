@@ -1,6 +1,7 @@
-"""Wald intervals and p-values. Infinite degrees of freedom give the normal ones."""
+"""Quantiles and tails of t. Infinite degrees of freedom give the normal ones."""
 
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,22 +20,22 @@ def confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):.6g}% CI"
 
 
-def critical_value(alpha: float, df: float) -> float:
-    """The half-width of a two-sided interval, in standard errors."""
+def critical_value(alpha: float, df: Any) -> Any:
+    """The half-width of a two-sided interval, in standard errors, for each of `df`."""
     check_alpha(alpha)
-    return -float(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2))
+    distinct, places = np.unique(df, return_inverse=True)  # t's quantile is slow
+    with np.errstate(invalid="ignore"):
+        exact = special.stdtrit(distinct, alpha / 2)
+    return -np.where(np.isinf(distinct), special.ndtri(alpha / 2), exact)[
+        places.reshape(np.shape(df))
+    ]
 
 
-def two_sided_pvalues(statistics: FloatArray, df: float) -> FloatArray:
+def two_sided_pvalues(statistics: FloatArray, df: Any) -> FloatArray:
     low = -np.abs(statistics)
-    return 2 * (special.ndtr(low) if np.isinf(df) else special.stdtr(df, low))
+    return 2 * np.where(np.isinf(df), special.ndtr(low), special.stdtr(df, low))
 
 
 def variances(gradients: FloatArray, covariance: FloatArray) -> FloatArray:
     """The variance of each row of `gradients` times the coefficients."""
     return np.maximum(np.einsum("kp,kp->k", gradients @ covariance, gradients), 0.0)
-
-
-def standard_errors(gradients: FloatArray, covariance: FloatArray) -> FloatArray:
-    """By the delta method, for each row of `gradients`."""
-    return np.sqrt(variances(gradients, covariance))

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gee3._engine.equations.response import is_identity
+from gee3._figures import BLUE, GREY, describe, panels, plain, use_log_axis
+from gee3._fitted.fitted import Fitted
 from gee3._inference.intervals import confidence
-from gee3._reporting.figures import BLUE, GREY, describe, panels, plain, use_log_axis
 from gee3._reporting.tidy import ratio_name, tidy
 from gee3._types import EQUATION_WORDS, Equation
 
@@ -15,19 +16,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from gee3._statsmodels.results import GEE3Results
 
 _INTERCEPTS = ["Intercept", "const"]
 
 
-def _axis_label(results: "GEE3Results", equation: Equation, table: pd.DataFrame) -> str:
+def _axis_label(fitted: Fitted, equation: Equation, table: pd.DataFrame) -> str:
     if table["exponentiated"].any():
         # An intercept is a level, not a ratio; so is each group of a model that has none.
-        has_intercept = bool(set(_INTERCEPTS) & set(results._names(equation)))
+        has_intercept = bool(set(_INTERCEPTS) & set(fitted.outline.names[equation]))
         only_ratios = has_intercept and not table["term"].isin(_INTERCEPTS).any()
-        name = ratio_name(results, equation)
+        name = ratio_name(fitted, equation)
         return name.capitalize() if name and only_ratios else "exp(coefficient)"
-    link = results.model._outline.choices.link(equation)
+    link = fitted.outline.choices.link(equation)
     return "Coefficient" if is_identity(link) else f"Coefficient, {type(link).__name__} link"
 
 
@@ -59,9 +59,9 @@ def _draw(axes: "Axes", table: pd.DataFrame) -> None:
 
 
 def plot_coefficients(
-    results: "GEE3Results", exponentiate: bool, alpha: float, intercepts: bool
+    fitted: Fitted, exponentiate: bool, alpha: float, intercepts: bool
 ) -> "Figure":
-    table = tidy(results, exponentiate, alpha)
+    table = tidy(fitted, exponentiate, alpha)
     if not intercepts:
         table = table[~table["term"].isin(_INTERCEPTS) | (table["equation"] == "corr")]
         if table.empty:
@@ -73,7 +73,7 @@ def plot_coefficients(
     figure, all_axes = panels(len(parts), 1, size, height_ratios=heights)
     for axes, (equation, part) in zip(all_axes, parts, strict=True):
         _draw(axes, part)
-        label = f"{_axis_label(results, equation, part)} ({confidence(alpha)})"
+        label = f"{_axis_label(fitted, equation, part)} ({confidence(alpha)})"
         describe(axes, EQUATION_WORDS[equation].capitalize(), label, "Term")
     figure.align_ylabels()
     return figure

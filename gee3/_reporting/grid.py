@@ -2,17 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from gee3._errors import DataError, NotApplicableError, did_you_mean, show, show_some
-from gee3._reporting.names import as_list
-from gee3._types import FloatArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.model import GEE3
+from gee3._fitted.model import Model
+from gee3._types import FloatArray, as_list
 
 Weighting = Literal["equal", "proportional"]
 
@@ -40,7 +37,7 @@ class Grid:
     categorical : those that take only values of the data.
     """
 
-    model: "GEE3"
+    model: Model
     frame: pd.DataFrame
     values: dict[str, list[Any]]
     shown: list[str]
@@ -72,14 +69,14 @@ class Grid:
             shares = found.to_numpy(dtype=float)
         for name in self.categorical:
             cells[name] = cells[name].astype(self.frame[name].dtype)
-        design = self.model._codings["mean"].matrix(cells)
+        design = self.model.outline.codings["mean"].matrix(cells)
         shares = shares.reshape(len(self.index()), -1)
         return (design.reshape(-1, *shares.shape) * shares).sum(axis=2).T / shares.sum(1)[:, None]
 
     def design(self, weights: Weighting) -> FloatArray:
         """(means, p). Each term is averaged over its own columns, so many factors cost little."""
-        factors, blocks = self.model._codings["mean"].factors, []
-        for term in self.model._terms("mean"):
+        factors, blocks = self.model.outline.codings["mean"].factors, []
+        for term in self.model.outline.terms["mean"]:
             variables = {name for code in term.factors for name in factors[code].variables}
             blocks.append(self._term_columns(variables, weights)[:, term.columns])
         design = np.hstack(blocks)
@@ -103,11 +100,11 @@ class Grid:
         return "; ".join(f"{words} {', '.join(names)}" for words, names in parts if names)
 
 
-def _has_levels(model: "GEE3", column: pd.Series) -> bool:
+def _has_levels(model: Model, column: pd.Series) -> bool:
     """Whether the formula gives each of the column's values a level."""
     return not pd.api.types.is_any_real_numeric_dtype(column) or any(
         list(factor.variables) == [column.name] and len(factor.levels or ()) == column.nunique()
-        for factor in model._codings["mean"].factors.values()
+        for factor in model.outline.codings["mean"].factors.values()
     )
 
 
@@ -128,17 +125,19 @@ def _given_values(name: str, given: Any, column: pd.Series, categorical: bool) -
     return values
 
 
-def _formula_frame(model: "GEE3") -> pd.DataFrame:
+def _formula_frame(model: Model) -> pd.DataFrame:
     """The rows used, for a model whose formula can be evaluated on a grid."""
-    frame = model._frame
-    if frame is None or "mean" not in model._codings:
+    frame = model.frame
+    if frame is None or "mean" not in model.outline.codings:
         raise NotApplicableError(
             "Marginal means need the formula of a linear predictor, which says what the factors "
             "are. Build the model with gee3.gee, or use predict and t_test."
         )
     rows = [0, len(frame) - 1]
-    again = model._codings["mean"].matrix(frame.iloc[rows]).T
-    if not np.allclose(again, model.exog[rows], rtol=1e-8, atol=1e-10):
+    again = model.outline.codings["mean"].matrix(frame.iloc[rows]).T
+    if not np.allclose(
+        again, model.design.mean.jacobian(np.empty(0))[:, rows].T, rtol=1e-8, atol=1e-10
+    ):
         raise DataError(
             "The formula looks across rows, as x.rank() does, so it would change on the grid of "
             "marginal means. Add its value to the data as a column."
@@ -146,12 +145,12 @@ def _formula_frame(model: "GEE3") -> pd.DataFrame:
     return frame
 
 
-def reference_grid(model: "GEE3", shown: list[str], at: Mapping[str, Any]) -> Grid:
+def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> Grid:
     """Factors take all their levels and other columns their mean, unless `at` says otherwise."""
     if not isinstance(at, Mapping):
         raise TypeError(f"at must be a dict such as {{'age': [20, 40]}}, not {show(at)}.")
     frame = _formula_frame(model)
-    factors = model._codings["mean"].factors.values()
+    factors = model.outline.codings["mean"].factors.values()
     variables = list(dict.fromkeys(name for factor in factors for name in factor.variables))
     for name in [*shown, *at]:
         if name not in variables:

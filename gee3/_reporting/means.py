@@ -2,34 +2,32 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, check_choice, show, show_some
-from gee3._inference.intervals import confidence, critical_value, standard_errors
-from gee3._reporting.contrasts import Adjustment, Method, adjusted, contrast_matrix
+from gee3._fitted.fitted import Fitted
+from gee3._inference.estimates import Estimates
+from gee3._inference.intervals import check_alpha, confidence
+from gee3._inference.multiplicity import Adjustment, adjusted
+from gee3._reporting.contrasts import Method, contrast_matrix
 from gee3._reporting.grid import Weighting, reference_grid
-from gee3._reporting.names import as_list
 from gee3._reporting.tidy import ratio_name
-from gee3._types import FloatArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
+from gee3._types import FloatArray, as_list
 
 
-class _Estimates(NamedTuple):
-    """The means on the link scale, with their gradients in the engine's coordinates."""
+class _Source(NamedTuple):
+    """The means on the link's scale, and the rows of the design that they stand for."""
 
     cells: pd.DataFrame
     linear: FloatArray
-    gradients: FloatArray
-    covariance: FloatArray
+    design: FloatArray
+    estimates: Estimates
     link: Any
     ratio: str | None
-    df: float
     alpha: float
 
 
@@ -57,8 +55,8 @@ class MarginalMeans(AnnotatedFrame):
     `note` says where the other columns were set.
     """
 
-    _metadata: ClassVar[list[str]] = ["note", "_estimates"]
-    _estimates: _Estimates
+    _metadata: ClassVar[list[str]] = ["note", "_source"]
+    _source: _Source
 
     def contrasts(
         self,
@@ -96,11 +94,11 @@ class MarginalMeans(AnnotatedFrame):
             ``estimate``, ``std_error``, ``df``, ``statistic``, ``pvalue``, ``conf_low`` and
             ``conf_high``, indexed by the levels of `by` and the contrast.
         """
-        source, by = self._estimates, as_list(by)
+        source, by = self._source, as_list(by)
         alpha = source.alpha if alpha is None else alpha
         adjust = adjust or ("tukey" if method == "pairwise" else "sidak")
         _check_options(source, method, by, adjust, which, exponentiate)
-        values, gradients = source.linear, source.gradients
+        values, gradients = source.linear, source.design
         if which == "mean":
             values, slopes = inverse_link(source.link, values)
             gradients = gradients * slopes[:, None]
@@ -110,20 +108,12 @@ class MarginalMeans(AnnotatedFrame):
             levels = cells.drop(columns=by).astype(str).to_numpy()
             labels = [_label(row) for row in levels]
             names, matrix = contrast_matrix(method, labels, "/" if exponentiate else "-")
-            estimates = matrix @ values[cells.index]
-            errors = standard_errors(matrix @ gradients[cells.index], source.covariance)
-            statistics = estimates / np.where(errors > 0, errors, np.nan)
-            pvalues, critical = adjusted(statistics, len(cells), adjust, alpha, source.df)
+            found = source.estimates.each(
+                matrix @ gradients[cells.index], value=matrix @ values[cells.index]
+            )
+            pvalues, (low, high) = adjusted(found, len(cells), adjust, alpha)
             keys = {name: cells[name].iloc[0] for name in by} | {"contrast": names}
-            columns = {
-                "estimate": estimates,
-                "std_error": errors,
-                "df": source.df,
-                "statistic": statistics,
-                "pvalue": pvalues,
-                "conf_low": estimates - critical * errors,
-                "conf_high": estimates + critical * errors,
-            }
+            columns = found.columns(alpha) | {"pvalue": pvalues, "conf_low": low, "conf_high": high}
             tables.append(pd.DataFrame(columns, pd.DataFrame(keys).set_index(list(keys)).index))
         table = AnnotatedFrame(pd.concat(tables))
         measure = f"difference on the {'link' if which == 'linear' else 'response'} scale"
@@ -145,7 +135,7 @@ def _label(levels: Sequence[str]) -> str:
 
 
 def _check_options(
-    source: _Estimates, method: Method, by: list[str], adjust: str, which: str, exponentiate: bool
+    source: _Source, method: Method, by: list[str], adjust: str, which: str, exponentiate: bool
 ) -> None:
     check_choice("adjust", adjust, get_args(Adjustment))
     check_choice("which", which, ("linear", "mean"))
@@ -162,9 +152,9 @@ def _check_options(
         )
 
 
-def _offset(results: "GEE3Results", offset: float | None) -> float:
+def _offset(fitted: Fitted, offset: float | None) -> float:
     if offset is None:
-        own = getattr(results._problem.design.mean, "offset", None)
+        own = getattr(fitted.problem.design.mean, "offset", None)
         return 0.0 if own is None else float(own.mean())
     if np.ndim(offset) or not np.isfinite(offset):
         raise ValueError(f"offset must be one finite number, not {show(offset)}.")
@@ -172,7 +162,7 @@ def _offset(results: "GEE3Results", offset: float | None) -> float:
 
 
 def marginal_means(
-    results: "GEE3Results",
+    fitted: Fitted,
     factors: str | Sequence[str],
     at: Mapping[str, Any] | None,
     weights: Weighting,
@@ -180,13 +170,17 @@ def marginal_means(
     alpha: float,
 ) -> MarginalMeans:
     check_choice("weights", weights, get_args(Weighting))
-    fit, response = results._fit, results._problem.settings.response
-    critical, offset = critical_value(alpha, results._df), _offset(results, offset)
-    grid = reference_grid(results.model, as_list(factors), at or {})
-    design, index, mean = grid.design(weights), grid.index(), fit.slices["mean"]
-    gradients, covariance = design @ fit.bases["mean"].matrix, results._engine_cov[mean, mean]
-    linear, errors = design @ fit.params("mean") + offset, standard_errors(gradients, covariance)
-    limits = linear + np.outer([-critical, critical], errors)
+    check_alpha(alpha)
+    fitted.model.require("marginal_means")
+    estimates, response, offset = (
+        fitted.estimates("mean"),
+        fitted.model.response,
+        _offset(fitted, offset),
+    )
+    grid = reference_grid(fitted.model, as_list(factors), at or {})
+    design, index = grid.design(weights), grid.index()
+    found = estimates.each(design, value=design @ estimates.params + offset)
+    linear, errors, limits = found.estimate, found.se, found.limits(alpha)
     with np.errstate(all="ignore"):
         means, slopes = inverse_link(response.link, linear)
         ends = np.array([inverse_link(response.link, limit)[0] for limit in limits])
@@ -206,13 +200,11 @@ def marginal_means(
         "linear_std_error": errors,
         "linear_low": limits[0],
         "linear_high": limits[1],
-        "df": results._df,
+        "df": found.df,
     }
     table = MarginalMeans(columns, index)
     settings = [confidence(alpha), grid.describe(), f"offset {offset:.5g}" if offset else ""]
     table.note = "; ".join(filter(None, settings)) + "."
-    table._estimates = _Estimates(
-        index.to_frame(index=False), linear, gradients, covariance, response.link,
-        ratio_name(results, "mean"), results._df, alpha,
-    )  # fmt: skip
+    cells, ratio = index.to_frame(index=False), ratio_name(fitted, "mean")
+    table._source = _Source(cells, linear, design, estimates, response.link, ratio, alpha)
     return table

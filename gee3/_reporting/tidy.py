@@ -1,7 +1,6 @@
 """The coefficients of all equations in one long table."""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,17 +8,15 @@ from statsmodels.genmod import families
 
 from gee3._engine.equations.response import is_identity, is_log
 from gee3._errors import Note
+from gee3._fitted.fitted import Fitted
 from gee3._types import Equation
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
 
 _LOGGED_RESPONSE = re.compile(r"(np\.|numpy\.)?log\([^()]*\)")
 
 
-def ratio_name(results: "GEE3Results", equation: Equation) -> str | None:
+def ratio_name(fitted: Fitted, equation: Equation) -> str | None:
     """What the exponential of a difference on the equation's link scale is, if it is a ratio."""
-    settings = results.model._outline.choices.settings
+    settings = fitted.outline.choices.settings
     if equation != "mean":
         return "scale ratio" if equation == "scale" and is_log(settings.scale_link) else None
     family, link = settings.response.family, settings.response.link
@@ -27,45 +24,35 @@ def ratio_name(results: "GEE3Results", equation: Equation) -> str | None:
         if isinstance(family, families.Poisson | families.NegativeBinomial):
             return "rate ratio"
         return "risk ratio" if isinstance(family, families.Binomial) else "ratio of means"
-    if is_identity(link) and _LOGGED_RESPONSE.fullmatch(str(results.model.endog_names)):
+    if is_identity(link) and _LOGGED_RESPONSE.fullmatch(str(fitted.outline.endog_name)):
         return "ratio of geometric means"
     # The probit and the other links onto (0, 1) subclass Logit, so the name decides.
     return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(type(link).__name__.lower())
 
 
-def warn_unless_ratio(results: "GEE3Results") -> None:
-    if ratio_name(results, "mean") is None:
-        link = type(results._response.link).__name__
+def warn_unless_ratio(fitted: Fitted) -> None:
+    if ratio_name(fitted, "mean") is None:
+        link = type(fitted.model.response.link).__name__
         Note(
             f"The mean has the {link} link, under which exponentiate=True gives no odds, risk or "
             "rate ratios. Those need the log or the logit link."
         ).warn()
 
 
-def _table(results: "GEE3Results", equation: Equation, alpha: float) -> pd.DataFrame:
-    estimates = results._estimates_of(equation)
-    low, high = estimates.intervals(alpha).T
-    return pd.DataFrame(
-        {
-            "equation": equation,
-            "term": estimates.names,
-            "estimate": estimates.params,
-            "std_error": estimates.bse,
-            "statistic": estimates.tvalues,
-            "pvalue": estimates.pvalues,
-            "conf_low": low,
-            "conf_high": high,
-        }
-    )
+def _table(fitted: Fitted, equation: Equation, alpha: float) -> pd.DataFrame:
+    estimates = fitted.estimates(equation)
+    columns = estimates.each().columns(alpha)
+    del columns["df"]
+    return pd.DataFrame({"equation": equation, "term": estimates.names, **columns})
 
 
-def tidy(results: "GEE3Results", exponentiate: bool, alpha: float) -> pd.DataFrame:
+def tidy(fitted: Fitted, exponentiate: bool, alpha: float) -> pd.DataFrame:
     if exponentiate:
-        warn_unless_ratio(results)
+        warn_unless_ratio(fitted)
     tables = []
-    for equation in results._fit.free:
-        table = _table(results, equation, alpha)
-        is_ratio = equation == "mean" or ratio_name(results, equation) is not None
+    for equation in fitted.fit.free:
+        table = _table(fitted, equation, alpha)
+        is_ratio = equation == "mean" or ratio_name(fitted, equation) is not None
         table["exponentiated"] = bool(exponentiate) and is_ratio
         if exponentiate and is_ratio:
             columns = ["estimate", "conf_low", "conf_high"]

@@ -1,32 +1,33 @@
 """A fit as a tree of builtins and arrays, which docs/saving.md describes.
 
-Every name in the tree is part of the format. To change one, raise `FORMAT`, and have `restore`
-convert the older trees.
+Every name in the tree is part of the format. A file has the lowest format that holds it: what
+format 1 lacks is marked `Later`.
 """
 
 from typing import Any
 
 from gee3._errors import DataError
-from gee3._saving import columns, fits, formulas, front_doors, models, options, scalars
-from gee3._saving.tree import Tree
+from gee3._saving import columns, fits, formulas, models, options, scalars
+from gee3._saving.tree import Tree, format_of
 from gee3._version import __version__
 
-FORMAT = 1
+FORMAT = 2
 
-_TREE = Tree(
+# The top layer adds the records of its own two classes.
+TREE = Tree(
     scalars.RECORDS
     + columns.RECORDS
     + options.RECORDS
     + formulas.RECORDS
     + models.RECORDS
     + fits.RECORDS
-    + front_doors.RECORDS
 )
 
 
 def saved_state(value: Any) -> dict[str, Any]:
     """The tree of a model or of results."""
-    return {"format": FORMAT, "gee3": __version__, "content": _TREE.encode(value)}
+    content = TREE.encode(value)
+    return {"format": format_of(content), "gee3": __version__, "content": content}
 
 
 def restore(state: dict[str, Any]) -> Any:
@@ -36,4 +37,4 @@ def restore(state: dict[str, Any]) -> Any:
             f"This was saved by gee3 {state['gee3']} in format {state['format']}, and gee3 "
             f"{__version__} reads formats up to {FORMAT}. Upgrade gee3."
         )
-    return _TREE.decode(state["content"])
+    return TREE.decode(state["content"])

@@ -1,11 +1,10 @@
 """Records of results. Nothing is estimated again when they are loaded."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from statsmodels.genmod import cov_struct as sm_struct
-from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.inverses import Repairs
@@ -16,16 +15,20 @@ from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.state import State
 from gee3._engine.solve.fit import Fit, Iterate
 from gee3._engine.solve.solver import Options
-from gee3._errors import DataError
+from gee3._errors import DataError, Note
+from gee3._fitted.covariance import Covariance, Request
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.model import Model
 from gee3._saving.options import struct_attributes
 from gee3._saving.rowless import LEARNED
-from gee3._saving.tree import Record, attributes
+from gee3._saving.tree import Later, Record, attributes
 from gee3._types import FloatArray
 
-if TYPE_CHECKING:
-    from gee3._statsmodels.model import GEE3
-    from gee3._statsmodels.results import GEE3Results
-
+# Those of format 1.
+_COV_TYPES = (
+    *("robust", "yf", "lp", "naive", "df_adjusted", "bias_reduced", "kauermann_carroll"),
+    *("fay_graubard", "jackknife", "jackknife_full", "bootstrap", "jack", "j1s", "fij"),
+)
 _CHECKED_CLUSTERS, _CHECKED_SIZE = 20, 100
 
 
@@ -49,14 +52,14 @@ def _checksums(design: Design, fit: Fit) -> dict[str, list[float]]:
     }
 
 
-def _require_same(model: "GEE3", fit: Fit, saved: dict[str, list[float]]) -> None:
+def _require_same(model: Model, fit: Fit, saved: dict[str, list[float]]) -> None:
     """The user's functions are saved by name, and may have changed since."""
-    names = model._outline.names
+    names = model.outline.names
     changed: list[str] = [
         name for name, basis in fit.bases.items() if len(basis.shift) != len(names[name])
     ]
     if not changed:
-        found = _checksums(model._design, fit)
+        found = _checksums(model.design, fit)
         changed = [
             name
             for name, (total, size) in saved.items()
@@ -76,16 +79,20 @@ def _learned(struct: Any) -> dict[str, Any] | None:
     return {k: value for k, value in struct_attributes(struct).items() if is_own or k in LEARNED}
 
 
-def _results_fields(results: "GEE3Results") -> dict[str, Any]:
-    model, fit = results.model, results._fit
+def fitted_fields(fitted: Fitted) -> dict[str, Any]:
+    """All but the model."""
+    model, fit, request = fitted.model, fitted.fit, fitted.request
     return {
-        "model": model,
         "fit": replace(fit, state=replace(fit.state, cov_struct=None)),
         "dependence": _learned(fit.state.cov_struct),
-        "checksums": _checksums(model._design, fit) if model._has_rows else None,
-        "kept": results._kept,
-        **attributes("cov_type", "use_t", cov_kwds="_cov_keywords", notes="_own_notes")(results),
-        **attributes(scaling_factor="_scaling_factor", covariance="_engine_cov")(results),
+        "checksums": _checksums(model.design, fit) if model.rows else None,
+        "kept": fitted.kept,
+        "cov_type": request.cov_type if request.cov_type in _COV_TYPES else Later(request.cov_type),
+        "use_t": bool(request.use_t),
+        "cov_kwds": dict(request.keywords),
+        "notes": fitted.own_notes,
+        "scaling_factor": request.scaling_factor,
+        "covariance": fitted.covariance.matrix,
     }
 
 
@@ -97,42 +104,43 @@ def _same_bases(one: dict[Any, Basis], other: dict[Any, Basis]) -> bool:
     )
 
 
-def _fitted_struct(model: "GEE3", fit: Fit, learned: dict[str, Any]) -> Any:
-    if model._has_rows:
-        ddof = fit.options.ddof(model._problem)
-        struct = foreign.attach(model._design, fit.params("mean"), ddof, fit.options.scale)
+def _fitted_struct(model: Model, fit: Fit, learned: dict[str, Any]) -> Any:
+    if model.rows:
+        ddof = fit.options.ddof(model.problem)
+        struct = foreign.attach(model.design, fit.params("mean"), ddof, fit.options.scale)
     else:
-        struct = foreign.detached(model._outline.choices.statsmodels_struct)
+        struct = foreign.detached(model.outline.choices.statsmodels_struct)
         struct.model = None
     vars(struct).update(learned)
     return struct
 
 
-def _results(
-    model: "GEE3",
+def restored_fitted(
+    model: Model,
     fit: Fit,
     dependence: dict[str, Any] | None,
     checksums: dict[str, list[float]] | None,
     kept: dict[str, Any],
+    cov_type: str,
+    use_t: bool,
+    cov_kwds: dict[str, Any],
+    notes: tuple[Note, ...],
+    scaling_factor: float,
     covariance: FloatArray,
-    **options: Any,
-) -> "GEE3Results":
+) -> Fitted:
     if checksums is not None:
         _require_same(model, fit, checksums)
         # Another release or machine may choose other coordinates than those of the saved fit.
-        if not _same_bases(model._problem.bases, fit.bases):
-            model._problem = Problem(model._design, fit.bases)
+        if not _same_bases(model.problem.bases, fit.bases):
+            model = replace(model, held=Problem(model.design, fit.bases))
     if dependence is not None:
         struct = _fitted_struct(model, fit, dependence)
         fit = replace(fit, state=replace(fit.state, cov_struct=struct))
-    results = model._results_class(model, fit, engine_cov=covariance, **options)
-    results._kept = kept
-    model._latest, model.scaling_factor = fit, options["scaling_factor"]
-    return results
+    request = Request(cov_type, cov_kwds, scaling_factor, use_t)
+    return Fitted(model, fit, request, tuple(notes), kept, Covariance(covariance))
 
 
 RECORDS = [
-    Record("results", lambda value: isinstance(value, GEEResults), _results_fields, _results),
     Record(
         "fit",
         Fit,

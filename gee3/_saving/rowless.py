@@ -1,20 +1,29 @@
 """Takes out of a model's outline and of a fit whatever grows with the rows."""
 
 import copy
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gee3._design.outline import Outline
+from gee3._design.outline import Dropout, NonlinearMean, Outline
 from gee3._design.pairs.plan import CorrelationPlan
-from gee3._engine.solve.fit import Fit
+from gee3._errors import FitError, NotApplicableError
+from gee3._fitted.dependence import working_correlation
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.model import Model
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import Expression
+from gee3._selection.information import qic_parts
 
 # What statsmodels' own structures estimate.
 LEARNED = ("dep_params", "vcomp_coeff", "scale")
+# Beyond these, no matrix over the times is kept, and no QIC of the correlation.
+_MOST_TIMES = 200
+_MOST_PAIRS = 2_000_000
+_UNAVAILABLE = (ValueError, FitError, NotApplicableError)
 _CONTAINERS = (np.ndarray, pd.Series, pd.DataFrame, list, dict)
 
 
@@ -40,6 +49,8 @@ def _without_frames(value: Any, n_rows: int) -> Any:
         return replace(value, names=names)
     if isinstance(value, Outline | CorrelationPlan | Coding | Factor):
         return replace(value, **_without_frames(vars(value), n_rows))
+    if isinstance(value, NonlinearMean | Dropout):
+        return type(value)(*_without_frames(tuple(value), n_rows))
     if type(value) is dict:
         return {key: _without_frames(item, n_rows) for key, item in value.items()}
     if type(value) is tuple:
@@ -47,11 +58,31 @@ def _without_frames(value: Any, n_rows: int) -> Any:
     return value
 
 
-def bare_outline(outline: Outline) -> Outline:
+def _bare_outline(outline: Outline) -> Outline:
     struct = _bare_struct(outline.choices.statsmodels_struct)
     outline = replace(outline, choices=outline.choices._replace(statsmodels_struct=struct))
     return _without_frames(outline, outline.counts.rows)
 
 
-def bare_fit(fit: Fit) -> Fit:
-    return replace(fit, state=replace(fit.state, cov_struct=_bare_struct(fit.state.cov_struct)))
+def _keep(fitted: Fitted) -> None:
+    """Compute into `kept` what must outlive the rows."""
+    clusters, equations = fitted.model.clusters, set(fitted.fit.free)
+    if clusters.layout.clusters.pair_counts.sum() > _MOST_PAIRS:
+        equations.discard("corr")
+    # Times that rows do not share would be a column of the data.
+    if len(pd.unique(clusters.times)) <= min(_MOST_TIMES, len(clusters.times) // 2):
+        with suppress(*_UNAVAILABLE):
+            fitted.kept["working correlation"] = working_correlation(fitted, None)
+    for equation in equations:
+        for saturated_term in (True, False):
+            with suppress(*_UNAVAILABLE):
+                qic_parts(fitted, equation, saturated_term=saturated_term)
+
+
+def without_rows(fitted: Fitted) -> Fitted:
+    if fitted.model.rows:
+        _keep(fitted)
+    dialect, state = fitted.model.dialect, fitted.fit.state
+    model = Model(_bare_outline(fitted.outline), "gee3" if dialect == "dask" else dialect)
+    fit = replace(fitted.fit, state=replace(state, cov_struct=_bare_struct(state.cov_struct)))
+    return replace(fitted, model=model, fit=fit, known=fitted.covariance)

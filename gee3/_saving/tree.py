@@ -18,12 +18,14 @@ class Record(NamedTuple):
 
     matches : a class (without its subclasses), or a test of a value.
     build : takes the fields as keywords, and gives the object.
+    later : format 1 has no such record.
     """
 
     name: str
     matches: type | Callable[[Any], bool]
     fields: Callable[[Any], Mapping[str, Any]]
     build: Callable[..., Any]
+    later: bool = False
 
 
 class IfPlain(NamedTuple):
@@ -32,14 +34,46 @@ class IfPlain(NamedTuple):
     value: Any
 
 
+class Later(NamedTuple):
+    """A value that format 1 cannot hold. A file that has one is of format 2."""
+
+    value: Any
+
+
 class _NeedsPickle(Exception):
     pass
 
 
-def attributes(*names: str, **renamed: str) -> Callable[[Any], dict[str, Any]]:
-    """The `fields` of a record that has attributes; a keyword maps a saved name to its own."""
+def attributes(
+    *names: str, added: Mapping[str, Any] | None = None, **renamed: str
+) -> Callable[[Any], dict[str, Any]]:
+    """The `fields` of a record that has attributes; a keyword maps a saved name to its own.
+
+    `added` has the defaults of attributes that format 1 lacks. They are saved only if they differ.
+    """
     sources = {name: name for name in names} | renamed
-    return lambda value: {name: getattr(value, source) for name, source in sources.items()}
+
+    def fields(value: Any) -> dict[str, Any]:
+        saved = {name: getattr(value, source) for name, source in sources.items()}
+        return saved | beyond_defaults(value, added or {})
+
+    return fields
+
+
+def beyond_defaults(value: Any, defaults: Mapping[str, Any]) -> dict[str, Later]:
+    found = {name: getattr(value, name) for name in defaults}
+    return {
+        name: Later(item)
+        for name, item in found.items()
+        if type(item) is not type(defaults[name]) or item != defaults[name]
+    }
+
+
+def format_of(node: Any) -> int:
+    """The lowest format that holds an encoded tree."""
+    if isinstance(node, dict):
+        return 2 if node.get("type") == "later" else format_of(list(node.values()))
+    return max(map(format_of, node), default=1) if isinstance(node, list) else 1
 
 
 def _pickled(value: Any, place: str) -> dict[str, Any]:
@@ -68,9 +102,18 @@ class Tree:
     """Lists, and dicts of text keys, stay as they are. What no record matches is pickled."""
 
     def __init__(self, records: Iterable[Record]) -> None:
-        self.by_name = {record.name: record for record in records}
-        self.by_class = {record.matches: record for record in self.by_name.values()}
-        self.tested = [r for r in self.by_name.values() if not isinstance(r.matches, type)]
+        self.by_name: dict[str, Record] = {}
+        self.by_class: dict[type, Record] = {}
+        self.tested: list[Record] = []
+        for record in (Record("later", Later, attributes("value"), lambda value: value), *records):
+            self.add(record)
+
+    def add(self, record: Record) -> None:
+        self.by_name[record.name] = record
+        if isinstance(record.matches, type):
+            self.by_class[record.matches] = record
+        else:
+            self.tested.append(record)
 
     def encode(self, value: Any, place: str = "", may_pickle: bool = True) -> Any:
         """`place` is the nearest key, for a message."""
@@ -92,7 +135,8 @@ class Tree:
                 return None
         record = self.by_class.get(kind) or next((r for r in self.tested if r.matches(value)), None)
         if record:
-            return {"type": record.name} | self.encode(dict(record.fields(value)), "", may_pickle)
+            node = {"type": record.name} | self.encode(dict(record.fields(value)), "", may_pickle)
+            return {"type": "later", "value": node} if record.later else node
         if not may_pickle:
             raise _NeedsPickle
         return _pickled(value, place)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import qr
@@ -14,21 +13,17 @@ from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.information import Information, information
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
-from gee3._engine.solve.covariance import Source
 from gee3._engine.solve.fit import Fit, first_state, fit_from, refit, totals
 from gee3._errors import DataError, FitError, Note
+from gee3._fitted.fitted import Fitted
 from gee3._selection.criteria import Evidence
 from gee3._selection.information import (
     Parts,
-    covariance,
     fitted_scale,
     lic_parts,
     parts_of,
 )
 from gee3._types import Equation, FloatArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
 
 Subspace = dict[Equation, FloatArray]
 # What a candidate may raise without ending a search.
@@ -58,16 +53,18 @@ def nested_problem(problem: Problem, subspace: Subspace) -> Problem:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A converged fit of a nested model, of which only the equations `solved` were refitted."""
+    """A converged fit of a nested model, of which only the equations `solved` were refitted.
 
-    problem: Problem
-    fit: Fit
+    Its model has the full one's outline and rows, and restricted sums.
+    """
+
+    fitted: Fitted
     subspace: Subspace
     solved: tuple[Equation, ...]
 
     @property
-    def source(self) -> Source:
-        return Source(self.fit, lambda: self.problem)
+    def fit(self) -> Fit:
+        return self.fitted.fit
 
     @property
     def note(self) -> str:
@@ -86,9 +83,9 @@ def span_of(fit: Fit, equations: tuple[Equation, ...]) -> slice:
 class Family:
     """A full fit, which fits and judges the models nested in it."""
 
-    def __init__(self, full: "GEE3Results", cov_type: str = "yf") -> None:
+    def __init__(self, full: Fitted, cov_type: str = "yf") -> None:
         self.full, self.cov_type = full, cov_type
-        self.problem, self.fit = full._problem, full._fit
+        self.problem, self.fit = full.problem, full.fit
         self._at_full: dict[Equation, Information] = {}
         if not self.fit.converged:
             Note(
@@ -118,7 +115,7 @@ class Family:
         """
         solved = (alone,) if alone else self.fit.free
         if not subspace:
-            return Candidate(self.problem, self.fit, subspace, solved)
+            return Candidate(self.full, subspace, solved)
         problem = nested_problem(self.problem, subspace)
         start = lift(self.fit.state, {name: columns.T for name, columns in subspace.items()})
         fit = self._solve(problem, start, alone)
@@ -133,21 +130,22 @@ class Family:
             except (OutOfRange, Singular):
                 raise FitError("Its joint slope matrix is singular.") from None
             fit = replace(fit, free=free, slope=sums.slope, bread=bread, meat=sums.meat)
-        return Candidate(problem, fit, subspace, solved)
+        model = replace(self.full.model, held=problem)
+        return Candidate(Fitted(model, fit, self.full.request), subspace, solved)
 
     def lic_parts(self, candidate: Candidate) -> Parts:
         """Of joint LIC, or of marginal LIC if one equation was refitted alone."""
         fit, solved = candidate.fit, candidate.solved
         gap = lift(fit.state, candidate.subspace).vector(solved) - self.fit.state.vector(solved)
         outer, inner = span_of(self.fit, solved), span_of(fit, solved)
-        cov = covariance(candidate.source, self.cov_type)
+        cov = candidate.fitted.plain_cov(self.cov_type)
         return lic_parts(
             gap, self.fit.slope[outer, outer], fit.slope[inner, inner], cov[inner, inner]
         )
 
     @cached_property
     def full_cov(self) -> FloatArray:
-        return covariance(self.candidate({}).source, self.cov_type)
+        return self.full.plain_cov(self.cov_type)
 
     @cached_property
     def _scale(self) -> float | FloatArray:
@@ -178,15 +176,13 @@ class Family:
             return Parts(-2 * quasi, 0.0, 0)
         if (directions := candidate.subspace.get(equation)) is not None:
             matrix = directions.T @ matrix @ directions
-        cov = covariance(candidate.source, self.cov_type)
+        cov = candidate.fitted.plain_cov(self.cov_type)
         return parts_of(fit, equation, Information(quasi, matrix), cov)
 
     def evidence(self, candidate: Candidate, equation: Equation, weight: float) -> Evidence:
         """For criteria by name. QIC is that of `equation`, and LIC has the penalty `weight`."""
         return Evidence(
-            candidate.fit,
-            lambda: candidate.problem,
-            lambda: self.full.model._time,
+            candidate.fitted,
             lambda: self.qic_parts(candidate, equation),
             lambda: self.lic_parts(candidate).penalised(weight),
         )

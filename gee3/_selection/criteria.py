@@ -3,50 +3,46 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gee3._engine.equations.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError, check_choice
+from gee3._fitted.fitted import Fitted
 from gee3._selection import covariance_fit
 from gee3._selection.covariance_fit import Visits
 from gee3._selection.empirical import toeplitz_misfit
 from gee3._selection.information import Parts, lic, qic_parts
-from gee3._selection.rows import model_of
 from gee3._types import FloatArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
 
 
 @dataclass
 class Evidence:
     """What the criteria of one fit share. Each part is computed when first needed, and once."""
 
-    fit: Fit
-    get_problem: Callable[[], Problem]
-    get_time: Callable[[], FloatArray | None]
+    fitted: Fitted
     get_parts: Callable[[], Parts]
     get_lic: Callable[[], float]
 
     @classmethod
     def of(
         cls,
-        results: "GEE3Results",
+        fitted: Fitted,
         scale: Any = None,
         saturated_term: bool = True,
-        full: "GEE3Results | None" = None,
+        full: Fitted | None = None,
     ) -> "Evidence":
         return cls(
-            results._fit,
-            lambda: results._problem,
-            lambda: model_of(results)._time,
-            lambda: qic_parts(results, scale=scale, saturated_term=saturated_term),
-            lambda: lic(results, full, "bic"),
+            fitted,
+            lambda: qic_parts(fitted, scale=scale, saturated_term=saturated_term),
+            lambda: lic(fitted, full, "bic"),
         )
+
+    @property
+    def fit(self) -> Fit:
+        return self.fitted.fit
 
     @cached_property
     def parts(self) -> Parts:
@@ -54,23 +50,23 @@ class Evidence:
 
     @cached_property
     def visits(self) -> Visits:
-        return Visits.of(self.get_problem(), self.get_time())
+        return Visits.of(self.fitted.problem, self.fitted.model.clusters.time)
 
     @cached_property
     def ratio(self) -> FloatArray:
-        return covariance_fit.covariance_ratio(self.get_problem(), self.fit, self.visits)
+        return covariance_fit.covariance_ratio(self.fitted.problem, self.fit, self.visits)
 
     @cached_property
     def gaussian(self) -> float:
-        return covariance_fit.gaussian_deviance(self.get_problem(), self.fit)
+        return covariance_fit.gaussian_deviance(self.fitted.problem, self.fit)
 
     @cached_property
     def empirical(self) -> float:
-        return toeplitz_misfit(self.get_problem(), self.fit, self.visits)
+        return toeplitz_misfit(self.fitted.problem, self.fit, self.visits)
 
     @property
     def n_corr(self) -> int:
-        return covariance_fit.correlation_count(self.get_problem(), self.fit)
+        return covariance_fit.correlation_count(self.fitted.problem, self.fit)
 
     @property
     def n_params(self) -> int:

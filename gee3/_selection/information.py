@@ -1,21 +1,19 @@
 """QIC for each equation, and LIC: a measure of misfit plus a penalty times a trace."""
 
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gee3._engine.equations.information import Information, information
-from gee3._engine.solve.covariance import ESTIMATORS, Source
 from gee3._engine.solve.fit import Fit
 from gee3._errors import DataError, NotApplicableError, check_choice, show
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.values import row_scales
 from gee3._selection.nesting import embed
-from gee3._selection.rows import model_of, require_fit, require_same_rows, same_variance
+from gee3._selection.rows import require_same_rows, same_variance
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
 
 Penalty = str | float
 Scale = float | FloatArray | None
@@ -60,47 +58,40 @@ def penalty_weight(penalty: Penalty, n_clusters: int) -> float:
     return float(penalty)
 
 
-def fitted_scale(results: "GEE3Results") -> float | FloatArray:
+def fitted_scale(fitted: Fitted) -> float | FloatArray:
     """A fit's scale: a number, or one for each stored row."""
-    phi = results._row_scales()
+    phi = row_scales(fitted)
     return float(phi[0]) if len(phi) == 1 else phi
 
 
-def given_scale(results: "GEE3Results", scale: Any) -> Scale:
+def given_scale(fitted: Fitted, scale: Any) -> Scale:
     """The argument `scale` as a number, or as one for each stored row."""
     if scale is None:
         return None
-    if hasattr(scale, "params"):
-        require_fit(scale, "scale")
-        require_same_rows(model_of(results), model_of(scale))
-        if not same_variance(results, scale._problem.design):
+    if isinstance(scale, Fitted):
+        require_same_rows(fitted.model, scale.model)
+        if not same_variance(fitted, scale.problem.design):
             raise DataError(
                 "The fit given as scale has another variance function, so its scale means "
                 "something else. Compare the two by AGPC or SGPC."
             )
         return fitted_scale(scale)
-    if isinstance(scale, pd.Series) and not scale.index.equals(model_of(results)._index):
-        scale = scale.reindex(results.model._index)
+    if isinstance(scale, pd.Series) and not scale.index.equals(fitted.model.index):
+        scale = scale.reindex(fitted.model.index)
     try:
         values = np.asarray(scale, dtype=float)
     except (TypeError, ValueError):
         raise TypeError(
             f"scale must be a number, an array or a larger fit, not {show(scale)}."
         ) from None
-    if values.ndim and values.shape != (results._problem.n_rows,):
+    if values.ndim and values.shape != (fitted.problem.n_rows,):
         raise DataError(
-            f"scale has shape {values.shape}, but the fit uses {results._problem.n_rows:,} rows."
+            f"scale has shape {values.shape}, but the fit uses {fitted.problem.n_rows:,} rows."
         )
     invalid = ~(np.isfinite(values) & (values > 0))
     if invalid.any():
         raise DataError(f"scale must be positive and finite, not {show(values[invalid][0])}.")
     return values if values.ndim else float(values)
-
-
-def covariance(source: Source, cov_type: str) -> FloatArray:
-    """The joint covariance of one type, in the engine's coordinates."""
-    check_choice("cov_type", cov_type, ESTIMATORS)
-    return ESTIMATORS[cov_type].estimate(source)
 
 
 def parts_of(fit: Fit, equation: Equation, totals: Information, cov: FloatArray) -> Parts:
@@ -111,27 +102,39 @@ def parts_of(fit: Fit, equation: Equation, totals: Information, cov: FloatArray)
 
 
 def qic_parts(
-    results: "GEE3Results",
+    fitted: Fitted,
     equation: Equation = "mean",
     scale: Any = None,
     cov_type: str = "yf",
     saturated_term: bool = True,
 ) -> Parts:
     """QIC's parts for a fit. Those under its own scale are kept, and outlive its rows."""
-    fit = results._fit
+    fit = fitted.fit
     require_equation(fit, equation)
-    cov = covariance(Source(fit, lambda: results._problem), cov_type)
+    cov = fitted.plain_cov(cov_type)
 
     def totals(phi: Scale) -> Information:
-        sums = results._sums.by_single_pairs() if equation == "corr" else results._sums
+        sums = fitted.model.sums.by_single_pairs() if equation == "corr" else fitted.model.sums
         return sums.total(information, fit.state, equation, saturated_term, phi)
 
     if scale is not None:
-        return parts_of(fit, equation, totals(given_scale(results, scale)), cov)
+        return parts_of(fit, equation, totals(given_scale(fitted, scale)), cov)
     key = f"{equation} information" + ("" if saturated_term else ", unsaturated")
-    if key not in results._kept:
-        results._kept[key] = tuple(totals(None))
-    return parts_of(fit, equation, Information(*results._kept[key]), cov)
+    if key not in fitted.kept:
+        fitted.kept[key] = tuple(totals(None))
+    return parts_of(fit, equation, Information(*fitted.kept[key]), cov)
+
+
+def qic(
+    fitted: Fitted,
+    equation: Equation,
+    scale: Any,
+    penalty: Penalty,
+    cov_type: str,
+    saturated_term: bool,
+) -> QIC:
+    weight = penalty_weight(penalty, fitted.fit.n_clusters)
+    return qic_parts(fitted, equation, scale, cov_type, saturated_term).qic(weight)
 
 
 def require_equation(fit: Fit, equation: Any) -> None:
@@ -150,13 +153,12 @@ def lic_parts(gap: FloatArray, full_slope: FloatArray, slope: FloatArray, cov: F
     return Parts(float(gap @ full_slope @ gap), float(np.trace(slope @ cov)), len(slope))
 
 
-def lic(results: "GEE3Results", full: "GEE3Results | None", penalty: Penalty) -> float:
+def lic(fitted: Fitted, full: Fitted | None, penalty: Penalty) -> float:
     """Joint LIC against a fit that contains this one."""
-    fit = outer = results._fit
+    fit = outer = fitted.fit
     state, weight = fit.state, penalty_weight(penalty, fit.n_clusters)
-    if full is not None and full is not results:
-        require_fit(full, "full")
-        outer = full._fit
-        state = embed(results, model_of(full), outer).state
+    if full is not None and full is not fitted:
+        outer = full.fit
+        state = embed(fitted, full.model, outer).state
     gap = state.vector(outer.free) - outer.state.vector(outer.free)
     return lic_parts(gap, outer.slope, fit.slope, fit.sandwich).penalised(weight)

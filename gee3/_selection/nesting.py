@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.state import State
 from gee3._engine.solve.fit import Fit, complete_start, free_equations
+from gee3._engine.solve.solver import Options
 from gee3._errors import DataError
-from gee3._selection.rows import model_of, require_same_rows, same_variance
+from gee3._fitted.covariance import Request
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.fitting import fit_model
+from gee3._fitted.model import Model
+from gee3._selection.rows import require_same_rows, same_variance
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.model import GEE3
-    from gee3._statsmodels.results import GEE3Results
 
 # A model reproduces another's values when it misses by less than this share of their size.
 _MATCH = 1e-7
@@ -134,8 +135,8 @@ def _scale_target(problem: Problem, state: State, larger: Design) -> Surface:
     return link(phi), jacobian * (slope * link.deriv(phi))
 
 
-def _require_same_kind(smaller: "GEE3Results", larger: Design, eta: FloatArray) -> None:
-    design = smaller._problem.design
+def _require_same_kind(smaller: Fitted, larger: Design, eta: FloatArray) -> None:
+    design = smaller.problem.design
     mine, theirs = (inverse_link(d.settings.response.link, eta)[0] for d in (design, larger))
     if not np.allclose(mine, theirs, rtol=1e-9, atol=0):
         raise _not_nested("their links differ")
@@ -151,19 +152,19 @@ def _require_same_kind(smaller: "GEE3Results", larger: Design, eta: FloatArray) 
         raise _not_nested("their statsmodels covariance structures differ")
 
 
-def embed(smaller: "GEE3Results", larger: "GEE3", larger_fit: Fit | None = None) -> Embedding:
+def embed(smaller: Fitted, larger: Model, larger_fit: Fit | None = None) -> Embedding:
     """The smaller fit in the larger model's coordinates; raises a DataError if it is not nested.
 
     Without `larger_fit`, the larger model takes the smaller fit's options.
     """
-    require_same_rows(model_of(smaller), larger)
-    inner, outer, fit = smaller._problem, larger._problem, smaller._fit
+    require_same_rows(smaller.model, larger)
+    inner, outer, fit = smaller.problem, larger.problem, smaller.fit
     options = (larger_fit or fit).options
     free = free_equations(outer, options)
     if "scale" not in free and options.scale != fit.options.scale:
         raise _not_nested("they do not fix the scale at the same value")
     if larger_fit is None and not outer.linear_mean:
-        larger_fit = larger.fit()._fit
+        larger_fit = fit_model(larger, Options(), Request()).fit
     directions: dict[Equation, FloatArray] = {}
 
     with np.errstate(all="ignore"):

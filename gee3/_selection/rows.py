@@ -1,39 +1,13 @@
 """Whether two models describe the same responses, so that their fits can be compared."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, show
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.model import Model
 from gee3._types import FloatArray, IntArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.model import GEE3
-    from gee3._statsmodels.results import GEE3Results
-
-
-def require_fit(value: Any, name: str) -> None:
-    """Raise a TypeError unless the argument `name` is a gee3 fit."""
-    if not hasattr(value, "_kept"):
-        advice = " Call its fit() first." if hasattr(value, "_same_rows") else ""
-        raise TypeError(f"{name} must be a fit made by gee3, not a {type(value).__name__}.{advice}")
-
-
-def as_fit(model: Any) -> "GEE3Results":
-    """A fit as it is, or a model's fit under the default options."""
-    if hasattr(model, "_same_rows"):
-        return model.fit()
-    if not hasattr(model, "_kept"):
-        raise TypeError(f"model must be a gee3 model or fit, not a {type(model).__name__}.")
-    return model
-
-
-def model_of(results: "GEE3Results") -> "GEE3":
-    """The fit's model. Raises a NotApplicableError if its rows are not in memory."""
-    _ = results._problem
-    return results.model
 
 
 def _first_of_cluster(design: Design) -> IntArray:
@@ -49,9 +23,9 @@ def _row_weights(design: Design) -> FloatArray:
     return np.array([ones if values is None else values for values in kinds])
 
 
-def require_same_rows(first: "GEE3", second: "GEE3") -> None:
+def require_same_rows(first: Model, second: Model) -> None:
     """Raise a DataError unless the rows, responses, clusters and weights are the same."""
-    one, other = first._design, second._design
+    one, other = first.design, second.design
     advice = (
         "Fit both to the same frame, after dropping the rows with a missing value in any "
         "variable of either model."
@@ -60,8 +34,8 @@ def require_same_rows(first: "GEE3", second: "GEE3") -> None:
         raise DataError(
             f"The fits use different rows: {len(one.endog):,} and {len(other.endog):,}. {advice}"
         )
-    if not first._index.equals(second._index):
-        labels = np.array([model._index.to_numpy(object) for model in (first, second)])
+    if not first.index.equals(second.index):
+        labels = np.array([model.index.to_numpy(object) for model in (first, second)])
         mine, theirs = labels[:, (labels[0] != labels[1]).argmax()]
         raise DataError(
             f"The fits use different rows, or another order: one has row {show(mine)} where the "
@@ -76,15 +50,15 @@ def require_same_rows(first: "GEE3", second: "GEE3") -> None:
         if differs.any():
             raise DataError(
                 f"The fits have different {what}, first in row "
-                f"{show(first._index[differs.argmax()])}, so they cannot be compared."
+                f"{show(first.index[differs.argmax()])}, so they cannot be compared."
             )
 
 
-def same_variance(results: "GEE3Results", other: Design) -> bool:
+def same_variance(fitted: Fitted, other: Design) -> bool:
     """Whether another design's variance function agrees with a fit's, at its fitted means."""
-    design = results._problem.design
+    design = fitted.problem.design
     response = design.settings.response
-    mu = inverse_link(response.link, design.mean.value(results._fit.params("mean")))[0]
+    mu = inverse_link(response.link, design.mean.value(fitted.fit.params("mean")))[0]
     with np.errstate(all="ignore"):
         theirs = other.settings.response.variance(mu)
     return bool(np.allclose(response.variance(mu), theirs, rtol=1e-9, atol=0))

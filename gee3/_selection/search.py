@@ -3,24 +3,21 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gee3._errors import check_choice
+from gee3._fitted.fitted import Fitted
 from gee3._progress import progress
 from gee3._selection.candidates import FAILURES, Family
 from gee3._selection.criteria import criterion_name
 from gee3._selection.information import Penalty, penalty_weight
-from gee3._selection.result import Selection, ranked
-from gee3._selection.rows import require_fit
+from gee3._selection.outcome import Outcome, ranked
 from gee3._selection.screening import Approximation, screen
 from gee3._selection.space import Choice, Keep, Space, Unit
 from gee3._types import Equation
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
 
 # search="auto" refits every candidate up to this many.
 _EXHAUSTIVE_BY_DEFAULT = 512
@@ -105,66 +102,21 @@ def _method(searches: list[_Search], strategy: str, cov_type: str) -> str:
 
 
 def select(
-    full: "GEE3Results",
-    criterion: str = "lic",
-    strategy: str = "joint",
-    search: str = "auto",
-    penalty: Penalty = "bic",
-    equations: str | Iterable[str] | None = None,
-    keep: Keep = None,
-    by: str = "term",
-    *,
-    cov_type: str = "yf",
-) -> Selection:
-    """Choose the terms of the mean, scale and correlation models.
-
-    Every candidate is nested in `full` and uses its rows. Intercepts stay, and so does a term
-    while an interaction needs it. A candidate that fails is recorded, and the search goes on.
-
-    Parameters
-    ----------
-    full : GEE3Results
-        The fit with every term on offer.
-    criterion : {"lic", "qic"}
-        QIC judges one equation, under the scale of `full`. So it needs ``strategy="marginal"``,
-        unless only the mean has terms to choose.
-    strategy : {"joint", "marginal"}
-        Refit all equations for each combination of terms, or choose for one equation at a time
-        with the others held at `full`.
-    search : {"auto", "exhaustive", "screened"}
-        A screened search ranks candidates from the slope and meat of `full`, and refits only
-        the most promising. "auto" is exhaustive up to 512 candidates.
-    penalty : {"bic", "aic"} or float
-        The log of the number of clusters, 2, or the number given.
-    equations : str or list of {"mean", "scale", "corr"}, optional
-        Those whose terms may leave. By default, all that have terms.
-    keep : str, list or dict, optional
-        Terms that must stay: in every equation that has them, or as ``{"mean": ["age"]}``.
-    by : {"term", "column"}
-        With "column", each column of a factor or spline enters and leaves alone.
-    cov_type : {"yf", "lp"}
-        The covariance in the criterion's penalty.
-
-    Returns
-    -------
-    Selection
-        In its table, ``value`` is ``misfit`` plus the penalty times ``trace``.
-
-    Examples
-    --------
-    >>> import gee3, statsmodels.api as sm
-    >>> trial = gee3.datasets.load_epilepsy()
-    >>> family = sm.families.Poisson()
-    >>> full = gee3.gee("seizures ~ log_base + visit", "patient", trial, family=family).fit()
-    >>> gee3.select(full).terms["mean"]
-    ['log_base']
-    """
-    require_fit(full, "full")
+    full: Fitted,
+    criterion: str,
+    strategy: str,
+    search: str,
+    penalty: Penalty,
+    equations: str | Iterable[str] | None,
+    keep: Keep,
+    by: str,
+    cov_type: str,
+) -> Outcome:
     criterion = criterion_name(criterion, ("LIC", "QIC"))
     check_choice("strategy", strategy, ("joint", "marginal"))
     check_choice("search", search, ("auto", "exhaustive", "screened"))
     check_choice("cov_type", cov_type, ("yf", "lp"))
-    weight = penalty_weight(penalty, full._fit.n_clusters)
+    weight = penalty_weight(penalty, full.fit.n_clusters)
     space, family = Space(full, equations, keep, by), Family(full, cov_type)
     joint = strategy == "joint"
     if joint and criterion == "QIC" and any(unit.equation != "mean" for unit in space.optional):
@@ -176,8 +128,8 @@ def select(
     searches = [_Search(family, space, criterion, weight, alone) for alone in parts]
     winners, tables = zip(*(part.run(search) for part in searches), strict=True)
     choice = space.everything.intersection(*winners)
-    return Selection(
-        space.results(choice),
+    return Outcome(
+        space.fitted(choice),
         space.names(choice),
         pd.concat(tables, ignore_index=True),
         criterion,

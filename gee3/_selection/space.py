@@ -1,25 +1,22 @@
 """The models nested in a full one: which terms may leave, and the subspace that each set spans."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gee3._engine.equations.curves import Curve
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, NotApplicableError, check_choice, did_you_mean, show, show_some
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.fitting import refit
+from gee3._fitted.variants import CORRELATION_ARGUMENTS, variant, with_terms
 from gee3._formula.coding import Term
 from gee3._selection.information import require_equation
 from gee3._selection.nesting import common_cells
-from gee3._selection.rows import model_of
-from gee3._types import EQUATIONS, Equation, FloatArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
+from gee3._types import EQUATIONS, Equation, FloatArray, as_list
 
 Keep = str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
-# Without these, a model has working independence.
-CORRELATION_ARGUMENTS = ("cov_struct", "corr_formula", "exog_corr", "pair_data")
 _DEPENDENT = 1e-9
 
 
@@ -33,24 +30,20 @@ class Unit(NamedTuple):
 Choice = frozenset[Unit]
 
 
-def _listed(names: str | Iterable[str]) -> list[Any]:
-    return [names] if isinstance(names, str) else list(names)
-
-
 def _spelling(name: str) -> frozenset[str]:
     """A name's factors, whatever their order and spacing."""
     return frozenset("".join(str(name).split()).split(":"))
 
 
-def terms_in_order(results: "GEE3Results", equation: Equation) -> list[Term]:
+def terms_in_order(fitted: Fitted, equation: Equation) -> list[Term]:
     """Main effects before interactions, and otherwise as written; patsy puts factors first."""
-    if equation not in results._fit.free:
+    if equation not in fitted.fit.free:
         return []
-    coding = results.model._codings.get(equation)
+    coding = fitted.outline.codings.get(equation)
     written = (
         {factors: place for place, factors in enumerate(coding.formula.terms)} if coding else {}
     )
-    terms = results.model._terms(equation)
+    terms = fitted.model.outline.terms[equation]
     return sorted(terms, key=lambda term: (len(term.factors), written.get(term.factors, 0)))
 
 
@@ -62,17 +55,18 @@ class Space:
 
     def __init__(
         self,
-        full: "GEE3Results",
+        full: Fitted,
         equations: str | Iterable[str] | None = None,
         keep: Keep = None,
         by: str = "term",
     ) -> None:
         check_choice("by", by, ("term", "column"))
-        self.full, self.model, self.by = full, model_of(full), by
+        full.model.require_rows()
+        self.full, self.model, self.by = full, full.model, by
         self.columns: dict[Unit, list[int]] = {}
         self.intercepts: dict[Equation, list[int]] = {equation: [] for equation in EQUATIONS}
         self.term: dict[Unit, Term] = {}
-        for equation in full._fit.free:
+        for equation in full.fit.free:
             self._read(equation)
         self.units = list(self.columns)
         self.everything = frozenset(self.units)
@@ -87,7 +81,7 @@ class Space:
         self._directions: dict[tuple[Equation, Choice], FloatArray] = {}
 
     def _read(self, equation: Equation) -> None:
-        names = self.full._names(equation)
+        names = self.full.outline.names[equation]
         for term in terms_in_order(self.full, equation):
             columns = list(range(len(names))[term.columns])
             if not term.factors:
@@ -109,10 +103,10 @@ class Space:
     def _varied(self, equations: str | Iterable[str] | None) -> tuple[Equation, ...]:
         if equations is None:
             wanted = [unit.equation for unit in self.units] or ["mean"]
-        elif not (wanted := _listed(equations)):
+        elif not (wanted := as_list(equations)):
             raise ValueError("equations must name at least one of 'mean', 'scale' and 'corr'.")
         for equation in wanted:
-            require_equation(self.full._fit, equation)
+            require_equation(self.full.fit, equation)
         return tuple(equation for equation in EQUATIONS if equation in wanted)
 
     def _kept(self, keep: Keep) -> set[Unit]:
@@ -120,9 +114,9 @@ class Space:
         kept: set[Unit] = set()
         for equation, names in requests.items():
             if equation is not None:
-                require_equation(self.full._fit, equation)
+                require_equation(self.full.fit, equation)
             known = [unit for unit in self.units if equation in (None, unit.equation)]
-            for name in _listed(names):
+            for name in as_list(names):
                 found = {
                     unit
                     for unit in known
@@ -139,7 +133,7 @@ class Space:
         return kept
 
     def _require_plain_mean(self) -> None:
-        problem = self.full._problem
+        problem = self.full.problem
         if problem.design.constraint or not problem.linear_mean:
             kind = "constrained" if problem.linear_mean else "nonlinear"
             raise NotApplicableError(
@@ -163,7 +157,7 @@ class Space:
         """Whether an equation has a column, or can do without: as independence."""
         if self.intercepts[equation] or any(unit.equation == equation for unit in choice):
             return True
-        curve = self.full._problem.curve
+        curve = self.full.problem.curve
         if equation != "corr" or type(curve) is not Curve:
             return False
         with np.errstate(all="ignore"):
@@ -189,13 +183,13 @@ class Space:
 
     def column_directions(self, equation: Equation, columns: list[int]) -> FloatArray:
         """Orthonormal columns that span some of the full design's, in the engine's coordinates."""
-        return np.linalg.qr(self.full._fit.bases[equation].inverse[:, columns])[0]
+        return np.linalg.qr(self.full.fit.bases[equation].inverse[:, columns])[0]
 
     def _recoded_span(self, unit: Unit) -> FloatArray | None:
         """What a term spans alone, if patsy may code it with more columns when others leave."""
         equation, term = unit.equation, self.term[unit]
-        coding = self.model._codings.get(equation)
-        present = [set(other.factors) for other in self.model._terms(equation)]
+        coding = self.model.outline.codings.get(equation)
+        present = [set(other.factors) for other in self.model.outline.terms[equation]]
         if (
             self.by == "column"
             or coding is None
@@ -205,13 +199,13 @@ class Space:
             )
         ):
             return None
-        designs = self.model._with_terms({equation: [term.name]})._design, self.model._design
+        designs = with_terms(self.model, {equation: [term.name]}).design, self.model.design
         parts: Any = (
             common_cells(*designs)
             if equation == "corr"
             else [getattr(d, equation) for d in designs]
         )
-        whole = self.full._fit.bases[equation].matrix.T @ parts[1].design
+        whole = self.full.fit.bases[equation].matrix.T @ parts[1].design
         return np.linalg.qr(np.linalg.lstsq(whole.T, parts[0].design.T)[0])[0]
 
     def directions(self, equation: Equation, choice: Choice) -> FloatArray:
@@ -239,7 +233,7 @@ class Space:
     def subspace(self, choice: Choice) -> dict[Equation, FloatArray]:
         return {equation: self.directions(equation, choice) for equation in self.reduced(choice)}
 
-    def results(self, choice: Choice) -> "GEE3Results":
+    def fitted(self, choice: Choice) -> Fitted:
         """A choice as a model in its own right, fitted to the full fit's rows with its options."""
         if choice == self.everything:
             return self.full
@@ -248,9 +242,9 @@ class Space:
         model = self.model
         if changes.get("corr") == [] and not self.intercepts["corr"]:
             del changes["corr"]
-            model = model._same_rows(**dict.fromkeys(CORRELATION_ARGUMENTS))
+            model = variant(model, **dict.fromkeys(CORRELATION_ARGUMENTS))
         if self.by == "term":
-            return self.full._refit(model._with_terms(changes))
+            return refit(self.full, with_terms(model, changes))
         for equation, columns in changes.items():
-            columns[:0] = [self.full._names(equation)[k] for k in self.intercepts[equation]]
-        return self.full._refit(model._with_columns(changes))
+            columns[:0] = [self.full.outline.names[equation][k] for k in self.intercepts[equation]]
+        return refit(self.full, variant(model, changes))

@@ -2,24 +2,22 @@
 
 from collections.abc import Iterable, Iterator
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gee3._errors import FitError, check_choice, show
+from gee3._fitted.fitted import Fitted
+from gee3._inference.estimates import JointTest
 from gee3._progress import progress
 from gee3._selection.candidates import FAILURES, Family
 from gee3._selection.criteria import CRITERIA, criterion_name
 from gee3._selection.hypotheses import TESTS, NestedTests
 from gee3._selection.information import Penalty, penalty_weight
-from gee3._selection.result import Selection
-from gee3._selection.rows import require_fit
+from gee3._selection.outcome import Outcome
 from gee3._selection.space import Choice, Keep, Space, Unit
 from gee3._types import EQUATION_WORDS, EQUATIONS, Equation
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
 
 _JUDGES: dict[str, tuple[Equation, ...]] = {
     **dict.fromkeys(("pvalue", "QIC", "QICu", "LIC", "AGPC", "SGPC"), EQUATIONS),
@@ -126,6 +124,12 @@ class _ByCriterion(_Walk):
         return None if best is None else (best, {"value": self.value})
 
 
+def _normal_score(test: JointTest) -> float:
+    """Wilson and Hilferty's, which still ranks tests whose p-values underflow."""
+    variance = 2 / (9 * test.df)
+    return float((np.cbrt(test.chi2 / test.df) - 1 + variance) / np.sqrt(variance))
+
+
 class _ByTests(_Walk):
     def __init__(
         self, tests: NestedTests, space: Space, forward: bool, levels: tuple[float, float]
@@ -143,7 +147,7 @@ class _ByTests(_Walk):
                 self.failed(unit, error)
         if not outcomes:
             return None
-        unit = (max if adding else min)(outcomes, key=lambda unit: outcomes[unit].normal_score)
+        unit = (max if adding else min)(outcomes, key=lambda unit: _normal_score(outcomes[unit]))
         figures = outcomes[unit].row()
         figures["value"] = pvalue = figures.pop("pvalue")
         moves = pvalue < self.levels[0] if adding else pvalue > self.levels[1]
@@ -163,49 +167,15 @@ def _check_levels(levels: Any) -> None:
 
 
 def stepwise(
-    full: "GEE3Results",
-    direction: str = "forward",
-    criterion: str = "qic",
-    test: str = "wald",
-    levels: tuple[float, float] = (0.05, 0.05),
-    equations: str | Iterable[str] | None = ("mean",),
-    keep: Keep = None,
-    *,
-    penalty: Penalty | None = None,
-) -> Selection:
-    """Choose terms one at a time.
-
-    Both directions are hybrid: any step may add or drop a term, but never returns to an earlier
-    model. A term enters after the terms that it contains, and leaves before them. Every model
-    uses the rows of `full`.
-
-    Parameters
-    ----------
-    full : GEE3Results
-        The fit with every term on offer.
-    direction : {"forward", "backward"}
-        Start from the intercepts and `keep`, or from `full`.
-    criterion : str
-        "qic", "qicu", "lic", "agpc", "sgpc" or "pvalue"; for the mean also "qicm2"; for the
-        correlation also "cic", "ghyc", "pac" and "rjc". QIC and QICu take the scale of `full`,
-        and treat the equations one after another.
-    test : {"wald", "score"}
-        The test behind ``criterion="pvalue"``, as in ``gee3.anova``.
-    levels : (float, float)
-        A term enters with a p-value below the first, and leaves with one above the second.
-    equations : str or list of {"mean", "scale", "corr"}
-        Those whose terms may move. None stands for all that have terms.
-    keep : str, list or dict, optional
-        Terms that must stay, as in `select`.
-    penalty : {"aic", "bic"} or float, optional
-        For QIC and QICu (by default "aic") and for LIC (by default "bic").
-
-    Returns
-    -------
-    Selection
-        Its table lists the steps, with the criterion or the p-value in ``value``.
-    """
-    require_fit(full, "full")
+    full: Fitted,
+    direction: str,
+    criterion: str,
+    test: str,
+    levels: tuple[float, float],
+    equations: str | Iterable[str] | None,
+    keep: Keep,
+    penalty: Penalty | None,
+) -> Outcome:
     check_choice("direction", direction, ("forward", "backward"))
     check_choice("test", test, TESTS)
     _check_levels(levels)
@@ -213,7 +183,7 @@ def stepwise(
     if penalty is not None and name not in ("QIC", "QICu", "LIC"):
         raise ValueError(f"penalty belongs to QIC, QICu and LIC, not to {name}.")
     default = "bic" if name == "LIC" else "aic"
-    weight = penalty_weight(default if penalty is None else penalty, full._fit.n_clusters)
+    weight = penalty_weight(default if penalty is None else penalty, full.fit.n_clusters)
     space, family = Space(full, equations, keep), Family(full)
     for equation in space.equations:
         if equation not in _JUDGES[name]:
@@ -242,4 +212,4 @@ def stepwise(
     table = table[[column for column in table if column not in last] + last]
     choice = space.everything.intersection(*(walk.choice for walk in walks.values()))
     method = f"Stepwise search, {direction}, by {basis}."
-    return Selection(space.results(choice), space.names(choice), table, name, "stepwise", method)
+    return Outcome(space.fitted(choice), space.names(choice), table, name, "stepwise", method)

@@ -1,6 +1,6 @@
 """`cross_validate`: the error of predictions for clusters that the fit has not seen."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,38 +10,12 @@ from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.weights import weighted
 from gee3._engine.solve.resampling import refit_on
 from gee3._errors import FitError, show, show_some
+from gee3._fitted.fitted import Fitted
 from gee3._progress import progress
-from gee3._selection.rows import as_fit
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.model import GEE3
-    from gee3._statsmodels.results import GEE3Results
 
 
-def cross_validate(model: "GEE3 | GEE3Results", folds: int = 10, rng: Any = None) -> pd.DataFrame:
-    """Estimate the error in predicting the responses of new clusters.
-
-    The clusters are dealt at random into folds. All equations are refitted without each fold in
-    turn, and the fitted mean predicts its rows.
-
-    Parameters
-    ----------
-    model : GEE3 or GEE3Results
-        A fit lends its options, such as a fixed scale, to the refits.
-    folds : int
-        From 2 to the number of clusters.
-    rng : int or numpy.random.Generator, optional
-        Models of the same clusters get the same folds from the same seed.
-
-    Returns
-    -------
-    pandas.DataFrame
-        For each fold, ``n_clusters``, ``n_rows`` and three averages over its rows, under any
-        case weights: ``mse`` and ``mae``, the squared and absolute errors, and ``deviance``,
-        which is -2 times the quasi-likelihood at unit scale.
-    """
-    results = as_fit(model)
-    problem, fit = results._problem, results._fit
+def cross_validate(fitted: Fitted, folds: int, rng: Any) -> pd.DataFrame:
+    problem, fit = fitted.problem, fitted.fit
     design, n = problem.design, problem.n_clusters
     if not isinstance(folds, int | np.integer) or not 2 <= folds <= n:
         raise ValueError(

@@ -2,3 +2,7 @@
 
 marginaleffects accepts a results class only if its module's name contains "statsmodels".
 """
+
+from gee3._statsmodels import saving
+
+saving.register()

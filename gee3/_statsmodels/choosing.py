@@ -1,153 +1,250 @@
-"""Criteria and tests of a fit."""
+"""The public functions that compare fits and search among models."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import pandas as pd
 
-from gee3._selection import information
-from gee3._selection.criteria import Evidence, criteria
-from gee3._selection.hypotheses import term_tests
-from gee3._selection.information import QIC, Penalty, penalty_weight, qic_parts
-from gee3._statsmodels.results_part import ResultsPart
-from gee3._types import Equation
+from gee3._selection import comparison, hypotheses, steps, validation
+from gee3._selection import search as searching
+from gee3._selection.information import Penalty
+from gee3._selection.outcome import Outcome
+from gee3._selection.space import Keep
+from gee3._statsmodels.model import GEE3
+from gee3._statsmodels.results import GEE3Results, fitted_of, labelled_fits
+from gee3._statsmodels.selection import Selection
 
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
+
+def _selection(outcome: Outcome, like: GEE3 | GEE3Results) -> Selection:
+    best = like._results_of(outcome.best)
+    return Selection(best, *outcome[1:])
 
 
-class ChoosingMethods(ResultsPart):
-    """A part of ``GEE3Results``."""
+def select(
+    full: GEE3Results,
+    criterion: str = "lic",
+    strategy: str = "joint",
+    search: str = "auto",
+    penalty: Penalty = "bic",
+    equations: str | Iterable[str] | None = None,
+    keep: Keep = None,
+    by: str = "term",
+    *,
+    cov_type: str = "yf",
+) -> Selection:
+    """Choose the terms of the mean, scale and correlation models.
 
-    def _equation_qic(
-        self,
-        equation: Equation,
-        scale: Any = None,
-        penalty: Penalty = "aic",
-        cov_type: str = "yf",
-        saturated_term: bool = True,
-    ) -> QIC:
-        if scale is not None and equation != "mean":
-            raise TypeError("scale is an argument of the mean's QIC only.")
-        weight = penalty_weight(penalty, self._whole._fit.n_clusters)
-        return qic_parts(self._whole, equation, scale, cov_type, saturated_term).qic(weight)
+    Every candidate is nested in `full` and uses its rows. Intercepts stay, and so does a term
+    while an interaction needs it. A candidate that fails is recorded, and the search goes on.
 
-    def qic(
-        self,
-        scale: Any = None,
-        n_step: int | None = None,
-        *,
-        penalty: Penalty = "aic",
-        cov_type: str = "yf",
-        saturated_term: bool = True,
-    ) -> QIC:
-        """Pan's quasi-likelihood information criterion for the mean. Smaller is better.
+    Parameters
+    ----------
+    full : GEE3Results
+        The fit with every term on offer.
+    criterion : {"lic", "qic"}
+        QIC judges one equation, under the scale of `full`. So it needs ``strategy="marginal"``,
+        unless only the mean has terms to choose.
+    strategy : {"joint", "marginal"}
+        Refit all equations for each combination of terms, or choose for one equation at a time
+        with the others held at `full`.
+    search : {"auto", "exhaustive", "screened"}
+        A screened search ranks candidates from the slope and meat of `full`, and refits only
+        the most promising. "auto" is exhaustive up to 512 candidates.
+    penalty : {"bic", "aic"} or float
+        The log of the number of clusters, 2, or the number given.
+    equations : str or list of {"mean", "scale", "corr"}, optional
+        Those whose terms may leave. By default, all that have terms.
+    keep : str, list or dict, optional
+        Terms that must stay: in every equation that has them, or as ``{"mean": ["age"]}``.
+    by : {"term", "column"}
+        With "column", each column of a factor or spline enters and leaves alone.
+    cov_type : {"yf", "lp"}
+        The covariance in the criterion's penalty.
 
-        QIC is ``-2 Q + k CIC`` and QICu is ``-2 Q + k p``, where Q is the quasi-likelihood under
-        independence.
+    Returns
+    -------
+    Selection
+        In its table, ``value`` is ``misfit`` plus the penalty times ``trace``.
 
-        Parameters
-        ----------
-        scale : float, array or GEE3Results, optional
-            The scale: one number, one for each row used, or the fitted scale of a larger fit.
-            The default is this fit's own. Mean models can be compared only under one common
-            scale, which ``gee3.compare`` sees to.
-        n_step : int, optional
-            Accepted as in statsmodels, and not needed: Q has a closed form, or is integrated
-            adaptively.
-        penalty : {"aic", "bic"} or float
-            k: 2, the log of the number of clusters, or the number given.
-        cov_type : str
-            The covariance inside CIC. It is Yan and Fine's, whatever the fit's own is.
-        saturated_term : bool
-            False leaves out the part of Q that depends on the responses alone.
+    Examples
+    --------
+    >>> import gee3, statsmodels.api as sm
+    >>> trial = gee3.datasets.load_epilepsy()
+    >>> family = sm.families.Poisson()
+    >>> full = gee3.gee("seizures ~ log_base + visit", "patient", trial, family=family).fit()
+    >>> gee3.select(full).terms["mean"]
+    ['log_base']
+    """
+    fitted = fitted_of(full, "full")
+    outcome = searching.select(
+        fitted, criterion, strategy, search, penalty, equations, keep, by, cov_type
+    )
+    return _selection(outcome, full)
 
-        Returns
-        -------
-        QIC
-            The named tuple ``(qic, qicu)``.
-        """
-        return self._equation_qic("mean", scale, penalty, cov_type, saturated_term)
 
-    def qicu(
-        self, scale: Any = None, *, penalty: Penalty = "aic", saturated_term: bool = True
-    ) -> float:
-        """QICu alone: the second value of `qic`, which describes the arguments."""
-        return self._equation_qic("mean", scale, penalty, saturated_term=saturated_term).qicu
+def stepwise(
+    full: GEE3Results,
+    direction: str = "forward",
+    criterion: str = "qic",
+    test: str = "wald",
+    levels: tuple[float, float] = (0.05, 0.05),
+    equations: str | Iterable[str] | None = ("mean",),
+    keep: Keep = None,
+    *,
+    penalty: Penalty | None = None,
+) -> Selection:
+    """Choose terms one at a time.
 
-    def cic(self, scale: Any = None, *, cov_type: str = "yf") -> float:
-        """Hin and Wang's correlation information criterion. Smaller is better.
+    Both directions are hybrid: any step may add or drop a term, but never returns to an earlier
+    model. A term enters after the terms that it contains, and leaves before them. Every model
+    uses the rows of `full`.
 
-        It is the trace of the mean's information under independence times its covariance, and
-        compares working correlations for one mean model. `qic` describes the arguments.
-        """
-        return qic_parts(self._whole, "mean", scale, cov_type).trace
+    Parameters
+    ----------
+    full : GEE3Results
+        The fit with every term on offer.
+    direction : {"forward", "backward"}
+        Start from the intercepts and `keep`, or from `full`.
+    criterion : str
+        "qic", "qicu", "lic", "agpc", "sgpc" or "pvalue"; for the mean also "qicm2"; for the
+        correlation also "cic", "ghyc", "pac" and "rjc". QIC and QICu take the scale of `full`,
+        and treat the equations one after another.
+    test : {"wald", "score"}
+        The test behind ``criterion="pvalue"``, as in ``gee3.anova``.
+    levels : (float, float)
+        A term enters with a p-value below the first, and leaves with one above the second.
+    equations : str or list of {"mean", "scale", "corr"}
+        Those whose terms may move. None stands for all that have terms.
+    keep : str, list or dict, optional
+        Terms that must stay, as in `select`.
+    penalty : {"aic", "bic"} or float, optional
+        For QIC and QICu (by default "aic") and for LIC (by default "bic").
 
-    def lic(self, full: "GEE3Results | None" = None, penalty: Penalty = "bic") -> float:
-        """The joint least squares information criterion of Xu et al. Smaller is better.
+    Returns
+    -------
+    Selection
+        Its table lists the steps, with the criterion or the p-value in ``value``.
+    """
+    fitted = fitted_of(full, "full")
+    outcome = steps.stepwise(fitted, direction, criterion, test, levels, equations, keep, penalty)
+    return _selection(outcome, full)
 
-        It is this fit's squared distance from `full`, measured by the slope of `full`, plus k
-        times the trace of its own slope times its own sandwich covariance.
 
-        Parameters
-        ----------
-        full : GEE3Results, optional
-            A fit of the same rows that contains this one. By default the fit itself, which
-            leaves only the penalty. Compare only values that share one `full`.
-        penalty : {"bic", "aic"} or float
-            k: the log of the number of clusters, 2, or the number given.
+def compare(
+    fits: Mapping[Any, GEE3Results] | Iterable[GEE3Results],
+    names: str | Iterable[str] | None = None,
+    saturated_term: bool = True,
+) -> pd.DataFrame:
+    """Criteria of several fits of the same rows, side by side. Smaller is better for each.
 
-        Raises
-        ------
-        DataError
-            If this fit is not nested in `full`, or uses other rows.
-        """
-        return information.lic(self._whole, full, penalty)
+    The largest fit is the one with the most mean coefficients, and among those the most
+    coefficients in all. Its scale serves every QIC, QICu, CIC and QICm2, and LIC is measured
+    against it.
 
-    def criteria(
-        self,
-        names: str | Iterable[str] | None = None,
-        scale: Any = None,
-        saturated_term: bool = True,
-    ) -> pd.Series:
-        """Criteria for choosing a model. Smaller is better for each.
+    Parameters
+    ----------
+    fits : dict or list of GEE3Results
+    names : str or list of str, optional
+        As in ``GEE3Results.criteria``. By default, the usual criteria that apply to every fit:
+        LIC only if all are nested in the largest, and the QIC family only if all have the same
+        variance function.
+    saturated_term : bool
+        As in ``GEE3Results.qic``.
 
-        Parameters
-        ----------
-        names : str or list of str, optional
-            In any case. By default QIC, QICu, CIC, LIC, QICm2, GHYC, PAC, RJC, AGPC and SGPC, as
-            far as they apply. EAIC and EBIC come only when named.
-        scale, saturated_term
-            As in `qic`. They affect QIC, QICu, CIC and QICm2.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, in the order given. Its ``attrs["not_applicable"]`` says why each
+        missing criterion was left out.
 
-        Returns
-        -------
-        pandas.Series
-            Its ``attrs["not_applicable"]`` says why each missing criterion was left out. One
-            that was named and does not apply raises that reason instead.
-        """
-        return criteria(Evidence.of(self._whole, scale, saturated_term), names)
+    Raises
+    ------
+    DataError
+        If the fits differ in their rows, responses, clusters or weights.
+    """
+    return comparison.compare(labelled_fits(fits), names, saturated_term)
 
-    def anova(
-        self, test: str = "wald", kind: str = "sequential", equation: Equation = "mean"
-    ) -> pd.DataFrame:
-        """Test each term of one equation.
 
-        Parameters
-        ----------
-        test : {"wald", "score"}
-            The Wald test uses this fit's ``cov_type``, and is an F test under ``use_t``. The
-            generalised score test uses the plain sandwich at the smaller model's fit.
-        kind : {"sequential", "marginal"}
-            Sequential tests add the terms one at a time, main effects before interactions, and
-            refit all equations. Marginal tests remove one term's columns from this fit, so a
-            main effect inside an interaction is tested at the other variable's reference value.
-        equation : {"mean", "scale", "corr"}
+def select_structure(
+    model: GEE3 | GEE3Results, candidates: Any = None, criterion: str = "cic"
+) -> Selection:
+    """Choose a working correlation, with the mean and scale models held as they are.
 
-        Returns
-        -------
-        pandas.DataFrame
-            ``statistic``, ``df`` and ``pvalue`` for each term but the intercept; for F tests also
-            ``df_denom``.
-        """
-        return term_tests(self._whole, test, kind, equation)
+    Parameters
+    ----------
+    model : GEE3 or GEE3Results
+        Each candidate replaces its ``cov_struct`` and ``corr_formula``, on the same rows. A fit
+        lends its options, such as a fixed scale, to the candidates.
+    candidates : list or dict, optional
+        Structures, their names, or correlation formulas such as ``"~ lag(visit)"``. By default
+        independence, exchangeable, AR(1), Toeplitz and unstructured.
+    criterion : str
+        "cic", "qic", "qicm2", "ghyc", "pac", "rjc", "agpc", "sgpc", "eaic" or "ebic". Each
+        candidate is judged under its own scale.
+
+    Returns
+    -------
+    Selection
+        A candidate that fails, or to which the criterion does not apply, has the reason in the
+        table's ``note``.
+    """
+    if isinstance(model, GEE3):
+        outcome = comparison.select_structure(model._model, None, candidates, criterion)
+    else:
+        like = fitted_of(model, "model")
+        outcome = comparison.select_structure(like.model, like, candidates, criterion)
+    return _selection(outcome, model)
+
+
+def anova(smaller: GEE3Results, larger: GEE3Results, test: str = "wald") -> pd.Series:
+    """Test a fit against a larger one that contains it.
+
+    The two may differ in any of the mean, the scale and the correlation at once. Nesting is
+    judged by fitted values, so ``cov_struct="exchangeable"`` is nested in ``"toeplitz"``, and a
+    linear trend in a factor.
+
+    Parameters
+    ----------
+    smaller, larger : GEE3Results
+        Fits of the same rows.
+    test : {"wald", "score"}
+        The Wald test uses the larger fit's ``cov_type``, and is an F test under its ``use_t``.
+        The generalised score test uses the plain sandwich at the smaller fit.
+
+    Returns
+    -------
+    pandas.Series
+        ``statistic``, ``df`` and ``pvalue``; for an F test also ``df_denom``.
+
+    Raises
+    ------
+    DataError
+        If the fits are not nested, or differ in their rows, responses, clusters or weights.
+    """
+    return hypotheses.anova(fitted_of(smaller, "smaller"), fitted_of(larger, "larger"), test)
+
+
+def cross_validate(model: GEE3 | GEE3Results, folds: int = 10, rng: Any = None) -> pd.DataFrame:
+    """Estimate the error in predicting the responses of new clusters.
+
+    The clusters are dealt at random into folds. All equations are refitted without each fold in
+    turn, and the fitted mean predicts its rows.
+
+    Parameters
+    ----------
+    model : GEE3 or GEE3Results
+        A fit lends its options, such as a fixed scale, to the refits.
+    folds : int
+        From 2 to the number of clusters.
+    rng : int or numpy.random.Generator, optional
+        Models of the same clusters get the same folds from the same seed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each fold, ``n_clusters``, ``n_rows`` and three averages over its rows, under any
+        case weights: ``mse`` and ``mae``, the squared and absolute errors, and ``deviance``,
+        which is -2 times the quasi-likelihood at unit scale.
+    """
+    fitted = fitted_of(model.fit() if isinstance(model, GEE3) else model, "model")
+    return validation.cross_validate(fitted, folds, rng)

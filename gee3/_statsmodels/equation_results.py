@@ -1,49 +1,30 @@
 """The results of the scale equation, the correlation equation, and all three jointly."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from gee3._data.table import as_frame
-from gee3._design.pairs.new_pairs import correlate_described, correlate_pairs, describes_pairs
-from gee3._engine.equations.correlation import check_pair_count
 from gee3._engine.equations.response import inverse_link
-from gee3._errors import DataError, check_choice, show
-from gee3._statsmodels.inference import Estimates, Inference
-from gee3._statsmodels.new_rows import new_rows
-from gee3._statsmodels.summary import covariance_notes, equation_title
-from gee3._statsmodels.tables import Report, coefficient_table
+from gee3._errors import check_choice
+from gee3._fitted.correlations import fitted_correlations, predict_correlations
+from gee3._fitted.new_rows import new_rows
+from gee3._reporting.summary import covariance_notes, equation_title
+from gee3._reporting.tables import Report, coefficient_table
+from gee3._selection.information import QIC, Penalty, qic
+from gee3._statsmodels.inference import Inference
 from gee3._types import Equation
-
-if TYPE_CHECKING:
-    from gee3._selection.information import QIC, Penalty
-    from gee3._statsmodels.results import GEE3Results
 
 
 class _Part(Inference):
     """Some equations of a fit, under the fit's ``cov_type`` and ``use_t``."""
 
-    _equation: Equation | None = None
-
-    def __init__(self, whole: "GEE3Results") -> None:
-        self._whole, self._labelled = whole, whole._labelled
-        self.cov_type, self.use_t = whole.cov_type, whole.use_t
-
-    @cached_property
-    def _estimates(self) -> Estimates:  # type: ignore[override]
-        return self._whole._estimates_of(self._equation)
-
-    def _t_df(self, purpose: str) -> float:
-        return self._whole._t_df(purpose)
+    def __init__(self, whole: Inference) -> None:
+        self._whole, self._fitted = whole, whole._fitted
+        self.cov_type, self.use_t = self._fitted.request.cov_type, whole._estimates.df_rule.uses_t
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The table of coefficients, with intervals of level ``1 - alpha``."""
-        title = equation_title(self._whole, self._equation) if self._equation else "All equations"
-        return Report(
-            [coefficient_table(self._estimates, alpha, title)], covariance_notes(self._whole)
-        )
+        title = equation_title(self._fitted, self._equation) if self._equation else "All equations"
+        table = coefficient_table(self._estimates, alpha, title)
+        return Report([table], covariance_notes(self._fitted))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self._whole, f"{self._equation or 'joint'}_results")
@@ -60,10 +41,10 @@ class _OneEquation(_Part):
     _equation: Equation
 
     def qic(
-        self, *, penalty: "Penalty" = "aic", cov_type: str = "yf", saturated_term: bool = True
-    ) -> "QIC":
+        self, *, penalty: Penalty = "aic", cov_type: str = "yf", saturated_term: bool = True
+    ) -> QIC:
         """This equation's QIC and QICu. The keywords are those of ``GEE3Results.qic``."""
-        return self._whole._equation_qic(self._equation, None, penalty, cov_type, saturated_term)
+        return qic(self._fitted, self._equation, None, penalty, cov_type, saturated_term)
 
 
 class ScaleResults(_OneEquation):
@@ -97,10 +78,10 @@ class ScaleResults(_OneEquation):
         Series or ndarray
         """
         check_choice("which", which, ("mean", "linear"))
-        model = self._whole.model
+        model = self._fitted.model
         rows = new_rows(model, "scale", exog, transform, offset)
         eta = rows.value(self._estimates.params)
-        link = model._outline.choices.settings.scale_link
+        link = model.outline.choices.settings.scale_link
         return rows.label(eta if which == "linear" else inverse_link(link, eta)[0])
 
 
@@ -112,14 +93,7 @@ class CorrelationResults(_OneEquation):
     @property
     def fittedvalues(self) -> Any:
         """Each pair's correlation, in the order and under the labels of ``gee3.pairs``."""
-        model = self._whole.model
-        design = model._design
-        assert design.correlation
-        check_pair_count(design.layout.clusters, design.max_pairs)
-        rho = design.correlation.of_pairs(design.layout, self._estimates.params)
-        if not self._labelled:
-            return rho
-        return pd.Series(rho, model._prepared.clusters.pair_index(model._index), name="correlation")
+        return fitted_correlations(self._fitted)
 
     def predict(
         self, exog: Any = None, groups: Any = None, time: Any = None, pair_data: Any = None
@@ -144,38 +118,4 @@ class CorrelationResults(_OneEquation):
         Series or ndarray
             Pairs are indexed by ``group``, ``first`` and ``second``. An incomplete row has none.
         """
-        if exog is None:
-            return self.fittedvalues
-        model, params = self._whole.model, self._estimates.params
-        outline = model._outline
-        plan, given = outline.plan, outline.given
-        if "exog_corr" in given:
-            rows = new_rows(model, "corr", exog, transform=False)
-            return rows.label(inverse_link(plan.link, rows.value(params))[0])
-        frame = as_frame(exog, "exog")
-        if groups is None and given["groups"] in frame:
-            groups = given["groups"]
-        if groups is None and describes_pairs(plan, frame):
-            return correlate_described(plan, params, frame)
-        if groups is None and any(str(name).startswith("lag(") for name in frame):
-            raise DataError(
-                "A frame of lags needs a corr_formula, and all its columns. For a named structure, "
-                "give the times of one cluster's rows, or use working_correlation()."
-            )
-        if time is None and "time" in given:
-            if given["time"] in frame:
-                time = given["time"]
-            elif plan.structure and plan.structure._indexed_by:
-                column = f"the column {show(given['time'])}" if given["time"] else "time="
-                raise DataError(f"The correlation depends on time, so new rows need {column}.")
-        if groups is None and any(
-            name in frame and frame[name].nunique() > 1 for name in plan.cluster_columns
-        ):
-            raise DataError(
-                "The new rows have no column of groups, so they form one cluster, but a "
-                "cluster-level column varies among them. Add the column, or pass groups=."
-            )
-        groups = np.zeros(len(frame), dtype=int) if groups is None else groups
-        if pair_data is None and plan.pair_columns and frame.equals(model._arguments.data):
-            pair_data = model._arguments.pair_data
-        return correlate_pairs(plan, params, frame, groups, time, pair_data)
+        return predict_correlations(self._fitted, exog, groups, time, pair_data)

@@ -1,7 +1,8 @@
 """Standard errors, intervals and tests for one vector of coefficients."""
 
-from functools import lru_cache
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,51 +10,27 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gee3._design.settings import linear_hypothesis
-from gee3._engine.algebra.linalg import symmetric
+from gee3._engine.solve.covariance import residual_clusters
 from gee3._errors import DataError, Note
-from gee3._inference.intervals import critical_value, two_sided_pvalues, variances
-from gee3._inference.wald import wald_statistic
-from gee3._types import FloatArray
+from gee3._fitted.fitted import Fitted
+from gee3._inference.estimates import Contrasts, DfRule, Estimates, JointTest
+from gee3._types import Equation, FloatArray
 
 
-class Estimates(NamedTuple):
-    """Coefficients, whose covariance is ``matrix @ inner @ matrix.T``.
+class _Tests(ContrastResults):
+    """statsmodels' record of tests one at a time, with gee3's p-values and limits."""
 
-    `inner` is in the engine's coordinates, where contrasts lose no digits.
-    df : of the t distribution; infinite for the normal.
-    """
+    def __init__(self, found: Contrasts, uses_t: bool) -> None:
+        common = {"effect": found.estimate, "sd": found.se}
+        if uses_t:
+            df = found.df[0] if (found.df == found.df[0]).all() else found.df
+            super().__init__(t=found.statistic, df_denom=df, **common)
+        else:
+            super().__init__(statistic=found.statistic, distribution="norm", **common)
+        self._found, self.pvalue = found, np.squeeze(found.pvalue)
 
-    names: list[str]
-    params: FloatArray
-    matrix: FloatArray
-    inner: FloatArray
-    df: float
-
-    def variances(self, contrasts: FloatArray | None = None) -> FloatArray:
-        """Of the coefficients, or of each row of `contrasts` times them."""
-        rows = self.matrix if contrasts is None else contrasts @ self.matrix
-        return variances(rows, self.inner)
-
-    @property
-    def cov(self) -> FloatArray:
-        return symmetric(self.matrix @ self.inner @ self.matrix.T)
-
-    @property
-    def bse(self) -> FloatArray:
-        return np.sqrt(self.variances())
-
-    @property
-    def tvalues(self) -> FloatArray:
-        """NaN for a coefficient that a constraint fixes."""
-        bse = self.bse
-        return self.params / np.where(bse > 0, bse, np.nan)
-
-    @property
-    def pvalues(self) -> FloatArray:
-        return two_sided_pvalues(self.tvalues, self.df)
-
-    def intervals(self, alpha: float) -> FloatArray:
-        return self.params[:, None] + np.outer(self.bse, [-1, 1]) * critical_value(alpha, self.df)
+    def conf_int(self, alpha: float = 0.05) -> FloatArray:
+        return self._found.limits(alpha).T
 
 
 @lru_cache(maxsize=256)
@@ -65,12 +42,20 @@ def _index_of(names: tuple[str, ...]) -> pd.Index:
 class Inference:
     """The members that the results of every equation share."""
 
-    _estimates: Estimates
-    _labelled: bool
+    _fitted: Fitted
+    _equation: Equation | None = None
 
-    def _t_df(self, purpose: str) -> float:
-        """The degrees of freedom of t and F tests."""
-        raise NotImplementedError
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return self._fitted.estimates(self._equation)
+
+    @property
+    def _labelled(self) -> bool:
+        return self._fitted.outline.labelled
+
+    def _t_rule(self, purpose: str) -> DfRule:
+        """For a t or F test of a fit whose own tests are z tests."""
+        return DfRule(residual_clusters(self._fitted.fit, purpose))
 
     def _by_name(self, values: FloatArray, names: list[str] | None = None) -> Any:
         """A vector or a square matrix, labelled if the model was made from pandas objects."""
@@ -94,15 +79,15 @@ class Inference:
     @property
     def tvalues(self) -> Any:
         """The coefficients over their standard errors."""
-        return self._by_name(self._estimates.tvalues)
+        return self._by_name(self._estimates.each().statistic)
 
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values: from the normal distribution, or from t under ``use_t``."""
-        return self._by_name(self._estimates.pvalues)
+        return self._by_name(self._estimates.each().pvalue)
 
     def _intervals(self, estimates: Estimates, alpha: float) -> Any:
-        intervals = estimates.intervals(alpha)
+        intervals = estimates.each().limits(alpha).T
         return pd.DataFrame(intervals, estimates.names) if self._labelled else intervals
 
     def conf_int(self, alpha: float = 0.05) -> Any:
@@ -149,11 +134,17 @@ class Inference:
         block = cov[np.ix_(at, at)]
         return self._by_name(block, [names[k] for k in at]) if np.ndim(column) else block[0, 0]
 
-    def _under(self, cov_p: Any) -> Estimates:
+    def _under(self, cov_p: Any, use_t: bool | None, purpose: str) -> Estimates:
+        """The estimates as the arguments of a test change them."""
         estimates = self._estimates
-        if cov_p is None:
-            return estimates
-        return estimates._replace(matrix=np.eye(len(estimates.names)), inner=np.asarray(cov_p))
+        if cov_p is not None:
+            rule, identity = DfRule(estimates.df_rule.df), np.eye(len(estimates.names))
+            estimates = Estimates(
+                estimates.names, estimates.params, identity, np.asarray(cov_p), rule
+            )
+        if use_t is not None and use_t != estimates.df_rule.uses_t:
+            estimates = replace(estimates, df_rule=self._t_rule(purpose) if use_t else DfRule())
+        return estimates
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -173,15 +164,9 @@ class Inference:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        estimates = self._under(cov_p)
+        estimates = self._under(cov_p, use_t, "A t test")
         left, right = linear_hypothesis(r_matrix, estimates.names, "The hypothesis")
-        effect, sd = left @ estimates.params, np.sqrt(estimates.variances(left))
-        statistic = (effect - right) / np.where(sd > 0, sd, np.nan)
-        if np.isfinite(estimates.df) if use_t is None else use_t:
-            return ContrastResults(
-                effect=effect, t=statistic, sd=sd, df_denom=self._t_df("A t test")
-            )
-        return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
+        return _Tests(estimates.each(left, right), estimates.df_rule.uses_t)
 
     def wald_test(
         self,
@@ -211,28 +196,28 @@ class Inference:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        estimates = self._under(cov_p)
+        estimates = self._under(cov_p, use_f, "An F test")
         left, right = linear_hypothesis(r_matrix, estimates.names, "The hypothesis")
-        gap = left @ estimates.params - right
         if invcov is None:
-            chi2, rank = wald_statistic(left @ estimates.matrix, gap, estimates.inner)
+            test = estimates.joint(left, right)
         else:
-            chi2, rank = float(gap @ np.asarray(invcov) @ gap), len(left)
-        if not rank:
+            gap = left @ estimates.params - right
+            test = JointTest(float(gap @ np.asarray(invcov) @ gap), len(left), estimates.df_rule.df)
+        if not test.df:
             raise DataError(
                 "The hypothesis has no variance to test it with: a constraint fixes it."
             )
-        if rank < len(left):
+        if test.df < len(left):
             Note(
-                f"The covariance of the {len(left)} hypotheses has rank {rank}, so only that many "
-                "are tested. Some are redundant, or there are too few clusters.",
+                f"The covariance of the {len(left)} hypotheses has rank {test.df}, so only that "
+                "many are tested. Some are redundant, or there are too few clusters.",
                 ValueWarning,
             ).warn()
-        df = df_constraints or rank
-        statistic = np.full((1, 1), chi2) if scalar is False else chi2
-        if np.isfinite(estimates.df) if use_f is None else use_f:
-            return ContrastResults(F=statistic / df, df_denom=self._t_df("An F test"), df_num=df)
-        return ContrastResults(df_denom=df, statistic=statistic, distribution="chi2")
+        test = test._replace(df=df_constraints or test.df)
+        statistic = np.full((1, 1), test.statistic) if scalar is False else test.statistic
+        if np.isfinite(test.df_denom):
+            return ContrastResults(F=statistic, df_denom=test.df_denom, df_num=test.df)
+        return ContrastResults(df_denom=test.df, statistic=statistic, distribution="chi2")
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
         """`wald_test` against the F distribution with n - p degrees of freedom, for n clusters."""

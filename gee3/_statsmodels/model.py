@@ -1,31 +1,20 @@
 """The model, and its two constructors."""
 
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any, ClassVar, Self
-
-import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import GEE
+from typing import Any, Self
 
 from gee3._design.arguments import Arguments
-from gee3._design.outline import Outline
-from gee3._design.prepare import Preparation, Prepared
 from gee3._engine.equations.correlation import MAX_PAIRS
-from gee3._engine.equations.design import Design
-from gee3._engine.equations.predictor import Predictor
-from gee3._engine.equations.problem import Problem, Sums, require_pairs
-from gee3._engine.solve.solver import Options
-from gee3._errors import NotApplicableError
-from gee3._formula.coding import Coding, Term
+from gee3._fitted.covariance import Request
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.fitting import fit_model, make_options, require_positive, split_start
+from gee3._fitted.model import Model, build_model
+from gee3._fitted.variants import updated
 from gee3._stack import caller_names
-from gee3._statsmodels.fitting import fit_notes, make_options, require_positive, solve, split_start
-from gee3._statsmodels.model_attributes import ModelAttributes
-from gee3._statsmodels.refusals import ModelRefusals
-from gee3._statsmodels.results import GEE3Results
-from gee3._statsmodels.results_attributes import score_test_dict
-from gee3._statsmodels.saving import ModelSaving
-from gee3._statsmodels.variants import ModelVariants
-from gee3._types import Equation, FloatArray
+from gee3._statsmodels.copies import Saved
+from gee3._statsmodels.model_members import ModelMembers
+from gee3._statsmodels.results import GEE3Results, fitted_of
+from gee3._statsmodels.results_members import score_test_dict
 
 
 def _given(local_names: Mapping[str, Any]) -> dict[str, Any]:
@@ -38,7 +27,7 @@ def _given(local_names: Mapping[str, Any]) -> dict[str, Any]:
     return named | local_names["kwargs"]
 
 
-class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
+class GEE3(Saved, ModelMembers):
     """Generalised estimating equations with regressions for the mean, scale and correlation.
 
     This constructor takes arrays. ``gee3.gee`` takes formulas, and documents the keywords that
@@ -63,13 +52,6 @@ class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
         The other keywords of ``gee3.gee``.
     """
 
-    # A front door with arguments, steps or results of its own replaces these.
-    _arguments_class: ClassVar[type[Arguments]] = Arguments
-    _preparation_class: ClassVar[type[Preparation]] = Preparation
-    _results_class: ClassVar[type[GEE3Results]] = GEE3Results
-    _frames_only: ClassVar[tuple[Equation, ...]] = ()  # equations with no design to predict from
-    _why_no_rows = "The rows were removed by remove_data"
-
     def __init__(
         self,
         endog: Any,
@@ -91,7 +73,7 @@ class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
         **kwargs: Any,
     ) -> None:
         # GEE.__init__ is not called: it builds lists of clusters, at many times the cost of a fit.
-        self._build(self._arguments_class.of(_given(locals()), caller_names()))
+        self._model = build_model(Arguments.of(_given(locals()), caller_names()))
 
     @classmethod
     def from_formula(
@@ -178,6 +160,10 @@ class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
             constraint : tuple or str
                 (L, R) for ``L @ params == R``, or text such as ``"x1 = x2"``.
             missing : {"drop", "raise"}
+            start : dict
+                Makes the mean nonlinear, as in ``gee3.nonlinear_gee``.
+            dropout_formula, level, max_weight
+                Weight for dropout, as in ``gee3.dropout_gee``.
             dep_data, update_dep, drop_cols
                 As in statsmodels; the first two need a statsmodels ``CovStruct``.
 
@@ -201,78 +187,42 @@ class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
         >>> list(results.corr_results.params.index)
         ['C(lag(visit))[1]', 'C(lag(visit))[2]', 'C(lag(visit))[3]']
         """
-        return cls._of(cls._arguments_class.of(_given(locals()), caller_names(eval_env)))
+        return cls._of(build_model(Arguments.of(_given(locals()), caller_names(eval_env))))
 
     @classmethod
-    def _of(cls, arguments: Arguments, warn: bool = True) -> Self:
+    def _of(cls, record: Model) -> Self:
         model = cls.__new__(cls)
-        model._build(arguments, warn)
+        model._model = record
         return model
 
-    @classmethod
-    def _without_rows(cls, outline: Outline) -> Self:
-        model = cls.__new__(cls)
-        model._outline = outline
-        return model
+    def _holding(self, fitted: Fitted) -> Self:
+        """The model of a fit: this one, or a new one of its class."""
+        if fitted.model is self._model:
+            return self
+        return self._of(fitted.model)._after(fitted)
 
-    def _build(self, arguments: Arguments, warn: bool = True) -> None:
-        preparation = self._preparation_class(arguments)
-        try:
-            self._prepared = preparation.run()
-            self._outline = self._prepared.outline
-            require_pairs(self._problem)
-        finally:  # a warning often explains the error that follows it
-            for note in dict.fromkeys(preparation.notes) if warn else ():
-                note.warn()
+    def _after(self, fitted: Fitted) -> Self:
+        """Some of statsmodels' attributes of a model describe its latest fit."""
+        self._latest, self.scaling_factor = fitted.fit, fitted.request.scaling_factor
+        self.__dict__.pop("cached_means", None)
+        return self
 
-    @cached_property
-    def _prepared(self) -> Prepared:  # type: ignore[override]
-        raise NotApplicableError(f"{self._why_no_rows}, and this needs them.")
+    def _results_of(self, fitted: Fitted) -> GEE3Results:
+        return GEE3Results(self._holding(fitted)._after(fitted), fitted)
 
-    @cached_property
-    def _problem(self) -> Problem:
-        return Problem(self._design)
+    def update(self, **changes: Any) -> Self:
+        """A new model with some arguments replaced. This one does not change.
 
-    @property
-    def _sums(self) -> Sums:
-        return self._problem
+        Parameters
+        ----------
+        **changes
+            Any arguments of the constructor, by name. None removes an optional one.
 
-    @property
-    def _design(self) -> Design:  # type: ignore[override]
-        return self._prepared.design
-
-    @property
-    def _index(self) -> pd.Index:
-        return self._prepared.rows.index
-
-    @property
-    def _time(self) -> FloatArray | None:
-        return self._prepared.clusters.time
-
-    @cached_property
-    def _frame(self) -> pd.DataFrame | None:  # type: ignore[override]
-        """The rows that are used, with any of the caller's arrays that formulas read."""
-        if self._arguments.data is None:
-            return None
-        table = self._prepared.rows.table
-        frame = table.frame.copy(deep=False) if table.rows is None else table.frame.take(table.rows)
-        return frame.assign(
-            **{
-                name: table.column(name)
-                for name, values in table.whole.items()
-                if name not in frame and values.ndim == 1
-            }
-        )
-
-    @property
-    def _codings(self) -> dict[Equation, Coding]:
-        return self._outline.codings
-
-    def _terms(self, equation: Equation) -> list[Term]:
-        return self._outline.terms[equation]
-
-    def _new_predictor(self, equation: Equation, frame: pd.DataFrame) -> Predictor:
-        return self._codings[equation].predictor(frame)
+        Returns
+        -------
+        GEE3
+        """
+        return self._of(updated(self._model, changes))
 
     def fit(
         self,
@@ -326,28 +276,12 @@ class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
             If the fit breaks down. One that merely fails to converge gives a warning.
         """
         require_positive("scaling_factor", scaling_factor)
+        model, request = self._model, Request(cov_type, cov_kwds or {}, scaling_factor, use_t)
         options = make_options(
-            self._outline, maxiter, ctol, params_niter, first_dep_update, ddof_scale, scale
+            model.outline, maxiter, ctol, params_niter, first_dep_update, ddof_scale, scale
         )
-        start = split_start(start_params, self._outline, self._sums, options)
-        return self._solve(options, start, cov_type, use_t, cov_kwds, scaling_factor)
-
-    def _solve(
-        self,
-        options: Options,
-        start: dict[Equation, FloatArray],
-        cov_type: str,
-        use_t: bool,
-        cov_kwds: Mapping[str, Any] | None,
-        scaling_factor: float,
-    ) -> GEE3Results:
-        self._results_class._checked_keywords(cov_type, cov_kwds)
-        fit, notes = solve(self._sums, self._outline, options, start)
-        for note in notes + fit_notes(fit):
-            note.warn()
-        self._latest, self.scaling_factor = fit, scaling_factor
-        self.__dict__.pop("cached_means", None)
-        return self._results_class(self, fit, cov_type, use_t, cov_kwds, scaling_factor, notes)
+        start = split_start(start_params, model.outline, model.sums, options)
+        return self._results_of(fit_model(model, options, request, start))
 
     def compare_score_test(self, submodel: GEE3Results) -> dict[str, float]:
         """The score test of a fitted smaller model against this one, which need not be fitted.
@@ -357,7 +291,14 @@ class GEE3(ModelVariants, ModelAttributes, ModelRefusals, ModelSaving, GEE):
         dict
             ``statistic``, ``df`` and ``p-value``.
         """
-        return score_test_dict(self, submodel)
+        return score_test_dict(self._model, fitted_of(submodel, "The smaller model"))
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self._outline.formulas.get('mean', self.endog_names)}>"
+        described = self._model.outline.formulas.get("mean", self.endog_names)
+        return f"<{type(self).__name__}: {described}>"
+
+
+def through_door(keywords: dict[str, Any], **internal: Any) -> GEE3:
+    """A model from the keywords of ``gee3.gee``, and the arguments that a front door sets."""
+    scope = caller_names(keywords.pop("eval_env", None))
+    return GEE3._of(build_model(Arguments.of(keywords, scope, **internal)))

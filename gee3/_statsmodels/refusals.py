@@ -1,6 +1,7 @@
 """Inherited members that would give a wrong answer for this model, and so refuse."""
 
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
 
 from gee3._errors import NotApplicableError
 
@@ -13,7 +14,34 @@ _NO_DISTRIBUTION = (
 )
 
 
-def refused_method(name: str, reason: str) -> Any:
+_INDEPENDENCE_PLOT = (
+    "statsmodels builds it from regressions that ignore the scale and correlation models, so its "
+    "slope is not this fit's coefficient. Use plot_partial_residuals(column) or "
+    "plot_regressogram(column)."
+)
+
+# For each reason, the members that it stands for. A method ends in ().
+MODEL_REFUSALS = {
+    _NO_LIKELIHOOD: "loglike() loglike_mu() score() score_obs() score_factor() hessian() "
+    "hessian_factor() information() score_test()",
+    _NO_DISTRIBUTION: "get_distribution()",
+    "It assumes one scale. Use qic() of the results.": "qic()",
+    "It assumes one scale. Model the variance with scale_formula.": "estimate_tweedie_power()",
+    "Pass constraint=(L, R) to the model, and call fit().": "fit_constrained()",
+    "gee3 has no penalised fit. Choose terms with gee3.select.": "fit_regularized()",
+}
+RESULTS_REFUSALS = {
+    _NO_LIKELIHOOD: "llf_scaled() info_criteria() pseudo_rsquared() llf llnull aic bic bic_llf "
+    "bic_deviance null null_deviance",
+    _NO_DISTRIBUTION: "get_distribution()",
+    _INDEPENDENCE_PLOT: "plot_added_variable() plot_ceres_residuals()",
+    "Results are made by fit(), and do not change.": "initialize()",
+}
+
+Class = TypeVar("Class", bound=type)
+
+
+def _refused(name: str, reason: str) -> Any:
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise NotApplicableError(f"{name} is not available. {reason}")
 
@@ -21,42 +49,13 @@ def refused_method(name: str, reason: str) -> Any:
     return refuse
 
 
-def _refuse(cls: type, reason: str, methods: str = "", attributes: str = "") -> None:
-    for name in methods.split():
-        setattr(cls, name, refused_method(name, reason))
-    for name in attributes.split():
-        setattr(cls, name, property(refused_method(name, reason)))
+def refusing(refusals: dict[str, str]) -> Callable[[Class], Class]:
+    def decorate(cls: Class) -> Class:
+        for reason, members in refusals.items():
+            for member in members.split():
+                name = member.removesuffix("()")
+                refuse = _refused(name, reason)
+                setattr(cls, name, property(refuse) if name == member else refuse)
+        return cls
 
-
-class ModelRefusals:
-    """A part of ``GEE3``."""
-
-
-class ResultsRefusals:
-    """A part of ``GEE3Results``."""
-
-
-_refuse(
-    ModelRefusals,
-    _NO_LIKELIHOOD,
-    "loglike loglike_mu score score_obs score_factor hessian hessian_factor information score_test",
-)
-_refuse(ModelRefusals, _NO_DISTRIBUTION, "get_distribution")
-_refuse(ModelRefusals, "It assumes one scale. Use qic() of the results.", "qic")
-_refuse(
-    ModelRefusals,
-    "It assumes one scale. Model the variance with scale_formula.",
-    "estimate_tweedie_power",
-)
-_refuse(ModelRefusals, "Pass constraint=(L, R) to the model, and call fit().", "fit_constrained")
-_refuse(
-    ModelRefusals, "gee3 has no penalised fit. Choose terms with gee3.select.", "fit_regularized"
-)
-_refuse(
-    ResultsRefusals,
-    _NO_LIKELIHOOD,
-    "llf_scaled info_criteria pseudo_rsquared",
-    "llf llnull aic bic bic_llf bic_deviance null null_deviance",
-)
-_refuse(ResultsRefusals, _NO_DISTRIBUTION, "get_distribution")
-_refuse(ResultsRefusals, "Results are made by fit(), and do not change.", "initialize")
+    return decorate

@@ -1,50 +1,47 @@
-"""The results of a fit."""
+"""The results of a fit: docstrings, labels, and calls to the functions of a `Fitted`."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
-from gee3._engine.equations.problem import Problem, Sums
-from gee3._engine.solve.covariance import ESTIMATORS, CovarianceType, Source, residual_clusters
-from gee3._engine.solve.fit import Fit
-from gee3._errors import Note, check_choice, check_keywords
-from gee3._statsmodels import dependence
-from gee3._statsmodels.checking import CheckingMethods
-from gee3._statsmodels.choosing import ChoosingMethods
+from gee3._design.dropout.weights import DropoutDesign
+from gee3._diagnostics import (
+    correlation_plot,
+    deletion,
+    influence,
+    local,
+    panel,
+    regressogram_plots,
+    sensitivity,
+)
+from gee3._errors import DataError, NotApplicableError, show
+from gee3._fitted import dependence, values
+from gee3._fitted.covariance import covariance_types
+from gee3._fitted.fitted import Fitted
+from gee3._reporting import forest, means, tidy
+from gee3._reporting.grid import Weighting
+from gee3._reporting.summary import summarise
+from gee3._reporting.tables import Report
+from gee3._saving import files
+from gee3._saving.rowless import without_rows
+from gee3._selection import information
+from gee3._selection.criteria import Evidence, criteria
+from gee3._selection.hypotheses import term_tests
+from gee3._selection.information import QIC, Penalty
+from gee3._statsmodels.copies import Saved
 from gee3._statsmodels.equation_results import CorrelationResults, JointResults, ScaleResults
-from gee3._statsmodels.fitting import fit_notes
-from gee3._statsmodels.inference import Estimates
-from gee3._statsmodels.prediction import PredictionMethods
-from gee3._statsmodels.refusals import ResultsRefusals
-from gee3._statsmodels.reporting import ReportingMethods
-from gee3._statsmodels.residuals import ResidualMethods
-from gee3._statsmodels.results_attributes import ResultsAttributes
-from gee3._statsmodels.saving import SavingMethods
-from gee3._statsmodels.summary import summarise
-from gee3._statsmodels.tables import Report, Table
-from gee3._statsmodels.term_tests import TermTestMethods
-from gee3._types import Equation, FloatArray
+from gee3._statsmodels.results_members import ResultsMembers, of_rows
+from gee3._types import Equation
 
 if TYPE_CHECKING:
-    from gee3._statsmodels.model import GEE3
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-class GEE3Results(
-    ChoosingMethods,
-    CheckingMethods,
-    ReportingMethods,
-    SavingMethods,
-    PredictionMethods,
-    ResidualMethods,
-    TermTestMethods,
-    ResultsAttributes,
-    ResultsRefusals,
-    GEEResults,
-):
+class GEE3Results(Saved, ResultsMembers):
     """A fitted model, as ``GEE3.fit`` returns it.
 
     `params`, `bse`, `predict`, `t_test` and the other members that statsmodels has describe the
@@ -58,156 +55,53 @@ class GEE3Results(
         The keywords of the covariance, and its ``"description"``.
     """
 
-    _estimators: ClassVar[Mapping[str, CovarianceType]] = ESTIMATORS
+    def __init__(self, model: Any, fitted: Fitted) -> None:
+        self._hold(fitted, model)
 
-    def __init__(
-        self,
-        model: "GEE3",
-        fit: Fit,
-        cov_type: str = "robust",
-        use_t: bool = False,
-        cov_kwds: Mapping[str, Any] | None = None,
-        scaling_factor: float = 1.0,
-        notes: Sequence[Note] = (),
-        engine_cov: FloatArray | None = None,
-    ) -> None:
-        """`notes` go beyond the model's and the fit's own. `engine_cov` saves computing it."""
-        self.model, self._fit, self._scaling_factor = model, fit, scaling_factor
-        self._labelled, self._own_notes = model._outline.labelled, tuple(notes)
+    def _hold(self, fitted: Fitted, like: Any) -> None:
+        """`like` is the fit's ``GEE3``, or another of the class that it should have."""
+        self._forget()
+        self._fitted, self.model = fitted, like._holding(fitted)
         self._cache: dict[str, Any] = {}
-        self._kept: dict[str, Any] = {}
-        self._cov_keywords = self._checked_keywords(cov_type, cov_kwds)
-        self.cov_type = cov_type
-        self.cov_kwds = self._cov_keywords | {"description": self._estimators[cov_type].description}
-        self._df = self._t_df("use_t") if use_t else np.inf
-        self._engine_cov = (
-            self._covariance(cov_type, **self._cov_keywords) if engine_cov is None else engine_cov
+        request = fitted.request
+        description = covariance_types(fitted.model)[request.cov_type].description
+        self.cov_type, self.cov_kwds = (
+            request.cov_type,
+            {**request.keywords, "description": description},
         )
+        # Whatever does not exist is an error of the call that asked for it.
+        self._estimates = fitted.estimates("mean")
 
-    @classmethod
-    def _checked_keywords(cls, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> dict[str, Any]:
-        check_choice("cov_type", cov_type, cls._estimators)
-        keywords = {key: value for key, value in (cov_kwds or {}).items() if key != "description"}
-        check_keywords(keywords, cls._estimators[cov_type].keywords)
-        return keywords
-
-    @property
-    def _problem(self) -> Problem:
-        return self.model._problem
-
-    @property
-    def _sums(self) -> Sums:
-        return self.model._sums
-
-    @property
-    def _notes(self) -> tuple[Note, ...]:
-        return (*self.model._outline.notes, *self._own_notes, *fit_notes(self._fit))
+    def _results_of(self, fitted: Fitted) -> Self:
+        return self if fitted is self._fitted else type(self)(self.model, fitted)
 
     @property
     def _results(self) -> Self:
         """statsmodels' functions look for the unwrapped results here."""
         return self
 
-    def _names(self, equation: Equation) -> list[str]:
-        return self.model._outline.names[equation]
-
-    def _t_df(self, purpose: str) -> float:
-        return residual_clusters(self._fit, purpose)
-
-    def _covariance(self, cov_type: str, **keywords: Any) -> FloatArray:
-        check_choice("cov_type", cov_type, self._estimators)
-        source = Source(self._fit, lambda: self._problem)
-        return self._estimators[cov_type].estimate(source, **keywords) * self._scaling_factor
-
-    def _estimates_of(self, equation: Equation | None, cov_type: str | None = None) -> Estimates:
-        """One equation under its own names, or with None all of them under joint names."""
-        fit = self._fit
-        cov = (
-            self._engine_cov
-            if cov_type in (None, self.cov_type)
-            else self._covariance(cov_type or "")
-        )
-        if equation:
-            at = fit.slices[equation]
-            return Estimates(
-                self._names(equation),
-                fit.params(equation),
-                fit.bases[equation].matrix,
-                cov[at, at],
-                self._df,
-            )
-        names = [f"{part}.{name}" for part in fit.free for name in self._names(part)]
-        return Estimates(
-            names, fit.basis.to_user(fit.state.vector(fit.free)), fit.basis.matrix, cov, self._df
-        )
-
-    @cached_property
-    def _estimates(self) -> Estimates:  # type: ignore[override]
-        return self._estimates_of("mean")
-
-    def _refit(self, model: "GEE3") -> "GEE3Results":
-        """Fit another model with this fit's options and covariance."""
-        return model._solve(
-            self._fit.options,
-            {},
-            self.cov_type,
-            self.use_t,
-            self._cov_keywords,
-            self._scaling_factor,
-        )
-
-    def _summary_additions(self, alpha: float) -> tuple[list[Table], list[str]]:
-        """Further tables and notes, for a subclass to add to the summary."""
-        return [], []
-
     @property
     def use_t(self) -> bool:
         """Whether tests and intervals use t and F, with n - p degrees of freedom for n clusters."""
-        return bool(np.isfinite(self._df))
+        return self._estimates.df_rule.uses_t
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        self._df = self._t_df("use_t") if value else np.inf
-        self.__dict__.pop("_estimates", None)
-
-    @property
-    def scale_results(self) -> ScaleResults | None:
-        """The scale equation; None if the scale is fixed or estimated by moments."""
-        return ScaleResults(self) if "scale" in self._fit.free else None
-
-    @property
-    def corr_results(self) -> CorrelationResults | None:
-        """The correlation equation; None if the correlation is fixed or estimated by moments."""
-        return CorrelationResults(self) if "corr" in self._fit.free else None
-
-    @property
-    def joint_results(self) -> JointResults:
-        """All the equations that were solved, with their joint covariance."""
-        return JointResults(self)
+        fitted = self._fitted.under(use_t=bool(value))
+        self._estimates, self._fitted = fitted.estimates("mean"), fitted
 
     @property
     def scale(self) -> float:
         """The scale if it is constant, and else its average over the rows."""
-        state = self._fit.state
-        return state.constant if state.scale is None else self._fit.average_scale
+        return self._fitted.scale
 
     def _joint_cov(self, cov_type: str) -> pd.DataFrame:
-        estimates = self._estimates_of(None, cov_type)
+        estimates = self._fitted.under_type(cov_type).estimates()
         return pd.DataFrame(estimates.cov, estimates.names, estimates.names)
-
-    @property
-    def cov_yf(self) -> pd.DataFrame:
-        """Yan and Fine's joint covariance, whatever `cov_type` is."""
-        return self._joint_cov("yf")
-
-    @property
-    def cov_lp(self) -> pd.DataFrame:
-        """Luo and Pan's joint covariance, whatever `cov_type` is."""
-        return self._joint_cov("lp")
 
     def conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> Any:
         """The mean's confidence intervals of level ``1 - alpha``, under any `cov_type`."""
-        return self._intervals(self._estimates_of("mean", cov_type), alpha)
+        return self._intervals(self._fitted.under_type(cov_type).estimates("mean"), alpha)
 
     def get_robustcov_results(
         self, cov_type: str = "robust", use_t: bool | None = None, **cov_kwds: Any
@@ -228,12 +122,46 @@ class GEE3Results(
         GEE3Results
             New results. These do not change.
         """
-        use_t = self.use_t if use_t is None else use_t
-        other = type(self)(
-            self.model, self._fit, cov_type, use_t, cov_kwds, self._scaling_factor, self._own_notes
+        use_t = self._fitted.request.use_t if use_t is None else use_t
+        return self._results_of(
+            self._fitted.under(cov_type=cov_type, keywords=cov_kwds, use_t=use_t)
         )
-        other._kept = self._kept
-        return other
+
+    @cached_property
+    def cov_struct(self) -> Any:
+        """The fitted working correlation, with ``dep_params`` and ``summary()``.
+
+        If the model has a statsmodels structure, this is a copy of it at the estimates.
+        """
+        structure = dependence.fitted_structure(self._fitted)
+        if hasattr(structure, "cov_nearest_method") and self._fitted.fit.state.cov_struct is None:
+            structure.model = self.model
+        return structure
+
+    @property
+    def scale_results(self) -> ScaleResults | None:
+        """The scale equation; None if the scale is fixed or estimated by moments."""
+        return ScaleResults(self) if "scale" in self._fitted.fit.free else None
+
+    @property
+    def corr_results(self) -> CorrelationResults | None:
+        """The correlation equation; None if the correlation is fixed or estimated by moments."""
+        return CorrelationResults(self) if "corr" in self._fitted.fit.free else None
+
+    @property
+    def joint_results(self) -> JointResults:
+        """All the equations that were solved, with their joint covariance."""
+        return JointResults(self)
+
+    @property
+    def cov_yf(self) -> pd.DataFrame:
+        """Yan and Fine's joint covariance, whatever `cov_type` is."""
+        return self._joint_cov("yf")
+
+    @property
+    def cov_lp(self) -> pd.DataFrame:
+        """Luo and Pan's joint covariance, whatever `cov_type` is."""
+        return self._joint_cov("lp")
 
     def working_correlation(self, group: Any = None) -> pd.DataFrame:
         """The fitted correlation matrix, before any repair.
@@ -249,15 +177,7 @@ class GEE3Results(
         DataFrame
             Labelled by time. Without times, by position, or for a cluster by its rows' index.
         """
-        return dependence.working_correlation(self, group)
-
-    @cached_property
-    def cov_struct(self) -> Any:
-        """The fitted working correlation, with ``dep_params`` and ``summary()``.
-
-        If the model has a statsmodels structure, this is a copy of it at the estimates.
-        """
-        return dependence.fitted_structure(self)
+        return dependence.working_correlation(self._fitted, group)
 
     def summary(
         self,
@@ -280,9 +200,496 @@ class GEE3Results(
         statsmodels.iolib.summary.Summary
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summarise(self, yname, xname, title, alpha)
+        return summarise(self._fitted, yname, xname, title, alpha)
+
+    def _require_dropout(self, name: str) -> None:
+        if not self._fitted.outline.dropout:
+            raise NotApplicableError(f"{name} belongs to a fit with a dropout_formula.")
+
+    @cached_property
+    def dropout_results(self) -> Self:
+        """The logistic model of attending a visit, given attendance at the one before.
+
+        Its standard errors come from the inverse information, or under case weights from the
+        sandwich.
+        """
+        self._require_dropout("dropout_results")
+        return self._results_of(self._fitted.staying)
+
+    @property
+    def dropout_weights(self) -> Any:
+        """Each row's inverse probability, after any cap; 0 for a missed visit."""
+        self._require_dropout("dropout_weights")
+        model = self._fitted.model
+        design = model.design
+        assert isinstance(design, DropoutDesign)
+        return values.by_row(model, design.weighting.capped(design.staying_params))
+
+    def qic(
+        self,
+        scale: Any = None,
+        n_step: int | None = None,
+        *,
+        penalty: Penalty = "aic",
+        cov_type: str = "yf",
+        saturated_term: bool = True,
+    ) -> QIC:
+        """Pan's quasi-likelihood information criterion for the mean. Smaller is better.
+
+        QIC is ``-2 Q + k CIC`` and QICu is ``-2 Q + k p``, where Q is the quasi-likelihood under
+        independence.
+
+        Parameters
+        ----------
+        scale : float, array or GEE3Results, optional
+            The scale: one number, one for each row used, or the fitted scale of a larger fit.
+            The default is this fit's own. Mean models can be compared only under one common
+            scale, which ``gee3.compare`` sees to.
+        n_step : int, optional
+            Accepted as in statsmodels, and not needed: Q has a closed form, or is integrated
+            adaptively.
+        penalty : {"aic", "bic"} or float
+            k: 2, the log of the number of clusters, or the number given.
+        cov_type : str
+            The covariance inside CIC. It is Yan and Fine's, whatever the fit's own is.
+        saturated_term : bool
+            False leaves out the part of Q that depends on the responses alone.
+
+        Returns
+        -------
+        QIC
+            The named tuple ``(qic, qicu)``.
+        """
+        return information.qic(
+            self._fitted, "mean", _scale(scale), penalty, cov_type, saturated_term
+        )
+
+    def qicu(
+        self, scale: Any = None, *, penalty: Penalty = "aic", saturated_term: bool = True
+    ) -> float:
+        """QICu alone: the second value of `qic`, which describes the arguments."""
+        return self.qic(scale, penalty=penalty, saturated_term=saturated_term).qicu
+
+    def cic(self, scale: Any = None, *, cov_type: str = "yf") -> float:
+        """Hin and Wang's correlation information criterion. Smaller is better.
+
+        It is the trace of the mean's information under independence times its covariance, and
+        compares working correlations for one mean model. `qic` describes the arguments.
+        """
+        return information.qic_parts(self._fitted, "mean", _scale(scale), cov_type).trace
+
+    def lic(self, full: "GEE3Results | None" = None, penalty: Penalty = "bic") -> float:
+        """The joint least squares information criterion of Xu et al. Smaller is better.
+
+        It is this fit's squared distance from `full`, measured by the slope of `full`, plus k
+        times the trace of its own slope times its own sandwich covariance.
+
+        Parameters
+        ----------
+        full : GEE3Results, optional
+            A fit of the same rows that contains this one. By default the fit itself, which
+            leaves only the penalty. Compare only values that share one `full`.
+        penalty : {"bic", "aic"} or float
+            k: the log of the number of clusters, 2, or the number given.
+
+        Raises
+        ------
+        DataError
+            If this fit is not nested in `full`, or uses other rows.
+        """
+        return information.lic(
+            self._fitted, None if full is None else fitted_of(full, "full"), penalty
+        )
+
+    def criteria(
+        self,
+        names: str | Iterable[str] | None = None,
+        scale: Any = None,
+        saturated_term: bool = True,
+    ) -> pd.Series:
+        """Criteria for choosing a model. Smaller is better for each.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            In any case. By default QIC, QICu, CIC, LIC, QICm2, GHYC, PAC, RJC, AGPC and SGPC, as
+            far as they apply. EAIC and EBIC come only when named.
+        scale, saturated_term
+            As in `qic`. They affect QIC, QICu, CIC and QICm2.
+
+        Returns
+        -------
+        pandas.Series
+            Its ``attrs["not_applicable"]`` says why each missing criterion was left out. One
+            that was named and does not apply raises that reason instead.
+        """
+        return criteria(Evidence.of(self._fitted, _scale(scale), saturated_term), names)
+
+    def anova(
+        self, test: str = "wald", kind: str = "sequential", equation: Equation = "mean"
+    ) -> pd.DataFrame:
+        """Test each term of one equation.
+
+        Parameters
+        ----------
+        test : {"wald", "score"}
+            The Wald test uses this fit's ``cov_type``, and is an F test under ``use_t``. The
+            generalised score test uses the plain sandwich at the smaller model's fit.
+        kind : {"sequential", "marginal"}
+            Sequential tests add the terms one at a time, main effects before interactions, and
+            refit all equations. Marginal tests remove one term's columns from this fit, so a
+            main effect inside an interaction is tested at the other variable's reference value.
+        equation : {"mean", "scale", "corr"}
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df`` and ``pvalue`` for each term but the intercept; for F tests also
+            ``df_denom``.
+        """
+        return term_tests(self._fitted, test, kind, equation)
+
+    resid_pearson_scaled = of_rows(
+        partial(values.pearson_resid, scaled=True),
+        "``(y - mu) / sqrt(phi v)``, with each row's own scale phi and precision weight.",
+    )
+    resid_deviance_scaled = of_rows(
+        partial(values.deviance_resid, scaled=True),
+        "``sign(y - mu) sqrt(d / phi)``, for each row's deviance d and its own scale phi.",
+    )
+
+    @property
+    def resid_mahalanobis(self) -> Any:
+        """``e' inv(V) e / size`` over each cluster's observed rows. It should average 1."""
+        return values.by_cluster(self._fitted.model, values.mahalanobis_resid(self._fitted))
+
+    def get_influence(
+        self, level: influence.Level = "clusters", update_dep: bool = False
+    ) -> influence.Influence:
+        """Leverage, and the effect of deleting each cluster or each observation.
+
+        Parameters
+        ----------
+        level : {"clusters", "observations"}
+        update_dep : bool
+            False holds the scale and the correlation while the mean takes one scoring step
+            without the unit, at a cost linear in the data. True first re-estimates them without
+            the unit, which costs a pass over the data for every unit.
+
+        Returns
+        -------
+        Influence
+            Has ``leverage``, ``dfbeta``, ``dfbetas`` and ``cooks_distance`` for the mean,
+            ``summary_frame()`` and ``plot()``. For clusters, ``scale_influence`` and
+            ``corr_influence`` hold the same for the other equations.
+        """
+        return influence.get_influence(self._fitted, level, update_dep)
+
+    def get_hat_matrix_diag(self) -> Any:
+        """Each row's leverage: the diagonal of ``D inv(D' inv(V) D) D' inv(V)``.
+
+        The leverages total the number of coefficients. Under a correlation, one may be negative.
+        """
+        fitted = self._fitted
+        return values.by_row(
+            fitted.model, fitted.problem.per_row(deletion.row_leverage, fitted.fit)
+        )
+
+    def local_influence(
+        self,
+        perturbation: local.Perturbation,
+        covariate: str | None = None,
+        params: str | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """Cook's local influence on the mean, with the scale and the correlation held.
+
+        Parameters
+        ----------
+        perturbation : {"clusters", "observations", "response", "covariate"}
+            What is moved a little: each cluster's weight, each row's weight, each response in
+            its standard deviations, or each value of `covariate` in that column's.
+        covariate : str, optional
+            A column of the mean's design. Other columns that derive from it do not move.
+        params : str or list of str, optional
+            Measure the influence on these coefficients or terms only.
+
+        Returns
+        -------
+        DataFrame
+            For each cluster or row: ``total``, the curvature when it alone moves, and
+            ``direction``, the size of its part in the unit direction of greatest curvature.
+        """
+        return local.local_influence(self._fitted, perturbation, covariate, params)
+
+    def sensitivity_params(
+        self, dep_params_first: Any, dep_params_last: Any, num_steps: int
+    ) -> list["GEE3Results"]:
+        """Refit with the working correlation held at evenly spaced values.
+
+        Parameters
+        ----------
+        dep_params_first, dep_params_last : float or array_like
+            The ends of the range: the ``rho`` of an exchangeable or autoregressive structure, or
+            the ``dep_params`` of a statsmodels ``CovStruct``.
+        num_steps : int
+
+        Returns
+        -------
+        list of GEE3Results
+            With this fit's options. This fit and its model do not change.
+        """
+        refits = sensitivity.sensitivity_params(
+            self._fitted, dep_params_first, dep_params_last, num_steps
+        )
+        return [self._results_of(fitted) for fitted in refits]
+
+    params_sensitivity = sensitivity_params
+
+    def plot_diagnostics(self, n_labels: int = 3) -> "Figure":
+        """Residuals against the fitted mean, and the misfit and influence of each cluster.
+
+        Parameters
+        ----------
+        n_labels : int
+            How many of the most extreme clusters to name in each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return panel.plot_diagnostics(self._fitted, n_labels)
+
+    def plot_regressogram(
+        self,
+        x: Any = None,
+        pair_x: Any = None,
+        *,
+        by: Any = None,
+        bins: int | None = None,
+        equations: Sequence[Equation] | Equation | None = None,
+        alpha: float = 0.05,
+    ) -> "Figure":
+        """The empirical mean, variance and correlation in bins, against the fitted ones.
+
+        A band is the interval of the fitted value, averaged over the bin. A bar is the
+        cluster-robust interval of the empirical value around it. Both are pointwise, and a bin
+        with fewer than 5 clusters has no bar.
+
+        Parameters
+        ----------
+        x : str or array_like, optional
+            What the mean and the variance run over: a column, or "fitted". By default the time,
+            or without one the fitted mean.
+        pair_x : str or array_like, optional
+            What the correlation runs over: "lag" (the default), "fitted", or a column, which
+            gives each pair its mean or its two levels.
+        by : str or array_like, optional
+            Draw each level of this column separately.
+        bins : int, optional
+            The number of quantile bins. By default each of up to 20 distinct values has its own,
+            and more values get 3 to 10, by the number of clusters.
+        equations : list of {"mean", "scale", "corr"}, optional
+            The panels to draw.
+        alpha : float
+            Bands and bars have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return regressogram_plots.plot_regressogram(
+            self._fitted, x, pair_x, by, bins, alpha, equations
+        )
+
+    def plot_correlation(self, x: Any = None, bins: int | None = None) -> "Figure":
+        """The fitted correlation matrix beside that of the scaled Pearson residuals.
+
+        Each entry averages over the pairs of rows that have its two values.
+
+        Parameters
+        ----------
+        x : str or array_like, optional
+            What indexes the matrix. By default the time, or the position in the cluster. Where
+            rows of a cluster share a value, the diagonal is the correlation between them.
+        bins : int, optional
+            As in `plot_regressogram`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return correlation_plot.plot_correlation(self._fitted, x, bins)
+
+    def plot_isotropic_dependence(
+        self, ax: "Axes | None" = None, xpoints: int = 10, min_n: int = 50
+    ) -> "Figure":
+        """The correlation panel of `plot_regressogram`, under statsmodels' name.
+
+        It has at most `xpoints` bins of the lag, and leaves out those with fewer than `min_n`
+        pairs. It is drawn on `ax`, if that is given.
+        """
+        return regressogram_plots.plot_isotropic_dependence(self._fitted, ax, xpoints, min_n)
+
+    def plot_partial_residuals(self, focus_exog: str | int, ax: "Axes | None" = None) -> "Figure":
+        """One column's part of the linear predictor plus the working residuals, over that column.
+
+        `focus_exog` is the name or the position of a column of the mean's design. A curve in the
+        binned averages suggests a transformation. It is drawn on `ax`, if that is given.
+        """
+        return panel.plot_partial_residuals(self._fitted, focus_exog, ax)
+
+    def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients of all equations in one long table.
+
+        Parameters
+        ----------
+        exponentiate : bool
+            Exponentiate the estimates and intervals of the mean, which gives odds, risk or rate
+            ratios, and those of a scale with the log link. ``std_error`` and ``statistic`` stay
+            on the link's scale, and the correlation's rows stay as they are.
+        alpha : float
+            The intervals have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            ``equation`` ("mean", "scale" or "corr"), ``term``, ``estimate``, ``std_error``,
+            ``statistic``, ``pvalue``, ``conf_low``, ``conf_high`` and ``exponentiated``.
+        """
+        return tidy.tidy(self._fitted, exponentiate, alpha)
+
+    def marginal_means(
+        self,
+        factors: str | Sequence[str],
+        at: Mapping[str, Any] | None = None,
+        *,
+        weights: Weighting = "equal",
+        offset: float | None = None,
+        alpha: float = 0.05,
+    ) -> means.MarginalMeans:
+        """Estimated marginal means, under the fit's covariance and degrees of freedom.
+
+        The linear predictor is averaged over the levels of the other factors, with numeric
+        columns at their means, and then transformed. As in R's emmeans, a numeric column with
+        two values counts as a factor.
+
+        Parameters
+        ----------
+        factors : str or list of str
+            Columns of the data. Each combination of their levels gets a mean.
+        at : dict, optional
+            For some columns, the value or the values to use.
+        weights : {"equal", "proportional"}
+            Average over the other factors' levels equally, or by their numbers of rows.
+        offset : float, optional
+            By default the mean of the model's offset and log exposure. 0 gives rates for one
+            unit of exposure.
+        alpha : float
+            The intervals have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``conf_low`` and ``conf_high`` on the response's scale;
+            ``linear``, ``linear_std_error``, ``linear_low`` and ``linear_high`` on the link's;
+            and ``df``. Its method ``contrasts()`` compares the means.
+        """
+        return means.marginal_means(self._fitted, factors, at, weights, offset, alpha)
+
+    def plot_coefficients(
+        self, exponentiate: bool = False, alpha: float = 0.05, intercepts: bool = True
+    ) -> "Figure":
+        """A forest plot of `tidy`, with a panel for each equation.
+
+        Parameters
+        ----------
+        exponentiate : bool
+            As in `tidy`. Ratios get a logarithmic axis.
+        alpha : float
+            The intervals have confidence ``1 - alpha``.
+        intercepts : bool
+            False leaves out the intercepts of the mean and of the scale.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return forest.plot_coefficients(self._fitted, exponentiate, alpha, intercepts)
+
+    def save(self, fname: files.File, remove_data: bool = False) -> None:
+        """Write the fit to a file that this and every later release of gee3 can load.
+
+        An interrupted call leaves an existing file as it was. The file is a pickle of plain data.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool, default False
+            Saves the fit as `remove_data` would leave it. This object keeps its rows.
+
+        Raises
+        ------
+        pickle.PicklingError
+            If `varfunc` or a function in a formula is a lambda or a local function.
+        """
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        files.write(saved, fname)
+
+    @classmethod
+    def load(cls, fname: files.File) -> Self:
+        """Read a saved fit. Loading runs code, so load only files that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+
+        Returns
+        -------
+        GEE3Results
+
+        Raises
+        ------
+        DataError
+            If the file holds no fit, has a newer format, or needs a function that is not defined.
+        """
+        results = files.read(fname)
+        if not isinstance(results, cls):
+            raise DataError(f"{fname} holds a {type(results).__name__}, not a {cls.__name__}.")
+        return results
+
+    def remove_data(self) -> None:
+        """Drop the rows, in place. The model that was fitted, and other fits of it, keep theirs.
+
+        The summary, tests, `qic`, `cic`, `lic`, predictions for new data and, where time alone
+        decides it, `working_correlation` still work. Whatever needs the rows says so.
+        """
+        self._hold(without_rows(self._fitted), self.model)
 
     def __repr__(self) -> str:
-        outline = self.model._outline
+        outline = self._fitted.outline
         described = outline.formulas.get("mean", outline.endog_name)
         return f"<{type(self).__name__}: {described}, {outline.counts.clusters} clusters>"
+
+
+def fitted_of(value: Any, name: str) -> Fitted:
+    """The record of the argument `name`. Raises a TypeError unless that is a gee3 fit."""
+    if not isinstance(value, GEE3Results):
+        advice = " Call its fit() first." if hasattr(value, "_holding") else ""
+        raise TypeError(f"{name} must be a fit made by gee3, not a {type(value).__name__}.{advice}")
+    return value._fitted
+
+
+def labelled_fits(fits: Any) -> dict[Any, Fitted]:
+    """The records of a dict of fits by its keys, or of a list by position."""
+    if not isinstance(fits, Iterable) or isinstance(fits, str):
+        raise TypeError(f"fits must be a dict or a list of fits, not a {type(fits).__name__}.")
+    labelled = dict(fits if isinstance(fits, Mapping) else enumerate(fits))
+    if not labelled:
+        raise ValueError("fits is empty.")
+    return {label: fitted_of(value, f"fits[{show(label)}]") for label, value in labelled.items()}
+
+
+def _scale(scale: Any) -> Any:
+    return fitted_of(scale, "scale") if hasattr(scale, "params") else scale

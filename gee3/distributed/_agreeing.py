@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gee3._data.table import Table
+from gee3._design.arguments import Arguments
 from gee3._design.clusters import find_clusters
 from gee3._design.endog import Endog, two_levels
 from gee3._design.outline import Counts
@@ -21,7 +22,7 @@ from gee3._types import EQUATION_WORDS, Equation
 from gee3.cov_struct import Stationary
 from gee3.cov_struct._base import Grid
 from gee3.distributed import _survey as survey
-from gee3.distributed._arguments import DaskArguments, partitions
+from gee3.distributed._arguments import partitions
 from gee3.distributed._grouping import require_whole_clusters
 from gee3.distributed._levels import is_categorical, merge
 from gee3.distributed._notes import merge_notes
@@ -58,7 +59,7 @@ class Agreeing:
 
     counts: Counts
 
-    def __init__(self, arguments: DaskArguments) -> None:
+    def __init__(self, arguments: Arguments) -> None:
         self.arguments = arguments
         self.whole = whole = Preparation(replace(arguments, data=arguments.data._meta))
         expressions = whole.expressions()

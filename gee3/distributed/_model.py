@@ -5,67 +5,35 @@ from dataclasses import replace
 from typing import Any
 
 from gee3._design.arguments import Arguments
-from gee3._design.outline import Outline
-from gee3._engine.equations.problem import Sums, require_pairs
-from gee3._engine.solve.covariance import ESTIMATORS
-from gee3._engine.solve.solver import Options
-from gee3._errors import NotApplicableError, show, show_some
-from gee3._stack import caller_names
-from gee3._statsmodels.model import GEE3
-from gee3._statsmodels.results import GEE3Results
+from gee3._errors import NotApplicableError, Note
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.model import DIALECTS, Dialect, Model
+from gee3._selection.information import qic_parts
+from gee3._statsmodels.model import GEE3, through_door
 from gee3.distributed._agreeing import Agreeing
-from gee3.distributed._arguments import DaskArguments, with_groups_column
-from gee3.distributed._sums import DaskSums, distribute
-
-# The others go back to each cluster.
-_COV_TYPES = ("robust", "yf", "lp", "naive", "df_adjusted")
+from gee3.distributed._arguments import with_groups_column
+from gee3.distributed._sums import distribute
 
 
-class DaskGEE3(GEE3):
-    """A ``GEE3`` whose rows stay on Dask's workers. ``gee3.distributed.gee`` makes it."""
+def _build(arguments: Arguments, notes: list[Note]) -> Model:
+    agreeing = Agreeing(with_groups_column(arguments))
+    try:
+        agreeing.run()
+        outline, sums = distribute(agreeing)
+    finally:
+        notes += agreeing.notes
+    return Model(outline, "dask", replace(arguments, scope=agreeing.whole.used_scope()), held=sums)
 
-    _arguments_class = DaskArguments
-    _why_no_rows = "The rows of a Dask frame stay on the workers"
-    _given: DaskArguments
-    _held: DaskSums
 
-    def _build(self, arguments: Arguments, warn: bool = True) -> None:
-        assert isinstance(arguments, DaskArguments)
-        agreeing = Agreeing(with_groups_column(arguments))
-        try:
-            agreeing.run()
-            self._outline, self._held = distribute(agreeing)
-            require_pairs(self._held)
-            self._given = replace(arguments, scope=agreeing.whole.used_scope())
-        finally:  # a warning often explains the error that follows it
-            for note in agreeing.notes if warn else ():
-                note.warn()
+def _keep_criteria(fitted: Fitted) -> None:
+    """So that the summary outlives the cluster."""
+    with suppress(NotApplicableError):
+        qic_parts(fitted)
 
-    @classmethod
-    def _without_rows(cls, outline: Outline) -> Any:
-        """Nothing of Dask is left in it."""
-        return GEE3._without_rows(outline)
 
-    @property
-    def _sums(self) -> Sums:
-        return self._held
-
-    @property
-    def _arguments(self) -> Arguments:
-        return self._given
-
-    def _solve(
-        self, options: Options, start: Any, cov_type: str, *rest: Any, **keywords: Any
-    ) -> GEE3Results:
-        if cov_type in ESTIMATORS and cov_type not in _COV_TYPES:
-            raise NotApplicableError(
-                f"cov_type={show(cov_type)} needs the rows, and those of a Dask frame stay on the "
-                f"workers. Use one of {show_some(_COV_TYPES)}."
-            )
-        results = super()._solve(options, start, cov_type, *rest, **keywords)
-        with suppress(NotApplicableError):
-            results.cic()  # its sums are kept, so the summary outlives the cluster
-        return results
+DIALECTS["dask"] = Dialect(
+    _build, why_no_rows="The rows of a Dask frame stay on the workers", after_fit=_keep_criteria
+)
 
 
 def gee(
@@ -129,4 +97,4 @@ def gee(
     """
     keywords = {"formula": formula, "groups": groups, "data": data, "subset": subset, "time": time}
     keywords |= {"offset": offset, "exposure": exposure, "shuffle": shuffle} | kwargs
-    return DaskGEE3._of(DaskArguments.of(keywords, caller_names(eval_env)))
+    return through_door(keywords | {"eval_env": eval_env}, dialect="dask")

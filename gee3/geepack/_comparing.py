@@ -8,11 +8,13 @@ import pandas as pd
 from gee3._engine.equations.quasi import quasi_likelihood
 from gee3._engine.solve.fit import cluster_scores
 from gee3._errors import DataError
+from gee3._fitted.covariance import Request
+from gee3._fitted.fitting import fit_model
+from gee3._fitted.variants import CORRELATION_ARGUMENTS, variant
 from gee3._selection import hypotheses
 from gee3._statsmodels.results import GEE3Results
 from gee3._types import FloatArray
 from gee3.geepack._jackknives import correlation_count
-from gee3.geepack._model import GeepackResults
 
 _ANOVA_NAMES = {"df": "Df", "statistic": "X2", "pvalue": "P(>|Chi|)"}
 
@@ -26,7 +28,7 @@ class CoefficientChange(NamedTuple):
 
 def _require_geepack_fits(function: str, *fits: Any) -> None:
     for fit in fits:
-        if not isinstance(fit, GeepackResults):
+        if not (isinstance(fit, GEE3Results) and fit._fitted.model.dialect == "geepack"):
             raise TypeError(
                 f"{function} takes fits from geeglm or geese, not {type(fit).__name__}. For other "
                 "fits, see their methods qic and anova, and gee3.compare."
@@ -34,13 +36,12 @@ def _require_geepack_fits(function: str, *fits: Any) -> None:
 
 
 def _criteria(results: GEE3Results) -> pd.Series:
-    fit, design = results._fit, results.model._design
-    independent = results.model._same_rows(
-        cov_struct=None, corr_formula=None, exog_corr=None, pair_data=None
-    )._solve(fit.options, {"mean": fit.params("mean")}, "robust", False, None, 1.0)
+    fit, design = results._fitted.fit, results._fitted.model.design
+    model = variant(results._fitted.model, **dict.fromkeys(CORRELATION_ARGUMENTS))
+    independent = fit_model(model, fit.options, Request(), {"mean": fit.params("mean")})
     # The two have one design of the mean, and so the same engine coordinates.
     at = fit.slices["mean"]
-    cic = np.trace(independent._fit.slope[at, at] @ fit.sandwich[at, at])
+    cic = np.trace(independent.fit.slope[at, at] @ fit.sandwich[at, at])
     variance, mu = design.settings.response.variance, np.asarray(results.fittedvalues)
     quasi = quasi_likelihood(variance, design.endog, mu, saturated_term=False).sum()
     p = fit.bases["mean"].size
@@ -105,16 +106,16 @@ def anova(fit: GEE3Results, other: GEE3Results | None = None) -> pd.DataFrame:
     if other is None:
         table = fit.anova()
     else:
-        smaller, larger = sorted(fits, key=lambda results: len(results._fit.slope))
-        table = pd.DataFrame([hypotheses.anova(smaller, larger).to_dict()])
+        smaller, larger = sorted(fits, key=lambda results: len(results._fitted.fit.slope))
+        table = pd.DataFrame([hypotheses.anova(smaller._fitted, larger._fitted, "wald").to_dict()])
     return table[list(_ANOVA_NAMES)].rename(columns=_ANOVA_NAMES).astype({"Df": int})
 
 
 def _influence(results: GEE3Results, names: list[str]) -> FloatArray:
     """(clusters, names): each cluster's share of the error in some of the mean's coefficients."""
-    fit = results._fit
-    rows = fit.bases["mean"].matrix[[results._names("mean").index(name) for name in names]]
-    scores = cluster_scores(results._problem, fit.state, fit.free)
+    fit = results._fitted.fit
+    rows = fit.bases["mean"].matrix[[results.model.exog_names.index(name) for name in names]]
+    scores = cluster_scores(results._fitted.problem, fit.state, fit.free)
     return scores @ (rows @ fit.bread[fit.slices["mean"]]).T
 
 
@@ -133,11 +134,11 @@ def compCoef(fit0: GEE3Results, fit1: GEE3Results) -> CoefficientChange:
         covariance of that difference.
     """
     _require_geepack_fits("compCoef", fit0, fit1)
-    if not fit0.model._design.labels.equals(fit1.model._design.labels):
+    if not fit0._fitted.model.design.labels.equals(fit1._fitted.model.design.labels):
         raise DataError(
             "compCoef needs two fits of the same clusters. Check id and missing values."
         )
-    names = [name for name in fit0._names("mean") if name in fit1._names("mean")]
+    names = [name for name in fit0.model.exog_names if name in fit1.model.exog_names]
     if not names:
         raise DataError("The two fits have no coefficient of the mean in common.")
     changes = _influence(fit0, names) - _influence(fit1, names)

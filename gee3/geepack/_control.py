@@ -7,13 +7,16 @@ from typing import Any, Self
 import numpy as np
 
 from gee3._engine.equations.response import inverse_link
+from gee3._engine.solve.covariance import ESTIMATORS
 from gee3._engine.solve.fit import free_equations
 from gee3._errors import DataError, check_choice, check_keywords, show_some
-from gee3._statsmodels.fitting import make_options, require_positive
+from gee3._fitted.covariance import Request
+from gee3._fitted.fitting import fit_model, make_options, require_positive
+from gee3._fitted.model import Model
+from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.results import GEE3Results
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 from gee3.geepack._jackknives import JACKKNIVES
-from gee3.geepack._model import GeepackModel, GeepackResults
 
 _UNSUPPORTED = {
     "contrasts": "Name the coding in the formula, as in C(x, Sum).",
@@ -54,22 +57,21 @@ class Control:
     def cov_type(self) -> str:
         """Of several jackknives, the most exact."""
         if self.std_err not in ("san.se", "san_se"):
-            check_choice("std_err", self.std_err, ["san.se", *GeepackResults._estimators])
+            check_choice("std_err", self.std_err, ["san.se", *ESTIMATORS, *JACKKNIVES])
             return self.std_err
         return next((name for name in reversed(JACKKNIVES) if getattr(self, name)), "robust")
 
-    def fit(self, model: GeepackModel, starts: Mapping[Equation, Any]) -> GEE3Results:
+    def fit(self, public: GEE3, starts: Mapping[Equation, Any]) -> GEE3Results:
+        model = public._model
         start = {
             equation: _starting_values(model, equation, values)
             for equation, values in starts.items()
             if values is not None
         }
         scale = self._fixed_scale(model, start.get("scale"))
-        options = make_options(model._outline, self.maxit, self.epsilon, 1, 0, None, scale)
-        start = {
-            name: start[name] for name in free_equations(model._sums, options) if name in start
-        }
-        results = model._solve(options, start, self.cov_type, False, None, 1.0)
+        options = make_options(model.outline, self.maxit, self.epsilon, 1, 0, None, scale)
+        start = {name: start[name] for name in free_equations(model.sums, options) if name in start}
+        results = public._results_of(fit_model(model, options, Request(self.cov_type), start))
         if self.trace:
             history = results.fit_history
             for count, (step, params) in enumerate(
@@ -78,15 +80,15 @@ class Control:
                 print(f"iteration {count}: step {step:.2e}, mean {params}")
         return results
 
-    def _fixed_scale(self, model: GeepackModel, start: FloatArray | None) -> float | None:
+    def _fixed_scale(self, model: Model, start: FloatArray | None) -> float | None:
         if not self.scale_fix:
             return None
-        if not model._outline.constant_scale:
+        if not model.outline.constant_scale:
             raise DataError("scale_fix=True holds one scale, so it cannot go with an sformula.")
         if start is None:
             return self.scale_value
         # geepack holds the scale at its starting value, so scripts use gm to choose it.
-        scale = float(inverse_link(model._design.settings.scale_link, start)[0][0])
+        scale = float(inverse_link(model.design.settings.scale_link, start)[0][0])
         if self.scale_value != 1 and not np.isclose(self.scale_value, scale):
             raise DataError(
                 f"gm fixes the scale at {scale:g}, but scale_value is {self.scale_value:g}."
@@ -94,8 +96,8 @@ class Control:
         return scale
 
 
-def _starting_values(model: GeepackModel, equation: Equation, given: Any) -> FloatArray:
-    values, names = np.asarray(given, dtype=float).ravel(), model._outline.names[equation]
+def _starting_values(model: Model, equation: Equation, given: Any) -> FloatArray:
+    values, names = np.asarray(given, dtype=float).ravel(), model.outline.names[equation]
     if not names:
         raise DataError("This corstr has no parameters to start. Leave alpha out.")
     if len(values) != len(names) or not np.isfinite(values).all():

@@ -11,9 +11,10 @@ from gee3._data.columns import as_categorical, as_float, plain, take
 from gee3._data.subset import subset_positions
 from gee3._data.table import Table, as_frame
 from gee3._errors import DataError, check_choice, show
+from gee3._statsmodels.model import GEE3, through_door
 from gee3._statsmodels.results import GEE3Results
 from gee3.geepack._control import Control
-from gee3.geepack._model import FixedByPair, GeepackModel
+from gee3.geepack._model import FixedByPair
 from gee3.geepack._names import CORSTRS, match_name, read_family
 
 _MISSING = {"na.omit": "drop", "na_omit": "drop", "na.fail": "raise", "na_fail": "raise"}
@@ -64,15 +65,13 @@ def _correlation(corstr: str, zcor: Any) -> dict[str, Any]:
     return {"cov_struct": structure, "exog_corr": pd.DataFrame(values, columns=names)}
 
 
-def _model(
-    formula: str, id: Any, data: pd.DataFrame, na_action: str, **arguments: Any
-) -> GeepackModel:
+def _model(formula: str, id: Any, data: pd.DataFrame, na_action: str, **arguments: Any) -> GEE3:
     if id is None:
         raise TypeError("id is required: a column's name, or an array of cluster labels.")
     check_choice("na_action", na_action, _MISSING)
-    return GeepackModel.from_formula(
-        formula, id, data, missing=_MISSING[na_action], scale_varfunc=varfuncs.mu, **arguments
-    )
+    arguments |= {"missing": _MISSING[na_action], "scale_varfunc": varfuncs.mu}
+    keywords = {"formula": formula, "groups": id, "data": data}
+    return through_door(keywords | arguments, dialect="geepack")
 
 
 def geeglm(

@@ -1,8 +1,9 @@
-"""A GEE3 that reads its formulas, weights and correlation design as geepack does."""
+"""The dialect that reads formulas, weights and correlation design as geepack does."""
 
 import ast
 from collections import ChainMap
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,12 @@ from gee3._engine.equations.correlation import Correlation, PairTable
 from gee3._engine.equations.curves import Cells, Curve
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.weights import Weights, weighted
-from gee3._engine.solve.covariance import ESTIMATORS
 from gee3._errors import DataError, show
+from gee3._fitted.model import DIALECTS, Dialect, in_memory
 from gee3._formula.expressions import Expression
 from gee3._formula.formula import Formula
-from gee3._statsmodels.model import GEE3
-from gee3._statsmodels.results import GEE3Results
+from gee3._saving import TREE
+from gee3._saving.tree import Record, attributes
 from gee3._types import Equation, FloatArray
 from gee3.cov_struct._base import Described, Structure, TimedPairs
 from gee3.geepack._jackknives import JACKKNIVES
@@ -31,13 +32,6 @@ from gee3.geepack._zcor import in_engine_order
 
 # Stands for 0: geepack keeps such a row in its cluster's matrix, its counts and its QIC.
 _LEAST_WEIGHT = 1e-200
-
-
-@dataclass(frozen=True)
-class _Arguments(Arguments):
-    """`fixed_zcor` has a value for each pair of rows, on the scale of the correlation's link."""
-
-    fixed_zcor: Any = None
 
 
 @dataclass(frozen=True)
@@ -58,8 +52,6 @@ def _as_r_orders(formula: Formula) -> Formula:
 
 
 class _Preparation(Preparation):
-    arguments: _Arguments
-
     def __init__(self, arguments: Arguments) -> None:
         columns = as_frame(arguments.data).columns
         texts: dict[str, Any] = {
@@ -119,16 +111,5 @@ class _Preparation(Preparation):
         return Correlation([], Curve(self.plan.link), Cells.fixed(rho), table)
 
 
-class GeepackResults(GEE3Results):
-    """Results whose ``cov_type`` may also be geepack's ``"jack"``, ``"j1s"`` or ``"fij"``."""
-
-    _estimators = ESTIMATORS | JACKKNIVES
-
-
-class GeepackModel(GEE3):
-    """The model behind ``geeglm`` and ``geese``. Its ``update`` takes ``gee3.gee``'s names."""
-
-    _arguments_class = _Arguments
-    _formula_names = FUNCTIONS
-    _preparation_class = _Preparation
-    _results_class = GeepackResults
+DIALECTS["geepack"] = Dialect(partial(in_memory, _Preparation), JACKKNIVES, FUNCTIONS)
+TREE.add(Record("geepack.fixed", FixedByPair, attributes(), FixedByPair))

@@ -119,7 +119,7 @@ def test_bad_arguments_are_explained(tools, call, message):
 
 @pytest.mark.parametrize("name", ["plot_added_variable", "plot_ceres_residuals"])
 def test_plots_of_independence_regressions_are_refused(tools, name):
-    with pytest.raises(NotImplementedError, match=f"{name} is not offered"):
+    with pytest.raises(NotImplementedError, match=f"{name} is not available"):
         getattr(tools.fit("exchangeable"), name)("x")
 
 

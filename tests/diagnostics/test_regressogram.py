@@ -16,12 +16,12 @@ from gee3._diagnostics.regressogram_plots import regressograms
 
 
 def over_visits(results, equation):
-    visit = covariate(results, "visit", "x")
-    return regressograms(results).of_rows(equation, visit.values, visit.bins(None, 40))
+    visit = covariate(results._fitted, "visit", "x")
+    return regressograms(results._fitted).of_rows(equation, visit.values, visit.bins(None, 40))
 
 
 def over_lags(results):
-    source, visit = regressograms(results), covariate(results, "visit", "x").values
+    source, visit = regressograms(results._fitted), covariate(results._fitted, "visit", "x").values
 
     def lags(pairs):
         return abs(visit[pairs.second] - visit[pairs.first])
@@ -105,8 +105,8 @@ def test_bars_match_a_bootstrap_of_clusters(tools):
 def test_the_matrices_are_the_working_one_and_that_of_the_residuals():
     data = gee3.datasets.load_epilepsy()
     results = gee3.gee("seizures ~ C(visit)", "patient", data, time="visit", cov_struct="ar1").fit()
-    visit = covariate(results, "visit", "x")
-    fitted, empirical = correlation_matrices(results, visit, visit.bins(None, 59))
+    visit = covariate(results._fitted, "visit", "x")
+    fitted, empirical = correlation_matrices(results._fitted, visit, visit.bins(None, 59))
     assert_allclose(fitted, results.working_correlation())
     assert_allclose(
         empirical, data.pivot(index="patient", columns="visit", values="seizures").corr()

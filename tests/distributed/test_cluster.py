@@ -81,7 +81,7 @@ def test_no_rows_reach_the_client_and_dask_knows_their_size(client, monkeypatch)
     model = gee3.distributed.gee("y ~ poly(x, 2)", "id", frame, family=Binomial())
     model.fit()
     assert max(sizes) < 10_000
-    assert sum(model._sums.problems.map(sizeof).collect()) > 4 * 8 * n
+    assert sum(model._model.sums.problems.map(sizeof).collect()) > 4 * 8 * n
 
 
 def test_a_worker_dies_in_the_middle_of_a_fit(client, scattered, same_fit, monkeypatch):

@@ -56,7 +56,7 @@ def test_members_that_need_rows_say_so(fits):
         lambda: results.model.fit(cov_type="bootstrap"),
         lambda: gee3.select(results),
     ):
-        with pytest.raises(NotImplementedError, match="Dask frame stay on the workers"):
+        with pytest.raises(NotImplementedError, match=r"Dask frame.* stay on the workers"):
             member()
 
 
@@ -78,7 +78,7 @@ def test_saving(fits, data, tmp_path):
         ({"pair_data": pd.DataFrame()}, "pair_data cannot be used with a Dask frame"),
         ({"exog_corr": np.ones(3)}, "exog_corr cannot be used with a Dask frame"),
         ({"exog_scale": np.ones(3)}, "exog_scale cannot be used with a Dask frame"),
-        ({"cov_struct": sm_struct.Autoregressive(grid=True)}, r"Autoregressive\(\) of statsmodels"),
+        ({"cov_struct": sm_struct.Autoregressive(grid=True)}, r"statsmodels CovStruct other than"),
         ({"weights": np.ones(3)}, "weights must be a column's name"),
         ({"time": "tt"}, "time names 'tt', which is not a column"),
         ({"scale_formula": "~ arms"}, "Did you mean 'arm'"),

@@ -8,7 +8,7 @@ import pytest
 
 import gee3
 from benchmarks.dropout import MODEL
-from gee3._dropout.preparation import DropoutPreparation
+from gee3._design.dropout.steps import DropoutSteps
 
 RESIDUALS = [name for name in dir(gee3.GEE3Results) if name.startswith("resid")]
 
@@ -67,13 +67,13 @@ def outputs(results):
 
 
 def test_nothing_depends_on_the_stand_in_responses(trial, monkeypatch):
-    expected, fill = outputs(fit(trial)), DropoutPreparation._fill_missed_responses
+    expected, fill = outputs(fit(trial)), DropoutSteps._fill_missed_responses
 
     def fill_otherwise(self):
         fill(self)
-        self.endog.values[~self.observed] = 7.0
+        self.reading.endog.values[~self.observed] = 7.0
 
-    monkeypatch.setattr(DropoutPreparation, "_fill_missed_responses", fill_otherwise)
+    monkeypatch.setattr(DropoutSteps, "_fill_missed_responses", fill_otherwise)
     for name, values in outputs(fit(trial)).items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
 

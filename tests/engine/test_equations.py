@@ -140,9 +140,9 @@ def check(data, response, name, **options):
     ]
     scores, slope = np.array([score for score, _ in terms]), sum(slope for _, slope in terms)
     np.testing.assert_allclose(scores.sum(axis=0), 0, atol=1e-6)
-    to_engine = results._fit.basis.inverse
+    to_engine = results._fitted.fit.basis.inverse
     np.testing.assert_allclose(
-        to_engine.T @ results._fit.slope @ to_engine, slope, rtol=1e-6, atol=1e-6
+        to_engine.T @ results._fitted.fit.slope @ to_engine, slope, rtol=1e-6, atol=1e-6
     )
     diagonal = block_diag(*(slope[at, at] for at in (slice(3), slice(3, 5), slice(5, None))))
     for ours, bread in ((results.cov_yf, slope), (results.cov_lp, diagonal)):

@@ -69,7 +69,7 @@ def test_files_that_hold_no_fit(results, tmp_path):
 
 def test_a_newer_format(results, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_saving, "FORMAT", _saving.FORMAT + 1)
+        patch.setattr(_saving, "format_of", lambda tree: _saving.FORMAT + 1)
         patch.setattr(_saving, "__version__", "99.0")
         saved = pickle.dumps(results)
     with pytest.raises(gee3.DataError, match=r"saved by gee3 99\.0.*Upgrade"):

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import gee3
-from gee3._saving import FORMAT
 from tests.saving import study
 
-FOLDERS = [Path(__file__).parent / f"format{number + 1}" for number in range(FORMAT)]
+FOLDERS = sorted(Path(__file__).parent.glob("format*/"))
 pytestmark = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
 

@@ -104,12 +104,19 @@ def test_no_field_is_forgotten():
         ):
             yield from classes(child)
 
-    renamed = {"Choices": {"settings"}, "Learned": {"kind"}}
+    renamed = {"Choices": {"settings"}, "Learned": {"kind"}, "Outline": {"nonlinear", "dropout"}}
     for results in map(fitted, study.FITS):
-        for value, names in classes([results.model._outline, results._fit]):
+        for value, names in classes([results._fitted.outline, results._fitted.fit]):
+            if type(value).__name__ in ("NonlinearMean", "Dropout"):
+                continue  # their fields are saved among the outline's
             if type(value).__name__ == "Settings":
-                value, names = results.model._outline.choices, names - {"response"}
-            saved = saved_state(value)["content"].keys()
+                value, names = results._fitted.outline.choices, names - {"response"}
+            content = saved_state(value)["content"]
+            saved = (content["value"] if content["type"] == "later" else content).keys()
+            if dataclasses.is_dataclass(value):  # later fields are left out at their defaults
+                names -= {
+                    f.name for f in dataclasses.fields(value) if getattr(value, f.name) is f.default
+                }
             assert names - saved <= renamed.get(type(value).__name__, set()), type(value)
 
 

@@ -28,9 +28,9 @@ def test_the_misfit_is_exact_for_linear_equations(fit):
         cov_struct=gee3.cov_struct.Exchangeable(rho=0.4),
         options={"scale": 2},
     )
-    space = Space(large)
+    space = Space(large._fitted)
     for criterion, qic_of in (("lic", None), ("qic", "mean")):
-        approximate = Approximation.of(Family(large), space, ("mean",), qic_of, 0.0)
+        approximate = Approximation.of(Family(large._fitted), space, ("mean",), qic_of, 0.0)
         exact = gee3.select(large, criterion, penalty=0).table.set_index("mean")["value"]
         for choice in space.choices(space.optional):
             expected = exact[space.label("mean", choice)] - exact["x + noise + arm"]

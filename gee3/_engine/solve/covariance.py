@@ -186,17 +186,22 @@ def _bootstrap(source: Source, n_boot: int = 1000, rng: Any = 0) -> FloatArray:
 
 
 class CovarianceType(NamedTuple):
+    """`needs_rows` is false if the fit's totals suffice."""
+
     estimate: Callable[..., FloatArray]
     description: str
     keywords: tuple[str, ...] = ()
+    needs_rows: bool = True
 
 
 ESTIMATORS = {
-    "robust": CovarianceType(_yan_fine, "Yan and Fine's sandwich"),
-    "yf": CovarianceType(_yan_fine, "Yan and Fine's sandwich"),
-    "lp": CovarianceType(_luo_pan, "Luo and Pan's sandwich"),
-    "naive": CovarianceType(_naive, "the working model (mean), and the sandwich (others)"),
-    "df_adjusted": CovarianceType(_df_adjusted, "the sandwich times n / (n - p)"),
+    "robust": CovarianceType(_yan_fine, "Yan and Fine's sandwich", needs_rows=False),
+    "yf": CovarianceType(_yan_fine, "Yan and Fine's sandwich", needs_rows=False),
+    "lp": CovarianceType(_luo_pan, "Luo and Pan's sandwich", needs_rows=False),
+    "naive": CovarianceType(
+        _naive, "the working model (mean), and the sandwich (others)", needs_rows=False
+    ),
+    "df_adjusted": CovarianceType(_df_adjusted, "the sandwich times n / (n - p)", needs_rows=False),
     "bias_reduced": CovarianceType(_mancl_derouen, "Mancl and DeRouen's corrected sandwich"),
     "kauermann_carroll": CovarianceType(
         _kauermann_carroll, "Kauermann and Carroll's corrected sandwich"

@@ -1,10 +1,7 @@
-"""From the arguments of ``fit`` to a solved problem, and the warnings that it deserves."""
+"""Solves a design, and words what a user must know about the fit, in the model's own names."""
 
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from gee3._design.outline import Outline
@@ -16,73 +13,15 @@ from gee3._engine.solve.fit import (
     first_state,
     fit_from,
     fit_separated,
-    free_equations,
-    resolve_scale,
 )
 from gee3._engine.solve.separation import separating_columns
 from gee3._engine.solve.solver import EIGENVALUE_FLOOR, Options
-from gee3._errors import DataError, FitError, IndefiniteWarning, Note, show, show_some
+from gee3._errors import FitError, IndefiniteWarning, Note, show_some
 from gee3._types import Equation, FloatArray
 
 # A fit that took more sweeps than this is checked for having wandered off.
 _LONG_WAY = 12
 _REMOTE = 5.0
-
-
-def require_positive(name: str, value: Any) -> None:
-    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-    if not (is_number and 0 < value < np.inf):
-        raise ValueError(f"{name} must be a positive number, not {show(value)}.")
-
-
-def make_options(
-    outline: Outline,
-    maxiter: int,
-    ctol: float,
-    params_niter: int,
-    first_dep_update: int,
-    ddof_scale: Any,
-    scale: Any,
-) -> Options:
-    for name, value in (("maxiter", maxiter), ("ctol", ctol), ("params_niter", params_niter)):
-        require_positive(name, value)
-    pearson = isinstance(scale, str) and scale.upper() == "X2"
-    if scale is not None and not pearson:
-        require_positive("scale", scale)
-        if not outline.constant_scale:
-            raise DataError(
-                "scale= fixes the scale, but the model has a scale_formula or an offset for it. "
-                "Leave one of them out."
-            )
-    if ddof_scale is not None and outline.choices.settings.estimator == "equations":
-        raise DataError(
-            "ddof_scale corrects a moment estimate, so it needs estimator='moments' or a "
-            "statsmodels CovStruct."
-        )
-    fixed = None if scale is None or pearson else float(scale)
-    return Options(
-        int(maxiter), ctol, int(params_niter), first_dep_update, ddof_scale, fixed, pearson
-    )
-
-
-def split_start(
-    start_params: Any, outline: Outline, problem: Sums, options: Options
-) -> dict[Equation, FloatArray]:
-    """Starting values for the mean, or for all the equations end to end, by equation."""
-    if start_params is None:
-        return {}
-    free = free_equations(problem, resolve_scale(problem, options))
-    names, sizes = outline.names["mean"], [len(outline.names[equation]) for equation in free]
-    if isinstance(start_params, pd.Series) and set(start_params.index) == set(names):
-        start_params = start_params[names]
-    values = np.asarray(start_params, dtype=float).ravel()
-    if len(values) not in (sizes[0], sum(sizes)) or not np.isfinite(values).all():
-        raise DataError(
-            f"start_params needs {sizes[0]} finite values for the mean, or {sum(sizes)} for all "
-            f"the equations, but is {show_some(values)} ({len(values)} values)."
-        )
-    parts = np.split(values, np.cumsum(sizes)[:-1])
-    return {equation: part for equation, part in zip(free, parts, strict=True) if len(part)}
 
 
 def _separation_notes(problem: Sums, state: State, outline: Outline) -> list[Note]:

@@ -3,25 +3,13 @@
 import html
 import textwrap
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from gee3._errors import FitError
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
+from gee3._statsmodels.results import GEE3Results
 
 _SHOWN = 10
 _SHOWN_PER_EQUATION = 5
-
-
-def ranked(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """Candidates by `value`, failures last; the index holds their places in `rows`."""
-    table = pd.DataFrame(rows).sort_values("value", kind="stable")
-    if table["value"].isna().all():
-        raise FitError(f"None of the {len(rows)} candidates could be judged. {rows[0]['note']}")
-    return table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +36,7 @@ class Selection:
 
     __module__ = "gee3"
 
-    best: "GEE3Results"
+    best: GEE3Results
     terms: dict[str, list[str]]
     table: pd.DataFrame
     criterion: str
@@ -72,7 +60,11 @@ class Selection:
     def _kept(self) -> list[str]:
         if "structure" in self.table:
             return [f"Chosen: {self.table['structure'].iloc[0]}"]
-        named = [(name, terms) for name, terms in self.terms.items() if name in self.best._fit.free]
+        named = [
+            (name, terms)
+            for name, terms in self.terms.items()
+            if name in self.best._fitted.fit.free
+        ]
         return [f"Kept in {name}: {', '.join(terms) or 'no term'}" for name, terms in named]
 
     def _footnotes(self, shown: pd.DataFrame) -> list[str]:

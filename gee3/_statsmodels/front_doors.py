@@ -1,46 +1,52 @@
-"""`dropout_gee` and its model."""
+"""Constructors that name an option of the one model."""
 
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
-
-from gee3._dropout.preparation import (
-    DropoutArguments,
-    DropoutOutline,
-    DropoutPreparation,
-    DropoutPrepared,
-)
-from gee3._dropout.results import DropoutResults
-from gee3._dropout.staying import StayingModel
-from gee3._dropout.weights import DropoutDesign, Level
-from gee3._errors import NotApplicableError
-from gee3._statsmodels.model import GEE3
-from gee3._types import FloatArray
+from gee3._design.dropout.weights import Level
+from gee3._errors import DataError
+from gee3._statsmodels.model import GEE3, through_door
 
 
-class DropoutGEE(GEE3):
-    """A model that is weighted for dropout; see `dropout_gee`."""
+def nonlinear_gee(formula: str, groups: Any, data: Any, start: Any = None, **kwargs: Any) -> GEE3:
+    """Build a model whose mean, on the scale of the link, is nonlinear in its parameters.
 
-    _arguments_class = DropoutArguments
-    _preparation_class = DropoutPreparation
-    _results_class = DropoutResults
-    _outline: DropoutOutline
-    _design: DropoutDesign
+    Parameters
+    ----------
+    formula : str
+        ``response ~ expression``. The right side is arithmetic on columns and parameters, with
+        ``exp``, ``log``, ``sqrt``, ``np`` and the caller's functions. Derivatives are found
+        automatically, and are exact. It may use R's self-starting curves: ``SSlogis``, ``SSfpl``,
+        ``SSasymp``, ``SSasympOff``, ``SSasympOrig``, ``SSbiexp``, ``SSfol``, ``SSgompertz``,
+        ``SSmicmen`` and ``SSweibull``.
+    groups, data
+        As in ``gee3.gee``.
+    start : dict or Series, optional
+        Each parameter's name and starting value, in the order that the coefficients will have.
+        It is not needed if the right side is one self-starting curve.
+    **kwargs
+        The other keywords of ``gee3.gee``, such as `family`, `time`, `cov_struct`,
+        `scale_formula`, `corr_formula` and `dropout_formula`.
 
-    @property
-    def _staying(self) -> StayingModel:
-        try:
-            return cast(DropoutPrepared, self._prepared).staying
-        except NotApplicableError:
-            return StayingModel._without_rows(self._outline.staying_outline)
+    Returns
+    -------
+    GEE3
 
-    def _observed_only(self, values: Any) -> FloatArray:
-        return np.where(self._design.weighting.observed, values, np.nan)
+    Raises
+    ------
+    DataError
+        For an unknown name, a missing start, a start at which some row has no finite predictor,
+        or a parameter that cannot be told from the others.
 
-    @property
-    def endog(self) -> FloatArray:
-        """The response; NaN at a missed visit."""
-        return self._observed_only(self._design.endog)
+    Examples
+    --------
+    >>> import gee3
+    >>> pigs = gee3.datasets.load_pigs()
+    >>> model = gee3.nonlinear_gee("weight ~ SSlogis(week, Asym, xmid, scal)", "pig", pigs)
+    >>> list(model.fit().params.index)
+    ['Asym', 'xmid', 'scal']
+    """
+    keywords = {"formula": formula, "groups": groups, "data": data, "start": start}
+    return through_door(keywords | kwargs, nonlinear=True)
 
 
 def dropout_gee(
@@ -52,7 +58,7 @@ def dropout_gee(
     *,
     max_weight: float | None = None,
     **kwargs: Any,
-) -> DropoutGEE:
+) -> GEE3:
     """Build a model that is weighted by the inverse probability of staying in the study.
 
     An ordinary fit is biased when dropout depends on earlier responses. This one is consistent
@@ -78,6 +84,7 @@ def dropout_gee(
     **kwargs
         The other keywords of ``gee3.gee``, such as `time`, `family`, `cov_struct`,
         `scale_formula` and `corr_formula`. Without `time`, visits are in the order of the rows.
+        With `start` or a self-starting curve, the mean is nonlinear, as in ``gee3.nonlinear_gee``.
 
     Returns
     -------
@@ -98,5 +105,7 @@ def dropout_gee(
     >>> list(model.fit().dropout_results.params.index)
     ['Intercept', 'previous(wheeze)']
     """
+    if dropout_formula is None:
+        raise DataError("dropout_formula is required, as in dropout_formula='~ previous(y)'.")
     kwargs |= {"dropout_formula": dropout_formula, "level": level, "max_weight": max_weight}
-    return DropoutGEE.from_formula(formula, groups, data, **kwargs)
+    return through_door({"formula": formula, "groups": groups, "data": data} | kwargs)

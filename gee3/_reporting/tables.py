@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from gee3._statsmodels.inference import Estimates
+from gee3._inference.estimates import Estimates
 
 WIDTH = 78
 _LATEX = str.maketrans(
@@ -147,6 +148,19 @@ def facts_table(
     return Table([[*one, *other] for one, other in zip(*sides, strict=True)], None, title, (0, 2))
 
 
+def coefficient_frame(
+    estimates: Estimates,
+    alpha: float,
+    names: list[str],
+    first: str = "coef",
+    second: str = "std err",
+) -> pd.DataFrame:
+    found, letter = estimates.each(), "t" if estimates.df_rule.uses_t else "z"
+    header = [first, second, letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    columns = (found.estimate, found.se, found.statistic, found.pvalue, *found.limits(alpha))
+    return pd.DataFrame(np.column_stack(columns), names, header)
+
+
 def coefficient_table(
     estimates: Estimates,
     alpha: float,
@@ -157,23 +171,7 @@ def coefficient_table(
     names = list(names) if names is not None else estimates.names
     if len(names) != len(estimates.names):
         raise ValueError(f"xname has {len(names)} names for {len(estimates.names)} coefficients.")
-    letter = "z" if np.isinf(estimates.df) else "t"
-    header = [
-        "",
-        first,
-        "std err",
-        letter,
-        f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
-    columns = (
-        estimates.params,
-        estimates.bse,
-        estimates.tvalues,
-        estimates.pvalues,
-        *estimates.intervals(alpha).T,
-    )
+    frame = coefficient_frame(estimates, alpha, names, first)
     rows = [
         [
             str(name),
@@ -183,9 +181,9 @@ def coefficient_table(
             number(low),
             number(high),
         ]
-        for name, coef, se, t, p, low, high in zip(names, *columns, strict=True)
+        for name, coef, se, t, p, low, high in frame.itertuples()
     ]
-    return Table(rows, header, title)
+    return Table(rows, ["", *frame.columns], title)
 
 
 class Report(Summary):

@@ -1,21 +1,21 @@
 """The predictor of the rows to predict for: the fitted ones, a new frame, or rows of a design."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gee3._data.columns import as_float, plain
 from gee3._data.table import Table, as_frame
+from gee3._design.outline import Outline
 from gee3._design.regressions import add_offsets
 from gee3._engine.equations.predictor import Linear, Predictor
-from gee3._engine.equations.response import is_log
-from gee3._errors import DataError
+from gee3._engine.equations.response import Response, inverse_link, is_log
+from gee3._errors import DataError, check_choice
+from gee3._fitted.model import Model
+from gee3._formula.nonlinear.tape import Nonlinear
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.model import GEE3
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,27 @@ class NewRows:
         return values if self.index is None else pd.Series(values, self.index)
 
 
-def _design_rows(model: "GEE3", equation: Equation, exog: Any) -> NewRows:
-    names, word = model._outline.names[equation], EQUATION_WORDS[equation]
+def frame_predictor(outline: Outline, equation: Equation, frame: pd.DataFrame) -> Predictor:
+    """An equation's predictor on the rows of a frame."""
+    if equation == "mean" and (mean := outline.nonlinear):
+        return Nonlinear(mean.expression.tape, mean.covariates.matrix(frame))
+    return outline.codings[equation].predictor(frame)
+
+
+def predicted(response: Response, eta: FloatArray, which: str) -> FloatArray:
+    check_choice("which", which, ("mean", "linear", "var_unscaled"))
+    if which == "linear":
+        return eta
+    mu = response.link.inverse(eta) if np.iscomplexobj(eta) else inverse_link(response.link, eta)[0]
+    return mu if which == "mean" else np.broadcast_to(response.variance(mu), mu.shape).copy()
+
+
+def _design_rows(model: Model, equation: Equation, exog: Any) -> NewRows:
+    names, word = model.outline.names[equation], EQUATION_WORDS[equation]
     index = exog.index if isinstance(exog, pd.DataFrame) else None
     if index is not None and set(names) <= set(map(str, exog.columns)):
         exog = exog.rename(columns=str)[names]
-    elif index is not None and equation == "scale" and model._outline.constant_scale:
+    elif index is not None and equation == "scale" and model.outline.constant_scale:
         exog = np.ones((len(exog), 1))
     design = as_float(plain(np.atleast_1d(exog) if np.isscalar(exog) else exog), "exog")
     if design.ndim == 1:
@@ -63,19 +78,19 @@ def _per_row(name: str, value: Any, exog: Any, n_rows: int) -> FloatArray | None
     return values
 
 
-def _fitted_rows(model: "GEE3", equation: Equation, replaced: list[str]) -> NewRows:
+def _fitted_rows(model: Model, equation: Equation, replaced: list[str]) -> NewRows:
     """The fitted rows, less the offsets that the caller replaces."""
-    rows, predictor = model._prepared.rows, getattr(model._design, equation)
+    rows, predictor = model.require_rows().rows, getattr(model.design, equation)
     own = [rows.numbers(name) for name in replaced if name in rows.arguments]
     if "exposure" in replaced and "exposure" in rows.arguments:
-        own[-1] = model.exposure
+        own[-1] = np.log(own[-1])  # type: ignore[arg-type]
     total = add_offsets(*own)
-    index = rows.index if model._outline.labelled else None
+    index = rows.index if model.outline.labelled else None
     return NewRows(predictor, len(rows), index, None if total is None else -total)
 
 
 def new_rows(
-    model: "GEE3",
+    model: Model,
     equation: Equation,
     exog: Any,
     transform: bool = True,
@@ -83,17 +98,17 @@ def new_rows(
     exposure: Any = None,
 ) -> NewRows:
     """As in statsmodels, new rows have only the offset and exposure that come with the call."""
-    outline = model._outline
+    outline = model.outline
     has_frames = "mean" in outline.formulas
     if exog is None:
         given = {"offset" if equation == "mean" else "scale_offset": offset, "exposure": exposure}
         rows = _fitted_rows(model, equation, [name for name in given if given[name] is not None])
-        exog = model._frame if isinstance(offset, str) or isinstance(exposure, str) else None
-    elif (transform or equation in model._frames_only) and (
+        exog = model.frame if isinstance(offset, str) or isinstance(exposure, str) else None
+    elif (transform or (equation == "mean" and outline.nonlinear)) and (
         equation in outline.formulas or (has_frames and f"exog_{equation}" not in outline.given)
     ):
         exog = as_frame(exog, "exog")
-        rows = NewRows(model._new_predictor(equation, exog), len(exog), exog.index)
+        rows = NewRows(frame_predictor(outline, equation, exog), len(exog), exog.index)
     else:
         rows = _design_rows(model, equation, exog)
     sizes = _per_row("exposure", exposure, exog, rows.n_rows)

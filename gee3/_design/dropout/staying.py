@@ -1,7 +1,7 @@
 """The logistic model of staying in the study: an ordinary gee3 model of the visits at risk."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,18 +12,17 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from gee3._data.columns import Column, as_categorical
 from gee3._data.table import Table
 from gee3._design.arguments import Arguments
-from gee3._design.prepare import Preparation
-from gee3._design.regressions import Regression
+from gee3._design.dropout.attendance import Attendance
+from gee3._design.fit_notes import solve
+from gee3._design.prepared import Prepared
 from gee3._design.rows import gather
-from gee3._dropout.attendance import Attendance
+from gee3._engine.equations.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.solver import Options
 from gee3._errors import DataError, FitError, Note, show
 from gee3._formula.expressions import Expression, column_code, names_used
 from gee3._formula.formula import Formula, parse
 from gee3._formula.transforms import Marked
-from gee3._statsmodels.fitting import solve
-from gee3._statsmodels.model import GEE3
 
 # Each coefficient takes about one cluster's share out of the sandwich.
 _CLUSTERS_PER_COEFFICIENT = 3
@@ -61,35 +60,31 @@ class _Previous(ast.NodeTransformer):
         return ast.unparse(self.visit(ast.parse(code.strip(), mode="eval")))
 
 
-class _StayingPreparation(Preparation):
-    def check_clusters(self) -> None:
-        """The main model has checked them."""
+def as_written(prepared: Prepared) -> Prepared:
+    """Names coefficients as the user wrote them, without the ``Q()`` around a lag."""
+    outline, design = prepared.outline, prepared.design
+    lagged = [name for name in outline.codings["mean"].variables if name.startswith("previous(")]
 
-    def mean(self) -> Regression:
-        """Coefficients are named as the user wrote them, without the ``Q()`` around a lag."""
-        mean = super().mean()
-        assert mean.coding
-        lagged = [name for name in mean.coding.variables if name.startswith("previous(")]
+    def written(text: str) -> str:
+        for name in lagged:
+            text = text.replace(column_code(name), name)
+        return text
 
-        def written(text: str) -> str:
-            for name in lagged:
-                text = text.replace(column_code(name), name)
-            return text
-
-        terms = [term._replace(name=written(term.name)) for term in mean.terms]
-        return replace(mean, names=list(map(written, mean.names)), terms=terms)
-
-
-class StayingModel(GEE3):
-    """The probability of attending a visit, given attendance at the one before."""
-
-    _preparation_class = _StayingPreparation
+    names = list(map(written, outline.names["mean"]))
+    terms = [term._replace(name=written(term.name)) for term in outline.terms["mean"]]
+    return replace(
+        prepared,
+        outline=replace(
+            outline, names=outline.names | {"mean": names}, terms=outline.terms | {"mean": terms}
+        ),
+        design=replace(design, names=design.names | {"mean": names}),
+    )
 
 
 class Staying(NamedTuple):
     """The fitted model, any note on separation, and the caller's names that its formula reads."""
 
-    model: StayingModel
+    prepared: Prepared
     fit: Fit
     notes: tuple[Note, ...]
     scope: dict[str, Any]
@@ -97,14 +92,14 @@ class Staying(NamedTuple):
     def warnings(self) -> list[Note]:
         """All that bears on the weights."""
         notes, n, size = (
-            [*self.model._outline.notes, *self.notes],
+            [*self.prepared.outline.notes, *self.notes],
             self.fit.n_clusters,
             len(self.fit.slope),
         )
         if self.fit.trouble and not self.notes:
             notes.append(Note(f"It did not converge: {self.fit.trouble}.", ConvergenceWarning))
-        if (doomed := self.model._design.mean.value(self.fit.params("mean")) < _NO_CHANCE).any():
-            label = self.model._prepared.clusters.label_of(int(doomed.argmax()))
+        if (doomed := self.prepared.design.mean.value(self.fit.params("mean")) < _NO_CHANCE).any():
+            label = self.prepared.clusters.label_of(int(doomed.argmax()))
             notes.append(
                 Note(
                     f"{doomed.sum()} visits, such as one of cluster {label}, had no chance of "
@@ -140,7 +135,11 @@ def _lagged(attendance: Attendance, expression: Expression) -> Column:
 
 
 def fit_staying(
-    attendance: Attendance, text: str, scope: Mapping[str, Any], weights: Column | None
+    attendance: Attendance,
+    text: str,
+    scope: Mapping[str, Any],
+    weights: Column | None,
+    prepare: Callable[[Arguments], Prepared],
 ) -> Staying:
     """Fit `text` to the visits at risk. `weights` has a case weight for each row of the input."""
     given, previous = parse(text, _WHERE), _Previous()
@@ -171,12 +170,13 @@ def fit_staying(
         family=families.Binomial(),
         weights=weights,
         scope=scope,
+        dialect="staying",
     )
     try:
-        model = StayingModel._of(arguments, warn=False)
-        fit, notes = solve(model._problem, model._outline, Options(scale=1.0), {})
+        prepared = prepare(arguments)
+        fit, notes = solve(Problem(prepared.design), prepared.outline, Options(scale=1.0), {})
     except (DataError, FitError) as error:
         cause = str(error).replace("the mean model", "the dropout model")
         raise type(error)(f"{_WHERE} cannot be fitted. {cause}") from None
     names = names_used(used)
-    return Staying(model, fit, tuple(notes), names | dict(model._arguments.scope))
+    return Staying(prepared, fit, tuple(notes), names | dict(prepared.arguments.scope))

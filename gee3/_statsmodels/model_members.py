@@ -7,29 +7,31 @@ import numpy as np
 import pandas as pd
 import statsmodels
 from statsmodels.base.data import handle_data
+from statsmodels.genmod.generalized_estimating_equations import GEE
 
-from gee3._design.outline import Outline
-from gee3._design.prepare import Prepared
-from gee3._engine.equations.design import Design
 from gee3._engine.equations.foreign import detached
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError
+from gee3._fitted.model import Model
+from gee3._fitted.new_rows import new_rows, predicted
+from gee3._fitted.values import observed_only
 from gee3._formula.design_info import design_info
-from gee3._statsmodels.new_rows import new_rows
-from gee3._statsmodels.prediction import predicted
+from gee3._statsmodels.refusals import MODEL_REFUSALS, refusing
 from gee3._types import FloatArray
 
 _SPEC_NAME = "design_info" if statsmodels.__version__.startswith("0.14") else "model_spec"
 
 
 def _argument(name: str) -> Any:
-    return property(lambda self: getattr(self._arguments, name), doc=f"The argument `{name}`.")
+    return property(
+        lambda self: getattr(self._model.arguments, name), doc=f"The argument `{name}`."
+    )
 
 
 def _column_name(name: str) -> Any:
     return property(
-        lambda self: self._outline.given.get(name) or name, doc=f"The column of `{name}`."
+        lambda self: self._model.outline.given.get(name) or name, doc=f"The column of `{name}`."
     )
 
 
@@ -48,13 +50,11 @@ def _read_only(values: FloatArray) -> FloatArray:
     return view
 
 
-class ModelAttributes:
+@refusing(MODEL_REFUSALS)
+class ModelMembers(GEE):
     """A part of ``GEE3``. Arrays have one entry for each row that is used, in the input's order."""
 
-    _outline: Outline
-    _prepared: Prepared
-    _design: Design
-    _frame: pd.DataFrame | None
+    _model: Model
     _latest: Fit | None = None
 
     missing, update_dep, constraint = map(_argument, ("missing", "update_dep", "constraint"))
@@ -67,47 +67,47 @@ class ModelAttributes:
     @property
     def family(self) -> Any:
         """A copy of the family."""
-        return self._outline.choices.settings.response.family
+        return self._model.outline.choices.settings.response.family
 
     @property
     def formula(self) -> str:
         """The mean's formula."""
-        if "mean" not in self._outline.formulas:
+        if "mean" not in self._model.outline.formulas:
             raise AttributeError("A model of arrays has no formula.")
-        return self._outline.formulas["mean"]
+        return self._model.outline.formulas["mean"]
 
     @cached_property
     def cov_struct(self) -> Any:
         """The working structure, unfitted; None for a correlation regression."""
-        choices = self._outline.choices
+        choices = self._model.outline.choices
         given = choices.statsmodels_struct
         return choices.structure if given is None else detached(given)
 
     @property
     def endog_names(self) -> str:
         """The response's name."""
-        return self._outline.endog_name
+        return self._model.outline.endog_name
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the mean's coefficients."""
-        return list(self._outline.names["mean"])
+        return list(self._model.outline.names["mean"])
 
     @property
     def nobs(self) -> int:
         """The number of rows that are used."""
-        return self._outline.counts.rows
+        return self._model.outline.counts.rows
 
     wnobs = nobs
 
     @property
     def num_group(self) -> int:
         """The number of clusters."""
-        return self._outline.counts.clusters
+        return self._model.outline.counts.clusters
 
     @property
     def _n_free(self) -> int:
-        return len(self.exog_names) - self._outline.counts.constraints
+        return len(self.exog_names) - self._model.outline.counts.constraints
 
     @property
     def df_model(self) -> int:
@@ -122,31 +122,34 @@ class ModelAttributes:
     @property
     def k_constant(self) -> int:
         """1 if the mean's design spans a constant, and else 0."""
+        if self._model.outline.nonlinear:
+            return 0
         return (
             1
-            if any(not term.factors for term in self._outline.terms["mean"])
+            if any(not term.factors for term in self._model.outline.terms["mean"])
             else self.data.k_constant
         )
 
     @property
     def endog(self) -> FloatArray:
-        """The response; proportions for successes and failures."""
-        return _read_only(self._design.endog)
+        """The response; proportions for successes and failures, and NaN at a missed visit."""
+        return _read_only(observed_only(self._model, self._model.design.endog))
 
     @property
     def exog(self) -> FloatArray:
         """The mean's design."""
-        return _read_only(self._design.mean.jacobian(self._design.mean_start).T)  # type: ignore[arg-type]
+        self._model.require("model.exog")
+        return _read_only(self._model.design.mean.jacobian(self._model.design.mean_start).T)  # type: ignore[arg-type]
 
     @property
     def groups(self) -> Any:
         """Each row's cluster."""
-        return np.array(self._prepared.rows.arguments["groups"])
+        return np.array(self._model.require_rows().rows.arguments["groups"])
 
     @property
     def group_labels(self) -> Any:
         """The clusters' labels, sorted."""
-        return self._prepared.clusters.labels.to_numpy()
+        return self._model.clusters.labels.to_numpy()
 
     @cached_property
     def group_indices(self) -> dict[Any, Any]:
@@ -157,38 +160,38 @@ class ModelAttributes:
 
     def cluster_list(self, array: Any) -> list[Any]:
         """Split an array with one entry for each row into one array for each cluster."""
-        layout = self._design.layout
+        layout = self._model.design.layout
         return np.split(np.asarray(array)[layout.rows()], layout.clusters.starts[1:])
 
     @property
     def time(self) -> FloatArray:
         """Each row's time, or its position in the cluster, as one column."""
-        return _read_only(self._prepared.clusters.times[:, None])
+        return _read_only(self._model.clusters.times[:, None])
 
     @property
     def dep_data(self) -> Any:
         """What a statsmodels structure reads."""
-        return self._design.foreign and self._design.foreign.dep_data
+        return self._model.design.foreign and self._model.design.foreign.dep_data
 
     @property
     def offset(self) -> FloatArray | None:
         """The argument `offset`."""
-        return self._prepared.rows.numbers("offset")
+        return self._model.require_rows().rows.numbers("offset")
 
     @property
     def exposure(self) -> FloatArray | None:
         """As in statsmodels, the log of the exposure."""
-        exposure = self._prepared.rows.numbers("exposure")
+        exposure = self._model.require_rows().rows.numbers("exposure")
         return None if exposure is None else np.log(exposure)
 
     @property
     def _offset_exposure(self) -> FloatArray | None:
-        return getattr(self._design.mean, "offset", None)
+        return getattr(self._model.design.mean, "offset", None)
 
     @property
     def weights(self) -> FloatArray | None:
         """The case weights."""
-        return self._prepared.rows.numbers("weights")
+        return self._model.require_rows().rows.numbers("weights")
 
     def _or_ones(self, values: FloatArray | None) -> FloatArray:
         return np.ones(len(self.endog)) if values is None else values.copy()
@@ -196,7 +199,7 @@ class ModelAttributes:
     @property
     def var_weights(self) -> FloatArray:
         """The precision weights."""
-        return self._or_ones(self._prepared.rows.numbers("var_weights"))
+        return self._or_ones(self._model.require_rows().rows.numbers("var_weights"))
 
     iweights = var_weights
 
@@ -208,22 +211,23 @@ class ModelAttributes:
     @property
     def n_trials(self) -> FloatArray:
         """Successes plus failures, or else ones."""
-        return self._or_ones(self._prepared.trials)
+        return self._or_ones(self._model.require_rows().trials)
 
     @cached_property
     def data(self) -> Any:
         """statsmodels' record of the data. Its ``frame`` has only the rows that are used."""
-        outline, endog, exog = self._outline, self.endog, self.exog
+        self._model.require("model.data")
+        outline, endog, exog = self._model.outline, self.endog, self.exog
         if outline.labelled:
-            index = self._prepared.rows.index
+            index = self._model.require_rows().rows.index
             endog, exog = (
                 pd.Series(endog, index, name=self.endog_names),
                 pd.DataFrame(exog, index, self.exog_names),
             )
-        data = handle_data(endog, exog, "none", self._prepared.arguments.hasconst)
+        data = handle_data(endog, exog, "none", self._model.arguments.hasconst)
         data.xnames, data.ynames = self.exog_names, self.endog_names
         if "mean" in outline.formulas:
-            data.formula, data.frame = self.formula, self._frame
+            data.formula, data.frame = self.formula, self._model.frame
             coding = outline.codings.get("mean")
             if coding and coding.kept is None:
                 setattr(data, _SPEC_NAME, design_info(coding))
@@ -251,9 +255,9 @@ class ModelAttributes:
 
     def update_cached_means(self, mean_params: Any) -> None:
         """Set `cached_means` to the means at these coefficients."""
-        eta = self._design.mean.value(np.asarray(mean_params, dtype=float))
+        eta = self._model.design.mean.value(np.asarray(mean_params, dtype=float))
         mu = inverse_link(self.family.link, eta)[0]
-        vars(self)["cached_means"] = list(
+        self.__dict__["cached_means"] = list(
             zip(self.cluster_list(mu), self.cluster_list(eta), strict=True)
         )
 
@@ -268,7 +272,7 @@ class ModelAttributes:
         """Nothing is left to do: the constructor prepares the model."""
 
     def predict(
-        self: Any,
+        self,
         params: Any,
         exog: Any = None,
         exposure: Any = None,
@@ -276,6 +280,6 @@ class ModelAttributes:
         which: str = "mean",
     ) -> FloatArray:
         """The mean at given coefficients, for rows of the design. See ``GEE3Results.predict``."""
-        rows = new_rows(self, "mean", exog, False, offset, exposure)
+        rows = new_rows(self._model, "mean", exog, False, offset, exposure)
         eta = rows.value(np.asarray(params))  # marginal effects pass complex ones
-        return predicted(self._outline.choices.settings.response, eta, which)
+        return predicted(self._model.outline.choices.settings.response, eta, which)

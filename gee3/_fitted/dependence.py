@@ -1,6 +1,6 @@
 """The fitted working correlation: its description, its parameters and its matrices."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,10 @@ from gee3._design.pairs.visits import first_rows_of_times
 from gee3._engine.equations.correlation import check_pair_count
 from gee3._engine.equations.foreign import detached
 from gee3._errors import DataError, did_you_mean, show
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.values import means
 from gee3._types import FloatArray
 from gee3.cov_struct import Autoregressive, Fixed, Nested
-
-if TYPE_CHECKING:
-    from gee3._statsmodels.results import GEE3Results
 
 _MOST_TIMES = 2000
 _BY_TIME = (sm_struct.Autoregressive, sm_struct.Stationary, sm_struct.Unstructured)
@@ -48,13 +47,13 @@ class Dependence(NamedTuple):
         return f"{self.name}: {listed}" if listed else self.name
 
 
-def corr_params(results: "GEE3Results") -> FloatArray:
-    fit = results._fit
+def corr_params(fitted: Fitted) -> FloatArray:
+    fit = fitted.fit
     return np.empty(0) if fit.state.corr is None else fit.params("corr")
 
 
-def describe(results: "GEE3Results") -> Dependence:
-    outline, foreign = results.model._outline, results._fit.state.cov_struct
+def describe(fitted: Fitted) -> Dependence:
+    outline, foreign = fitted.outline, fitted.fit.state.cov_struct
     structure = outline.plan.structure
     if foreign is not None:
         try:
@@ -73,7 +72,7 @@ def describe(results: "GEE3Results") -> Dependence:
         name = f"AR({structure.order})"
     elif isinstance(structure, Nested) or getattr(structure, "max_lag", None):
         name = repr(structure)
-    values = dict(zip(outline.names["corr"], corr_params(results).tolist(), strict=True))
+    values = dict(zip(outline.names["corr"], corr_params(fitted).tolist(), strict=True))
     held = getattr(structure, "rho", None)
     if held is not None:
         name += ", fixed"
@@ -82,42 +81,42 @@ def describe(results: "GEE3Results") -> Dependence:
     return Dependence(name, values)
 
 
-def fitted_structure(results: "GEE3Results") -> Any:
+def fitted_structure(fitted: Fitted) -> Any:
     """A copy of the user's statsmodels structure at its estimates, or else a `Dependence`."""
-    given = results.model._outline.choices.statsmodels_struct
+    given = fitted.outline.choices.statsmodels_struct
     if given is None:
-        return describe(results)
-    if results._fit.state.cov_struct is not None:
-        return results._fit.state.cov_struct
-    fitted = detached(given)
-    fitted.model, fitted.dep_params = results.model, describe(results).dep_params
-    return fitted
+        return describe(fitted)
+    if fitted.fit.state.cov_struct is not None:
+        return fitted.fit.state.cov_struct
+    structure = detached(given)
+    structure.dep_params = describe(fitted).dep_params
+    return structure
 
 
 def _square(rho: FloatArray, labels: Any) -> pd.DataFrame:
     return pd.DataFrame(squareform(rho) + np.eye(len(labels)), labels, labels)
 
 
-def _cluster_matrix(results: "GEE3Results", place: int) -> pd.DataFrame:
-    model, foreign = results.model, results._fit.state.cov_struct
-    part, clusters = model._design.take(np.array([place])), model._prepared.clusters
+def _cluster_matrix(fitted: Fitted, place: int) -> pd.DataFrame:
+    model, foreign = fitted.model, fitted.fit.state.cov_struct
+    part, clusters = model.design.take(np.array([place])), model.clusters
     check_pair_count(part.layout.clusters, part.max_pairs)
     rows = part.layout.rows()
-    labels = model._index[rows] if clusters.time is None else clusters.time_labels(rows)
+    labels = model.index[rows] if clusters.time is None else clusters.time_labels(rows)
     if foreign is not None:
-        matrix, _ = foreign.covariance_matrix(results.mu[rows], place)
+        matrix, _ = foreign.covariance_matrix(means(fitted)[rows], place)
         sd = np.sqrt(np.diag(matrix))
         return pd.DataFrame(matrix / sd / sd[:, None], labels, labels)
     if part.correlation is None:
         return pd.DataFrame(np.eye(len(rows)), labels, labels)
-    return _square(part.correlation.of_pairs(part.layout, corr_params(results)), labels)
+    return _square(part.correlation.of_pairs(part.layout, corr_params(fitted)), labels)
 
 
-def _times_matrix(results: "GEE3Results") -> pd.DataFrame:
-    if "working correlation" in results._kept:  # put there before the rows were removed
-        return results._kept["working correlation"].copy()
-    model = results.model
-    outline, clusters = model._outline, model._prepared.clusters
+def _times_matrix(fitted: Fitted) -> pd.DataFrame:
+    if "working correlation" in fitted.kept:  # put there before the rows were removed
+        return fitted.kept["working correlation"].copy()
+    model = fitted.model
+    outline, clusters = model.outline, model.clusters
     plan, name = outline.plan, outline.given.get("time")
     rows = first_rows_of_times(clusters)
     if outline.choices.is_foreign:
@@ -140,17 +139,17 @@ def _times_matrix(results: "GEE3Results") -> pd.DataFrame:
             f"{cause}. Name a cluster, as in working_correlation({show(clusters.labels[0])})."
         )
     if outline.choices.is_foreign:
-        return _cluster_matrix(results, int(sizes.argmax())).sort_index().sort_index(axis=1)
+        return _cluster_matrix(fitted, int(sizes.argmax())).sort_index().sort_index(axis=1)
     time = None if clusters.given_time is None else take(clusters.given_time, rows)
     frame = pd.DataFrame({name: time} if name else {}, index=pd.RangeIndex(len(rows)))
-    rho = correlate_pairs(plan, corr_params(results), frame, np.zeros(len(rows)), time)
+    rho = correlate_pairs(plan, corr_params(fitted), frame, np.zeros(len(rows)), time)
     return _square(rho.to_numpy(), clusters.time_labels(rows))
 
 
-def working_correlation(results: "GEE3Results", group: Any) -> pd.DataFrame:
+def working_correlation(fitted: Fitted, group: Any) -> pd.DataFrame:
     if group is None:
-        return _times_matrix(results)
-    labels = results.model._prepared.clusters.labels
+        return _times_matrix(fitted)
+    labels = fitted.model.clusters.labels
     if group not in labels:
         raise DataError(f"There is no cluster {show(group)}." + did_you_mean(group, labels[:1000]))
-    return _cluster_matrix(results, labels.get_loc(group))
+    return _cluster_matrix(fitted, labels.get_loc(group))

@@ -1,0 +1,1 @@
+"""The steps of a nonlinear mean, and its starting values."""

@@ -1,0 +1,108 @@
+"""Which options do not go together, and why. The refusals and the manual both come from here.
+
+An option is an argument by its name, a member of the results, or one of the traits below.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from gee3._errors import DataError, NotApplicableError
+
+MOMENTS = "estimator='moments'"
+STATSMODELS = "a statsmodels CovStruct"
+FOREIGN = "a statsmodels CovStruct other than Independence and Exchangeable"
+NONLINEAR = "a nonlinear mean"
+DROPOUT = "dropout weights"
+GEEPACK = "geepack's conventions"
+DASK = "a Dask frame"
+NEEDS_ROWS = "a covariance that goes back to each cluster"
+
+_LATER_EQUATIONS = (
+    *("scale_formula", "exog_scale", "scale_offset", "scale_varfunc", "scale_working_corr"),
+    *("corr_formula", "exog_corr", "corr_link", "corr_varfunc", "corr_working_corr"),
+)
+_NO_DESIGN = "It has no design matrix."
+
+
+class Conflict(NamedTuple):
+    """None of `options` goes with `other`."""
+
+    options: tuple[str, ...]
+    other: str
+    reason: str
+    error: type[Exception] = DataError
+
+
+CONFLICTS = [
+    Conflict(("exog_scale",), "scale_formula", "Each is the scale's whole design."),
+    Conflict(("exog_corr",), "corr_formula", "Each is the correlation's whole design."),
+    Conflict(_LATER_EQUATIONS, MOMENTS, "Moments have no equations for the scale and correlation."),
+    Conflict(
+        _LATER_EQUATIONS,
+        STATSMODELS,
+        "It estimates by its own moments. Use a structure from gee3.cov_struct.",
+    ),
+    Conflict(("drop_cols",), NONLINEAR, f"{_NO_DESIGN} Use constraint."),
+    Conflict(
+        ("model.exog", "model.data", "get_margeff", "marginal_means"),
+        NONLINEAR,
+        f"{_NO_DESIGN} Use get_prediction() at the covariates of interest.",
+        NotApplicableError,
+    ),
+    Conflict(
+        ("plot_partial_residuals",),
+        NONLINEAR,
+        f"{_NO_DESIGN} Use plot_regressogram(column).",
+        NotApplicableError,
+    ),
+    Conflict(
+        (STATSMODELS,),
+        DROPOUT,
+        "Its own code would not weight the residuals. Use a structure from gee3.cov_struct, or "
+        "its name, such as cov_struct='exchangeable'.",
+    ),
+    Conflict(
+        ("cov_type='naive'",),
+        DROPOUT,
+        "They are not precisions, so there is no model-based covariance. Use the sandwich, "
+        "cov_type='robust'.",
+        NotApplicableError,
+    ),
+    Conflict(("endog",), DROPOUT, "The model of staying needs a data frame. Use gee3.dropout_gee."),
+    Conflict(
+        (NONLINEAR, DROPOUT),
+        GEEPACK,
+        "geepack has no such model. Use gee3.nonlinear_gee or gee3.dropout_gee.",
+    ),
+    Conflict((NONLINEAR,), DASK, "The search for a start reads all rows."),
+    Conflict((DROPOUT,), DASK, "The model of staying reads all rows."),
+    Conflict((FOREIGN,), DASK, "It reads all rows. Use a structure from gee3.cov_struct."),
+    Conflict(("subset",), DASK, "Filter the frame first, as in frame[frame['age'] > 50]."),
+    Conflict(
+        ("endog", "exog_scale", "exog_corr"),
+        DASK,
+        "Arrays are not partitioned. Use formula, scale_formula and corr_formula.",
+    ),
+    Conflict(
+        ("pair_data",),
+        DASK,
+        "Describe pairs with the helpers of corr_formula, such as same() and lag().",
+    ),
+    Conflict(("dep_data",), DASK, "Use gee3.cov_struct.Nested."),
+    Conflict(
+        (NEEDS_ROWS,),
+        DASK,
+        "Its rows stay on the workers. Use 'robust', 'lp', 'naive' or 'df_adjusted'.",
+        NotApplicableError,
+    ),
+]
+
+
+def refuse_conflicts(new: Collection[str], present: Collection[str] = ()) -> None:
+    """Raise if a `new` option does not go with another, or with one that is `present`."""
+    for options, other, reason, error in CONFLICTS:
+        if other in new or other in present:
+            for option in options:
+                if option in new or (other in new and option in present):
+                    subject = option[0].upper() + option[1:] if " " in option else option
+                    raise error(f"{subject} cannot be used with {other}. {reason}")

@@ -1,0 +1,63 @@
+"""The fitted correlations of pairs of rows: those that were fitted, and new ones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._data.table import as_frame
+from gee3._design.pairs.new_pairs import correlate_described, correlate_pairs, describes_pairs
+from gee3._engine.equations.correlation import check_pair_count
+from gee3._engine.equations.response import inverse_link
+from gee3._errors import DataError, show
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.new_rows import new_rows
+
+
+def fitted_correlations(fitted: Fitted) -> Any:
+    model = fitted.model
+    design = model.design
+    assert design.correlation
+    check_pair_count(design.layout.clusters, design.max_pairs)
+    rho = design.correlation.of_pairs(design.layout, fitted.fit.params("corr"))
+    if not model.outline.labelled:
+        return rho
+    return pd.Series(rho, model.clusters.pair_index(model.index), name="correlation")
+
+
+def predict_correlations(fitted: Fitted, exog: Any, groups: Any, time: Any, pair_data: Any) -> Any:
+    if exog is None:
+        return fitted_correlations(fitted)
+    model, params = fitted.model, fitted.fit.params("corr")
+    outline = model.outline
+    plan, given = outline.plan, outline.given
+    if "exog_corr" in given:
+        rows = new_rows(model, "corr", exog, transform=False)
+        return rows.label(inverse_link(plan.link, rows.value(params))[0])
+    frame = as_frame(exog, "exog")
+    if groups is None and given["groups"] in frame:
+        groups = given["groups"]
+    if groups is None and describes_pairs(plan, frame):
+        return correlate_described(plan, params, frame)
+    if groups is None and any(str(name).startswith("lag(") for name in frame):
+        raise DataError(
+            "A frame of lags needs a corr_formula, and all its columns. For a named structure, "
+            "give the times of one cluster's rows, or use working_correlation()."
+        )
+    if time is None and "time" in given:
+        if given["time"] in frame:
+            time = given["time"]
+        elif plan.structure and plan.structure._indexed_by:
+            column = f"the column {show(given['time'])}" if given["time"] else "time="
+            raise DataError(f"The correlation depends on time, so new rows need {column}.")
+    if groups is None and any(
+        name in frame and frame[name].nunique() > 1 for name in plan.cluster_columns
+    ):
+        raise DataError(
+            "The new rows have no column of groups, so they form one cluster, but a "
+            "cluster-level column varies among them. Add the column, or pass groups=."
+        )
+    groups = np.zeros(len(frame), dtype=int) if groups is None else groups
+    if pair_data is None and plan.pair_columns and frame.equals(model.arguments.data):
+        pair_data = model.arguments.pair_data
+    return correlate_pairs(plan, params, frame, groups, time, pair_data)

@@ -1,0 +1,121 @@
+"""Fitted values and residuals of the rows. A visit missed through dropout has no residual.
+
+Precision weights enter residuals, and case weights their sums.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.quasi import quasi_likelihood
+from gee3._engine.equations.response import inverse_link
+from gee3._engine.equations.state import State
+from gee3._engine.equations.subsets import keep_rows
+from gee3._engine.equations.terms import correlation_inverse, standard_resid
+from gee3._engine.equations.weights import weighted
+from gee3._errors import NotApplicableError
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.model import Model
+from gee3._types import FloatArray
+
+
+def _labelled(model: Model, values: Any, index: pd.Index) -> Any:
+    if not model.outline.labelled:
+        return values
+    return (pd.Series if np.ndim(values) == 1 else pd.DataFrame)(values, index)
+
+
+def by_row(model: Model, values: Any) -> Any:
+    """Under the rows' labels, if the model was made from pandas objects."""
+    return _labelled(model, values, model.index)
+
+
+def by_cluster(model: Model, values: Any) -> Any:
+    return _labelled(model, values, model.clusters.labels)
+
+
+def observed_only(model: Model, values: FloatArray) -> FloatArray:
+    return values if model.observed is None else np.where(model.observed, values, np.nan)
+
+
+def mean_and_slope(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
+    """The fitted means, and their derivatives in the linear predictor."""
+    model = fitted.model
+    return inverse_link(model.response.link, model.design.mean.value(fitted.fit.params("mean")))
+
+
+def means(fitted: Fitted) -> FloatArray:
+    return mean_and_slope(fitted)[0]
+
+
+def row_scales(fitted: Fitted) -> FloatArray:
+    """Each row's scale; length 1 if it is constant."""
+    fit, design = fitted.fit, fitted.model.design
+    if fit.state.scale is None:
+        return np.array([fit.state.constant])
+    return inverse_link(design.settings.scale_link, design.scale.value(fit.params("scale")))[0]
+
+
+def response_resid(fitted: Fitted) -> FloatArray:
+    return observed_only(fitted.model, fitted.model.design.endog - means(fitted))
+
+
+def working_resid(fitted: Fitted) -> FloatArray:
+    return response_resid(fitted) / mean_and_slope(fitted)[1]
+
+
+def centred_resid(fitted: Fitted) -> FloatArray:
+    resid, owners = response_resid(fitted), fitted.model.clusters.owners
+    seen = ~np.isnan(resid)
+    return resid - (np.bincount(owners[seen], resid[seen]) / np.bincount(owners[seen]))[owners]
+
+
+def _standardised(fitted: Fitted, resid: FloatArray, scaled: bool) -> FloatArray:
+    precision = fitted.model.design.weights.precision
+    resid = resid if precision is None else resid * np.sqrt(precision)
+    return observed_only(fitted.model, resid / np.sqrt(row_scales(fitted)) if scaled else resid)
+
+
+def pearson_resid(fitted: Fitted, scaled: bool = False) -> FloatArray:
+    model, mu = fitted.model, means(fitted)
+    resid = (model.design.endog - mu) / np.sqrt(model.response.variance(mu))
+    return _standardised(fitted, resid, scaled)
+
+
+def deviance_resid(fitted: Fitted, scaled: bool = False) -> FloatArray:
+    endog, mu = fitted.model.design.endog, means(fitted)
+    quasi = quasi_likelihood(fitted.model.response.variance, endog, mu, True)
+    return _standardised(fitted, np.sign(endog - mu) * np.sqrt(np.maximum(-2 * quasi, 0)), scaled)
+
+
+def anscombe_resid(fitted: Fitted, scaled: bool = False) -> FloatArray:
+    response = fitted.model.response
+    if response.variance is not response.family.variance:
+        raise NotApplicableError(
+            "Anscombe residuals belong to the family's variance, not to a varfunc."
+        )
+    resid = response.family.resid_anscombe(fitted.model.design.endog, means(fitted))
+    return _standardised(fitted, resid, scaled)
+
+
+def sum_of_squares(model: Model, resid: FloatArray) -> float:
+    squares = resid**2 if model.observed is None else np.where(model.observed, resid**2, 0.0)
+    return float(weighted(squares, model.design.weights.mean).sum())
+
+
+def mahalanobis_share(batch: Batch, state: State) -> FloatArray:
+    """r' inv(R) r / size, for each cluster."""
+    resid = standard_resid(batch, state)
+    solved = correlation_inverse(batch, state).solve(resid[None])[0]
+    return batch.clusters.sum(resid * solved) / batch.clusters.sizes
+
+
+def mahalanobis_resid(fitted: Fitted) -> FloatArray:
+    """Over the observed rows of each cluster."""
+    problem, observed = fitted.problem, fitted.model.observed
+    if observed is not None:
+        problem = Problem(keep_rows(problem.design, observed)[0], fitted.fit.bases)
+    return problem.per_cluster(mahalanobis_share, fitted.fit.state)

@@ -1,0 +1,67 @@
+"""Models that differ from a given one in some arguments, terms or columns."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from gee3._design.arguments import Arguments
+from gee3._design.reading import FORMULA_NAMES
+from gee3._errors import DataError
+from gee3._fitted.model import Model, build_model
+from gee3._stack import caller_names
+from gee3._types import Equation
+
+# Without these, a model has working independence.
+CORRELATION_ARGUMENTS = ("cov_struct", "corr_formula", "exog_corr", "pair_data")
+_DESIGN_NAMES: dict[Equation, tuple[str, ...]] = {
+    "mean": ("formula", "exog", "drop_cols"),
+    "scale": ("scale_formula", "exog_scale"),
+    "corr": ("corr_formula", "exog_corr", "cov_struct"),
+}
+
+
+def _changed(old: Arguments, changes: Mapping[str, Any]) -> Arguments:
+    old.check(changes)
+    columns = {
+        name: kept
+        for name, kept in old.columns.items()
+        if not changes.keys() & set(_DESIGN_NAMES[name])
+    }
+    within = None if changes.keys() & {"data", "subset", "endog"} else old.within
+    scope = ChainMap(dict(old.scope), caller_names())  # type: ignore[arg-type]
+    return replace(old, **changes, columns=columns, within=within, scope=scope)
+
+
+def updated(model: Model, changes: Mapping[str, Any]) -> Model:
+    """The model with some arguments replaced, on whatever rows those leave."""
+    reorders = changes.keys() & {"groups", "time"} and "exog_corr" not in changes
+    if reorders and model.arguments.exog_corr is not None:
+        raise DataError("The rows of exog_corr follow groups and time, so pass it again too.")
+    return build_model(_changed(model.arguments, changes))
+
+
+def variant(
+    model: Model, columns: Mapping[Equation, list[str]] | None = None, **changes: Any
+) -> Model:
+    """The model with some arguments replaced, or only some columns kept, on the same rows."""
+    arguments, within = _changed(model.arguments, changes), model.require_rows().rows.choice
+    kept = arguments.columns | dict(columns or {})
+    return build_model(replace(arguments, columns=kept, within=within), warn=False)
+
+
+def with_terms(model: Model, terms: Mapping[Equation, list[str]]) -> Model:
+    """The model of some terms, on the same rows. Intercepts stay."""
+    outline, changes, columns = model.outline, {}, {}
+    for equation, names in terms.items():
+        present, coding = outline.terms[equation], outline.codings.get(equation)
+        kept = [term for term in present if term.name in names or not term.factors]
+        if coding and coding.kept is None:
+            factors = {term.factors for term in kept}
+            remaining = tuple(term for term in coding.formula.terms if term in factors)
+            changes[FORMULA_NAMES[equation]] = coding.formula._replace(terms=remaining).text
+        elif len(kept) < len(present):
+            columns[equation] = [
+                name for term in kept for name in outline.names[equation][term.columns]
+            ]
+    return variant(model, columns, **changes)

@@ -1,0 +1,181 @@
+"""The one place where coefficients get their intervals, p-values and joint tests.
+
+Two rules say how: one gives degrees of freedom, and one the shape of the limits. Both see
+contrasts as rows in the coordinates of `Estimates.inner`, which is block `at` of the joint ones.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gee3._engine.algebra.linalg import symmetric
+from gee3._inference.intervals import critical_value, two_sided_pvalues, variances
+from gee3._inference.wald import wald_statistic
+from gee3._types import FloatArray
+
+
+@dataclass(frozen=True)
+class DfRule:
+    """The same degrees of freedom for every contrast. Infinite ones give z and chi-squared."""
+
+    df: float = np.inf
+
+    @property
+    def uses_t(self) -> bool:
+        return bool(np.isfinite(self.df))
+
+    def each(self, rows: FloatArray, at: slice) -> FloatArray:
+        return np.full(len(rows), float(self.df))
+
+    def joint(self, rows: FloatArray, at: slice, rank: int) -> tuple[float, float]:
+        """F's denominator degrees of freedom, and the factor of ``chi2 / rank`` that follows F."""
+        return self.df, 1.0
+
+
+@dataclass(frozen=True)
+class LimitRule:
+    """Wald's symmetric limits."""
+
+    def each(self, rows: FloatArray, at: slice) -> tuple[Any, Any]:
+        """The shift, in standard errors, and the bend of each row's limits."""
+        return 0.0, 0.0
+
+    def joint(
+        self, rows: FloatArray, at: slice, gap: FloatArray, inner: FloatArray
+    ) -> tuple[float, int]:
+        """The chi-squared statistic of the rows' `gap` from the hypothesis, and its rank."""
+        return wald_statistic(rows, gap, inner)
+
+
+def _stretch(steps: FloatArray, bend: Any) -> FloatArray:
+    """From the statistic's scale to standard errors. It is increasing, and onto."""
+    if not np.any(bend):
+        return steps
+    turn = bend * steps
+    with np.errstate(all="ignore"):
+        return np.where(turn > 0, np.expm1(turn) / bend, 2 * steps / (1 + np.sqrt(1 - 2 * turn)))
+
+
+def _unstretch(errors: FloatArray, bend: Any) -> FloatArray:
+    if not np.any(bend):
+        return errors
+    turn = bend * errors
+    with np.errstate(all="ignore"):
+        return np.where(turn > 0, np.log1p(turn) / bend, errors * (1 - turn / 2))
+
+
+class Contrasts(NamedTuple):
+    """Quantities with their tests against `null`. A test rejects just outside the limits."""
+
+    estimate: FloatArray
+    se: FloatArray
+    df: FloatArray
+    shift: Any = 0.0
+    bend: Any = 0.0
+    null: Any = 0.0
+
+    @property
+    def statistic(self) -> FloatArray:
+        """NaN for a quantity that a constraint fixes."""
+        errors = (self.null - self.estimate) / np.where(self.se > 0, self.se, np.nan)
+        return self.shift - _unstretch(errors, self.bend)
+
+    @property
+    def pvalue(self) -> FloatArray:
+        return two_sided_pvalues(self.statistic, self.df)
+
+    def limits_at(self, critical: Any) -> FloatArray:
+        """(2, quantities): the lower and upper limits for a critical value of the statistic."""
+        steps = np.array([self.shift - critical, self.shift + critical]).reshape(2, -1)
+        return self.estimate + self.se * _stretch(steps, self.bend)
+
+    def limits(self, alpha: float) -> FloatArray:
+        return self.limits_at(critical_value(alpha, self.df))
+
+    def columns(self, alpha: float) -> dict[str, FloatArray]:
+        """Under the names that gee3's tables use."""
+        low, high = self.limits(alpha)
+        return {
+            "estimate": self.estimate,
+            "std_error": self.se,
+            "df": self.df,
+            "statistic": self.statistic,
+            "pvalue": self.pvalue,
+            "conf_low": low,
+            "conf_high": high,
+        }
+
+
+class JointTest(NamedTuple):
+    """A chi-squared statistic, which is referred to F when `df_denom` is finite."""
+
+    chi2: float
+    df: int
+    df_denom: float = np.inf
+
+    @property
+    def statistic(self) -> float:
+        return self.chi2 if np.isinf(self.df_denom) else self.chi2 / self.df
+
+    @property
+    def pvalue(self) -> float:
+        if np.isinf(self.df_denom):
+            return float(special.chdtrc(self.df, self.chi2))
+        return float(special.fdtrc(self.df, self.df_denom, self.statistic))
+
+    def row(self) -> dict[str, Any]:
+        row = {"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue}
+        return row if np.isinf(self.df_denom) else row | {"df_denom": self.df_denom}
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Coefficients, whose covariance is ``matrix @ inner @ matrix.T``.
+
+    `inner` is in the engine's coordinates, where contrasts lose no digits.
+    """
+
+    names: list[str]
+    params: FloatArray
+    matrix: FloatArray
+    inner: FloatArray
+    df_rule: DfRule = field(default_factory=DfRule)
+    limit_rule: LimitRule = field(default_factory=LimitRule)
+    at: slice = field(default_factory=lambda: slice(None))
+
+    @property
+    def cov(self) -> FloatArray:
+        return symmetric(self.matrix @ self.inner @ self.matrix.T)
+
+    @property
+    def bse(self) -> FloatArray:
+        return np.sqrt(variances(self.matrix, self.inner))
+
+    def each(self, left: FloatArray | None = None, null: Any = 0.0, value: Any = None) -> Contrasts:
+        """The coefficients, or each row of `left` times them.
+
+        For any other function of the coefficients, give its `value`, and its gradient as `left`.
+        """
+        if left is None:
+            return self.each_inner(self.matrix, self.params, null)
+        value = left @ self.params if value is None else value
+        return self.each_inner(left @ self.matrix, value, null)
+
+    def each_inner(self, rows: FloatArray, value: FloatArray, null: Any = 0.0) -> Contrasts:
+        """As `each`, for gradients in the coordinates of `inner`."""
+        errors, df = np.sqrt(variances(rows, self.inner)), self.df_rule.each(rows, self.at)
+        return Contrasts(value, errors, df, *self.limit_rule.each(rows, self.at), null=null)
+
+    def joint(self, left: FloatArray, null: Any = 0.0) -> JointTest:
+        """The test of ``left @ params == null``. Its `df` is the rank of their covariance."""
+        return self.joint_inner(left @ self.matrix, left @ self.params - null)
+
+    def joint_inner(self, rows: FloatArray, gap: FloatArray) -> JointTest:
+        """As `joint`, for rows in the coordinates of `inner`, and their gap from the hypothesis."""
+        chi2, rank = self.limit_rule.joint(rows, self.at, gap, self.inner)
+        if not rank:
+            return JointTest(chi2, rank)
+        df_denom, factor = self.df_rule.joint(rows, self.at, rank)
+        return JointTest(chi2 * factor, rank, df_denom)

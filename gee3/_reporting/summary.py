@@ -1,0 +1,166 @@
+"""What a fit's summary says."""
+
+from gee3._design.outline import Dropout, NonlinearMean
+from gee3._errors import DataError, FitError, NotApplicableError, show
+from gee3._fitted.covariance import covariance_types
+from gee3._fitted.dependence import describe
+from gee3._fitted.fitted import Fitted
+from gee3._reporting.tables import Report, Table, coefficient_table, facts_table, number
+from gee3._selection.criteria import Evidence, criteria
+from gee3._types import EQUATION_WORDS, Equation
+
+_FEW_CLUSTERS = 40
+_UNCORRECTED = ("robust", "yf", "lp", "naive")
+_LINK_NAMES = {
+    "FisherZ": "Fisher's z",
+    "InversePower": "inverse",
+    "InverseSquared": "inverse squared",
+}
+_METHODS = {
+    "equations": "Estimating equations",
+    "moments": "Moments",
+    "statsmodels": "As statsmodels",
+}
+
+
+def link_name(link: object) -> str:
+    name = type(link).__name__
+    return (
+        f"power {getattr(link, 'power', '')}"
+        if name == "Power"
+        else _LINK_NAMES.get(name, name.lower())
+    )
+
+
+def equation_title(fitted: Fitted, equation: Equation) -> str:
+    link = fitted.outline.choices.link(equation)
+    return f"{EQUATION_WORDS[equation].capitalize()} model ({link_name(link)} link)"
+
+
+def _facts(fitted: Fitted, yname: str | None, title: str | None) -> Table:
+    outline, fit = fitted.outline, fitted.fit
+    counts, response = outline.counts, outline.choices.settings.response
+    family = type(response.family).__name__
+    scale = (
+        "Scale (fixed)"
+        if fit.options.scale
+        else "Scale"
+        if outline.constant_scale
+        else "Scale (average)"
+    )
+    left = [
+        ("Dep. Variable", str(yname or outline.endog_name)),
+        (
+            "Family",
+            family if response.variance is response.family.variance else f"{family}, own variance",
+        ),
+        ("Dependence", describe(fitted).name),
+        ("Method", _METHODS[outline.choices.settings.estimator]),
+        ("Covariance type", fitted.request.cov_type),
+        (scale, number(fitted.scale)),
+        ("Converged", f"{'yes' if fit.converged else 'NO'}, {len(fit.history)} iterations"),
+    ]
+    right = [
+        ("No. Observations", f"{counts.rows}"),
+        ("Rows dropped", f"{counts.dropped}"),
+        ("No. clusters", f"{counts.clusters}"),
+        ("Min. cluster size", f"{counts.smallest}"),
+        ("Max. cluster size", f"{counts.largest}"),
+        ("Mean cluster size", f"{counts.rows / counts.clusters:.1f}"),
+    ]
+    if fitted.request.use_t:
+        right.append(("Df of t tests", f"{fitted.estimates('mean').df_rule.df:.0f}"))
+    return facts_table(left, right, title or "GEE3 Regression Results")
+
+
+def _criteria(fitted: Fitted) -> tuple[list[Table], list[str]]:
+    try:
+        values = criteria(Evidence.of(fitted), ["QIC", "QICu", "CIC", "LIC"]).to_dict()
+    except (DataError, FitError, NotApplicableError) as error:
+        return [], [f"There are no criteria. {error}"]
+    return [
+        Table([[f"{value:.3f}" for value in values.values()]], list(values), "Criteria", ())
+    ], []
+
+
+def covariance_notes(fitted: Fitted) -> list[str]:
+    estimator = covariance_types(fitted.model)[fitted.request.cov_type]
+    notes = [f"Standard errors come from {estimator.description}."]
+    if fitted.request.cov_type == "naive" and "weights" in fitted.outline.given:
+        notes.append(
+            "They read the case weights as frequencies. For sampling weights, use the sandwich."
+        )
+    if fitted.request.scaling_factor != 1:
+        notes.append(f"The covariance is multiplied by {fitted.request.scaling_factor:g}.")
+    if fitted.fit.n_clusters < _FEW_CLUSTERS and fitted.request.cov_type in _UNCORRECTED:
+        notes.append(
+            f"With fewer than {_FEW_CLUSTERS} clusters these tend to be too small. Consider a "
+            "small-sample correction: cov_type='bias_reduced', 'kauermann_carroll' or "
+            "'fay_graubard', with use_t=True."
+        )
+    return notes + [f"Warning: {note.message}" for note in fitted.notes]
+
+
+def _pattern_table(pattern: tuple[int, ...]) -> Table:
+    planned, total = len(pattern), sum(pattern)
+    rows = [
+        [f"{seen} of {planned}", str(count), f"{100 * count / total:.1f}"]
+        for seen, count in enumerate(pattern, 1)
+        if count
+    ]
+    return Table(rows, ["visits attended", "clusters", "%"], "Dropout pattern")
+
+
+def _dropout_note(dropout: Dropout) -> str:
+    weights = dropout.weight_range
+    note = (
+        f"The dropout weights of the {dropout.level} range from {weights.least:.3g} to "
+        f"{weights.most:.3g} (median {weights.median:.3g})."
+    )
+    if weights.capped:
+        note += f" {weights.capped} weights were cut to max_weight, which leaves some bias."
+    return f"{note} Standard errors allow for their estimation."
+
+
+def _nonlinear_notes(mean: NonlinearMean, formula: str) -> list[str]:
+    notes = [f"The mean is nonlinear: {' '.join(formula.split())}"]
+    if constants := mean.expression.constants:
+        values = ", ".join(f"{name} = {show(value)}" for name, value in constants.items())
+        notes.append(f"Held at the values of your variables, and not estimated: {values}.")
+    return notes
+
+
+def summarise(
+    fitted: Fitted,
+    yname: str | None,
+    xname: list[str] | None,
+    title: str | None,
+    alpha: float,
+) -> Report:
+    outline = fitted.outline
+    tables = [_facts(fitted, yname, title)]
+    for equation in fitted.fit.free:
+        names = xname if equation == "mean" else None
+        estimates = fitted.estimates(equation)
+        tables.append(coefficient_table(estimates, alpha, equation_title(fitted, equation), names))
+    if "corr" not in fitted.fit.free and (values := describe(fitted).values):
+        rows = [[name, number(value)] for name, value in values.items()]
+        tables.append(Table(rows, ["", "value"], "Working correlation (no standard errors)"))
+    judged, notes = _criteria(fitted)
+    if outline.event is not None:
+        notes.append(f"The event is {outline.endog_name} = {show(outline.event)}.")
+    if outline.counts.dropped:
+        notes.append(
+            f"{outline.counts.dropped} rows with missing values or no information were dropped."
+        )
+    tables += judged
+    if outline.nonlinear:
+        notes += _nonlinear_notes(outline.nonlinear, outline.formulas["mean"])
+    if outline.dropout:
+        staying, title = fitted.staying.estimates("mean"), "Dropout model (log odds of staying)"
+        tables += [
+            _pattern_table(outline.dropout.pattern),
+            coefficient_table(staying, alpha, title),
+        ]
+        notes.append(_dropout_note(outline.dropout))
+    return Report(tables, notes + covariance_notes(fitted))
