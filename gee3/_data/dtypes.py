@@ -1,6 +1,7 @@
 """How a column is stored, apart from what it means: Arrow, sparse and big-endian columns."""
 
 import graphlib
+from collections.abc import Collection
 from itertools import pairwise
 from typing import Any
 
@@ -68,8 +69,11 @@ def _categories(column: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(joined, levels, ordered=column.type.ordered)
 
 
-def merged_levels(lists: list[pd.Index]) -> pd.Index:
-    """One order of categories that agrees with each list, as far as the lists agree."""
+def merged_levels(lists: Collection[pd.Index]) -> pd.Index:
+    """One order of categories that agrees with each list, as far as the lists agree.
+
+    If every list is sorted, so is the result.
+    """
     longest, *others = sorted(lists, key=len, reverse=True)
     union = longest.append([other for other in others if len(other)]).unique()
     if len(union) == len(longest):

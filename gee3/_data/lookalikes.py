@@ -1,8 +1,8 @@
 """Finds labels that a person would read as one, and labels that stand for a gap."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -13,27 +13,67 @@ from gee3._errors import show
 _WRITTEN_GAPS = frozenset({"nan", "NaN", "<NA>", "NaT"})
 # Up to this length, case is often meant, as in the genotypes AA, Aa and aa.
 _CODE_LENGTH = 3
+_BETWEEN = "\0"
+# Controls, soft hyphens, marks of direction, joiners, variation selectors and the like.
+_UNSEEN = re.compile(
+    "[\x01-\x08\x0e-\x1b\x7f-\x84\x86-\x9f\xad\u034f\u061c\u115f\u1160\u180b-\u180f\u200b-\u200f"
+    "\u202a-\u202e\u2060-\u206f\ufe00-\ufe0f\ufeff\U000e0000-\U000e01ef]"
+)
+_ODD_SPACES = re.compile(r"\s{2,}|[^\S ]")
+# Dashes and quotes that word processors put in, and the Cyrillic letters that look Latin.
+_SAME_SHAPE = str.maketrans(
+    "\u2010\u2012\u2013\u2014\u2212\u2018\u2019"
+    "\u0410\u0412\u0415\u041a\u041c\u041d\u041e\u0420\u0421\u0422\u0425"
+    "\u0430\u0432\u0435\u043a\u043c\u043d\u043e\u0440\u0441\u0442\u0445",
+    "-----''ABEKMHOPCTXabekmhopctx",
+)
 
-_one_spelling = partial(unicodedata.normalize, "NFKC")
+
+def _as_seen(labels: Sequence[Any], fold: bool) -> list[str]:
+    """Labels without what cannot be seen of them. They are worked on as one text, for speed."""
+    text = _BETWEEN.join(map(str, labels))
+    if text.count(_BETWEEN) >= len(labels):
+        text = _BETWEEN.join(str(label).replace(_BETWEEN, "") for label in labels)
+    text = _UNSEEN.sub("", unicodedata.normalize("NFKC", text))
+    text = _ODD_SPACES.sub(" ", text.casefold() if fold else text)
+    text = text if text.isascii() else text.translate(_SAME_SHAPE)
+    return list(map(str.strip, text.split(_BETWEEN)))[: len(labels)]
+
+
+def id_keys(labels: Sequence[Any]) -> list[str]:
+    """Equal for ids that differ only in case, in spacing or invisibly."""
+    return _as_seen(labels, fold=True)
+
+
+def level_keys(levels: Sequence[Any]) -> list[str]:
+    """As `id_keys`, for a factor's levels: a final stop counts too, and short codes keep case."""
+    texts = (text.removesuffix(".") for text in _as_seen(levels, fold=False))
+    return [text.casefold() if len(text) > _CODE_LENGTH else text for text in texts]
+
+
+def show_twins(one: Any, other: Any) -> str:
+    """Two labels, spelled out if they would print alike."""
+    shown = [show(one), show(other)]
+    if len({unicodedata.normalize("NFC", text).translate(_SAME_SHAPE) for text in shown}) == 1:
+        shown = [ascii(one), ascii(other)]
+    return " and ".join(shown)
 
 
 def _twins(labels: Sequence[Any], keys: list[str]) -> str:
     if len(set(keys)) == len(keys):
         return ""
     second = pd.Index(keys).duplicated().argmax()
-    return f"{show(labels[keys.index(keys[second])])} and {show(labels[second])}"
+    return show_twins(labels[keys.index(keys[second])], labels[second])
 
 
 def twin_ids(labels: Sequence[Any]) -> str:
-    """Two ids that differ only in case or surrounding spaces, for a message; or nothing."""
-    stripped = map(str.strip, map(_one_spelling, map(str, labels)))
-    return _twins(labels, list(map(str.casefold, stripped)))
+    """Two ids that look alike, for a message; or nothing."""
+    return _twins(labels, id_keys(labels))
 
 
 def twin_levels(levels: Sequence[Any]) -> str:
-    """As `twin_ids`, for a factor's few levels; inner spaces and a final stop count too."""
-    texts = (" ".join(_one_spelling(str(level)).split()).removesuffix(".") for level in levels)
-    return _twins(levels, [text.casefold() if len(text) > _CODE_LENGTH else text for text in texts])
+    """Two levels that look alike, for a message; or nothing."""
+    return _twins(levels, level_keys(levels))
 
 
 def written_gap(labels: Sequence[Any]) -> str:

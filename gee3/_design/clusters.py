@@ -169,7 +169,7 @@ def label_notes(labels: pd.Index, what: str) -> list[Note]:
     ids, notes = labels.tolist(), []
     if twins := twin_ids(ids):
         notes.append(
-            f"{what} has ids that differ only in case or in surrounding spaces, such as {twins}. "
+            f"{what} has ids that differ only in case, in spaces or invisibly, such as {twins}. "
             "They are separate clusters; clean the ids if they are meant to be one."
         )
     if gap := written_gap(ids):

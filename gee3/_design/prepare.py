@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.arguments import Arguments
+from gee3._design.checks import fixed_notes
+from gee3._design.doubts import factor_notes
 from gee3._design.dropout.staying import as_written
 from gee3._design.dropout.steps import DropoutSteps
 from gee3._design.foreign import read_dep_data
@@ -14,7 +16,6 @@ from gee3._design.nonlinear.steps import NonlinearSteps
 from gee3._design.outline import Counts, Outline
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.exog_corr import read_exog_corr
-from gee3._design.pairs.visits import unit_lag_notes
 from gee3._design.prepared import Prepared
 from gee3._design.reading import ARRAY_NAMES, FORMULA_NAMES, Reading
 from gee3._design.regressions import (
@@ -22,7 +23,6 @@ from gee3._design.regressions import (
     add_offsets,
     array_design,
     array_regression,
-    factor_notes,
     formula_regression,
     intercept_of,
     learn_coding,
@@ -31,12 +31,11 @@ from gee3._design.settings import is_nonlinear, read_constraint
 from gee3._engine.equations.correlation import Correlation
 from gee3._engine.equations.design import Design, Foreign
 from gee3._engine.equations.predictor import Intercept
-from gee3._errors import DataError, Note, did_you_mean, show
+from gee3._errors import DataError, did_you_mean, show
 from gee3._formula.coding import Coding, Term, terms_of_columns
 from gee3._formula.expressions import names_used
 from gee3._formula.formula import Formula
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
-from gee3.cov_struct import Autoregressive
 
 
 class Preparation(Reading):
@@ -116,32 +115,18 @@ class Preparation(Reading):
         coding = learn_coding(formula, self.rows, None)
         return Regression(Intercept(len(self.rows)), coding.names, coding.terms, coding)
 
-    def limit_order(self, longest: int) -> None:
-        """By moments, an autoregression can have no more parameters than there are lags."""
-        structure = self.plan.structure
-        is_estimated = isinstance(structure, Autoregressive) and structure.rho is None
-        if is_estimated and self.plan.by_moments and 1 <= longest < getattr(structure, "order", 0):
-            self.notes.append(
-                Note(f"The longest lag is {longest}, so the autoregression was cut to that order.")
-            )
-            self.plan = replace(self.plan, structure=Autoregressive(longest))
-
     def correlation(self) -> Correlation | None:
         """Also updates `plan` with what it learned."""
         arguments = self.arguments
-        structure = self.plan.structure
-        if isinstance(structure, Autoregressive):
-            self.limit_order(int(np.ptp(self.clusters.times)))
-            if self.plan.by_moments and structure.rho is None:
-                self.notes += unit_lag_notes(self.clusters)
         if self.choices.statsmodels_struct and self.clusters.layout.clusters.largest == 1:
             return None  # statsmodels fits this, with no correlation to estimate
-        given = read_exog_corr(arguments.exog_corr, self.plan, self.rows, self.clusters)
+        given = read_exog_corr(arguments.exog_corr, self.plan, self.rows, self.clusters, self.notes)
         binding = Binding(
             self.plan, self.rows, self.clusters, arguments.max_pairs, arguments.pair_data, given
         )
         correlation = binding.correlation()
         self.plan = binding.plan
+        self.notes += fixed_notes(self.plan)
         if self.plan.coding:
             self.notes += factor_notes(self.plan.coding, self.rows)
         return correlation

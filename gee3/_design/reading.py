@@ -8,7 +8,9 @@ import pandas as pd
 
 from gee3._data.table import Table, as_frame, snapshot
 from gee3._design.arguments import Arguments
+from gee3._design.checks import Tally, check_lags, require_several_clusters
 from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_notes
+from gee3._design.doubts import text_notes
 from gee3._design.endog import Endog, read_endog
 from gee3._design.foreign import dep_formula, foreign_notes, goes_by_position
 from gee3._design.pairs.plan import CorrelationPlan, resolve_names
@@ -16,8 +18,8 @@ from gee3._design.pairs.visits import require_ordered_time
 from gee3._design.rows import Rows, gather
 from gee3._design.settings import choose
 from gee3._engine.equations.weights import Weights, weighted
-from gee3._errors import DataError, Note, show
-from gee3._formula.expressions import Expression, Value
+from gee3._errors import DataError, Note
+from gee3._formula.expressions import Expression, Value, column_code
 from gee3._formula.formula import Formula, parse
 from gee3._types import Equation, FloatArray
 from gee3.cov_struct import Independence
@@ -192,14 +194,21 @@ class Reading:
                 self.clusters = find_clusters(self.rows, by_time=not self.choices.is_foreign)
 
     def check_clusters(self) -> None:
-        labels = self.clusters.labels
-        if len(labels) == 1:
-            raise DataError(
-                f"{self.rows.labels['groups']} has the single cluster {show(labels[0])}. Standard "
-                "errors come from the variation between clusters, so there must be several."
-            )
+        self.check_whole(Tally.of(self.clusters, self.plan), self.rows.labels["groups"])
+        self.check_part()
+
+    def check_whole(self, tally: Tally, groups: str) -> None:
+        """The checks that need all clusters. On Dask, the client runs them."""
+        require_several_clusters(tally, groups)
+        self.plan = check_lags(tally, self.plan, self.notes)
+
+    def check_part(self) -> None:
+        """The checks that any set of clusters must pass. On Dask, each partition runs them."""
         self.check_working_correlations()
         self.note_clusters()
+        factors = [code for formula in self.formulas.values() for code in formula.factors]
+        factors += map(column_code, self.plan.cluster_columns)
+        self.notes += text_notes(self.rows, factors, self.arguments.time)
 
     def check_working_correlations(self) -> None:
         settings, size = self.choices.settings, self.clusters.layout.clusters.largest

@@ -9,14 +9,11 @@ import patsy
 
 from gee3._data.columns import (
     as_float,
-    is_mostly_numbers,
     require_finite,
-    text_examples,
 )
-from gee3._data.lookalikes import twin_levels, written_gap
 from gee3._design.rows import Rows
 from gee3._engine.equations.predictor import Linear, Predictor
-from gee3._errors import DataError, Note, show
+from gee3._errors import DataError, show
 from gee3._formula.coding import Coding, Term, terms_of_columns
 from gee3._formula.formula import Formula
 from gee3._types import FloatArray
@@ -43,38 +40,6 @@ def _checked(design: FloatArray, names: list[str], word: str, index: pd.Index | 
     for name, column in zip(names, design, strict=True):
         require_finite(column, f"Column {show(name)} of the {word} model", index)
     return design
-
-
-def _doubt(values: pd.Categorical, levels: tuple[Any, ...]) -> str | None:
-    """What is probably wrong with a column of text."""
-    if is_mostly_numbers(values):
-        return (
-            "is text, so each value became a level, but it is mostly numbers "
-            f"({text_examples(values)}). Convert it with pandas.to_numeric"
-        )
-    if twins := twin_levels(levels):
-        return f"has separate levels that look alike, such as {twins}. Clean it"
-    if gap := written_gap(levels):
-        return f"has the text {gap} as a level. Make it a missing value"
-    return None
-
-
-def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
-    """Warnings about factors that are probably not what the user meant."""
-    notes = []
-    for code, factor in coding.factors.items():
-        name = factor.expression.syntax.bare
-        if not (name and factor.levels and rows.table.is_text(name)):
-            continue
-        if doubt := _doubt(rows.table.column(name), factor.levels):
-            advice = f"or write C({code}) if these levels are meant"
-            notes.append(Note(f"Column {show(name)} {doubt}, {advice}."))
-    notes += [
-        Note(f"The term {show(term.name)} has no columns, because a factor has only one level.")
-        for term in coding.terms
-        if term.columns.start == term.columns.stop
-    ]
-    return notes
 
 
 def formula_regression(

@@ -1,7 +1,7 @@
 """Structures in which a pair's two visits decide its correlation."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -90,6 +90,7 @@ class Fixed(Structure):
     matrix: FloatArray
 
     _indexed_by = "visits"
+    _labels: ClassVar[tuple[str, ...]] = ()  # those of a frame, for a warning
 
     def __init__(self, matrix: Any) -> None:
         if isinstance(matrix, pd.DataFrame) and matrix.index.dtype.kind in "iufmM":
@@ -107,6 +108,8 @@ class Fixed(Structure):
             )
         values.flags.writeable = False
         object.__setattr__(self, "matrix", values)
+        labels = matrix.columns if isinstance(matrix, pd.DataFrame) else ()
+        object.__setattr__(self, "_labels", tuple(map(str, labels)))
 
     def __repr__(self) -> str:
         return f"Fixed({len(self.matrix)} x {len(self.matrix)} matrix)"

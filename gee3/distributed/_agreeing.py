@@ -8,6 +8,7 @@ import numpy as np
 
 from gee3._data.table import Table
 from gee3._design.arguments import Arguments
+from gee3._design.checks import Tally, fixed_notes
 from gee3._design.clusters import find_clusters
 from gee3._design.endog import Endog, two_levels
 from gee3._design.outline import Counts
@@ -28,6 +29,7 @@ from gee3.distributed._levels import is_categorical, merge
 from gee3.distributed._notes import merge_notes
 from gee3.distributed._partition import Agreement
 from gee3.distributed._pieces import Pieces
+from gee3.distributed._reading import find_instants
 from gee3.distributed._rowwise import count_transforms
 from gee3.distributed._survey import Census
 from gee3.distributed._transforms import learn, summarise
@@ -70,6 +72,7 @@ class Agreeing:
         self.notes = whole.notes
         self.codings: dict[Equation, Coding] = {}
         self.outcome: Endog | None = None
+        self.instants: frozenset[str] = frozenset()
 
     @property
     def agreement(self) -> Agreement:
@@ -82,6 +85,7 @@ class Agreeing:
             self.expressions,
             self.codings,
             self.outcome,
+            self.instants,
         )
 
     def _learn_transforms(
@@ -126,11 +130,8 @@ class Agreeing:
         )
         lost = sum(dropped) + sum(report.dropped for report in vacant)
         self.counts = Counts(sum(rows), lost, sum(clusters), min(smallest), max(largest))
-        if self.counts.clusters == 1:
-            raise DataError(
-                f"groups (column {show(self.arguments.groups)}) has a single cluster. Standard "
-                "errors come from the variation between clusters, so there must be several."
-            )
+        tally = Tally.total([report.tally for report in filled])
+        self.whole.check_whole(tally, f"groups (column {show(self.arguments.groups)})")
         return filled
 
     def _code_rows(self, filled: list[Census]) -> None:
@@ -180,8 +181,7 @@ class Agreeing:
         return Coding.learn(plan.formula, plan.outer, values)
 
     def _plan_correlation(self, filled: list[Census]) -> None:
-        whole, spans = self.whole, np.array([report.span for report in filled])
-        whole.limit_order(int(np.ptp(spans)))
+        whole = self.whole
         levels = {
             code: Factor.learn(
                 self.expressions[code], Marked(merge([r.paired[code] for r in filled], code))
@@ -197,6 +197,7 @@ class Agreeing:
                 "Check `groups`."
             )
         whole.plan = replace(whole.plan, grid=self._grid(filled, paired))
+        self.notes += fixed_notes(whole.plan)
         if whole.plan.formula:
             coding = self._code_pairs(paired)
             whole.plan = replace(whole.plan, coding=coding)
@@ -205,6 +206,9 @@ class Agreeing:
         self.frames = self.frames.persist()
         groups, shuffled = self.arguments.groups, self.arguments.shuffle
         id_notes = [] if shuffled else require_whole_clusters(self.frames, groups)
+        meta = self.whole.table.frame
+        read = {self.arguments.time}.union(*(part.variables for part in self.expressions.values()))
+        self.instants = find_instants(self.frames, meta[[name for name in meta if name in read]])
         self._learn_transforms(self.frames, survey.look_at_rows, self.row_calls, self.expressions)
         filled = self._take_census(id_notes)
         self._code_rows(filled)

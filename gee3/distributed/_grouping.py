@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Collection
 from dataclasses import replace
+from decimal import Decimal
 from itertools import pairwise
 from numbers import Real
 
@@ -13,32 +14,29 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gee3._data.columns import Column, as_categorical, as_float, missing, plain, take
+from gee3._data.lookalikes import id_keys
 from gee3._design.clusters import label_notes
 from gee3._errors import DataError, Note, show
 from gee3.distributed._pieces import Pieces
+from gee3.distributed._reading import read_instants
 
 
 def _id_hashes(ids: Column) -> NDArray[np.uint64]:
     """Equal for equal ids, whatever dtype a partition has them in.
 
-    Text is hashed without case and outer spaces, so that look-alikes meet and get their warning.
+    Look-alikes are equal too, so that they meet and get their warning. Numbers are hashed as
+    floats: ids that round alike share a partition, where they are still told apart.
     """
-    if isinstance(ids, pd.Categorical):
-        if ids.categories.dtype.kind in "biufmM":
-            return _id_hashes(plain(ids.categories))[ids.codes]
-        labels = ids.categories.tolist()
-        folded = [str(label).strip().casefold() for label in labels]
-        hashes = pd.util.hash_array(np.array(folded, dtype=object), categorize=False)
-        places = [place for place, label in enumerate(labels) if isinstance(label, Real)]
-        if places:  # among text here, but another partition may have only numbers
-            hashes[places] = _id_hashes(plain([labels[place] for place in places]))
-        return hashes[ids.codes]
-    if ids.dtype.kind in "biu":
-        return pd.util.hash_array(ids.astype(np.int64))
-    numbers = as_float(ids, "groups", dates=True)
-    whole = (numbers == numbers.round()) & (np.abs(numbers) < 2.0**63)
-    keys = np.where(whole, np.where(whole, numbers, 0).astype(np.int64), numbers.view(np.int64))
-    return pd.util.hash_array(keys)
+    if not isinstance(ids, pd.Categorical):
+        return pd.util.hash_array(as_float(ids, "groups", dates=True) + 0.0)  # -0.0 is 0.0
+    if ids.categories.dtype.kind in "biufmM":
+        return _id_hashes(read_instants(pd.Series(ids.categories)))[ids.codes]
+    labels = ids.categories.tolist()
+    hashes = pd.util.hash_array(np.array(id_keys(labels), dtype=object), categorize=False)
+    places = [place for place, label in enumerate(labels) if isinstance(label, Real | Decimal)]
+    if places:  # among text here, but another partition may have only numbers
+        hashes[places] = _id_hashes(np.array([labels[place] for place in places], dtype=float))
+    return hashes[ids.codes]
 
 
 def _with_ids(ids: Column) -> NDArray[np.intp] | slice:
@@ -63,7 +61,7 @@ def _pack(
 
     The rows travel pickled, because Dask's shuffle would cast them to the dtypes that it expects.
     """
-    labels = plain(frame[groups])
+    labels = read_instants(frame[groups])
     known = _with_ids(labels)
     targets = np.full(len(frame), source)  # rows without an id stay, to be counted as dropped
     targets[known] = _id_hashes(take(labels, known)) % np.uint64(count)

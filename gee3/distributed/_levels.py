@@ -1,12 +1,11 @@
 """Makes partitions agree on the levels of categorical values, and on their order."""
 
-from collections.abc import Collection
-
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
 from gee3._data.columns import Column, as_categorical, plain
+from gee3._data.dtypes import merged_levels, workable
 from gee3._errors import DataError, show
 from gee3._formula.expressions import Value, take_value, values_of
 from gee3._formula.transforms import Marked
@@ -68,13 +67,6 @@ def _categories(frame: pd.DataFrame, names: list[str]) -> list[pd.Index]:
     return [frame[name].astype("category").cat.categories for name in names]
 
 
-def _union(lists: Collection[pd.Index]) -> pd.Index:
-    """Sorted if every list is, and else in the order of the longest."""
-    longest, *others = sorted(lists, key=len, reverse=True)
-    union = longest.append([other for other in others if len(other)]).unique()
-    return union.sort_values() if all(part.is_monotonic_increasing for part in lists) else union
-
-
 def _with_categories(frame: pd.DataFrame, categories: dict[str, pd.Index]) -> pd.DataFrame:
     return frame.assign(
         **{
@@ -88,10 +80,12 @@ def share_categories(frames: Pieces, meta: pd.DataFrame) -> Pieces:
     """Give the partitions one list of categories for each column of `meta` that lacks it."""
     names = [
         name
-        for name in meta
-        if meta[name].dtype == "category" and not dd.utils.has_known_categories(meta[name])
+        for name, column in workable(meta).items()
+        if column.dtype == "category"
+        and not (meta[name].dtype == "category" and dd.utils.has_known_categories(meta[name]))
     ]
+    frames = frames.map(workable)
     if not names:
         return frames
     found = zip(*frames.map(_categories, names).collect(), strict=True)
-    return frames.map(_with_categories, dict(zip(names, map(_union, found), strict=True)))
+    return frames.map(_with_categories, dict(zip(names, map(merged_levels, found), strict=True)))

@@ -10,12 +10,12 @@ import pandas as pd
 from gee3._data.columns import Column, as_float
 from gee3._data.table import Table
 from gee3._design.arguments import Arguments
+from gee3._design.doubts import factor_notes
 from gee3._design.endog import Endog, read_endog
 from gee3._design.pairs.binding import Binding, GivenDesign
 from gee3._design.pairs.language import helper_values
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.prepare import Preparation
-from gee3._design.regressions import factor_notes
 from gee3._design.rows import no_rows
 from gee3._design.settings import Choices
 from gee3._engine.equations.correlation import Correlation, Nesting
@@ -24,6 +24,7 @@ from gee3._formula.expressions import Expression, Value, values_of
 from gee3._formula.formula import Formula
 from gee3._types import Equation, FloatArray, IntArray
 from gee3.distributed._levels import is_categorical
+from gee3.distributed._reading import partition_table
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Agreement:
 
     expressions : those that are evaluated on rows, by code.
     outcome : for a categorical response, what its levels mean.
+    instants : the columns of zoned times that some partitions alone would take for dates.
     """
 
     arguments: Arguments
@@ -41,6 +43,7 @@ class Agreement:
     expressions: dict[str, Expression]
     codings: dict[Equation, Coding] = field(default_factory=dict)
     outcome: Endog | None = None
+    instants: frozenset[str] = frozenset()
 
 
 Look = Callable[[Expression, Table], Any]
@@ -101,7 +104,8 @@ class Partition(Preparation):
     """What would be too little for a whole data set is left for the client to judge."""
 
     def __init__(self, frame: pd.DataFrame, agreement: Agreement) -> None:
-        self.agreement, self.table, self.notes = agreement, Table(frame), []
+        self.agreement, self.notes = agreement, []
+        self.table = partition_table(frame, agreement.instants)
         self.arguments, self.choices = agreement.arguments, agreement.choices
         self.formulas, self.plan = dict(agreement.formulas), agreement.plan
 

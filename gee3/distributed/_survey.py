@@ -10,12 +10,14 @@ import pandas as pd
 
 from gee3._data.columns import Column
 from gee3._data.table import Table
+from gee3._design.checks import Tally
 from gee3._design.outline import Counts
 from gee3._design.rows import NoRowsError
 from gee3._errors import Note
 from gee3._formula.expressions import Expression, Value, values_of
 from gee3.distributed._levels import distinct, specimen
 from gee3.distributed._partition import Agreement, Look, Partition, probes
+from gee3.distributed._reading import require_settled
 
 
 class Census(NamedTuple):
@@ -24,7 +26,6 @@ class Census(NamedTuple):
     factors : by code, a specimen of each of the mean's and scale's factors, and of the response.
     paired : by code, the distinct values of each argument of ``pair()``.
     times : the distinct times, for a structure of visits.
-    span : the first and the last time.
     """
 
     counts: Counts
@@ -32,7 +33,7 @@ class Census(NamedTuple):
     factors: dict[str, Value]
     paired: dict[str, Column]
     times: Column | None
-    span: tuple[float, float]
+    tally: Tally
 
 
 class Vacancy(NamedTuple):
@@ -50,9 +51,10 @@ def take_census(frame: pd.DataFrame, agreement: Agreement) -> Census | Vacancy:
         part.read_rows()
     except NoRowsError as error:
         return Vacancy(len(frame), error.causes)
-    part.check_working_correlations()
-    part.note_clusters()
+    part.check_part()
     rows, clusters, plan = part.rows, part.clusters, part.plan
+    for code, expression in rows.expressions.items():
+        require_settled(expression, rows.values[code], agreement.instants)
     sizes = clusters.layout.clusters.sizes
     formulas = [formula for equation, formula in part.formulas.items() if equation != "corr"]
     codes = [code for formula in formulas for code in formula.responses + formula.factors]
@@ -64,7 +66,7 @@ def take_census(frame: pd.DataFrame, agreement: Agreement) -> Census | Vacancy:
         {code: specimen(rows.values[code]) for code in codes},
         {code: distinct(values_of(rows.values[code])) for code in paired},
         distinct(clusters.given_time) if has_visits and clusters.given_time is not None else None,
-        (clusters.times.min(), clusters.times.max()),
+        Tally.of(clusters, plan),
     )
 
 

@@ -6,12 +6,10 @@ import pandas as pd
 from gee3._data.columns import is_mostly_numbers, text_examples
 from gee3._data.dates import are_periods
 from gee3._design.clusters import Clusters
-from gee3._errors import DataError, Note, show, show_some
+from gee3._errors import DataError, show, show_some
 from gee3._types import IntArray
 from gee3.cov_struct import Fixed
 from gee3.cov_struct._base import Grid, Structure
-
-_FEW_UNIT_LAGS = 0.25
 
 
 def require_usable_time(structure: Structure, clusters: Clusters) -> None:
@@ -34,20 +32,6 @@ def require_ordered_time(clusters: Clusters, what: str) -> None:
             f"{what} follows the order of `time`, and text such as {text_examples(time)} has "
             "none. Use numbers, dates or an ordered Categorical."
         )
-
-
-def unit_lag_notes(clusters: Clusters) -> list[Note]:
-    """A warning if an autoregression by moments would rest on few of the neighbouring rows."""
-    gaps = clusters.gaps()
-    used = int(np.isclose(gaps, 1).sum())
-    if not 0 < used < _FEW_UNIT_LAGS * len(gaps):
-        return []
-    return [
-        Note(
-            f"By moments, the first autocorrelation comes from rows that are 1 apart in `time`: "
-            f"only {used} of {len(gaps)} neighbours. Use visit numbers, or estimator='equations'."
-        )
-    ]
 
 
 def first_rows_of_times(clusters: Clusters) -> IntArray:

@@ -1,0 +1,95 @@
+"""The checks that need all clusters at once. They read a tally, to which partitions can add."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gee3._design.clusters import Clusters
+from gee3._design.pairs.plan import CorrelationPlan
+from gee3._errors import DataError, Note, show, show_some
+from gee3.cov_struct import Autoregressive, Fixed
+
+_FEW_UNIT_LAGS = 0.25
+
+
+def _order_by_moments(plan: CorrelationPlan) -> int:
+    """The order of an autoregression that is estimated by moments; else 0."""
+    structure = plan.structure
+    if isinstance(structure, Autoregressive) and structure.rho is None and plan.by_moments:
+        return structure.order
+    return 0
+
+
+class Tally(NamedTuple):
+    """The times are looked at only for an autoregression by moments.
+
+    label : that of the only cluster.
+    neighbours : pairs of rows that follow each other; `unit_lags` of them are 1 apart in time.
+    """
+
+    clusters: int
+    label: Any
+    earliest: float = 0.0
+    latest: float = 0.0
+    neighbours: int = 0
+    unit_lags: int = 0
+
+    @classmethod
+    def of(cls, clusters: Clusters, plan: CorrelationPlan) -> "Tally":
+        labels = clusters.labels
+        label = labels[0] if len(labels) == 1 else None
+        if not _order_by_moments(plan):
+            return cls(len(labels), label)
+        times, gaps = clusters.times, clusters.gaps()
+        unit_lags = int(np.isclose(gaps, 1).sum())
+        return cls(len(labels), label, times.min(), times.max(), len(gaps), unit_lags)
+
+    @classmethod
+    def total(cls, parts: Sequence["Tally"]) -> "Tally":
+        clusters, labels, earliest, latest, neighbours, unit_lags = zip(*parts, strict=True)
+        span = min(earliest), max(latest)
+        return cls(sum(clusters), labels[0], *span, sum(neighbours), sum(unit_lags))
+
+
+def require_several_clusters(tally: Tally, what: str) -> None:
+    if tally.clusters == 1:
+        raise DataError(
+            f"{what} has the single cluster {show(tally.label)}. Standard errors come from the "
+            "variation between clusters, so there must be several."
+        )
+
+
+def check_lags(tally: Tally, plan: CorrelationPlan, notes: list[Note]) -> CorrelationPlan:
+    """By moments, an autoregression needs neighbours 1 apart, and a lag for each parameter."""
+    order, longest = _order_by_moments(plan), int(tally.latest - tally.earliest)
+    if 1 <= longest < order:
+        notes.append(
+            Note(f"The longest lag is {longest}, so the autoregression was cut to that order.")
+        )
+        plan = replace(plan, structure=Autoregressive(longest))
+    if 0 < tally.unit_lags < _FEW_UNIT_LAGS * tally.neighbours:
+        notes.append(
+            Note(
+                "By moments, the first autocorrelation comes from rows that are 1 apart in `time`: "
+                f"only {tally.unit_lags} of {tally.neighbours} neighbours. Use visit numbers, or "
+                "estimator='equations'."
+            )
+        )
+    return plan
+
+
+def fixed_notes(plan: CorrelationPlan) -> list[Note]:
+    """A warning if a Fixed matrix is labelled with the times, in another order than theirs."""
+    if not (isinstance(plan.structure, Fixed) and plan.grid):
+        return []
+    labels, times = plan.structure._labels, tuple(map(str, plan.grid.labels))
+    if not set(times) <= set(labels) or labels[: len(times)] == times:
+        return []
+    return [
+        Note(
+            f"The Fixed matrix has the times in another order ({show_some(labels)}), and was "
+            f"matched by position to {show_some(times)}. Put its rows and columns in that order."
+        )
+    ]
