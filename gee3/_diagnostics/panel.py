@@ -1,12 +1,13 @@
 """The diagnostic panel: residuals of the rows, and the misfit and influence of the clusters."""
 
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from gee3._diagnostics.binning import Bins, bin_sums
 from gee3._diagnostics.covariates import fitted_mean
+from gee3._diagnostics.envelope import Envelope, mahalanobis_envelope
 from gee3._diagnostics.influence import get_influence, index_plot, unit_groups
 from gee3._errors import check_choice
 from gee3._figures import (
@@ -73,8 +74,29 @@ def plot_partial_residuals(fitted: Fitted, column: str | int, axes: "Axes | None
     return cast("Figure", axes.figure)
 
 
-def plot_diagnostics(fitted: Fitted, n_labels: int) -> "Figure":
+def _misfit_panel(
+    axes: "Axes", resid: FloatArray, envelope: Envelope, names: list[Any], n_labels: int
+) -> None:
+    if envelope.limits is None:
+        reference_line(axes, 1.0)
+        index_plot(axes, resid, names, n_labels)
+        describe(axes, "Fit of clusters", "Cluster index", "Mahalanobis residual")
+    else:
+        (low, expected, high), order = envelope.limits, resid.argsort(kind="stable")
+        resid = resid[order]
+        axes.fill_between(expected, low, high, color=GREY, alpha=0.2, linewidth=0)
+        ends = expected[[0, -1]]
+        axes.plot(ends, ends, color=GREY, linewidth=0.8, linestyle="--")
+        scatter(axes, expected, resid)
+        extreme, labels = extremes(resid, [names[place] for place in order], n_labels)
+        name_points(axes, expected[extreme], resid[extreme], labels)
+        describe(axes, "Fit of clusters", "Simulated median for the rank", "Mahalanobis residual")
+    axes.set_title(envelope.caption, loc="right", fontsize="small")
+
+
+def plot_diagnostics(fitted: Fitted, n_labels: int, n_sim: int | None, rng: Any) -> "Figure":
     check_label_count(n_labels)
+    envelope = mahalanobis_envelope(fitted, n_sim, rng)
     influence, groups = (
         get_influence(fitted, "clusters", False),
         unit_groups(fitted, "observations"),
@@ -100,9 +122,7 @@ def plot_diagnostics(fitted: Fitted, n_labels: int) -> "Figure":
         axes.set_title(f"line: {label}", loc="right", fontsize="small")
 
     names = influence.groups.tolist()
-    reference_line(misfit, 1.0)
-    index_plot(misfit, mahalanobis_resid(fitted), names, n_labels)
-    describe(misfit, "Fit of clusters", "Cluster index", "Mahalanobis residual")
+    _misfit_panel(misfit, mahalanobis_resid(fitted), envelope, names, n_labels)
 
     leverage, distance = influence.leverage.to_numpy(), influence.cooks_distance.to_numpy()
     scatter(pull, leverage, distance)

@@ -21,6 +21,7 @@ from gee3._errors import DataError, NotApplicableError, show
 from gee3._fitted import dependence, values
 from gee3._fitted.covariance import covariance_types
 from gee3._fitted.fitted import Fitted
+from gee3._planning.responses import simulate
 from gee3._reporting import forest, means, tidy
 from gee3._reporting.grid import Weighting
 from gee3._reporting.summary import summarise
@@ -445,19 +446,45 @@ class GEE3Results(Saved, ResultsMembers):
 
     params_sensitivity = sensitivity_params
 
-    def plot_diagnostics(self, n_labels: int = 3) -> "Figure":
+    def simulate(self, size: int | None = None, rng: Any = None) -> pd.Series | pd.DataFrame:
+        """Draw new responses with the fitted means, variances and correlations.
+
+        They are normal, gamma, negative binomial or Poisson, or binary. Successes of several
+        trials come as proportions. A binary response ignores the scale. There is a warning if a
+        variance or a correlation cannot be reached.
+
+        Parameters
+        ----------
+        size : int, optional
+            The number of draws.
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series or DataFrame
+            Under the index of the rows that were used; with `size`, a column for each draw.
+        """
+        return simulate(self._fitted, size, rng)
+
+    def plot_diagnostics(
+        self, n_labels: int = 3, *, n_sim: int | None = None, rng: Any = 0
+    ) -> "Figure":
         """Residuals against the fitted mean, and the misfit and influence of each cluster.
 
         Parameters
         ----------
         n_labels : int
             How many of the most extreme clusters to name in each panel.
+        n_sim : int, optional
+            The draws behind the envelope of the Mahalanobis residuals: at least 39, or 0 for
+            none. By default 199; but 39 beyond 20,000 rows, and none beyond 200,000.
+        rng : int or numpy.random.Generator, default 0
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return panel.plot_diagnostics(self._fitted, n_labels)
+        return panel.plot_diagnostics(self._fitted, n_labels, n_sim, rng)
 
     def plot_regressogram(
         self,

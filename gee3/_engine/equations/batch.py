@@ -100,7 +100,7 @@ def _listed_pairs(
     return ListedPairs(clusters, correlation.cells, cell, weights, runs, correlation.chain)
 
 
-def _nest(nesting: Nesting, clusters: Segments, rows: Index) -> tuple[Index, Tree]:
+def nest_rows(nesting: Nesting, clusters: Segments, rows: Index) -> tuple[Index, Tree]:
     """Sort the rows of each cluster by their groups, and describe the groups."""
     if not nesting.groups:
         return rows, Tree([clusters])
@@ -198,7 +198,7 @@ def make_batches(
         clusters, rows = design.layout.rows_of(ids)
         pairs: Pairs | None = None
         if correlation and isinstance(correlation.pairing, Nesting):
-            rows, tree = _nest(correlation.pairing, clusters, rows)
+            rows, tree = nest_rows(correlation.pairing, clusters, rows)
             weights = design.weights.take(rows)
             pairs = _nested_pairs(correlation, clusters, ids, tree, weights)
         else:

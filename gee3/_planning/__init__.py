@@ -1,0 +1,1 @@
+"""Simulated responses, and the power of a planned study."""

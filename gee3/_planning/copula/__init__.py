@@ -1,0 +1,1 @@
+"""Correlated responses with given margins, as functions of correlated normal variables."""

@@ -1,0 +1,137 @@
+"""Chooses for each cluster the cheapest way to draw its normal variables."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gee3._engine.algebra.inverses import UNREPAIRED, ChainInverse
+from gee3._engine.algebra.layout import Layout, pair_positions
+from gee3._engine.algebra.segments import Segments
+from gee3._engine.equations.batch import Batch, nest_rows
+from gee3._engine.equations.correlation import Nesting, check_pair_count
+from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import correlation_inverse
+from gee3._errors import DataError
+from gee3._planning.copula.chain import BandedBlock, MarkovBlock, reach
+from gee3._planning.copula.dense import NOTABLE_MISS, Block, DenseBlock
+from gee3._planning.copula.margins import Normal, chunks, distinct
+from gee3._planning.copula.nested import Kernel, NestedBlock
+from gee3._planning.copula.series import Series
+from gee3._types import FloatArray, IntArray
+
+_SMALL = 24  # clusters up to this size have their pairs listed
+_FEW_PAIRS = 500_000  # and so do larger ones that miss a correlation, up to this many in all
+_MOST_HALVINGS = 6
+
+
+def _links(batch: Batch, state: State) -> FloatArray:
+    inverse = correlation_inverse(batch, replace(state, floor=UNREPAIRED))
+    assert isinstance(inverse, ChainInverse)
+    return np.append(inverse.neighbour * inverse.innovations, 0.0)
+
+
+class _Chooser:
+    def __init__(self, series: Series, problem: Problem, state: State, means: FloatArray) -> None:
+        self.series, self.problem, self.state, self.means = series, problem, state, means
+        self.design, self.layout = problem.design, problem.design.layout
+        self.sizes = self.layout.clusters.sizes
+
+    @property
+    def params(self) -> FloatArray:
+        return self.problem.bases["corr"].to_user(self.state["corr"])
+
+    def pair_correlations(self, ids: IntArray, layout: Layout) -> FloatArray:
+        """In the order of ``layout.pairs()``, for the layout of some clusters."""
+        if self.state.cov_struct is None:
+            assert self.design.correlation
+            return self.design.correlation.take(ids).of_pairs(layout, self.params)
+        parts = []
+        means = np.split(layout.sort(self.means), layout.clusters.starts[1:])
+        for place, mu in zip(ids.tolist(), means, strict=True):
+            matrix = self.state.cov_struct.covariance_matrix(mu, place)[0]
+            sd = np.sqrt(matrix.diagonal())
+            parts.append((matrix / sd / sd[:, None])[pair_positions(len(mu))])
+        return np.concatenate(parts)
+
+    def dense(self, ids: IntArray) -> Iterator[Block]:
+        if not len(ids):
+            return
+        ids = ids[self.sizes[ids].argsort(kind="stable")]
+        layout = self.layout.take(ids)
+        check_pair_count(layout.clusters, self.design.max_pairs)
+        rho, rows, start = self.pair_correlations(ids, layout), layout.rows(), 0
+        for run in layout.clusters.runs:
+            stop = start + run.n * run.size * (run.size - 1) // 2
+            stacked, of_run = rows[run.rows].reshape(run.n, -1), rho[start:stop].reshape(run.n, -1)
+            for part in chunks(run.n, run.size**2 // 4):
+                yield DenseBlock(self.series, stacked[part], of_run[part])
+            start = stop
+
+    def chains(self, ids: IntArray) -> Iterator[Block]:
+        layout = self.layout.take(ids)
+        rows = layout.rows()
+        links = self.problem.per_row(_links, self.state)[rows]
+        if isinstance(self.series.margins, Normal):
+            yield MarkovBlock(rows, links)
+            return
+        if len(rows) * reach(links) > self.design.max_pairs:
+            raise DataError(
+                f"The correlation lasts for {reach(links):,} rows, so to simulate these series "
+                f"takes more than max_pairs={self.design.max_pairs:,.0f} pairs of rows. With "
+                "memory to spare, raise max_pairs."
+            )
+        yield BandedBlock(self.series, rows, links)
+
+    def nested(self, ids: IntArray, rho: FloatArray, halvings: int = 0) -> Iterator[Block]:
+        """Clusters with one correlation for each depth."""
+        correlation = self.design.correlation
+        assert correlation and isinstance(correlation.pairing, Nesting)
+        layout = self.layout.take(ids)
+        kinds = layout.sort(self.series.margins.kind)
+        kernel = Kernel(self.series, np.unique(kinds), rho)
+        if kernel.is_accurate or len(ids) == 1 or halvings == _MOST_HALVINGS:
+            rows, tree = nest_rows(correlation.pairing, layout.clusters, layout.rows())
+            yield NestedBlock(kernel, np.r_[rows], tree)
+            return
+        # Kinds that cannot reach the correlation make delta rough, but may never share a cluster.
+        level = layout.clusters.sum(layout.sort(self.means)) / layout.clusters.sizes
+        for half in np.array_split(ids[level.argsort(kind="stable")], 2):
+            yield from self.nested(half, rho, halvings + 1)
+
+    def all_nested(self, ids: IntArray) -> Iterator[Block]:
+        correlation = self.design.correlation
+        assert correlation and isinstance(correlation.pairing, Nesting)
+        rho = correlation.curve.evaluate(correlation.cells, self.params)[0]
+        if correlation.pairing.cell is None:
+            yield from self.nested(ids, rho)
+            return
+        rho = rho[correlation.pairing.cell[ids]]
+        codes, examples = distinct(rho)
+        groups = np.split(
+            ids[codes.argsort(kind="stable")], Segments(np.bincount(codes)).starts[1:]
+        )
+        for members, example in zip(groups, examples, strict=True):
+            yield from self.nested(members, rho[example : example + 1])
+
+    def blocks(self) -> Iterator[Block]:
+        correlation, sizes = self.design.correlation, self.sizes
+        if correlation is None and self.state.cov_struct is None:
+            return
+        is_nested = correlation is not None and isinstance(correlation.pairing, Nesting)
+        is_large = (sizes > _SMALL) & (is_nested or bool(correlation and correlation.chain))
+        yield from self.dense(((sizes > 1) & ~is_large).nonzero()[0])
+        if is_large.any():
+            ids = is_large.nonzero()[0]
+            blocks = list(self.all_nested(ids) if is_nested else self.chains(ids))
+            # The linear forms need more than a valid matrix, and repair one more coarsely.
+            misses = max(block.miss.size for block in blocks) > NOTABLE_MISS
+            pairs = self.layout.clusters.pair_counts[ids].sum()
+            can_list = pairs <= min(_FEW_PAIRS, self.design.max_pairs)
+            yield from self.dense(ids) if misses and can_list else blocks
+
+
+def latent_blocks(series: Series, problem: Problem, state: State, means: FloatArray) -> list[Block]:
+    """Blocks that cover every row which is correlated with another."""
+    return list(_Chooser(series, problem, state, means).blocks())

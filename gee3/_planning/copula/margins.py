@@ -1,0 +1,267 @@
+"""The distribution of each row, as an increasing function of a standard normal variable z.
+
+Rows of one *kind* have the same distribution but for its location and unit.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special, stats
+
+from gee3._engine.algebra.segments import Segments
+from gee3._types import FloatArray, IntArray
+
+CHUNK = 1 << 18  # values in a temporary array
+_NEGLIGIBLE = 1e-13  # the probability that is left beyond each end of a count's range
+_MOST_CUTS = 256
+_MOST_TABULATED = 1 << 22
+# Below this excess of variance the mixing distribution is too narrow to compute with.
+_NO_EXCESS = 1e-4
+
+
+def distinct(*columns: NDArray[Any]) -> tuple[IntArray, IntArray]:
+    """A code for each distinct row of the columns, and a row that has each code."""
+    codes = pd.factorize(columns[0])[0]
+    for column in columns[1:]:
+        inner, values = pd.factorize(column)
+        codes = pd.factorize(codes * len(values) + inner)[0]
+    examples = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)
+    examples[codes] = np.arange(len(codes))
+    return codes, examples
+
+
+def chunks(count: int, cost: int) -> Iterator[slice]:
+    """Slices of `count` items, each of which needs `cost` values of temporary memory."""
+    step = max(CHUNK // max(cost, 1), 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def _hermite(z: FloatArray, factor: FloatArray, count: int) -> Iterator[FloatArray]:
+    """``factor * He_k(z) / sqrt(k!)`` for k = 0, ..., count - 1."""
+    before, current = np.zeros(1), factor
+    for k in range(1, count + 1):
+        yield current
+        before, current = current, (z * current - (k - 1) ** 0.5 * before) / k**0.5
+
+
+class Margins(ABC):
+    """`kind` has a code for each row. `n_terms` coefficients are all there are, if it is set."""
+
+    kind: IntArray
+    n_kinds: int
+    n_terms: int | None = None
+
+    @abstractmethod
+    def coefficients(self, kinds: IntArray, count: int) -> FloatArray:
+        """(count, kinds): ``E[y He_k(z)] / (sd sqrt(k!))`` for k = 1, ..., count."""
+
+    @abstractmethod
+    def responses(self, z: FloatArray) -> FloatArray:
+        """The responses, for z of shape (draws, rows)."""
+
+
+class Normal(Margins):
+    n_kinds, n_terms = 1, 1
+
+    def __init__(self, mean: FloatArray, variance: FloatArray) -> None:
+        self.mean, self.sd = mean, np.sqrt(variance)
+        self.kind = np.zeros(len(mean), dtype=np.intp)
+
+    def coefficients(self, kinds: IntArray, count: int) -> FloatArray:
+        return np.eye(count, 1).repeat(len(kinds), axis=1)
+
+    def responses(self, z: FloatArray) -> FloatArray:
+        return self.mean + self.sd * z
+
+
+def _gamma_quantile(shape: FloatArray, z: FloatArray) -> FloatArray:
+    """Each tail comes from its own side, where no digit is lost."""
+    shape, z = np.broadcast_arrays(shape, z)
+    values, tail, upper = np.empty(z.shape), special.ndtr(-np.abs(z)), z > 4
+    values[upper] = special.gammainccinv(shape[upper], tail[upper])
+    values[~upper] = special.gammaincinv(shape[~upper], np.where(z > 0, 1 - tail, tail)[~upper])
+    return values
+
+
+class Gamma(Margins):
+    n_terms = 63
+
+    def __init__(self, mean: FloatArray, variance: FloatArray) -> None:
+        self.shape, self.unit = mean**2 / variance, variance / mean
+        # Shapes that agree to four digits have the same coefficients to five.
+        self.kind, self.examples = distinct(np.log(self.shape).round(4))
+        self.n_kinds = len(self.examples)
+
+    def coefficients(self, kinds: IntArray, count: int) -> FloatArray:
+        z, weights = special.roots_hermitenorm(64)
+        values = _gamma_quantile(self.shape[self.examples[kinds], None], z)
+        terms = np.array(list(_hermite(z, weights, 64)))[1:] @ values.T
+        return terms[:count] / np.linalg.norm(terms, axis=0)
+
+    def responses(self, z: FloatArray) -> FloatArray:
+        return np.maximum(self.unit * _gamma_quantile(self.shape, z), np.finfo(float).tiny)
+
+
+class Discrete(Margins):
+    """Whole numbers from `low` to ``low + width``, divided by each row's `divisor`.
+
+    `low`, `width` and `sd` are by kind. A count rises by 1 wherever z passes a *cut*.
+    """
+
+    low: IntArray
+    width: IntArray
+    sd: FloatArray
+    divisor: FloatArray | float
+
+    @abstractmethod
+    def survival(self, kinds: IntArray, steps: NDArray[Any]) -> FloatArray:
+        """P(count > low + steps), for steps below the width."""
+
+    def _jumps(self, kinds: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
+        """(kinds, count): the survival at each cut, and the size of the jump there."""
+        places, width = np.arange(count), self.width[kinds, None]
+        survival = self.survival(kinds[:, None], np.minimum(places, width - 1))
+        return survival, (places < width).astype(float)
+
+    def _cut_counts(self, kinds: IntArray) -> IntArray:
+        """Powers of two, so that the kinds fall into a few arrays."""
+        return 1 << np.ceil(np.log2(self.width[kinds])).astype(np.intp)
+
+    @staticmethod
+    def _by_count(counts: IntArray) -> Iterator[tuple[IntArray, int]]:
+        for count in np.unique(counts).tolist():
+            places = (counts == count).nonzero()[0]
+            for part in chunks(len(places), 8 * count):
+                yield places[part], count
+
+    def coefficients(self, kinds: IntArray, count: int) -> FloatArray:
+        terms = np.empty((count, len(kinds)))
+        for places, n_cuts in self._by_count(self._cut_counts(kinds)):
+            survival, sizes = self._jumps(kinds[places], n_cuts)
+            z = -special.ndtri(survival.clip(1e-200, 1 - 1e-16))
+            density = sizes * np.exp(-z * z / 2)
+            terms[:, places] = [values.sum(axis=1) for values in _hermite(z, density, count)]
+        return terms / np.sqrt(2 * np.pi * np.arange(1, count + 1))[:, None] / self.sd[kinds]
+
+    def strongest(self, first: IntArray, second: IntArray, sign: FloatArray) -> FloatArray:
+        """The size of the correlation of two kinds, when one's z is `sign` times the other's."""
+        limits = np.empty(len(first))
+        counts = np.maximum(self._cut_counts(first), self._cut_counts(second))
+        for places, n_cuts in self._by_count(counts):
+            sides = []
+            for kinds in first[places], second[places]:
+                codes, examples = distinct(kinds)
+                sides.append([part[codes] for part in self._jumps(kinds[examples], n_cuts)])
+            (a, a_sizes), (b, b_sizes) = sides
+            b = np.where(sign[places, None] < 0, 1 - b, b)
+            # Both counts are step functions of one uniform variable: integrate their product.
+            edges, none = np.hstack([a, b]), np.zeros_like(a)
+            order = np.argsort(-edges, axis=1)
+            product = -np.diff(np.take_along_axis(edges, order, 1), append=0.0)
+            for sizes in np.hstack([a_sizes, none]), np.hstack([none, b_sizes]):
+                product *= np.take_along_axis(sizes, order, 1).cumsum(axis=1)
+            means = (a * a_sizes).sum(axis=1) * (b * b_sizes).sum(axis=1)
+            limits[places] = product.sum(axis=1) - means
+        return limits / (self.sd[first] * self.sd[second])
+
+    def responses(self, z: FloatArray) -> FloatArray:
+        return (self.low[self.kind] + self._steps(special.ndtr(-z))) / self.divisor
+
+    def _lookup(self, kinds: IntArray, steps: IntArray) -> FloatArray:
+        return self.survival(kinds, steps)
+
+    def _steps(self, tail: FloatArray) -> IntArray:
+        """How many cuts have a survival above `tail`, found one binary digit at a time."""
+        steps, width = np.zeros(tail.shape, dtype=np.intp), self.width[self.kind]
+        for digit in reversed(range(int(width.max()).bit_length())):
+            trial = np.minimum(steps + (1 << digit), width)
+            steps = np.where(self._lookup(self.kind, trial - 1) > tail, trial, steps)
+        return steps
+
+
+class Counts(Discrete):
+    """Negative binomial, or Poisson where the variance is at most the mean."""
+
+    def __init__(
+        self, mean: FloatArray, variance: FloatArray, divisor: FloatArray | float = 1.0
+    ) -> None:
+        excess = (variance / mean - 1).round(10)
+        excess[excess < _NO_EXCESS] = 0.0
+        self.kind, examples = distinct(mean, excess)
+        self.n_kinds, self.divisor = len(examples), divisor
+        self.mean, self.excess = mean[examples], excess[examples]
+        self.sd = np.sqrt(self.mean * (1 + self.excess))
+        # The lower tail is lighter than the normal's. The upper end grows until it is far enough.
+        self.low = np.floor(self.mean - 8 * self.sd).clip(0).astype(np.intp)
+        self.width = np.ceil(self.mean - self.low + 4 * self.sd).astype(np.intp)
+        short = np.arange(self.n_kinds)
+        while len(short):
+            short = short[self.survival(short, self.width[short]) > _NEGLIGIBLE]
+            self.width[short] += self.width[short] // 2 + 1
+
+    def survival(self, kinds: IntArray, steps: NDArray[Any]) -> FloatArray:
+        above, mean, excess = np.broadcast_arrays(
+            self.low[kinds] + steps + 1.0, self.mean[kinds], self.excess[kinds]
+        )
+        values, mixed = np.empty(above.shape), excess > 0
+        values[~mixed] = special.gammainc(above[~mixed], mean[~mixed])
+        above, mean, excess = above[mixed], mean[mixed], excess[mixed]
+        values[mixed] = special.betainc(above, mean / excess, excess / (1 + excess))
+        return values
+
+    def _cut_counts(self, kinds: IntArray) -> IntArray:
+        return np.minimum(super()._cut_counts(kinds), _MOST_CUTS)
+
+    def _jumps(self, kinds: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
+        # A sum over very many cuts is an integral, which a smoothly widening grid gets as well.
+        places, spare = np.arange(count), (self.width[kinds, None] - count).clip(0)
+        steps = places + spare * (places / count) ** 4
+        return self.survival(kinds[:, None], steps), 1 + 4 * spare * (places / count) ** 3 / count
+
+    @cached_property
+    def _table(self) -> tuple[IntArray, FloatArray]:
+        ranges = Segments(self.width)
+        return ranges.starts, self.survival(ranges.owners(), ranges.positions())
+
+    def _lookup(self, kinds: IntArray, steps: IntArray) -> FloatArray:
+        if "_table" not in vars(self) and self.width.sum() > min(_MOST_TABULATED, 64 * steps.size):
+            return self.survival(kinds, steps)
+        starts, table = self._table
+        return table[starts[kinds] + steps]
+
+
+class Proportions(Discrete):
+    """Successes over trials: beta-binomial with `inflation` times the binomial's variance.
+
+    The inflation must be below the number of trials. At 1 or less the count is binomial.
+    """
+
+    def __init__(self, risk: FloatArray, trials: IntArray, inflation: FloatArray) -> None:
+        inflation = np.where((inflation < 1 + _NO_EXCESS) | (trials == 1), 1.0, inflation.round(10))
+        self.kind, examples = distinct(risk, trials, inflation)
+        self.n_kinds, self.divisor = len(examples), trials.astype(float)
+        risk, trials, inflation = risk[examples], trials[examples], inflation[examples]
+        self.low, self.width = np.zeros_like(trials), trials
+        self.sd = np.sqrt(trials * risk * (1 - risk) * inflation)
+        self.starts = Segments(trials).starts
+        self.table = risk.repeat(trials)
+        several = (trials > 1).nonzero()[0]
+        for places, count in self._by_count(self._cut_counts(several)):
+            kinds, successes = several[places], np.arange(1, count + 1)
+            p, n, factor = risk[kinds, None], trials[kinds, None], inflation[kinds, None]
+            mass, mixed = stats.binom.pmf(successes, n, p), factor[:, 0] > 1
+            total = (n - factor)[mixed] / (factor - 1)[mixed]
+            mass[mixed] = stats.betabinom.pmf(
+                successes, n[mixed], total * p[mixed], total * (1 - p[mixed])
+            )
+            survival = mass[:, ::-1].cumsum(axis=1)[:, ::-1]
+            inside = successes <= n
+            self.table[(self.starts[kinds, None] + successes - 1)[inside]] = survival[inside]
+
+    def survival(self, kinds: IntArray, steps: NDArray[Any]) -> FloatArray:
+        return self.table[self.starts[kinds] + steps]

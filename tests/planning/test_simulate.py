@@ -1,0 +1,259 @@
+"""Simulated moments against the fitted ones, through public names."""
+
+import tracemalloc
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import gee3
+
+DRAWS = 6000
+BINOMIAL, POISSON = sm.families.Binomial(), sm.families.Poisson()
+GAMMA = sm.families.Gamma(sm.families.links.Log())
+
+
+@pytest.fixture(scope="module")
+def visits(simulate_visits):
+    data = simulate_visits(clusters=30, size=4, keep=0.9, shuffle=True)
+    rng = np.random.default_rng(1)
+    data["x"] = data["x"].clip(-1, 1)
+    data["trials"] = rng.integers(1, 15, len(data))
+    data["s"] = rng.binomial(data["trials"], 1 / (1 + np.exp(-data["y"])))
+    data["failed"], data["rate"] = data["trials"] - data["s"], data["count"] / data["w"]
+    data["count"] *= 2
+    return data.set_axis([f"row {label}" for label in data.index])
+
+
+def fitted_scale(results):
+    return results.scale if results.scale_results is None else results.scale_results.fittedvalues
+
+
+def assert_moments(results, data, variance, draws=DRAWS):
+    """Every mean, variance and correlation, and their averages, within Monte Carlo error."""
+    drawn = results.simulate(draws, rng=0)
+    assert drawn.index.equals(results.fittedvalues.index)
+    resid = drawn.sub(results.fittedvalues, axis=0).div(np.sqrt(variance), axis=0)
+    assert resid.notna().all(axis=None)
+    gaps = {"mean": [resid.to_numpy()], "variance": [resid.to_numpy() ** 2 - 1], "pairs": []}
+    for group, rows in data.loc[drawn.index].sort_values("t").groupby("id"):
+        values, (j, k) = resid.loc[rows.index].to_numpy(), np.triu_indices(len(rows), 1)
+        wanted = results.working_correlation(group).to_numpy()[j, k]
+        gaps["pairs"].append(values[j] * values[k] - wanted[:, None])
+    for name, parts in gaps.items():
+        gap = np.vstack(parts)
+        gap = np.vstack([gap, gap.mean(axis=0)])
+        assert np.abs(gap.mean(axis=1) / gap.std(axis=1)).max() * draws**0.5 < 5, name
+    return drawn
+
+
+MODELS = {
+    "normal": ("y", {"scale_formula": "~ z", "corr_formula": "~ lag(t)"}),
+    "normal, weights": ("y", {"cov_struct": "ar1", "weights": "cluster_w", "var_weights": "w"}),
+    "normal, independent": ("y", {}),
+    "normal, constraint": ("y", {"cov_struct": "unstructured", "constraint": "x = arm"}),
+    "gamma": ("positive", {"family": GAMMA, "scale_formula": "~ arm", "cov_struct": "toeplitz"}),
+    "counts": ("count", {"family": POISSON, "cov_struct": gee3.cov_struct.Nested("half")}),
+    "counts, moments": ("count", {"family": POISSON, "cov_struct": "ar1", "estimator": "moments"}),
+    "counts, weights": ("count", {"family": POISSON, "corr_formula": "~ arm", "var_weights": "w"}),
+    "rates": ("rate", {"family": POISSON, "cov_struct": "exchangeable", "var_weights": "w"}),
+    "negative binomial": (
+        "count",
+        {"family": sm.families.NegativeBinomial(alpha=0.3), "cov_struct": "exchangeable"},
+    ),
+    "statsmodels": ("y", {"cov_struct": sm.cov_struct.Stationary(max_lag=2, grid=False)}),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_draws_have_the_fitted_moments(visits, name):
+    response, keywords = MODELS[name]
+    if name == "statsmodels":
+        visits = visits.sort_values(["t", "x"])  # its matrices follow the order of the rows
+    results = gee3.gee(f"{response} ~ x + arm", "id", visits, time="t", **keywords).fit()
+    variance = fitted_scale(results) * results.model.family.variance(results.fittedvalues)
+    variance = pd.Series(variance, visits.index)
+    if "var_weights" in keywords:
+        variance /= visits["w"]
+    drawn = assert_moments(results, visits, variance, DRAWS // (3 if name == "gamma" else 1))
+    if response in ("count", "rate"):
+        counts = drawn.mul(visits["w"], axis=0) if response == "rate" else drawn
+        np.testing.assert_allclose(counts, counts.round(), atol=1e-9)
+
+
+def test_binary_draws_ignore_the_scale(visits):
+    model = gee3.gee("binary ~ x", "id", visits, time="t", family=BINOMIAL, cov_struct="ar1")
+    results = model.fit(scale=1.5)
+    drawn = assert_moments(results, visits, results.fittedvalues * (1 - results.fittedvalues))
+    assert set(np.unique(drawn)) == {0, 1}
+
+
+@pytest.mark.parametrize("scale", [1.0, 1.8])
+def test_successes_of_several_trials(visits, scale):
+    results = gee3.gee(
+        "s + failed ~ x", "id", visits, time="t", family=BINOMIAL,
+        cov_struct=gee3.cov_struct.Exchangeable(0.2),
+    ).fit(scale=scale)  # fmt: skip
+    risk, trials = results.fittedvalues, visits["trials"]
+    variance = np.where(trials > 1, scale, 1) * risk * (1 - risk) / trials
+    successes = assert_moments(results, visits, variance).mul(trials, axis=0)
+    np.testing.assert_allclose(successes, successes.round(), atol=1e-9)
+
+
+def test_a_nonlinear_fit(visits):
+    results = gee3.nonlinear_gee(
+        "positive ~ a * exp(b * x)", "id", visits, start={"a": 1, "b": 0.1}, time="t",
+        cov_struct="exchangeable",
+    ).fit()  # fmt: skip
+    assert_moments(results, visits, results.scale)
+
+
+@pytest.mark.parametrize("level", ["observations", "clusters"])
+def test_a_dropout_fit_draws_responses_that_nobody_misses(simulate_visits, level):
+    data = simulate_visits(size=3)
+    data["y"] = data["y"].mask((data["id"] % 3 == 0) & (data["t"] > data["id"] % 2))
+    results = gee3.dropout_gee(
+        "y ~ x", "id", data, "~ previous(y)", level, time="t", cov_struct="exchangeable"
+    ).fit()
+    assert_moments(results, data, results.scale)
+    assert "dropout" in results.plot_diagnostics().axes[2].get_title("right")
+    plt.close("all")
+
+
+@pytest.mark.parametrize("response", ["y", "binary"])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"cov_struct": gee3.cov_struct.Nested("half")},
+        {"corr_formula": "~ arm"},
+        {"cov_struct": gee3.cov_struct.Autoregressive(rho=0.25)},
+    ],
+)
+def test_large_clusters_beside_small_ones(simulate_visits, response, keywords):
+    data = simulate_visits(clusters=14, size=32, keep=0.95, shuffle=True)
+    data = data[(data["id"] < 6) | (data["t"] < data["id"] - 5)].copy()
+    data["x"] = data["x"].clip(-1, 1)
+    family = BINOMIAL if response == "binary" else None
+    model = gee3.gee(f"{response} ~ x", "id", data, time="t", family=family, **keywords)
+    results = model.fit(scale=1.0 if family else None)
+    variance = pd.Series(results.scale * model.family.variance(results.fittedvalues), data.index)
+    assert_moments(results, data, variance, 3000)
+
+
+@pytest.mark.parametrize("structure", ["exchangeable", gee3.cov_struct.Nested("ward")])
+def test_clusters_of_thousands_take_linear_memory(structure):
+    rng, size = np.random.default_rng(0), 4000
+    data = pd.DataFrame({"id": np.arange(5).repeat(size), "x": rng.uniform(-1, 1, 5 * size)})
+    data["ward"] = np.arange(len(data)) // 10
+    effects = np.linspace(-0.6, 0.6, 5)[data["id"]] + rng.normal(0, 0.3, size // 2)[data["ward"]]
+    data["y"] = rng.binomial(1, 1 / (1 + np.exp(1 - data["x"] - effects)))
+    results = gee3.gee("y ~ x", "id", data, family=BINOMIAL, cov_struct=structure).fit(scale=1)
+    tracemalloc.start()
+    try:
+        results.simulate(rng=0)
+        assert tracemalloc.get_traced_memory()[1] < 8 * size**2 / 4
+    finally:
+        tracemalloc.stop()
+    risk = results.fittedvalues.to_numpy()[:, None]
+    resid = (results.simulate(100, rng=0).to_numpy() - risk) / np.sqrt(risk * (1 - risk))
+    squares = resid.reshape(5, size, -1).mean(axis=1) ** 2
+    rho = results.corr_results.params.iloc[0]
+    assert squares.mean() == pytest.approx(rho + 1 / size, rel=0.25)
+
+
+def test_a_seed_decides_the_draw_and_dropped_rows_are_left_out(visits):
+    data = visits.assign(x=visits["x"].mask(visits["z"] > 1))
+    results = gee3.gee("y ~ x", "id", data, cov_struct="exchangeable").fit()
+    one = results.simulate(rng=3)
+    assert one.name == "y" and one.index.equals(data.dropna().index)
+    assert one.equals(results.simulate(rng=np.random.default_rng(3)))
+    assert not one.equals(results.simulate())
+    np.testing.assert_allclose(results.simulate(2, rng=3)[0], one)
+    assert results.simulate(1).shape == (len(one), 1)
+    for size in 0, 2.5, True:
+        with pytest.raises(ValueError, match="size must be a whole number"):
+            results.simulate(size)
+
+
+def test_an_unreachable_correlation_is_clipped_with_a_warning():
+    data = pd.DataFrame({"id": np.arange(20).repeat(2), "t": np.tile([0, 1], 20)})
+    data["y"] = 1.0 * (data["id"] < 2 + 4 * data["t"])
+    results = gee3.gee(
+        "y ~ t", "id", data, family=BINOMIAL, cov_struct=gee3.cov_struct.Exchangeable(0.7)
+    ).fit()
+    bound = np.sqrt(0.1 * 0.7 / (0.9 * 0.3))
+    with pytest.warns(gee3.DataWarning, match=f"largest miss is {0.7 - bound:.3f}.*{bound:.3f}"):
+        drawn = results.simulate(2000, rng=0).to_numpy().reshape(20, 2, -1)
+    assert (drawn[:, 0] <= drawn[:, 1]).all()
+    np.testing.assert_allclose(drawn.mean(axis=(0, 2)), [0.1, 0.3], atol=0.01)
+
+
+def test_counts_have_at_least_the_poissons_variance(visits):
+    model = gee3.gee("count ~ 1", "id", visits, family=POISSON)
+    model.fit(scale=0.95).simulate()
+    with pytest.warns(gee3.DataWarning, match="at least the Poisson's variance.* 2 times"):
+        drawn = model.fit(scale=0.5).simulate(500, rng=0).to_numpy()
+    assert drawn.var() == pytest.approx(drawn.mean(), rel=0.03)
+    with pytest.warns(gee3.DataWarning, match="not a count"):
+        gee3.gee("positive ~ 1", "id", visits, family=POISSON).fit(scale=1).simulate()
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords", "reason"),
+    [
+        ("positive ~ 1", {"family": sm.families.InverseGaussian()}, "InverseGaussian family"),
+        ("positive ~ 1", {"family": sm.families.Tweedie(var_power=1.5)}, "Tweedie family"),
+        ("I(s / trials) ~ x", {"family": BINOMIAL, "weights": "trials"}, "numbers of trials"),
+        ("binary ~ x", {"family": BINOMIAL, "var_weights": "w"}, "not whole"),
+    ],
+)
+def test_other_responses_are_refused_and_still_plot(visits, formula, keywords, reason):
+    results = gee3.gee(formula, "id", visits, **keywords).fit()
+    with pytest.raises(NotImplementedError, match=reason):
+        results.simulate()
+    axes = results.plot_diagnostics().axes[2]
+    assert axes.get_title("right").startswith("no envelope")
+    plt.close("all")
+
+
+def test_rows_are_needed(visits):
+    results = gee3.gee("y ~ x", "id", visits).fit()
+    results.remove_data()
+    with pytest.raises(NotImplementedError, match="remove_data"):
+        results.simulate()
+
+
+def envelope_and_residuals(results, **keywords):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        axes = results.plot_diagnostics(**keywords).axes[2]
+    resid = np.sort(results.resid_mahalanobis)
+    corners = pd.DataFrame(axes.collections[0].get_paths()[0].vertices).groupby(0)[1]
+    points = next(line for line in axes.lines if len(line.get_xdata()) == len(resid))
+    np.testing.assert_allclose(points.get_ydata(), resid)
+    plt.close("all")
+    return corners.min().to_numpy(), corners.max().to_numpy(), resid
+
+
+def test_the_envelope_of_normal_clusters_is_that_of_chi_squared(simulate_visits):
+    data = simulate_visits(clusters=40, shuffle=True)
+    results = gee3.gee("y ~ x", "id", data, time="t", scale_formula="~ z", cov_struct="ar1").fit()
+    low, high, _ = envelope_and_residuals(results, n_sim=3999)
+    ranks, levels = np.arange(1, 41), np.array([[0.025], [0.975]])
+    exact = stats.chi2(5).ppf(stats.beta(ranks, 41 - ranks).ppf(levels)) / 5
+    np.testing.assert_allclose([low, high], exact, rtol=0.12)
+    np.testing.assert_allclose([low[5:-5], high[5:-5]], exact[:, 5:-5], rtol=0.03)
+
+
+def test_a_wild_cluster_leaves_the_envelope(simulate_visits):
+    data = simulate_visits()
+    data["y"] += (data["id"] == 7) * 3 * (-1) ** data["t"]
+    results = gee3.gee("y ~ x", "id", data, cov_struct="exchangeable").fit()
+    _, high, resid = envelope_and_residuals(results)
+    assert resid[-1] > high[-1]
+    with pytest.raises(ValueError, match="at least 39"):
+        results.plot_diagnostics(n_sim=10)
