@@ -16,6 +16,7 @@ from gee3._statsmodels.choosing import (
 )
 from gee3._statsmodels.front_doors import dropout_gee, nonlinear_gee
 from gee3._statsmodels.model import GEE3
+from gee3._statsmodels.power import power
 from gee3._statsmodels.results import GEE3Results
 from gee3._statsmodels.selection import Selection
 from gee3._version import __version__ as __version__
@@ -41,6 +42,7 @@ __all__ = [
     "links",
     "nonlinear_gee",
     "pairs",
+    "power",
     "select",
     "select_structure",
     "stepwise",

@@ -1,0 +1,233 @@
+"""A planned study: one cluster of each kind, their shares, and the assumed coefficients."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from math import lcm
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._design.arguments import Arguments
+from gee3._design.endog import Endog
+from gee3._design.prepare import Preparation
+from gee3._design.prepared import Prepared
+from gee3._engine.algebra.basis import Basis
+from gee3._engine.algebra.layout import Layout
+from gee3._engine.algebra.signals import Indefinite, OutOfRange
+from gee3._engine.equations.correlation import Nesting
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.problem import Problem, require_pairs
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import correlation_inverse, mean_rows, scale_rows
+from gee3._engine.equations.weights import Weights
+from gee3._errors import DataError, did_you_mean, show, show_some
+from gee3._formula.formula import Formula, parse
+from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
+
+_ARGUMENT: dict[Equation, str] = {"mean": "params", "scale": "scale_params", "corr": "corr_params"}
+_NOT_PLANNED = {
+    "start": "Its mean is linear: give a curve's derivatives as columns of the template.",
+    "dropout_formula": "Give each pattern of dropout a cluster of the template, and a share.",
+}
+
+
+class _WithoutResponse(Preparation):
+    def parse_formulas(self) -> dict[Equation, Formula]:
+        if not isinstance(self.arguments.formula, str):
+            raise TypeError(f"formula must be text, not {show(self.arguments.formula)}.")
+        left, tilde, right = self.arguments.formula.partition("~")
+        if tilde and left.strip():
+            raise DataError(f"A plan has no response, so write formula={'~' + right!r}.")
+        mean = parse(self.arguments.formula, "formula", response=False)
+        return {"mean": mean, **self.later_formulas()}
+
+    def read_endog(self) -> Endog:
+        return Endog(np.zeros(len(self.rows)))
+
+    def check_clusters(self) -> None:
+        """One cluster is enough."""
+        self.check_working_correlations()
+        self.note_clusters()
+
+
+def copies(design: Design, clusters: IntArray) -> Design:
+    """The design of some clusters, with repeats, in which each copy has rows of its own."""
+    part = design.take(clusters)
+    rows, correlation = part.layout.rows(), part.correlation
+    if correlation and isinstance(correlation.pairing, Nesting):
+        groups = tuple(codes[rows] for codes in correlation.pairing.groups)
+        correlation = replace(correlation, pairing=replace(correlation.pairing, groups=groups))
+    return replace(
+        part,
+        layout=Layout(part.layout.clusters),
+        endog=design.endog[rows],
+        mean=design.mean.take(rows, Basis.identity(len(design.names["mean"]))),
+        scale=design.scale.take(rows, Basis.identity(len(design.names["scale"]))),
+        correlation=correlation,
+        weights=design.weights.take(rows),
+    )
+
+
+def _coefficients(given: Any, names: list[str], equation: Equation) -> FloatArray:
+    argument = _ARGUMENT[equation]
+    expected = f"The {EQUATION_WORDS[equation]} model's coefficients are {names}."
+    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+        given = given.to_dict()
+    if given is None and names:
+        raise DataError(f"{argument} is required. {expected}")
+    if isinstance(given, Mapping):
+        for name in given:
+            if name not in names:
+                raise DataError(
+                    f"{argument} names {show(name)}, which is no coefficient."
+                    f"{did_you_mean(name, names)} {expected}"
+                )
+        if absent := [name for name in names if name not in given]:
+            raise DataError(f"{argument} lacks {show_some(absent)}. {expected}")
+        given = [given[name] for name in names]
+    try:
+        values = np.atleast_1d(np.asarray([] if given is None else given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim > 1 or not np.isfinite(values).all():
+        raise DataError(f"{argument} must be a list or dict of finite numbers. {expected}")
+    if len(values) != len(names):
+        raise DataError(f"{argument} has {len(values)} values, and needs {len(names)}. {expected}")
+    return values
+
+
+def _shares(prepared: Prepared) -> FloatArray:
+    cases, layout = prepared.design.weights.mean, prepared.design.layout
+    if cases is None:
+        return np.full(layout.clusters.n, 1 / layout.clusters.n)
+    shares = layout.sort(cases)[layout.clusters.starts]
+    varies = ~np.isclose(layout.sort(cases), layout.clusters.spread(shares), rtol=1e-12, atol=0)
+    if varies.any():
+        label = prepared.design.labels[layout.clusters.owners()[varies.argmax()]]
+        raise DataError(
+            f"weights varies inside cluster {show(label)}. In a plan it is the share of the "
+            "clusters that are of that kind. For precision weights or trials use var_weights."
+        )
+    return shares / shares.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """`problem` has no case weights: they became `shares`, which add up to 1.
+
+    params : the user's coefficients of each equation that has some.
+    """
+
+    prepared: Prepared
+    problem: Problem
+    shares: FloatArray
+    state: State
+    params: dict[Equation, FloatArray]
+
+    @property
+    def design(self) -> Design:
+        return self.problem.design
+
+    @property
+    def stand_in(self) -> FloatArray:
+        """In the place of observed responses: whole numbers, so that counts are not rates."""
+        return np.zeros(1)
+
+    def whole_set(self) -> IntArray | None:
+        """The fewest clusters of each kind that have the shares; None if that is a great many."""
+        most = max(20, 5 * len(self.shares))
+        size = lcm(*(Fraction(share).limit_denominator(most).denominator for share in self.shares))
+        if size > most:
+            return None
+        counts = self.shares * size
+        is_whole = np.allclose(counts, counts.round(), rtol=1e-3, atol=0)
+        return counts.round().astype(np.intp) if is_whole else None
+
+    def rounded_up(self, n_clusters: float) -> int:
+        whole = self.whole_set()
+        step = 1 if whole is None else int(whole.sum())
+        return step * int(np.ceil(n_clusters / step - 1e-9))
+
+    def allocation(self, n_clusters: int) -> IntArray:
+        """The number of each kind. What is left over goes to the largest remainders."""
+        exact = self.shares * n_clusters
+        counts = np.floor(exact + 1e-9).astype(np.intp)
+        order = np.argsort((counts - exact).round(9), kind="stable")
+        counts[order[: n_clusters - counts.sum()]] += 1
+        return counts
+
+
+def _check_state(problem: Problem, state: State) -> None:
+    family = type(problem.settings.response.family).__name__
+    checks = {
+        f"params gives some row a mean outside the {family} family's range. Coefficients are on "
+        "the scale of the link.": lambda batch: mean_rows(batch, state.mean),
+        "scale_params gives some row a scale that is not positive and finite.": (
+            lambda batch: scale_rows(batch, state)
+        ),
+        "The assumed correlations are not those of any distribution: some cluster's matrix is "
+        "not positive definite.": lambda batch: correlation_inverse(batch, state),
+    }
+    for message, check in checks.items():
+        try:
+            with np.errstate(all="ignore"):
+                for batch in problem.batches:
+                    check(batch)
+        except (OutOfRange, Indefinite):
+            raise DataError(message) from None
+
+
+def _fixed_scale(prepared: Prepared, scale: Any, scale_params: Any) -> float | None:
+    if scale is not None and (scale_params is not None or not prepared.outline.constant_scale):
+        raise DataError(
+            "scale= fixes the scale, so it goes with neither scale_params nor a scale_formula."
+        )
+    if scale is not None and not (isinstance(scale, Real) and 0 < scale < np.inf):
+        raise ValueError(f"scale must be a positive number, not {show(scale)}.")
+    if scale_params is not None or not prepared.outline.constant_scale:
+        return None
+    return 1.0 if scale is None else float(scale)
+
+
+def read_template(
+    arguments: Arguments, params: Any, scale: Any, scale_params: Any, corr_params: Any
+) -> Template:
+    for name in arguments.given() & _NOT_PLANNED.keys():
+        raise DataError(f"{name} cannot be used in a plan. {_NOT_PLANNED[name]}")
+    preparation = _WithoutResponse(arguments)
+    if preparation.choices.statsmodels_struct is not None:
+        raise DataError(
+            "A statsmodels CovStruct cannot be given coefficients. Use a structure from "
+            "gee3.cov_struct, or its name, such as cov_struct='exchangeable'."
+        )
+    try:
+        prepared = preparation.run()
+        weights = Weights(prepared.design.weights.precision)
+        problem = Problem(replace(prepared.design, weights=weights))
+        require_pairs(problem)
+    finally:
+        for note in dict.fromkeys(preparation.notes):
+            note.warn()
+    constant, names = _fixed_scale(prepared, scale, scale_params), prepared.outline.names
+    if corr_params is not None and not names["corr"]:
+        raise DataError(
+            "corr_params is given, but the correlation has no coefficients. Pass a corr_formula, "
+            "or a cov_struct such as 'exchangeable' without a rho of its own."
+        )
+    given: dict[Equation, Any] = {"mean": params}
+    if constant is None:
+        given["scale"] = scale_params
+    if problem.design.correlation:
+        given["corr"] = corr_params
+    values = {name: _coefficients(part, names[name], name) for name, part in given.items()}
+    inner = {name: problem.bases[name].to_engine(part) for name, part in values.items()}
+    if problem.design.constraint:
+        left, right = problem.design.constraint
+        if not np.allclose(left @ values["mean"], right):
+            raise DataError("params does not satisfy the constraint.")
+    state = State(inner["mean"], inner.get("scale"), inner.get("corr"), constant or 1.0)
+    _check_state(problem, state)
+    return Template(prepared, problem, _shares(prepared), state, values)

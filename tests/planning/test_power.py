@@ -1,0 +1,295 @@
+"""Power against closed forms, exact enumeration, statsmodels and simulation."""
+
+import itertools
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import special, stats
+from statsmodels.stats.power import TTestIndPower
+
+import gee3
+
+BINOMIAL = sm.families.Binomial()
+EXCHANGEABLE = {"cov_struct": "exchangeable", "corr_params": [0.3]}
+
+
+def plan(trial, params=(0, 0.5), hypothesis="mean.treated = 0", **keywords):
+    return gee3.power("~ treated", "id", trial, params, hypothesis, **EXCHANGEABLE | keywords)
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "larger", "smaller"])
+@pytest.mark.parametrize("ratio", [1, 3])
+def test_a_cluster_trial_is_a_t_test_of_cluster_means(trial, alternative, ratio):
+    results = plan(
+        trial, n_clusters=16, use_t=True, alternative=alternative, scale=2,
+        weights=1 + (ratio - 1) * trial["treated"],
+    )  # fmt: skip
+    effect = 0.5 / np.sqrt(2 * (1 + 3 * 0.3) / 4)
+    expected = TTestIndPower().power(effect, 16 / (1 + ratio), 0.05, ratio, None, alternative)
+    assert results.power == pytest.approx(expected, rel=1e-7)
+    assert results.allocation.tolist() == [16 / (1 + ratio), 16 * ratio / (1 + ratio)]
+
+
+def test_a_binary_trial_needs_the_design_effect(trial):
+    risks = np.array([0.2, 0.35])
+    first, second = special.logit(risks)
+    results = plan(
+        trial, {"treated": second - first, "Intercept": first}, power=0.85, alternative="larger",
+        family=BINOMIAL,
+    )  # fmt: skip
+    variance = 2 * (1 / (risks * (1 - risks))).sum() * (1 + 3 * 0.3) / 4
+    expected = stats.norm.ppf([0.95, 0.85]).sum() ** 2 * variance / (second - first) ** 2
+    assert results.n_clusters == pytest.approx(expected)
+    assert results.power == pytest.approx(0.85)
+
+
+def test_trials_count_as_independent_rows(trial):
+    keywords = {"n_clusters": 30, "family": BINOMIAL}
+    rows = gee3.power("~ treated", "id", trial, [-1, 0.5], "mean.treated = 0", **keywords)
+    totals = gee3.power(
+        "~ treated", "id", trial[::4], [-1, 0.5], "mean.treated = 0", var_weights=[4, 4], **keywords
+    )
+    assert totals.power == pytest.approx(rows.power)
+
+
+def test_a_stepped_wedge_has_hussey_and_hughess_variance():
+    wedge = pd.DataFrame(itertools.product(range(3), range(4), range(30)), columns=list("spk"))
+    wedge["treated"] = 1 * (wedge["p"] > wedge["s"])
+    results = gee3.power(
+        "~ C(p) + treated", "s", wedge.sample(frac=1, random_state=0), [0, 0, 0, 0, 0.2],
+        "mean.treated = 0", n_clusters=3, scale=1.05, cov_struct="exchangeable",
+        corr_params=0.05 / 1.05,
+    )  # fmt: skip
+    x, noise, between = np.triu(np.ones((3, 4)), 1), 1 / 30, 0.05
+    u, w, v = x.sum(), (x.sum(axis=0) ** 2).sum(), (x.sum(axis=1) ** 2).sum()
+    below = (3 * u - w) * noise + (u**2 + 12 * u - 4 * w - 3 * v) * between
+    assert results.bse["mean.treated"] ** 2 == pytest.approx(
+        3 * noise * (noise + 4 * between) / below
+    )
+
+
+@pytest.mark.parametrize("working", [None, "independence"])
+def test_counts_with_dropout_have_the_dense_sandwich(working):
+    rows = [
+        (3 * arm + last, arm, t) for arm in (0, 1) for last in range(3) for t in range(last + 1)
+    ]
+    data = pd.DataFrame(rows, columns=["id", "arm", "t"])
+    shares, params = np.array([1, 2, 7, 2, 3, 5]), np.array([1.0, 0.1, -0.1, -0.2])
+    results = gee3.power(
+        "~ arm * t", "id", data, params, "mean.arm = 0, mean.arm:t = 0", n_clusters=80, time="t",
+        family=sm.families.Poisson(), scale=2, cov_struct=gee3.cov_struct.Autoregressive(rho=0.6),
+        weights=shares[data["id"]], working=working,
+    )  # fmt: skip
+    slope, meat = np.zeros((2, 4, 4))
+    for share, (_, part) in zip(4 * shares, data.groupby("id"), strict=True):
+        t = part["t"].to_numpy()
+        x = np.column_stack([t * 0 + 1, part["arm"], t, part["arm"] * t])
+        mu = np.exp(x @ params)
+        true = 2 * np.sqrt(np.outer(mu, mu)) * 0.6 ** np.abs(t - t[:, None])
+        lever = (x.T * mu) @ np.linalg.inv(np.diag(mu) if working else true)
+        slope += share * lever @ (x.T * mu).T
+        meat += share * lever @ true @ lever.T
+    cov = np.linalg.inv(slope) @ meat @ np.linalg.inv(slope)
+    np.testing.assert_allclose(results.cov_params(), cov, atol=1e-12)
+    size = params[1::2] @ np.linalg.solve(cov[1::2, 1::2], params[1::2])
+    assert results.power == pytest.approx(stats.ncx2.sf(stats.chi2.isf(0.05, 2), 2, size))
+
+
+@pytest.mark.parametrize("size", [2, 7, 600])
+def test_the_variance_and_intraclass_correlation_of_normal_clusters(size):
+    results = gee3.power(
+        "~ 1", "id", {"id": [1] * size}, [3], "corr.rho = 0.1", n_clusters=1, scale_params=[0.7],
+        **EXCHANGEABLE,
+    )  # fmt: skip
+    effect = 1 + (size - 1) * 0.3
+    expected = [
+        np.exp(0.7) * effect / size,
+        2 * (1 + (size - 1) * 0.3**2) / size,
+        2 * (0.7 * effect) ** 2 / (size * (size - 1)),
+    ]
+    np.testing.assert_allclose(results.bse**2, expected)
+
+
+def population(kinds, outcomes, chances):
+    """Every outcome of every kind as a cluster, weighted by its chance."""
+    parts = [
+        rows.assign(y=outcome, id=place * len(kinds) + kind, chance=chance)
+        for kind, rows in enumerate(kinds)
+        for place, (outcome, chance) in enumerate(zip(outcomes[kind], chances[kind], strict=True))
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def exact_covariance(model, data, **keywords):
+    """One cluster's, from the estimates' derivatives in each outcome's weight."""
+    results = model.fit(ctol=1e-12, **keywords).joint_results
+    total = np.zeros((len(results.params),) * 2)
+    for group, chance in data.groupby("id")["chance"].first().items():
+        moved = model.update(weights=data["chance"] + 1e-6 * (data["id"] == group))
+        again = moved.fit(ctol=1e-12, start_params=results.params.to_numpy(), **keywords)
+        influence = (again.joint_results.params - results.params) / 1e-6
+        total += chance * np.outer(influence, influence)
+    return results.params, total
+
+
+def test_three_equations_of_normal_pairs_by_quadrature():
+    """The variance depends on the mean, so that every block of the slope counts."""
+    kinds = [pd.DataFrame({"twin": k, "x": [0.0, 1.0 + k]}) for k in (0, 1)]
+    nodes = np.array(list(itertools.product([-(3**0.5), 0, 3**0.5], repeat=2)))
+    chances = np.where(nodes == 0, 2 / 3, 1 / 6).prod(axis=1) / 2
+    outcomes = []
+    for rows, rho in zip(kinds, np.tanh([0.3, 0.8]), strict=True):
+        mean = 5 + rows["x"].to_numpy()
+        root = np.linalg.cholesky([[1, rho], [rho, 1]])
+        outcomes.append(mean + mean * np.exp(-1.5 + 0.2 * rows["x"].to_numpy()) * (nodes @ root.T))
+    data = population(kinds, outcomes, [chances] * 2)
+    keywords = {
+        "varfunc": gee3.varfuncs.mu_squared, "scale_formula": "~ x", "corr_formula": "~ twin",
+        "corr_link": "fisherz",
+    }  # fmt: skip
+    params, cov = exact_covariance(
+        gee3.gee("y ~ x", "id", data, weights="chance", **keywords), data
+    )
+    results = gee3.power(
+        "~ x", "twin", pd.concat(kinds), [5, 1], "corr.twin = 0", n_clusters=1,
+        scale_params=[-3, 0.4], corr_params=[0.6, 1.0], **keywords,
+    )  # fmt: skip
+    pd.testing.assert_series_equal(results.params, params)
+    np.testing.assert_allclose(results.cov_params(), cov, rtol=1e-3, atol=1e-4)
+
+
+def test_binary_pairs_by_enumeration():
+    kinds = [pd.DataFrame({"twin": k, "x": [0.0, 1.0]}) for k in (0, 1)]
+    outcomes, risk = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), special.expit([-1.0, -0.4])
+    resid = (outcomes - risk) / np.sqrt(risk * (1 - risk))
+    apart = np.where(outcomes, risk, 1 - risk).prod(axis=1) / 2
+    data = population(kinds, [outcomes] * 2, [apart * (1 + r * resid.prod(1)) for r in (0.2, 0.5)])
+    keywords = {"family": BINOMIAL, "corr_formula": "~ twin"}
+    model = gee3.gee("y ~ x", "id", data, weights="chance", **keywords)
+    cov = exact_covariance(model, data, scale=1)[1]
+    results = gee3.power(
+        "~ x", "twin", pd.concat(kinds), [-1, 0.6], "corr.twin = 0", n_clusters=1,
+        corr_params=[0.2, 0.3], **keywords,
+    )  # fmt: skip
+    sd = np.sqrt(cov.diagonal())
+    assert np.abs((results.cov_params().to_numpy() - cov) / sd / sd[:, None]).max() < 0.01
+    np.testing.assert_allclose(results.cov_params().iloc[:2, :2], cov[:2, :2], rtol=1e-4)
+    assert "500,000 simulated clusters" in str(results)
+
+
+def test_the_sentence_rounds_up_to_whole_sets(trial):
+    results = plan(trial, power=0.9, weights=1 + trial["treated"])
+    assert 87 < results.n_clusters < 90
+    assert str(results) == (
+        "With 90 clusters of 4 observations (30 and 60 of the 2 kinds), a two-sided z test at the "
+        "5% level has 90.1% power to reject mean.treated = 0 when mean.treated = 0.5. This assumes "
+        "a Gaussian response with the identity link, a scale of 1, the correlation structure "
+        "Exchangeable, mean coefficients (Intercept = 0, treated = 0.5) and correlation "
+        "coefficients (rho = 0.3), and an analysis by GEE."
+    )
+    odd = plan(trial, power=0.9, weights=0.137 + trial["treated"])
+    assert odd.allocation.sum() == np.ceil(odd.n_clusters)
+
+
+@pytest.mark.parametrize("use_t", [False, True])
+def test_the_curve_is_the_power_at_each_size(trial, use_t):
+    sizes, powers = plan(trial, power=0.8, use_t=use_t).plot().axes[0].lines[0].get_data()
+    plt.close("all")
+    assert powers[80] == plan(trial, n_clusters=sizes[80], use_t=use_t).power
+    assert powers[0] < 0.1 and powers[-1] > 0.95
+
+
+def test_simulation_confirms_an_exact_t_test(trial):
+    """With equal arms and clusters, the adjusted sandwich is the t test of cluster means."""
+    results = plan(trial, [0, 1], n_clusters=8, use_t=True, alternative="larger")
+    check = results.confirm(500, cov_type="df_adjusted")
+    assert abs(check.power - results.power) < 3 * check.power_se
+    assert abs(check.size - 0.05) < 3 * check.size_se
+    assert check.power_se == pytest.approx(np.sqrt(check.power * (1 - check.power) / 500))
+    assert "500 simulated studies of 8 clusters" in str(check) and "df_adjusted" in str(check)
+    assert results.confirm(60, use_t=False).power > results.confirm(60, cov_type="jackknife").power
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"hypothesis": "corr.rho = 0.1", "family": BINOMIAL},
+        {"hypothesis": "mean.treated = 0, mean.Intercept = 0", "working": "independence"},
+    ],
+)
+def test_simulation_confirms_other_analyses(trial, keywords):
+    results = plan(trial, [0, 0.3], power=0.6, **keywords)
+    check = results.confirm(150)
+    assert abs(check.power - check.analytic_power) < 3 * check.power_se
+
+
+def test_failed_studies_are_counted(trial):
+    results = plan(trial, [-3, 2], n_clusters=8, family=BINOMIAL, corr_params=[0.05])
+    with pytest.warns(gee3.DataWarning, match="could not be fitted"):
+        assert results.confirm(20).n_failed > 2
+
+
+def test_a_family_that_cannot_be_simulated_plans_its_mean(trial):
+    family = sm.families.InverseGaussian(sm.families.links.Log())
+    results = plan(trial, n_clusters=40, family=family)
+    assert results.bse["mean.treated"] ** 2 == pytest.approx((1 + np.exp(0.5)) * 1.9 / 4 / 20)
+    assert np.isnan(results.bse["corr.rho"])
+    with pytest.raises(NotImplementedError, match="InverseGaussian"):
+        results.confirm()
+    with pytest.raises(NotImplementedError, match="comes by simulation"):
+        plan(trial, hypothesis="corr.rho = 0", n_clusters=40, family=family)
+
+
+def test_an_impossible_correlation_draws_a_warning(trial):
+    with pytest.warns(gee3.DataWarning, match="could not all be reached"):
+        plan(trial.assign(treated=[0, 1] * 4), [-3, 3], power=0.8, family=BINOMIAL)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"params": [0]}, r"has 1 values, and needs 2.*\['Intercept', 'treated'\]"),
+        ({"params": {"Intercept": 0, "treat": 1}}, r"'treat'.*Did you mean 'treated'.*Intercept"),
+        ({"params": {"treated": 1}}, "lacks 'Intercept'"),
+        ({"params": [0, np.nan]}, "finite numbers"),
+        ({"params": [0, 0]}, "satisfy it"),
+        ({"alternative": "smaller"}, "other side"),
+        ({"alternative": "larger", "hypothesis": "mean.treated, mean.Intercept"}, "one constraint"),
+        ({"hypothesis": "treated = 0"}, "mean.treated"),
+        ({"hypothesis": "mean.treated = 0, mean.treated = 1"}, "contradict"),
+        ({"hypothesis": "corr.rho = 0", "working": "independence"}, "could not be read"),
+        ({"corr_params": None}, r"corr_params is required.*\['rho'\]"),
+        ({"corr_params": [-0.5]}, "not positive definite"),
+        ({"cov_struct": None}, "has no coefficients"),
+        ({"cov_struct": sm.cov_struct.Exchangeable()}, "gee3.cov_struct"),
+        ({"scale_formula": "~ treated"}, "scale_params is required"),
+        ({"scale": 2, "scale_params": [0]}, "fixes the scale"),
+        ({"scale": -1}, "positive"),
+        ({"scale_params": [-1], "scale_link": "identity"}, "not positive"),
+        ({"family": sm.families.Poisson(sm.families.links.Log()), "params": [1e3, 1]}, "range"),
+        ({"weights": np.arange(8) + 1}, "varies inside cluster 1"),
+        ({"offset": [np.nan] + [0] * 7}, "missing"),
+        ({"power": 80}, "as in 0.8"),
+        ({"alpha": 5}, "alpha"),
+        ({"working": "ar1"}, "independence"),
+        ({"power": None, "n_clusters": 2, "use_t": True}, "more clusters than the 2"),
+        ({"power": None, "n_clusters": -3}, "positive"),
+        ({"constraint": "Intercept = 1"}, "does not satisfy"),
+    ],
+)
+def test_bad_plans_are_refused(trial, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        plan(trial, **{"power": 0.8} | keywords)
+
+
+def test_bad_calls_are_refused(trial):
+    for keywords in {}, {"power": 0.8, "n_clusters": 10}:
+        with pytest.raises(TypeError, match="one of n_clusters and power"):
+            plan(trial, **keywords)
+    with pytest.raises(gee3.DataError, match="no response"):
+        gee3.power("y ~ treated", "id", trial, [0, 1], "mean.treated = 0", power=0.8)
+    with pytest.raises(gee3.DataError, match="too few for this template"):
+        plan(trial, power=0.8, weights=1 + 8 * trial["treated"]).confirm(n_clusters=3)
