@@ -5,9 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.integrate import tanhsinh
 from scipy.special import xlogy
-from statsmodels.genmod.families import varfuncs
 
-from gee3._engine.equations.response import VarianceFunction, variance_power
+from gee3._engine.equations.response import (
+    VarianceFunction,
+    binomial_size,
+    negative_binomial_alpha,
+    variance_power,
+)
 from gee3._types import FloatArray
 from gee3.varfuncs import normal_product
 
@@ -24,10 +28,10 @@ def _antiderivative(variance: Any, y: FloatArray, t: FloatArray) -> FloatArray |
     if power is not None:
         first = np.where(y == 0, 0.0, y * t ** (1 - power))
         return first / (1 - power) - t ** (2 - power) / (2 - power)
-    if type(variance) is varfuncs.Binomial:
-        return xlogy(y, t) + xlogy(1 - y, 1 - t)
-    if type(variance) is varfuncs.NegativeBinomial:
-        size = 1 / variance.alpha
+    if n := binomial_size(variance):
+        return xlogy(y, t) + xlogy(n - y, n - t)
+    if alpha := negative_binomial_alpha(variance):
+        size = 1 / alpha
         return xlogy(y, t / (t + size)) - size * np.log1p(t / size)
     if variance is normal_product:
         return y * np.arctan(t) - np.log1p(t * t) / 2

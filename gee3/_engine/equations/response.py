@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.stats import cauchy, norm
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
 
@@ -17,14 +18,47 @@ VarianceFunction = Callable[[FloatArray], FloatArray]
 _EPSILON = float(np.finfo(float).eps)
 _LOGIT_LIMIT = -float(np.log(16 * _EPSILON))  # keeps the mean below 1 after rounding
 _DIFFERENCE_STEP = _EPSILON ** (1 / 3)
+# statsmodels' deprecated names in lower case, such as ``links.logit``.
+_ALIASES = {
+    kind: kind.__base__
+    for name, kind in vars(links).items()
+    if name.islower() and isinstance(kind, type) and issubclass(kind, links.Link)
+}
+
+
+def exact_class(value: Any) -> type | None:
+    """The class whose code a link, variance or structure runs; None if a method was replaced."""
+    kind = _ALIASES.get(type(value), type(value))
+    for name in getattr(value, "__dict__", ()):
+        if callable(getattr(kind, name, None)):
+            return None
+    return kind
 
 
 def is_identity(link: Any) -> bool:
-    return isinstance(link, links.Power) and link.power == 1
+    return exact_class(link) in (links.Identity, links.Power) and link.power == 1
 
 
 def is_log(link: Any) -> bool:
-    return type(link) is links.Log or type(link).__name__ == "log"
+    return exact_class(link) is links.Log
+
+
+def _is_distribution(link: Any) -> bool:
+    """Whether the inverse link rises from 0 to 1, and reaches them only at infinity."""
+    kind = exact_class(link)
+    if kind in (links.Logit, links.CLogLog, links.LogLog):
+        return True
+    if kind in (links.CDFLink, links.Probit, links.Cauchy) and link.dbn in (norm, cauchy):
+        return True
+    if not isinstance(link, links.Logit):
+        return False
+    # A user's relative of the logit is judged by its values.
+    try:
+        with np.errstate(all="ignore"):
+            lowest, low, high, highest = link.inverse(np.array([-1e9, -2.0, 2.0, 1e9]))
+    except (ValueError, ArithmeticError):  # it need not take such predictors
+        return False
+    return bool(0 <= lowest < min(1e-6, low) and low < high and max(1 - 1e-6, high) < highest <= 1)
 
 
 def apply_link(link: Any, value: FloatArray) -> FloatArray:
@@ -36,29 +70,46 @@ def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The inverse link and its derivative. A constant derivative has length 1."""
     if is_identity(link):
         return eta, np.ones(1)
-    if is_log(link):
+    kind = exact_class(link)
+    if kind is links.Log:
         value = np.exp(eta)
         return value, value
-    if type(link) is links.Logit:
+    if kind is links.Logit:
         odds = np.exp(eta.clip(-_LOGIT_LIMIT, _LOGIT_LIMIT))
         complement = 1 / (1 + odds)
         odds *= complement
         complement *= odds
         return odds, complement
-    if type(link) is FisherZ:
+    if kind is FisherZ:
         value = link.inverse(eta)
         return value, 0.5 - 0.5 * value * value
-    if isinstance(link, links.Logit):  # probit, cloglog and the other links onto (0, 1)
-        value = link.inverse(eta).clip(_EPSILON, 1 - _EPSILON)
-        return value, np.fmax(link.inverse_deriv(eta), _EPSILON)
-    return link.inverse(eta), link.inverse_deriv(eta)
+    value, slope = link.inverse(eta), link.inverse_deriv(eta)
+    if _is_distribution(link):  # rounding must not take it to the edge
+        return value.clip(_EPSILON, 1 - _EPSILON), np.fmax(slope, _EPSILON)
+    return value, slope
+
+
+def _parameter(function: Any, kind: type, name: str) -> float | None:
+    value = getattr(function, name) if exact_class(function) is kind else None
+    return float(value) if isinstance(value, int | float | np.number) else None
 
 
 def variance_power(function: Any) -> float | None:
     """p if the function is known to be ``mu ** p``."""
-    if type(function) is varfuncs.VarianceFunction:
+    if exact_class(function) is varfuncs.VarianceFunction:
         return 0.0
-    return float(function.power) if type(function) is varfuncs.Power else None
+    return _parameter(function, varfuncs.Power, "power")
+
+
+def binomial_size(function: Any) -> float | None:
+    """n if the function is known to be ``mu (1 - mu / n)``."""
+    return _parameter(function, varfuncs.Binomial, "n")
+
+
+def negative_binomial_alpha(function: Any) -> float | None:
+    """alpha if the function is known to be ``mu + alpha mu ** 2``, with alpha above 0."""
+    alpha = _parameter(function, varfuncs.NegativeBinomial, "alpha")
+    return alpha if alpha is not None and alpha > 0 else None
 
 
 def root_variance(function: VarianceFunction, value: FloatArray) -> FloatArray:
@@ -68,9 +119,8 @@ def root_variance(function: VarianceFunction, value: FloatArray) -> FloatArray:
         return np.ones(1)
     if power == 2:
         return np.abs(value)
-    if type(function) is varfuncs.Binomial:
-        return np.sqrt(value * (1 - value))
-    root = np.sqrt(np.asarray(function(value), dtype=float))
+    variance = value * (1 - value) if binomial_size(function) == 1 else function(value)
+    root = np.sqrt(np.asarray(variance, dtype=float))
     if not root.min() > 0:
         raise OutOfRange
     return np.atleast_1d(root)
@@ -98,24 +148,29 @@ class Response:
         self.low, self.high = family_range(family)
 
     @cached_property
-    def has_free_link(self) -> bool:
-        """Whether the predictor has no unit, and reaches the range's edge only at infinity."""
-        return is_log(self.link) or isinstance(self.link, links.Logit)
+    def has_probability_link(self) -> bool:
+        """Whether the mean rises from 0 to 1 as the predictor runs over all numbers."""
+        return _is_distribution(self.link)
 
     @cached_property
-    def _is_logistic(self) -> bool:
-        return type(self.link) is links.Logit and type(self.variance) is varfuncs.Binomial
+    def has_free_link(self) -> bool:
+        """Whether the predictor has no unit, and reaches the range's edge only at infinity."""
+        return is_log(self.link) or self.has_probability_link
+
+    @cached_property
+    def is_logistic(self) -> bool:
+        return exact_class(self.link) is links.Logit and binomial_size(self.variance) == 1
 
     @cached_property
     def always_valid(self) -> bool:
         """Whether every finite predictor gives a mean in range with a positive variance."""
-        if self.variance is not self.family.variance:
-            return False
-        return (
-            isinstance(self.link, links.Logit)
-            or (is_log(self.link) and self.high == np.inf)
-            or (is_identity(self.link) and self.low == -np.inf)
-        )
+        power = variance_power(self.variance)
+        if is_identity(self.link):
+            return power == 0 and self.low == -np.inf
+        is_positive = power is not None or negative_binomial_alpha(self.variance) is not None
+        if is_log(self.link):
+            return is_positive and self.high == np.inf
+        return self.has_probability_link and (is_positive or binomial_size(self.variance) == 1)
 
     def mean(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """mu and dmu/deta; raises `OutOfRange`."""
@@ -126,7 +181,7 @@ class Response:
 
     def moments(self, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """mu, sd = sqrt(v), and (dmu/deta) / sd; raises `OutOfRange`."""
-        if not self._is_logistic:
+        if not self.is_logistic:
             mu, slope = self.mean(eta)
             sd = root_variance(self.variance, mu)
             return mu, sd, slope / sd
@@ -147,9 +202,9 @@ class Response:
         power = variance_power(function)
         if power is not None:
             return power / mu if power else np.zeros(1)
-        if type(function) is varfuncs.Binomial:
+        if binomial_size(function) == 1:
             return (1 - 2 * mu) / np.maximum(mu * (1 - mu), _EPSILON)
-        if type(function) is varfuncs.NegativeBinomial:
+        if negative_binomial_alpha(function):
             return function.deriv(mu) / function(mu)
         # A central difference that stays inside the range and does not vanish where mu does.
         room = np.minimum(mu - self.low, self.high - mu)

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.optimize import linprog
-from statsmodels.genmod.families import links
 
 from gee3._engine.algebra.basis import Basis, triangular_factor
 from gee3._engine.equations.batch import Batch
@@ -20,7 +19,7 @@ def edge_rows(batch: Batch, state: State) -> FloatArray:
     """(rows, 2 + p): the side of the edge (0 inside), whether it is nearly reached, the design."""
     response, rows = batch.settings.response, mean_rows(batch, state.mean)
     side = -1.0 * (batch.endog == response.low)
-    if isinstance(response.link, links.Logit):
+    if response.has_probability_link:
         side += batch.endog == response.high
     near = (np.abs(batch.endog - rows.mu(batch.endog)) < _NEAR) & (side != 0)
     counts = 1.0 if batch.weights.mean is None else batch.weights.mean > 0
