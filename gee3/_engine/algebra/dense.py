@@ -34,7 +34,32 @@ def correlation_matrices(rho: FloatArray, size: int) -> FloatArray:
     return matrices
 
 
-def _lift(matrices: FloatArray, floor: float) -> tuple[FloatArray, FloatArray]:
+def block_matrices(blocks: FloatArray, size: int) -> FloatArray:
+    """As `correlation_matrices`, for rows of several parts: (parts, parts, pairs, clusters)."""
+    width, _, _, n = blocks.shape
+    if width == 1:
+        return correlation_matrices(blocks[0, 0], size)
+    (first, second), places = pair_positions(size), np.arange(size)
+    matrices = np.empty((size, width, size, width, n))
+    matrices[first, :, second] = blocks.transpose(2, 0, 1, 3)
+    matrices[second, :, first] = blocks.transpose(2, 1, 0, 3)
+    matrices[places, :, places] = np.eye(width)[..., None]
+    return matrices.reshape(size * width, size * width, n)
+
+
+def _with_identity_blocks(matrices: FloatArray, width: int) -> FloatArray:
+    """Rescale (clusters, size, size) by the symmetric inverse roots of the diagonal blocks."""
+    if width == 1:
+        scale = np.einsum("cjj->cj", matrices) ** -0.5
+        return matrices * scale[:, None] * scale[:, :, None]
+    blocks = matrices.reshape(len(matrices), -1, width, matrices.shape[1] // width, width)
+    values, vectors = np.linalg.eigh(np.einsum("cjajb->cjab", blocks))
+    roots = (vectors / np.sqrt(values[..., None, :])) @ vectors.mT
+    blocks = roots[:, :, None] @ blocks.swapaxes(2, 3) @ roots[:, None]
+    return blocks.swapaxes(2, 3).reshape(matrices.shape)
+
+
+def _lift(matrices: FloatArray, floor: float, width: int) -> tuple[FloatArray, FloatArray]:
     """Lift eigenvalues below the floor in place. Returns the matrices and their old least ones."""
     stack = matrices.clip(-1, 1, out=matrices).transpose(2, 0, 1)
     least = np.linalg.eigvalsh(stack)[:, 0]
@@ -42,8 +67,7 @@ def _lift(matrices: FloatArray, floor: float) -> tuple[FloatArray, FloatArray]:
     if low.any():
         values, vectors = np.linalg.eigh(stack[low])
         lifted = (vectors * np.maximum(values, floor)[:, None]) @ vectors.transpose(0, 2, 1)
-        scale = np.einsum("cjj->cj", lifted) ** -0.5
-        stack[low] = lifted * scale[:, None] * scale[:, :, None]
+        stack[low] = _with_identity_blocks(lifted, width)
     return matrices, least
 
 
@@ -131,20 +155,24 @@ class UnrepairedInverse(Inverse):
 
 
 class DenseInverse(Inverse):
-    """R given pair by pair. Each run's `rho` is (pairs, clusters), or (pairs, 1) if shared."""
+    """R given pair by pair. Each run's `rho` is (pairs, clusters), or (pairs, 1) if shared.
+
+    Where a row has several uncorrelated parts, `rho` begins with an axis for those of each row.
+    """
 
     def __init__(self, runs: list[Run], rhos: list[FloatArray], floor: float = 0.0) -> None:
         self.parts: list[tuple[Run, _InverseRoots | _StackedRoots]] = []
         lifted = indefinite = 0
         self.repaired = np.zeros(runs[-1].groups.stop, dtype=bool)
         for run, rho in zip(runs, rhos, strict=True):
-            matrices = correlation_matrices(rho, run.size)
+            blocks = rho if rho.ndim == 4 else rho[None, None]
+            matrices, run = block_matrices(blocks, run.size), run.widened(len(blocks))
             if floor:
-                matrices, least = _lift(matrices, floor)
+                matrices, least = _lift(matrices, floor, len(blocks))
                 copies, self.repaired[run.groups] = run.n // len(least), least < floor
                 lifted += copies * int((least < floor).sum())
                 indefinite += copies * int((least <= SINGULAR).sum())
-            many = rho.shape[1] >= _CLUSTERS_PER_ROW * run.size
+            many = rho.shape[-1] >= _CLUSTERS_PER_ROW * run.size
             self.parts.append((run, (_StackedRoots if many else _InverseRoots)(matrices)))
         self.repairs = Repairs(lifted, indefinite)
 

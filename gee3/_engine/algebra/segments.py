@@ -24,6 +24,13 @@ class Run(NamedTuple):
         """The run's part of ``values``, viewed as (..., n, size)."""
         return values[..., self.rows].reshape(*values.shape[:-1], self.n, self.size)
 
+    def widened(self, width: int) -> "Run":
+        """The run in which each element has become `width` neighbouring ones."""
+        if width == 1:
+            return self
+        rows = slice(self.rows.start * width, self.rows.stop * width)
+        return Run(self.size * width, self.n, rows, self.groups)
+
 
 class Segments:
     """A partition of ``0, ..., total - 1`` into `n` consecutive, non-empty groups."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod.families import links
 
 from gee3._engine.algebra.basis import Basis, triangular_factor
 from gee3._engine.categorical.margins import (
@@ -14,6 +15,14 @@ from gee3._engine.categorical.margins import (
 )
 from gee3._engine.equations.predictor import Linear
 from gee3._types import FloatArray, Index, IntArray
+
+LINK_OBJECTS = {
+    "logit": links.Logit(),
+    "probit": links.Probit(),
+    "cloglog": links.CLogLog(),
+    "loglog": links.LogLog(),
+    "cauchy": links.Cauchy(),
+}
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,7 @@ class Categories:
     link : the cumulative link of an ordinal response, and None for a nominal one.
     reference : the place of the category that a nominal response leaves out.
     reverse : an ordinal predictor models P(y <= c), not P(y > c).
+    nonparallel : the names of the ordinal terms that have coefficients for each cut.
     """
 
     levels: tuple[Any, ...]
@@ -71,6 +81,7 @@ class Categories:
     link: str | None = None
     reference: int = 0
     reverse: bool = False
+    nonparallel: tuple[str, ...] = ()
 
     @property
     def is_ordinal(self) -> bool:
@@ -93,6 +104,13 @@ class Categories:
         if self.reverse:
             return OrdinalMargins(rest, value, -density)
         return OrdinalMargins(value, rest, density)
+
+    def constant(self, shares: FloatArray) -> FloatArray:
+        """The predictors that give probabilities in proportion to K `shares`."""
+        if self.link is None:
+            return np.delete(np.log(shares / shares[self.reference]), self.reference)
+        below = shares.cumsum()[:-1] / shares.sum()
+        return LINK_OBJECTS[self.link](below if self.reverse else 1 - below)
 
     def gaps(self, eta: FloatArray) -> FloatArray:
         """How far apart neighbouring ordinal predictors are. At 0 their curves cross."""

@@ -120,6 +120,10 @@ class Association:
         """Re-estimate, at the state's mean, whatever has no equation."""
         return state
 
+    def diverging(self, sums: Sums, state: State, slope: FloatArray, settled: bool) -> list[int]:
+        """Its coefficients that have no finite solution, given its own block of the slope."""
+        return []
+
     def step(
         self, sums: Sums, state: State, equations: tuple[Equation, ...]
     ) -> dict[Equation, Step]:

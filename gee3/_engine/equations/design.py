@@ -11,6 +11,7 @@ from gee3 import varfuncs
 from gee3._engine.algebra.inverses import WorkingCorrelation
 from gee3._engine.algebra.layout import Layout
 from gee3._engine.algebra.threads import threads_hinder
+from gee3._engine.categorical.categories import Categories
 from gee3._engine.equations.correlation import MAX_PAIRS, Correlation, PairTable
 from gee3._engine.equations.predictor import Predictor
 from gee3._engine.equations.response import Response, VarianceFunction
@@ -33,6 +34,13 @@ class Settings:
     scale_working: WorkingCorrelation | None = None
     corr_working: WorkingCorrelation | None = None
     estimator: Estimator = "equations"
+    odds_ratios: bool = False  # in the place of correlations, and with no scale
+    categories: Categories | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of residuals that a row has."""
+        return self.categories.width if self.categories else 1
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gee3 import varfuncs
+from gee3._engine.categorical.mean import likelihood_and_information
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.quasi import quasi_likelihood
 from gee3._engine.equations.state import State
@@ -32,6 +33,8 @@ def information(
     For the mean, `scale` replaces the fit's own: a number, or one for each stored row. For the
     correlation, every pair of the batch must be its own cell.
     """
+    if equation == "mean" and batch.settings.categories:
+        return Information(*likelihood_and_information(batch, state.mean))
     weights, rows = batch.weights, mean_rows(batch, state.mean)
     if equation == "mean":
         response = batch.settings.response

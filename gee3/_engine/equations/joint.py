@@ -1,5 +1,7 @@
 """The stacked scores and the block lower triangular slope of several equations, on one batch."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gee3._engine.algebra.shares import Column
@@ -21,7 +23,7 @@ class Joint:
         self.batch, self.state, self.free = batch, state, free
         self.slices = state.slices(free)
         self.size = self.slices[free[-1]].stop
-        self.resid = standard_resid(batch, state)
+        self.clusters = batch.clusters  # of the columns of the first two equations' terms
         self.terms = {equation: TERMS[equation](batch, state) for equation in free}
         # Without weights, because the pairs apply their own.
         self.levers = {name: part.inverse.solve(part.jacobian) for name, part in self.terms.items()}
@@ -32,6 +34,10 @@ class Joint:
             self.by_resid["scale"] = self.levers["scale"] * factor
         if "corr" in free and (by_resid := self._corr_by_resid()) is not None:
             self.by_resid["corr"] = by_resid
+
+    @cached_property
+    def resid(self) -> FloatArray:
+        return standard_resid(self.batch, self.state)
 
     def _corr_by_resid(self) -> FloatArray | None:
         """(coefficients, rows): the third equation's dU/dr, or None if it has no such blocks."""
@@ -81,7 +87,7 @@ class Joint:
 
     def scores(self) -> FloatArray:
         """(clusters, size): each cluster's U."""
-        clusters = self.batch.clusters
+        clusters = self.clusters
         scores = np.empty((self.size, clusters.n))
         for equation, terms in self.terms.items():
             levers, at = self.levers[equation], self.slices[equation]
@@ -128,7 +134,7 @@ class Joint:
 
     def cluster_slopes(self) -> FloatArray:
         """(clusters, size, size): each cluster's S_i."""
-        clusters = self.batch.clusters
+        clusters = self.clusters
         slopes = np.zeros((clusters.n, self.size, self.size))
         for column in self.columns():
             slopes[:, column.rows, column.at] = column.dense(clusters)

@@ -14,6 +14,8 @@ from gee3._engine.algebra.basis import (
     triangular_factor,
 )
 from gee3._engine.algebra.threads import one_thread
+from gee3._engine.categorical.categories import Stacked
+from gee3._engine.categorical.odds_ratios import OddsRatios
 from gee3._engine.equations.association import Association
 from gee3._engine.equations.batch import Batch, make_batches
 from gee3._engine.equations.correlation import Nesting
@@ -32,6 +34,8 @@ from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 def association_of(design: Design) -> Association:
     """The kind of third equation that a design has."""
+    if design.settings.odds_ratios:
+        return OddsRatios()
     if design.foreign:
         return ByStructure(design)
     return Association() if design.settings.estimator == "equations" else ByMoments()
@@ -48,6 +52,8 @@ def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:
     matrices: dict[Equation, FloatArray] = {}
     if isinstance(design.mean, Linear):
         matrices["mean"] = design.mean.design[:, counted]
+    elif isinstance(design.mean, Stacked):
+        factors["mean"] = design.mean.factor(counted)
     elif design.mean_start is not None:
         matrices["mean"] = design.mean.jacobian(design.mean_start)[:, counted]
     if isinstance(design.scale, Linear):
@@ -131,7 +137,7 @@ class Problem(Sums):
             corr_adds_up=isinstance(correlation and correlation.pairing, Nesting),
             n_rows=design.layout.clusters.total,
             n_clusters=design.layout.clusters.n,
-            linear_mean=isinstance(design.mean, Linear | Intercept),
+            linear_mean=isinstance(design.mean, Linear | Intercept | Stacked),
             mean_start=design.mean_start,
             single_threaded=single_threaded,
         )
@@ -194,7 +200,8 @@ class Problem(Sums):
         return Problem(self.design, self.bases, own_cells=True)
 
     def separation(self, state: State) -> Separation | None:
-        return separation_in(self.per_row(edge_rows, state), state, self.bases["mean"])
+        table = self.per_row(edge_rows, state)
+        return separation_in(table.reshape(-1, table.shape[-1]), state, self.bases["mean"])
 
     def cluster_scores(self, state: State, free: tuple[Equation, ...]) -> FloatArray:
         """(clusters, parameters): the scores, less their regression on those of a weights model."""

@@ -7,11 +7,13 @@ import numpy as np
 
 from gee3._engine.algebra.inverses import IDENTITY, Inverse
 from gee3._engine.algebra.signals import OutOfRange
+from gee3._engine.categorical.mean import contrast_stack, contrast_weights, margins_of
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.response import inverse_link, root_variance
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.weights import weighted
+from gee3._errors import NotApplicableError
 from gee3._types import Equation, FloatArray
 
 _ROOT_TWO = 2**0.5
@@ -73,6 +75,11 @@ class Terms(NamedTuple):
 
 def mean_rows(batch: Batch, params: FloatArray) -> MeanRows:
     def evaluate() -> MeanRows:
+        if batch.settings.categories:
+            raise NotApplicableError(
+                "This needs one mean and one residual for each row, and an ordinal or nominal "
+                "fit has one for each category."
+            )
         mu, sd, gain = batch.settings.response.moments(batch.mean.value(params))
         if batch.weights.precision is not None:
             root = np.sqrt(batch.weights.precision)
@@ -119,6 +126,9 @@ def stacked(design: FloatArray, gain: FloatArray, resid: FloatArray, sd: FloatAr
 
 
 def mean_terms(batch: Batch, state: State) -> Terms:
+    if batch.settings.categories:
+        stack, inverse = contrast_stack(batch, state.mean), correlation_inverse(batch, state)
+        return Terms(stack, inverse, contrast_weights(batch), np.ones(1))
     rows, root = mean_rows(batch, state.mean), scale_rows(batch, state).root
     if batch.weights.mean_precision is not None:
         root = root / np.sqrt(batch.weights.mean_precision)
@@ -149,7 +159,7 @@ TERMS: dict[Equation, Callable[[Batch, State], Terms]] = {
 
 def _validate(batch: Batch, state: State, equation: Equation) -> int:
     if equation == "mean":
-        mean_rows(batch, state.mean)
+        (margins_of if batch.settings.categories else mean_rows)(batch, state.mean)
     elif equation == "scale":
         scale_rows(batch, state)
     else:

@@ -18,8 +18,10 @@ from gee3._engine.equations.moments import moment_share
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Sums
-from gee3._engine.equations.terms import correlation_inverse, is_valid, scale_rows
+from gee3._engine.equations.terms import correlation_inverse, is_valid, mean_terms, scale_rows
+from gee3._engine.equations.weights import weighted
 from gee3._engine.solve import start
+from gee3._engine.solve.crossing import refuse_crossing
 from gee3._engine.solve.solver import (
     EIGENVALUE_FLOOR,
     Options,
@@ -63,6 +65,7 @@ class Fit:
     trouble : why the solver did not converge, or None if it did.
     separation : what keeps the mean from having a finite solution.
     remoteness : if the root may be spurious, its squared Pearson residuals over the start's.
+    diverging : the third equation's coefficients that have no finite solution.
     """
 
     state: State
@@ -79,6 +82,7 @@ class Fit:
     trouble: str | None
     separation: Separation | None = None
     remoteness: float | None = None
+    diverging: tuple[int, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -148,7 +152,7 @@ def resolve_scale(problem: Sums, options: Options) -> Options:
     settings = problem.settings
     unit = isinstance(settings.response.family, _UNIT_SCALE_FAMILIES)
     is_default = options.scale is None and not options.pearson_scale
-    if is_default and settings.estimator == "statsmodels" and unit:
+    if settings.odds_ratios or (is_default and settings.estimator == "statsmodels" and unit):
         return replace(options, scale=1.0)
     return options
 
@@ -188,6 +192,7 @@ def _trouble(solution: Solution, options: Options) -> str | None:
 
 def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], options: Options) -> Fit:
     state, association = solution.state, problem.shape.association
+    refuse_crossing(problem, state)
     # A statsmodels structure keeps the parameters of its last update, as it does there.
     ddof, update_corr = options.ddof(problem), state.cov_struct is None
     state = association.update(problem, state, ddof, options.scale, update_corr)
@@ -217,6 +222,11 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
     )
     if not np.isfinite(fit.sandwich).all():
         raise Singular
+    if "corr" in free:
+        at = fit.slices["corr"]
+        if diverging := association.diverging(problem, state, fit.slope[at, at], fit.converged):
+            trouble = fit.trouble or "an odds ratio has no finite solution"
+            return replace(fit, trouble=trouble, diverging=tuple(diverging))
     return fit
 
 
@@ -302,6 +312,13 @@ def first_state(
     return start.independence_fit(problem, State(mean), penalty)
 
 
+def _pearson_squares(batch: Batch, params: FloatArray) -> float:
+    if batch.settings.categories:
+        terms = mean_terms(batch, State(params))
+        return float(weighted(terms.resid, terms.weights) @ terms.resid)
+    return moment_share(batch, params).squares
+
+
 def _first_fit(problem: Sums, options: Options, given: dict[Equation, FloatArray]) -> Fit:
     parts: dict[str, Any] = {
         equation: problem.bases[equation].to_engine(values) for equation, values in given.items()
@@ -316,7 +333,7 @@ def _first_fit(problem: Sums, options: Options, given: dict[Equation, FloatArray
     fit = fit_from(problem, replace(state, **parts), options)
     if fit.converged and not unsettled and len(fit.history) > _LONG_WAY:
         # The equations can have roots that describe the data far worse than the start did.
-        before, after = (problem.total(moment_share, at.mean).squares for at in (state, fit.state))
+        before, after = (problem.total(_pearson_squares, at.mean) for at in (state, fit.state))
         if after > _REMOTE * before:
             return replace(fit, remoteness=after / before)
     return fit

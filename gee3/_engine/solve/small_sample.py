@@ -103,7 +103,7 @@ def _adjusted_scores(
 
     def adjusted(batch: Batch) -> FloatArray:
         joint = joint_of(batch, fit.state, fit.free)
-        for _, factors in pieces(joint.columns(), batch.clusters):
+        for _, factors in pieces(joint.columns(), joint.clusters):
             for part in (part for part in factors if part.left.size):
                 if (start := part.at.start) not in whiteners:
                     whiteners[start], found[start] = _whitener(fit.slope[part.at, part.at]), []
@@ -112,7 +112,7 @@ def _adjusted_scores(
         return np.concatenate(
             [
                 undo_leverage(factors, scores[groups], bread, 0.5)
-                for groups, factors in pieces(joint.columns(observed=True), batch.clusters)
+                for groups, factors in pieces(joint.columns(observed=True), joint.clusters)
             ]
         )
 

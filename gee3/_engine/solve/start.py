@@ -7,6 +7,7 @@ import numpy as np
 
 from gee3._engine.algebra.linalg import normal_equations, solve_normal
 from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.categorical.mean import first_categories
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.moments import moment_share
 from gee3._engine.equations.response import (
@@ -52,6 +53,9 @@ def _working_regression(batch: Batch, size: int, average: float, pull: float) ->
 
 
 def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
+    if problem.settings.categories:
+        yield first_categories(problem)
+        return
     total, count = problem.total(_endog_sums)
     response, size = problem.settings.response, problem.bases["mean"].size
     average = total / count

@@ -7,6 +7,7 @@ import numpy as np
 from gee3._engine.algebra.inverses import UNREPAIRED
 from gee3._engine.algebra.linalg import solve_balanced
 from gee3._engine.algebra.signals import OutOfRange
+from gee3._engine.categorical.mean import contrast_departure
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.response import is_identity, is_log
 from gee3._engine.equations.state import State, Step
@@ -65,7 +66,9 @@ def _departure(
 ) -> _Departure:
     """Compare the change in the fitted values with its linearisation; raises `OutOfRange`."""
     step, overreach = trial[equation] - state[equation], 0
-    if equation == "mean":
+    if equation == "mean" and batch.settings.categories:
+        linear, actual, overreach = contrast_departure(batch, state.mean, trial.mean)
+    elif equation == "mean":
         before, after = mean_rows(batch, state.mean), mean_rows(batch, trial.mean)
         linear = before.gain * (step @ batch.mean.jacobian(state.mean))
         actual = before.resid - after.resid * (after.sd / before.sd)
@@ -89,6 +92,7 @@ def _needs_trial(problem: Sums, equation: Equation, furthest: float) -> bool:
     if equation == "mean":
         link = settings.response.link
         safe = settings.response.always_valid and problem.shape.linear_mean
+        safe &= not (settings.categories and settings.categories.is_ordinal)  # curves may cross
     elif equation == "scale":
         link = settings.scale_link
         safe = is_log(link)
@@ -122,6 +126,8 @@ def scoring_step(
     size = (length * per_unit) ** 0.5
     if equation == "mean" and problem.shape.linear_mean and problem.settings.response.has_free_link:
         size = max(size, shift)  # a runaway fit has such residuals that any step looks small
+    elif equation == "corr" and problem.settings.odds_ratios:
+        size = max(size, shift)
     trial = state.moved(equation, params + direction)
     furthest = shift * min(problem.shape.n_rows**0.5, _OUTLYING)  # that a row's predictor moves
     if not (at_edge or _needs_trial(problem, equation, furthest)):
