@@ -18,6 +18,8 @@ _LEAST_GAP = 1e-10
 _NEGLIGIBLE = 1e-10
 # Under separation every step changes some probability by about its whole size.
 _RESTLESS = 0.25
+# Outcomes that are fitted as less likely than this may be separated.
+_NEAR = 1e-3
 
 
 def categories_of(batch: Batch) -> Categories:
@@ -96,7 +98,7 @@ def first_categories(sums: Sums) -> FloatArray:
     return solve_normal(sums.total(_constant_regression, sums.bases["mean"].size, eta))
 
 
-def edge_contrasts(batch: Batch, state: State, near: float) -> FloatArray:
+def edge_contrasts(batch: Batch, state: State) -> FloatArray:
     """(rows, K - 1, 2 + p): as `edge_rows`, for each cut, or each category that was not chosen."""
     categories, codes = categories_of(batch), observed(batch)
     probabilities = margins_of(batch, state.mean).probabilities
@@ -112,4 +114,4 @@ def edge_contrasts(batch: Batch, state: State, near: float) -> FloatArray:
         side, missed = np.ones(others.shape), probabilities[others, rows]
     if batch.weights.mean is not None:
         design = design * (batch.weights.mean > 0)
-    return np.concatenate([[side, missed < near], design]).T
+    return np.concatenate([[side, missed < _NEAR], design]).T

@@ -12,7 +12,13 @@ from gee3._engine.algebra.inverses import IDENTITY, Inverse
 from gee3._engine.algebra.linalg import solve
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.shares import Column
-from gee3._engine.categorical.fitted_pairs import LOG_ODDS_LIMIT, cell_log_odds, pair_correlations, pair_terms, pairs_of
+from gee3._engine.categorical.fitted_pairs import (
+    LOG_ODDS_LIMIT,
+    cell_log_odds,
+    pair_correlations,
+    pair_terms,
+    pairs_of,
+)
 from gee3._engine.categorical.later import OddsLater
 from gee3._engine.equations.association import Association
 from gee3._engine.equations.batch import Batch
@@ -83,7 +89,9 @@ class OddsRatios(Association):
         if held.any():
             resid = np.where(held, np.sign(log_odds) * LOG_ODDS_LIMIT - log_odds, resid)
         sd = 1 / np.sqrt(information)
-        return Terms(stacked(pairs_of(batch).cells.design, np.ones(1), resid, sd), IDENTITY, None, sd)
+        return Terms(
+            stacked(pairs_of(batch).cells.design, np.ones(1), resid, sd), IDENTITY, None, sd
+        )
 
     def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
         return _OddsJoint(batch, state, free)

@@ -15,6 +15,7 @@ from gee3._engine.algebra.basis import (
 )
 from gee3._engine.algebra.threads import one_thread
 from gee3._engine.categorical.categories import Stacked
+from gee3._engine.categorical.mean import edge_contrasts
 from gee3._engine.categorical.odds_ratios import OddsRatios
 from gee3._engine.equations.association import Association
 from gee3._engine.equations.batch import Batch, make_batches
@@ -200,7 +201,7 @@ class Problem(Sums):
         return Problem(self.design, self.bases, own_cells=True)
 
     def separation(self, state: State) -> Separation | None:
-        table = self.per_row(edge_rows, state)
+        table = self.per_row(edge_contrasts if self.settings.categories else edge_rows, state)
         return separation_in(table.reshape(-1, table.shape[-1]), state, self.bases["mean"])
 
     def cluster_scores(self, state: State, free: tuple[Equation, ...]) -> FloatArray:
