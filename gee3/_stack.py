@@ -24,6 +24,11 @@ def frames_inside() -> int:
     return _outside(sys._getframe(1))[1]
 
 
+def calling_module() -> str:
+    """The name of the module whose code called the package."""
+    return str(_outside(sys._getframe(1))[0].f_globals.get("__name__", ""))
+
+
 def caller_names(eval_env: Any = None) -> Mapping[str, Any]:
     """The names that formulas may use.
 

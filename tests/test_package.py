@@ -94,7 +94,7 @@ def test_public_names_are_listed_and_documented(name):
     module = getattr(gee3, name) if name else gee3
     public = {word for word in vars(module) if not word.startswith("_")} - {"distributed"}
     assert public == set(module.__all__)
-    reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
+    reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text("utf-8")
     assert [
         word for word in public if word not in reference or not getattr(module, word).__doc__
     ] == []

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
-from gee3._data.dates import are_periods, read_dates, read_periods
+from gee3._data.dates import are_periods, as_datetimes, read_dates, read_periods
 from gee3._data.dtypes import readable
 from gee3._data.other_frames import is_other_data, to_pandas
 from gee3._errors import DataError, show, show_some
@@ -151,6 +151,21 @@ def plain(values: Any) -> Column:
     if isinstance(values, np.ndarray):
         values = pd.Series(values, dtype=object)
     return _from_pandas(values if isinstance(values, pd.Series) else pd.Series(values))
+
+
+def as_fitted(series: pd.Series) -> pd.Series:
+    """A column whose dtype says what a model takes it for: objects may be numbers, or dates."""
+    series = readable(series)
+    if series.dtype != object:
+        return series
+    values = plain(series)
+    if are_periods(values):
+        values = values.astype(values.categories.dtype)
+    elif isinstance(values, pd.Categorical):
+        return series
+    elif values.dtype.kind == "M":
+        return as_datetimes(series).set_axis(series.index)
+    return pd.Series(values, series.index, name=series.name)
 
 
 def take(values: Column, rows: Any) -> Column:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gee3._errors import DataError, show
 
 
-def _as_datetimes(series: pd.Series) -> pd.Series:
+def as_datetimes(series: pd.Series) -> pd.Series:
     """Objects as datetimes: in their zone if they share one, and else in UTC."""
     if series.dtype.kind == "M":
         return series
@@ -23,7 +23,7 @@ def _as_datetimes(series: pd.Series) -> pd.Series:
 
 def has_clock_times(series: pd.Series) -> bool:
     """Whether a column of dates is in a zone, and has a time other than midnight."""
-    series = _as_datetimes(series)
+    series = as_datetimes(series)
     if series.dt.tz is None:
         return False
     local = series.dt.tz_localize(None)
@@ -35,7 +35,7 @@ def read_dates(series: pd.Series, instants: bool = False) -> NDArray[Any]:
 
     `instants` is for a part of a column that has other times elsewhere.
     """
-    series = _as_datetimes(series)
+    series = as_datetimes(series)
     if series.dt.tz is not None and (instants or has_clock_times(series)):
         return series.dt.tz_convert(None).to_numpy()
     return series.dt.tz_localize(None).to_numpy()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gee3._data.columns import as_fitted
 from gee3._types import FloatArray, IntArray
 
 # Unless told otherwise, up to this many distinct values each get a bin.
@@ -68,6 +69,7 @@ class Covariate:
 
     @classmethod
     def of(cls, name: str, column: pd.Series, as_levels: bool = False) -> "Covariate":
+        column = as_fitted(column)
         if column.dtype.kind in "mM" and not as_levels:
             start = column.min() if column.dtype.kind == "M" else pd.Timedelta(0)
             origin = f" from {start:%Y-%m-%d}" if isinstance(start, pd.Timestamp) else ""

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._data.dates import are_periods
+from gee3._data.labelled import position_notes
 from gee3._diagnostics.binning import Covariate
 from gee3._errors import DataError, did_you_mean, show
 from gee3._fitted.fitted import Fitted
@@ -36,7 +38,7 @@ def is_dated(fitted: Fitted) -> bool:
 
 def time_or_position(fitted: Fitted) -> Covariate:
     clusters = fitted.model.clusters
-    as_given = clusters.time_is_text or is_dated(fitted)
+    as_given = clusters.time_is_text or is_dated(fitted) or are_periods(clusters.given_time)
     column = pd.Series(clusters.given_time if as_given else clusters.times)
     return Covariate.of(time_name(fitted), column)
 
@@ -67,6 +69,8 @@ def covariate(fitted: Fitted, source: Any, argument: str, as_levels: bool = Fals
             f"that the fit used. It has shape {np.shape(source)}."
         )
     else:
+        for note in position_notes(argument, source, fitted.model.index):
+            note.warn()
         name, column = getattr(source, "name", None) or argument, pd.Series(source)
     found = Covariate.of(str(name), column, as_levels)
     if not np.isfinite(found.values).all():

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from gee3._data.labelled import by_name
 from gee3._design.fit_notes import fit_notes, solve
 from gee3._design.outline import Outline
 from gee3._engine.equations.problem import Sums
@@ -64,8 +64,10 @@ def split_start(
         return {}
     free = free_equations(problem, resolve_scale(problem, options))
     names, sizes = outline.names["mean"], [len(outline.names[equation]) for equation in free]
-    if isinstance(start_params, pd.Series) and set(start_params.index) == set(names):
-        start_params = start_params[names]
+    if np.size(start_params) != sizes[0]:
+        names = [f"{equation}.{name}" for equation in free for name in outline.names[equation]]
+    if np.size(start_params) == len(names):
+        start_params = by_name(start_params, names, "start_params")
     values = np.asarray(start_params, dtype=float).ravel()
     if len(values) not in (sizes[0], sum(sizes)) or not np.isfinite(values).all():
         raise DataError(

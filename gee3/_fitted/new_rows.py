@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._data.columns import as_float, plain
+from gee3._data.labelled import by_name, position_notes
 from gee3._data.table import Table, as_frame
 from gee3._design.outline import Outline
 from gee3._design.regressions import add_offsets
@@ -42,6 +43,16 @@ def frame_predictor(outline: Outline, equation: Equation, frame: pd.DataFrame) -
     return outline.codings[equation].predictor(frame)
 
 
+def _new_frame(outline: Outline, equation: Equation, exog: Any) -> pd.DataFrame:
+    """A Series is a column if it has the name of one, and else a row."""
+    if isinstance(exog, pd.Series):
+        curve = outline.nonlinear if equation == "mean" else None
+        variables = (curve.covariates if curve else outline.codings[equation]).variables
+        if exog.name in variables and not all(name in exog.index for name in variables):
+            exog = exog.to_frame()
+    return as_frame(exog, "exog")
+
+
 def predicted(response: Response, eta: FloatArray, which: str) -> FloatArray:
     check_choice("which", which, ("mean", "linear", "var_unscaled"))
     if which == "linear":
@@ -53,10 +64,10 @@ def predicted(response: Response, eta: FloatArray, which: str) -> FloatArray:
 def _design_rows(model: Model, equation: Equation, exog: Any) -> NewRows:
     names, word = model.outline.names[equation], EQUATION_WORDS[equation]
     index = exog.index if isinstance(exog, pd.DataFrame) else None
-    if index is not None and set(names) <= set(map(str, exog.columns)):
-        exog = exog.rename(columns=str)[names]
-    elif index is not None and equation == "scale" and model.outline.constant_scale:
+    is_constant = equation == "scale" and model.outline.constant_scale
+    if index is not None and is_constant and names[0] not in exog:
         exog = np.ones((len(exog), 1))
+    exog = by_name(exog, names, "exog")
     design = as_float(plain(np.atleast_1d(exog) if np.isscalar(exog) else exog), "exog")
     if design.ndim == 1:
         design = design[:, None] if len(names) == 1 else design[None, :]
@@ -67,14 +78,16 @@ def _design_rows(model: Model, equation: Equation, exog: Any) -> NewRows:
     return NewRows(Linear(design.T), len(design), index)
 
 
-def _per_row(name: str, value: Any, exog: Any, n_rows: int) -> FloatArray | None:
+def _per_row(name: str, value: Any, exog: Any, rows: NewRows) -> FloatArray | None:
     if value is None:
         return None
+    for note in [] if rows.index is None else position_notes(name, value, rows.index):
+        note.warn()
     if isinstance(value, str):
         value = Table(as_frame(exog, "exog")).column(value, name)
     values = as_float(plain(np.atleast_1d(value) if np.isscalar(value) else value), name).ravel()
-    if len(values) not in (1, n_rows):
-        raise DataError(f"{name} has {len(values)} values for {n_rows} rows.")
+    if len(values) not in (1, rows.n_rows):
+        raise DataError(f"{name} has {len(values)} values for {rows.n_rows} rows.")
     return values
 
 
@@ -107,11 +120,11 @@ def new_rows(
     elif (transform or (equation == "mean" and outline.nonlinear)) and (
         equation in outline.formulas or (has_frames and f"exog_{equation}" not in outline.given)
     ):
-        exog = as_frame(exog, "exog")
+        exog = _new_frame(outline, equation, exog)
         rows = NewRows(frame_predictor(outline, equation, exog), len(exog), exog.index)
     else:
         rows = _design_rows(model, equation, exog)
-    sizes = _per_row("exposure", exposure, exog, rows.n_rows)
+    sizes = _per_row("exposure", exposure, exog, rows)
     if sizes is not None:
         if not is_log(outline.choices.settings.response.link):
             raise DataError("exposure cannot be used without the log link. Use offset.")
@@ -121,5 +134,5 @@ def new_rows(
             )
         sizes = np.log(sizes)
     return replace(
-        rows, offset=add_offsets(rows.offset, _per_row("offset", offset, exog, rows.n_rows), sizes)
+        rows, offset=add_offsets(rows.offset, _per_row("offset", offset, exog, rows), sizes)
     )

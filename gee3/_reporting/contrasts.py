@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from gee3._data.labelled import by_name
 from gee3._errors import check_choice, show
 from gee3._types import FloatArray
 
@@ -23,7 +24,8 @@ def contrast_matrix(method: Method, labels: list[str], sign: str) -> tuple[list[
                     f"Contrast {show(name)} needs one finite coefficient for each of the {size} "
                     f"means that it compares, and has {show(row)}."
                 )
-        return list(method), np.array(list(method.values()), dtype=float)
+        rows = [by_name(row, labels, f"Contrast {show(name)}") for name, row in method.items()]
+        return list(method), np.array(rows, dtype=float)
     later = np.arange(1, size)
     choices = {
         "pairwise": np.triu_indices(size, 1),

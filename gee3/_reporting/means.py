@@ -103,7 +103,9 @@ class MarginalMeans(AnnotatedFrame):
             values, slopes = inverse_link(source.link, values)
             gradients = gradients * slopes[:, None]
 
-        tables = []
+        tables, key = [], "contrast"
+        while key in by:  # a factor may have that name
+            key += "_"
         for _, cells in source.cells.groupby(by, sort=False) if by else [(None, source.cells)]:
             levels = cells.drop(columns=by).astype(str).to_numpy()
             labels = [_label(row) for row in levels]
@@ -112,7 +114,7 @@ class MarginalMeans(AnnotatedFrame):
                 matrix @ gradients[cells.index], value=matrix @ values[cells.index]
             )
             pvalues, (low, high) = adjusted(found, len(cells), adjust, alpha)
-            keys = {name: cells[name].iloc[0] for name in by} | {"contrast": names}
+            keys = {name: cells[name].iloc[0] for name in by} | {key: names}
             columns = found.columns(alpha) | {"pvalue": pvalues, "conf_low": low, "conf_high": high}
             tables.append(pd.DataFrame(columns, pd.DataFrame(keys).set_index(list(keys)).index))
         table = AnnotatedFrame(pd.concat(tables))

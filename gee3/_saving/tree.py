@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gee3._errors import DataError
+from gee3._stack import calling_module
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes})
 # Fixed, so that a file from a newer Python opens in an older one.
@@ -29,7 +30,7 @@ class Record(NamedTuple):
 
 
 class IfPlain(NamedTuple):
-    """A value that is saved as None if it would need a pickle."""
+    """A value that is saved as None if it would need a pickle, or no record can hold it."""
 
     value: Any
 
@@ -78,6 +79,9 @@ def format_of(node: Any) -> int:
 
 def _pickled(value: Any, place: str) -> dict[str, Any]:
     name = getattr(value, "__qualname__", type(value).__qualname__)
+    if "cloudpickle" in calling_module().split("."):
+        # It sends a script's functions to other processes whole, so it must meet them itself.
+        return {"type": "pickle", "name": name, "object": value}
     try:
         return {"type": "pickle", "name": name, "bytes": pickle.dumps(value, PROTOCOL)}
     except Exception as error:  # pickle lets through whatever an object raises
@@ -89,6 +93,8 @@ def _pickled(value: Any, place: str) -> dict[str, Any]:
 
 
 def _unpickled(node: dict[str, Any]) -> Any:
+    if "object" in node:
+        return node["object"]
     try:
         return pickle.loads(node["bytes"])
     except (AttributeError, ImportError) as error:
@@ -131,7 +137,7 @@ class Tree:
         if kind is IfPlain:
             try:
                 return self.encode(value.value, place, may_pickle=False)
-            except _NeedsPickle:
+            except (_NeedsPickle, ValueError, OverflowError):  # a duration too long for pandas
                 return None
         record = self.by_class.get(kind) or next((r for r in self.tested if r.matches(value)), None)
         if record:

@@ -106,6 +106,7 @@ OTHERS = {
     "arrays": [np.zeros(2)] * N,
     "functions": [lambda: 0] * N,
     "odd decimals": decimals(["NaN", "Infinity"] * (N // 2)),
+    "long durations": [datetime.timedelta.max, "open"] * (N // 2),
     "far datetimes": [datetime.datetime(9999, 12, 31, tzinfo=datetime.UTC), "open"] * (N // 2),
 }
 EVERY = NUMBERS | LABELS | ORDERED | TIMES | OTHERS

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from numpy.testing import assert_allclose
 
 import gee3
 from gee3 import DataError, DataWarning
@@ -140,3 +141,49 @@ def test_a_comma_in_a_name_is_no_separator(data):
     with pytest.raises(DataError, match="not a column") as caught:
         gee3.gee("y ~ weight", "id", data.rename(columns={"x": "weight, kg"}))
     assert "separator" not in str(caught.value)
+
+
+def test_a_row_to_predict_is_read_by_name(data):
+    results = gee3.GEE3(data.y, sm.add_constant(data[["x", "z"]]), data.id).fit()
+    row = pd.Series({"z": 2.0, "x": 0.5, "const": 1.0})
+    assert_allclose(results.predict(row), results.params @ row)
+    assert_allclose(results.predict(pd.Series([1.0, 0.5, 2.0])), results.params @ row)
+    for misnamed in (row.rename({"const": "one"}), row.rename({"const": "one"}).to_frame().T):
+        with pytest.warns(DataWarning, match="no 'const'.*'z' stands for 'const'"):
+            results.predict(misnamed)
+
+
+def test_a_series_is_a_column_or_a_row_by_its_labels(data):
+    results = gee3.gee("y ~ x", "id", data).fit()
+    pd.testing.assert_series_equal(results.predict(data.x), results.predict(data))
+    assert_allclose(results.predict(data.loc[7].rename("x")), results.fittedvalues[7])
+
+
+def test_an_offset_to_predict_with_warns_in_another_order(data):
+    results = gee3.gee("y ~ x", "id", data, offset="z").fit()
+    assert_allclose(results.predict(data, offset=data.z), results.fittedvalues)
+    for rows in (data, None):
+        with pytest.warns(DataWarning, match="offset has the data's index in another order"):
+            results.predict(rows, offset=data.z[::-1])
+
+
+def test_starting_values_are_read_by_name(data):
+    model = gee3.gee("y ~ x + z", "id", data, scale_formula="~ x", cov_struct="exchangeable")
+    solved = model.fit(ctol=1e-12).joint_results.params
+    again = model.fit(start_params=solved[::-1], maxiter=1)
+    assert again.converged
+    assert_allclose(again.joint_results.params, solved)
+
+
+def test_a_contrast_of_means_is_read_by_name(data):
+    means = gee3.gee("y ~ eye", "id", data).fit().marginal_means("eye")
+    table = means.contrasts({"gain": pd.Series({"right": 1, "left": -1})})
+    assert_allclose(table.estimate, means.estimate["right"] - means.estimate["left"])
+
+
+def test_a_factor_named_contrast_stays_in_the_index(data):
+    data["contrast"] = np.where(data.id % 2, "high", "low")
+    means = gee3.gee("y ~ eye * contrast", "id", data).fit().marginal_means(["eye", "contrast"])
+    index = means.contrasts(by="contrast").index
+    assert index.tolist() == [("high", "left - right"), ("low", "left - right")]
+    assert index.names == ["contrast", "contrast_"]

@@ -80,7 +80,7 @@ def test_against_patsy(data, side):
 
 @pytest.mark.parametrize("name", ["small", "years"])
 def test_poly_against_r(name):
-    case = json.loads((Path(__file__).parent / "poly.json").read_text())["cases"][name]
+    case = json.loads((Path(__file__).parent / "poly.json").read_text("utf-8"))["cases"][name]
     frame = pd.DataFrame({"x": case["x"], "y": np.sin(case["x"])})
     model = gee3.gee(f"y ~ 0 + poly(x, {case['degree']})", frame.index, frame)
     np.testing.assert_allclose(model.exog, case["basis"], atol=1e-12)
