@@ -3,8 +3,9 @@
 import csv
 import html
 import io
+import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,18 @@ from statsmodels.iolib.table import SimpleTable
 from gee3._inference.estimates import Estimates
 
 WIDTH = 78
+THIN_RULE = "1px solid currentColor"
+_TABLE_STYLE = (
+    "border-collapse: collapse; table-layout: auto; width: 100%; margin: 0 0 1.1em; border: none; "
+    "border-top: 2px solid currentColor; border-bottom: 2px solid currentColor; "
+    "font-variant-numeric: tabular-nums"
+)
+_CAPTION_STYLE = (
+    "caption-side: top; text-align: left; font-weight: bold; color: inherit; padding: 0.3em 0"
+)
+_CELL_STYLE = "padding: 0.25em 0.7em; white-space: nowrap; border: none"
+_FORMULA = re.compile(r"\s*[-=+@\t\r]")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _LATEX = str.maketrans(
     {
         **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
@@ -80,19 +93,25 @@ class Table(SimpleTable):
         return column in self.labels or (self.has_header and row == 0)
 
     def as_html(self, **ignored: Any) -> str:
-        lines = ['<table class="simpletable">']
+        """Styles are inline and take the text's colour, so they suit any notebook and theme."""
+        lines = [f'<table class="simpletable" style="{_TABLE_STYLE}">']
         if self.title:
-            lines.append(f'<caption style="white-space: nowrap">{_html_text(self.title)}</caption>')
+            lines.append(f'<caption style="{_CAPTION_STYLE}">{html_text(self.title)}</caption>')
         for i, row in enumerate(self.texts):
-            cells = ""
+            cells, is_header = "", self.has_header and i == 0
             for k, text in enumerate(row):
-                tag, side = (
-                    "th" if self._is_bold(i, k) else "td",
-                    "left" if k in self.labels else "right",
-                )
-                cells += f'<{tag} style="text-align: {side}">{_html_text(text)}</{tag}>'
-            lines.append(f"<tr>{cells}</tr>")
+                tag, style = "th" if self._is_bold(i, k) else "td", _CELL_STYLE
+                if k in self.labels:
+                    style += "; text-align: left" + "; font-weight: normal" * (not is_header)
+                else:  # equal widths line up the columns of tables that stand above each other
+                    style += "; text-align: right" + "; width: 8ch" * bool(self.labels)
+                style += f"; border-bottom: {THIN_RULE}" * is_header
+                cells += f'<{tag} style="{style}">{html_text(text)}</{tag}>'
+            lines.append(f'<tr style="background: none; border: none">{cells}</tr>')
         return "\n".join([*lines, "</table>"])
+
+    def as_csv(self, **ignored: Any) -> str:
+        return csv_text([[self.title]] * bool(self.title) + self.texts)
 
     def as_latex_tabular(self, center: bool = True, **ignored: Any) -> str:
         count = len(self.texts[0])
@@ -131,9 +150,31 @@ class Table(SimpleTable):
         return self.as_latex_tabular(center)
 
 
-def _html_text(text: str) -> str:
+def html_text(text: str) -> str:
     # A notebook would typeset whatever lies between two dollar signs of one element.
     return html.escape(text).replace("$", "<span>$</span>")
+
+
+def html_block(tables: Iterable[str], notes: Iterable[str]) -> str:
+    """Tables of one width, and notes that wrap to it."""
+    style = "margin: 0.3em 0; width: 0; min-width: 100%; font-size: 0.9em; text-align: left"
+    lines = [f'<p style="{style}">{html_text(note)}</p>' for note in notes]
+    return "\n".join(
+        ['<div style="display: inline-block; min-width: 28em">', *tables, *lines, "</div>"]
+    )
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """A cell that a spreadsheet would run as a formula gets the apostrophe that marks text."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [
+            "'" * bool(_FORMULA.match(cell) and not _NUMBER.fullmatch(cell)) + cell
+            for cell in map(str, row)
+        ]
+        for row in rows
+    )
+    return text.getvalue()
 
 
 def facts_table(
@@ -215,8 +256,7 @@ class Report(Summary):
 
     def as_html(self) -> str:
         """The summary as HTML."""
-        notes = [f'<p style="max-width: 48em">{_html_text(note)}</p>' for note in self._notes()]
-        return "\n".join([table.as_html() for table in self.tables] + notes)
+        return html_block((table.as_html() for table in self.tables), self._notes())
 
     def as_latex(self) -> str:
         """The summary as LaTeX. It needs the booktabs package."""
@@ -225,12 +265,8 @@ class Report(Summary):
 
     def as_csv(self) -> str:
         """The tables as comma-separated values."""
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        for table in self.tables:
-            writer.writerows([[table.title]] * bool(table.title) + table.data)
-        writer.writerows([note] for note in self._notes())
-        return text.getvalue()
+        titled = ([[table.title]] * bool(table.title) + table.data for table in self.tables)
+        return "".join(map(csv_text, [*titled, [[note] for note in self._notes()]]))
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -1,5 +1,8 @@
 """statsmodels' marginal effects."""
 
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -7,9 +10,16 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEMargins
 
+from gee3._engine.equations.response import is_identity, is_log
+from gee3._errors import Note, show_some
+from gee3._fitted.model import Model
+from gee3._formula.coding import Term
 from gee3._inference.estimates import DfRule, Estimates
 from gee3._reporting.tables import Report, coefficient_table, facts_table
 from gee3._types import FloatArray
+
+# Of the differences that give a gradient, in standard errors.
+_STEP = 1e-4
 
 
 class _Margins(GEEMargins):
@@ -24,9 +34,30 @@ class _Margins(GEEMargins):
             for name, varies in zip(model.exog_names, model.exog.var(0) != 0, strict=True)
             if varies
         ]
-        return Estimates(
-            names, self.margeff, np.eye(len(names)), self.margeff_cov, DfRule(self.results.df)
+        whole = self.results.estimates
+        if type(whole.df_rule) is DfRule:
+            return Estimates(
+                names, self.margeff, np.eye(len(names)), self.margeff_cov, whole.df_rule
+            )
+        # The gradient in the coefficients carries the fit's own rules over to the effects.
+        return replace(
+            whole, names=names, params=self.margeff, matrix=self._gradient @ whole.matrix
         )
+
+    @cached_property
+    def _gradient(self) -> FloatArray:
+        whole, plain = self.results.estimates, vars(self.results)
+        steps = _STEP * np.where(whole.bse > 0, whole.bse, 1.0)
+
+        def effects(params: FloatArray) -> FloatArray:
+            return GEEMargins(
+                SimpleNamespace(**plain | {"params": params}), self.results.options
+            ).margeff
+
+        rises = [
+            effects(whole.params + step) - effects(whole.params - step) for step in np.diag(steps)
+        ]
+        return np.column_stack(rises) / (2 * steps)
 
     @property
     def pvalues(self) -> FloatArray:
@@ -39,7 +70,7 @@ class _Margins(GEEMargins):
         frame = super().summary_frame(alpha)
         return (
             frame
-            if np.isinf(self.results.df)
+            if not self.results.estimates.df_rule.uses_t
             else frame.rename(columns={"z": "t", "Pr(>|z|)": "Pr(>|t|)"})
         )
 
@@ -51,11 +82,56 @@ class _Margins(GEEMargins):
         return Report([facts, coefficient_table(self._estimates(), alpha, first=first)])
 
 
-def marginal_effects(model: Any, estimates: Estimates, options: tuple[Any, ...]) -> GEEMargins:
+def _tied_terms(model: Model, levels_are_tied: bool) -> list[str]:
+    """The terms with a column that cannot move while the other columns stay."""
+    coding = model.outline.codings.get("mean")
+    if coding is None:
+        return []
+    reads = {
+        term.name: {name for code in term.factors for name in coding.factors[code].variables}
+        for term in coding.terms
+    }
+    uses = Counter(name for names in reads.values() for name in names)
+
+    def is_tied(term: Term) -> bool:
+        if len(term.factors) > 1 or any(uses[name] > 1 for name in reads[term.name]):
+            return True
+        has_levels = any(coding.factors[code].levels for code in term.factors)
+        is_wide = len(coding.names[term.columns]) > 1
+        return is_wide and (not has_levels or levels_are_tied)
+
+    return [term.name for term in coding.terms if is_tied(term)]
+
+
+def _doubts(model: Model, at: str, method: str, dummy: bool) -> list[str]:
+    """Why statsmodels' recipe misses this model's marginal effects."""
+    link, design, doubts = model.response.link, model.design, []
+    # Whether an effect is the same at every value of the linear predictor.
+    is_flat = is_identity(link) if method.startswith("dy") else is_log(link)
+    if tied := _tied_terms(model, dummy and not is_flat):
+        doubts.append(f"moves each column alone, although those of {show_some(tied)} move together")
+    offset, weights = getattr(design.mean, "offset", None), design.weights.mean
+    if not is_flat and offset is not None and offset.any():
+        doubts.append("leaves out the offset and exposure")
+    is_constant = is_flat and method.endswith("dx")
+    if not is_constant and at not in ("all", "zero") and weights is not None and np.ptp(weights):
+        doubts.append("averages the rows without their weights")
+    return doubts
+
+
+def marginal_effects(public: Any, estimates: Estimates, options: tuple[Any, ...]) -> GEEMargins:
+    """`options` are the arguments of ``get_margeff``."""
     plain = SimpleNamespace(
-        model=model,
+        model=public,
         params=estimates.params,
         cov_params=lambda: estimates.cov,
-        df=estimates.df_rule.df,
+        estimates=estimates,
+        options=options,
     )
-    return _Margins(plain, options)
+    margins, (at, method, _, dummy, _) = _Margins(plain, options), options
+    if doubts := _doubts(public._model, at.lower(), method.lower(), dummy):
+        Note(
+            f"These are not the model's marginal effects: get_margeff {' and '.join(doubts)}. Use "
+            "average_effects(variable)."
+        ).warn()
+    return margins

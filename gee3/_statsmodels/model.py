@@ -1,10 +1,15 @@
 """The model, and its two constructors."""
 
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any, Self
 
+import numpy as np
+
+from gee3._data.table import as_frame
 from gee3._design.arguments import Arguments
 from gee3._engine.equations.correlation import MAX_PAIRS
+from gee3._errors import NotApplicableError
 from gee3._fitted.covariance import Request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import fit_model, make_options, require_positive, split_start
@@ -25,6 +30,23 @@ def _given(local_names: Mapping[str, Any]) -> dict[str, Any]:
         if name not in ("self", "cls", "eval_env", "kwargs")
     }
     return named | local_names["kwargs"]
+
+
+def _same_model(like: Model, endog: Any, exog: Any) -> Model:
+    """statsmodels' tools rebuild a model from its arrays, which cannot hold its other equations."""
+    own = GEE3._of(like)
+    if not (np.array_equal(endog, own.endog, equal_nan=True) and np.array_equal(exog, own.exog)):
+        raise NotApplicableError(
+            "This tool refits the model to other rows or columns without regard to its clusters, "
+            "as a bootstrap of single rows does. Use the tool's parametric method, or model.update."
+        )
+    return like
+
+
+def _design_at(like: Model, data: Any) -> Any:
+    """``Mediation`` wants only the design with a column set to one value, which has no fit."""
+    coding = like.outline.codings["mean"]
+    return SimpleNamespace(exog=coding.matrix(as_frame(data)).T)
 
 
 class GEE3(Saved, ModelMembers):
@@ -73,7 +95,10 @@ class GEE3(Saved, ModelMembers):
         **kwargs: Any,
     ) -> None:
         # GEE.__init__ is not called: it builds lists of clusters, at many times the cost of a fit.
-        self._model = build_model(Arguments.of(_given(locals()), caller_names()))
+        if isinstance(kwargs.get("like"), Model):
+            self._model = _same_model(kwargs["like"], endog, exog)
+        else:
+            self._model = build_model(Arguments.of(_given(locals()), caller_names()))
 
     @classmethod
     def from_formula(
@@ -187,6 +212,8 @@ class GEE3(Saved, ModelMembers):
         >>> list(results.corr_results.params.index)
         ['C(lag(visit))[1]', 'C(lag(visit))[2]', 'C(lag(visit))[3]']
         """
+        if isinstance(kwargs.get("like"), Model):
+            return _design_at(kwargs["like"], data)
         return cls._of(build_model(Arguments.of(_given(locals()), caller_names(eval_env))))
 
     @classmethod

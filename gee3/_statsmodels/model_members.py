@@ -16,7 +16,7 @@ from gee3._errors import NotApplicableError
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows, predicted
 from gee3._fitted.values import observed_only
-from gee3._formula.design_info import design_info
+from gee3._statsmodels.model_spec import model_spec
 from gee3._statsmodels.refusals import MODEL_REFUSALS, refusing
 from gee3._types import FloatArray
 
@@ -230,7 +230,7 @@ class ModelMembers(GEE):
             data.formula, data.frame = self.formula, self._model.frame
             coding = outline.codings.get("mean")
             if coding and coding.kept is None:
-                setattr(data, _SPEC_NAME, design_info(coding))
+                setattr(data, _SPEC_NAME, model_spec(coding))
         return data
 
     def _last_fit(self) -> Fit:
@@ -267,6 +267,11 @@ class ModelMembers(GEE):
         if self._latest is not None:
             self.update_cached_means(self._latest.params("mean"))
         return vars(self).get("cached_means")
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        """What statsmodels' tools pass to the two constructors, which know the model by `like`."""
+        keywords = {"groups": self.groups, "like": self._model}
+        return keywords | ({"formula": self.formula} if hasattr(self, "formula") else {})
 
     def initialize(self) -> None:
         """Nothing is left to do: the constructor prepares the model."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 
-from gee3._engine.equations.response import inverse_link
+from gee3._engine.equations.response import Response, inverse_link
 from gee3._errors import NotApplicableError, check_choice
 from gee3._fitted.new_rows import NewRows
 from gee3._inference.estimates import Contrasts, Estimates
@@ -82,3 +82,24 @@ def average_prediction(
     mu, slope = (eta, np.ones(1)) if which == "linear" else inverse_link(link, eta)
     gradient = np.average(jacobian * slope[:, None], 0, weights, keepdims=True)
     return _Prediction(estimates.each(gradient, value=np.average(mu, None, weights, keepdims=True)))
+
+
+def variance_prediction(
+    estimates: Estimates,
+    rows: NewRows,
+    response: Response,
+    average: bool,
+    weights: Any,
+    row_labels: Any,
+) -> PredictionResultsBase:
+    """The variance function without the scale, by the delta method."""
+    mu, slope = inverse_link(response.link, rows.value(estimates.params))
+    variance = np.broadcast_to(response.variance(mu), mu.shape)
+    rise = variance * response.log_variance_slope(mu) * slope
+    gradient = (rows.predictor.jacobian(estimates.params) * rise).T
+    if average:
+        variance, gradient = (
+            np.average(v, 0, weights, keepdims=True) for v in (variance, gradient)
+        )
+    labels = None if average else rows.index if row_labels is None else row_labels
+    return _Prediction(estimates.each(gradient, value=variance.copy()), labels)

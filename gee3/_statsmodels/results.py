@@ -77,11 +77,6 @@ class GEE3Results(Saved, ResultsMembers):
         return self if fitted is self._fitted else type(self)(self.model, fitted)
 
     @property
-    def _results(self) -> Self:
-        """statsmodels' functions look for the unwrapped results here."""
-        return self
-
-    @property
     def use_t(self) -> bool:
         """Whether tests and intervals use t and F, with n - p degrees of freedom for n clusters."""
         return self._estimates.df_rule.uses_t

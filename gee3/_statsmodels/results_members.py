@@ -1,8 +1,10 @@
 """The members that code written for statsmodels' results expects."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from statsmodels.base._prediction_inference import PredictionResultsBase
@@ -20,7 +22,7 @@ from gee3._selection.hypotheses import score_test
 from gee3._statsmodels import term_tests
 from gee3._statsmodels.inference import Inference
 from gee3._statsmodels.margins import marginal_effects
-from gee3._statsmodels.prediction import average_prediction, prediction
+from gee3._statsmodels.prediction import average_prediction, prediction, variance_prediction
 from gee3._statsmodels.refusals import RESULTS_REFUSALS, refusing
 from gee3._statsmodels.second_summary import second_summary
 from gee3._types import FloatArray
@@ -56,6 +58,14 @@ class ResultsMembers(Inference, GEEResults):
     df_model, df_resid = map(_of_model, ("df_model", "df_resid"))
     ctol, maxiter = map(_of_options, ("ctol", "maxiter"))
     params_niter, first_dep_update = map(_of_options, ("params_niter", "first_dep_update"))
+
+    @property
+    def _results(self) -> Self:
+        """What statsmodels' tools take for the unwrapped results: the same, without labels."""
+        fitted, bare = self._fitted, copy.copy(self)
+        model = replace(fitted.model, outline=replace(fitted.outline, labelled=False))
+        bare._fitted = replace(fitted, model=model, known=fitted.covariance)
+        return bare
 
     @property
     def converged(self) -> bool:
@@ -247,7 +257,7 @@ class ResultsMembers(Inference, GEEResults):
         ----------
         exog, exposure, offset, transform
             As in `predict`.
-        which : {"mean", "linear"}, optional
+        which : {"mean", "linear", "var_unscaled"}, optional
             By default the mean, with intervals transformed from the link's scale.
         average : bool, default False
             Gives the average over the rows, with an interval by the delta method.
@@ -262,6 +272,10 @@ class ResultsMembers(Inference, GEEResults):
         """
         model = self._fitted.model
         rows, link = new_rows(model, "mean", exog, transform, offset, exposure), model.response.link
+        if which == "var_unscaled":
+            return variance_prediction(
+                self._estimates, rows, model.response, average, agg_weights, row_labels
+            )
         if average:
             return average_prediction(self._estimates, rows, link, which, agg_weights)
         return prediction(self._estimates, rows, link, which, row_labels)
@@ -276,7 +290,8 @@ class ResultsMembers(Inference, GEEResults):
     ) -> GEEMargins:
         """Marginal effects on the mean, as in statsmodels' ``GEEResults.get_margeff``.
 
-        They treat each column of the design as a variable, and leave out offset and exposure.
+        They treat each column of the design as a variable, and leave out offsets and weights. Where
+        that matters they warn; `average_effects` is right there too.
         """
         self._fitted.model.require("get_margeff")
         return marginal_effects(self.model, self._estimates, (at, method, atexog, dummy, count))

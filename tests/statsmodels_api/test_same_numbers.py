@@ -240,6 +240,7 @@ def pair(data):
         lambda r: r.model.mean_deriv(r.model.exog, r.model.exog @ np.asarray(r.params)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*get_margeff leaves out the offset")
 def test_inherited_members(pair, member):
     ours, theirs = pair
     assert_allclose(np.asarray(member(ours)), np.asarray(member(theirs)), rtol=1e-5, atol=1e-7)
