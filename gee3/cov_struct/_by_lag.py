@@ -8,13 +8,11 @@ import numpy as np
 from scipy.linalg import toeplitz
 from statsmodels.genmod.families.links import Identity
 
+from gee3._engine.equations.correlation import MOST_LAG_CELLS
 from gee3._engine.equations.curves import Cells, Curve, PowerCurve, YuleWalkerCurve
 from gee3._errors import DataError
 from gee3.cov_struct._base import Described, Structure, TimedPairs, check_correlation, check_count
 from gee3.cov_struct._lags import require_whole
-
-# Whole lags up to this many get a cell each, whether they occur or not.
-_MOST_LAG_CELLS = 1000
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ class Autoregressive(Structure):
             require_whole(lags, "AR(1) by moments")
         elif self.rho is not None and np.less(self.rho, 0):
             require_whole(lags, "AR(1) with a negative rho")
-        if lags.dtype.kind == "i" and lags.max(initial=0) <= _MOST_LAG_CELLS:
+        if lags.dtype.kind == "i" and lags.max(initial=0) <= MOST_LAG_CELLS:
             lags, cell = np.arange(1, lags.max(initial=1) + 1), lags.astype(np.intp) - 1
         moment = np.where(lags <= self.order, lags - 1, -1).astype(np.intp)
         cells = Cells(np.ones((self.order, len(lags))), lags.astype(float), moment=moment)
@@ -92,7 +90,7 @@ class Stationary(Structure):
     def _describe(self, pairs: TimedPairs, link: Any) -> Described:
         require_whole(pairs.lags, "A stationary structure")
         lags = np.array(pairs.grid.lags if self.max_lag is None else range(1, self.max_lag + 1))
-        if len(lags) > _MOST_LAG_CELLS:
+        if len(lags) > MOST_LAG_CELLS:
             raise DataError(
                 f"A stationary structure would have {len(lags):,} lags. Give it a max_lag, or use "
                 "cov_struct='ar1' or a smooth corr_formula such as '~ bs(lag(t), df=4)'."

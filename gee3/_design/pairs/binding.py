@@ -8,6 +8,7 @@ import pandas as pd
 from gee3._data.columns import Column, as_categorical, missing, require_finite, take
 from gee3._data.table import Table
 from gee3._design.clusters import Clusters, refuse_tied_times
+from gee3._design.pairs import series
 from gee3._design.pairs.language import (
     cluster_level_input,
     helper_inputs,
@@ -20,6 +21,7 @@ from gee3._design.pairs.visits import learn_grid, require_usable_time, visit_num
 from gee3._design.rows import Rows
 from gee3._engine.equations.correlation import Correlation, Nesting, PairTable, check_pair_count
 from gee3._engine.equations.curves import Cells, Curve
+from gee3._engine.equations.design import Settings
 from gee3._errors import DataError, show
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import column_code, take_value, values_of
@@ -34,7 +36,10 @@ GivenDesign = tuple[list[str], FloatArray]
 
 
 class Binding:
-    """One plan on one set of clusters. After `correlation`, `plan` holds what was learned."""
+    """One plan on one set of clusters. After `correlation`, `plan` holds what was learned.
+
+    Given the `settings` of a fit, it leaves the pairs of long series unlisted where they allow.
+    """
 
     def __init__(
         self,
@@ -44,10 +49,12 @@ class Binding:
         max_pairs: float,
         pair_data: pd.DataFrame | None = None,
         given: GivenDesign | None = None,
+        settings: Settings | None = None,
     ) -> None:
         self.plan = replace(plan, inputs={code: rows.expressions[code] for code in plan.inputs})
         self.rows, self.clusters, self.layout = rows, clusters, clusters.layout
         self.max_pairs, self.pair_data, self.given = max_pairs, pair_data, given
+        self.settings = settings
 
     def correlation(self) -> Correlation | None:
         """The engine's model; None for independence."""
@@ -60,9 +67,9 @@ class Binding:
             structure is None and not self.given and plan.is_cluster_level and plan.is_elementwise
         ):
             return self._exchangeable(getattr(structure, "rho", None))
-        check_pair_count(self.layout.clusters, self.max_pairs)
         if structure is not None:
             return self._timed(structure)
+        check_pair_count(self.layout.clusters, self.max_pairs)
         if self.given:
             names, design = self.given
             table = PairTable.of_all_pairs(self.layout.clusters)
@@ -156,14 +163,22 @@ class Binding:
         return Correlation(names, Curve(self.plan.link), cells, Nesting(tuple(groups)))
 
     def _timed(self, structure: Structure) -> Correlation:
-        clusters, covariates = self.clusters, self._cluster_design()
+        clusters, segments = self.clusters, self.layout.clusters
+        width = series.band_width(structure, self.settings, segments) if self.settings else 0
+        if not width:
+            check_pair_count(segments, self.max_pairs)
+        covariates = self._cluster_design()
         require_usable_time(structure, clusters)
         refuse_tied_times(clusters, repr(structure))
         grid = self.plan.grid or learn_grid(structure, clusters)
         inputs = [clusters.times]
         if covariates:
             inputs += list(covariates[1][:, covariates[2][clusters.owners]])
-        patterns = find_patterns(self.layout, inputs)
+        is_long = width and series.too_long_to_list(segments, self.max_pairs)
+        patterns = None if is_long else find_patterns(self.layout, inputs)
+        if patterns is None or (width and series.shares_little(patterns)):
+            self.plan = replace(self.plan, grid=grid)
+            return series.correlation(self.plan, clusters, width, covariates, self.max_pairs)
         first, second = patterns.pairs()
         lags = lags_between(clusters.times[first], clusters.times[second])
         if not len(lags) and self.plan.grid is None and getattr(structure, "max_lag", 0) is None:

@@ -194,8 +194,15 @@ class DenseInverse(Inverse):
             parts.append(np.einsum("jcj->cj", roots.solve(units)).ravel())
         return np.concatenate(parts)
 
-    def log_det(self) -> float:
-        return sum(
-            2 * run.n * float(np.log(roots.pivots).sum()) / len(roots.pivots)
-            for run, roots in self.parts
-        )
+    def matrices(self) -> list[FloatArray]:
+        """Each run's inverses as (clusters, size, size), or (1, size, size) if they are shared."""
+        parts = []
+        for run, roots in self.parts:
+            shape = (run.size, len(roots.pivots), run.size)
+            units = np.broadcast_to(np.eye(run.size)[:, None], shape)
+            parts.append(np.ascontiguousarray(roots.solve(units).swapaxes(0, 1)))
+        return parts
+
+    def log_dets(self) -> FloatArray:
+        logs = [(run, 2 * np.log(roots.pivots).sum(axis=1)) for run, roots in self.parts]
+        return np.concatenate([np.broadcast_to(values, run.n) for run, values in logs])

@@ -45,7 +45,11 @@ class Inverse:
 
     def log_det(self) -> float:
         """The sum of the clusters' log determinants."""
-        return 0.0
+        return float(self.log_dets().sum())
+
+    def log_dets(self) -> FloatArray:
+        """Each cluster's log determinant; length 1 for the identity."""
+        return np.zeros(1)
 
 
 IDENTITY = Inverse()
@@ -165,9 +169,13 @@ class NestedInverse(Inverse):
             inherited = level.spread((step + inherited / pivot) / pivot)
         return self._over_within(1 - inherited)
 
-    def log_det(self) -> float:
-        inner = self.tree.per_row(0, np.log(self.within)).sum()
-        return float(inner + sum(np.log(np.abs(pivot)).sum() for pivot in self.pivots))
+    def log_dets(self) -> FloatArray:
+        tree = self.tree
+        sizes = tree.per_cluster(len(tree.levels) - 1, tree.levels[-1].sizes.astype(float))
+        logs = sizes * np.log(self.within)
+        for depth, pivot in enumerate(self.pivots):
+            logs += tree.per_cluster(depth, np.log(np.abs(pivot)))
+        return logs
 
 
 class ChainInverse(Inverse):
@@ -187,7 +195,7 @@ class ChainInverse(Inverse):
             links = links.clip(-limit, limit)
         elif indefinite.any() and floor != UNREPAIRED:
             raise Indefinite
-        self.innovations = 1 - links[:-1] ** 2
+        self.clusters, self.innovations = clusters, 1 - links[:-1] ** 2
         self.neighbour = links[:-1] / self.innovations
         self.own = np.ones(len(links))
         self.own[1:] /= self.innovations
@@ -202,8 +210,8 @@ class ChainInverse(Inverse):
     def diagonal(self) -> FloatArray:
         return self.own
 
-    def log_det(self) -> float:
-        return float(np.log(self.innovations).sum())
+    def log_dets(self) -> FloatArray:
+        return self.clusters.sum(np.append(np.log(self.innovations), 0.0))
 
 
 class WorkingCorrelation(NamedTuple):

@@ -145,7 +145,7 @@ class _Reordered(Inverse):
 
 def _neighbour_sums(batch: Batch, state: State) -> FloatArray:
     pairs, resid = batch.pairs, standard_resid(batch, state)
-    assert isinstance(pairs, ListedPairs) and pairs.cells.lag is not None
+    assert pairs and pairs.cells.lag is not None
     gaps = pairs.on_neighbours(pairs.cells.lag)
     products = (resid[:-1] * resid[1:]) @ np.sign(gaps[:-1])
     return np.array([products, gaps.sum(), np.count_nonzero(gaps)])

@@ -1,8 +1,10 @@
 """The correlation model of a whole data set: a curve, its cells, and each pair's cell."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gee3._engine.algebra.layout import Layout
 from gee3._engine.algebra.segments import Segments
@@ -11,6 +13,8 @@ from gee3._errors import DataError
 from gee3._types import FloatArray, IntArray
 
 MAX_PAIRS = 100_000_000
+# Whole lags up to this many get a cell each, whether they occur or not.
+MOST_LAG_CELLS = 1000
 
 
 def check_pair_count(clusters: Segments, max_pairs: float) -> None:
@@ -20,8 +24,8 @@ def check_pair_count(clusters: Segments, max_pairs: float) -> None:
         raise DataError(
             f"This needs the pairs of rows one by one, and there are {count:,} (the largest "
             f"cluster has {clusters.largest:,} rows): more than max_pairs={max_pairs:,.0f}, so "
-            "they may not fit in memory. cov_struct='exchangeable' and "
-            "gee3.cov_struct.Nested(...) cost time and memory linear in the cluster's size. "
+            "they may not fit in memory. Fits with cov_struct='exchangeable', 'ar1', Nested(...) "
+            "or Stationary(max_lag) cost time and memory linear in the cluster's size. "
             "With memory to spare, raise max_pairs."
         )
 
@@ -75,6 +79,26 @@ class Nesting:
 
 
 @dataclass(frozen=True)
+class Series:
+    """A pair's lag decides its cell, and only rows up to `width` apart decide R: none is listed.
+
+    The model's cells are those of the lags 1, 2, ... and a last one for all further lags. For a
+    chain they are those of lag 1, and `cell` gives each cluster's if they differ.
+
+    times : of each stored row, since the first of its cluster; integers if they all are whole.
+    lifts : an indefinite band may be filled in, to be repaired as listed pairs are.
+    """
+
+    times: NDArray[Any]
+    width: int
+    cell: IntArray | None = None
+    lifts: bool = False
+
+    def take(self, clusters: IntArray) -> "Series":
+        return self if self.cell is None else replace(self, cell=self.cell[clusters])
+
+
+@dataclass(frozen=True)
 class Correlation:
     """A correlation model, bound to the clusters of one layout.
 
@@ -85,7 +109,7 @@ class Correlation:
     names: list[str]
     curve: Curve
     cells: Cells
-    pairing: PairTable | Nesting
+    pairing: PairTable | Nesting | Series
     chain: bool = False
     regression: bool = False
 
@@ -97,17 +121,43 @@ class Correlation:
         if isinstance(self.pairing, PairTable):
             return self
         check_pair_count(layout.clusters, max_pairs)
-        table = PairTable.of_all_pairs(layout.clusters, self.pairing.pair_cells(layout))
-        return replace(self, pairing=table)
+        cells, cell = self.pair_cells(layout)
+        return replace(self, cells=cells, pairing=PairTable.of_all_pairs(layout.clusters, cell))
+
+    def at_lags(self, lags: NDArray[Any], owners: IntArray | None) -> tuple[Cells, IntArray | None]:
+        """The cells of some pairs of a `Series`, and each pair's (None: a cell for each pair).
+
+        `owners` are the pairs' clusters, which only a series with a `cell` needs.
+        """
+        series, cell = self.pairing, None
+        assert isinstance(series, Series)
+        if not self.chain:
+            return self.cells, np.minimum(lags, self.cells.n).astype(np.intp) - 1
+        if series.cell is not None:
+            return replace(self.cells.take(series.cell[owners]), lag=lags.astype(float)), None
+        if lags.dtype.kind == "i" and (longest := lags.max(initial=1)) <= MOST_LAG_CELLS:
+            lags, cell = np.arange(1, longest + 1), lags - 1
+        cells = self.cells.take(np.zeros(len(lags), dtype=np.intp))
+        return replace(cells, lag=lags.astype(float), moment=np.where(lags == 1, 0, -1)), cell
+
+    def pair_cells(self, layout: Layout) -> tuple[Cells, IntArray]:
+        """Some cells, and the cell of every pair of ``layout.pairs()``."""
+        if not isinstance(self.pairing, Series):
+            return self.cells, self.pairing.pair_cells(layout)
+        (first, second), times = layout.pairs(), self.pairing.times
+        owners = np.arange(layout.clusters.n).repeat(layout.clusters.pair_counts)
+        cells, cell = self.at_lags(times[second] - times[first], owners)
+        return cells, np.arange(len(first)) if cell is None else cell
 
     def of_pairs(self, layout: Layout, params: FloatArray) -> FloatArray:
         """The correlation of every pair of ``layout.pairs()``, at the user's coefficients."""
-        return self.curve.evaluate(self.cells, params)[0][self.pairing.pair_cells(layout)]
+        cells, cell = self.pair_cells(layout)
+        return self.curve.evaluate(cells, params)[0][cell]
 
     def cell_counts(self, layout: Layout) -> FloatArray:
         """The number of pairs in each cell of a regression."""
         pairing, counts, n = self.pairing, layout.clusters.pair_counts, self.cells.n
-        if isinstance(pairing, Nesting):
+        if not isinstance(pairing, PairTable):
             return np.bincount(counts * 0 if pairing.cell is None else pairing.cell, counts, n)
         # Each cluster covers a stretch of the table, so count the stretches that are open.
         opened = np.bincount(pairing.start, minlength=n + 1)

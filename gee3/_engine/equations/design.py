@@ -18,7 +18,7 @@ from gee3._engine.equations.response import Response, VarianceFunction
 from gee3._engine.equations.weights import Weights
 from gee3._types import FloatArray, IntArray
 
-Estimator = Literal["equations", "moments", "statsmodels"]
+Estimator = Literal["equations", "gaussian", "moments", "statsmodels"]
 # Factoring a correlation matrix of this size is worth several threads.
 _LARGE_MATRIX = 300
 
@@ -41,6 +41,11 @@ class Settings:
     def width(self) -> int:
         """The number of residuals that a row has."""
         return self.categories.width if self.categories else 1
+
+    @property
+    def by_moments(self) -> bool:
+        """Whether the scale and the correlation have no equations."""
+        return self.estimator in ("moments", "statsmodels")
 
 
 @dataclass(frozen=True)

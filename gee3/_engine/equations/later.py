@@ -60,6 +60,16 @@ class Later:
             parts.append(levers @ self.derivative_times(solved).T)
         return np.hstack(parts)
 
+    def partner_sums(self, moved: State, terms: Terms) -> tuple[FloatArray, FloatArray]:
+        """The correlation's rows of G, and the expectation of each entry times its row's r."""
+        batch, levers = self.batch, terms.inverse.solve(terms.jacobian) / terms.sd
+        assert batch.pairs
+        expected = levers * batch.association.correlations(batch, moved)[0]
+        return (
+            batch.pairs.partner_sums(levers, self.resid),
+            batch.pairs.partner_sums(expected, np.ones(len(self.resid))),
+        )
+
     def at(self, moved: State) -> tuple[FloatArray, FloatArray]:
         """G with r held, and A: the slope among alpha, with each r_j r_k at its expectation."""
         batch, slices = self.batch, moved.slices(self.free[1:])
@@ -71,14 +81,10 @@ class Later:
             by_resid[scale] = levers * (2 * scale_rows(batch, moved).phi / terms.sd * self.resid)
             slope[scale, scale] = levers @ terms.jacobian.T
         if corr := slices.get("corr"):
-            assert batch.pairs
             terms = batch.association.terms(batch, moved)
-            levers = terms.inverse.solve(terms.jacobian)
-            by_resid[corr] = batch.pairs.partner_sums(levers / terms.sd, self.resid)
-            slope[corr, corr] = weighted(levers, terms.weights) @ terms.jacobian.T
+            by_resid[corr], by_row = self.partner_sums(moved, terms)
+            slope[corr, corr] = terms.levers() @ terms.jacobian.T
             if scale:
-                expected = levers * (batch.association.correlations(batch, moved)[0] / terms.sd)
-                by_row = batch.pairs.partner_sums(expected, np.ones(len(self.resid)))
                 slope[corr, scale] = by_row @ self.log_scale_slope(moved).T / 2
         return by_resid, slope
 

@@ -20,6 +20,8 @@ from gee3._types import FloatArray, IntArray
 class Pairs(ABC):
     """The pairs of a batch, grouped in entries. `cell` maps entries to cells, if they differ."""
 
+    chain = False  # R is a first-order autoregression, so neighbouring rows decide it
+
     def __init__(
         self, clusters: Segments, cells: Cells, cell: IntArray | None, weights: Weights
     ) -> None:
@@ -79,6 +81,10 @@ class Pairs(ABC):
     def cluster_sums(self, values: FloatArray) -> FloatArray:
         """For each cluster, the sum over its pairs of ``w_jk values[:, cell]``."""
 
+    def on_neighbours(self, values: FloatArray) -> FloatArray:
+        """For each row, the value of its pair with the next row; 0 on a cluster's last row."""
+        raise NotImplementedError
+
     @abstractmethod
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
         """The inverse of the matrices made of each cell's correlation."""
@@ -93,8 +99,10 @@ class NestedPairs(Pairs):
         super().__init__(clusters, cells, cell, weights)
         self.tree = tree
 
-    def _by_depth(self, values: FloatArray) -> FloatArray:
-        return self._on_entries(values).reshape(*values.shape[:-1], len(self.tree.levels), -1)
+    def by_depth(self, values: FloatArray) -> FloatArray:
+        """Values of the cells as (..., depths, clusters)."""
+        shape = (*values.shape[:-1], len(self.tree.levels), self.clusters.n)
+        return self._on_entries(values).reshape(shape)
 
     def _group_sums(self, values: FloatArray) -> Iterator[tuple[int, FloatArray]]:
         for depth in reversed(range(len(self.tree.levels))):
@@ -111,7 +119,7 @@ class NestedPairs(Pairs):
         return sums.ravel()
 
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
-        by_depth, own = self._by_depth(values), weighted(resid, self.later)
+        by_depth, own = self.by_depth(values), weighted(resid, self.later)
         inner, terms = own, []
         for depth, totals in self._group_sums(own):
             outer = self.tree.per_row(depth, totals)
@@ -122,10 +130,10 @@ class NestedPairs(Pairs):
 
     def cluster_sums(self, values: FloatArray) -> FloatArray:
         counts = self._entry_weights.reshape(-1, self.clusters.n)
-        return (self._by_depth(values) * counts).sum(axis=1)
+        return (self.by_depth(values) * counts).sum(axis=1)
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
-        by_depth = self._by_depth(rho)
+        by_depth = self.by_depth(rho)
         if not by_depth.max() < 1 - abs(
             floor
         ):  # a cluster of one has no pair that could be invalid
@@ -149,7 +157,7 @@ class ListedPairs(Pairs):
         self.runs = runs
         self.chain = chain
 
-    def _by_run(self, values: FloatArray) -> Iterator[tuple[Run, FloatArray]]:
+    def by_run(self, values: FloatArray) -> Iterator[tuple[Run, FloatArray]]:
         entries, start = self._on_entries(values), 0
         for run, shared in self.runs:
             shape = (run.size * (run.size - 1) // 2, 1 if shared else run.n)
@@ -180,7 +188,7 @@ class ListedPairs(Pairs):
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
         earlier, later = self._sides(resid)
         as_first, as_second = np.empty((2, len(values), self.clusters.total))
-        for run, entries in self._by_run(values):
+        for run, entries in self.by_run(values):
             upper = np.zeros((len(values), run.size, run.size, entries.shape[-1]))
             upper[:, *pair_positions(run.size)] = entries
             if entries.shape[-1] == 1:
@@ -195,7 +203,7 @@ class ListedPairs(Pairs):
 
     def times(self, values: FloatArray, vectors: FloatArray) -> FloatArray:
         products = np.empty(vectors.shape)
-        for run, entries in self._by_run(values):
+        for run, entries in self.by_run(values):
             matrices = correlation_matrices(entries, run.size).transpose(2, 0, 1)
             stack = run.stack(vectors).swapaxes(0, 1)
             run.stack(products)[:] = (stack @ np.ascontiguousarray(matrices)).swapaxes(0, 1)
@@ -204,7 +212,7 @@ class ListedPairs(Pairs):
     def cluster_sums(self, values: FloatArray) -> FloatArray:
         sums = np.empty((len(values), self.clusters.n))
         earlier, later = self._sides(np.ones(self.clusters.total))
-        for run, entries in self._by_run(values):
+        for run, entries in self.by_run(values):
             if self.earlier is None and self.later is None:
                 sums[:, run.groups] = entries.sum(axis=1)
             else:
@@ -213,22 +221,21 @@ class ListedPairs(Pairs):
         return sums
 
     def on_neighbours(self, values: FloatArray) -> FloatArray:
-        """For each row, the value of its pair with the next row; 0 on a cluster's last row."""
-        links = np.zeros(self.clusters.total)
-        for run, entries in self._by_run(values):
+        links = np.zeros((*values.shape[:-1], self.clusters.total))
+        for run, entries in self.by_run(values):
             first, second = pair_positions(run.size)
-            run.stack(links)[:, :-1] = entries[second == first + 1].T
+            run.stack(links)[..., :-1] = entries[..., second == first + 1, :].mT
         return links
 
     def cluster_order(self) -> IntArray:
         """The cells cluster by cluster, when every pair is its own cell."""
         numbers = np.arange(self.cells.n)
-        return np.concatenate([part.T.ravel() for _, part in self._by_run(numbers)])
+        return np.concatenate([part.T.ravel() for _, part in self.by_run(numbers)])
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
         if self.chain:
             return ChainInverse(self.clusters, self.on_neighbours(rho), floor)
-        runs, rhos = zip(*self._by_run(rho), strict=True)
+        runs, rhos = zip(*self.by_run(rho), strict=True)
         if floor == UNREPAIRED:
             return UnrepairedInverse(list(runs), list(rhos))
         return DenseInverse(list(runs), list(rhos), floor)

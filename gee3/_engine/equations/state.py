@@ -7,6 +7,11 @@ import numpy as np
 
 from gee3._types import Equation, FloatArray
 
+# A step is measured in the standard errors that at most this many independent rows would give,
+# so that a very large sample is not polished far beyond any use.
+REFERENCE_ROWS = 1000
+HALVINGS = 40
+
 
 @dataclass(frozen=True)
 class State:
@@ -56,6 +61,7 @@ class Step(NamedTuple):
     share : the part of the step that was taken.
     blocked : a longer step would have left the valid range.
     overreach : rows on the edge of the range that the step aimed at or past.
+    singular : a longer step would have made some R singular, where none may be repaired.
     """
 
     state: State
@@ -67,6 +73,7 @@ class Step(NamedTuple):
     share: float = 1.0
     blocked: bool = False
     overreach: int = 0
+    singular: bool = False
 
     @property
     def metric(self) -> FloatArray:
