@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
-from gee3._data.columns import Column, as_float, plain, take
+from gee3._data.columns import Column, plain, take
 from gee3._data.dates import are_periods
 from gee3._data.dtypes import readable, workable
 from gee3._data.misread import misread_hint
@@ -139,19 +139,10 @@ class Table:
         """Whether a column holds text that the user has not declared as categories."""
         if name not in self.frame.columns:
             return False
-        values = self.whole_column(name)
+        try:
+            values = self.whole_column(name)
+        except DataError:  # lists, say, which only a term can read
+            return False
         if not isinstance(values, pd.Categorical) or values.categories.dtype.kind != "O":
             return False
         return not (are_periods(values) or isinstance(self.frame[name].dtype, pd.CategoricalDtype))
-
-    def series(self, name: str, floats: bool = False) -> pd.Series | pd.DataFrame:
-        """A column as a formula's code sees it. With `floats`, whole numbers cannot overflow."""
-        values = self.column(name)
-        if self.is_text(name) or are_periods(values):
-            return pd.Series(np.asarray(values), self.index, dtype=object, name=name)
-        if values.ndim == 2:
-            return pd.DataFrame(values, self.index)
-        is_nullable = not isinstance(values, np.ndarray | pd.Categorical)
-        if is_nullable or (floats and values.dtype.kind in "iu"):
-            values = as_float(values, name)
-        return pd.Series(values, self.index, name=name)

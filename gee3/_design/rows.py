@@ -11,8 +11,9 @@ from gee3._data.columns import Column, as_float, missing, require_finite, take
 from gee3._data.per_row import per_row
 from gee3._data.subset import subset_positions
 from gee3._data.table import Table
-from gee3._errors import DataError, Note, show, show_some
-from gee3._formula.expressions import Expression, Value, take_value, values_of
+from gee3._errors import DataError, Note, show
+from gee3._formula.expressions import Expression, Value, take_value
+from gee3._formula.settling import Settled, doubt_notes, settle, some_rows
 from gee3._types import BoolArray, FloatArray, IntArray
 
 
@@ -20,7 +21,7 @@ from gee3._types import BoolArray, FloatArray, IntArray
 class RowChoice:
     """Positions in the input; None stands for all of them.
 
-    evaluated : the rows on which formulas were evaluated, and transforms learned.
+    evaluated : the rows from which transforms and summaries learned.
     used : those of them that the model is fitted to.
     dropped : the rows that were lost, apart from those outside `subset`.
     """
@@ -120,7 +121,7 @@ def gather(
     drop: bool = True,
     within: RowChoice | None = None,
 ) -> Rows:
-    """Drop every row with a missing value in any input, and evaluate the expressions.
+    """Evaluate the expressions, and drop every row in which one or an argument has no value.
 
     Each argument is a column's name, an array or None. `within` keeps to another model's rows.
     """
@@ -132,62 +133,76 @@ def gather(
         name: f"{name} (column {show(value)})" if isinstance(value, str) else name
         for name, value in given.items()
     }
-    columns = {labels[name]: values for name, values in whole.items()}
-    for expression in wanted.values():
-        if not expression.syntax.handles_gaps:
-            columns |= {show(name): table.whole_column(name) for name in expression.variables}
+    seen, eligible = _seen_rows(table, chosen, within)
+    if not len(seen):
+        raise no_rows([])
+    settled = Settled(eligible)
+    for name, values in whole.items():
+        gaps = missing(values)
+        settled.add_gaps(labels[name], None if gaps is None else take(gaps, seen.rows))
+    settle(wanted.values(), seen, settled)
+    kept = _rows_left(settled, eligible, seen.index, notes, drop)
 
-    positions, dropped = (
-        (within.evaluated, within.dropped) if within else (chosen, np.empty(0, int))
-    )
-    found = {label: missing(values) for label, values in columns.items()}
-    gaps = {label: take(rows, positions) for label, rows in found.items() if rows is not None}
-    gaps = {label: rows for label, rows in gaps.items() if rows.any()}
-    if gaps:
-        if not drop:
-            _refuse_gaps(gaps, table.take(positions).index)
-        lost = np.logical_or.reduce(list(gaps.values()))
-        positions = np.arange(len(table)) if positions is None else positions
-        positions, dropped = positions[~lost], np.union1d(dropped, positions[lost])
-    table = table.take(positions)
-    if not len(table):
-        raise no_rows([label for label in gaps if gaps[label].all()] or gaps)
-
-    evaluated = {code: expression.evaluate(table) for code, expression in wanted.items()}
+    dropped = within.dropped if within else np.empty(0, int)
+    evaluated = used = seen.rows
+    values = settled.values
+    if not kept.all():
+        positions = np.arange(len(seen)) if seen.rows is None else seen.rows
+        dropped = np.union1d(dropped, positions[~kept if eligible is None else eligible & ~kept])
+        evaluated, used = take(positions, settled.learned_from), positions[kept]
+        values = {code: take_value(value, kept) for code, value in values.items()}
     rows = Rows(
-        table,
-        RowChoice(positions, positions, dropped),
+        seen if used is seen.rows else table.take(used),
+        RowChoice(evaluated, used, dropped),
         whole,
-        {name: take(values, positions) for name, values in whole.items()},
+        {name: take(values, used) for name, values in whole.items()},
         labels,
-        {code: expression for code, (expression, _) in evaluated.items()},
-        {code: value for code, (_, value) in evaluated.items()},
+        settled.expressions,
+        values,
     )
     if within and within.used is not None:
         rows = rows.without(~np.isin(rows.positions, within.used))
-    return _without_new_gaps(rows, notes, drop)
+    return rows
 
 
-def _without_new_gaps(rows: Rows, notes: list[Note], drop: bool) -> Rows:
-    """Drop the rows for which a transformation gave NaN, and say so."""
-    for code, expression in rows.expressions.items():
-        gaps = (
-            None
-            if expression.syntax.bare in expression.variables
-            else missing(values_of(rows.values[code]))
-        )
-        if gaps is None:
+def _seen_rows(
+    table: Table, chosen: IntArray | None, within: RowChoice | None
+) -> tuple[Table, BoolArray | None]:
+    """The rows that terms see, and those of them that may be used."""
+    if within is None or within.evaluated is None:
+        return table.take(chosen), None
+    positions = np.arange(len(table)) if chosen is None else chosen
+    eligible = np.isin(positions, within.evaluated)
+    if np.array_equal(positions[eligible], within.evaluated):
+        return table.take(chosen), eligible
+    return table.take(within.evaluated), None
+
+
+def _rows_left(
+    settled: Settled, eligible: BoolArray | None, index: pd.Index, notes: list[Note], drop: bool
+) -> BoolArray:
+    """The rows in which everything has a value. Notes those lost to more than a gap in the data."""
+    kept = np.ones(len(index), dtype=bool) if eligible is None else eligible
+    gaps = {label: rows & kept for label, rows in settled.gaps.items() if (rows & kept).any()}
+    if not drop:
+        _refuse_gaps(gaps, index)
+    if gaps:
+        everywhere = [label for label in gaps if gaps[label].sum() == kept.sum()]
+        kept = kept & ~np.logical_or.reduce(list(gaps.values()))
+        if not kept.any():
+            raise no_rows(everywhere or gaps)
+    for code, rows in settled.invalid.items():
+        if not (lost := rows & kept).any():
             continue
         if not drop:
-            _refuse_gaps({show(code): gaps}, rows.index)
-        if gaps.all():
+            _refuse_gaps({show(code): lost}, index)
+        kept = kept & ~lost
+        if not kept.any():
             raise no_rows([show(code)])
-        notes.append(
-            Note(
-                f"{show(code)} is not a number in {gaps.sum()} rows "
-                f"({show_some(rows.index[gaps][:4], 3)}), which were dropped. Check the range of "
-                "its inputs."
-            )
-        )
-        rows = rows.without(gaps)
-    return rows
+        advice = "" if settled.expressions[code].across_rows else " Check the range of its inputs."
+        where = some_rows(lost, index)
+        notes.append(Note(f"{show(code)} is not a number in {where}, which were dropped.{advice}"))
+    if not kept.any():
+        raise no_rows([])
+    notes += doubt_notes(settled.doubts, kept, index)
+    return kept

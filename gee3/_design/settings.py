@@ -15,6 +15,7 @@ from gee3 import cov_struct as named
 from gee3 import varfuncs
 from gee3._design import options
 from gee3._design.arguments import Arguments
+from gee3._design.families import MEAN_LINKS, family_named
 from gee3._design.options import refuse_conflicts
 from gee3._design.pairs.plan import takes_covariates
 from gee3._engine.algebra.inverses import WorkingCorrelation
@@ -27,19 +28,7 @@ from gee3._types import Equation, FloatArray
 from gee3.cov_struct._base import Structure
 from gee3.links import FisherZ
 
-LINKS = {
-    "identity": links.Identity,
-    "log": links.Log,
-    "fisherz": FisherZ,
-    "logit": links.Logit,
-    "probit": links.Probit,
-    "cloglog": links.CLogLog,
-    "loglog": links.LogLog,
-    "cauchy": links.Cauchy,
-    "sqrt": links.Sqrt,
-    "inverse": links.InversePower,
-    "inverse_squared": links.InverseSquared,
-}
+LINKS = MEAN_LINKS | {"fisherz": FisherZ}
 STRUCTURES = {
     "independence": named.Independence,
     "exchangeable": named.Exchangeable,
@@ -94,11 +83,13 @@ def _link(name: str, value: Any) -> Any:
 def _family(family: Any) -> Any:
     if family is None:
         return families.Gaussian()
+    if isinstance(family, str):
+        return family_named(family)
     if isinstance(family, type):
         raise TypeError(f"family must be an instance: write {family.__name__}().")
     if not isinstance(family, families.Family):
         raise TypeError(
-            "family must be an instance of a statsmodels family, such as sm.families.Poisson(), "
+            "family must be a name or a statsmodels family, such as sm.families.Poisson(), "
             f"not {show(family)}."
         )
     family = copy.copy(family)

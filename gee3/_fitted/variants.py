@@ -7,6 +7,7 @@ from typing import Any
 
 from gee3._design.arguments import Arguments
 from gee3._design.reading import FORMULA_NAMES
+from gee3._design.scope import names_for_update
 from gee3._errors import DataError
 from gee3._fitted.model import Model, build_model
 from gee3._stack import caller_names
@@ -38,7 +39,8 @@ def updated(model: Model, changes: Mapping[str, Any]) -> Model:
     reorders = changes.keys() & {"groups", "time"} and "exog_corr" not in changes
     if reorders and model.arguments.exog_corr is not None:
         raise DataError("The rows of exog_corr follow groups and time, so pass it again too.")
-    return build_model(_changed(model.arguments, changes))
+    arguments = _changed(model.arguments, changes)
+    return build_model(replace(arguments, scope=names_for_update(model.arguments, changes)))
 
 
 def variant(

@@ -10,12 +10,14 @@ import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from gee3._data.columns import as_float, factorize, missing
+from gee3._data.columns import as_float, factorize
 from gee3._data.table import Table, as_frame
 from gee3._engine.equations.predictor import Linear
 from gee3._errors import DataError, show, show_some
-from gee3._formula.expressions import Expression, Value, values_of
+from gee3._formula.expressions import Expression, Value, take_value, values_of, warn_across_rows
 from gee3._formula.formula import Formula, plan_blocks
+from gee3._formula.references import check_reference
+from gee3._formula.settling import Settled, doubt_notes, kept_rows, settle
 from gee3._formula.transforms import Marked
 from gee3._types import FloatArray, IntArray
 
@@ -96,21 +98,37 @@ class Factor:
 Block = tuple[tuple[str, FloatArray | None], ...]
 
 
-def _code_factor(factor: Factor, contrast: Any, full: bool) -> tuple[FloatArray | None, list[str]]:
+def _code_factor(factor: Factor, value: Value, full: bool) -> tuple[FloatArray | None, list[str]]:
     """A factor's contrast matrix, and the names of its columns."""
     code = factor.expression.code
     if factor.levels is None:
         return None, [code] if factor.width == 1 else [f"{code}[{k}]" for k in range(factor.width)]
+    contrast = getattr(value, "contrast", None)
+    if isinstance(value, Marked) and not factor.expression.is_as_released:
+        check_reference(value, factor.levels, code)
     try:
         coded = code_contrast_matrix(full, list(factor.levels), contrast, default=patsy.Treatment)
         if len(coded.matrix) != len(factor.levels):
             raise ValueError(f"its contrast matrix has {len(coded.matrix)} rows")
-    except (patsy.PatsyError, ValueError) as error:
+    except (patsy.PatsyError, ValueError, TypeError) as error:
         raise DataError(
             f"{show(code)} could not be coded: {error}. The levels in use are "
             f"{show_some(factor.levels)}."
         ) from None
     return coded.matrix, [code + suffix for suffix in coded.column_suffixes]
+
+
+def _check_beside_intercept(
+    terms: list[Term], names: list[str], factors: dict[str, Factor]
+) -> None:
+    if names.count("Intercept") > 1:
+        raise DataError(
+            "The column 'Intercept' has the name of the model's intercept. Write it as "
+            "Q('Intercept'), or rename it."
+        )
+    for term in terms:
+        if term.name in factors and term.name in dict(factors[term.name].expression.summaries):
+            raise DataError(f"{show(term.name)} does not give one value for each row.")
 
 
 @dataclass(frozen=True)
@@ -137,19 +155,21 @@ class Coding:
         names: list[str] = []
         planned = list(plan_blocks(formula.terms, categorical))
         if formula.by_degree:
-            planned.sort(key=lambda plan: (len(plan[0]), formula.terms.index(plan[0])))
+            places = {term: place for place, term in enumerate(formula.terms)}
+            planned.sort(key=lambda plan: (len(plan[0]), places[plan[0]]))
         for term, plans in planned:
             start = len(names)
             for plan in plans:
                 coded = {
-                    code: _code_factor(factors[code], getattr(values[code], "contrast", None), full)
-                    for code, full in plan
+                    code: _code_factor(factors[code], values[code], full) for code, full in plan
                 }
                 blocks.append(tuple((code, matrix) for code, (matrix, _) in coded.items()))
                 # As in patsy, the leftmost factor varies fastest.
                 parts = product(*(labels for _, labels in reversed(coded.values())))
                 names += [":".join(reversed(part)) or "Intercept" for part in parts]
             terms.append(Term(":".join(term) or "Intercept", term, slice(start, len(names))))
+        if () in formula.terms:
+            _check_beside_intercept(terms, names, factors)
         offsets = tuple(expressions[code] for code in formula.offsets)
         return cls(formula, factors, offsets, tuple(blocks), terms, names)
 
@@ -219,33 +239,37 @@ class Coding:
         ]
         return np.sum(parts, axis=0) if parts else None
 
-    def _of_complete(self, table: Table) -> Linear:
-        values = {part.code: part.evaluate(table)[1] for part in self.expressions}
-        design = self.fill(values, len(table))
-        for code in self.factors:
-            gaps = missing(values_of(values[code]))
-            if gaps is not None:
-                design[:, gaps] = np.nan
-        return Linear(design, self.offset(values))
+    def refuse_across_rows(self, purpose: str) -> None:
+        """Raise a DataError if a term would change its meaning on rows that were made up."""
+        for factor in self.factors.values():
+            if factor.expression.across_rows:
+                raise DataError(
+                    f"{show(factor.expression.code)} looks across rows, so it would change on "
+                    f"{purpose}. Add its value to the data as a column."
+                )
 
     def predictor(self, data: Any) -> Linear:
-        """The predictor of new data. A row with a missing value is NaN."""
+        """The predictor of new data. A row in which a term has no value is NaN."""
         table = Table(as_frame(data))
-        complete = np.ones(len(table), dtype=bool)
-        for expression in self.expressions:
-            for name in expression.variables:
-                gaps = missing(table.whole_column(name, "The model"))
-                if gaps is not None and not expression.syntax.handles_gaps:
-                    complete &= ~gaps
-        if complete.all() and len(table):
-            return self._of_complete(table)
+        for name in self.variables:
+            if name not in table:
+                raise table.unknown(name, "The model")
         design = np.full((len(self.names), len(table)), np.nan)
         offset = np.full(len(table), np.nan) if self.offsets else None
-        if complete.any():
-            part = self._of_complete(table.take(complete.nonzero()[0]))
-            design[:, complete] = part.design
+        if not len(table):
+            return Linear(design, offset)
+        settled = settle(self.expressions, table, Settled(None))
+        warn_across_rows(self.expressions)
+        kept = kept_rows(settled, len(table))
+        for note in doubt_notes(settled.doubts, kept, table.index):
+            note.warn()
+        if kept.all():
+            return Linear(self.fill(settled.values, len(table)), self.offset(settled.values))
+        if kept.any():
+            values = {code: take_value(value, kept) for code, value in settled.values.items()}
+            design[:, kept] = self.fill(values, kept.sum())
             if offset is not None:
-                offset[complete] = part.offset
+                offset[kept] = self.offset(values)
         return Linear(design, offset)
 
     def matrix(self, data: Any) -> FloatArray:

@@ -9,7 +9,7 @@ import patsy
 
 from gee3._data.table import Table, as_frame
 from gee3._formula.coding import Coding, Factor
-from gee3._formula.expressions import values_of
+from gee3._formula.expressions import values_of, warn_across_rows
 
 
 class _PatsyFactor:
@@ -25,6 +25,7 @@ class _PatsyFactor:
 
     def eval(self, state: Any, data: Any) -> Any:
         table = Table(as_frame(data))
+        warn_across_rows([self.factor.expression])
         values = np.asarray(values_of(self.factor.expression.evaluate(table)[1]))
         return (pd.Series if values.ndim == 1 else pd.DataFrame)(
             values, table.index, dtype=values.dtype

@@ -1,19 +1,25 @@
 """A piece of Python in a formula: what its names stand for, and its value on a table."""
 
 import keyword
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from gee3._data.columns import Column, plain, take
+from gee3._data.own import own_column
 from gee3._data.table import Table, snapshot
-from gee3._errors import DataError, show
-from gee3._formula.syntax import PAIR_HELPERS, Syntax, syntax_of
-from gee3._formula.transforms import FUNCTIONS, Learned, Marked
+from gee3._errors import DataError, Note, show
+from gee3._formula.evaluation import Evaluation, Learn
+from gee3._formula.first_release import AS_RELEASED, ReleasedEvaluation, released_column
+from gee3._formula.syntax import PAIR_HELPERS, QUOTE, Syntax, syntax_of
+from gee3._formula.transforms import FUNCTIONS, Learned, Marked, learn_transform, stand_in
+from gee3._formula.trials import is_plainly_rowwise, looks_across_rows
+from gee3._types import BoolArray, IntArray
 
 Value: TypeAlias = Column | Marked
 
@@ -32,6 +38,20 @@ def _by_label(value: Any, table: Table) -> Any:
     return value
 
 
+class Outcome(NamedTuple):
+    """A term's value on all rows of a table, and how it came about."""
+
+    value: Value
+    evaluation: Evaluation | None = None
+
+    def is_stale(self, used: BoolArray | None) -> bool:
+        """Whether it learned something, and from more rows than these."""
+        found = self.evaluation
+        if found is None or used is None or not (found.transforms or found.summaries):
+            return False
+        return bool((found.used != used).any())
+
+
 @dataclass(frozen=True)
 class Expression:
     """Code with its names resolved.
@@ -39,6 +59,8 @@ class Expression:
     variables : the columns that it reads.
     names : the caller's objects that it uses; a function's key ends in ``()``.
     transforms : its stateful transforms in the order of their calls; None until they are learned.
+    summaries : the text and the value of each of its parts that sum the rows up.
+    across_rows : whether a row's value was found to depend on which other rows there are.
     """
 
     code: str
@@ -46,6 +68,8 @@ class Expression:
     names: dict[str, Any] = field(default_factory=dict)
     pairwise: bool = False
     transforms: tuple[Learned, ...] | None = None
+    summaries: tuple[tuple[str, Any], ...] = ()
+    across_rows: bool = False
 
     @classmethod
     def resolve(
@@ -63,18 +87,28 @@ class Expression:
         """
         pairwise = pair_columns is not None
         syntax = syntax_of(code, pairwise)
-        variables, names = [], {}
-        for name in syntax.values:
+        variables: dict[str, None] = {}
+        names = {}
+
+        def find(name: str) -> None:
             given, is_bare = scope.get(name), name == syntax.bare
             if name in table or name in syntax.helpers or name in (pair_columns or ()):
-                variables.append(name)
+                variables[name] = None
             elif _is_column_of(given, table):
                 table.whole[name] = plain(snapshot(_by_label(given, table)))
-                variables.append(name)
+                variables[name] = None
             elif name in scope and (not is_bare or isinstance(given, pd.DataFrame)):
                 names[name] = snapshot(given)
             elif name not in FUNCTIONS or is_bare:
                 raise table.unknown(name, where)
+
+        def quote(name: Any) -> Any:
+            name = name if name in table else str(name)
+            find(name)
+            return own_column(table, name) if name in table else names.get(name)
+
+        for name in syntax.values:
+            find(name)
         for name in syntax.called:
             function = scope.get(name)
             is_patsys = function is getattr(patsy.builtins, name, None)
@@ -87,41 +121,88 @@ class Expression:
                 elif isinstance(getattr(np, name, None), np.ufunc):
                     hint = f"Write np.{name}()."
                 raise DataError(f"{where} calls {name}() in {show(code)}. {hint}")
-        names = {
-            name: value for name, value in names.items() if value is not FUNCTIONS.get(name, ...)
-        }
-        return cls(code, tuple(variables), names, pairwise)
+        if syntax.quotes:  # only running the code tells which columns Q(name) reads
+            at_hand = tuple(name for name in variables if name in table)
+            cls(code, at_hand, names | {QUOTE: quote}, pairwise)._explore(table)
+        if AS_RELEASED in scope and syntax.bare not in variables:
+            names[AS_RELEASED] = True
+        used = {name: item for name, item in names.items() if item is not FUNCTIONS.get(name, ...)}
+        return cls(code, tuple(variables), used, pairwise)
+
+    def _explore(self, table: Table) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                self._evaluation(table, None, stand_in).run()
+        except DataError:
+            raise
+        except Exception:  # the evaluation proper reports it
+            return
 
     @property
     def syntax(self) -> Syntax:
         return syntax_of(self.code, self.pairwise)
 
-    def run(self, table: Table, stateful: Callable[[type], Callable[..., Any]]) -> Value:
-        """The value, with ``stateful(kind)`` in the place of each stateful transform."""
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is just a column."""
+        return self.syntax.bare in self.variables
+
+    @property
+    def is_as_released(self) -> bool:
+        """Whether it comes from a fit that gee3 0.1 saved."""
+        return AS_RELEASED in self.names
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether its text alone shows that a row's value depends on no other row."""
+        return self.syntax.elementwise and not any(map(callable, self.names.values()))
+
+    def scope(self) -> dict[str, Any]:
+        """What its names stand for, apart from the columns."""
         syntax = self.syntax
-        if syntax.bare in self.variables:
-            return table.column(syntax.bare)
-        floats = syntax.multiplies and "C" not in syntax.called
         scope = {name: FUNCTIONS[name] for name in syntax.values if name in FUNCTIONS}
-        scope |= {f"{name}()": FUNCTIONS.get(name) for name in syntax.called} | self.names
-        for name in syntax.called:
-            kind = getattr(scope[f"{name}()"], "__patsy_stateful_transform__", None)
-            if kind:
-                scope[f"{name}()"] = stateful(kind)
-        scope |= {name: table.series(name, floats) for name in self.variables}
+        return scope | {f"{name}()": FUNCTIONS.get(name) for name in syntax.called} | self.names
+
+    def unlearned(self) -> "Expression":
+        return replace(self, transforms=None, summaries=())
+
+    def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
+        kind, read = Evaluation, own_column
+        if self.is_as_released:
+            kind, read = ReleasedEvaluation, partial(released_column, syntax=self.syntax)
+        scope = self.scope() | {name: read(table, name) for name in self.variables}
+        known = (self.transforms or (), None if self.transforms is None else dict(self.summaries))
+        return kind(self.syntax, scope, self.variables, table.index, used, *known, learn)
+
+    def run(
+        self, table: Table, used: BoolArray | None = None, learn: Learn = learn_transform
+    ) -> Outcome:
+        """The value on all rows. What is not learned yet is learned from the `used` ones."""
+        if self.is_bare:
+            return Outcome(table.column(self.variables[0]))
+        evaluation = self._evaluation(table, used, learn)
         try:
             with np.errstate(all="ignore"):  # what is not finite is reported by name later
-                value = eval(syntax.compiled, scope)
+                value = evaluation.run()
         except DataError:
             raise
         except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            if "outside the outermost knots" in cause:
-                cause = "bs() cannot extrapolate. Give it lower_bound and upper_bound, or use cr()."
-            raise DataError(f"{show(self.code)} could not be evaluated: {cause}") from error
+            raise self.failure(error) from error
+        if (
+            evaluation.summaries
+            and np.ndim(values_of(value)) == 0
+            and not isinstance(value, Marked)
+        ):
+            value = [value] * len(table)  # as max(x) stands alone in the nonlinear a * x / max(x)
         if isinstance(value, Marked):
-            return value._replace(values=self._on_rows(value.values, table))
-        return self._on_rows(value, table)
+            return Outcome(value._replace(values=self._on_rows(value.values, table)), evaluation)
+        return Outcome(self._on_rows(value, table), evaluation)
+
+    def failure(self, error: Exception) -> DataError:
+        cause = f"{type(error).__name__}: {error}"
+        if "outside the outermost knots" in cause:
+            cause = "bs() cannot extrapolate. Give it lower_bound and upper_bound, or use ns()."
+        return DataError(f"{show(self.code)} could not be evaluated: {cause}")
 
     def _on_rows(self, value: Any, table: Table) -> Column:
         value = _by_label(value, table)
@@ -132,25 +213,42 @@ class Expression:
             raise DataError(f"{show(self.code)} does not give one value for each row.")
         return plain(value) if length == len(table) else take(plain(value), table.rows)
 
+    def after(self, outcome: Outcome, table: Table, used: BoolArray | None = None) -> "Expression":
+        """The expression with what it learned on the way to an outcome."""
+        evaluation = outcome.evaluation
+        if self.transforms is not None:
+            return self
+        if evaluation is None:
+            return replace(self, transforms=())
+        summaries = tuple(evaluation.summaries.items())
+        learned = replace(self, transforms=tuple(evaluation.transforms), summaries=summaries)
+        if is_plainly_rowwise(evaluation):
+            return learned
+
+        def alone(rows: IntArray) -> Column:
+            columns = {name: evaluation.scope[name].iloc[rows] for name in self.variables}
+            index, known = table.index[rows], (evaluation.transforms, evaluation.summaries)
+            scope = self.scope() | columns
+            kind = type(evaluation)
+            value = kind(self.syntax, scope, columns, index, None, *known, stand_in).run()
+            return plain(_by_label(values_of(value), Table(pd.DataFrame(index=index))))
+
+        found = looks_across_rows(alone, values_of(outcome.value), evaluation, used)
+        return replace(learned, across_rows=found)
+
     def evaluate(self, table: Table) -> tuple["Expression", Value]:
         """The value, and the expression with whatever state it learned on the way."""
-        learned: list[Learned] = []
+        outcome = self.run(table)
+        return self.after(outcome, table), outcome.value
 
-        def stateful(kind: type) -> Callable[..., Any]:
-            def call(*args: Any, **kwargs: Any) -> Any:
-                if self.transforms is None:
-                    transform = kind()
-                    transform.memorize_chunk(*args, **kwargs)
-                    transform.memorize_finish()
-                    learned.append(Learned.of(transform))
-                else:
-                    learned.append(self.transforms[len(learned)])
-                return learned[-1].restore().transform(*args, **kwargs)
 
-            return call
-
-        value = self.run(table, stateful)
-        return replace(self, transforms=tuple(learned)), value
+def warn_across_rows(expressions: Iterable[Expression]) -> None:
+    """For terms that are about to be evaluated on new rows."""
+    for code in dict.fromkeys(part.code for part in expressions if part.across_rows):
+        Note(
+            f"{show(code)} looks across rows, so on new data it is computed from those rows "
+            "alone, and may not mean what it meant in the fit. Add it to the data as a column."
+        ).warn()
 
 
 def names_used(expressions: Iterable[Expression]) -> dict[str, Any]:
@@ -162,7 +260,8 @@ def names_used(expressions: Iterable[Expression]) -> dict[str, Any]:
 
 def column_code(name: str) -> str:
     """The code that reads one column."""
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
+    is_plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+    return name if is_plain else f"Q({name!r})"
 
 
 def values_of(value: Value) -> Column:

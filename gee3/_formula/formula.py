@@ -7,6 +7,7 @@ import numpy as np
 import patsy
 
 from gee3._errors import DataError, show
+from gee3._formula.descriptions import described, read_description
 
 Factors = tuple[str, ...]
 
@@ -38,7 +39,7 @@ class Formula(NamedTuple):
 def parse(text: str, where: str, response: bool = False) -> Formula:
     """Parse the argument `where`, which has a left side if and only if `response` is true."""
     if isinstance(text, patsy.ModelDesc):
-        text = text.describe()
+        text = described(text)
     if not isinstance(text, str):
         raise TypeError(f"{where} must be a string, not {type(text).__name__}.")
     formula = _parse(text, where)
@@ -53,16 +54,11 @@ def parse(text: str, where: str, response: bool = False) -> Formula:
 
 @lru_cache(maxsize=256)
 def _parse(text: str, where: str) -> Formula:
-    try:
-        description = patsy.ModelDesc.from_formula(text)
-    except (patsy.PatsyError, SyntaxError) as error:
-        raise DataError(f"{where} could not be parsed: {error}") from None
+    description = read_description(text, where)
     left, right = (
         [tuple(factor.code for factor in term.factors) for term in terms]
         for terms in (description.lhs_termlist, description.rhs_termlist)
     )
-    if any(len(term) != 1 for term in left):
-        raise DataError(f"The left side of {where} must be a column or an expression of columns.")
     offsets = [term for term in right if any(code.startswith("offset(") for code in term)]
     if any(len(term) > 1 for term in offsets):
         raise DataError(f"In {where}, offset() cannot be part of an interaction.")
@@ -85,12 +81,13 @@ def plan_blocks(
 
     That depends only on which factors are categorical, so patsy is asked about two rows.
     """
+    # patsy gets names of ours, because it trips over some, such as Intercept.
+    codes = {f"<{code}>": code for term in terms for code in term}
     data = {
-        code: np.array(["a", "b"] if code in categorical else [0.0, 1.0])
-        for term in terms
-        for code in term
+        name: np.array(["a", "b"] if code in categorical else [0.0, 1.0])
+        for name, code in codes.items()
     }
-    termlist = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms]
+    termlist = [patsy.Term([patsy.LookupFactor(f"<{code}>") for code in term]) for term in terms]
     info = patsy.design_matrix_builders(
         [termlist], lambda: iter([data]), patsy.EvalEnvironment([])
     )[0]
@@ -98,11 +95,11 @@ def plan_blocks(
     def block(subterm: patsy.SubtermInfo) -> BlockPlan:
         contrasts = subterm.contrast_matrices
         return tuple(
-            (factor.name(), factor in contrasts and contrasts[factor].matrix.shape[1] == 2)
+            (codes[factor.name()], factor in contrasts and contrasts[factor].matrix.shape[1] == 2)
             for factor in subterm.factors
         )
 
     return tuple(
-        (tuple(factor.name() for factor in term.factors), tuple(map(block, subterms)))
+        (tuple(codes[factor.name()] for factor in term.factors), tuple(map(block, subterms)))
         for term, subterms in info.term_codings.items()
     )

@@ -1,10 +1,11 @@
 """What a piece of Python in a formula reads and calls, as far as its text tells."""
 
 import ast
+import builtins
 import re
 from functools import lru_cache
 from types import CodeType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +22,13 @@ PAIR_HELPERS = (
     "pair_max",
     "distance",
 )
-_HANDLES_GAPS = {"isna", "isnull", "notna", "notnull", "fillna", "isnan", "isfinite", "nan_to_num"}
-_ELEMENTWISE = {"C", "I", "abs", "where", "Treatment", "Sum", "Diff", "Helmert", "Poly"}
-_SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile"}
 _R_KEYWORD = re.compile(r"\bBoundary\.knots(?=\s*=[^=])")
-_LOOPS = (ast.Lambda, ast.comprehension, ast.IfExp, ast.BoolOp)
-# The name under which `transforms.Summary` is called; no formula can spell it.
-SUMMARY = "summary of a column"
+# They only spare a term its trials and a correlation its list of all pairs; they decide no value.
+_ELEMENTWISE = {"C", "I", "abs", "np.where", "Treatment", "Sum", "Diff", "Helmert", "Poly"}
+_PARTS = (ast.Call, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Subscript, ast.Attribute)
+_UNSPELLABLE = {"None", "True", "False", "__debug__"}
+# The name of ``Q`` where its argument is known only when the code runs.
+QUOTE = "Q()"
 
 
 class Helper(NamedTuple):
@@ -37,9 +38,25 @@ class Helper(NamedTuple):
     arguments: tuple[str, ...]
 
 
+class Part(NamedTuple):
+    """One operation. Its value goes by the name `slot`, which no formula can spell.
+
+    operands : the names and slots that it reads itself.
+    reads : the names that it reads, also through other parts.
+    receiver : the operand whose method it calls.
+    """
+
+    slot: str
+    text: str
+    node: ast.expr
+    compiled: CodeType
+    operands: tuple[str, ...]
+    reads: frozenset[str]
+    receiver: str | None
+
+
 def _parsed(code: str) -> ast.Expression:
     """Python would respell some letters of a name, such as the micro sign, and miss its column."""
-    code = _R_KEYWORD.sub("boundary_knots", code)
     tree = ast.parse(code, mode="eval")
     for node in () if code.isascii() else ast.walk(tree):
         if isinstance(node, ast.Name):
@@ -47,76 +64,151 @@ def _parsed(code: str) -> ast.Expression:
     return tree
 
 
+def _stored(node: ast.AST) -> set[str]:
+    return {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+
+
+def _calls_own_function(node: ast.AST) -> bool:
+    calls = (part.func for part in ast.walk(node) if isinstance(part, ast.Call))
+    return any(isinstance(f, ast.Name) and f.id[:-2] not in vars(builtins) for f in calls)
+
+
 class Syntax(ast.NodeTransformer):
-    """What can be told from the code alone.
+    """What can be told from the code alone, and its `parts` in the order of their evaluation.
 
     ``Q("a b")`` becomes a plain name. So does a pair helper's call, under its own text.
-    A summary such as ``x.mean()`` is passed through a transform that remembers it.
     """
 
-    compiled: CodeType
-
     def __init__(self, code: str, pairwise: bool) -> None:
-        self.code, self.pairwise = code, pairwise
+        self.code, self.pairwise = _R_KEYWORD.sub("boundary_knots", code.strip()), pairwise
         self.values: dict[str, None] = {}
         self.called: dict[str, None] = {}
         self.helpers: dict[str, Helper] = {}
-        self.handles_gaps = self.multiplies = False
-        self.elementwise = True
-        tree = _parsed(code.strip())
-        # State is matched to calls by their order, which a loop or a condition would upset.
-        self.runs_straight = not any(isinstance(node, _LOOPS) for node in ast.walk(tree))
-        tree = self.visit(tree)
-        for node in ast.walk(tree):
-            if isinstance(node, ast.arg) or isinstance(getattr(node, "ctx", None), ast.Store):
-                self.values.pop(getattr(node, "arg", getattr(node, "id", "")), None)
-        self.bare: str | None = tree.body.id if isinstance(tree.body, ast.Name) else None
-        self.compiled = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+        self.parts: dict[str, Part] = {}
+        self.elementwise, self.quotes = True, False
+        tree = _parsed(self.code).body
+        # The names read since the enclosing part began, and those that the code itself binds.
+        self._read: list[str] = []
+        self._bound = {n.target.id for n in ast.walk(tree) if isinstance(n, ast.NamedExpr)}
+        self._branches = 0
+        root = self.visit(tree)
+        is_name = isinstance(root, ast.Name)
+        self.bare: str | None = root.id if is_name and root.id not in self.parts else None
+        if self.bare is not None or not is_name:
+            self._add_part(root, self.code, 0)
+
+    def _add_part(self, node: ast.expr, text: str, start: int) -> ast.Name:
+        slot, operands = f"part {len(self.parts)}()", tuple(dict.fromkeys(self._read[start:]))
+        reads = [self.parts[name].reads if name in self.parts else {name} for name in operands]
+        base = node.func if isinstance(node, ast.Call) else None
+        while isinstance(base, ast.Attribute):
+            base = base.value
+        receiver = base.id if isinstance(base, ast.Name) and base.id in operands else None
+        compiled = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+        self.parts[slot] = Part(
+            slot, text, node, compiled, operands, frozenset().union(*reads), receiver
+        )
+        self._read[start:] = [slot]
+        return ast.Name(slot, ast.Load())
+
+    def visit(self, node: ast.AST) -> Any:
+        start = len(self._read)
+        new = getattr(self, f"visit_{type(node).__name__}", self.generic_visit)(node)
+        read = self._read[start:]
+        if not (isinstance(new, _PARTS) and read and self._bound.isdisjoint(read)):
+            return new
+        if self._branches and _calls_own_function(new):  # its branch may not be taken
+            return new
+        return self._add_part(new, ast.get_source_segment(self.code, node) or self.code, start)
+
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        return node
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        self.values[node.id] = None
+        self._read.append(node.id)
+        if node.id not in self._bound:
+            self.values[node.id] = None
+        return node
+
+    def _binding(self, node: ast.AST, names: set[str]) -> ast.AST:
+        outer, start = self._bound, len(self._read)
+        self._bound, self.elementwise = outer | names, False
+        self.generic_visit(node)
+        self._read[start:] = [name for name in self._read[start:] if name not in names - outer]
+        self._bound = outer
+        return node
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        return self._binding(node, {a.arg for a in ast.walk(node.args) if isinstance(a, ast.arg)})
+
+    def visit_ListComp(self, node: Any) -> ast.AST:
+        start, first = len(self._read), node.generators[0]
+        source, first.iter = self.visit(first.iter), ast.Constant(None)  # it lies outside the loop
+        outside, self._read[start:] = self._read[start:], []
+        self._binding(node, set().union(*(_stored(loop.target) for loop in node.generators)))
+        first.iter = source
+        self._read += outside
+        return node
+
+    visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_ListComp
+
+    def visit_IfExp(self, node: Any) -> ast.AST:
+        self._branches, self.elementwise = self._branches + 1, False
+        self.generic_visit(node)
+        self._branches -= 1
+        return node
+
+    visit_BoolOp = visit_IfExp
+
+    def _attributes(self, node: ast.expr) -> Any:
+        """A chain such as ``x.dt.hour`` is one operation."""
+        if not isinstance(node, ast.Attribute):
+            return self.visit(node)
+        node.value = self._attributes(node.value)
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        self.handles_gaps |= node.attr in _HANDLES_GAPS
-        return self.generic_visit(node)
+        self.elementwise &= getattr(node.value, "id", None) == "np"
+        return self._attributes(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
         self.elementwise = False
-        return self.generic_visit(node)
+        node.value, node.slice = self._attributes(node.value), self.visit(node.slice)
+        return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
             raise DataError(f"In {show(self.code)}, ^ is Python's exclusive or. A power is **.")
-        self.multiplies |= isinstance(node.op, ast.Mult | ast.Pow)
-        return self.generic_visit(node)
+        self.elementwise &= not isinstance(node.op, ast.MatMult)
+        node.left, node.right = self.visit(node.left), self.visit(node.right)
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = getattr(node.func, "id", None)
-        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self.visit_Name(ast.Name(str(node.args[0].value), ast.Load()))
+        if name == "Q" and len(node.args) == 1:
+            label = getattr(node.args[0], "value", None)
+            if isinstance(label, str) and label not in _UNSPELLABLE:
+                return self.visit_Name(ast.Name(label, ast.Load()))
         if self.pairwise and name in PAIR_HELPERS:
             text = ast.unparse(node)
             if node.keywords or not node.args or (len(node.args) > 1 and name != "distance"):
                 raise DataError(f"In {show(text)}, {name}() takes one column or expression.")
             self.helpers[text] = Helper(name, tuple(map(ast.unparse, node.args)))
             return self.visit_Name(ast.Name(text, ast.Load()))
-        last = name or getattr(node.func, "attr", "")
-        is_ufunc = ast.unparse(node.func) == f"np.{last}" and isinstance(
-            getattr(np, last, 0), np.ufunc
-        )
-        self.elementwise &= is_ufunc or last in _ELEMENTWISE
-        if name:
+        path = ast.unparse(node.func)
+        ufunc = getattr(np, path[3:], None) if path.startswith("np.") else None
+        is_ufunc = isinstance(ufunc, np.ufunc) and not ufunc.signature
+        self.elementwise &= is_ufunc or path in _ELEMENTWISE
+        if name == "Q":
+            self.quotes, node.func = True, ast.Name(QUOTE, ast.Load())
+            self._read.append(QUOTE)
+        elif name and name not in self._bound:
             self.called[name] = None
-            self.handles_gaps |= name in _HANDLES_GAPS
             node.func = ast.Name(f"{name}()", ast.Load())  # a column may share a function's name
         else:
-            node.func = self.visit(node.func)
+            node.func = self._attributes(node.func)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        if not name and last.removeprefix("nan") in _SUMMARIES and self.runs_straight:
-            self.called[SUMMARY] = None
-            return ast.Call(ast.Name(f"{SUMMARY}()", ast.Load()), [node], [])
         return node
 
 
@@ -124,6 +216,11 @@ class Syntax(ast.NodeTransformer):
 def syntax_of(code: str, pairwise: bool = False) -> Syntax:
     try:
         return Syntax(code, pairwise)
+    except (RecursionError, MemoryError):  # the second is Python's parser running out of depth
+        raise DataError(
+            f"The term {show(code[:40] + '...')} is nested too deeply. Add its value to the data "
+            "as a column."
+        ) from None
     except SyntaxError:
         if code.strip() == ".":
             raise DataError(

@@ -9,7 +9,6 @@ import patsy
 import patsy.builtins
 
 from gee3._formula.natural_spline import basis, place_knots
-from gee3._formula.syntax import SUMMARY
 from gee3._types import FloatArray
 
 
@@ -133,17 +132,24 @@ class NS(_WholeColumn):
         return basis(np.asarray(x, dtype=float), self.knots, intercept)
 
 
-class Summary:
-    """Keeps a number such as ``x.mean()``, which new data would otherwise replace by their own."""
+class StandIn:
+    """Takes the place of a transform that cannot learn yet, to show which rows will have gaps."""
 
-    def memorize_chunk(self, value: Any) -> None:
-        self.value = value if np.ndim(value) == 0 else None
+    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return x
 
-    def memorize_finish(self) -> None:
-        pass
 
-    def transform(self, value: Any) -> Any:
-        return value if self.value is None else self.value
+def learn_transform(kind: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Learned:
+    if getattr(args[0] if args else None, "shape", ())[:1] == (0,):  # its input has no value
+        return stand_in()
+    transform = kind()
+    transform.memorize_chunk(*args, **kwargs)
+    transform.memorize_finish()
+    return Learned.of(transform)
+
+
+def stand_in(*call: Any) -> Learned:
+    return Learned(StandIn, {})
 
 
 _standardize = patsy.stateful_transform(Standardize)
@@ -153,7 +159,6 @@ FUNCTIONS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "np": np,
     "C": categorical,
-    SUMMARY: patsy.stateful_transform(Summary),
     "standardize": _standardize,
     "scale": _standardize,
     "ns": patsy.stateful_transform(NS),

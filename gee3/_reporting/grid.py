@@ -133,15 +133,7 @@ def _formula_frame(model: Model) -> pd.DataFrame:
             "Marginal means need the formula of a linear predictor, which says what the factors "
             "are. Build the model with gee3.gee, or use predict and t_test."
         )
-    rows = [0, len(frame) - 1]
-    again = model.outline.codings["mean"].matrix(frame.iloc[rows]).T
-    if not np.allclose(
-        again, model.design.mean.jacobian(np.empty(0))[:, rows].T, rtol=1e-8, atol=1e-10
-    ):
-        raise DataError(
-            "The formula looks across rows, as x.rank() does, so it would change on the grid of "
-            "marginal means. Add its value to the data as a column."
-        )
+    model.outline.codings["mean"].refuse_across_rows("the grid of marginal means")
     return frame
 
 

@@ -7,7 +7,7 @@ format 1 lacks is marked `Later`.
 from typing import Any
 
 from gee3._errors import DataError
-from gee3._saving import columns, fits, formulas, models, options, scalars
+from gee3._saving import columns, first_release, fits, formulas, models, options, scalars
 from gee3._saving.tree import Tree, format_of
 from gee3._version import __version__
 
@@ -37,4 +37,7 @@ def restore(state: dict[str, Any]) -> Any:
             f"This was saved by gee3 {state['gee3']} in format {state['format']}, and gee3 "
             f"{__version__} reads formats up to {FORMAT}. Upgrade gee3."
         )
-    return TREE.decode(state["content"])
+    content = state["content"]
+    if state["gee3"].startswith("0.1."):
+        content = first_release.converted(content)
+    return TREE.decode(content)

@@ -9,10 +9,12 @@ from patsy.state import Center
 
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._formula.coding import Coding, Factor, Term
+from gee3._formula.descriptions import described
 from gee3._formula.expressions import Expression
+from gee3._formula.first_release import Summary
 from gee3._formula.formula import Formula
-from gee3._formula.transforms import NS, Learned, Poly, Standardize, Summary
-from gee3._saving.tree import Record, attributes
+from gee3._formula.transforms import NS, Learned, Poly, Standardize
+from gee3._saving.tree import Later, Record, attributes
 from gee3.cov_struct._base import Grid
 
 _SPLINE = {"knots": "_all_knots", "constraints": "_constraints"}
@@ -34,7 +36,7 @@ def _transform_fields(learned: Learned) -> dict[str, Any]:
     for name, (kind, sources) in _TRANSFORMS.items():
         if learned.kind is kind:
             state = {key: learned.state[source] for key, source in sources.items()}
-            return {"transform": name, "state": state}
+            return {"transform": Later(name) if kind is NS else name, "state": state}
     return {"transform": learned.kind, "state": learned.state}
 
 
@@ -50,12 +52,15 @@ RECORDS = [
     Record(
         "expression",
         Expression,
-        attributes("code", "variables", "names", "pairwise", "transforms"),
+        attributes(
+            *("code", "variables", "names", "pairwise", "transforms"),
+            added={"summaries": (), "across_rows": False},
+        ),
         Expression,
     ),
     Record("formula", Formula, attributes("responses", "terms", "offsets", "by_degree"), Formula),
     Record(
-        "description", patsy.ModelDesc, lambda given: {"text": given.describe()}, lambda text: text
+        "description", patsy.ModelDesc, lambda given: {"text": described(given)}, lambda text: text
     ),
     Record("factor", Factor, attributes("expression", "levels", "width"), Factor),
     Record("term", Term, attributes("name", "factors", "columns"), Term),

@@ -18,7 +18,7 @@ from gee3._design.rows import Rows, gather, no_rows
 from gee3._errors import DataError, Note, show
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import Expression, Value, values_of
-from gee3._formula.transforms import Marked
+from gee3._formula.transforms import Marked, stand_in
 from gee3._types import EQUATION_WORDS, Equation
 from gee3.cov_struct import Stationary
 from gee3.cov_struct._base import Grid
@@ -104,7 +104,8 @@ class Agreeing:
                 return  # the census will say why there are no rows
             for code in codes:
                 earlier = into[code].transforms or ()
-                learned = learn([seen[code] for seen in found if seen], code)
+                parts = [seen[code] for seen in found if seen.get(code)]
+                learned = learn(parts, code) if parts else stand_in()
                 into[code] = replace(into[code], transforms=(*earlier, learned))
 
     def _take_census(self, id_notes: list[list[Note]]) -> list[Census]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._data.columns import Column, as_float
+from gee3._data.columns import Column, as_float, missing
 from gee3._data.table import Table
 from gee3._design.arguments import Arguments
 from gee3._design.doubts import factor_notes
@@ -20,9 +20,10 @@ from gee3._design.rows import no_rows
 from gee3._design.settings import Choices
 from gee3._engine.equations.correlation import Correlation, Nesting
 from gee3._formula.coding import Coding
-from gee3._formula.expressions import Expression, Value, values_of
+from gee3._formula.expressions import Expression, Outcome, Value, values_of
 from gee3._formula.formula import Formula
-from gee3._types import Equation, FloatArray, IntArray
+from gee3._formula.transforms import stand_in
+from gee3._types import BoolArray, Equation, FloatArray, IntArray
 from gee3.distributed._levels import is_categorical
 from gee3.distributed._reading import partition_table
 
@@ -51,7 +52,7 @@ Look = Callable[[Expression, Table], Any]
 
 @dataclass(frozen=True)
 class Probe(Expression):
-    """Takes an expression's place, to look at the very rows or pairs that it is evaluated on."""
+    """Takes an expression's place, to look at the very pairs that it is evaluated on."""
 
     look: Callable[[Table], None] | None = None
 
@@ -59,6 +60,19 @@ class Probe(Expression):
         if self.look:
             self.look(table)
         return self, np.zeros(len(table))
+
+
+@dataclass(frozen=True)
+class Unlearned(Expression):
+    """Takes the place of an expression on rows whose transforms have yet to learn from them all."""
+
+    def run(self, table: Table, used: BoolArray | None = None, learn: Any = None) -> Outcome:
+        """Zeros, with the gaps that no transform is the cause of."""
+        value, evaluation = super().run(table, used, stand_in)
+        gaps = missing(values_of(value))
+        if evaluation is None or gaps is None:
+            return Outcome(value, evaluation)
+        return Outcome(np.where(gaps & evaluation.input_gaps(True), np.nan, 0.0), evaluation)
 
 
 def probes(

@@ -5,7 +5,6 @@ that allow only operations known to go row by row. A trial on real rows could pa
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -13,14 +12,15 @@ import numpy as np
 import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from gee3._data.table import Table
 from gee3._errors import DataError, show
+from gee3._formula.evaluation import transform_of
 from gee3._formula.expressions import Expression, values_of
+from gee3._formula.syntax import QUOTE
 from gee3.distributed._transforms import read_call
 
 _METHODS = {
     *("abs", "round", "clip", "between", "where", "mask", "astype", "to_numpy", "copy"),
-    *("isna", "isnull", "notna", "notnull", "fillna"),
+    *("isna", "isnull", "notna", "notnull", "fillna", "combine_first"),
     *("eq", "ne", "lt", "le", "gt", "ge", "add", "sub", "mul", "div", "floordiv", "mod", "pow"),
 }
 # Their arguments are tables of values, and not one value for each row.
@@ -134,20 +134,6 @@ def _stand_in(value: Any) -> Any:
     return next((_PANDAS[name] for name in _PANDAS if value is getattr(pd, name)), value)
 
 
-class _Columns(Table):
-    def column(self, name: str, where: str = "") -> Any:
-        return _Column()
-
-    def series(self, name: str, floats: bool = False) -> Any:
-        return _Column()
-
-
-@dataclass(frozen=True)
-class _Traced(Expression):
-    def _on_rows(self, value: Any, table: Table) -> Any:
-        return value
-
-
 def count_transforms(expression: Expression) -> int:
     """How many stateful transforms it calls. Raises a DataError unless partitions can agree."""
     kinds = []
@@ -161,10 +147,16 @@ def count_transforms(expression: Expression) -> int:
 
         return call
 
-    names = {name: _stand_in(value) for name, value in expression.names.items()}
-    traced = _Traced(expression.code, expression.variables, names, expression.pairwise)
+    scope = {
+        name: stateful(kind) if (kind := transform_of(value)) else _stand_in(value)
+        for name, value in expression.scope().items()
+    }
+    scope |= {name: _Column() for name in expression.variables}
+    scope[QUOTE] = lambda name: scope.get(name, _Column())
     try:
-        if not isinstance(values_of(traced.run(_Columns(pd.DataFrame()), stateful)), _Column):
+        for slot, part in expression.syntax.parts.items():
+            scope[slot] = eval(part.compiled, scope)
+        if not isinstance(values_of(scope[slot]), _Column):
             _refuse("a value that comes from no column")
     except _AcrossRowsError as operation:
         raise DataError(
@@ -172,4 +164,8 @@ def count_transforms(expression: Expression) -> int:
             "which may give each partition an answer of its own. Add the result to the frame as a "
             "column, or use center(), standardize() or poly(), which learn from all partitions."
         ) from None
+    except DataError:
+        raise
+    except Exception as error:
+        raise expression.failure(error) from error
     return len(kinds)

@@ -16,7 +16,7 @@ from gee3._design.rows import NoRowsError
 from gee3._errors import Note
 from gee3._formula.expressions import Expression, Value, values_of
 from gee3.distributed._levels import distinct, specimen
-from gee3.distributed._partition import Agreement, Look, Partition, probes
+from gee3.distributed._partition import Agreement, Look, Partition, Unlearned, probes
 from gee3.distributed._reading import require_settled
 
 
@@ -74,12 +74,15 @@ def look_at_rows(
     frame: pd.DataFrame, agreement: Agreement, codes: list[str], look: Look
 ) -> dict[str, Any]:
     """``look(expression, table)`` for some of the expressions on rows; empty if there is no row."""
-    seen: dict[str, Any] = {}
-    probed = replace(agreement, expressions=probes(agreement.expressions, codes, look, seen))
+    expressions = agreement.expressions
+    unlearned: dict[str, Expression] = {
+        code: Unlearned(**vars(part) | {"transforms": ()}) for code, part in expressions.items()
+    }
     if len(frame):
         with suppress(NoRowsError):
-            Partition(frame, probed).gather()
-    return seen
+            rows = Partition(frame, replace(agreement, expressions=unlearned)).gather()
+            return {code: look(expressions[code], rows.table) for code in codes}
+    return {}
 
 
 def look_at_pairs(

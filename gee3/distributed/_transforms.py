@@ -1,7 +1,6 @@
 """Stateful transforms, learned from a summary of each partition."""
 
 import inspect
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -75,23 +74,22 @@ class _SummarisedError(DataError):
     """Ends an evaluation at the first transform that has yet to learn."""
 
 
-def summarise(expression: Expression, table: Table) -> Summary:
-    """The summary for the first of the expression's transforms that is not learned yet."""
-    learned, found = list(expression.transforms or ()), []
+def summarise(expression: Expression, table: Table) -> Summary | None:
+    """The summary for the first of the expression's transforms that is not learned yet.
 
-    def stateful(kind: type) -> Callable[..., Any]:
-        def call(*args: Any, **kwargs: Any) -> Any:
-            if learned:
-                return learned.pop(0).restore().transform(*args, **kwargs)
-            x, options = read_call(kind, args, kwargs, expression.code)
+    None if its input is missing throughout the table.
+    """
+    found = []
+
+    def look(kind: type, args: Any, kwargs: Any) -> Learned:
+        x, options = read_call(kind, args, kwargs, expression.code)
+        if len(x):
             found.append(Summary.of(kind, np.asarray(x, dtype=float), options))
-            raise _SummarisedError
-
-        return call
+        raise _SummarisedError
 
     with suppress(_SummarisedError):
-        expression.run(table, stateful)
-    return found[0]
+        expression.run(table, None, look)
+    return found[0] if found else None
 
 
 def _recurrence(parts: list[Summary], origin: float, poly: Poly) -> None:

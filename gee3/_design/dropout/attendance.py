@@ -13,6 +13,7 @@ from gee3._design.clusters import Clusters, find_clusters
 from gee3._design.rows import RowChoice, Rows
 from gee3._errors import DataError, show
 from gee3._formula.expressions import Expression
+from gee3._formula.settling import Settled, settle
 from gee3._types import BoolArray, IntArray
 
 _ADD_ROWS = "Add a row, with its covariates and a missing response, for"
@@ -145,6 +146,11 @@ class Attendance:
         spread[self.rows.positions] = values
         return spread
 
+    @property
+    def subset(self) -> BoolArray:
+        """These rows, as a mask over the input."""
+        return self.on_input(np.ones(len(self.rows), dtype=bool))
+
     def choice(self, wanted: BoolArray) -> RowChoice:
         """Some rows, as `gather` takes them. The others count as dropped."""
         positions = self.rows.positions
@@ -165,8 +171,13 @@ def read_attendance(rows: Rows, responses: Iterable[Expression]) -> Attendance:
             f"{show(rows.table.frame.index[dropped[first]])}, so its visits cannot be put in "
             "order. Give a missed visit its planned time."
         )
-    observed = np.ones(len(rows), dtype=bool)
-    for name in {name for expression in responses for name in expression.variables}:
-        if (gaps := missing(rows.table.column(name))) is not None:
-            observed &= ~gaps
+    observed, settled = np.ones(len(rows), dtype=bool), Settled(None)
+    for response in responses:
+        if response.is_as_released:
+            for name in response.variables:
+                settled.add_gaps(name, missing(rows.table.column(name)))
+        else:
+            settle([response], rows.table, settled)
+    for gaps in settled.gaps.values():
+        observed &= ~gaps
     return Attendance(rows, find_clusters(rows), observed)

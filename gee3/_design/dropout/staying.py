@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -15,13 +16,14 @@ from gee3._design.arguments import Arguments
 from gee3._design.dropout.attendance import Attendance
 from gee3._design.fit_notes import solve
 from gee3._design.prepared import Prepared
-from gee3._design.rows import gather
+from gee3._design.rows import RowChoice, gather
 from gee3._engine.equations.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.solver import Options
 from gee3._errors import DataError, FitError, Note, show
 from gee3._formula.expressions import Expression, column_code, names_used
 from gee3._formula.formula import Formula, parse
+from gee3._formula.gaps import spread
 from gee3._formula.transforms import Marked
 
 # Each coefficient takes about one cluster's share out of the sandwich.
@@ -117,12 +119,13 @@ class Staying(NamedTuple):
         return notes
 
 
-def _lagged(attendance: Attendance, expression: Expression) -> Column:
-    """A value for every row of the input; on rows at risk, that of the row before."""
+def _lagged(attendance: Attendance, expression: Expression, notes: list[Note]) -> Column:
+    """For every row of the input: if it is at risk, the value of the row before; else a gap."""
     at_risk, rows = attendance.at_risk, attendance.rows
     sources = np.zeros(len(rows), dtype=bool)
     sources[attendance.before[at_risk]] = True
-    earlier = gather(rows.table.take(None), {}, [expression], [], within=attendance.choice(sources))
+    table, within = rows.table.take(None), attendance.choice(sources)
+    earlier = gather(table, {}, [expression], notes, subset=attendance.subset, within=within)
     attendance.require(sources, earlier, f"previous() in {_WHERE} needs it. Fill it in.")
     places = np.zeros(len(rows.table.frame), dtype=np.intp)
     places[rows.positions[at_risk]] = (sources.cumsum() - 1)[attendance.before[at_risk]]
@@ -131,7 +134,8 @@ def _lagged(attendance: Attendance, expression: Expression) -> Column:
         if value.contrast is not None or value.levels is not None:
             raise DataError(f"In {_WHERE}, write C(previous(x), ...) and not previous(C(x, ...)).")
         value = as_categorical(value.values)
-    return value[places]
+    wanted = attendance.on_input(at_risk)
+    return spread(pd.Series(value[places[wanted]]), wanted, table.index).array
 
 
 def fit_staying(
@@ -147,9 +151,10 @@ def fit_staying(
     offsets = tuple(map(previous.rewrite, given.offsets))
     table, used = attendance.rows.table.take(None), []
     frame = table.frame.copy(deep=False)
+    doubts: list[Note] = []
     for name, code in previous.arguments.items():
         used.append(Expression.resolve(code, table, scope, _WHERE))
-        frame[name] = _lagged(attendance, used[-1])
+        frame[name] = _lagged(attendance, used[-1], doubts)
     response = "stayed"
     while response in frame.columns:
         response += "_"
@@ -158,14 +163,18 @@ def fit_staying(
 
     # The model would drop an incomplete row, where this has to name it and stop.
     parts = [Expression.resolve(code, table, scope, _WHERE) for code in formula.factors + offsets]
-    rows = gather(table, {}, parts, [], within=attendance.choice(attendance.at_risk))
+    at_risk = RowChoice(
+        attendance.on_input(attendance.at_risk).nonzero()[0], None, np.empty(0, int)
+    )
+    rows = gather(table, {}, parts, [], subset=attendance.subset, within=at_risk)
     attendance.require(attendance.at_risk, rows, _REMEDY)
 
     arguments = Arguments(
         attendance.rows.whole["groups"],
         formula.text,
         frame,
-        subset=attendance.on_input(attendance.at_risk),
+        subset=attendance.subset,
+        within=at_risk,
         time=attendance.on_input(attendance.visit + 1),
         family=families.Binomial(),
         weights=weights,
@@ -179,4 +188,6 @@ def fit_staying(
         cause = str(error).replace("the mean model", "the dropout model")
         raise type(error)(f"{_WHERE} cannot be fitted. {cause}") from None
     names = names_used(used)
+    outline = replace(prepared.outline, notes=(*doubts, *prepared.outline.notes))
+    prepared = replace(prepared, outline=outline)
     return Staying(prepared, fit, tuple(notes), names | dict(prepared.arguments.scope))

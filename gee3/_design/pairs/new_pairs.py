@@ -14,6 +14,7 @@ from gee3._design.rows import gather
 from gee3._engine.equations.correlation import MAX_PAIRS, check_pair_count
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, Note, show
+from gee3._formula.expressions import warn_across_rows
 from gee3._types import FloatArray
 
 
@@ -31,6 +32,7 @@ def correlate_pairs(
     rows = gather(Table(frame), {"groups": groups, "time": time}, plan.inputs.values(), notes)
     for note in notes:
         note.warn()
+    warn_across_rows([*plan.inputs.values(), *plan.outer.values()])
     clusters = find_clusters(rows)
     check_pair_count(clusters.layout.clusters, max_pairs)
     index = clusters.pair_index(rows.index)

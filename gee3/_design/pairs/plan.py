@@ -65,10 +65,7 @@ class CorrelationPlan:
     @property
     def is_elementwise(self) -> bool:
         """Whether a pair's value does not depend on which other pairs are evaluated with it."""
-        return all(
-            part.syntax.elementwise and not any(map(callable, part.names.values()))
-            for part in self.outer.values()
-        )
+        return all(part.is_elementwise for part in self.outer.values())
 
 
 def takes_covariates(structure: Structure | None) -> bool:

@@ -1,5 +1,6 @@
 """Orthonormal coordinates for a design, which make the normal equations safe in any units."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,9 +82,15 @@ def _refuse_aliased(factor: FloatArray, names: list[str], equation: str) -> None
         shares = np.linalg.solve(factor[:k, :k], factor[:k, k]) * lengths[:k] / lengths[k]
         sources = [names[j] for j in (np.abs(shares) > 1e-7).nonzero()[0]]
         cause = f"is a linear combination of {show_some(sources, 8)}"
+    remedy = "Remove a term, or merge levels that have no data."
+    if re.search(r"\b(cr|cc|te)\((?!.*constraints).*\[\d+\]", names[k]):
+        remedy = (
+            "The columns of cr(), cc() and te() add up to a constant: give the term "
+            "constraints='center', or use ns() for a natural spline."
+        )
     raise DataError(
         f"Column {show(names[k])} of the {equation} model is aliased: it {cause}, so its "
-        "coefficient cannot be estimated. Remove a term, or merge levels that have no data."
+        f"coefficient cannot be estimated. {remedy}"
     )
 
 

@@ -1,0 +1,52 @@
+"""Converts the trees that gee3 0.1 wrote. It read some formulas otherwise than they are read now.
+
+A fit with rows is built again from its arguments, so these have to give what they gave then.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import patsy
+
+from gee3._errors import DataError
+from gee3._formula.first_release import AS_RELEASED
+from gee3._formula.formula import parse
+
+
+def _with_response(formula: str, response: str) -> str:
+    """The formula with the response that was fitted, if its left side was cut short."""
+    for place in (k for k, letter in enumerate(formula) if letter == "~"):
+        left = f"{formula[:place].replace('^', '**')} ~ 1"
+        with suppress(Exception):  # this tilde lies inside the left side
+            patsy.ModelDesc.from_formula(left)
+            try:
+                parse(left, "formula", response=True)
+            except DataError:
+                return f"{response} {formula[place:]}"
+            break
+    return formula
+
+
+def _marked(names: dict[str, Any]) -> dict[str, Any]:
+    """A saved dict of names, with the mark that asks for the old reading."""
+    if "type" not in names:
+        return names | {AS_RELEASED: True}
+    return names | {"items": [*names["items"], [AS_RELEASED, True]]}
+
+
+def converted(node: Any) -> Any:
+    if isinstance(node, list):
+        return [converted(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: converted(item) for key, item in node.items()}
+    if node.get("type") == "expression":
+        node["names"] = _marked(node["names"])
+    if node.get("type") == "model" and (arguments := node["arguments"]):
+        arguments["scope"] = _marked(arguments["scope"])
+        formula = arguments["formula"]
+        if isinstance(formula, dict):  # a ModelDesc, which was read as its text
+            formula = formula["text"]
+        if formula is not None:
+            arguments["formula"] = _with_response(formula, node["outline"]["endog_name"])
+    return node
