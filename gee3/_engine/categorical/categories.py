@@ -69,7 +69,7 @@ class Stacked:
 class Categories:
     """The K `levels` of a response, and how coefficients give their probabilities.
 
-    slots : (K - 1, columns), the coefficient of each column in each predictor; -1 for none.
+    slots : (K - 1, columns), the coefficient of each column in each predictor.
     link : the cumulative link of an ordinal response, and None for a nominal one.
     reference : the place of the category that a nominal response leaves out.
     reverse : an ordinal predictor models P(y <= c), not P(y > c).
@@ -118,17 +118,10 @@ class Categories:
             return eta[:0]
         return eta[1:] - eta[:-1] if self.reverse else eta[:-1] - eta[1:]
 
-    def linear(self, params: FloatArray, rows: Linear) -> FloatArray:
-        """(K - 1, rows): the predictors at the user's coefficients."""
-        return self.predictor(rows).value(params)
-
-    def probabilities(self, params: FloatArray, rows: Linear) -> FloatArray:
+    def probabilities(self, eta: FloatArray) -> FloatArray:
         """(K, rows); NaN for a row whose curves cross."""
-        eta = self.linear(params, rows)
         return np.where((self.gaps(eta) < 0).any(axis=0), np.nan, self.margins(eta).probabilities)
 
-    def gradients(self, params: FloatArray, rows: Linear) -> FloatArray:
-        """(K, params, rows): the derivatives of `probabilities`."""
-        predictor = self.predictor(rows)
-        margins = self.margins(predictor.value(params))
-        return margins.change(predictor.jacobian(params)).swapaxes(0, 1)
+    def gradients(self, eta: FloatArray, jacobian: FloatArray) -> FloatArray:
+        """(params, K, rows): the derivatives of `probabilities`, from those of the predictors."""
+        return self.margins(eta).change(jacobian)

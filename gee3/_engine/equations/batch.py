@@ -9,6 +9,7 @@ import numpy as np
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.inverses import Tree
 from gee3._engine.algebra.segments import Segments
+from gee3._engine.categorical.pairs import SinglePairs
 from gee3._engine.equations.correlation import Correlation, Nesting, PairTable
 from gee3._engine.equations.curves import Curve
 from gee3._engine.equations.design import Design, Settings
@@ -21,6 +22,7 @@ from gee3._types import Equation, FloatArray, Index, IntArray
 BATCH_ROWS = 1 << 14
 _NARROW = 6  # with so few columns, twice the rows still fit
 _PAIR_VALUES_PER_ROW = 32
+_TABLES_PER_ROW = 2
 # A set of visits gets a run of its own when this many clusters have it.
 _COMMON = 32
 
@@ -81,6 +83,7 @@ def _listed_pairs(
     shared: IntArray,
     weights: Weights,
     own_cells: bool,
+    kind: type[ListedPairs],
 ) -> ListedPairs:
     table = correlation.pairing
     assert isinstance(table, PairTable)
@@ -94,10 +97,8 @@ def _listed_pairs(
     entries = np.concatenate(parts)
     cell = entries if table.cell is None else table.cell[entries]
     if own_cells or correlation.cells.n >= len(cell):
-        return ListedPairs(
-            clusters, correlation.cells.take(cell), None, weights, runs, correlation.chain
-        )
-    return ListedPairs(clusters, correlation.cells, cell, weights, runs, correlation.chain)
+        return kind(clusters, correlation.cells.take(cell), None, weights, runs, correlation.chain)
+    return kind(clusters, correlation.cells, cell, weights, runs, correlation.chain)
 
 
 def nest_rows(nesting: Nesting, clusters: Segments, rows: Index) -> tuple[Index, Tree]:
@@ -190,6 +191,12 @@ def make_batches(
         values = everyone.pair_counts * (len(correlation.names) + 2) * (shared == -1)
         cost = np.maximum(cost, values // _PAIR_VALUES_PER_ROW)
 
+    kind = SinglePairs if association.uses_mean else ListedPairs
+    if association.uses_mean:
+        width = design.settings.width
+        tables = everyone.pair_counts * width**2 * bool(correlation)
+        cost = np.maximum(cost * width * (1 + bases["mean"].size // 32), tables // _TABLES_PER_ROW)
+
     mean = _Store(design.mean, bases["mean"], everyone.total)
     scale = _Store(design.scale, bases["scale"], everyone.total)
     batches = []
@@ -204,7 +211,9 @@ def make_batches(
         else:
             weights = design.weights.take(rows)
             if correlation:
-                pairs = _listed_pairs(correlation, clusters, ids, shared[ids], weights, own_cells)
+                pairs = _listed_pairs(
+                    correlation, clusters, ids, shared[ids], weights, own_cells, kind
+                )
         if pairs and correlation and correlation.regression:
             pairs = pairs.rebased(bases["corr"])
         batches.append(
