@@ -1,117 +1,144 @@
 """Solves a design, and words what a user must know about the fit, in the model's own names."""
 
-from dataclasses import replace
+from typing import Any
 
+import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from gee3._design.outline import Outline
-from gee3._engine.equations.moments import moment_share
-from gee3._engine.equations.problem import Sums
-from gee3._engine.equations.state import State
-from gee3._engine.solve.fit import (
-    Fit,
-    first_state,
-    fit_from,
-    fit_separated,
-)
-from gee3._engine.solve.separation import separating_columns
+from gee3._engine.equations.sums import Separation, Sums
+from gee3._engine.solve import fitting
+from gee3._engine.solve.fit import Fit
+from gee3._engine.solve.reliance import reliances
 from gee3._engine.solve.solver import EIGENVALUE_FLOOR, Options
 from gee3._errors import FitError, IndefiniteWarning, Note, show_some
-from gee3._types import Equation, FloatArray
-
-# A fit that took more sweeps than this is checked for having wandered off.
-_LONG_WAY = 12
-_REMOTE = 5.0
+from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 
-def _separation_notes(problem: Sums, state: State, outline: Outline) -> list[Note]:
-    columns, complete = separating_columns(problem, state)
-    if not columns:
-        return []
+def _separation_note(separation: Separation, outline: Outline, remedy: str) -> Note:
+    columns, complete = separation
     terms = [
-        term.name
-        for term in outline.terms["mean"]
-        if any(term.columns.start <= k < term.columns.stop for k in columns)
+        term.name for term in outline.terms["mean"] if np.isin(np.r_[term.columns], columns).any()
     ]
     named = show_some([outline.names["mean"][k] for k in columns], 8)
     kind, which = ("Complete", "every response") if complete else ("Partial", "some responses")
-    return [
-        Note(
-            f"{kind} separation by {show_some(terms, 8)}: it predicts {which} perfectly, so the "
-            f"estimates of {named} are not finite and their tests mean nothing. Merge levels or "
-            "drop the term.",
-            PerfectSeparationWarning,
-        )
-    ]
-
-
-def _remoteness_notes(problem: Sums, independence: State, fit: Fit) -> list[Note]:
-    """The equations can have roots that describe the data far worse than the start did."""
-    before, after = (
-        problem.total(moment_share, state.mean).squares for state in (independence, fit.state)
+    return Note(
+        f"{kind} separation by {show_some(terms, 8)}: it predicts {which} perfectly, so the "
+        f"estimates of {named} are not finite and their tests mean nothing. Merge levels or "
+        f"drop the term{remedy}.",
+        PerfectSeparationWarning,
     )
-    if not after > _REMOTE * before:
-        return []
-    return [
-        Note(
-            f"The squared Pearson residuals are {after / before:.3g} times those under "
-            "independence, so this root of the equations may be spurious. Compare it with a fit "
-            "under a simpler correlation and scale.",
-            ConvergenceWarning,
-        )
-    ]
 
 
 def solve(
-    problem: Sums, outline: Outline, options: Options, start: dict[Equation, FloatArray]
+    sums: Sums,
+    outline: Outline,
+    options: Options,
+    start: dict[Equation, FloatArray],
+    remedy: str = "",
 ) -> tuple[Fit, list[Note]]:
-    """The fit, and any note on separation or a remote root. `start` has the user's coefficients."""
-    given = {
-        equation: problem.bases[equation].to_engine(values) for equation, values in start.items()
-    }
-    state, unsettled = first_state(problem, given.get("mean"))
-    notes = _separation_notes(problem, state, outline) if unsettled else []
+    """The fit, and any note on separation or a remote root.
+
+    `start` has the user's coefficients, and `remedy` ends the advice on separation.
+    """
     try:
-        if notes:
-            return fit_separated(problem, options), notes
-        fit = fit_from(problem, replace(state, **given), options)  # type: ignore[arg-type]
-    except FitError as error:
-        for note in notes:
-            note.warn()
-        raise FitError(" ".join([*(note.message for note in notes), str(error)])) from None
-    if fit.converged and not unsettled and len(fit.history) > _LONG_WAY:
-        notes += _remoteness_notes(problem, state, fit)
+        fit = fitting.solve(sums, options, start)
+    except fitting.Breakdown as error:
+        assert error.separation
+        note = _separation_note(error.separation, outline, remedy)
+        note.warn()
+        raise FitError(f"{note.message} {error}") from None
+    notes = [_separation_note(fit.separation, outline, remedy)] if fit.separation else []
+    if fit.remoteness:
+        notes.append(
+            Note(
+                f"The squared Pearson residuals are {fit.remoteness:.3g} times those under "
+                "independence, so this root of the equations may be spurious. Compare it with a "
+                "fit under a simpler correlation and scale.",
+                ConvergenceWarning,
+            )
+        )
     return fit, notes
+
+
+def reliance_notes(sums: Sums, outline: Outline, fit: Fit, labels: Any) -> list[Note]:
+    """Of coefficients that rest on one cluster. `labels` names the clusters, or is None."""
+    notes = []
+    for equation, columns, clusters in reliances(sums, fit):
+        named = show_some([outline.names[equation][k] for k in columns], 8)
+        which = "" if labels is None else f" ({show_some(labels[clusters])})"
+        subject, their = ("coefficient", "its") if len(columns) == 1 else ("coefficients", "their")
+        harm = "" if equation == "mean" else " The mean's standard errors are not affected."
+        notes.append(
+            Note(
+                f"The {EQUATION_WORDS[equation]}'s {subject} {named} "
+                f"{'rests' if len(columns) == 1 else 'rest'} on "
+                f"{'one cluster' if len(clusters) == 1 else 'one cluster each'}{which}. No "
+                f"sandwich or resampling sees how a single cluster varies, so {their} tests and "
+                f"intervals cannot be trusted.{harm} Merge rare levels, or drop the term."
+            )
+        )
+    return notes
+
+
+def _convergence_notes(fit: Fit) -> list[Note]:
+    if fit.converged:
+        return []
+    if fit.trouble == fitting.SEPARATED:  # its own note says which numbers are affected
+        return [Note(f"The fit did not converge: {fit.trouble}.", ConvergenceWarning)]
+    advice = (
+        "Simplify the model or, if the steps in fit_history were still shrinking, raise maxiter."
+    )
+    if fit.options.penalty and "corr" in fit.free:
+        advice += " If the correlation ran away, try estimator='moments'."
+    message = f"The fit did not converge: {fit.trouble}. Do not rely on its numbers. {advice}"
+    return [Note(message, ConvergenceWarning)]
+
+
+def _repair_notes(fit: Fit) -> list[Note]:
+    (lifted, indefinite), n = fit.repairs, fit.n_clusters
+    if not lifted:
+        return []
+    if indefinite:
+        nearly = f" (and nearly singular in {lifted - indefinite} more)" * (lifted > indefinite)
+        fault = f"not positive definite in {indefinite} of {n} clusters{nearly}"
+    else:
+        fault = f"nearly singular in {lifted} of {n} clusters, turned indefinite if left alone"
+    outcome = "The correlation model fits badly"
+    if fit.converged:
+        outcome = (
+            "The mean's estimates and sandwich errors still hold, but the correlation model fits "
+            "badly"
+        )
+    return [
+        Note(
+            f"The working correlation matrix was {fault}, and was repaired by lifting eigenvalues "
+            f"to {EIGENVALUE_FLOOR}. {outcome}: try a simpler one.",
+            IndefiniteWarning,
+        )
+    ]
+
+
+def _few_clusters_notes(fit: Fit) -> list[Note]:
+    """The clusters' scores add up to 0, so a sandwich has a rank of at most n - 1."""
+    n, sizes = fit.n_clusters, {name: at.stop - at.start for name, at in fit.slices.items()}
+    crowded = [equation for equation, size in sizes.items() if n <= size]
+    if not crowded:
+        return []
+    counts = " and ".join(f"the {EQUATION_WORDS[name]} has {sizes[name]}" for name in crowded)
+    harm = (
+        "standard errors may be far too small"
+        if "mean" in crowded
+        else "cannot test them jointly. The mean's is not affected"
+    )
+    return [
+        Note(
+            f"There are no more clusters ({n}) than coefficients ({len(fit.slope)}), of which "
+            f"{counts}. So their sandwich covariance is singular, and {harm}. Use fewer terms."
+        )
+    ]
 
 
 def fit_notes(fit: Fit) -> list[Note]:
     """What a user must know about a fit before trusting it."""
-    notes, n, size = [], fit.n_clusters, len(fit.slope)
-    if fit.trouble:
-        notes.append(
-            Note(
-                f"The fit did not converge: {fit.trouble}. Do not rely on its numbers. Simplify "
-                "the model or, if the steps in fit_history were still shrinking, raise maxiter.",
-                ConvergenceWarning,
-            )
-        )
-    lifted, indefinite = fit.repairs
-    if lifted:
-        nearly = f" (and nearly singular in {lifted - indefinite} more)" * (lifted > indefinite)
-        notes.append(
-            Note(
-                f"The working correlation matrix was not positive definite in {indefinite} of {n} "
-                f"clusters{nearly}, and was repaired by lifting eigenvalues to "
-                f"{EIGENVALUE_FLOOR}. The mean's estimates and sandwich errors still hold, but "
-                "the correlation model fits badly: try a simpler one.",
-                IndefiniteWarning,
-            )
-        )
-    if n <= size:
-        notes.append(
-            Note(
-                f"There are no more clusters ({n}) than coefficients ({size}), so the sandwich "
-                "covariance is singular and standard errors may be far too small. Use fewer terms."
-            )
-        )
-    return notes
+    return _convergence_notes(fit) + _repair_notes(fit) + _few_clusters_notes(fit)

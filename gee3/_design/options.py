@@ -15,6 +15,7 @@ NONLINEAR = "a nonlinear mean"
 DROPOUT = "dropout weights"
 GEEPACK = "geepack's conventions"
 DASK = "a Dask frame"
+FIRTH = "method='firth'"
 NEEDS_ROWS = "a covariance that goes back to each cluster"
 
 _LATER_EQUATIONS = (
@@ -73,6 +74,23 @@ CONFLICTS = [
         (NONLINEAR, DROPOUT),
         GEEPACK,
         "geepack has no such model. Use gee3.nonlinear_gee or gee3.dropout_gee.",
+    ),
+    Conflict((FIRTH,), NONLINEAR, "The penalty is that of a linear predictor."),
+    Conflict(
+        (FIRTH,), DROPOUT, "Weights for dropout are not information, which the penalty counts."
+    ),
+    Conflict((FIRTH,), DASK, "The penalty is offered only for rows in memory."),
+    Conflict(
+        (FIRTH,),
+        STATSMODELS,
+        "It keeps statsmodels' conventions, which have no penalty. Use a structure from "
+        "gee3.cov_struct, or its name, such as cov_struct='exchangeable'.",
+    ),
+    Conflict(
+        ("lic", "a search", "a score test"),
+        FIRTH,
+        "It needs a fit whose plain scores add up to 0. Use Wald tests, or cross_validate.",
+        NotApplicableError,
     ),
     Conflict((NONLINEAR,), DASK, "The search for a start reads all rows."),
     Conflict((DROPOUT,), DASK, "The model of staying reads all rows."),

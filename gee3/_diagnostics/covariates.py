@@ -47,7 +47,7 @@ def _column(fitted: Fitted, name: str, argument: str) -> pd.Series:
     frame, names = fitted.model.frame, fitted.outline.names["mean"]
     if frame is not None and name in frame.columns:
         return frame[name]
-    if name in names and fitted.problem.linear_mean:
+    if name in names and fitted.problem.shape.linear_mean:
         return pd.Series(
             fitted.model.design.mean.jacobian(fitted.fit.params("mean"))[names.index(name)]
         )

@@ -14,8 +14,7 @@ from gee3._engine.algebra.linalg import solve
 from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.joint import Joint
-from gee3._engine.equations.moments import update_by_moments
+from gee3._engine.equations.joint import joint_of
 from gee3._engine.equations.problem import Problem, require_pairs
 from gee3._engine.equations.state import State
 from gee3._engine.equations.subsets import keep_rows
@@ -45,7 +44,7 @@ def row_leverage(batch: Batch, fit: Fit) -> FloatArray:
 
 def cluster_leverage(batch: Batch, fit: Fit) -> FloatArray:
     """(clusters, equations): the trace of each diagonal block of ``S_i inv(S)``."""
-    slopes = Joint(batch, fit.state, fit.free).cluster_slopes()
+    slopes = joint_of(batch, fit.state, fit.free).cluster_slopes()
     return np.column_stack(
         [np.einsum("cjk,kj->c", slopes[:, at, at], fit.bread[at, at]) for at in fit.slices.values()]
     )
@@ -84,8 +83,10 @@ def _reestimate_dependence(problem: Problem, fit: Fit) -> State:
     """The fit's mean, with the scale and the correlation that this problem gives at it."""
     require_pairs(problem)
     state, options = complete_start(problem, fit.state, fit.options), fit.options
-    if problem.settings.estimator != "equations":
-        return update_by_moments(problem, state, options.ddof(problem), options.scale)
+    if problem.shape.association.by_moments:
+        return problem.shape.association.update(
+            problem, state, options.ddof(problem), options.scale
+        )
     if len(fit.free) == 1:
         return state
     solution = solve_equations(problem, state, fit.free[1:], options)

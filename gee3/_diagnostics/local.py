@@ -160,7 +160,7 @@ def local_influence(
     else:
         rows = problem.per_row(_by_response if perturbation == "response" else _by_row_weight, fit)
 
-    hessian = problem.total(_hessian, fit, problem.linear_mean)
+    hessian = problem.total(_hessian, fit, problem.shape.linear_mean)
     inverse = invert(hessian)
     if params is not None:
         others = _other_directions(fitted, params)

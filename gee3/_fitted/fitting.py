@@ -3,27 +3,40 @@
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod import families
 
 from gee3._data.labelled import by_name
-from gee3._design.fit_notes import fit_notes, solve
+from gee3._design.fit_notes import fit_notes, reliance_notes, solve
+from gee3._design.options import FIRTH
 from gee3._design.outline import Outline
 from gee3._engine.equations.problem import Sums
+from gee3._engine.equations.response import is_log
+from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import (
     free_equations,
     resolve_scale,
 )
 from gee3._engine.solve.solver import Options
-from gee3._errors import DataError, show, show_some
+from gee3._errors import DataError, NotApplicableError, check_choice, show, show_some
 from gee3._fitted.covariance import Request, checked_request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import DIALECTS, Model
 from gee3._types import Equation, FloatArray
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
 def require_positive(name: str, value: Any) -> None:
-    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-    if not (is_number and 0 < value < np.inf):
+    if not (_is_number(value) and 0 < value < np.inf):
         raise ValueError(f"{name} must be a positive number, not {show(value)}.")
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if not (_is_number(value) and least <= value < np.inf and value == int(value)):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
+    return int(value)
 
 
 def make_options(
@@ -34,9 +47,12 @@ def make_options(
     first_dep_update: int,
     ddof_scale: Any,
     scale: Any,
+    method: str = "gee",
 ) -> Options:
-    for name, value in (("maxiter", maxiter), ("ctol", ctol), ("params_niter", params_niter)):
-        require_positive(name, value)
+    check_choice("method", method, ("gee", "firth"))
+    require_positive("ctol", ctol)
+    maxiter, params_niter = _whole("maxiter", maxiter, 1), _whole("params_niter", params_niter, 1)
+    first_dep_update = _whole("first_dep_update", first_dep_update, 0)
     pearson = isinstance(scale, str) and scale.upper() == "X2"
     if scale is not None and not pearson:
         require_positive("scale", scale)
@@ -45,14 +61,39 @@ def make_options(
                 "scale= fixes the scale, but the model has a scale_formula or an offset for it. "
                 "Leave one of them out."
             )
-    if ddof_scale is not None and outline.choices.settings.estimator == "equations":
-        raise DataError(
-            "ddof_scale corrects a moment estimate, so it needs estimator='moments' or a "
-            "statsmodels CovStruct."
-        )
+    if ddof_scale is not None:
+        if not (_is_number(ddof_scale) and 0 <= ddof_scale < np.inf):
+            raise ValueError(f"ddof_scale must be a number of at least 0, not {show(ddof_scale)}.")
+        if outline.choices.settings.estimator not in ("moments", "statsmodels"):
+            raise DataError(
+                "ddof_scale corrects a moment estimate, so it needs estimator='moments' or a "
+                "statsmodels CovStruct."
+            )
     fixed = None if scale is None or pearson else float(scale)
+    penalty = Firth() if method == "firth" else None
     return Options(
-        int(maxiter), ctol, int(params_niter), first_dep_update, ddof_scale, fixed, pearson
+        maxiter, ctol, params_niter, first_dep_update, ddof_scale, fixed, pearson, penalty
+    )
+
+
+def _firth_obstacle(model: Model) -> Exception | None:
+    """Why the model cannot take Firth's penalty, if it cannot."""
+    response = model.response
+    try:
+        model.require(FIRTH)
+    except (DataError, NotApplicableError) as error:
+        return error
+    if isinstance(response.family, families.Binomial):
+        is_fine, wanted = response.has_probability_link, "a link onto (0, 1), such as the logit"
+    elif isinstance(response.family, families.Poisson | families.NegativeBinomial):
+        is_fine, wanted = is_log(response.link), "the log link"
+    else:
+        return None
+    if is_fine:
+        return None
+    return DataError(
+        f"{FIRTH} needs {wanted} for the {type(response.family).__name__} family. Under the "
+        f"{type(response.link).__name__} link the penalty would push means out of their range."
     )
 
 
@@ -87,7 +128,12 @@ def fit_model(
 ) -> Fitted:
     """The one way from a model to its fit. `start` has the user's coefficients."""
     request = checked_request(model, request)
-    fit, notes = solve(model.sums, model.outline, options, start or {})
+    obstacle = _firth_obstacle(model)
+    if options.penalty and obstacle:
+        raise obstacle
+    remedy = "" if obstacle else ", or get finite estimates from fit(method='firth')"
+    fit, notes = solve(model.sums, model.outline, options, start or {}, remedy)
+    notes += reliance_notes(model.sums, model.outline, fit, model.rows and model.design.labels)
     for note in notes + fit_notes(fit) if warn else ():
         note.warn()
     fitted = Fitted(model, fit, request, tuple(notes))

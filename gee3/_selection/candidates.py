@@ -13,7 +13,8 @@ from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.information import Information, information
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
-from gee3._engine.solve.fit import Fit, first_state, fit_from, refit, totals
+from gee3._engine.solve.fit import Fit, totals
+from gee3._engine.solve.fitting import solve
 from gee3._errors import DataError, FitError, Note
 from gee3._fitted.fitted import Fitted
 from gee3._selection.criteria import Evidence
@@ -99,14 +100,14 @@ class Family:
         if alone:
             if not problem.bases[alone].size:
                 return replace(self.fit, state=start, bases=problem.bases, trouble=None)
-            return refit(problem, start, options, (alone,))
+            return solve(problem, options, start, (alone,))
         try:
-            fit = refit(problem, start, options)
+            fit = solve(problem, options, start)
             if fit.converged:
                 return fit
         except FitError:
             pass
-        return fit_from(problem, first_state(problem)[0], options)
+        return solve(problem, options)
 
     def candidate(self, subspace: Subspace, alone: Equation | None = None) -> Candidate:
         """Fit a nested model: wholly, or one equation `alone` with the others held at the full fit.

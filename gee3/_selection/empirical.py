@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.joint import Joint
-from gee3._engine.equations.moments import update_by_moments
+from gee3._engine.equations.joint import joint_of
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import mean_terms
@@ -75,9 +74,11 @@ def toeplitz_misfit(problem: Problem, fit: Fit, visits: Visits) -> float:
             f"{n} clusters."
         )
     state = fit.state
-    if problem.settings.estimator != "equations":
+    if problem.shape.association.by_moments:
         # Moment estimates of correlations divide by Pearson's scale, even beside a fixed one.
-        pearson = update_by_moments(problem, state, fit.options.ddof(problem), None, False)
+        pearson = problem.shape.association.update(
+            problem, state, fit.options.ddof(problem), None, False
+        )
         state = replace(state, constant=pearson.constant)
     sums = problem.per_cluster(_lag_sums, state, visits, lags)
     counts, products, rhos, squares = sums[..., sums[:, 0].any(axis=0)].transpose(1, 0, 2)
@@ -87,5 +88,5 @@ def toeplitz_misfit(problem: Problem, fit: Fit, visits: Visits) -> float:
             f"{_NAMES} do not apply: they compare structures nested in the Toeplitz model, and "
             "this fit's correlations depend on more than the lag."
         )
-    scores = problem.per_cluster(lambda batch: Joint(batch, state, ("mean",)).scores())
+    scores = problem.per_cluster(lambda batch: joint_of(batch, state, ("mean",)).scores())
     return likelihood_ratio(np.hstack([scores, products - rhos + rho * p / n]))

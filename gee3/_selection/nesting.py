@@ -88,7 +88,7 @@ def _predictor(problem: Problem, equation: Equation) -> Callable[[FloatArray], S
 
 
 def _correlations(problem: Problem, cells: Cells) -> Callable[[FloatArray], Surface]:
-    curve, basis = problem.curve, problem.bases["corr"]
+    curve, basis = problem.shape.curve, problem.bases["corr"]
     if curve is None:
         return lambda params: (np.zeros(cells.n), np.empty((0, cells.n)))
     rebased = cells.rebased(basis) if problem.design.correlation.regression else cells  # type: ignore[union-attr]
@@ -163,7 +163,7 @@ def embed(smaller: Fitted, larger: Model, larger_fit: Fit | None = None) -> Embe
     free = free_equations(outer, options)
     if "scale" not in free and options.scale != fit.options.scale:
         raise _not_nested("they do not fix the scale at the same value")
-    if larger_fit is None and not outer.linear_mean:
+    if larger_fit is None and not outer.shape.linear_mean:
         larger_fit = fit_model(larger, Options(), Request()).fit
     directions: dict[Equation, FloatArray] = {}
 
@@ -189,5 +189,5 @@ def embed(smaller: Fitted, larger: Model, larger_fit: Fit | None = None) -> Embe
             target = _correlations(inner, cells[0])(fit.state["corr"])
             start = np.empty(0) if begun.corr is None else begun.corr
             corr, directions["corr"] = _match(target, _correlations(outer, cells[1]), start, "corr")
-            state = replace(state, corr=corr if outer.curve else None)
+            state = replace(state, corr=corr if outer.shape.curve else None)
     return Embedding(state, directions)

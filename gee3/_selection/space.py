@@ -134,8 +134,8 @@ class Space:
 
     def _require_plain_mean(self) -> None:
         problem = self.full.problem
-        if problem.design.constraint or not problem.linear_mean:
-            kind = "constrained" if problem.linear_mean else "nonlinear"
+        if problem.design.constraint or not problem.shape.linear_mean:
+            kind = "constrained" if problem.shape.linear_mean else "nonlinear"
             raise NotApplicableError(
                 f"Terms cannot be dropped from a {kind} mean model. Work on the other equations, "
                 "or fit the models yourself and use gee3.anova or gee3.compare."
@@ -157,7 +157,7 @@ class Space:
         """Whether an equation has a column, or can do without: as independence."""
         if self.intercepts[equation] or any(unit.equation == equation for unit in choice):
             return True
-        curve = self.full.problem.curve
+        curve = self.full.problem.shape.curve
         if equation != "corr" or type(curve) is not Curve:
             return False
         with np.errstate(all="ignore"):

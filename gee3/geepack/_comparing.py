@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from gee3._engine.equations.quasi import quasi_likelihood
-from gee3._engine.solve.fit import cluster_scores
 from gee3._errors import DataError
 from gee3._fitted.covariance import Request
 from gee3._fitted.fitting import fit_model
@@ -115,7 +114,7 @@ def _influence(results: GEE3Results, names: list[str]) -> FloatArray:
     """(clusters, names): each cluster's share of the error in some of the mean's coefficients."""
     fit = results._fitted.fit
     rows = fit.bases["mean"].matrix[[results.model.exog_names.index(name) for name in names]]
-    scores = cluster_scores(results._fitted.problem, fit.state, fit.free)
+    scores = results._fitted.problem.cluster_scores(fit.state, fit.free)
     return scores @ (rows @ fit.bread[fit.slices["mean"]]).T
 
 

@@ -143,7 +143,8 @@ def test_changes_respect_a_constraint(data):
 @pytest.mark.parametrize("level", ["clusters", "observations"])
 def test_a_unit_that_decides_a_coefficient_is_named(tools, level, update_dep):
     data = tools.simulate(10).eval("rare = id == 'c005'")
-    results = gee3.gee("y ~ x + rare", "id", data, cov_struct="exchangeable").fit()
+    with pytest.warns(gee3.DataWarning, match="rests on one cluster"):
+        results = gee3.gee("y ~ x + rare", "id", data, cov_struct="exchangeable").fit()
     with pytest.warns(gee3.DataWarning) as caught:
         influence = results.get_influence(level, update_dep)
     lost = influence.groups[influence.cooks_distance.isna()]
@@ -154,7 +155,8 @@ def test_a_unit_that_decides_a_coefficient_is_named(tools, level, update_dep):
 
 def test_a_cluster_that_decides_a_correlation_keeps_its_influence_on_the_mean(data):
     data = data.assign(rare=data["id"] == "c001")
-    results = gee3.gee("y ~ x", "id", data, corr_formula="~ rare").fit()
+    with pytest.warns(gee3.DataWarning, match="rests on one cluster"):
+        results = gee3.gee("y ~ x", "id", data, corr_formula="~ rare").fit()
     with pytest.warns(gee3.DataWarning) as caught:
         influence = results.get_influence()
     assert "correlation's coefficients cannot be estimated" in str(caught[0].message)

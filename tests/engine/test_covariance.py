@@ -117,13 +117,22 @@ def by_definition(name, n_clusters=N_CLUSTERS):
     sandwich = squares(changes(lambda hat: identity))
     deletions = changes(lambda hat: np.linalg.inv(identity - hat))
     diagonal = block_diag(*(slope[at, at] for at in (MEAN, SCALE, CORR)))
-    naive = sandwich.copy()
-    naive[MEAN, MEAN] = np.linalg.inv(slope[MEAN, MEAN])
+    working = np.linalg.inv(slope[MEAN, MEAN])
+    working = (working + working.T) / 2
+    stretch = identity.copy()
+    stretch[MEAN, MEAN] = sqrtm(working @ np.linalg.inv(sandwich[MEAN, MEAN])).real
+    root = np.linalg.cholesky(working)
+    ratios, vectors = np.linalg.eigh(
+        np.linalg.solve(root, np.linalg.solve(root, sandwich[MEAN, MEAN]).T)
+    )
+    bounded = sandwich.copy()
+    bounded[MEAN, MEAN] = root @ vectors @ np.diag(np.maximum(ratios, 1)) @ vectors.T @ root.T
     return {
         "robust": sandwich,
         "yf": sandwich,
         "lp": squares(changes(lambda hat: identity, np.linalg.inv(diagonal))),
-        "naive": (naive + naive.T) / 2,
+        "naive": stretch @ sandwich @ stretch.T,
+        "bounded": bounded,
         "df_adjusted": sandwich * n_clusters / (n_clusters - 3),
         "bias_reduced": squares(deletions),
         "kauermann_carroll": squares(changes(lambda h: np.linalg.inv(sqrtm(identity - h)).real)),
@@ -145,7 +154,10 @@ def assert_same_covariance(actual, expected):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize(
     "cov_type",
-    "robust yf lp naive df_adjusted bias_reduced kauermann_carroll fay_graubard jackknife".split(),  # noqa: SIM905
+    [
+        *("robust", "yf", "lp", "naive", "bounded", "df_adjusted"),
+        *("bias_reduced", "kauermann_carroll", "fay_graubard", "jackknife"),
+    ],
 )
 def test_sandwiches_match_their_definitions(name, cov_type):
     assert_same_covariance(joint_covariance(fitted(name), cov_type), by_definition(name)[cov_type])
@@ -190,6 +202,7 @@ def test_choosing_the_type_in_fit_gives_the_same_covariance():
 )
 def test_a_cluster_that_alone_decides_a_coefficient_is_named(cov_type):
     data = simulate().assign(alone=lambda frame: 1.0 * (frame["id"] == 7))
-    results = gee3.gee("y ~ x + alone", "id", data, family=Poisson()).fit()
+    with pytest.warns(gee3.DataWarning, match="rests on one cluster"):
+        results = gee3.gee("y ~ x + alone", "id", data, family=Poisson()).fit()
     with pytest.raises(gee3.FitError, match=r"[Cc]luster 7"):
         joint_covariance(results, cov_type)

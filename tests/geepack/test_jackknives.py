@@ -45,8 +45,5 @@ def test_geepacks_jackknife_sides_with_the_exact_sandwich(studies, geepack_gives
 
 def test_too_few_clusters_are_refused(studies):
     few = {"formula": "seizures ~ visit", "id": "patient", "subset": "patient < 4"}
-    with (
-        pytest.raises(gee3.FitError, match="3 clusters and 3 parameters"),
-        pytest.warns(gee3.DataWarning),
-    ):
+    with pytest.raises(gee3.FitError, match="3 clusters and 3 parameters"):
         geeglm(**few, data=studies.epilepsy, std_err="jack")

@@ -29,8 +29,10 @@ def test_folds_cover_the_clusters_and_follow_the_seed(full):
 
 
 def test_a_level_that_lives_in_one_cluster(fit):
+    with pytest.warns(gee3.DataWarning, match="rests on one cluster"):
+        results = fit("y ~ x + I(id == 3)")
     with pytest.raises(gee3.FitError, match=r"without fold \d .*Merge rare levels"):
-        gee3.cross_validate(fit("y ~ x + I(id == 3)"), 2, rng=0)
+        gee3.cross_validate(results, 2, rng=0)
 
 
 @pytest.mark.parametrize("folds", [1, 81, 2.5])

@@ -11,7 +11,7 @@ from gee3._engine.algebra.basis import Basis
 from gee3._engine.equations.design import Design, Estimator
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.weights import Weights, weighted
-from gee3._engine.solve.fit import first_state, fit_from, fit_separated
+from gee3._engine.solve.fitting import solve
 from gee3._engine.solve.solver import Options
 from gee3._types import BoolArray, FloatArray, IntArray
 
@@ -130,8 +130,7 @@ class DropoutDesign(Design):
     def resample(self, clusters: IntArray) -> Self:
         part = self.take(clusters)
         problem = Problem(self.weighting.staying.take(part.members))
-        (state, unsettled), options = first_state(problem), Options(scale=1.0)
-        fit = fit_separated(problem, options) if unsettled else fit_from(problem, state, options)
+        fit = solve(problem, Options(scale=1.0))
         return self.of(part, self.weighting, fit.params("mean"), part.members)
 
     def nuisance_slope(

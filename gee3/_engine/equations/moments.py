@@ -89,9 +89,3 @@ class ByMoments(Association):
             rho = (moments.products / (pairs * pair_weight * pearson)).clip(-1, 1)
             state = replace(state, corr=np.diff(rho, prepend=0.0) if shape.corr_adds_up else rho)
         return state
-
-
-def update_by_moments(
-    sums: Sums, state: State, ddof: float, scale: float | None, update_corr: bool = True
-) -> State:
-    return sums.shape.association.update(sums, state, ddof, scale, update_corr)

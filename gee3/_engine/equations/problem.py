@@ -20,7 +20,6 @@ from gee3._engine.categorical.odds_ratios import OddsRatios
 from gee3._engine.equations.association import Association
 from gee3._engine.equations.batch import Batch, make_batches
 from gee3._engine.equations.correlation import Nesting
-from gee3._engine.equations.curves import Curve
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.foreign import ByStructure
 from gee3._engine.equations.joint import joint_of
@@ -139,17 +138,10 @@ class Problem(Sums):
             n_rows=design.layout.clusters.total,
             n_clusters=design.layout.clusters.n,
             linear_mean=isinstance(design.mean, Linear | Intercept | Stacked),
+            constant_scale=isinstance(design.scale, Intercept),
             mean_start=design.mean_start,
             single_threaded=single_threaded,
         )
-
-    @property
-    def curve(self) -> Curve | None:
-        return self.shape.curve
-
-    @property
-    def linear_mean(self) -> bool:
-        return self.shape.linear_mean
 
     @np.errstate(all="ignore")  # the algebra checks its own ranges
     def total(self, share: Callable[..., Share], *args: Any) -> Share:

@@ -44,6 +44,7 @@ class Shape:
     n_rows: int
     n_clusters: int
     linear_mean: bool
+    constant_scale: bool
     mean_start: FloatArray | None
     single_threaded: bool
 

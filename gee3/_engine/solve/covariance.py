@@ -7,21 +7,24 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from gee3._engine.algebra.linalg import block_diagonal, invert, symmetric, unit_scale
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.joint import Joint
+from gee3._engine.equations.joint import joint_of
 from gee3._engine.equations.problem import Problem
-from gee3._engine.solve.fit import Fit, cluster_scores
+from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.resampling import bootstrap_refits, deletion_refits
 from gee3._errors import FitError, show
-from gee3._types import FloatArray
+from gee3._types import BoolArray, FloatArray
 
 _FAY_GRAUBARD_CAP = 0.75
 # A cluster with an eigenvalue of its leverage this close to 1 decides some coefficient alone.
 _FULL_LEVERAGE = 1e-9
 # Below this norm of the leverage, a power series is cheaper than inverting.
 _SMALL_LEVERAGE = 0.1
+# Below this share of its largest ratio to the naive covariance, the sandwich is rounding error.
+_NO_VARIANCE = 1e-12
 
 Adjustment = Callable[[FloatArray, FloatArray], FloatArray]
 
@@ -54,8 +57,22 @@ def _inverse_root(matrices: FloatArray) -> FloatArray:
     return np.where(unsettled[:, None, None], np.nan, root)
 
 
-def _undo_leverage(leverage: FloatArray, scores: FloatArray, power: float) -> FloatArray:
-    """``(I - H) ** -power @ U`` for each cluster; NaN where that does not exist."""
+def _is_regular(rests: FloatArray) -> BoolArray:
+    return np.abs(np.linalg.eigvals(rests)).min(axis=-1) > _FULL_LEVERAGE
+
+
+def _filled(rest: FloatArray) -> FloatArray:
+    """A singular I - H with its zero eigenvalues raised to 1, which leaves them uncorrected."""
+    left, values, right = np.linalg.svd(rest)
+    null = max(np.count_nonzero(np.abs(np.linalg.eigvals(rest)) <= _FULL_LEVERAGE), 1)
+    left, right = left[:, len(values) - null :].T, right[len(values) - null :].T
+    return rest + right @ np.linalg.pinv(left @ right) @ left
+
+
+def _undo_leverage(
+    leverage: FloatArray, scores: FloatArray, power: float, needed: slice = slice(None)
+) -> FloatArray:
+    """``(I - H) ** -power @ U`` for each cluster; NaN if the `needed` block has no inverse."""
     norms = np.abs(leverage).sum(axis=2).max(axis=1)
     large = norms > _SMALL_LEVERAGE
     adjusted, term = scores.copy(), scores * ~large[:, None]
@@ -65,7 +82,11 @@ def _undo_leverage(leverage: FloatArray, scores: FloatArray, power: float) -> Fl
         adjusted += term
     if large.any():
         rest = np.eye(leverage.shape[1]) - leverage[large]
-        exists = np.abs(np.linalg.eigvals(rest)).min(axis=1) > _FULL_LEVERAGE
+        exists = _is_regular(rest)
+        for k in np.flatnonzero(~exists):
+            if _is_regular(rest[k, needed, needed]):
+                rest[k] = _filled(rest[k])
+                exists[k] = _is_regular(rest[k])
         rest[~exists] = np.eye(leverage.shape[1])
         inverse = np.linalg.inv(rest) if power == 1 else _inverse_root(rest)
         adjusted[large] = np.where(exists[:, None], _times(inverse, scores[large]), np.nan)
@@ -84,10 +105,10 @@ def _adjusted_changes(
     there, back = frame or (np.diag(scale), np.diag(1 / scale))
     corrected = None
     if problem.design.nuisance_scores is not None:
-        corrected = cluster_scores(problem, fit.state, fit.free)
+        corrected = problem.cluster_scores(fit.state, fit.free)
 
     def changes(batch: Batch) -> FloatArray:
-        joint = Joint(batch, fit.state, fit.free)
+        joint = joint_of(batch, fit.state, fit.free)
         scores = joint.scores() if corrected is None else corrected[batch.ids]
         leverage = there @ joint.cluster_slopes() @ (fit.bread @ back)
         return adjust(leverage, scores @ there.T) @ (fit.bread @ back).T
@@ -95,22 +116,28 @@ def _adjusted_changes(
     return problem.per_cluster(changes)
 
 
-def deletion_changes(source: Source, power: float = 1.0) -> FloatArray:
+def deletion_changes(source: Source) -> FloatArray:
     """(clusters, parameters): the estimate less its one-step value without each cluster.
 
     That is ``inv(S - S_i) U_i``, and NaN for a cluster without which S is singular.
     """
-    return _adjusted_changes(source, lambda hat, scores: _undo_leverage(hat, scores, power))
+    return _adjusted_changes(source, lambda hat, scores: _undo_leverage(hat, scores, 1.0))
 
 
-def _complete(source: Source, changes: FloatArray) -> FloatArray:
+def _corrected_changes(source: Source, power: float = 1.0) -> FloatArray:
+    """As `deletion_changes`, but only a cluster that the mean cannot do without is refused.
+
+    S is block triangular, so the mean's correction does not need those of the later equations.
+    """
+    mean = source.fit.slices["mean"]
+    changes = _adjusted_changes(source, lambda hat, u: _undo_leverage(hat, u, power, mean))
     lost = np.isnan(changes).any(axis=1)
     if lost.any():
         label = source.problem().design.labels[lost.argmax()]
         raise FitError(
-            f"Cluster {show(label)} has full leverage: some coefficient rests on it alone, so this "
-            "small-sample correction does not exist. Merge rare levels or drop a term, or use "
-            "cov_type='fay_graubard' or 'df_adjusted'."
+            f"Cluster {show(label)} has full leverage: some coefficient of the mean rests on it "
+            "alone, so this small-sample correction does not exist. Merge rare levels or drop a "
+            "term. cov_type='fay_graubard' and 'df_adjusted' serve for the other coefficients."
         )
     return changes
 
@@ -131,10 +158,45 @@ def _luo_pan(source: Source) -> FloatArray:
     return symmetric(bread @ fit.meat @ bread.T)
 
 
+def _against_naive(fit: Fit) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """(e, L, V): the mean's naive covariance is L L', its sandwich L diag(e) L', and V' L = I."""
+    at = fit.slices["mean"]
+    naive = symmetric(fit.bread[at, at])
+    try:
+        ratios, vectors = eigh(fit.sandwich[at, at], naive)
+    except np.linalg.LinAlgError:
+        raise FitError(
+            "The working model's covariance of the mean is not positive definite. The weights may "
+            "differ too much inside clusters, or the fit may have diverged. Use cov_type='robust'."
+        ) from None
+    return ratios, naive @ vectors, vectors
+
+
 def _naive(source: Source) -> FloatArray:
+    """The mean's covariances with the rest are stretched as its own are.
+
+    That keeps the sandwich's canonical correlations, and so the whole positive semidefinite.
+    """
     fit = source.fit
     covariance, at = fit.sandwich.copy(), fit.slices["mean"]
+    if len(fit.free) > 1:
+        try:
+            ratios, root, vectors = _against_naive(fit)
+            kept = ratios > _NO_VARIANCE * ratios.max()
+            stretch = (root[:, kept] / np.sqrt(ratios[kept])) @ vectors[:, kept].T
+        except FitError:
+            stretch = np.zeros_like(covariance[at, at])
+        covariance[at] = stretch @ covariance[at]
+        covariance[:, at] = covariance[at].T.copy()
     covariance[at, at] = symmetric(fit.bread[at, at])
+    return covariance
+
+
+def _bounded(source: Source) -> FloatArray:
+    fit = source.fit
+    covariance, at = fit.sandwich.copy(), fit.slices["mean"]
+    ratios, root, _ = _against_naive(fit)
+    covariance[at, at] = symmetric((root * np.maximum(ratios, 1.0)) @ root.T)
     return covariance
 
 
@@ -155,11 +217,11 @@ def _df_adjusted(source: Source) -> FloatArray:
 
 
 def _mancl_derouen(source: Source) -> FloatArray:
-    return _squares(_complete(source, deletion_changes(source)))
+    return _squares(_corrected_changes(source))
 
 
 def _kauermann_carroll(source: Source) -> FloatArray:
-    return _squares(_complete(source, deletion_changes(source, power=0.5)))
+    return _squares(_corrected_changes(source, power=0.5))
 
 
 def _fay_graubard(source: Source) -> FloatArray:
@@ -172,7 +234,7 @@ def _fay_graubard(source: Source) -> FloatArray:
 
 
 def _jackknife(source: Source) -> FloatArray:
-    return _squares(_complete(source, deletion_changes(source)), centred=True)
+    return _squares(_corrected_changes(source), centred=True)
 
 
 def _full_jackknife(source: Source) -> FloatArray:
@@ -200,6 +262,9 @@ ESTIMATORS = {
     "lp": CovarianceType(_luo_pan, "Luo and Pan's sandwich", needs_rows=False),
     "naive": CovarianceType(
         _naive, "the working model (mean), and the sandwich (others)", needs_rows=False
+    ),
+    "bounded": CovarianceType(
+        _bounded, "the sandwich, but for the mean no less than the working model", needs_rows=False
     ),
     "df_adjusted": CovarianceType(_df_adjusted, "the sandwich times n / (n - p)", needs_rows=False),
     "bias_reduced": CovarianceType(_mancl_derouen, "Mancl and DeRouen's corrected sandwich"),

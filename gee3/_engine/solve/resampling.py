@@ -6,11 +6,15 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._engine.algebra.linalg import unit_scale
+from gee3._engine.equations.curves import Curve
 from gee3._engine.equations.problem import Problem, require_pairs
-from gee3._engine.solve.fit import Fit, solve
+from gee3._engine.equations.state import State
+from gee3._engine.solve.fit import Fit
+from gee3._engine.solve.fitting import solve
+from gee3._engine.solve.reliance import design_squares
 from gee3._errors import DataError, FitError, Note, show
 from gee3._progress import progress
-from gee3._types import FloatArray, IntArray
+from gee3._types import Equation, FloatArray, IntArray
 
 # With more failures than this, the resamples that remain no longer stand for the data.
 _MOST_FAILURES = 0.25
@@ -22,21 +26,60 @@ def resampled(problem: Problem, clusters: IntArray) -> Problem:
     return Problem(problem.design.resample(clusters), problem.bases)
 
 
+def _converged(part: Problem, fit: Fit, start: State) -> Fit:
+    again = solve(part, fit.options, start)
+    if not again.converged:
+        raise FitError(f"It did not converge: {again.trouble}.")
+    # A level that has lost all its rows leaves a slope that is singular but for rounding.
+    scale = unit_scale(fit.slope if len(again.slope) == len(fit.slope) else again.slope)
+    if np.linalg.cond(again.slope * scale * scale[:, None]) > _ILL_CONDITIONED:
+        raise FitError("The remaining clusters do not determine every coefficient.")
+    return again
+
+
 def refit_on(problem: Problem, fit: Fit, clusters: IntArray) -> Fit:
     """Fit the same model to some clusters. Raises a FitError if that does not converge."""
     try:
         part = resampled(problem, clusters)
         require_pairs(part)
-        again = solve(part, fit.options, fit.state)
+        return _converged(part, fit, fit.state)
     except DataError as error:
         raise FitError(str(error)) from None
-    if not again.converged:
-        raise FitError(f"It did not converge: {again.trouble}.")
-    # A level that has lost all its rows leaves a slope that is singular but for rounding.
-    scale = unit_scale(fit.slope)
-    if np.linalg.cond(again.slope * scale * scale[:, None]) > _ILL_CONDITIONED:
-        raise FitError("The remaining clusters do not determine every coefficient.")
-    return again
+
+
+def _determined(part: Problem, fit: Fit) -> dict[Equation, FloatArray]:
+    """For each later equation that some clusters leave partly open, the directions they decide."""
+    directions = {}
+    for equation in fit.free[1:]:
+        if equation == "scale" or type(part.shape.curve) is Curve:
+            values, vectors = np.linalg.eigh(part.total(design_squares, fit.state, equation))
+            if not (kept := values > values.max() / _ILL_CONDITIONED).all():
+                directions[equation] = vectors[:, kept]
+    return directions
+
+
+def _estimates_on(problem: Problem, fit: Fit, clusters: IntArray) -> tuple[FloatArray, bool]:
+    """The joint estimates from some clusters, and whether any were held at the fit's.
+
+    A scale or correlation that has lost its data is held, since no other coefficient needs it.
+    """
+    try:
+        return refit_on(problem, fit, clusters).state.vector(fit.free), False
+    except FitError as error:
+        try:
+            part = resampled(problem, clusters)
+        except (DataError, FitError):
+            raise error from None
+        if not (directions := _determined(part, fit)):
+            raise
+    start = fit.state
+    for equation, matrix in directions.items():
+        start = start.moved(equation, fit.state[equation] @ matrix)
+    state = _converged(part.restricted(directions), fit, start).state
+    for equation, matrix in directions.items():
+        change = matrix @ (state[equation] - start[equation])
+        state = state.moved(equation, fit.state[equation] + change)
+    return state.vector(fit.free), True
 
 
 def deletion_refits(problem: Problem, fit: Fit) -> FloatArray:
@@ -45,9 +88,7 @@ def deletion_refits(problem: Problem, fit: Fit) -> FloatArray:
     estimates = []
     for cluster in progress(everyone, "Jackknife"):
         try:
-            estimates.append(
-                refit_on(problem, fit, np.delete(everyone, cluster)).state.vector(fit.free)
-            )
+            estimates.append(_estimates_on(problem, fit, np.delete(everyone, cluster))[0])
         except FitError as error:
             raise FitError(
                 f"The fit without cluster {show(problem.design.labels[cluster])} failed, so there "
@@ -61,12 +102,12 @@ def bootstrap_refits(problem: Problem, fit: Fit, n_boot: int, rng: Any) -> Float
     if not isinstance(n_boot, int | np.integer) or n_boot < 2:
         raise ValueError(f"n_boot must be a whole number of at least 2, not {show(n_boot)}.")
     generator, n = np.random.default_rng(rng), problem.n_clusters
-    estimates, failures = [], []
+    estimates, failures, held = [], [], 0
     for _ in progress(range(n_boot), "Bootstrap"):
         try:
-            estimates.append(
-                refit_on(problem, fit, generator.integers(n, size=n)).state.vector(fit.free)
-            )
+            vector, is_held = _estimates_on(problem, fit, generator.integers(n, size=n))
+            estimates.append(vector)
+            held += is_held
         except FitError as error:
             failures.append(str(error))
     if failures:
@@ -74,4 +115,10 @@ def bootstrap_refits(problem: Problem, fit: Fit, n_boot: int, rng: Any) -> Float
         if len(failures) > _MOST_FAILURES * n_boot:
             raise FitError(f"{message}. Use cov_type='bias_reduced'. The first: {failures[0]}")
         Note(f"{message}, and were left out. The first: {failures[0]}", ConvergenceWarning).warn()
+    if held:
+        Note(
+            f"In {held} of {n_boot} bootstrap resamples, a coefficient of the scale or correlation "
+            "had no data, and was held at its estimate. So its standard error is too small; those "
+            "of the mean are not affected."
+        ).warn()
     return np.array(estimates)

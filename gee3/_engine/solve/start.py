@@ -25,6 +25,8 @@ from gee3._types import FloatArray
 
 # The sweeps finish the job, so the independence fit need only come close.
 _CLOSE = 5.0
+# Under separation, the residuals shrink until the very end, and with them the first scale.
+_CLOSE_IF_PENALISED = 0.2
 _INDEPENDENCE_STEPS = 14
 # Residuals this small beside the responses are rounding error.
 _ROUNDING = 1e-14
@@ -79,8 +81,17 @@ def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
                 yield solve_normal(problem.total(_working_regression, size, average * shrink, 0))
 
 
-def first_mean(problem: Sums) -> State:
-    """Coefficients that give every row a valid mean."""
+def first_mean(problem: Sums, given: FloatArray | None = None) -> State:
+    """Coefficients that give every row a valid mean: those that are `given`, or a guess."""
+    if given is None and problem.shape.mean_start is not None:
+        given = problem.bases["mean"].to_engine(problem.shape.mean_start)
+    if given is not None:
+        if is_valid(problem, State(given), "mean"):
+            return State(given)
+        raise FitError(
+            "The starting values give some row a mean outside the family's range, or no finite "
+            "mean. Pass others, or leave start_params out."
+        )
     try:
         for guess in _mean_guesses(problem):
             if is_valid(problem, State(guess), "mean"):
@@ -96,7 +107,7 @@ def first_mean(problem: Sums) -> State:
 def independence_fit(
     problem: Sums, state: State, penalty: Penalty | None = None
 ) -> tuple[State, bool]:
-    """Approach the independence fit. Also says whether it seems to run off to infinity.
+    """Approach the independence fit. Also says whether that failed, as it does under separation.
 
     A step that aims no row at the edge of its range proves that there is no separation.
     """
@@ -107,6 +118,7 @@ def independence_fit(
         and variance_power(response.variance) == 0
     ):
         return state, False
+    penalty = penalty if penalty and penalty.applies_at_start(problem.settings) else None
     finite = response.low == -np.inf or penalty is not None
     for _ in range(_INDEPENDENCE_STEPS):
         try:
@@ -115,9 +127,9 @@ def independence_fit(
             break
         state = step.state
         finite = finite or (step.share == 1 and not step.overreach)
-        if finite and step.size < _CLOSE:
-            break
-    return state, not finite
+        if finite and step.size < (_CLOSE_IF_PENALISED if penalty else _CLOSE):
+            return state, False
+    return state, not finite or (response.has_free_link and not penalty)
 
 
 def _constant_scale(batch: Batch, size: int, eta: float, centre_offset: bool) -> FloatArray:

@@ -9,6 +9,7 @@ from gee3._engine.algebra.linalg import solve_balanced
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.categorical.mean import contrast_departure
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.design import Settings
 from gee3._engine.equations.response import is_identity, is_log
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Sums
@@ -35,6 +36,9 @@ class Penalty(Protocol):
 
     def adjust(self, sums: Sums, state: State, slope: FloatArray, score: FloatArray) -> FloatArray:
         """The penalised score, given the mean's plain slope and score at the state."""
+
+    def applies_at_start(self, settings: Settings) -> bool:
+        """Whether the independence fit, which has a scale of 1, is penalised too."""
 
 
 class _Linearisation(NamedTuple):
