@@ -39,6 +39,24 @@ def with_numpy(code: str) -> str:
     return re.sub(_QUOTED + r"|(?<![\w.])(?=(exp|log|sqrt)\()", lambda m: m[1] or "np.", code)
 
 
+def _parse_side(code: str, side: str, formula: str) -> ast.expr:
+    try:
+        tree = ast.parse(f"({code}\n)", mode="eval").body
+        ast.unparse(tree)  # the later steps recurse as deeply as this one
+    except (SyntaxError, ValueError) as error:
+        raise DataError(
+            f"The {side} side of {show(formula)} is not a Python expression: "
+            f"{getattr(error, 'msg', error)}. Write every product with *, and a column whose name "
+            "has spaces as Q('the name')."
+        ) from None
+    except (RecursionError, MemoryError):
+        raise DataError(
+            f"The {side} side of the formula is too long or too deeply nested. Compute the parts "
+            "that hold no parameter as columns."
+        ) from None
+    return tree
+
+
 def split_formula(formula: str) -> tuple[str, ast.expr]:
     """The response's source and the right side's tree. ``^`` is a power, as in R."""
     text = re.sub(_QUOTED + r"|\^", lambda match: match[1] or "**", formula)
@@ -47,13 +65,8 @@ def split_formula(formula: str) -> tuple[str, ast.expr]:
         raise DataError(
             f"The formula {show(formula)} needs a response, as in 'y ~ a * exp(b * x)'."
         )
-    try:
-        return text[:tilde].strip(), ast.parse(f"({text[tilde + 1 :]}\n)", mode="eval").body
-    except SyntaxError as error:
-        raise DataError(
-            f"The right side of {show(formula)} is not a Python expression: {error.msg}. Write "
-            "every product with *, and a column whose name has spaces as Q('the name')."
-        ) from None
+    _parse_side(text[:tilde], "left", formula)
+    return text[:tilde].strip(), _parse_side(text[tilde + 1 :], "right", formula)
 
 
 def names_in(tree: ast.AST) -> tuple[list[str], list[str]]:
