@@ -9,8 +9,9 @@ from gee3._data.table import as_frame
 from gee3._design.pairs.new_pairs import correlate_described, correlate_pairs, describes_pairs
 from gee3._engine.equations.correlation import check_pair_count
 from gee3._engine.equations.response import inverse_link
-from gee3._errors import DataError, show
+from gee3._errors import DataError, show, show_some
 from gee3._fitted.fitted import Fitted
+from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows
 
 
@@ -25,6 +26,20 @@ def fitted_correlations(fitted: Fitted) -> Any:
     return pd.Series(rho, model.clusters.pair_index(model.index), name="correlation")
 
 
+def _require_design(model: Model, exog: Any) -> None:
+    """The user built the design of the pairs, so it cannot be built from new rows of data."""
+    outline, columns = model.outline, set(map(str, getattr(exog, "columns", ())))
+    names, mean = outline.names["corr"], outline.codings.get("mean")
+    of_data = {outline.given["groups"], *(mean.variables if mean else ())}
+    if columns and not set(names) <= columns and (columns & of_data or len(columns) != len(names)):
+        argument = "zcor" if model.dialect == "geepack" else "exog_corr"
+        raise DataError(
+            f"The correlation's design was given as {argument}, so it cannot be built from rows of "
+            f"data. Pass rows of {argument}, with its columns {show_some(names, 6)}, or nothing "
+            "for the pairs that were fitted."
+        )
+
+
 def predict_correlations(fitted: Fitted, exog: Any, groups: Any, time: Any, pair_data: Any) -> Any:
     if exog is None:
         return fitted_correlations(fitted)
@@ -32,6 +47,7 @@ def predict_correlations(fitted: Fitted, exog: Any, groups: Any, time: Any, pair
     outline = model.outline
     plan, given = outline.plan, outline.given
     if "exog_corr" in given:
+        _require_design(model, exog)
         rows = new_rows(model, "corr", exog, transform=False)
         return rows.label(inverse_link(plan.link, rows.value(params))[0])
     frame = as_frame(exog, "exog")

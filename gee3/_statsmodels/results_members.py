@@ -14,6 +14,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from gee3._fitted import values
 from gee3._fitted.fitted import Fitted
+from gee3._fitted.fitted_offset import offset_for
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows, predicted
 from gee3._fitted.variants import variant
@@ -228,7 +229,8 @@ class ResultsMembers(Inference, GEEResults):
             With False, `exog` is the design even if there is a formula.
         exposure, offset : str or array_like, optional
             As in statsmodels, new rows have none unless they are given here, so a model with an
-            exposure predicts rates. An ``offset()`` term of the formula always counts.
+            exposure predicts rates. An ``offset()`` term of the formula always counts, and so
+            does the offset column of a ``geeglm`` fit.
         which : {"mean", "linear", "var_unscaled"}
             The mean, the linear predictor, or the variance function without the scale.
 
@@ -236,6 +238,7 @@ class ResultsMembers(Inference, GEEResults):
         -------
         Series or ndarray
         """
+        offset = offset_for(self._fitted.model, exog, transform, offset)
         rows = new_rows(self._fitted.model, "mean", exog, transform, offset, exposure)
         eta = rows.value(self._estimates.params)
         return rows.label(predicted(self._fitted.model.response, eta, which))
@@ -271,6 +274,7 @@ class ResultsMembers(Inference, GEEResults):
         statsmodels' prediction results, with ``summary_frame`` and ``conf_int``
         """
         model = self._fitted.model
+        offset = offset_for(model, exog, transform, offset)
         rows, link = new_rows(model, "mean", exog, transform, offset, exposure), model.response.link
         if which == "var_unscaled":
             return variance_prediction(

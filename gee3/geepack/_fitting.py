@@ -10,7 +10,10 @@ from gee3 import varfuncs
 from gee3._data.columns import as_categorical, as_float, plain, take
 from gee3._data.subset import subset_positions
 from gee3._data.table import Table, as_frame
-from gee3._errors import DataError, check_choice, show
+from gee3._errors import DataError, check_choice
+from gee3._formula.r.parser import parse_expression
+from gee3._formula.r.reader import condition
+from gee3._stack import caller_names
 from gee3._statsmodels.model import GEE3, through_door
 from gee3._statsmodels.results import GEE3Results
 from gee3.geepack._control import Control
@@ -21,15 +24,17 @@ _MISSING = {"na.omit": "drop", "na_omit": "drop", "na.fail": "raise", "na_fail":
 
 
 def _subset(subset: Any, frame: pd.DataFrame) -> Any:
-    if not isinstance(subset, str):
-        return subset
-    try:
-        mask = frame.eval(subset, local_dict={}, global_dict={})
-    except (NameError, SyntaxError, TypeError, ValueError) as error:
-        raise DataError(f"subset {show(subset)} could not be evaluated: {error}") from None
-    if not (isinstance(mask, pd.Series) and pd.api.types.is_bool_dtype(mask)):
-        raise DataError(f"subset {show(subset)} must be a condition on the columns.")
-    return mask
+    is_text = isinstance(subset, str)
+    return condition(subset, Table(frame), caller_names(), "subset") if is_text else subset
+
+
+def _with_offset(formula: Any, offset: Any, frame: pd.DataFrame) -> tuple[Any, Any]:
+    """An offset such as ``"log(weeks)"`` becomes a term, as a column's name need not."""
+    if not (isinstance(formula, str) and isinstance(offset, str)) or offset in frame:
+        return formula, offset
+    parse_expression(offset)
+    gap = "\n" if "#" in formula else " "  # a comment runs to the end of its line
+    return f"{formula}{gap}+ offset({offset})", None
 
 
 def _ranks(waves: Any, frame: pd.DataFrame, subset: Any) -> Any:
@@ -55,7 +60,7 @@ def _correlation(corstr: str, zcor: Any) -> dict[str, Any]:
         raise DataError("corstr='independence' has no use for zcor. Choose corstr='userdefined'.")
     if np.ndim(zcor) not in (1, 2):
         raise DataError("zcor must be a vector or a matrix, with a row for each pair or cluster.")
-    values = np.array(as_float(plain(zcor), "zcor")).reshape(len(zcor), -1)
+    values = np.array(as_float(plain(zcor), "zcor")).reshape(len(zcor), -1 if len(zcor) else 1)
     if corstr == "fixed":
         if values.shape[1] != 1:
             raise DataError("corstr='fixed' needs a zcor of one column. See fixed2Zcor.")
@@ -101,8 +106,8 @@ def geeglm(
     Parameters
     ----------
     formula : str
-        In R's notation, with ``^``, ``factor``, ``poly``, ``offset``, ``cbind``, ``log`` and
-        other common functions. Terms come in R's order.
+        As R reads it, with ``factor``, ``cut``, ``ns``, ``offset``, ``cbind``, ``is.na`` and other
+        common functions. Terms come in R's order.
     family : str or statsmodels family, default "gaussian"
         "gaussian", "binomial", "poisson" or "Gamma", perhaps with a link: ``"binomial(probit)"``.
     data : DataFrame
@@ -110,7 +115,7 @@ def geeglm(
         geepack's weights: precision weights for the mean, and multipliers of the unweighted
         residuals of the scale and correlation.
     subset : str or array_like, optional
-        A condition such as ``"patient != 49"``, a boolean mask, or labels of the index.
+        A condition in R such as ``"patient != 49"``, a boolean mask, or labels of the index.
     id : str or array_like
         Each row's cluster. Rows need not be sorted.
     waves : str or array_like, optional
@@ -123,6 +128,8 @@ def geeglm(
         for each cluster. Clusters come in order of first appearance, and their rows as given.
         For "fixed" it holds the correlations themselves.
     offset : str or array_like, optional
+        Text may also be an expression, such as ``"log(weeks)"``. ``predict`` reads it from the new
+        rows.
     start : array_like, optional
         Starting values for the mean.
     scale_fix : bool, default False
@@ -152,6 +159,7 @@ def geeglm(
     steering = Control.read(control, control_keywords | chosen)
     frame, corstr = as_frame(data), match_name("corstr", corstr, CORSTRS)
     subset = _subset(subset, frame)
+    formula, offset = _with_offset(formula, offset, frame)
     if waves is not None and corstr == "ar1":
         waves = _ranks(waves, frame, subset)
     model = _model(

@@ -1,33 +1,31 @@
 """The dialect that reads formulas, weights and correlation design as geepack does."""
 
-import ast
-from collections import ChainMap
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gee3._data.table import as_frame
-from gee3._design.arguments import Arguments
 from gee3._design.pairs.binding import Binding
-from gee3._design.prepare import FORMULA_NAMES, Preparation
 from gee3._design.regressions import array_design
+from gee3._design.settings import choose
 from gee3._engine.equations.correlation import Correlation, PairTable
 from gee3._engine.equations.curves import Cells, Curve
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.weights import Weights, weighted
 from gee3._errors import DataError, show
 from gee3._fitted.model import DIALECTS, Dialect, in_memory
-from gee3._formula.expressions import Expression
-from gee3._formula.formula import Formula
+from gee3._formula.first_release import AS_RELEASED
+from gee3._formula.r.functions import BY_PYTHON_NAME
+from gee3._formula.r.reader import RExpression, RFormula
 from gee3._saving import TREE
 from gee3._saving.tree import Record, attributes
-from gee3._types import Equation, FloatArray
+from gee3._types import FloatArray
 from gee3.cov_struct._base import Described, Structure, TimedPairs
 from gee3.geepack._jackknives import JACKKNIVES
-from gee3.geepack._r_formula import FUNCTIONS, functions_in, refuse_bare_comparisons, to_python
+from gee3.geepack._reading import RPreparation
+from gee3.geepack._respelling import FUNCTIONS
 from gee3.geepack._zcor import in_engine_order
 
 # Stands for 0: geepack keeps such a row in its cluster's matrix, its counts and its QIC.
@@ -45,32 +43,7 @@ class FixedByPair(Structure):
         )
 
 
-def _as_r_orders(formula: Formula) -> Formula:
-    """R lists the factors of an interaction in the order of their first mention."""
-    terms = tuple(tuple(sorted(term, key=formula.factors.index)) for term in formula.terms)
-    return formula._replace(terms=terms, by_degree=True)
-
-
-class _Preparation(Preparation):
-    def __init__(self, arguments: Arguments) -> None:
-        columns = as_frame(arguments.data).columns
-        texts: dict[str, Any] = {
-            name: to_python(text, columns)
-            for name in FORMULA_NAMES.values()
-            if isinstance(text := getattr(arguments, name), str)
-        }
-        scope = ChainMap(functions_in(" ".join(texts.values())), arguments.scope)  # type: ignore[arg-type]
-        super().__init__(replace(arguments, **texts, scope=scope))
-
-    def parse_formulas(self) -> dict[Equation, Formula]:
-        return {name: _as_r_orders(formula) for name, formula in super().parse_formulas().items()}
-
-    def expressions(self) -> list[Expression]:
-        expressions = super().expressions()
-        for expression in expressions:
-            refuse_bare_comparisons(ast.parse(expression.code.strip()), expression.code)
-        return expressions
-
+class _Preparation(RPreparation):
     def weight(self, name: str) -> FloatArray | None:
         values = super().weight(name)
         return values.clip(_LEAST_WEIGHT) if name == "weights" and values is not None else values
@@ -87,6 +60,13 @@ class _Preparation(Preparation):
         return Weights(self.precision(), values.clip(_LEAST_WEIGHT), None, values, values, values)
 
     def correlation(self) -> Correlation | None:
+        if self.clusters.layout.clusters.largest == 1 and AS_RELEASED not in self.arguments.scope:
+            # With no pairs, every structure is independence, and geepack fits it as that.
+            self.arguments = replace(
+                self.arguments, cov_struct="independence", exog_corr=None, fixed_zcor=None
+            )
+            self.choices = choose(self.arguments)
+            self.plan = replace(self.plan, structure=self.choices.structure)
         structure, zcor = self.plan.structure, self.arguments.exog_corr
         if isinstance(structure, FixedByPair):
             return self._fixed(self.arguments.fixed_zcor)
@@ -111,5 +91,10 @@ class _Preparation(Preparation):
         return Correlation([], Curve(self.plan.link), Cells.fixed(rho), table)
 
 
-DIALECTS["geepack"] = Dialect(partial(in_memory, _Preparation), JACKKNIVES, FUNCTIONS)
+DIALECTS["geepack"] = Dialect(
+    partial(in_memory, _Preparation), JACKKNIVES, FUNCTIONS | BY_PYTHON_NAME
+)
 TREE.add(Record("geepack.fixed", FixedByPair, attributes(), FixedByPair))
+TREE.add(Record("r.formula", RFormula, RFormula._asdict, RFormula, later=True))
+_SAVED = attributes(*(item.name for item in fields(RExpression)))
+TREE.add(Record("r.expression", RExpression, _SAVED, RExpression, later=True))

@@ -1,4 +1,7 @@
-"""R's way of writing formulas: its operators, and the functions that are common in them."""
+"""patsy's formulas with R's spellings, and the functions that format 1 gives to them.
+
+This is how gee3 0.1 read R. Its saved fits are still read so, and so is a ``corr_formula``.
+"""
 
 import ast
 import re
@@ -9,7 +12,8 @@ import numpy as np
 
 from gee3._data.columns import as_categorical, plain
 from gee3._errors import DataError, show, show_some
-from gee3._formula.transforms import Marked, Standardize, categorical
+from gee3._formula.r.summaries import Scale
+from gee3._formula.transforms import Marked, categorical
 from gee3._types import FloatArray
 
 # Text in quotes is a token of its own, so that nothing inside it is translated.
@@ -85,20 +89,6 @@ def _c(*values: Any) -> list[Any]:
     return list(values)
 
 
-class _Scale(Standardize):
-    """R's ``scale`` divides by the sample standard deviation; patsy's by the population's."""
-
-    def transform(self, x: Any, center: bool = True, scale: bool = True) -> FloatArray:  # type: ignore[override]
-        if not isinstance(center, bool) or not isinstance(scale, bool):
-            raise TypeError(
-                "center and scale must be TRUE or FALSE. For numbers use I((x - a) / b)"
-            )
-        squares = (self.variance + (not center) * self.mean**2) * self.count / (self.count - 1)
-        return (np.asarray(x, dtype=float) - center * self.mean) / (
-            np.sqrt(squares) if scale else 1
-        )
-
-
 class _Relevel:
     """Moves one level to the front: the one of that name, or for a number, in that position."""
 
@@ -119,8 +109,7 @@ class _Relevel:
         return categorical(x, levels=self.levels)
 
 
-# The classes mark themselves as stateful, because patsy's wrapper of a class cannot be pickled.
-_Scale.__patsy_stateful_transform__ = _Scale  # type: ignore[attr-defined]
+# The class marks itself as stateful, because patsy's wrapper of a class cannot be pickled.
 _Relevel.__patsy_stateful_transform__ = _Relevel  # type: ignore[attr-defined]
 
 FUNCTIONS: dict[str, Any] = {
@@ -134,7 +123,7 @@ FUNCTIONS: dict[str, Any] = {
     "pmax": np.maximum,
     "pmin": np.minimum,
     "relevel": _Relevel,
-    "scale": _Scale,
+    "scale": Scale,
 }
 
 

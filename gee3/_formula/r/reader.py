@@ -1,0 +1,222 @@
+"""R formulas and conditions, read against one table."""
+
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from gee3._data.columns import as_float, plain
+from gee3._data.own import own_column
+from gee3._data.table import Table
+from gee3._errors import DataError, show
+from gee3._formula.evaluation import Evaluation, Learn
+from gee3._formula.expressions import Expression, column_code, values_of
+from gee3._formula.formula import Formula
+from gee3._formula.r.factors import Remembering
+from gee3._formula.r.functions import BY_PYTHON_NAME
+from gee3._formula.r.parser import Node, parse_expression, parse_sides
+from gee3._formula.r.plain import is_plain
+from gee3._formula.r.terms import Terms
+from gee3._formula.r.tokens import Token
+from gee3._formula.r.translate import Translation
+from gee3._formula.syntax import Part, Syntax, syntax_of
+from gee3._types import BoolArray
+
+# What pandas' queries know, and R does not.
+_OF_QUERIES = {
+    name: getattr(np, name)
+    for name in ("inf", "arcsin", "arccos", "arctan", "arctan2", "arcsinh", "arccosh", "arctanh")
+}
+
+
+class _REvaluation(Evaluation):
+    """R's functions deal with gaps themselves, so only Python's need the guards."""
+
+    failure: Callable[[Exception], DataError]
+
+    def transformed(self, kind: type, *args: Any, **kwargs: Any) -> Any:
+        if not _is_remembering(kind):
+            return super().transformed(kind, *args, **kwargs)
+        if self.calls == len(self.transforms):
+            self.transforms.append(self.learn(kind, args, kwargs))
+        self.calls += 1
+        return self.transforms[self.calls - 1].restore().transform(*args, **kwargs)
+
+    def _value(self, part: Part) -> Any:
+        called = getattr(getattr(part.node, "func", None), "id", "")
+        if called.removesuffix("()") not in BY_PYTHON_NAME:
+            return super()._value(part)
+        try:
+            return eval(part.compiled, self.scope)
+        except NameError:  # an operand failed, and that is reported
+            raise
+        except Exception as error:  # final, so that it is not tried again on fewer rows
+            raise self.failure(error) from error
+
+
+@dataclass(frozen=True)
+class RExpression(Expression):
+    """`code` is the name in the results, and `source` the Python that computes it."""
+
+    source: str = ""
+
+    @property
+    def syntax(self) -> Syntax:
+        return syntax_of(self.source)
+
+    def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
+        scope = self.scope() | {name: own_column(table, name) for name in self.variables}
+        known = (self.transforms or (), None if self.transforms is None else self.summaries)
+        found = _REvaluation(self.syntax, scope, self.variables, table.index, used, *known, learn)
+        found.failure = self.failure
+        return found
+
+
+class RFormula(Formula):
+    """A formula whose text patsy would read otherwise."""
+
+    @property
+    def text(self) -> str:
+        """With parentheses around a variable such as ``x > 0``, which binds less than ``+``."""
+
+        def closed(code: str) -> str:
+            return f"({code})" if parse_expression(code).kind in ("chain", "prefix") else code
+
+        terms = tuple(tuple(map(closed, term)) for term in self.terms)
+        return Formula(self.responses, terms, self.offsets).text
+
+
+def _is_remembering(function: Any) -> bool:
+    return isinstance(function, type) and issubclass(function, Remembering)
+
+
+def _is_product_of_conditions(node: Node) -> bool:
+    inner = node.parts[1].ungrouped if node.called == "I" and len(node.parts) == 2 else node
+    comparisons = {"<", "<=", ">", ">=", "==", "!="}
+    return set(inner.operators) == {"*"} and all(
+        comparisons & set(part.ungrouped.operators) for part in inner.parts
+    )
+
+
+class Reader:
+    """Collects the variables of the formulas that it reads.
+
+    `plain` has the functions for variables that need no translation; without it, all get one.
+    """
+
+    def __init__(
+        self, table: Table, scope: Mapping[str, Any], plain: Mapping[str, Any] | None = None
+    ) -> None:
+        self.table, self.scope, self.plain = table, scope, plain
+        self.labels: dict[str, str] = {}  # by source, so that x and `x` are one variable
+        self.found: dict[str, tuple[str, Node, str]] = {}
+
+    def variable(self, node: Node, where: str) -> str:
+        translation = Translation(node, self.table, self.scope, where)
+        name = self.labels.setdefault(translation.source, translation.label)
+        self.found.setdefault(name, (translation.source, node, where))
+        return name
+
+    def expression(self, name: str) -> Expression:
+        """R evaluates a variable before it drops any row, so it learns from them all."""
+        source, node, where = self.found[name]
+        if self.plain and is_plain(node, self.table):
+            return Expression.resolve(name, self.table, self.plain, where)
+        scope = ChainMap(BY_PYTHON_NAME, self.scope)  # type: ignore[arg-type]
+        try:
+            found = Expression.resolve(source, self.table, scope, where)
+        except DataError as error:
+            raise DataError(str(error).replace(show(source), show(name))) from None
+        if source == name:
+            return found
+        parts = {item.name: getattr(found, item.name) for item in fields(found)}
+        expression = RExpression(**parts | {"code": name}, source=source)
+        if any(map(_is_remembering, expression.names.values())):
+            return expression.evaluate(self.table)[0]
+        return expression
+
+    def expressions(self) -> list[Expression]:
+        """Those of removed terms too: in R, their gaps still cost rows."""
+        return [self.expression(name) for name in self.found]
+
+    def other_columns(self, responses: list[str], where: str) -> list[str]:
+        taken = {name for code in responses for name in self.expression(code).variables}
+        others = [name for name in self.table.frame.columns if name not in taken]
+        if not all(isinstance(name, str) and name for name in others):
+            raise DataError(f"The dot in {where} needs columns whose names are text.")
+        names = []
+        for name in others:
+            quoted = column_code(name) != name
+            kind, text = ("quoted", f"`{name}`") if quoted else ("name", name)
+            names.append(self.variable(Node(kind, text, (), (Token(kind, text, 0),)), where))
+        return names
+
+    def responses(self, left: Node, where: str, counts: bool) -> list[str]:
+        """With `counts`, ``a + b`` is successes and failures if the sum is no proportion."""
+        left = left.ungrouped
+        if counts and left.operators == ("+",):
+            total = Reader(self.table, self.scope).numbers(left, where)
+            total = total[~np.isnan(total)]
+            if (total > 1).any() or (total == 1).all():
+                return [self.variable(part.ungrouped, where) for part in left.parts]
+        return [self.variable(left, where)]
+
+    def value(self, node: Node, where: str) -> Any:
+        return values_of(self.expression(self.variable(node, where)).evaluate(self.table)[1])
+
+    def numbers(self, node: Node, where: str) -> Any:
+        return as_float(self.value(node, where), f"The response of {where}")
+
+    def formula(self, text: str, where: str, response: bool, counts: bool = False) -> Formula:
+        left, right = parse_sides(text)
+        if response and left is None:
+            raise DataError(f"{where} needs a response on the left of ~, as in 'y ~ x'.")
+        if left is not None and not response:
+            raise DataError(f"{where} takes nothing on the left of ~. Write it as '~ x'.")
+        responses = [] if left is None else self.responses(left, where, counts)
+        found = Terms(
+            right,
+            lambda node: self.variable(node, where),
+            lambda: self.other_columns(responses, where),
+            where,
+        )
+        terms = [()] * found.intercept + found.terms
+        if not terms:
+            raise DataError(f"{where} has no terms: {show(text)}. An intercept alone is '~ 1'.")
+        if len(responses) == 1 and any(responses[0] in term for term in terms):
+            raise DataError(f"{where} has its response, {show(responses[0])}, on the right too.")
+        if found.intercept:
+            self.name_products(found.terms)
+        formula = Formula(tuple(responses), tuple(terms), tuple(found.offsets.values()), True)
+        # patsy would ignore the gaps of a variable that was removed, as in y ~ x + z - z.
+        has_removed = len(found.mentioned) > len(formula.factors) + len(formula.offsets)
+        is_open = any(self.found[name][1].kind in ("chain", "prefix") for name in formula.factors)
+        return RFormula(*formula) if has_removed or is_open else formula
+
+    def name_products(self, terms: list[tuple[str, ...]]) -> None:
+        """Alone beside an intercept, ``I((a > 0) * (b > 0))`` is the same column as a condition,
+        and its coefficient is named as that of one."""
+        crossed = {name for term in terms if len(term) > 1 for name in term}
+        for name in {term[0] for term in terms} - crossed:
+            source, node, where = self.found[name]
+            if _is_product_of_conditions(node):
+                self.found[name] = f"_r_as_logical({source})", node, where
+
+
+def condition(text: str, table: Table, scope: Mapping[str, Any], where: str) -> BoolArray:
+    """The rows for which a condition is true; where it is NA, it is not."""
+    index = table.index
+    levels: dict[Any, Any] = {"index": 0} if index.nlevels == 1 else {}
+    levels |= {name: name for name in index.names if isinstance(name, str)}
+    extra = {
+        name: plain(index.get_level_values(level).to_series())
+        for name, level in levels.items()
+        if name in text and name not in table
+    }
+    reader = Reader(Table(table.frame, extra), ChainMap(_OF_QUERIES, scope))  # type: ignore[arg-type]
+    values = reader.value(parse_expression(text), where)
+    if values.dtype.kind != "b" or values.ndim != 1:
+        raise DataError(f"{where} {show(text)} must be a condition on the columns.")
+    return np.asarray(as_float(values, where) == 1)

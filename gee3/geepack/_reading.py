@@ -1,0 +1,87 @@
+"""The steps of preparing a model in which geepack's formulas are read."""
+
+import ast
+from collections import ChainMap
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from statsmodels.genmod import families
+
+from gee3._design.prepare import Preparation
+from gee3._design.reading import FORMULA_NAMES
+from gee3._errors import DataError
+from gee3._formula.coding import Coding
+from gee3._formula.expressions import Expression
+from gee3._formula.first_release import AS_RELEASED
+from gee3._formula.formula import Formula, parse
+from gee3._formula.r.margins import require_rs_columns
+from gee3._formula.r.reader import Reader, RFormula
+from gee3._types import Equation
+from gee3.geepack._respelling import FUNCTIONS, functions_in, refuse_bare_comparisons, to_python
+
+
+def _as_r_orders(formula: Formula) -> Formula:
+    """R lists the factors of an interaction in the order of their first mention."""
+    terms = tuple(tuple(sorted(term, key=formula.factors.index)) for term in formula.terms)
+    return formula._replace(terms=terms, by_degree=True)
+
+
+class RPreparation(Preparation):
+    """The mean's and the scale's formulas are R.
+
+    The correlation's is patsy's with R's spellings, as are all in a fit that gee3 0.1 saved.
+    """
+
+    def parse_formulas(self) -> dict[Equation, Formula]:
+        self.reader = Reader(self.table, self.arguments.scope, FUNCTIONS)
+        self.in_r: set[Equation] = set()
+        formulas = {}
+        for equation, name in FORMULA_NAMES.items():
+            text = getattr(self.arguments, name)
+            is_r = equation != "corr" and AS_RELEASED not in self.arguments.scope
+            if is_r and isinstance(text, str):
+                self.in_r.add(equation)
+                formulas[equation] = self._read_r(text, name)
+            elif text is not None:
+                formulas[equation] = self._read_respelled(text, name)
+        return formulas
+
+    def _read_respelled(self, text: str, name: str) -> Formula:
+        if isinstance(text, str):
+            text = to_python(text, self.table.frame.columns)
+            scope = ChainMap(functions_in(text), self.arguments.scope)  # type: ignore[arg-type]
+            self.arguments = replace(self.arguments, **{name: text}, scope=scope)  # type: ignore[arg-type]
+        return _as_r_orders(parse(text, name, response=name == "formula"))
+
+    def _read_r(self, text: str, name: str) -> Formula:
+        """A formula that patsy would read alike is kept as patsy's, which format 1 can hold."""
+        counts = isinstance(self.choices.settings.response.family, families.Binomial)
+        formula = self.reader.formula(text, name, name == "formula", counts)
+        if isinstance(formula, RFormula):
+            return formula
+        with suppress(DataError):
+            respelled = to_python(text, self.table.frame.columns)
+            if _as_r_orders(parse(respelled, name, response=name == "formula")) == formula:
+                self.arguments = replace(self.arguments, **{name: respelled})  # type: ignore[arg-type]
+                return formula
+        return RFormula(*formula)
+
+    def expressions(self) -> list[Expression]:
+        formulas = self.formulas
+        self.formulas = {name: item for name, item in formulas.items() if name not in self.in_r}
+        others, self.formulas = super().expressions(), formulas
+        for expression in others:
+            refuse_bare_comparisons(ast.parse(expression.code.strip()), expression.code)
+        return others + self.reader.expressions()
+
+    def coding(self, equation: Equation) -> Coding:
+        coding = super().coding(equation)
+        if equation in self.in_r and coding.kept is None:
+            require_rs_columns(coding, FORMULA_NAMES[equation])
+        return coding
+
+    def used_scope(self) -> dict[str, Any]:
+        """The old reading decides the terms, so a model of bare columns keeps its mark too."""
+        is_old = AS_RELEASED in self.arguments.scope
+        return super().used_scope() | ({AS_RELEASED: True} if is_old else {})
