@@ -48,24 +48,29 @@ def position_notes(
     ]
 
 
-def by_name(value: Any, names: Sequence[str], what: str) -> Any:
-    """A Series, or a frame's columns, in the order of `names`, if it has them all.
+def _names_of(value: Any) -> list[str]:
+    return list(map(str, value.axes[-1])) if isinstance(value, pd.Series | pd.DataFrame) else []
 
-    Otherwise it is left to go by position, with a warning if one of the names is out of place.
-    """
-    if not isinstance(value, pd.Series | pd.DataFrame):
-        return value
-    labels = [str(label) for label in value.axes[-1]]
-    places = {label: place for place, label in enumerate(labels)}
-    if all(name in places for name in names):
+
+def warn_of_misplaced(value: Any, names: Sequence[str], what: str) -> None:
+    """Warn if a Series, or a frame's columns, will go by position with a name out of place."""
+    labels = _names_of(value)
+    if len(labels) != len(names):
+        return
+    misplaced = [k for k, label in enumerate(labels) if label != names[k] and label in names]
+    lacking = [name for name in names if name not in labels]
+    if misplaced and lacking:
+        Note(
+            f"{what} has no {show(lacking[0])}, so it was matched by position, and its "
+            f"{show(labels[misplaced[0]])} stands for {show(names[misplaced[0]])}. Give it the "
+            f"names {list(names)}."
+        ).warn()
+
+
+def by_name(value: Any, names: Sequence[str], what: str) -> Any:
+    """A Series, or a frame's columns, in the order of `names` if it has them all."""
+    places = {label: place for place, label in enumerate(_names_of(value))}
+    if places and all(name in places for name in names):
         return value.take([places[name] for name in names], axis=value.ndim - 1)
-    if len(labels) == len(names):
-        for name, label in zip(names, labels, strict=True):
-            if label != name and label in names:
-                lacking = next(name for name in names if name not in places)
-                Note(
-                    f"{what} has no {show(lacking)}, so it was matched by position, and its "
-                    f"{show(label)} stands for {show(name)}. Give it the names {list(names)}."
-                ).warn()
-                break
+    warn_of_misplaced(value, names, what)
     return value

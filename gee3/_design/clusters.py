@@ -131,13 +131,12 @@ def find_clusters(rows: Rows, by_time: bool = True) -> Clusters:
     given = rows.arguments.get("time")
     if given is None:
         return Clusters(layout, labels)
-    if is_text_time(given):
+    # statsmodels' structures, which leave the rows as given, take periods as visit numbers.
+    if is_text_time(given) or (are_periods(given) and not by_time):
         time = as_categorical(given).codes.astype(float)
     else:
         time = np.array(as_float(given, rows.labels["time"], dates=True))
         require_finite(time, rows.labels["time"], rows.index)
-        if are_periods(given) and not by_time:
-            time -= time.min()  # statsmodels' structures count visits from 0
     return Clusters(_in_time_order(layout, time) if by_time else layout, labels, time, given)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 from statsmodels.genmod import cov_struct as sm_struct
 
 from gee3._data.columns import as_categorical
+from gee3._data.dates import are_periods
 from gee3._design.clusters import Clusters
 from gee3._design.regressions import learn_coding
 from gee3._design.rows import Rows
@@ -63,11 +64,9 @@ def foreign_notes(cov_struct: Any, clusters: Clusters) -> list[Note]:
     name = type(cov_struct).__name__
     if clusters.time is None:
         return []
-    if clusters.time_is_text and type(cov_struct) in (
-        sm_struct.Autoregressive,
-        sm_struct.Stationary,
-    ):
-        raise DataError(f"statsmodels' {name} needs numbers as `time`, but it holds text.")
+    kind = "periods" if are_periods(clusters.given_time) else clusters.time_is_text and "text"
+    if kind and type(cov_struct) in (sm_struct.Autoregressive, sm_struct.Stationary):
+        raise DataError(f"statsmodels' {name} needs numbers as `time`, but it holds {kind}.")
     if not goes_by_position(cov_struct, True):
         whole = (clusters.time == clusters.time.round()).all() and clusters.time.min() >= 0
         if type(cov_struct) is sm_struct.Unstructured and not whole:

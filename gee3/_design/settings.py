@@ -13,6 +13,7 @@ from statsmodels.genmod.families import links
 
 from gee3 import cov_struct as named
 from gee3 import varfuncs
+from gee3._data.labelled import warn_of_misplaced
 from gee3._design import options
 from gee3._design.arguments import Arguments
 from gee3._design.families import MEAN_LINKS, family_named
@@ -235,6 +236,8 @@ def linear_hypothesis(given: Any, names: list[str], what: str) -> tuple[FloatArr
         # Labels decide, because patsy may have ordered the terms otherwise than the user did.
         aligned = left.reindex(names, axis=left.ndim - 1, fill_value=0.0).to_numpy()
         given = aligned if left is given else (aligned, given[1])
+    else:
+        warn_of_misplaced(left, names, what)
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(given)
     except (patsy.PatsyError, ValueError) as error:

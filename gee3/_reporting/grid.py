@@ -7,8 +7,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from gee3._data.columns import as_fitted
 from gee3._errors import DataError, NotApplicableError, did_you_mean, show, show_some
 from gee3._fitted.model import Model
+from gee3._reporting.dates import Between, given_dates, is_dated, mean_date
 from gee3._types import FloatArray, as_list
 
 Weighting = Literal["equal", "proportional"]
@@ -35,6 +37,7 @@ class Grid:
 
     shown : the columns that get a mean for each value.
     categorical : those that take only values of the data.
+    between : for a column whose mean lies between its two values, the share of the second.
     """
 
     model: Model
@@ -42,6 +45,7 @@ class Grid:
     values: dict[str, list[Any]]
     shown: list[str]
     categorical: set[str]
+    between: dict[str, float]
 
     def index(self) -> pd.Index:
         cells = _combinations({name: self.values[name] for name in self.shown})
@@ -67,6 +71,9 @@ class Grid:
         if weights == "proportional" and counted:
             found = self._counts(counted).reindex(cells.set_index(counted).index, fill_value=0)
             shares = found.to_numpy(dtype=float)
+        for name in self.between.keys() & averaged:
+            share = self.between[name]
+            shares = shares * np.where(cells[name] == self.values[name][1], share, 1 - share)
         for name in self.categorical:
             cells[name] = cells[name].astype(self.frame[name].dtype)
         design = self.model.outline.codings["mean"].matrix(cells)
@@ -90,6 +97,7 @@ class Grid:
     def describe(self) -> str:
         """What became of the columns that are not shown."""
         rest = {name: values for name, values in self.values.items() if name not in self.shown}
+        rest |= {name: ["its mean"] for name in self.between}
         averaged = [name for name, values in rest.items() if len(values) > 1]
         held = [
             f"{name} = {values[0]:.5g}" if isinstance(values[0], float) else f"{name} = {values[0]}"
@@ -102,9 +110,14 @@ class Grid:
 
 def _has_levels(model: Model, column: pd.Series) -> bool:
     """Whether the formula gives each of the column's values a level."""
-    return not pd.api.types.is_any_real_numeric_dtype(column) or any(
+    factors = model.outline.codings["mean"].factors.values()
+    is_number = pd.api.types.is_any_real_numeric_dtype(column) or (
+        is_dated(column)
+        and any(factor.levels is None for factor in factors if column.name in factor.variables)
+    )
+    return not is_number or any(
         list(factor.variables) == [column.name] and len(factor.levels or ()) == column.nunique()
-        for factor in model.outline.codings["mean"].factors.values()
+        for factor in factors
     )
 
 
@@ -112,6 +125,8 @@ def _given_values(name: str, given: Any, column: pd.Series, categorical: bool) -
     values = as_list(given)
     if not values or len(set(values)) < len(values):
         raise ValueError(f"at[{show(name)}] must hold one or more values, each once.")
+    if is_dated(column):
+        values = given_dates(name, values, column)
     if categorical:
         levels = _levels(column)
         for value in values:
@@ -120,7 +135,7 @@ def _given_values(name: str, given: Any, column: pd.Series, categorical: bool) -
                     f"{show(value)} is no level of {show(name)}, which has "
                     f"{show_some(levels, 10)}.{did_you_mean(value, levels)}"
                 )
-    elif not pd.api.types.is_any_real_numeric_dtype(pd.Index(values)):
+    elif not (is_dated(column) or pd.api.types.is_any_real_numeric_dtype(pd.Index(values))):
         raise DataError(f"{show(name)} is numeric, and `at` gives it {show_some(values)}.")
     return values
 
@@ -152,7 +167,10 @@ def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> Gri
             )
     if not shown or len(set(shown)) < len(shown):
         raise ValueError("factors must name one or more columns, each once.")
-    values, categorical = {}, set()
+    frame = pd.DataFrame(
+        {name: as_fitted(frame[name]).reset_index(drop=True) for name in variables}
+    )
+    values, categorical, between = {}, set(), {}
     for name in variables:
         column = frame[name]
         # As in emmeans, a numeric column of two values is a factor too. `at` may give it a share.
@@ -167,6 +185,10 @@ def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> Gri
                     f"{show(name)} is numeric, with {len(values[name])} values. Say where to take "
                     f"the means: at={{{show(name)}: [...]}}."
                 )
-        else:
+        elif not is_dated(column):
             values[name] = [float(column.mean())]
-    return Grid(model, frame, values, shown, categorical)
+        elif isinstance(mean := mean_date(model.outline.codings["mean"], frame, name), Between):
+            values[name], between[name] = mean
+        else:
+            values[name] = [mean]
+    return Grid(model, frame, values, shown, categorical, between)

@@ -1,8 +1,9 @@
-"""Converts the trees that gee3 0.1 wrote. It read some formulas otherwise than they are read now.
+"""Converts the trees that gee3 0.1 wrote. It read some input otherwise than they are read now.
 
 A fit with rows is built again from its arguments, so these have to give what they gave then.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +12,8 @@ import patsy
 from gee3._errors import DataError
 from gee3._formula.first_release import AS_RELEASED
 from gee3._formula.formula import parse
+from gee3._saving import columns, scalars
+from gee3._saving.tree import Tree
 
 
 def _with_response(formula: str, response: str) -> str:
@@ -34,6 +37,31 @@ def _marked(names: dict[str, Any]) -> dict[str, Any]:
     return names | {"items": [*names["items"], [AS_RELEASED, True]]}
 
 
+def _texts(node: Any) -> Iterator[str]:
+    if isinstance(node, str):
+        yield node
+    elif isinstance(node, dict | list):
+        for item in node.values() if isinstance(node, dict) else node:
+            yield from _texts(item)
+
+
+def _round_long_decimals(arguments: dict[str, Any], used: set[str]) -> None:
+    """0.1 read every decimal as a float, so that long ids were rounded, and might merge."""
+    nodes = [arguments["groups"]]
+    if data := arguments["data"]:
+        names = Tree(scalars.RECORDS + columns.RECORDS).decode(data["names"])
+        nodes += [node for name, node in zip(names, data["columns"], strict=True) if name in used]
+    for node in nodes:
+        if isinstance(node, dict):
+            node = node["values"] if node.get("type") == "series" else node
+        items = node.get("distinct", []) if isinstance(node, dict) else node
+        if not isinstance(items, list):
+            continue
+        texts = [i["text"] for i in items if isinstance(i, dict) and i.get("type") == "decimal"]
+        if len(texts) == len(items) and any(abs(float(text)) >= 2**53 for text in texts):
+            items[:] = map(float, texts)
+
+
 def converted(node: Any) -> Any:
     if isinstance(node, list):
         return [converted(item) for item in node]
@@ -44,6 +72,7 @@ def converted(node: Any) -> Any:
         node["names"] = _marked(node["names"])
     if node.get("type") == "model" and (arguments := node["arguments"]):
         arguments["scope"] = _marked(arguments["scope"])
+        _round_long_decimals(arguments, set(_texts(node["outline"])))
         formula = arguments["formula"]
         if isinstance(formula, dict):  # a ModelDesc, which was read as its text
             formula = formula["text"]

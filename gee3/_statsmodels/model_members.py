@@ -9,6 +9,7 @@ import statsmodels
 from statsmodels.base.data import handle_data
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
+from gee3._data.labelled import by_name
 from gee3._engine.equations.foreign import detached
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.solve.fit import Fit
@@ -286,5 +287,6 @@ class ModelMembers(GEE):
     ) -> FloatArray:
         """The mean at given coefficients, for rows of the design. See ``GEE3Results.predict``."""
         rows = new_rows(self._model, "mean", exog, False, offset, exposure)
+        params = by_name(params, self._model.outline.names["mean"], "params")
         eta = rows.value(np.asarray(params))  # marginal effects pass complex ones
         return predicted(self._model.outline.choices.settings.response, eta, which)

@@ -187,3 +187,10 @@ def test_a_factor_named_contrast_stays_in_the_index(data):
     index = means.contrasts(by="contrast").index
     assert index.tolist() == [("high", "left - right"), ("low", "left - right")]
     assert index.names == ["contrast", "contrast_"]
+
+
+def test_coefficients_and_hypotheses_are_read_by_name(data):
+    results = gee3.gee("y ~ x + z", "id", data).fit()
+    assert_allclose(results.model.predict(results.params[::-1]), results.fittedvalues)
+    with pytest.warns(DataWarning, match="no 'Intercept'.*'z' stands for 'Intercept'"):
+        results.t_test(pd.Series({"z": 1.0, "x": 0.0, "const": 0.0}))

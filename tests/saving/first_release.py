@@ -49,7 +49,7 @@ def row_answers(results):
         "weights": getattr(results, "dropout_weights", []),
     }
     return {name: np.asarray(values)[::7] for name, values in by_row.items()} | {
-        "cluster": results.working_correlation("patient 3"),
+        "cluster": results.working_correlation(results.model.group_labels[3]),
         "jackknife": results.get_robustcov_results("jackknife").bse,
     }
 

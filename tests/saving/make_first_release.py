@@ -6,11 +6,14 @@ The fixture is written by that release, not by this tree. From the project's roo
     PYTHONPATH=FOLDER python tests/saving/make_first_release.py
 """
 
+import decimal
 import lzma
 import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import statsmodels.api as sm
 import study
 from first_release import FIXTURE, kept_answers, names, refit, row_answers, typed
@@ -51,6 +54,18 @@ def _labelled_arrays(data):
 
 def _on_typed(fit):
     return lambda data: fit(typed(data))
+
+
+def _long_ids(data):
+    return data.assign(id=[decimal.Decimal(10**16 + int(name[8:])) for name in data.id])
+
+
+def _in_arrow(data):
+    return data.assign(arm=pd.arrays.ArrowExtensionArray(pa.array(data.arm.cat.as_ordered())))
+
+
+def _uneven_months(data):
+    return data.assign(month=pd.PeriodIndex.from_ordinals(600 + data.t**2, freq="M"))
 
 
 def _lags(data):
@@ -101,6 +116,14 @@ KINDS = {
     "zone lost in a term": _on_typed(_gee("y ~ x + I(zoned.dt.day - 1):z")),
     "left side cut short": _geeglm("y - z ~ x"),
     "offset taken by position": lambda data: _gee("y ~ x", offset=data.z[::-1])(data),
+    "long ids merged": lambda data: _gee("y ~ x", cov_struct="exchangeable")(_long_ids(data)),
+    "dictionary sorted": lambda data: _gee("y ~ arm")(_in_arrow(data)),
+    "periods as visits": lambda data: _gee("y ~ x", time="month", cov_struct="unstructured")(
+        _uneven_months(data)
+    ),
+    "periods in statsmodels": lambda data: _gee(
+        "y ~ x", time="month", cov_struct=sm.cov_struct.Unstructured()
+    )(_uneven_months(data)),
 }
 UNFITTED = {
     "formulas": lambda data: gee3.gee("y ~ bs(x, df=4)", "id", data, corr_formula="~ pair(half)"),
