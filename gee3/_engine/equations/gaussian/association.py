@@ -1,8 +1,10 @@
 """The Gaussian equations as a kind of association: their start, their step and their slope."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+from gee3._engine.algebra.inverses import Inverse
 from gee3._engine.algebra.linalg import solve
 from gee3._engine.algebra.signals import Indefinite, OutOfRange
 from gee3._engine.equations.association import Association
@@ -53,6 +55,13 @@ class Gaussian(Association):
 
     steps_together = True
     retries_plainly = False
+
+    def inverse(self, batch: Batch, state: State) -> Inverse:
+        """The likelihood's check, the mean's step and the next step here share one factorisation."""
+        factorise = partial(super().inverse, batch, state)
+        if state.corr is None or state.floor:
+            return factorise()
+        return self.remembered(batch, state, "inverse", factorise)
 
     def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
         return (Joint if free == ("mean",) else GaussianJoint)(batch, state, free)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee3._engine.algebra.inverses import IDENTITY, Inverse
+from gee3._engine.algebra.inverses import Inverse
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.gaussian.tangents import tangents_of
 from gee3._engine.equations.predictor import Intercept
@@ -67,10 +67,11 @@ class GaussianBlock:
         self.batch, self.state, self.clusters = batch, state, batch.clusters
         self.resid = standard_resid(batch, state) if resid is None else resid
         self.weights, self.cluster_weights = batch.weights.scale, _cluster_weights(batch)
-        self.tangents = None
+        self.inverse, self.tangents = correlation_inverse(batch, state), None
         if state.corr is not None and batch.pairs is not None:
-            self.tangents = tangents_of(batch.pairs, *batch.association.correlations(batch, state))
-        self.inverse = self.tangents.inverse if self.tangents else IDENTITY
+            self.tangents = tangents_of(
+                batch.pairs, self.inverse, *batch.association.correlations(batch, state)
+            )
         self.solved = self.inverse.solve(self.resid[None])[0]
         self.moving = self.tangents if "corr" in free else None
         self.log_slopes = np.empty((0, len(self.resid)))
@@ -132,7 +133,7 @@ class GaussianBlock:
             if self.is_constant:
                 slope[scale, corr] = log_slopes[:, self.clusters.starts] @ self.moving.traces.T
             else:
-                slope[scale, corr] = log_slopes @ self.moving.diagonals.T
+                slope[scale, corr] = self.moving.diagonal_sums(log_slopes)
             slope[corr, scale] = slope[scale, corr].T
         return slope / 2
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gee3._engine.algebra.dense import DenseInverse, correlation_matrices
 from gee3._engine.algebra.inverses import Inverse, NestedInverse
+from gee3._engine.algebra.layout import pair_positions
 from gee3._engine.algebra.segments import Run
 from gee3._engine.equations.pairs import ListedPairs, NestedPairs, Pairs
 from gee3._engine.equations.weights import weighted
@@ -20,9 +21,11 @@ from gee3._types import FloatArray
 class Tangents(ABC):
     """`rho` and `jacobian` are on the cells. Weights must be constant inside a cluster."""
 
-    def __init__(self, pairs: Pairs, rho: FloatArray, jacobian: FloatArray) -> None:
+    def __init__(
+        self, pairs: Pairs, inverse: Inverse, rho: FloatArray, jacobian: FloatArray
+    ) -> None:
         self.pairs, self.clusters, self.rho, self.jacobian = pairs, pairs.clusters, rho, jacobian
-        self.inverse: Inverse = pairs.inverse(rho, 0.0)
+        self.inverse = inverse
 
     def by_resid(self, resid: FloatArray, solved: FloatArray) -> FloatArray:
         """(q, rows): ``w P R_l P r``, given ``solved = P r``."""
@@ -41,6 +44,10 @@ class Tangents(ABC):
     def traces(self) -> FloatArray:
         """(q, clusters): ``tr(P R_l)``."""
         return self.clusters.sum(self.diagonals)
+
+    def diagonal_sums(self, values: FloatArray) -> FloatArray:
+        """(k, q): ``values @ diagonals.T``."""
+        return values @ self.diagonals.T
 
     @abstractmethod
     def entrywise(self, values: FloatArray) -> FloatArray:
@@ -163,8 +170,10 @@ def _with_previous(own: FloatArray, passed_on: FloatArray) -> FloatArray:
 class _Chain(Tangents):
     """P is tridiagonal, and each link between neighbours has a term of its own in everything."""
 
-    def __init__(self, pairs: Pairs, rho: FloatArray, jacobian: FloatArray) -> None:
-        super().__init__(pairs, rho, jacobian)
+    def __init__(
+        self, pairs: Pairs, inverse: Inverse, rho: FloatArray, jacobian: FloatArray
+    ) -> None:
+        super().__init__(pairs, inverse, rho, jacobian)
         self.links, self.slopes = pairs.on_neighbours(rho), pairs.on_neighbours(jacobian)
         self.gain = 1 / (1 - self.links**2)
 
@@ -223,7 +232,7 @@ class _Dense(Tangents):
         parts = []
         for run, entries, precision in self._runs(self.jacobian):
             slopes = np.zeros((len(entries), *precision.shape))
-            first, second = np.triu_indices(run.size, 1)
+            first, second = pair_positions(run.size)
             slopes[..., first, second] = slopes[..., second, first] = entries.mT
             parts.append((run, precision @ slopes))
         return parts
@@ -234,6 +243,22 @@ class _Dense(Tangents):
         for run, whitened in self._whitened:
             run.stack(diagonals)[:] = whitened.diagonal(axis1=2, axis2=3)
         return diagonals
+
+    @cached_property
+    def traces(self) -> FloatArray:
+        traces = np.empty((len(self.jacobian), self.clusters.n))
+        for run, whitened in self._whitened:
+            traces[:, run.groups] = np.einsum("lcjj->lc", whitened)
+        return traces
+
+    def diagonal_sums(self, values: FloatArray) -> FloatArray:
+        sums = np.zeros((len(values), len(self.jacobian)))
+        for run, whitened in self._whitened:
+            stack = run.stack(values)
+            if whitened.shape[1] == 1:
+                stack = np.ones((1, run.n)) @ stack
+            sums += np.tensordot(stack, whitened.diagonal(axis1=2, axis2=3), ((1, 2), (1, 2)))
+        return sums
 
     def entrywise(self, values: FloatArray) -> FloatArray:
         product = np.empty(values.shape)
@@ -267,8 +292,8 @@ class _Dense(Tangents):
         return total
 
 
-def tangents_of(pairs: Pairs, rho: FloatArray, jacobian: FloatArray) -> Tangents:
-    """The tangents that suit the pairs; raises `Indefinite`."""
+def tangents_of(pairs: Pairs, inverse: Inverse, rho: FloatArray, jacobian: FloatArray) -> Tangents:
+    """The tangents that suit the pairs."""
     if isinstance(pairs, NestedPairs):
-        return _Nested(pairs, rho, jacobian)
-    return (_Chain if pairs.chain else _Dense)(pairs, rho, jacobian)
+        return _Nested(pairs, inverse, rho, jacobian)
+    return (_Chain if pairs.chain else _Dense)(pairs, inverse, rho, jacobian)
