@@ -19,7 +19,7 @@ from gee3._engine.equations.sums import Sums
 from gee3._errors import FitError
 from gee3._types import Equation, FloatArray
 
-# A step must gain this share of what its first slope promises, or it has overshot the top.
+# Near the top, a step that gains less than this share of what its slope promises has overshot it.
 _SUFFICIENT = 0.1
 _ROUNDING = 1e-13
 
@@ -95,6 +95,9 @@ class Gaussian(Association):
             raise OutOfRange from None
         direction, params = solve(here.slope, here.score), state.vector(equations)
         length = abs(float(direction @ here.score))
+        per_unit = min(sums.shape.n_rows, REFERENCE_ROWS) / (here.rows / 2)
+        size = (length * per_unit) ** 0.5
+        wanted = _SUFFICIENT * length if size < 1 else 0.0
         share, blocked, singular = 1.0, False, False
         for _ in range(HALVINGS):
             trial = state.with_vector(equations, params + share * direction)
@@ -105,13 +108,11 @@ class Gaussian(Association):
             except OutOfRange:
                 blocked = True
             else:
-                if gain >= _SUFFICIENT * share * length - _ROUNDING * here.magnitude:
+                if gain >= share * wanted - _ROUNDING * here.magnitude:
                     break
             share /= 2
         else:
             trial, share = state, 0.0
-        per_unit = min(sums.shape.n_rows, REFERENCE_ROWS) / (here.rows / 2)
-        size = (length * per_unit) ** 0.5
         whole = Step(trial, size, here.slope, per_unit, here.score, 0, share, blocked, 0, singular)
         return {
             equation: whole._replace(slope=here.slope[at, at], score=here.score[at])

@@ -36,8 +36,15 @@ def weight_total(batch: Batch) -> float:
 
 
 def _likelihood(batch: Batch, state: State, inverse: Inverse, quadratic: float) -> Likelihood:
-    logs, total = np.log(scale_rows(batch, state).phi), weight_total(batch)
-    log_scale = logs[0] * total if len(logs) == 1 else weighted(logs, batch.weights.scale).sum()
+    phi, total = scale_rows(batch, state).phi, weight_total(batch)
+    if len(phi) == 1:
+        log_scale = np.log(phi[0]) * total
+    else:
+        log_scale = batch.remembered(
+            "log scale",
+            state["scale"].tobytes(),
+            lambda: weighted(np.log(phi), batch.weights.scale).sum(),
+        )
     log_det = weighted(inverse.log_dets(), _cluster_weights(batch)).sum()
     terms = np.array([log_scale, log_det, quadratic])
     return Likelihood(-terms.sum() / 2, np.abs(terms).sum() + total)
