@@ -149,9 +149,7 @@ class Regressograms:
                 f"more than max_pairs={design.max_pairs:,.0f}. Raise the model's max_pairs, or use "
                 "plot_regressogram(equations=['mean', 'scale'])."
             )
-        if correlation:
-            rho, jacobian = correlation.curve.evaluate(correlation.cells, fit.params("corr"))
-            jacobian = fit.bases["corr"].matrix.T @ jacobian
+        evaluated = None
         parts = (counts[paired].cumsum() - 1) // _PAIRS_AT_ONCE
         for clusters in progress(np.split(paired, np.flatnonzero(np.diff(parts)) + 1), "Pairs"):
             layout = design.layout.take(clusters)
@@ -160,8 +158,11 @@ class Regressograms:
             for side, rows in (design.weights.earlier, first), (design.weights.later, second):
                 weights *= 1.0 if side is None else side[rows]
             if correlation:
-                cells = correlation.pairing.take(clusters).pair_cells(layout)
-                fitted = rho[cells], jacobian[:, cells]
+                cells, cell = correlation.take(clusters).pair_cells(layout)
+                if cells is not evaluated:  # only those of long series differ from part to part
+                    rho, jacobian = correlation.curve.evaluate(cells, fit.params("corr"))
+                    jacobian, evaluated = fit.bases["corr"].matrix.T @ jacobian, cells
+                fitted = rho[cell], jacobian[:, cell]
             else:
                 values = self._foreign_correlations(clusters) if design.foreign else 0 * weights
                 fitted = values, np.empty((0, len(first)))

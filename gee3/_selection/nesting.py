@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee3._engine.equations.correlation import check_pair_count
+from gee3._engine.equations.correlation import Series, check_pair_count
 from gee3._engine.equations.curves import Cells
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.problem import Problem
@@ -53,19 +53,43 @@ def _same_pairing(one: Design, other: Design) -> bool:
     mine, theirs = vars(one.correlation.pairing), vars(other.correlation.pairing)
     return (
         mine.keys() == theirs.keys()
+        and one.correlation.chain == other.correlation.chain
         and one.correlation.cells.n == other.correlation.cells.n
         and all(np.array_equal(mine[name], theirs[name]) for name in mine)
         and np.array_equal(one.layout.rows(), other.layout.rows())
     )
 
 
-def _cells_by_pair(design: Design) -> IntArray:
-    """Each pair's cell, in an order that does not depend on time or on the clusters' labels."""
+def _series_cells(one: Design, other: Design) -> tuple[IntArray, IntArray] | None:
+    """For two chains, or two bands, on the same series: cells that decide all their pairs."""
+    assert one.correlation and other.correlation
+    mine, theirs = one.correlation.pairing, other.correlation.pairing
+    if not (
+        isinstance(mine, Series)
+        and isinstance(theirs, Series)
+        and one.correlation.chain == other.correlation.chain
+        and np.array_equal(mine.times, theirs.times)
+        and np.array_equal(one.layout.rows(), other.layout.rows())
+    ):
+        return None
+    if not one.correlation.chain:
+        lags = np.arange(max(mine.width, theirs.width))
+        return np.minimum(lags, mine.width), np.minimum(lags, theirs.width)
+    shared = np.zeros(one.layout.clusters.n, dtype=np.intp)
+    return (
+        shared if mine.cell is None else mine.cell,
+        shared if theirs.cell is None else theirs.cell,
+    )
+
+
+def _cells_by_pair(design: Design) -> tuple[Cells, IntArray]:
+    """The cells, and each pair's, in an order that depends on neither time nor labels."""
     assert design.correlation
     check_pair_count(design.layout.clusters, design.max_pairs)
     pairs = np.sort(design.layout.pairs(), axis=0)
     order = (pairs[0] * len(design.endog) + pairs[1]).argsort(kind="stable")
-    return design.correlation.pairing.pair_cells(design.layout)[order]
+    cells, cell = design.correlation.pair_cells(design.layout)
+    return cells, cell[order]
 
 
 def common_cells(one: Design, other: Design) -> tuple[Cells, Cells]:
@@ -74,7 +98,11 @@ def common_cells(one: Design, other: Design) -> tuple[Cells, Cells]:
     mine, theirs = one.correlation.cells, other.correlation.cells
     if _same_pairing(one, other):
         return mine, theirs
-    both = np.unique(_cells_by_pair(one).astype(np.int64) * theirs.n + _cells_by_pair(other))
+    if places := _series_cells(one, other):
+        own, others = places
+    else:
+        (mine, own), (theirs, others) = _cells_by_pair(one), _cells_by_pair(other)
+    both = np.unique(own.astype(np.int64) * theirs.n + others)
     return mine.take(both // theirs.n), theirs.take(both % theirs.n)
 
 

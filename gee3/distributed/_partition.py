@@ -160,7 +160,13 @@ class Partition(Preparation):
         """The client has compared the columns with the rows of all partitions."""
 
     def binding(self) -> Binding:
-        return _PartBinding(self.plan, self.rows, self.clusters, self.arguments.max_pairs)
+        return _PartBinding(
+            self.plan,
+            self.rows,
+            self.clusters,
+            self.arguments.max_pairs,
+            settings=self.choices.settings,
+        )
 
     def correlation(self) -> Correlation | None:
         correlation, coding = self.binding().correlation(), self.plan.coding

@@ -10,11 +10,12 @@ from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.inverses import Tree
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.categorical.pairs import SinglePairs
-from gee3._engine.equations.correlation import Correlation, Nesting, PairTable
+from gee3._engine.equations.correlation import Correlation, Nesting, PairTable, Series
 from gee3._engine.equations.curves import Curve
 from gee3._engine.equations.design import Design, Settings
 from gee3._engine.equations.pairs import ListedPairs, NestedPairs, Pairs
 from gee3._engine.equations.predictor import Linear, Predictor
+from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.weights import Weights
 from gee3._types import Equation, FloatArray, Index, IntArray
 
@@ -135,6 +136,8 @@ def _nested_pairs(
 def _needs_listed_pairs(design: Design, correlation: Correlation) -> bool:
     """Whether something depends on the order of rows or pairs, which sums over groups ignore."""
     settings, pairing = design.settings, correlation.pairing
+    if isinstance(pairing, Series):
+        return False
     reorders = isinstance(pairing, Nesting) and bool(pairing.groups)
     return (
         settings.corr_working is not None
@@ -190,6 +193,8 @@ def make_batches(
             shared = _shared_starts(everyone, correlation.pairing)
         values = everyone.pair_counts * (len(correlation.names) + 2) * (shared == -1)
         cost = np.maximum(cost, values // _PAIR_VALUES_PER_ROW)
+    elif correlation and isinstance(correlation.pairing, Series):
+        cost = cost * (1 + 4 * correlation.pairing.width // _PAIR_VALUES_PER_ROW)
 
     kind = SinglePairs if association.uses_mean else ListedPairs
     if association.uses_mean:
@@ -210,7 +215,9 @@ def make_batches(
             pairs = _nested_pairs(correlation, clusters, ids, tree, weights)
         else:
             weights = design.weights.take(rows)
-            if correlation:
+            if correlation and isinstance(correlation.pairing, Series):
+                pairs = BandPairs(correlation, clusters, ids, rows, weights)
+            elif correlation:
                 pairs = _listed_pairs(
                     correlation, clusters, ids, shared[ids], weights, own_cells, kind
                 )

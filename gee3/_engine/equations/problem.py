@@ -19,13 +19,15 @@ from gee3._engine.categorical.mean import edge_contrasts
 from gee3._engine.categorical.odds_ratios import OddsRatios
 from gee3._engine.equations.association import Association
 from gee3._engine.equations.batch import Batch, make_batches
-from gee3._engine.equations.correlation import Nesting
+from gee3._engine.equations.correlation import Nesting, Series
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.foreign import ByStructure
+from gee3._engine.equations.gaussian.association import Gaussian
 from gee3._engine.equations.joint import joint_of
 from gee3._engine.equations.moments import ByMoments, moment_sums
 from gee3._engine.equations.predictor import Intercept, Linear
 from gee3._engine.equations.separation import edge_rows, separation_in
+from gee3._engine.equations.series.association import AlongChains
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Shape, Share, Sums, add_shares
 from gee3._errors import DataError, show
@@ -38,7 +40,13 @@ def association_of(design: Design) -> Association:
         return OddsRatios()
     if design.foreign:
         return ByStructure(design)
-    return Association() if design.settings.estimator == "equations" else ByMoments()
+    if design.settings.by_moments:
+        return ByMoments()
+    if design.settings.estimator == "gaussian":
+        return Gaussian()
+    correlation = design.correlation
+    is_series = correlation and correlation.chain and isinstance(correlation.pairing, Series)
+    return AlongChains() if is_series else Association()
 
 
 def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:

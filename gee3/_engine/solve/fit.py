@@ -71,6 +71,14 @@ class Fit:
         return self.state.slices(self.free)
 
     @cached_property
+    def blocks(self) -> list[slice]:
+        """The diagonal blocks of the triangular slope. The Gaussian equations make one of two."""
+        scale, corr = self.slices.get("scale"), self.slices.get("corr")
+        if not (scale and corr and self.slope[scale, corr].any()):
+            return list(self.slices.values())
+        return [*list(self.slices.values())[:-2], slice(scale.start, corr.stop)]
+
+    @cached_property
     def basis(self) -> Basis:
         """From the engine's joint coefficients to the user's."""
         return Basis.joint([self.bases[equation] for equation in self.free])

@@ -35,6 +35,7 @@ from gee3._engine.solve.solver import (
 from gee3._errors import FitError
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
+TOWARDS_SINGULAR = "the normal likelihood grows towards a singular correlation matrix"
 SEPARATED = "under separation there is no finite solution"
 _SEPARATED_SWEEPS = 14
 # A fit that took more sweeps than this is checked for having wandered off.
@@ -53,6 +54,8 @@ class Breakdown(FitError):
 def _trouble(solution: Solution, options: Options) -> str | None:
     if solution.converged:
         return None
+    if any(step.singular for last in solution.sweeps[-1:] for step in last.steps.values()):
+        return TOWARDS_SINGULAR
     if solution.breakdown:
         return f"{solution.breakdown} after {len(solution.sweeps)} iterations"
     if not solution.sweeps:

@@ -11,15 +11,12 @@ from gee3._engine.categorical.mean import contrast_departure
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Settings
 from gee3._engine.equations.response import is_identity, is_log
-from gee3._engine.equations.state import State, Step
+from gee3._engine.equations.state import HALVINGS, REFERENCE_ROWS, State, Step
 from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.terms import TERMS, mean_rows, scale_rows
 from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
 
-# A step is measured in the standard errors that at most this many independent rows would give,
-# so that a very large sample is not polished far beyond any use.
-_REFERENCE_ROWS = 1000
 # A step this small beside the coefficients themselves is rounding error.
 _ROUNDING = 4e-15
 # The fitted values may stray this far from their linearisation, as a share of its length.
@@ -28,7 +25,6 @@ _TRUSTED_DEPARTURE = 0.75
 _GENTLE = 0.5
 # Rows this far out in a design are too few to spoil a step that is gentle for the others.
 _OUTLYING = 100.0
-_HALVINGS = 40
 
 
 class Penalty(Protocol):
@@ -121,7 +117,7 @@ def scoring_step(
         score = penalty.adjust(problem, state, slope, score)
     direction = solve_balanced(slope, score)
     length = abs(float(direction.dot(score)))
-    per_unit = min(problem.shape.n_rows, _REFERENCE_ROWS) / max(reference, 1e-300)
+    per_unit = min(problem.shape.n_rows, REFERENCE_ROWS) / max(reference, 1e-300)
     # The engine's coordinates are orthonormal, so this is the typical change of a predictor.
     shift = float(direction.dot(direction)) ** 0.5
     is_tiny = shift**2 <= _ROUNDING * params.dot(params)
@@ -138,7 +134,7 @@ def scoring_step(
         return Step(trial, size, slope, per_unit, score, indefinite)
 
     share, blocked, overreach = 1.0, False, 0
-    for _ in range(_HALVINGS):
+    for _ in range(HALVINGS):
         try:
             departure = problem.total(_departure, state, trial, equation, at_edge)
         except OutOfRange:

@@ -57,7 +57,7 @@ class Gaussian(Association):
     retries_plainly = False
 
     def inverse(self, batch: Batch, state: State) -> Inverse:
-        """The likelihood's check, the mean's step and the next step here share one factorisation."""
+        """The likelihood's check, the mean's step and the next step share one factorisation."""
         factorise = partial(super().inverse, batch, state)
         if state.corr is None or state.floor:
             return factorise()
