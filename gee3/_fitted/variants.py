@@ -67,3 +67,20 @@ def with_terms(model: Model, terms: Mapping[Equation, list[str]]) -> Model:
                 name for term in kept for name in outline.names[equation][term.columns]
             ]
     return variant(model, columns, **changes)
+
+
+def with_columns(model: Model, columns: Mapping[Equation, list[str]]) -> Model:
+    """The model of some columns, on the same rows. Its formulas lose the terms that have none."""
+    outline = model.outline
+    for equation, kept in columns.items():
+        names = outline.names[equation]
+        terms = [
+            term.name for term in outline.terms[equation] if set(names[term.columns]) & set(kept)
+        ]
+        smaller = with_terms(model, {equation: terms})
+        left = set(smaller.outline.names[equation])
+        if left == set(kept):
+            model = smaller
+        else:  # patsy may have recoded what remains, and then the formula has to stay whole
+            model = variant(smaller if left > set(kept) else model, {equation: kept})
+    return model

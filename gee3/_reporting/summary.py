@@ -11,6 +11,10 @@ from gee3._types import EQUATION_WORDS, Equation
 
 _FEW_CLUSTERS = 40
 _UNCORRECTED = ("robust", "yf", "lp", "naive")
+_CRITERIA_NOTE = (
+    "QIC and LIC rest on this fit's own scale, so they cannot be compared with another summary's. "
+    "Use gee3.compare."
+)
 _LINK_NAMES = {
     "FisherZ": "Fisher's z",
     "InversePower": "inverse",
@@ -78,9 +82,9 @@ def _criteria(fitted: Fitted) -> tuple[list[Table], list[str]]:
         values = criteria(Evidence.of(fitted), ["QIC", "QICu", "CIC", "LIC"]).to_dict()
     except (DataError, FitError, NotApplicableError) as error:
         return [], [f"There are no criteria. {error}"]
-    return [
-        Table([[f"{value:.3f}" for value in values.values()]], list(values), "Criteria", ())
-    ], []
+    return [Table([[f"{value:.3f}" for value in values.values()]], list(values), "Criteria", ())], [
+        _CRITERIA_NOTE
+    ]
 
 
 def covariance_notes(fitted: Fitted) -> list[str]:
@@ -147,6 +151,10 @@ def summarise(
         rows = [[name, number(value)] for name, value in values.items()]
         tables.append(Table(rows, ["", "value"], "Working correlation (no standard errors)"))
     judged, notes = _criteria(fitted)
+    for equation, coding in outline.codings.items():
+        if coding.kept is not None:
+            word = EQUATION_WORDS[equation]
+            notes.append(f"The {word} model has only some of the columns of its formula.")
     if outline.event is not None:
         notes.append(f"The event is {outline.endog_name} = {show(outline.event)}.")
     if outline.counts.dropped:

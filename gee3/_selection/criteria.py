@@ -14,7 +14,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._selection import covariance_fit
 from gee3._selection.covariance_fit import Visits
 from gee3._selection.empirical import toeplitz_misfit
-from gee3._selection.information import Parts, lic, qic_parts
+from gee3._selection.information import Parts, lic, qic_parts, wald_criterion
 from gee3._types import FloatArray
 
 
@@ -25,6 +25,7 @@ class Evidence:
     fitted: Fitted
     get_parts: Callable[[], Parts]
     get_lic: Callable[[], float]
+    full: Fitted | None = None
 
     @classmethod
     def of(
@@ -38,6 +39,7 @@ class Evidence:
             fitted,
             lambda: qic_parts(fitted, scale=scale, saturated_term=saturated_term),
             lambda: lic(fitted, full, "bic"),
+            full,
         )
 
     @property
@@ -97,6 +99,7 @@ CRITERIA: dict[str, Callable[[Evidence], float]] = {
     "QICu": lambda e: e.parts.qic(2.0).qicu,
     "CIC": lambda e: e.parts.trace,
     "LIC": lambda e: e.get_lic(),
+    "Wald": lambda e: wald_criterion(e.fitted, e.full),
     "QICm2": _qicm2,
     "GHYC": _ghyc,
     "PAC": lambda e: abs(float(np.linalg.det(e.ratio)) - 1),
@@ -117,9 +120,9 @@ def criterion_name(given: Any, choices: Iterable[str] = CRITERIA) -> str:
 
 
 def criterion_names(names: str | Iterable[str] | None) -> list[str]:
-    """The displayed names of some criteria; by default, of all but the two that are slow."""
+    """The displayed names of some criteria; by default, of the usual ones."""
     if names is None:
-        return [name for name in CRITERIA if name not in ("EAIC", "EBIC")]
+        return [name for name in CRITERIA if name not in ("Wald", "EAIC", "EBIC")]
     return [criterion_name(name) for name in ([names] if isinstance(names, str) else names)]
 
 

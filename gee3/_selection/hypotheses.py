@@ -5,30 +5,21 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from gee3._engine.algebra.linalg import block_diagonal, invert
+from gee3._engine.algebra.linalg import invert
 from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.problem import Problem
-from gee3._engine.equations.state import State
 from gee3._engine.solve.fit import Fit, free_equations, totals
 from gee3._errors import DataError, FitError, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Estimates, JointTest
 from gee3._selection.candidates import FAILURES, Candidate, Family, Subspace, lift
+from gee3._selection.information import vanishing_rows
 from gee3._selection.nesting import Embedding, embed
 from gee3._selection.space import Space
-from gee3._types import Equation, FloatArray
+from gee3._types import Equation
 
 TESTS = ("wald", "score")
-
-
-def _contrasts(state: State, free: tuple[Equation, ...], subspace: Subspace) -> FloatArray:
-    """Rows that vanish on the subspace, in the joint coefficients of the larger model."""
-    blocks = []
-    for equation in free:
-        directions = subspace.get(equation, np.eye(len(state[equation])))
-        blocks.append(np.linalg.qr(directions, "complete")[0][:, directions.shape[1] :].T)
-    return block_diagonal(blocks)
 
 
 def _full_rank(test: JointTest, count: int, n_clusters: int) -> JointTest:
@@ -42,7 +33,7 @@ def _full_rank(test: JointTest, count: int, n_clusters: int) -> JointTest:
 
 def _wald(larger: Fitted, inner: Embedding) -> JointTest:
     fit = larger.fit
-    rows = _contrasts(fit.state, fit.free, inner.directions)
+    rows = vanishing_rows(fit.state, fit.free, inner.directions)
     gap = rows @ (fit.state.vector(fit.free) - inner.state.vector(fit.free))
     return _full_rank(larger.estimates().joint_inner(rows, gap), len(rows), fit.n_clusters)
 
@@ -56,7 +47,7 @@ def _score(problem: Problem, free: tuple[Equation, ...], inner: Embedding) -> Jo
             "The larger model's slope is singular at the smaller fit, so there is no score test. "
             "Use test='wald'."
         ) from None
-    contrasts = _contrasts(inner.state, free, inner.directions)
+    contrasts = vanishing_rows(inner.state, free, inner.directions)
     step = Estimates([], bread @ sums.score, np.eye(len(bread)), bread @ sums.meat @ bread.T)
     return _full_rank(step.joint(contrasts), len(contrasts), problem.n_clusters)
 

@@ -1,19 +1,28 @@
-"""QIC for each equation, and LIC: a measure of misfit plus a penalty times a trace."""
+"""QIC, LIC and the Wald criterion: a measure of misfit plus a penalty times a trace."""
 
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.equations.information import Information, information
+from gee3._engine.equations.state import State
 from gee3._engine.solve.fit import Fit
-from gee3._errors import DataError, NotApplicableError, check_choice, show
+from gee3._errors import DataError, FitError, NotApplicableError, Note, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import row_scales
+from gee3._inference.wald import wald_statistic
 from gee3._selection.nesting import embed
 from gee3._selection.rows import require_same_rows, same_variance
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
+
+# LIC weights an equation by its slope, which is right if the trace of the slope times the
+# covariance is near 1 for each coefficient. In simulated trials it keeps twice the noise that it
+# should once one equation's trace is this many times another's.
+_SWAMPED = 6.0
 
 Penalty = str | float
 Scale = float | FloatArray | None
@@ -84,10 +93,8 @@ def given_scale(fitted: Fitted, scale: Any) -> Scale:
         raise TypeError(
             f"scale must be a number, an array or a larger fit, not {show(scale)}."
         ) from None
-    if values.ndim and values.shape != (fitted.problem.n_rows,):
-        raise DataError(
-            f"scale has shape {values.shape}, but the fit uses {fitted.problem.n_rows:,} rows."
-        )
+    if values.ndim and values.shape != (n_rows := fitted.problem.shape.n_rows,):
+        raise DataError(f"scale has shape {values.shape}, but the fit uses {n_rows:,} rows.")
     invalid = ~(np.isfinite(values) & (values > 0))
     if invalid.any():
         raise DataError(f"scale must be positive and finite, not {show(values[invalid][0])}.")
@@ -159,6 +166,74 @@ def lic(fitted: Fitted, full: Fitted | None, penalty: Penalty) -> float:
     state, weight = fit.state, penalty_weight(penalty, fit.n_clusters)
     if full is not None and full is not fitted:
         outer = full.fit
-        state = embed(fitted, full.model, outer).state
+        state, directions = embed(fitted, full.model, outer)
+        warn_if_swamped(
+            outer, [name for name, kept in directions.items() if len(kept) > len(kept.T)]
+        )
     gap = state.vector(outer.free) - outer.state.vector(outer.free)
     return lic_parts(gap, outer.slope, fit.slope, fit.sandwich).penalised(weight)
+
+
+def warn_if_swamped(full: Fit, chosen: Iterable[Equation]) -> None:
+    """Whether another equation decides joint LIC's choice among the terms of these."""
+    weights = {
+        equation: np.trace(full.slope[at, at] @ full.sandwich[at, at]) / (at.stop - at.start)
+        for equation, at in full.slices.items()
+    }
+    heavy = max(weights, key=weights.__getitem__)
+    light = min(
+        (name for name in chosen if name in weights), key=weights.__getitem__, default=heavy
+    )
+    if weights[heavy] > _SWAMPED * weights[light] > 0:
+        Note(
+            f"Joint LIC gives a coefficient of the {EQUATION_WORDS[heavy]} "
+            f"{weights[heavy] / weights[light]:.0f} times the weight of one of the "
+            f"{EQUATION_WORDS[light]}, so its choice among the {EQUATION_WORDS[light]}'s terms is "
+            "largely chance. Use criterion='wald'."
+        ).warn()
+
+
+def vanishing_rows(
+    state: State, free: tuple[Equation, ...], subspace: dict[Equation, FloatArray]
+) -> FloatArray:
+    """Rows that vanish on the subspace, in the joint coefficients of the larger model."""
+    blocks = []
+    for equation in free:
+        directions = subspace.get(equation, np.eye(len(state[equation])))
+        blocks.append(np.linalg.qr(directions, "complete")[0][:, directions.shape[1] :].T)
+    return block_diagonal(blocks)
+
+
+def wald_misfit(full: Fitted, rows: FloatArray, gap: FloatArray) -> float:
+    """Of rows in the engine's joint coordinates, under the full fit's own covariance."""
+    if not len(rows):
+        return 0.0
+    statistic, rank = wald_statistic(rows, gap, full.covariance.matrix)
+    if rank < len(rows):
+        raise FitError(
+            f"The covariance of the {len(rows)} coefficients that may leave has rank {rank}: the "
+            f"{full.fit.n_clusters} clusters say too little about them. Offer fewer terms."
+        )
+    return statistic
+
+
+def wald_parts(
+    full: Fitted, subspace: dict[Equation, FloatArray], counted: tuple[Equation, ...]
+) -> Parts:
+    """The trace is the number of coefficients that the `counted` equations keep."""
+    fit = full.fit
+    rows = vanishing_rows(fit.state, fit.free, subspace)
+    size = sum(fit.bases[equation].size for equation in counted) - len(rows)
+    return Parts(wald_misfit(full, rows, rows @ fit.state.vector(fit.free)), size, size)
+
+
+def wald_criterion(fitted: Fitted, full: Fitted | None) -> float:
+    """Wang and Leng's, with the penalty log n, against a fit that contains this one."""
+    misfit, fit = 0.0, fitted.fit
+    if full is not None and full is not fitted:
+        outer = full.fit
+        state, directions = embed(fitted, full.model, outer)
+        rows = vanishing_rows(outer.state, outer.free, directions)
+        gap = outer.state.vector(outer.free) - state.vector(outer.free)
+        misfit = wald_misfit(full, rows, rows @ gap)
+    return misfit + float(np.log(fit.n_clusters)) * len(fit.slope)

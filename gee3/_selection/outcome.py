@@ -17,6 +17,7 @@ class Outcome(NamedTuple):
     criterion: str
     search: str
     method: str
+    equations: tuple[str, ...] = ()
 
 
 def ranked(rows: list[dict[str, Any]]) -> pd.DataFrame:

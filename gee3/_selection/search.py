@@ -11,17 +11,20 @@ import pandas as pd
 from gee3._errors import check_choice
 from gee3._fitted.fitted import Fitted
 from gee3._progress import progress
-from gee3._selection.candidates import FAILURES, Family
+from gee3._selection.candidates import FAILURES, Family, Subspace
 from gee3._selection.criteria import criterion_name
-from gee3._selection.information import Penalty, penalty_weight
+from gee3._selection.information import Parts, Penalty, penalty_weight, wald_parts, warn_if_swamped
 from gee3._selection.outcome import Outcome, ranked
 from gee3._selection.screening import Approximation, screen
 from gee3._selection.space import Choice, Keep, Space, Unit
+from gee3._selection.wald import best_choices
 from gee3._types import Equation
 
 # search="auto" refits every candidate up to this many.
 _EXHAUSTIVE_BY_DEFAULT = 512
 _MOST_EXHAUSTIVE = 1 << 18
+# Of more candidates than that default, the Wald criterion lists the best few.
+_LISTED = 10
 
 
 @dataclass
@@ -40,17 +43,21 @@ class _Search:
     def units(self) -> list[Unit]:
         return [unit for unit in self.space.optional if self.alone in (None, unit.equation)]
 
+    def _parts(self, subspace: Subspace, solved: tuple[Equation, ...]) -> tuple[Parts, str]:
+        family = self.family
+        if self.criterion == "Wald":
+            return wald_parts(family.full, subspace, solved), ""
+        candidate = family.candidate(subspace, self.alone)
+        if self.criterion == "LIC":
+            return family.lic_parts(candidate), candidate.note
+        return family.qic_parts(candidate, self.alone or "mean"), candidate.note
+
     def judge(self, choice: Choice) -> float:
         family, space, alone = self.family, self.space, self.alone
         subspace, solved = space.subspace(choice), (alone,) if alone else family.fit.free
         try:
-            candidate = family.candidate(subspace, alone)
-            if self.criterion == "LIC":
-                parts = family.lic_parts(candidate)
-            else:
-                parts = family.qic_parts(candidate, alone or "mean")
-            misfit, trace, note = parts.misfit, parts.trace, candidate.note
-            value = parts.penalised(self.weight)
+            parts, note = self._parts(subspace, solved)
+            misfit, trace, value = parts.misfit, parts.trace, parts.penalised(self.weight)
         except FAILURES as error:
             misfit = trace = value = np.nan
             note = str(error)
@@ -68,7 +75,13 @@ class _Search:
         """The best choice, and the table."""
         limit = {"auto": _EXHAUSTIVE_BY_DEFAULT, "exhaustive": _MOST_EXHAUSTIVE, "screened": 0}
         choices = list(islice(self.space.choices(self.units), limit[search] + 1))
-        if len(choices) <= limit[search]:
+        if self.criterion == "Wald":
+            wanted = len(choices) if len(choices) <= limit[search] else _LISTED
+            for choice in best_choices(
+                self.family.full, self.space, self.units, self.weight, wanted
+            ):
+                self.judge(choice)
+        elif len(choices) <= limit[search]:
             for choice in progress(choices, "Fitting candidates"):
                 self.judge(choice)
         elif search == "exhaustive":
@@ -88,11 +101,14 @@ class _Search:
 def _method(searches: list[_Search], strategy: str, cov_type: str) -> str:
     first, fitted = searches[0], sum(len(search.rows) for search in searches)
     covariance = "" if cov_type == "yf" else ", Luo and Pan's covariance"
+    name = "Wald criterion" if first.criterion == "Wald" else first.criterion
     start = (
-        f"{strategy.capitalize()} {first.criterion} (penalty {first.weight:.3g}{covariance}) over "
+        f"{strategy.capitalize()} {name} (penalty {first.weight:.3g}{covariance}) over "
         f"{len(first.space.optional)} optional {first.space.by}s."
     )
     n_ranked = sum(search.n_ranked for search in searches)
+    if first.criterion == "Wald":
+        return f"{start} Exact search from the full fit; only the winner was refitted."
     if not n_ranked:
         return f"{start} Exhaustive search: all {fitted:,} candidates were fitted."
     return (
@@ -112,7 +128,7 @@ def select(
     by: str,
     cov_type: str,
 ) -> Outcome:
-    criterion = criterion_name(criterion, ("LIC", "QIC"))
+    criterion = criterion_name(criterion, ("LIC", "QIC", "Wald"))
     check_choice("strategy", strategy, ("joint", "marginal"))
     check_choice("search", search, ("auto", "exhaustive", "screened"))
     check_choice("cov_type", cov_type, ("yf", "lp"))
@@ -124,6 +140,14 @@ def select(
             "QIC judges one equation at a time, so it cannot choose scale or correlation terms "
             "jointly. Use strategy='marginal', equations=['mean'] or criterion='lic'."
         )
+    if criterion == "Wald":
+        if cov_type != "yf":
+            raise ValueError(
+                "criterion='wald' uses the full fit's own covariance. Leave cov_type out."
+            )
+        search = "auto"
+    if joint and criterion == "LIC":
+        warn_if_swamped(full.fit, {unit.equation for unit in space.optional})
     parts: tuple[Equation | None, ...] = (None,) if joint else space.equations
     searches = [_Search(family, space, criterion, weight, alone) for alone in parts]
     winners, tables = zip(*(part.run(search) for part in searches), strict=True)
@@ -135,4 +159,5 @@ def select(
         criterion,
         "screened" if any(part.n_ranked for part in searches) else "exhaustive",
         _method(searches, strategy, cov_type),
+        space.equations,
     )

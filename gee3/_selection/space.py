@@ -10,7 +10,7 @@ from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, NotApplicableError, check_choice, did_you_mean, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import refit
-from gee3._fitted.variants import CORRELATION_ARGUMENTS, variant, with_terms
+from gee3._fitted.variants import CORRELATION_ARGUMENTS, variant, with_columns, with_terms
 from gee3._formula.coding import Term
 from gee3._selection.information import require_equation
 from gee3._selection.nesting import common_cells
@@ -208,17 +208,33 @@ class Space:
         whole = self.full.fit.bases[equation].matrix.T @ parts[1].design
         return np.linalg.qr(np.linalg.lstsq(whole.T, parts[0].design.T)[0])[0]
 
+    def _span(self, unit: Unit) -> FloatArray | None:
+        if unit not in self._spans:
+            self._spans[unit] = self._recoded_span(unit)
+        return self._spans[unit]
+
+    def entangled(self, units: list[Unit]) -> set[Unit]:
+        """Those of `units` that take over columns of another when it leaves, or give them up."""
+        found = set()
+        for unit in self.units:
+            if (span := self._span(unit)) is not None:
+                matrix = self.full.fit.bases[unit.equation].matrix
+                touched = np.linalg.norm(matrix @ span, axis=1) > 1e-7 * np.linalg.norm(
+                    matrix, axis=1
+                )
+                others = set(self.of(unit.equation, frozenset(units))) - {unit} - self.needs[unit]
+                if tied := {other for other in others if touched[self.columns[other]].any()}:
+                    found |= tied | {unit}
+        return found.intersection(units)
+
     def directions(self, equation: Equation, choice: Choice) -> FloatArray:
         """Orthonormal columns that span one equation of a choice, in the engine's coordinates."""
         units = self.of(equation, choice)
         key = equation, frozenset(units)
         if key not in self._directions:
-            for unit in units:
-                if unit not in self._spans:
-                    self._spans[unit] = self._recoded_span(unit)
             columns = self.intercepts[equation] + [k for unit in units for k in self.columns[unit]]
             spanned = self.column_directions(equation, columns)
-            extra = [span for unit in units if (span := self._spans[unit]) is not None]
+            extra = [span for unit in units if (span := self._span(unit)) is not None]
             if extra:
                 left, singular, _ = np.linalg.svd(np.hstack([spanned, *extra]), False)
                 spanned = left[:, singular > _DEPENDENT]
@@ -247,4 +263,4 @@ class Space:
             return refit(self.full, with_terms(model, changes))
         for equation, columns in changes.items():
             columns[:0] = [self.full.outline.names[equation][k] for k in self.intercepts[equation]]
-        return refit(self.full, variant(model, changes))
+        return refit(self.full, with_columns(model, changes))

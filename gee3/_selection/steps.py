@@ -14,13 +14,13 @@ from gee3._progress import progress
 from gee3._selection.candidates import FAILURES, Family
 from gee3._selection.criteria import CRITERIA, criterion_name
 from gee3._selection.hypotheses import TESTS, NestedTests
-from gee3._selection.information import Penalty, penalty_weight
+from gee3._selection.information import Penalty, penalty_weight, wald_parts, warn_if_swamped
 from gee3._selection.outcome import Outcome
 from gee3._selection.space import Choice, Keep, Space, Unit
 from gee3._types import EQUATION_WORDS, EQUATIONS, Equation
 
 _JUDGES: dict[str, tuple[Equation, ...]] = {
-    **dict.fromkeys(("pvalue", "QIC", "QICu", "LIC", "AGPC", "SGPC"), EQUATIONS),
+    **dict.fromkeys(("pvalue", "QIC", "QICu", "LIC", "Wald", "AGPC", "SGPC"), EQUATIONS),
     "QICm2": ("mean",),
     **dict.fromkeys(("CIC", "GHYC", "PAC", "RJC"), ("corr",)),
 }
@@ -90,6 +90,11 @@ class _ByCriterion(_Walk):
         self.value = np.inf
 
     def judge(self, choice: Choice) -> float:
+        if self.name == "Wald":
+            full = self.family.full
+            return wald_parts(full, self.space.subspace(choice), full.fit.free).penalised(
+                self.weight
+            )
         alone = None if self.equation == "mean" else self.equation
         candidate = self.family.candidate(self.space.subspace(choice), alone)
         evidence = self.family.evidence(candidate, self.equation, self.weight)
@@ -180,16 +185,16 @@ def stepwise(
     check_choice("test", test, TESTS)
     _check_levels(levels)
     name, forward = criterion_name(criterion, _JUDGES), direction == "forward"
-    if penalty is not None and name not in ("QIC", "QICu", "LIC"):
-        raise ValueError(f"penalty belongs to QIC, QICu and LIC, not to {name}.")
-    default = "bic" if name == "LIC" else "aic"
+    if penalty is not None and name not in ("QIC", "QICu", "LIC", "Wald"):
+        raise ValueError(f"penalty belongs to QIC, QICu, LIC and Wald, not to {name}.")
+    default = "bic" if name in ("LIC", "Wald") else "aic"
     weight = penalty_weight(default if penalty is None else penalty, full.fit.n_clusters)
     space, family = Space(full, equations, keep), Family(full)
     for equation in space.equations:
         if equation not in _JUDGES[name]:
             raise ValueError(
                 f"{name} cannot choose the terms of the {EQUATION_WORDS[equation]} model. Use "
-                "'qic', 'lic', 'agpc', 'sgpc' or 'pvalue'."
+                "'wald', 'qic', 'lic', 'agpc', 'sgpc' or 'pvalue'."
             )
 
     walks: dict[str, _Walk] = {}
@@ -206,10 +211,14 @@ def stepwise(
         basis = f"{name} (penalty {weight:.3g})"
     else:
         walks[""] = _ByCriterion(family, space, space.optional, forward, name, weight, "mean")
-        basis = f"LIC (penalty {weight:.3g})" if name == "LIC" else name
+        basis = f"{name} (penalty {weight:.3g})" if name in ("LIC", "Wald") else name
+        if name == "LIC":
+            warn_if_swamped(full.fit, {unit.equation for unit in space.optional})
     table = pd.DataFrame([row for equation, walk in walks.items() for row in walk.rows(equation)])
     last = ["value", "note"]
     table = table[[column for column in table if column not in last] + last]
     choice = space.everything.intersection(*(walk.choice for walk in walks.values()))
     method = f"Stepwise search, {direction}, by {basis}."
-    return Outcome(space.fitted(choice), space.names(choice), table, name, "stepwise", method)
+    return Outcome(
+        space.fitted(choice), space.names(choice), table, name, "stepwise", method, space.equations
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from gee3._selection import comparison, hypotheses, steps, validation
+from gee3._selection import comparison, hypotheses, steps, structures, validation
 from gee3._selection import search as searching
 from gee3._selection.information import Penalty
 from gee3._selection.outcome import Outcome
@@ -41,7 +41,10 @@ def select(
     ----------
     full : GEE3Results
         The fit with every term on offer.
-    criterion : {"lic", "qic"}
+    criterion : {"lic", "wald", "qic"}
+        "wald" is recommended: the Wald statistic of the dropped coefficients, under the covariance
+        of `full`, plus the penalty for each one kept. Its search is exact, and refits only the
+        winner. Joint LIC fails with large clusters, and warns there.
         QIC judges one equation, under the scale of `full`. So it needs ``strategy="marginal"``,
         unless only the mean has terms to choose.
     strategy : {"joint", "marginal"}
@@ -72,7 +75,7 @@ def select(
     >>> trial = gee3.datasets.load_epilepsy()
     >>> family = sm.families.Poisson()
     >>> full = gee3.gee("seizures ~ log_base + visit", "patient", trial, family=family).fit()
-    >>> gee3.select(full).terms["mean"]
+    >>> gee3.select(full, "wald").terms["mean"]
     ['log_base']
     """
     fitted = fitted_of(full, "full")
@@ -106,7 +109,7 @@ def stepwise(
     direction : {"forward", "backward"}
         Start from the intercepts and `keep`, or from `full`.
     criterion : str
-        "qic", "qicu", "lic", "agpc", "sgpc" or "pvalue"; for the mean also "qicm2"; for the
+        "wald", "qic", "qicu", "lic", "agpc", "sgpc" or "pvalue"; for the mean also "qicm2"; for the
         correlation also "cic", "ghyc", "pac" and "rjc". QIC and QICu take the scale of `full`,
         and treat the equations one after another.
     test : {"wald", "score"}
@@ -118,7 +121,7 @@ def stepwise(
     keep : str, list or dict, optional
         Terms that must stay, as in `select`.
     penalty : {"aic", "bic"} or float, optional
-        For QIC and QICu (by default "aic") and for LIC (by default "bic").
+        For QIC and QICu (by default "aic") and for LIC and Wald (by default "bic").
 
     Returns
     -------
@@ -138,8 +141,8 @@ def compare(
     """Criteria of several fits of the same rows, side by side. Smaller is better for each.
 
     The largest fit is the one with the most mean coefficients, and among those the most
-    coefficients in all. Its scale serves every QIC, QICu, CIC and QICm2, and LIC is measured
-    against it.
+    coefficients in all. Its scale serves every QIC, QICu, CIC and QICm2, and LIC and the Wald
+    criterion are measured against it.
 
     Parameters
     ----------
@@ -177,7 +180,8 @@ def select_structure(
         lends its options, such as a fixed scale, to the candidates.
     candidates : list or dict, optional
         Structures, their names, or correlation formulas such as ``"~ lag(visit)"``. By default
-        independence, exchangeable, AR(1), Toeplitz and unstructured.
+        independence and exchangeable, and if the model has a `time`, AR(1), Toeplitz and
+        unstructured.
     criterion : str
         "cic", "qic", "qicm2", "ghyc", "pac", "rjc", "agpc", "sgpc", "eaic" or "ebic". Each
         candidate is judged under its own scale.
@@ -186,13 +190,14 @@ def select_structure(
     -------
     Selection
         A candidate that fails, or to which the criterion does not apply, has the reason in the
-        table's ``note``.
+        table's ``note``. One that was repaired, or has more than half as many parameters as there
+        are clusters, ranks below the sound ones. A tie goes to the simplest.
     """
     if isinstance(model, GEE3):
-        outcome = comparison.select_structure(model._model, None, candidates, criterion)
+        outcome = structures.select_structure(model._model, None, candidates, criterion)
     else:
         like = fitted_of(model, "model")
-        outcome = comparison.select_structure(like.model, like, candidates, criterion)
+        outcome = structures.select_structure(like.model, like, candidates, criterion)
     return _selection(outcome, model)
 
 

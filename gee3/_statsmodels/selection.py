@@ -23,7 +23,7 @@ class Selection:
     terms : dict
         For "mean", "scale" and "corr", the terms that were kept, without the intercept.
     table : pandas.DataFrame
-        One row for each candidate that was fitted, best first, with the criterion in ``value``.
+        One row for each candidate that was judged, best first, with the criterion in ``value``.
         A candidate that failed has NaN there, and its reason in ``note``. After `stepwise` the
         rows are the steps.
     criterion : str
@@ -32,6 +32,8 @@ class Selection:
         Only an exhaustive search is sure to find the criterion's minimum.
     method : str
         How the choice was made, in words.
+    equations : tuple of str
+        Those whose terms were searched.
     """
 
     __module__ = "gee3"
@@ -42,6 +44,7 @@ class Selection:
     criterion: str
     search: str
     method: str
+    equations: tuple[str, ...] = ()
 
     def _shown(self) -> pd.DataFrame:
         table = self.table
@@ -60,12 +63,13 @@ class Selection:
     def _kept(self) -> list[str]:
         if "structure" in self.table:
             return [f"Chosen: {self.table['structure'].iloc[0]}"]
-        named = [
-            (name, terms)
+        return [
+            f"Kept in {name}: {', '.join(terms) or 'no term'}"
+            if name in self.equations
+            else f"The {name} terms were not searched: {', '.join(terms)}"
             for name, terms in self.terms.items()
-            if name in self.best._fitted.fit.free
+            if name in self.equations or terms
         ]
-        return [f"Kept in {name}: {', '.join(terms) or 'no term'}" for name, terms in named]
 
     def _footnotes(self, shown: pd.DataFrame) -> list[str]:
         notes = self.table["note"]

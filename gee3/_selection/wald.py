@@ -1,0 +1,153 @@
+"""The best subsets under the Wald criterion, by branch and bound.
+
+Dropping a term conditions the other estimates on its being zero, so nothing is refitted.
+"""
+
+import heapq
+from collections.abc import Iterator
+from itertools import count, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from gee3._engine.algebra.linalg import block_diagonal
+from gee3._fitted.fitted import Fitted
+from gee3._progress import progress
+from gee3._selection.information import vanishing_rows, wald_misfit
+from gee3._selection.space import Choice, Space, Unit
+from gee3._types import FloatArray, IntArray
+
+
+class _Node(NamedTuple):
+    """The undecided coefficients, given that the `dropped` units' are zero.
+
+    owners : each coefficient's unit, as a place in the search's list.
+    value : the criterion if all of them stay, less that of the full model.
+    """
+
+    owners: IntArray
+    estimate: FloatArray
+    cov: FloatArray
+    value: float
+    dropped: Choice
+
+    def keeping(self, places: list[int]) -> "_Node":
+        rest = ~np.isin(self.owners, places)
+        cov = self.cov[np.ix_(rest, rest)]
+        return _Node(self.owners[rest], self.estimate[rest], cov, self.value, self.dropped)
+
+    def dropping(self, places: list[int], units: Choice, weight: float) -> "_Node":
+        gone = np.isin(self.owners, places)
+        across, rest = self.cov[np.ix_(gone, ~gone)], self.keeping(places)
+        solved = np.linalg.solve(self.cov[np.ix_(gone, gone)], np.c_[self.estimate[gone], across])
+        return _Node(
+            rest.owners,
+            rest.estimate - across.T @ solved[:, 0],
+            rest.cov - across.T @ solved[:, 1:],
+            self.value + self.estimate[gone] @ solved[:, 0] - weight * gone.sum(),
+            self.dropped | units,
+        )
+
+    def outlook(self, weight: float) -> tuple[float, int, bool]:
+        """A bound on every value below here, the strongest unit, and whether it earns its place.
+
+        A set's statistic is at least its largest unit's, and at least the sum of its units' over
+        the largest eigenvalue of their correlations.
+        """
+        places, owners, sizes = np.unique(self.owners, return_inverse=True, return_counts=True)
+        root = np.linalg.cholesky(np.where(owners[:, None] == owners, self.cov, 0.0))
+        inverse = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+        alone = np.bincount(owners, (inverse @ self.estimate) ** 2)
+        spread = np.linalg.eigvalsh(inverse @ self.cov @ inverse.T)[-1]
+        order = alone.argsort()
+        alone, savings = alone[order], weight * sizes[order]
+        # Entry j supposes that unit j is the strongest to leave.
+        costs = np.maximum(alone, np.minimum(alone / spread, savings).cumsum())
+        bound = self.value + min((costs - savings.cumsum()).min(), 0.0)
+        return bound, int(places[order[-1]]), bool(alone[-1] > savings[-1])
+
+
+class _BranchAndBound:
+    def __init__(
+        self, full: Fitted, space: Space, units: list[Unit], weight: float, wanted: int
+    ) -> None:
+        self.full, self.space, self.units = full, space, units
+        self.weight, self.wanted = weight, wanted
+        self.margins = [
+            [k for k, u in enumerate(units) if u in {unit} | space.needs[unit]] for unit in units
+        ]
+        self.above = [
+            [k for k, own in enumerate(self.margins) if j in own] for j in range(len(units))
+        ]
+        # A heap with the worst of the best on top.
+        self.found: list[tuple[float, int, Choice]] = []
+        self.serial = count()
+
+    def _root(self, gone: set[int], kept: set[int]) -> _Node:
+        space, fit, units = self.space, self.full.fit, self.units
+        dropped = frozenset(units[k] for k in gone)
+        settled = vanishing_rows(fit.state, fit.free, space.subspace(space.everything - dropped))
+        user = block_diagonal([fit.bases[equation].matrix for equation in fit.free])
+        sizes = np.cumsum([0] + [len(fit.bases[equation].matrix) for equation in fit.free])
+        starts = dict(zip(fit.free, sizes, strict=False))
+        owned = [
+            (k, starts[unit.equation] + column)
+            for k, unit in enumerate(units)
+            if k not in gone | kept
+            for column in space.columns[unit]
+        ]
+        owners, columns = np.array(owned, dtype=int).reshape(-1, 2).T
+        rows = np.vstack([settled, user[columns]])
+        estimate = rows @ fit.state.vector(fit.free)
+        wald_misfit(self.full, rows, estimate)  # refuses a singular covariance
+        cov = rows @ self.full.covariance.matrix @ rows.T
+        sd = np.sqrt(cov.diagonal())
+        owners = np.r_[np.full(len(settled), -1), owners]
+        node = _Node(owners, estimate / sd, cov / sd / sd[:, None], 0.0, frozenset())
+        return node.dropping([-1], dropped, self.weight)
+
+    def roots(self) -> Iterator[_Node]:
+        """Units that patsy recodes as others leave own no fixed columns, so all ways are tried."""
+        recoded = self.space.entangled(self.units)
+        places = [k for k, unit in enumerate(self.units) if unit in recoded]
+        for stays in product((True, False), repeat=len(places)):
+            decided = list(zip(places, stays, strict=True))
+            kept = {j for k, stay in decided if stay for j in self.margins[k]}
+            gone = {j for k, stay in decided if not stay for j in self.above[k]}
+            if not kept & gone:
+                yield self._root(gone, kept)
+
+    def _offer(self, node: _Node) -> None:
+        choice = self.space.everything - node.dropped
+        if all(self.space.is_model(unit.equation, choice) for unit in node.dropped):
+            add = heapq.heappush if len(self.found) < self.wanted else heapq.heappushpop
+            add(self.found, (-node.value, next(self.serial), choice))
+
+    def visits(self) -> Iterator[None]:
+        """Depth first, and the likelier branch first."""
+        pending = list(self.roots())
+        while pending:
+            yield
+            node = pending.pop()
+            if not len(node.owners):
+                self._offer(node)
+                continue
+            bound, place, stays = node.outlook(self.weight)
+            if len(self.found) < self.wanted or bound < -self.found[0][0]:
+                above = self.above[place]
+                branches = [
+                    node.dropping(above, frozenset(self.units[k] for k in above), self.weight),
+                    node.keeping(self.margins[place]),
+                ]
+                pending += branches if stays else branches[::-1]
+
+
+def best_choices(
+    full: Fitted, space: Space, units: list[Unit], weight: float, wanted: int
+) -> list[Choice]:
+    """The `wanted` best ways to drop some of `units`, exactly."""
+    search = _BranchAndBound(full, space, units, weight, wanted)
+    for _ in progress(search.visits(), "Searching"):
+        pass
+    return [choice for *_, choice in sorted(search.found, reverse=True)]
