@@ -1,134 +1,122 @@
-"""Coverage of 95% intervals under each covariance type, with 10, 20 and 50 clusters.
+"""Coverage of 95% intervals in all three equations, on the designs of coverage_designs.py.
 
-Each simulated trial gives the treatment to half of its clusters, which have 5 to 25 rows and an
-exchangeable correlation of 0.2. The fitted model is the true one. A cell shows how often the
-interval covers the truth, in percent, with normal quantiles and then with ``use_t=True``.
-
-The default run takes about half an hour, nearly all of it in refits. ``--refitted 0`` skips them.
+``cov_type="small_sample"`` stands beside the plain sandwich, and beside the best older option:
+``"bias_reduced"`` with ``use_t=True``. The default run takes about 20 minutes.
 """
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from scipy.special import expit
-from statsmodels.genmod import families
 from tqdm import tqdm
 
 import gee3
-from benchmarks.workloads import covariates, exchangeable_noise
+from benchmarks.coverage_designs import DESIGNS, Study
 
-EFFECT, RHO = 0.5, 0.2
-DIRECT = (
-    "naive",
-    "robust",
-    "lp",
-    "df_adjusted",
-    "kauermann_carroll",
-    "fay_graubard",
-    "bias_reduced",
-    "jackknife",
-)
+# Most go where the claim is made.
+REPLICATES = {10: 500, 20: 1200, 50: 600, 200: 400}
+METHODS = ("small_sample", "robust", "bias_reduced")
+COLUMNS = ["method", "equation", "place", "below", "above", "width"]
 
 
-def _normal(data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-    return EFFECT * data["treated"] + 0.3 * data["x1"] + exchangeable_noise(data["id"], RHO, rng)
+def _outcomes(study: Study, methods: list[str]) -> Iterator[tuple[Any, ...]]:
+    """For each interval, whether the truth is below it or above it, and its relative width."""
+    results = study.model.fit(scale=study.scale)
+    if not results.converged:
+        raise gee3.FitError("no convergence")
+    plain = results.joint_results.bse
+    truth, tested = np.array(study.truth[: len(plain)]), list(study.tested)
+    for method in methods:
+        joint = results.get_robustcov_results(method, use_t=method != "robust").joint_results
+        low, high = joint.conf_int().to_numpy().T
+        widths = (high - low) / (2 * 1.959964 * plain.to_numpy())
+        for place, name in enumerate(plain.index):
+            misses = not truth[place] >= low[place], truth[place] > high[place]
+            yield method, name.partition(".")[0], place, *misses, widths[place]
+        if tested:
+            pvalue = joint.wald_test((np.eye(len(truth))[tested], truth[tested])).pvalue
+            yield method, "no test" if np.isnan(pvalue) else "test", 0, pvalue < 0.05, False, np.nan
 
 
-def _binary(data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-    """Beta-binomial, whose correlation is exactly RHO."""
-    mean = expit(EFFECT * data.groupby("id")["treated"].first() - 0.5)
-    risk = rng.beta(mean * (1 / RHO - 1), (1 - mean) * (1 / RHO - 1))
-    return rng.binomial(1, risk[data["id"]])
-
-
-class Outcome(NamedTuple):
-    draw: Callable[[pd.DataFrame, np.random.Generator], np.ndarray]
-    family: Any
-
-
-OUTCOMES = {
-    "normal": Outcome(_normal, families.Gaussian()),
-    "binary": Outcome(_binary, families.Binomial()),
-}
-
-
-def _trial(outcome: Outcome, n_clusters: int, rng: np.random.Generator) -> gee3.GEE3:
-    data = covariates(rng.integers(5, 26, n_clusters), 1, rng)
-    data["treated"] = data["id"] % 2
-    data["y"] = outcome.draw(data, rng)
-    formula = "y ~ treated + x1"
-    return gee3.gee(formula, "id", data, family=outcome.family, cov_struct="exchangeable")
-
-
-def _errors(model: gee3.GEE3, cov_types: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    """Each estimate's distance from the truth in standard errors; NaN where there is none."""
-    try:
-        results = model.fit()
-    except gee3.FitError:
-        results = None
-    for cov_type, keywords in cov_types.items():
-        row = {"cov_type": cov_type, "treatment": np.nan, "correlation": np.nan}
-        try:
-            if results is not None and results.converged:
-                other = results.get_robustcov_results(cov_type, **keywords)
-                rho = other.corr_results
-                row["treatment"] = (other.params["treated"] - EFFECT) / other.bse["treated"]
-                row["correlation"] = (rho.params.iloc[0] - RHO) / rho.bse.iloc[0]
-        except gee3.FitError:
-            pass
-        yield row
-
-
-def simulate(outcome: Outcome, options: argparse.Namespace) -> pd.DataFrame:
-    """One row for each trial and covariance type."""
+def simulate(name: str, n: int, replicates: int, methods: list[str], seed: int) -> pd.DataFrame:
+    """A study that lacks a fit, or some method's intervals, is one row of the equation "failed"."""
     rows = []
-    for n_clusters in options.clusters:
-        for replicate in tqdm(range(options.replicates), f"{n_clusters} clusters", disable=None):
-            rng = np.random.default_rng([options.seed, n_clusters, replicate])
-            model = _trial(outcome, n_clusters, rng)
-            cov_types: dict[str, dict[str, Any]] = {name: {} for name in DIRECT}
-            if replicate < options.refitted:
-                cov_types["jackknife_full"] = {}
-                cov_types["bootstrap"] = {"n_boot": options.n_boot, "rng": rng}
-            rows += [row | {"clusters": n_clusters} for row in _errors(model, cov_types)]
-    return pd.DataFrame(rows)
+    for replicate in tqdm(range(replicates), f"{name}, {n} clusters", disable=None, leave=False):
+        rng = np.random.default_rng([seed, zlib.crc32(name.encode()), n, replicate])
+        try:
+            rows += list(_outcomes(DESIGNS[name](n, rng), methods))
+        except (gee3.FitError, gee3.DataError):
+            rows.append((methods[0], "failed", 0, False, False, np.nan))
+    return pd.DataFrame(rows, columns=COLUMNS).assign(design=name, clusters=n, studies=replicates)
 
 
-def coverage_table(errors: pd.DataFrame, estimand: str) -> pd.DataFrame:
-    """A trial without an interval counts as a miss."""
-    distance, cells = errors[estimand].abs(), [errors["cov_type"], errors["clusters"]]
-    normal, student = (
-        (distance < quantile).groupby(cells).mean().map(lambda share: f"{100 * share:.1f}")
-        for quantile in (stats.norm.ppf(0.975), stats.t.ppf(0.975, errors["clusters"] - 3))
+def _across_sizes(values: pd.Series, form: str) -> pd.Series:
+    wide = values.unstack("clusters", sort=False).sort_index(axis=1)
+    return wide.map(form.format).agg(" ".join, axis=1)
+
+
+def tables(outcomes: pd.DataFrame) -> dict[str, pd.DataFrame | pd.Series]:
+    """Each cell runs over the numbers of clusters. Coverage averages an equation's coefficients."""
+    outcomes = outcomes.assign(covered=100.0 * ~(outcomes["below"] | outcomes["above"]))
+    first, cell = outcomes["method"].iloc[0], ["design", "equation", "clusters"]
+    lacking = outcomes["equation"].isin(["failed", "no test"])
+    usable = outcomes[~lacking]
+    coverage = pd.DataFrame(
+        {
+            method: _across_sizes(part.groupby(cell, sort=False)["covered"].mean(), "{:.1f}")
+            for method, part in usable.groupby("method", sort=False)
+        }
     )
-    return (normal + " / " + student).unstack().loc[errors["cov_type"].unique()]
+    own = usable[(usable["method"] == first) & (usable["equation"] != "test")]
+    coverage["width"] = _across_sizes(own.groupby(cell, sort=False)["width"].median(), "{:.2f}")
+    single = own.groupby([*cell, "place"], sort=False)["covered"].mean().round(1)
+    missing = outcomes[lacking & (outcomes["method"] == first)].groupby(cell, sort=False)["studies"]
+    return {
+        "Coverage in percent, and median width over the plain sandwich's": coverage.loc[
+            own["design"].unique()
+        ],
+        f"Single coefficients under {first}": single.groupby("clusters").agg(
+            ["size", "min", "max"]
+        ),
+        "Those outside 92 to 98, from 20 clusters": single[
+            ~single.between(92, 98) & (single.index.get_level_values("clusters") >= 20)
+        ],
+        "Truth below and above the interval, in percent": (
+            100 * own.groupby(["equation", "clusters"])[["below", "above"]].mean()
+        ).round(1),
+        "Studies without a fit or a joint test, which are left out": missing.agg(
+            ["size", "first"]
+        ).set_axis(["lacking", "of"], axis=1),
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--outcome", choices=OUTCOMES, action="append", help="default both")
-    parser.add_argument("--clusters", type=int, nargs="+", default=[10, 20, 50])
-    parser.add_argument("--replicates", type=int, default=2000, help="trials of each size")
-    parser.add_argument(
-        "--refitted", type=int, default=400, help="trials that get the types that need refits"
-    )
-    parser.add_argument("--n-boot", type=int, default=100, help="resamples of each bootstrap")
+    parser.add_argument("--designs", choices=DESIGNS, nargs="+", default=list(DESIGNS))
+    parser.add_argument("--clusters", type=int, nargs="+", default=list(REPLICATES))
+    parser.add_argument("--replicates", type=int, help=f"by default {REPLICATES}")
+    parser.add_argument("--methods", nargs="+", default=METHODS, help='all but "robust" use t')
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--save", type=Path, help="a CSV file for every interval's outcome")
     options = parser.parse_args()
-    for name in options.outcome or OUTCOMES:
-        with warnings.catch_warnings(action="ignore"):  # failures are counted instead
-            errors = simulate(OUTCOMES[name], options)
-        for estimand in ("treatment", "correlation"):
-            print(f"\n{name} outcome: {estimand}\n{coverage_table(errors, estimand)}")
-        lacking = errors[errors["treatment"].isna()].value_counts(["cov_type", "clusters"])
-        print(f"Trials without an interval: {lacking.to_dict() or 'none'}", flush=True)
+    parts = []
+    with warnings.catch_warnings(action="ignore"):  # failures are counted instead
+        for name in options.designs:
+            for n in options.clusters:
+                replicates = options.replicates or REPLICATES.get(n, 1000)
+                parts.append(simulate(name, n, replicates, options.methods, options.seed))
+                if options.save:
+                    later = len(parts) > 1
+                    parts[-1].to_csv(options.save, mode="wa"[later], header=not later, index=False)
+    for title, table in tables(pd.concat(parts, ignore_index=True)).items():
+        print(f"\n{title}\n{table.to_string()}")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from gee3._design.options import NEEDS_ROWS
 from gee3._engine.solve.covariance import ESTIMATORS, CovarianceType, Source, residual_clusters
 from gee3._engine.solve.fit import Fit
-from gee3._errors import check_choice, check_keywords
+from gee3._engine.solve.small_sample import SmallSample
+from gee3._errors import check_choice, check_keywords, show
 from gee3._fitted.model import DIALECTS, Model
 from gee3._inference.estimates import DfRule, LimitRule
+from gee3._inference.small_sample import SmallSampleDf, SmallSampleLimits
 from gee3._types import FloatArray
 
 
@@ -23,18 +26,22 @@ class Request:
     keywords: Mapping[str, Any] = field(default_factory=dict)
     scaling_factor: float = 1.0
     use_t: bool = False
+    df: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """Of the joint coefficients, in the engine's coordinates. It holds no rows.
 
-    df_rule : None unless the type brings its own.
+    sample : what ``"small_sample"`` keeps of each cluster, for its own rules of inference.
     """
 
     matrix: FloatArray
-    df_rule: DfRule | None = None
-    limit_rule: LimitRule = field(default_factory=LimitRule)
+    sample: SmallSample | None = None
+
+    @property
+    def limit_rule(self) -> LimitRule:
+        return SmallSampleLimits(self.sample) if self.sample else LimitRule()
 
 
 def covariance_types(model: Model) -> Mapping[str, CovarianceType]:
@@ -50,17 +57,26 @@ def checked_request(model: Model, request: Request) -> Request:
     model.require(
         f"cov_type={request.cov_type!r}", *[NEEDS_ROWS] * types[request.cov_type].needs_rows
     )
-    return replace(request, keywords=keywords)
+    df = request.df
+    if df is not None and (isinstance(df, bool) or not (isinstance(df, Real) and df > 0)):
+        raise ValueError(f"df must be a positive number, not {show(df)}.")
+    return replace(request, keywords=keywords, df=df and float(df))
 
 
 def covariance_of(model: Model, fit: Fit, request: Request) -> Covariance:
     request = checked_request(model, request)
     estimate = covariance_types(model)[request.cov_type].estimate
-    matrix = estimate(Source(fit, lambda: model.problem), **request.keywords)
-    return Covariance(matrix * request.scaling_factor)
+    found = estimate(Source(fit, lambda: model.problem), **request.keywords)
+    if not isinstance(found, SmallSample):
+        return Covariance(found * request.scaling_factor)
+    changes = found.changes * request.scaling_factor**0.5
+    return Covariance(changes.T @ changes, replace(found, changes=changes))
 
 
 def df_rule(fit: Fit, request: Request, covariance: Covariance) -> DfRule:
-    return covariance.df_rule or DfRule(
-        residual_clusters(fit, "use_t") if request.use_t else np.inf
-    )
+    """A protocol's degrees of freedom come first, then the covariance's own, then `use_t`."""
+    if request.df:
+        return DfRule(request.df)
+    if covariance.sample:
+        return SmallSampleDf(sample=covariance.sample)
+    return DfRule(residual_clusters(fit, "use_t") if request.use_t else np.inf)

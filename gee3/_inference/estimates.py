@@ -5,6 +5,7 @@ contrasts as rows in the coordinates of `Estimates.inner`, which is block `at` o
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,10 @@ class DfRule:
     @property
     def uses_t(self) -> bool:
         return bool(np.isfinite(self.df))
+
+    @property
+    def is_constant(self) -> bool:
+        return True
 
     def each(self, rows: FloatArray, at: slice) -> FloatArray:
         return np.full(len(rows), float(self.df))
@@ -153,13 +158,18 @@ class Estimates:
     def bse(self) -> FloatArray:
         return np.sqrt(variances(self.matrix, self.inner))
 
+    @cached_property
+    def _coefficients(self) -> Contrasts:
+        """A rule may take as long as a fit, and a table asks for each column in turn."""
+        return self.each_inner(self.matrix, self.params)
+
     def each(self, left: FloatArray | None = None, null: Any = 0.0, value: Any = None) -> Contrasts:
         """The coefficients, or each row of `left` times them.
 
         For any other function of the coefficients, give its `value`, and its gradient as `left`.
         """
         if left is None:
-            return self.each_inner(self.matrix, self.params, null)
+            return self._coefficients._replace(null=null)
         value = left @ self.params if value is None else value
         return self.each_inner(left @ self.matrix, value, null)
 

@@ -199,7 +199,10 @@ def coefficient_frame(
     found, letter = estimates.each(), "t" if estimates.df_rule.uses_t else "z"
     header = [first, second, letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     columns = (found.estimate, found.se, found.statistic, found.pvalue, *found.limits(alpha))
-    return pd.DataFrame(np.column_stack(columns), names, header)
+    frame = pd.DataFrame(np.column_stack(columns), names, header)
+    if not estimates.df_rule.is_constant:
+        frame.insert(2, "df", found.df)
+    return frame
 
 
 def coefficient_table(
@@ -218,11 +221,12 @@ def coefficient_table(
             str(name),
             number(coef),
             number(se),
+            *(f"{value:.1f}" if se else "" for value in df),
             *([f"{t:.3f}" if abs(t) < 1e5 else f"{t:.3g}", f"{p:.3f}"] if se else ["", ""]),
             number(low),
             number(high),
         ]
-        for name, coef, se, t, p, low, high in frame.itertuples()
+        for name, coef, se, *df, t, p, low, high in frame.itertuples()
     ]
     return Table(rows, ["", *frame.columns], title)
 

@@ -42,7 +42,8 @@ def warn_unless_ratio(fitted: Fitted) -> None:
 def _table(fitted: Fitted, equation: Equation, alpha: float) -> pd.DataFrame:
     estimates = fitted.estimates(equation)
     columns = estimates.each().columns(alpha)
-    del columns["df"]
+    if estimates.df_rule.is_constant and not fitted.request.df:
+        del columns["df"]
     return pd.DataFrame({"equation": equation, "term": estimates.names, **columns})
 
 

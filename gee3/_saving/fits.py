@@ -14,6 +14,7 @@ from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.state import State
 from gee3._engine.solve.fit import Fit, Iterate
+from gee3._engine.solve.small_sample import Leverages, SmallSample
 from gee3._engine.solve.solver import Options
 from gee3._errors import DataError, Note
 from gee3._fitted.covariance import Covariance, Request
@@ -21,7 +22,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._saving.options import struct_attributes
 from gee3._saving.rowless import LEARNED
-from gee3._saving.tree import Later, Record, attributes
+from gee3._saving.tree import Later, Record, attributes, beyond_defaults
 from gee3._types import FloatArray
 
 # Those of format 1.
@@ -93,6 +94,8 @@ def fitted_fields(fitted: Fitted) -> dict[str, Any]:
         "notes": fitted.own_notes,
         "scaling_factor": request.scaling_factor,
         "covariance": fitted.covariance.matrix,
+        **beyond_defaults(fitted.covariance, {"sample": None}),
+        **beyond_defaults(request, {"df": None}),
     }
 
 
@@ -127,6 +130,8 @@ def restored_fitted(
     notes: tuple[Note, ...],
     scaling_factor: float,
     covariance: FloatArray,
+    sample: SmallSample | None = None,
+    df: float | None = None,
 ) -> Fitted:
     if checksums is not None:
         _require_same(model, fit, checksums)
@@ -136,8 +141,8 @@ def restored_fitted(
     if dependence is not None:
         struct = _fitted_struct(model, fit, dependence)
         fit = replace(fit, state=replace(fit.state, cov_struct=struct))
-    request = Request(cov_type, cov_kwds, scaling_factor, use_t)
-    return Fitted(model, fit, request, tuple(notes), kept, Covariance(covariance))
+    request = Request(cov_type, cov_kwds, scaling_factor, use_t, df)
+    return Fitted(model, fit, request, tuple(notes), kept, Covariance(covariance, sample))
 
 
 RECORDS = [
@@ -165,6 +170,20 @@ RECORDS = [
             *("ddof_scale", "scale", "pearson_scale"),
         ),
         Options,
+    ),
+    Record(
+        "small sample",
+        SmallSample,
+        attributes("changes", "shift", "spread", "spread_slopes", "leverages"),
+        SmallSample,
+        later=True,
+    ),
+    Record(
+        "leverages",
+        Leverages,
+        attributes("start", "whitener", "roots", "values", "ranks"),
+        Leverages,
+        later=True,
     ),
     Record("repairs", Repairs, attributes("lifted", "indefinite"), Repairs),
     Record("iteration", Iterate, attributes("state", "score", "size", "share"), Iterate),

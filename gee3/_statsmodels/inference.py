@@ -78,13 +78,22 @@ class Inference:
 
     @property
     def tvalues(self) -> Any:
-        """The coefficients over their standard errors."""
+        """The coefficients over their standard errors.
+
+        Under ``"small_sample"`` those of the scale and the correlation are shifted and bent, as
+        their limits are.
+        """
         return self._by_name(self._estimates.each().statistic)
 
     @property
     def pvalues(self) -> Any:
-        """Two-sided p-values: from the normal distribution, or from t under ``use_t``."""
+        """Two-sided p-values, from t with `df` degrees of freedom."""
         return self._by_name(self._estimates.each().pvalue)
+
+    @property
+    def df(self) -> Any:
+        """Each coefficient's degrees of freedom; infinite for z tests."""
+        return self._by_name(self._estimates.each().df)
 
     def _intervals(self, estimates: Estimates, alpha: float) -> Any:
         intervals = estimates.each().limits(alpha).T
@@ -134,11 +143,15 @@ class Inference:
         block = cov[np.ix_(at, at)]
         return self._by_name(block, [names[k] for k in at]) if np.ndim(column) else block[0, 0]
 
+    def _one_df(self, estimates: Estimates, purpose: str) -> DfRule:
+        """For a covariance of the caller's, where a type's own degrees of freedom do not hold."""
+        return estimates.df_rule if estimates.df_rule.is_constant else self._t_rule(purpose)
+
     def _under(self, cov_p: Any, use_t: bool | None, purpose: str) -> Estimates:
         """The estimates as the arguments of a test change them."""
         estimates = self._estimates
         if cov_p is not None:
-            rule, identity = DfRule(estimates.df_rule.df), np.eye(len(estimates.names))
+            rule, identity = self._one_df(estimates, purpose), np.eye(len(estimates.names))
             estimates = Estimates(
                 estimates.names, estimates.params, identity, np.asarray(cov_p), rule
             )
@@ -202,7 +215,8 @@ class Inference:
             test = estimates.joint(left, right)
         else:
             gap = left @ estimates.params - right
-            test = JointTest(float(gap @ np.asarray(invcov) @ gap), len(left), estimates.df_rule.df)
+            df = self._one_df(estimates, "An F test").df
+            test = JointTest(float(gap @ np.asarray(invcov) @ gap), len(left), df)
         if not test.df:
             raise DataError(
                 "The hypothesis has no variance to test it with: a constraint fixes it."
@@ -215,10 +229,10 @@ class Inference:
             ).warn()
         test = test._replace(df=df_constraints or test.df)
         statistic = np.full((1, 1), test.statistic) if scalar is False else test.statistic
-        if np.isfinite(test.df_denom):
+        if not np.isinf(test.df_denom):
             return ContrastResults(F=statistic, df_denom=test.df_denom, df_num=test.df)
         return ContrastResults(df_denom=test.df, statistic=statistic, distribution="chi2")
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
-        """`wald_test` against the F distribution with n - p degrees of freedom, for n clusters."""
+        """`wald_test` against F: on n - p degrees of freedom, for n clusters, if tests are z."""
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)

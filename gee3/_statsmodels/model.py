@@ -264,6 +264,7 @@ class GEE3(Saved, ModelMembers):
         scale: float | str | None = None,
         *,
         use_t: bool = False,
+        df: float | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
     ) -> GEE3Results:
         """Solve the estimating equations.
@@ -281,6 +282,8 @@ class GEE3(Saved, ModelMembers):
             ``"robust"`` or ``"yf"`` (Yan and Fine), ``"lp"`` (Luo and Pan), ``"naive"``,
             ``"df_adjusted"``, ``"bias_reduced"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
             ``"jackknife"``, ``"jackknife_full"`` or ``"bootstrap"``.
+            With fewer than 100 clusters use ``"small_sample"``, which brings its own degrees of
+            freedom, and asymmetric limits for the scale and the correlation.
         ddof_scale : float, optional
             The degrees of freedom that moment estimates lose. By default, the mean's coefficients.
         scaling_factor : float, default 1
@@ -290,6 +293,8 @@ class GEE3(Saved, ModelMembers):
             ``CovStruct`` it is 1 for binomial and count families, unless ``scale="X2"``.
         use_t : bool, default False
             Gives t and F tests with n - p degrees of freedom, for n clusters.
+        df : float, optional
+            Gives t and F tests with these degrees of freedom, whatever `cov_type` and `use_t` are.
         cov_kwds : dict, optional
             For the bootstrap: ``n_boot`` (1000), and ``rng``, a seed (0) or a NumPy generator.
 
@@ -303,7 +308,7 @@ class GEE3(Saved, ModelMembers):
             If the fit breaks down. One that merely fails to converge gives a warning.
         """
         require_positive("scaling_factor", scaling_factor)
-        model, request = self._model, Request(cov_type, cov_kwds or {}, scaling_factor, use_t)
+        model, request = self._model, Request(cov_type, cov_kwds or {}, scaling_factor, use_t, df)
         options = make_options(
             model.outline, maxiter, ctol, params_niter, first_dep_update, ddof_scale, scale
         )

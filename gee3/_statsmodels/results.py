@@ -78,12 +78,14 @@ class GEE3Results(Saved, ResultsMembers):
 
     @property
     def use_t(self) -> bool:
-        """Whether tests and intervals use t and F, with n - p degrees of freedom for n clusters."""
+        """Whether tests and intervals use t and F. `df` has their degrees of freedom."""
         return self._estimates.df_rule.uses_t
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        fitted = self._fitted.under(use_t=bool(value))
+        fitted = self._fitted.under(
+            use_t=bool(value), df=self._fitted.request.df if value else None
+        )
         self._estimates, self._fitted = fitted.estimates("mean"), fitted
 
     @property
@@ -100,7 +102,11 @@ class GEE3Results(Saved, ResultsMembers):
         return self._intervals(self._fitted.under_type(cov_type).estimates("mean"), alpha)
 
     def get_robustcov_results(
-        self, cov_type: str = "robust", use_t: bool | None = None, **cov_kwds: Any
+        self,
+        cov_type: str = "robust",
+        use_t: bool | None = None,
+        df: float | None = None,
+        **cov_kwds: Any,
     ) -> Self:
         """The same fit under another covariance, without refitting.
 
@@ -109,7 +115,8 @@ class GEE3Results(Saved, ResultsMembers):
         cov_type : str
             As in ``GEE3.fit``.
         use_t : bool, optional
-            By default, as in this fit.
+        df : float, optional
+            As in ``GEE3.fit``. If neither is given, both are as in this fit.
         **cov_kwds
             ``n_boot`` and ``rng``, for the bootstrap.
 
@@ -118,9 +125,11 @@ class GEE3Results(Saved, ResultsMembers):
         GEE3Results
             New results. These do not change.
         """
-        use_t = self._fitted.request.use_t if use_t is None else use_t
+        if use_t is None:
+            request = self._fitted.request
+            use_t, df = request.use_t, request.df if df is None else df
         return self._results_of(
-            self._fitted.under(cov_type=cov_type, keywords=cov_kwds, use_t=use_t)
+            self._fitted.under(cov_type=cov_type, keywords=cov_kwds, use_t=use_t, df=df)
         )
 
     @cached_property
@@ -576,7 +585,8 @@ class GEE3Results(Saved, ResultsMembers):
         -------
         DataFrame
             ``equation`` ("mean", "scale" or "corr"), ``term``, ``estimate``, ``std_error``,
-            ``statistic``, ``pvalue``, ``conf_low``, ``conf_high`` and ``exponentiated``.
+            ``statistic``, ``pvalue``, ``conf_low``, ``conf_high`` and ``exponentiated``; under
+            ``"small_sample"`` or ``df=`` also ``df``.
         """
         return tidy.tidy(self._fitted, exponentiate, alpha)
 

@@ -75,8 +75,9 @@ class ResultsMembers(Inference, GEEResults):
 
     @property
     def df_resid_inference(self) -> float:
-        """The clusters less the mean's coefficients: the degrees of freedom of t and F tests."""
-        return self._fitted.fit.n_clusters - self._fitted.fit.bases["mean"].size
+        """The degrees of freedom of ``use_t``: those given, or the clusters less the mean's p."""
+        fit = self._fitted.fit
+        return self._fitted.request.df or fit.n_clusters - fit.bases["mean"].size
 
     @property
     def fit_history(self) -> dict[str, list[Any]]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from gee3._engine.algebra.linalg import unit_scale
 from gee3._engine.algebra.segments import Run, Segments
-from gee3._types import FloatArray
+from gee3._types import BoolArray, FloatArray
 
 # A cluster with an eigenvalue of its leverage this close to 1 decides some coefficient alone.
 FULL_LEVERAGE = 1e-9
@@ -84,19 +84,20 @@ def _split(run: Run, most: int) -> Iterator[Run]:
 def pieces(columns: list[Column], clusters: Segments) -> Iterator[tuple[slice, list[Factors]]]:
     """Consecutive clusters of one rank, few enough to bound the memory, and their factors."""
     size = columns[-1].at.stop
-    widest = max(column.width for column in columns if column.right is not None)
+    widest = max((column.width for column in columns if column.right is not None), default=0)
     if widest <= _NARROW or clusters.n * size**3 <= _LITTLE_WORK:
         columns = [Column(column.rows, column.at, column.dense(clusters)) for column in columns]
         clusters = Segments(np.ones(clusters.n, dtype=np.intp))
     for run in clusters.runs:
         rank = sum(c.width if c.right is None else min(c.width, run.size) for c in columns)
-        for part in _split(run, max(1, _PIECE_VALUES // (rank * size))):
+        for part in _split(run, max(1, _PIECE_VALUES // max(rank * size, 1))):
             yield part.groups, [_factors(column, part) for column in columns]
 
 
 def stacked_product(stack: FloatArray, matrix: FloatArray) -> FloatArray:
     """``stack @ matrix`` in one call of BLAS, where NumPy would make one for each cluster."""
-    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
+    n, rank, width = stack.shape
+    return (stack.reshape(n * rank, width) @ matrix).reshape(n, rank, matrix.shape[1])
 
 
 def _times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
@@ -120,8 +121,37 @@ def _inverse_root(matrices: FloatArray) -> FloatArray:
     return np.where(unsettled[:, None, None], np.nan, root)
 
 
-def _excess(leverage: FloatArray, vectors: FloatArray, power: float) -> FloatArray:
-    """``g(H) @ vectors``, with ``(1 - h) ** -power = 1 + h g(h)``; NaN if that does not exist."""
+def _is_regular(rests: FloatArray) -> BoolArray:
+    return np.abs(np.linalg.eigvals(rests)).min(axis=-1, initial=1.0) > FULL_LEVERAGE
+
+
+def _null_projector(rest: FloatArray) -> FloatArray:
+    """Onto the eigenvectors of a singular I - H whose eigenvalue is 0, along the others."""
+    left, values, right = np.linalg.svd(rest)
+    null = max(np.count_nonzero(np.abs(np.linalg.eigvals(rest)) <= FULL_LEVERAGE), 1)
+    left, right = left[:, len(values) - null :].T, right[len(values) - null :].T
+    return right @ np.linalg.pinv(left @ right) @ left
+
+
+def _large_excess(rest: FloatArray, vectors: FloatArray, power: float, needed: slice) -> FloatArray:
+    identity, exists = np.eye(rest.shape[1]), _is_regular(rest)
+    for k in np.flatnonzero(~exists):
+        if _is_regular(rest[k, needed, needed]):  # then the full leverage stays uncorrected
+            projector = _null_projector(rest[k])
+            rest[k] += projector
+            vectors[k] -= projector @ vectors[k]
+            exists[k] = _is_regular(rest[k])
+    rest[~exists] = identity
+    if power != 1:
+        root = _inverse_root(rest)
+        exists &= ~np.isnan(root[:, 0, 0])
+        root[~exists] = identity
+        rest, vectors = identity + root, _times(root, _times(root, vectors))
+    return np.where(exists[:, None], np.linalg.solve(rest, vectors[..., None])[..., 0], np.nan)
+
+
+def _excess(leverage: FloatArray, vectors: FloatArray, power: float, needed: slice) -> FloatArray:
+    """``g(H) @ vectors``, with ``(1 - h) ** -power = 1 + h g(h)``."""
     norms = np.abs(leverage).sum(axis=2).max(axis=1)
     large = norms > _SMALL_LEVERAGE
     term = vectors * (power * ~large[:, None])
@@ -131,27 +161,15 @@ def _excess(leverage: FloatArray, vectors: FloatArray, power: float) -> FloatArr
         term = _times(leverage, term) * ((k + power) / (k + 1))
         excess += term
     if large.any():
-        identity = np.eye(leverage.shape[1])
-        rest, right = identity - leverage[large], vectors[large]
-        exists = np.abs(np.linalg.eigvals(rest)).min(axis=1) > FULL_LEVERAGE
-        rest[~exists] = identity
-        if power != 1:
-            root = _inverse_root(rest)
-            exists &= ~np.isnan(root[:, 0, 0])
-            root[~exists] = identity
-            rest, right = identity + root, _times(root, _times(root, right))
-        solved = np.linalg.solve(rest, right[..., None])[..., 0]
-        excess[large] = np.where(exists[:, None], solved, np.nan)
+        rest = np.eye(leverage.shape[1]) - leverage[large]
+        excess[large] = _large_excess(rest, vectors[large], power, needed)
     return excess
 
 
-def undo_leverage(
-    factors: list[Factors], scores: FloatArray, bread: FloatArray, power: float
+def _undo_piece(
+    factors: list[Factors], scores: FloatArray, bread: FloatArray, power: float, lenient: bool
 ) -> FloatArray:
-    """``(I - S_i bread) ** -power @ U_i``, for a power of 1 or 1/2; NaN if that does not exist.
-
-    With ``S_i bread = A B``, this is ``U + A g(B A) B U``, and B A has the size of the rank.
-    """
+    """With ``S_i bread = A B``, it is ``U + A g(B A) B U``, and B A has the size of the rank."""
     units = unit_scale(bread)
     rank = sum(part.left.shape[1] for part in factors)
     lefts, rights = np.zeros((2, len(scores), rank, len(bread)))
@@ -164,14 +182,32 @@ def undo_leverage(
         else:
             lefts[:, among, part.rows] = part.left
             rights[:, among] = stacked_product(part.right, bread[part.at])
-    return scores + _times(lefts.mT, _excess(rights @ lefts.mT, _times(rights, scores), power))
+    needed = slice(factors[0].left.shape[1] if lenient else None)
+    excess = _excess(rights @ lefts.mT, _times(rights, scores), power, needed)
+    return scores + _times(lefts.mT, excess)
+
+
+def undo_leverage(
+    columns: list[Column],
+    clusters: Segments,
+    scores: FloatArray,
+    bread: FloatArray,
+    power: float,
+    lenient: bool = False,
+) -> FloatArray:
+    """``(I - S_i bread) ** -power @ U_i``, for a power of 1 or 1/2; NaN if that does not exist.
+
+    If `lenient`, only the first block must exist. Full leverage in the others stays uncorrected.
+    """
+    parts = pieces(columns, clusters)
+    return np.concatenate([_undo_piece(of, scores[at], bread, power, lenient) for at, of in parts])
 
 
 def diagonals(
     columns: list[Column], clusters: Segments, before: FloatArray | None, after: FloatArray
 ) -> FloatArray:
     """(clusters, size): the diagonal of ``before @ S_i @ after``. None stands for the identity."""
-    diagonal = np.zeros((clusters.n, len(after)))
+    diagonal = np.zeros((clusters.n, after.shape[1]))
     for groups, factors in pieces(columns, clusters):
         for rows, at, left, right in factors:
             if before is not None:

@@ -4,29 +4,28 @@ A new estimator is one function of a `Source` and one entry of `ESTIMATORS`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
-from gee3._engine.algebra.linalg import block_diagonal, invert, symmetric, unit_scale
+from gee3._engine.algebra.linalg import block_diagonal, invert, symmetric
+from gee3._engine.algebra.segments import Segments
+from gee3._engine.algebra.shares import Column, diagonals, undo_leverage
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.joint import joint_of
 from gee3._engine.equations.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.resampling import bootstrap_refits, deletion_refits
+from gee3._engine.solve.small_sample import SmallSample, small_sample
 from gee3._errors import FitError, show
-from gee3._types import BoolArray, FloatArray
+from gee3._types import FloatArray
 
 _FAY_GRAUBARD_CAP = 0.75
-# A cluster with an eigenvalue of its leverage this close to 1 decides some coefficient alone.
-_FULL_LEVERAGE = 1e-9
-# Below this norm of the leverage, a power series is cheaper than inverting.
-_SMALL_LEVERAGE = 0.1
+_WITHOUT_LEVERAGE = "cov_type='fay_graubard' and 'df_adjusted'"
 # Below this share of its largest ratio to the naive covariance, the sandwich is rounding error.
 _NO_VARIANCE = 1e-12
-
-Adjustment = Callable[[FloatArray, FloatArray], FloatArray]
 
 
 class Source(NamedTuple):
@@ -36,73 +35,11 @@ class Source(NamedTuple):
     problem: Callable[[], Problem]
 
 
-def _times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
-    return (matrices @ vectors[..., None])[..., 0]
-
-
-def _inverse_root(matrices: FloatArray) -> FloatArray:
-    """Principal inverse square roots, by the product form of Denman and Beavers' iteration.
-
-    The matrices are not symmetric and may be defective, which rules out eigenvectors.
-    """
-    identity = np.eye(matrices.shape[-1])
-    product, root = matrices, np.broadcast_to(identity, matrices.shape)
-    for _ in range(60):
-        inverse = np.linalg.inv(product)
-        root = root @ (identity + inverse) / 2
-        product = (identity + (product + inverse) / 2) / 2
-        unsettled = ~(np.abs(product - identity).max(axis=(1, 2)) < 1e-13)
-        if not unsettled.any():
-            break
-    return np.where(unsettled[:, None, None], np.nan, root)
-
-
-def _is_regular(rests: FloatArray) -> BoolArray:
-    return np.abs(np.linalg.eigvals(rests)).min(axis=-1) > _FULL_LEVERAGE
-
-
-def _filled(rest: FloatArray) -> FloatArray:
-    """A singular I - H with its zero eigenvalues raised to 1, which leaves them uncorrected."""
-    left, values, right = np.linalg.svd(rest)
-    null = max(np.count_nonzero(np.abs(np.linalg.eigvals(rest)) <= _FULL_LEVERAGE), 1)
-    left, right = left[:, len(values) - null :].T, right[len(values) - null :].T
-    return rest + right @ np.linalg.pinv(left @ right) @ left
-
-
-def _undo_leverage(
-    leverage: FloatArray, scores: FloatArray, power: float, needed: slice = slice(None)
-) -> FloatArray:
-    """``(I - H) ** -power @ U`` for each cluster; NaN if the `needed` block has no inverse."""
-    norms = np.abs(leverage).sum(axis=2).max(axis=1)
-    large = norms > _SMALL_LEVERAGE
-    adjusted, term = scores.copy(), scores * ~large[:, None]
-    largest_small = max(norms[~large].max(initial=0.0), 1e-16)
-    for k in range(int(np.log(1e-16) / np.log(largest_small)) + 1):
-        term = _times(leverage, term) * ((k + power) / (k + 1))
-        adjusted += term
-    if large.any():
-        rest = np.eye(leverage.shape[1]) - leverage[large]
-        exists = _is_regular(rest)
-        for k in np.flatnonzero(~exists):
-            if _is_regular(rest[k, needed, needed]):
-                rest[k] = _filled(rest[k])
-                exists[k] = _is_regular(rest[k])
-        rest[~exists] = np.eye(leverage.shape[1])
-        inverse = np.linalg.inv(rest) if power == 1 else _inverse_root(rest)
-        adjusted[large] = np.where(exists[:, None], _times(inverse, scores[large]), np.nan)
-    return adjusted
-
-
 def _adjusted_changes(
-    source: Source, adjust: Adjustment, frame: tuple[FloatArray, FloatArray] | None = None
+    source: Source, adjust: Callable[[list[Column], Segments, FloatArray], FloatArray]
 ) -> FloatArray:
-    """``inv(S) adjust(H_i, U_i)`` for each cluster, with H_i = S_i inv(S).
-
-    `frame` maps scores to the coordinates in which to adjust them, and back.
-    """
+    """``inv(S) adjust(S_i, U_i)`` for each cluster."""
     fit, problem = source.fit, source.problem()
-    scale = unit_scale(fit.slope)
-    there, back = frame or (np.diag(scale), np.diag(1 / scale))
     corrected = None
     if problem.design.nuisance_scores is not None:
         corrected = problem.cluster_scores(fit.state, fit.free)
@@ -110,18 +47,30 @@ def _adjusted_changes(
     def changes(batch: Batch) -> FloatArray:
         joint = joint_of(batch, fit.state, fit.free)
         scores = joint.scores() if corrected is None else corrected[batch.ids]
-        leverage = there @ joint.cluster_slopes() @ (fit.bread @ back)
-        return adjust(leverage, scores @ there.T) @ (fit.bread @ back).T
+        return adjust(joint.columns(), joint.clusters, scores) @ fit.bread.T
 
     return problem.per_cluster(changes)
 
 
-def deletion_changes(source: Source) -> FloatArray:
+def deletion_changes(source: Source, power: float = 1.0, lenient: bool = False) -> FloatArray:
     """(clusters, parameters): the estimate less its one-step value without each cluster.
 
-    That is ``inv(S - S_i) U_i``, and NaN for a cluster without which S is singular.
+    That is ``inv(S - S_i) U_i``, and NaN for a cluster without which S is singular. The other
+    arguments are those of `undo_leverage`.
     """
-    return _adjusted_changes(source, lambda hat, scores: _undo_leverage(hat, scores, 1.0))
+    undo = partial(undo_leverage, bread=source.fit.bread, power=power, lenient=lenient)
+    return _adjusted_changes(source, undo)
+
+
+def _require_all(source: Source, changes: FloatArray, which: str, advice: str) -> None:
+    lost = np.isnan(changes).any(axis=1)
+    if lost.any():
+        label = source.problem().design.labels[lost.argmax()]
+        raise FitError(
+            f"Cluster {show(label)} has full leverage: {which} rests on it alone, so this "
+            "small-sample correction does not exist. Merge rare levels or drop a term. "
+            f"{advice} serve for the other coefficients."
+        )
 
 
 def _corrected_changes(source: Source, power: float = 1.0) -> FloatArray:
@@ -129,17 +78,18 @@ def _corrected_changes(source: Source, power: float = 1.0) -> FloatArray:
 
     S is block triangular, so the mean's correction does not need those of the later equations.
     """
-    mean = source.fit.slices["mean"]
-    changes = _adjusted_changes(source, lambda hat, u: _undo_leverage(hat, u, power, mean))
-    lost = np.isnan(changes).any(axis=1)
-    if lost.any():
-        label = source.problem().design.labels[lost.argmax()]
-        raise FitError(
-            f"Cluster {show(label)} has full leverage: some coefficient of the mean rests on it "
-            "alone, so this small-sample correction does not exist. Merge rare levels or drop a "
-            "term. cov_type='fay_graubard' and 'df_adjusted' serve for the other coefficients."
-        )
+    changes = deletion_changes(source, power, lenient=True)
+    _require_all(source, changes, "some coefficient of the mean", _WITHOUT_LEVERAGE)
     return changes
+
+
+def _small_sample(source: Source) -> SmallSample:
+    sample = small_sample(source.problem(), source.fit)
+    if np.isnan(sample.changes).any():
+        _corrected_changes(source)
+        advice = "cov_type='kauermann_carroll' and 'bias_reduced'"
+        _require_all(source, sample.changes, "some coefficient of the scale or correlation", advice)
+    return sample
 
 
 def _squares(changes: FloatArray, centred: bool = False) -> FloatArray:
@@ -225,12 +175,15 @@ def _kauermann_carroll(source: Source) -> FloatArray:
 
 
 def _fay_graubard(source: Source) -> FloatArray:
-    def adjust(leverage: FloatArray, scores: FloatArray) -> FloatArray:
-        return scores / np.sqrt(1 - np.minimum(_FAY_GRAUBARD_CAP, np.einsum("cjj->cj", leverage)))
-
     # Alone among these, it depends on the coordinates, and is defined in the user's.
-    basis = source.fit.basis
-    return _squares(_adjusted_changes(source, adjust, (basis.inverse.T, basis.matrix.T)))
+    there, back = source.fit.basis.inverse.T, source.fit.basis.matrix.T
+    after = source.fit.bread @ back
+
+    def adjust(columns: list[Column], clusters: Segments, scores: FloatArray) -> FloatArray:
+        leverage = np.minimum(_FAY_GRAUBARD_CAP, diagonals(columns, clusters, there, after))
+        return (scores @ there.T / np.sqrt(1 - leverage)) @ back.T
+
+    return _squares(_adjusted_changes(source, adjust))
 
 
 def _jackknife(source: Source) -> FloatArray:
@@ -250,7 +203,7 @@ def _bootstrap(source: Source, n_boot: int = 1000, rng: Any = 0) -> FloatArray:
 class CovarianceType(NamedTuple):
     """`needs_rows` is false if the fit's totals suffice."""
 
-    estimate: Callable[..., FloatArray]
+    estimate: Callable[..., FloatArray | SmallSample]
     description: str
     keywords: tuple[str, ...] = ()
     needs_rows: bool = True
@@ -266,6 +219,7 @@ ESTIMATORS = {
     "bounded": CovarianceType(
         _bounded, "the sandwich, but for the mean no less than the working model", needs_rows=False
     ),
+    "small_sample": CovarianceType(_small_sample, "gee3's sandwich for small samples"),
     "df_adjusted": CovarianceType(_df_adjusted, "the sandwich times n / (n - p)", needs_rows=False),
     "bias_reduced": CovarianceType(_mancl_derouen, "Mancl and DeRouen's corrected sandwich"),
     "kauermann_carroll": CovarianceType(

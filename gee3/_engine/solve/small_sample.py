@@ -109,12 +109,7 @@ def _adjusted_scores(
                     whiteners[start], found[start] = _whitener(fit.slope[part.at, part.at]), []
                 found[start].append(leverage_roots(part, whiteners[start]))
         scores = joint.scores() if corrected is None else corrected[batch.ids]
-        return np.concatenate(
-            [
-                undo_leverage(factors, scores[groups], bread, 0.5)
-                for groups, factors in pieces(joint.columns(observed=True), joint.clusters)
-            ]
-        )
+        return undo_leverage(joint.columns(observed=True), joint.clusters, scores, bread, 0.5)
 
     scores = problem.per_cluster(adjusted)
     return scores, tuple(
