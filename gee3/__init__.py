@@ -14,7 +14,7 @@ from gee3._statsmodels.choosing import (
     select_structure,
     stepwise,
 )
-from gee3._statsmodels.front_doors import dropout_gee, nonlinear_gee
+from gee3._statsmodels.front_doors import dropout_gee, nominal_gee, nonlinear_gee, ordinal_gee
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.power import power
 from gee3._statsmodels.results import GEE3Results
@@ -40,7 +40,9 @@ __all__ = [
     "gee",
     "geepack",
     "links",
+    "nominal_gee",
     "nonlinear_gee",
+    "ordinal_gee",
     "pairs",
     "power",
     "select",

@@ -9,9 +9,15 @@ from gee3._engine.equations.correlation import MAX_PAIRS
 from gee3._errors import check_keywords
 from gee3._types import Equation
 
-_INTERNAL = {"scope", "within", "columns", "dialect", "nonlinear"}
-# Keywords that only one dialect takes.
-_OWN = {"fixed_zcor": "geepack", "shuffle": "dask"}
+_INTERNAL = {"scope", "within", "columns", "dialect", "nonlinear", "response", "reverse"}
+# Keywords that only one dialect, or one kind of response, takes.
+_OWN = {
+    "fixed_zcor": "geepack",
+    "shuffle": "dask",
+    "link": "ordinal",
+    "nonparallel": "ordinal",
+    "reference": "nominal",
+}
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,8 @@ class Arguments:
     columns : for some equations, the columns of the design that stay.
     dialect : whose steps prepare the model.
     nonlinear : the mean is nonlinear, even without a `start`.
+    response : "ordinal" or "nominal", for one in categories.
+    reverse : an ordinal model is for P(y <= c), as under geepack's ``rev``.
     fixed_zcor : geepack's correlation of each pair of rows, on the scale of the link.
     shuffle : false says that no cluster lies in two of Dask's partitions.
     """
@@ -65,17 +73,24 @@ class Arguments:
     dropout_formula: Any = None
     level: Any = "observations"
     max_weight: float | None = None
+    association: str = "correlation"
+    link: Any = "logit"
+    nonparallel: Any = None
+    reference: Any = None
     fixed_zcor: Any = None
     shuffle: bool = True
     dialect: str = "gee3"
     nonlinear: bool = False
+    response: str | None = None
+    reverse: bool = False
     scope: Mapping[str, Any] = field(default_factory=dict)
     within: RowChoice | None = None
     columns: dict[Equation, list[str]] = field(default_factory=dict)
 
     def check(self, keywords: Mapping[str, Any]) -> None:
         """Raise a TypeError for a keyword that this kind of model does not take."""
-        known = [name for name in _DEFAULTS if _OWN.get(name, self.dialect) == self.dialect]
+        kinds = (self.dialect, self.response)
+        known = [name for name in _DEFAULTS if _OWN.get(name, self.dialect) in kinds]
         check_keywords(keywords, known)
 
     @classmethod

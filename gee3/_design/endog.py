@@ -20,6 +20,8 @@ from gee3._formula.expressions import Value, values_of
 from gee3._formula.transforms import Marked
 from gee3._types import FloatArray
 
+_MORE_CATEGORIES = "For more categories, use gee3.ordinal_gee or gee3.nominal_gee."
+
 
 class Endog(NamedTuple):
     """`event` is the level that counts as 1. With `trials`, the values are proportions."""
@@ -62,7 +64,7 @@ def two_levels(value: Value, what: str, family: Any) -> Endog:
     if len(levels) != 2:
         raise DataError(
             f"{what} is categorical with {len(levels)} levels ({text_examples(values)}), and needs "
-            "exactly two. Recode it; gee3 has no ordinal or nominal model."
+            f"exactly two. {_MORE_CATEGORIES}"
         )
     return Endog(values.codes.astype(float), levels[1])
 
@@ -86,6 +88,8 @@ def _check_range(values: FloatArray, what: str, family: Any, rows: Rows) -> None
     )
     if high < np.inf:
         rule = "from 0 to 1. Give counts as 'successes + failures ~ ...'"
+        if (values == values.round()).all():
+            rule += f". {_MORE_CATEGORIES[:-1]}"
         bad = (values < low) | (values > high)
     elif excludes_zero:
         bad, rule = values <= 0, "above 0"

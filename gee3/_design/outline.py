@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.settings import Choices
+from gee3._engine.categorical.categories import Categories
 from gee3._engine.solve.fit import Fit
 from gee3._errors import Note
 from gee3._formula.coding import Coding, Term
@@ -74,3 +75,13 @@ class Outline:
     notes: tuple[Note, ...] = ()
     nonlinear: NonlinearMean | None = None
     dropout: Dropout | None = None
+
+    @property
+    def categories(self) -> Categories | None:
+        """Of an ordinal or nominal response. Its mean has more `names` than its coding."""
+        return self.choices.settings.categories
+
+    @property
+    def odds_ratios(self) -> bool:
+        """Whether the third equation is for log odds ratios, not for correlations."""
+        return self.choices.settings.odds_ratios

@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.arguments import Arguments
+from gee3._design.categories import CategoricalSteps
 from gee3._design.checks import fixed_notes
 from gee3._design.doubts import factor_notes
 from gee3._design.dropout.staying import as_written
 from gee3._design.dropout.steps import DropoutSteps
+from gee3._design.endog import Endog
 from gee3._design.foreign import read_dep_data
 from gee3._design.nonlinear.steps import NonlinearSteps
+from gee3._design.odds_ratios import check_table_count, require_binary
 from gee3._design.outline import Counts, Outline
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.exog_corr import read_exog_corr
@@ -43,13 +46,27 @@ class Preparation(Reading):
 
     nonlinear: NonlinearSteps | None = None
     dropout: DropoutSteps | None = None
+    categorical: CategoricalSteps | None = None
 
     def parse_formulas(self) -> dict[Equation, Formula]:
+        if self.arguments.response:
+            self.categorical, formulas = CategoricalSteps(self.arguments), super().parse_formulas()
+            return formulas | {"mean": self.categorical.formula(formulas["mean"])}
         if not is_nonlinear(self.arguments):
             return super().parse_formulas()
         self.nonlinear = NonlinearSteps(self.arguments, self.table)
         self.arguments = replace(self.arguments, start=self.nonlinear.start, nonlinear=True)
         return self.later_formulas() | {"mean": self.nonlinear.formula}
+
+    def read_endog(self) -> Endog:
+        name, rows, settings = self.endog_name, self.rows, self.choices.settings
+        if self.categorical:
+            parts = [rows.values[code] for code in self.formulas["mean"].responses]
+            return self.categorical.endog(parts, name, rows, self.weight("weights"), self.notes)
+        endog = super().read_endog()
+        if settings.odds_ratios:
+            require_binary(endog, name, rows)
+        return endog
 
     def read_rows(self) -> None:
         if self.arguments.dropout_formula is None:
@@ -103,7 +120,12 @@ class Preparation(Reading):
     def mean(self) -> Regression:
         if self.nonlinear:
             return self.nonlinear.mean(self.rows, self.mean_offset())
-        return self.regression("mean", self.mean_offset())
+        mean = self.regression("mean", self.mean_offset())
+        if self.categorical:
+            mean = self.categorical.mean(mean)
+            settings = replace(self.choices.settings, categories=self.categorical.categories)
+            self.choices = self.choices._replace(settings=settings)
+        return mean
 
     def scale(self) -> Regression:
         offset = self.rows.numbers("scale_offset")
@@ -227,6 +249,9 @@ class Preparation(Reading):
         self.read_rows()
         if check_clusters:
             self.check_clusters()
+        if self.plan.odds_ratios:
+            width = len(self.categorical.levels) - 1 if self.categorical else 1
+            check_table_count(self.plan, self.clusters, width, self.arguments.max_pairs)
         correlation = self.correlation()  # first, because it may refuse too many pairs
         mean, scale = self.mean(), self.scale()
         design, dropout = self.design(mean, scale, correlation), self.dropout

@@ -71,6 +71,7 @@ class Reading:
             by_moments,
             self.formulas.get("corr"),
             kept_columns=arguments.columns.get("corr"),
+            odds_ratios=self.choices.settings.odds_ratios,
         )
         self.plan = resolve_names(plan, self.table, arguments.scope, arguments.pair_data)
 

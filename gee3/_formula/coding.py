@@ -25,11 +25,20 @@ _MOST_LEVELS = 5_000
 
 
 class Term(NamedTuple):
-    """A term's name, the code of its factors (none for the intercept), and its columns."""
+    """A term's name, the code of its factors (none for the intercept), and its columns.
+
+    Only in a nominal model are the columns not neighbours, and so a list.
+    """
 
     name: str
     factors: tuple[str, ...]
-    columns: slice
+    columns: Any
+
+    @property
+    def places(self) -> list[int]:
+        """The columns, one by one."""
+        columns = self.columns
+        return list(range(columns.start, columns.stop)) if isinstance(columns, slice) else columns
 
 
 def terms_of_columns(names: list[str], intercept: int | None = None) -> list[Term]:

@@ -77,6 +77,7 @@ RECORDS = [
         attributes(
             *("structure", "link", "by_moments", "formula", "outer", "inputs"),
             *("pair_columns", "kept_columns", "coding", "levels", "grid"),
+            added={"odds_ratios": False},
         ),
         CorrelationPlan,
     ),

@@ -8,6 +8,7 @@ from gee3._design.outline import Counts, Dropout, NonlinearMean, Outline, Weight
 from gee3._design.rows import RowChoice
 from gee3._design.settings import Choices
 from gee3._engine.algebra.inverses import WorkingCorrelation
+from gee3._engine.categorical.categories import Categories
 from gee3._engine.equations.design import Settings
 from gee3._engine.equations.response import Response
 from gee3._errors import Note
@@ -52,6 +53,7 @@ def _choices_fields(choices: Choices) -> dict[str, Any]:
         if settings.estimator in _ESTIMATORS
         else Later(settings.estimator),
         **attributes("scale_working", "corr_working")(settings),
+        **beyond_defaults(settings, {"odds_ratios": False, "categories": None}),
     }
 
 
@@ -144,6 +146,13 @@ RECORDS = [
         lambda kind, name: DIALECTS[kind].functions[name],
     ),
     Record("choices", Choices, _choices_fields, _choices),
+    Record(
+        "categories",
+        Categories,
+        attributes("levels", "slots", "link", "reference", "reverse", "nonparallel"),
+        Categories,
+        later=True,
+    ),
     Record("working", WorkingCorrelation, attributes("rho", "chain"), WorkingCorrelation),
     Record(
         "counts",

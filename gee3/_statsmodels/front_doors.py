@@ -109,3 +109,97 @@ def dropout_gee(
         raise DataError("dropout_formula is required, as in dropout_formula='~ previous(y)'.")
     kwargs |= {"dropout_formula": dropout_formula, "level": level, "max_weight": max_weight}
     return through_door({"formula": formula, "groups": groups, "data": data} | kwargs)
+
+
+def ordinal_gee(
+    formula: str,
+    groups: Any,
+    data: Any,
+    link: Any = "logit",
+    nonparallel: str | None = None,
+    **kwargs: Any,
+) -> GEE3:
+    """Build a cumulative link model for an ordered response: P(y > c) = F(a_c + x'b).
+
+    A positive coefficient means higher categories. Two rows of a cluster are tied by one global
+    odds ratio, whose logarithm has a regression of its own in ``corr_results``.
+
+    Parameters
+    ----------
+    formula : str
+        The response is numeric, boolean or an ordered Categorical. The thresholds ``I(y>c)`` take
+        the place of the intercept, even after ``0 +``.
+    groups, data
+        As in ``gee3.gee``.
+    link : {"logit", "probit", "cloglog", "loglog", "cauchy"}
+        ``"loglog"`` is the proportional hazards model, which R's polr and clm call cloglog.
+    nonparallel : str, optional
+        Terms that get a coefficient for each threshold, such as ``"~ treatment"``. They need not
+        be in `formula`.
+    **kwargs
+        `time`, `subset`, `offset`, `weights`, `missing`, `cov_struct`, `corr_formula`,
+        `pair_data`, `constraint` and `max_pairs`, as in ``gee3.gee``. The structure is
+        independence (the default), exchangeable, Toeplitz, unstructured, ``Stationary``,
+        ``NonStationary`` or ``Nested``.
+
+    Returns
+    -------
+    GEE3
+        Its results predict a probability for each category.
+
+    Raises
+    ------
+    DataError
+        If the response has no order, or fewer than 2 or more than 50 categories.
+
+    Examples
+    --------
+    >>> import gee3
+    >>> data = gee3.datasets.load_respdis()
+    >>> fit = gee3.ordinal_gee("status ~ active", "patient", data, cov_struct="exchangeable").fit()
+    >>> list(fit.params.index), list(fit.corr_results.params.index)
+    (['I(y>poor)', 'I(y>good)', 'active'], ['log_or'])
+    """
+    own = {"link": link, "nonparallel": nonparallel, "association": "odds_ratio"}
+    keywords = {"formula": formula, "groups": groups, "data": data}
+    return through_door(keywords | own | kwargs, response="ordinal")
+
+
+def nominal_gee(formula: str, groups: Any, data: Any, reference: Any = None, **kwargs: Any) -> GEE3:
+    """Build a multinomial logit model for unordered categories: log(P(c) / P(reference)) = x'b_c.
+
+    Two rows of a cluster are tied by one odds ratio of agreement, whose logarithm has a
+    regression of its own in ``corr_results``.
+
+    Parameters
+    ----------
+    formula : str
+        The response's categories are in the order of a Categorical, or else sorted.
+    groups, data
+        As in ``gee3.gee``.
+    reference : optional
+        The category that the others are compared with. By default, the last.
+    **kwargs
+        As in ``gee3.ordinal_gee``. An offset is added to every category's log odds.
+
+    Returns
+    -------
+    GEE3
+        Its results predict a probability for each category.
+
+    Raises
+    ------
+    DataError
+        If the response has fewer than 2 or more than 50 categories.
+
+    Examples
+    --------
+    >>> import gee3
+    >>> data = gee3.datasets.load_respdis()
+    >>> fit = gee3.nominal_gee("status ~ active", "patient", data, reference="poor").fit()
+    >>> list(fit.params.index)
+    ['Intercept[good]', 'active[good]', 'Intercept[excellent]', 'active[excellent]']
+    """
+    own = {"reference": reference, "association": "odds_ratio"}
+    keywords = {"formula": formula, "groups": groups, "data": data}
+    return through_door(keywords | own | kwargs, response="nominal")

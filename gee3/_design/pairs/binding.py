@@ -130,7 +130,8 @@ class Binding:
         if rho is not None:
             return Correlation([], curve, Cells.fixed(np.array([rho])), Nesting())
         if covariates is None or (len(covariates[0]) == 1 and (covariates[1] == 1).all()):
-            names = ["rho"] if covariates is None else covariates[0]
+            own = "log_or" if self.plan.odds_ratios else "rho"
+            names = [own] if covariates is None else covariates[0]
             return Correlation(names, curve, Cells.indicators(1), Nesting())
         names, design, cell = covariates
         return Correlation(names, curve, Cells(design), Nesting(cell=cell), regression=True)
@@ -189,6 +190,8 @@ class Binding:
         self.plan = plan = replace(self.plan, grid=grid)
         pairs = TimedPairs(lags, visits[first], visits[second], grid, plan.by_moments)
         names, curve, cells, cell = structure._describe(pairs, plan.link)
+        if plan.odds_ratios and cells.known is not None:  # unrelated rows have a ratio of 1
+            cells = replace(cells, known=np.exp(cells.known))
         if covariates:
             names, design, column = covariates
             cells, cell = Cells(design[:, column[clusters.owners[first]]], lags.astype(float)), None

@@ -24,6 +24,7 @@ class CorrelationPlan:
     outer : the formula's factors, which are evaluated on pairs.
     inputs : what is evaluated on rows: helpers' arguments, cluster-level and nesting columns.
     pair_columns : the columns of ``pair_data`` that the formula reads.
+    odds_ratios : the pairs have odds ratios, on the log link, in the place of correlations.
     levels : the levels of each argument of ``pair()``.
     """
 
@@ -38,6 +39,7 @@ class CorrelationPlan:
     coding: Coding | None = None
     levels: dict[str, Factor] = field(default_factory=dict)
     grid: Grid | None = None
+    odds_ratios: bool = False
 
     @property
     def helpers(self) -> dict[str, Helper]:
