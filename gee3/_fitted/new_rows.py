@@ -29,7 +29,9 @@ class NewRows:
     offset: FloatArray | None = None
 
     def value(self, params: FloatArray) -> FloatArray:
-        eta = np.broadcast_to(self.predictor.value(params), self.n_rows)
+        """(rows,), or for an ordinal or nominal mean (K - 1, rows)."""
+        eta = self.predictor.value(params)
+        eta = np.broadcast_to(eta, (*eta.shape[:-1], self.n_rows))
         return eta + (0.0 if self.offset is None else self.offset)
 
     def label(self, values: FloatArray) -> Any:
@@ -40,7 +42,12 @@ def frame_predictor(outline: Outline, equation: Equation, frame: pd.DataFrame) -
     """An equation's predictor on the rows of a frame."""
     if equation == "mean" and (mean := outline.nonlinear):
         return Nonlinear(mean.expression.tape, mean.covariates.matrix(frame))
-    return outline.codings[equation].predictor(frame)
+    return _with_categories(outline, equation, outline.codings[equation].predictor(frame))
+
+
+def _with_categories(outline: Outline, equation: Equation, linear: Linear) -> Predictor:
+    categories = outline.categories if equation == "mean" else None
+    return categories.predictor(linear) if categories else linear
 
 
 def _new_frame(outline: Outline, equation: Equation, exog: Any) -> pd.DataFrame:
@@ -63,6 +70,8 @@ def predicted(response: Response, eta: FloatArray, which: str) -> FloatArray:
 
 def _design_rows(model: Model, equation: Equation, exog: Any) -> NewRows:
     names, word = model.outline.names[equation], EQUATION_WORDS[equation]
+    if equation == "mean" and model.outline.categories:
+        names = model.outline.codings["mean"].names
     index = exog.index if isinstance(exog, pd.DataFrame) else None
     is_constant = equation == "scale" and model.outline.constant_scale
     if index is not None and is_constant and names[0] not in exog:
@@ -75,7 +84,7 @@ def _design_rows(model: Model, equation: Equation, exog: Any) -> NewRows:
         raise DataError(
             f"exog has {design.shape[1]} columns, but the {word} model has {len(names)}: {names}."
         )
-    return NewRows(Linear(design.T), len(design), index)
+    return NewRows(_with_categories(model.outline, equation, Linear(design.T)), len(design), index)
 
 
 def _per_row(name: str, value: Any, exog: Any, rows: NewRows) -> FloatArray | None:

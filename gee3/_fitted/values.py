@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._design.options import ONE_MEAN
+from gee3._engine.categorical.mean import contrast_stack
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.quasi import quasi_likelihood
@@ -44,6 +46,7 @@ def observed_only(model: Model, values: FloatArray) -> FloatArray:
 def mean_and_slope(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
     """The fitted means, and their derivatives in the linear predictor."""
     model = fitted.model
+    model.require(ONE_MEAN)
     return inverse_link(model.response.link, model.design.mean.value(fitted.fit.params("mean")))
 
 
@@ -108,9 +111,10 @@ def sum_of_squares(model: Model, resid: FloatArray) -> float:
 
 def mahalanobis_share(batch: Batch, state: State) -> FloatArray:
     """r' inv(R) r / size, for each cluster."""
-    resid = standard_resid(batch, state)
+    clusters, is_categorical = batch.clusters, batch.settings.categories is not None
+    resid = contrast_stack(batch, state.mean)[-1] if is_categorical else standard_resid(batch, state)
     solved = correlation_inverse(batch, state).solve(resid[None])[0]
-    return batch.clusters.sum(resid * solved) / batch.clusters.sizes
+    return clusters.sum((resid * solved).reshape(clusters.total, -1).mean(axis=1)) / clusters.sizes
 
 
 def mahalanobis_resid(fitted: Fitted) -> FloatArray:

@@ -165,7 +165,8 @@ class Binding:
 
     def _timed(self, structure: Structure) -> Correlation:
         clusters, segments = self.clusters, self.layout.clusters
-        width = series.band_width(structure, self.settings, segments) if self.settings else 0
+        settings = None if self.plan.odds_ratios else self.settings
+        width = series.band_width(structure, settings, segments) if settings else 0
         if not width:
             check_pair_count(segments, self.max_pairs)
         covariates = self._cluster_design()
