@@ -89,7 +89,12 @@ class CategoricalSteps:
         return given._replace(terms=((), *parallel, *self.nonparallel))
 
     def endog(
-        self, parts: list[Value], name: str, rows: Rows, weights: FloatArray | None, notes: list[Note]
+        self,
+        parts: list[Value],
+        name: str,
+        rows: Rows,
+        weights: FloatArray | None,
+        notes: list[Note],
     ) -> Endog:
         what = f"The response {show(name)}"
         if len(parts) > 1:
@@ -118,9 +123,8 @@ class CategoricalSteps:
             )
         if empty := [level for level in declared.categories.tolist() if level not in levels]:
             which = "category" if len(empty) == 1 else "categories"
-            notes.append(
-                Note(f"{what} has no rows in the {which} {show_some(empty, 8)}, left out of the fit.")
-            )
+            named = f"{which} {show_some(empty, 8)}"
+            notes.append(Note(f"{what} has no rows in the {named}, which the model leaves out."))
         return Endog(values.codes.astype(float))
 
     def _reference(self) -> int:

@@ -1,40 +1,71 @@
 """What odds ratios ask of a model's response and pairs."""
 
-from typing import Any
+from dataclasses import replace
 
 from statsmodels.genmod import families
 
+from gee3._design import options
 from gee3._design.arguments import Arguments
+from gee3._design.categories import link_name
 from gee3._design.clusters import Clusters
 from gee3._design.endog import Endog
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import Rows
+from gee3._design.settings import Choices, is_nonlinear
+from gee3._engine.categorical.categories import LINK_OBJECTS
+from gee3._engine.equations.response import Response
 from gee3._errors import DataError, check_choice, show
-from gee3.cov_struct import Independence
+from gee3.cov_struct import Autoregressive, Fixed, Independence
 
 
-def uses_odds_ratios(arguments: Arguments) -> bool:
+def odds_traits(odds_ratios: bool, categorical: bool) -> set[str]:
+    """What kind of model this is, in the words of the table of options."""
+    present = {options.ODDS_RATIOS: odds_ratios, options.CATEGORIES: categorical}
+    return {trait for trait, holds in present.items() if holds}
+
+
+def _refuse_conflicts(arguments: Arguments, choices: Choices) -> None:
+    structure, has_dropout = choices.structure, arguments.dropout_formula is not None
+    present = arguments.given() | choices.traits(
+        arguments.dialect, is_nonlinear(arguments), has_dropout
+    )
+    if isinstance(structure, Autoregressive):
+        present.add(options.AUTOREGRESSION)
+    if isinstance(structure, Fixed) or getattr(structure, "rho", None) is not None:
+        present.add(options.HELD)
+    options.refuse_conflicts(odds_traits(True, bool(arguments.response)), present)
+
+
+def with_association(choices: Choices, arguments: Arguments) -> Choices:
+    """The choices, under odds ratios if the arguments ask for those."""
     check_choice("association", arguments.association, ("correlation", "odds_ratio"))
-    if arguments.response and arguments.association == "correlation":
+    if arguments.association == "correlation":
+        if arguments.response:
+            raise DataError(
+                f"The association of {arguments.response} responses is measured by odds ratios, "
+                "not by correlations. Leave association out."
+            )
+        return choices
+    _refuse_conflicts(arguments, choices)
+    response = choices.settings.response
+    if arguments.response:
+        response = Response(families.Binomial(LINK_OBJECTS[link_name(arguments.link)]))
+    if not isinstance(response.family, families.Binomial):
         raise DataError(
-            f"The association of {arguments.response} responses is measured by odds ratios, not "
-            "by correlations. Leave association out."
+            "association='odds_ratio' needs the binomial family, not "
+            f"{type(response.family).__name__}. Pass family='binomial'. For more categories, use "
+            "gee3.ordinal_gee or gee3.nominal_gee."
         )
-    return arguments.association == "odds_ratio"
-
-
-def require_binomial(family: Any) -> None:
-    if not isinstance(family, families.Binomial):
-        raise DataError(
-            f"association='odds_ratio' needs the binomial family, not {type(family).__name__}. "
-            "Pass family='binomial'. For more categories, use gee3.ordinal_gee or gee3.nominal_gee."
-        )
+    settings = replace(choices.settings, response=response, odds_ratios=True)
+    return choices._replace(settings=settings, corr_link=families.links.Log())
 
 
 def require_binary(endog: Endog, name: str, rows: Rows) -> None:
     advice = "Give each trial a row of its own, or use association='correlation'"
     if endog.trials is not None:
-        raise DataError(f"Odds ratios need single 0 or 1 responses, not counts of trials. {advice}.")
+        raise DataError(
+            f"Odds ratios need single 0 or 1 responses, not counts of trials. {advice}."
+        )
     values, what = endog.values, f"The response {show(name)}"
     rule = f"odds ratios need 0 or 1, not proportions. {advice}"
     rows.refuse((values != 0) & (values != 1), values, what, rule)

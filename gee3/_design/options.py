@@ -17,6 +17,11 @@ GEEPACK = "geepack's conventions"
 DASK = "a Dask frame"
 FIRTH = "method='firth'"
 NEEDS_ROWS = "a covariance that goes back to each cluster"
+ODDS_RATIOS = "odds ratios"
+CATEGORIES = "an ordinal or nominal response"
+AUTOREGRESSION = "an autoregression"
+HELD = "a structure that is Fixed or has a given rho"
+ONE_MEAN = "whatever needs a single mean or residual for each row"
 
 _LATER_EQUATIONS = (
     *("scale_formula", "exog_scale", "scale_offset", "scale_varfunc", "scale_working_corr"),
@@ -90,6 +95,81 @@ CONFLICTS = [
         ("lic", "a search", "a score test"),
         FIRTH,
         "It needs a fit whose plain scores add up to 0. Use Wald tests, or cross_validate.",
+        NotApplicableError,
+    ),
+    Conflict(
+        ("family", "drop_cols", "endog", "exog"),
+        CATEGORIES,
+        "Its model is given by the formula, with link and nonparallel, or with reference.",
+    ),
+    Conflict(
+        (AUTOREGRESSION,),
+        ODDS_RATIOS,
+        "They have no such law. Let them fall with time by corr_formula='~ lag(t)'.",
+    ),
+    Conflict(
+        (HELD, STATSMODELS, "estimator"),
+        ODDS_RATIOS,
+        "They are estimated by an equation of their own. Name a structure, such as "
+        "cov_struct='exchangeable', or give a corr_formula.",
+    ),
+    Conflict(
+        ("corr_link", "corr_varfunc", "corr_working_corr"),
+        ODDS_RATIOS,
+        "Their link is the log, and the pairs' tables give their weights. Leave it out.",
+    ),
+    Conflict(
+        (
+            *("scale_formula", "exog_scale", "scale_link", "scale_offset", "scale_varfunc"),
+            *("scale_working_corr", "varfunc", "var_weights", "exposure"),
+        ),
+        ODDS_RATIOS,
+        "The probabilities decide the variance, so there is no scale. The model takes weights "
+        "and offset.",
+    ),
+    Conflict(
+        (NONLINEAR, DROPOUT, DASK, FIRTH),
+        ODDS_RATIOS,
+        "For a binary response, use association='correlation'.",
+    ),
+    Conflict(
+        ("the third equation's QIC",),
+        ODDS_RATIOS,
+        "It judges products of residuals. Use Wald tests, LIC, or the mean's CIC.",
+        NotApplicableError,
+    ),
+    Conflict(
+        ("sensitivity_params",),
+        ODDS_RATIOS,
+        "They cannot be held. Compare fits under other structures with gee3.compare.",
+        NotApplicableError,
+    ),
+    Conflict(
+        (
+            *(ONE_MEAN, "model.exog", "model.data", "local_influence", "working_correlation"),
+            *("a diagnostic of single rows", "a plot of residuals"),
+        ),
+        CATEGORIES,
+        "A row has a probability for each category. Use resid, fittedvalues, resid_mahalanobis, "
+        "get_influence() for clusters, or corr_results.fittedvalues.",
+        NotApplicableError,
+    ),
+    Conflict(
+        ("get_margeff", "marginal_means"),
+        CATEGORIES,
+        "A row has a probability for each category. Use average_predictions or average_effects.",
+        NotApplicableError,
+    ),
+    Conflict(
+        ("QICm2", "GHYC", "PAC", "AGPC", "SGPC", "EAIC", "EBIC"),
+        CATEGORIES,
+        "It is defined for one residual in each row. Use QIC, CIC, LIC or RJC.",
+        NotApplicableError,
+    ),
+    Conflict(
+        ("by='column'",),
+        CATEGORIES,
+        "A term's coefficients for all categories stay or leave together. Use by='term'.",
         NotApplicableError,
     ),
     Conflict((NONLINEAR,), DASK, "The search for a start reads all rows."),

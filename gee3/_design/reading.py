@@ -13,6 +13,7 @@ from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_no
 from gee3._design.doubts import text_notes
 from gee3._design.endog import Endog, read_endog
 from gee3._design.foreign import dep_formula, foreign_notes, goes_by_position
+from gee3._design.odds_ratios import with_association
 from gee3._design.pairs.plan import CorrelationPlan, resolve_names
 from gee3._design.pairs.visits import require_ordered_time
 from gee3._design.rows import Rows, gather
@@ -60,7 +61,7 @@ class Reading:
             given = getattr(arguments, name)
             snapshots[name] = None if given is None else as_frame(given, name)
         self.arguments = arguments = replace(arguments, **snapshots)
-        self.choices = choose(arguments)
+        self.choices = with_association(choose(arguments), arguments)
         self.notes: list[Note] = []
         self.table = Table(self._frame())
         self.formulas = self.parse_formulas()

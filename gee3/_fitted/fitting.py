@@ -54,6 +54,11 @@ def make_options(
     maxiter, params_niter = _whole("maxiter", maxiter, 1), _whole("params_niter", params_niter, 1)
     first_dep_update = _whole("first_dep_update", first_dep_update, 0)
     pearson = isinstance(scale, str) and scale.upper() == "X2"
+    if outline.odds_ratios and scale is not None and (pearson or scale != 1):
+        raise DataError(
+            f"Under odds ratios the scale is 1, not {show(scale)}: a category's probability "
+            "decides its variance. Leave scale out."
+        )
     if scale is not None and not pearson:
         require_positive("scale", scale)
         if not outline.constant_scale:

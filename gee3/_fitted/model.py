@@ -10,6 +10,7 @@ import pandas as pd
 from gee3._design.arguments import Arguments
 from gee3._design.clusters import Clusters
 from gee3._design.dropout.weights import DropoutDesign
+from gee3._design.odds_ratios import odds_traits
 from gee3._design.options import refuse_conflicts
 from gee3._design.outline import Outline
 from gee3._design.prepare import Preparation, prepare_staying
@@ -51,6 +52,7 @@ class Model:
         traits = outline.choices.traits(
             self.dialect, bool(outline.nonlinear), bool(outline.dropout)
         )
+        traits |= odds_traits(outline.odds_ratios, bool(outline.categories))
         refuse_conflicts(options, traits | outline.given.keys())
 
     @property

@@ -112,7 +112,9 @@ def sum_of_squares(model: Model, resid: FloatArray) -> float:
 def mahalanobis_share(batch: Batch, state: State) -> FloatArray:
     """r' inv(R) r / size, for each cluster."""
     clusters, is_categorical = batch.clusters, batch.settings.categories is not None
-    resid = contrast_stack(batch, state.mean)[-1] if is_categorical else standard_resid(batch, state)
+    resid = (
+        contrast_stack(batch, state.mean)[-1] if is_categorical else standard_resid(batch, state)
+    )
     solved = correlation_inverse(batch, state).solve(resid[None])[0]
     return clusters.sum((resid * solved).reshape(clusters.total, -1).mean(axis=1)) / clusters.sizes
 
