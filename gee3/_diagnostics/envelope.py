@@ -10,8 +10,7 @@ from gee3._engine.equations.terms import correlation_inverse
 from gee3._errors import DataError, NotApplicableError
 from gee3._fitted.fitted import Fitted
 from gee3._planning.responses import simulator_of
-from gee3._planning.simulation import check_count
-from gee3._progress import progress
+from gee3._planning.simulation import check_count, generator_of
 from gee3._types import FloatArray
 
 # The most rows for which each default number of draws is quick. 39 is the least that gives 95%.
@@ -53,11 +52,11 @@ def mahalanobis_envelope(fitted: Fitted, n_sim: int | None, rng: Any) -> Envelop
     if simulator.variance_notes() or simulator.response_notes():
         return Envelope("no envelope: cannot simulate")
     state, sd = fitted.fit.state, np.sqrt(simulator.variance)
-    parts = simulator.draws(n_sim, np.random.default_rng(rng))
+    parts = simulator.draws(n_sim, generator_of(rng), "Envelope")
     distances = np.hstack(
         [
             fitted.problem.per_cluster(_distances, state, (part - simulator.mean) / sd)
-            for part in progress(parts, "Envelope")
+            for part in parts
         ]
     )
     distances.sort(axis=0)

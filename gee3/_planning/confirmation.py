@@ -13,7 +13,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Estimates
 from gee3._planning.plan import Plan
-from gee3._planning.simulation import Simulator, check_count
+from gee3._planning.simulation import Simulator, check_count, generator_of
 from gee3._planning.template import copies
 from gee3._progress import progress
 from gee3._types import FloatArray
@@ -116,7 +116,7 @@ def confirm(
     counts = outline.counts._replace(rows=len(design.endog), clusters=n_clusters)
     outline = replace(outline, counts=counts)
     nulls = [plan.constraints[1], plan.constraints[0] @ plan.params]
-    draws = (y for part in simulator.draws(n_sim, np.random.default_rng(rng)) for y in part)
+    draws = (y for part in simulator.draws(n_sim, generator_of(rng)) for y in part)
     rejections, failures, cov_type = np.zeros(2), [], ""
     for endog in progress(draws, "Simulated studies", n_sim):
         rows = replace(template.prepared, design=replace(design, endog=endog), outline=outline)

@@ -26,7 +26,7 @@ def _combination(weights: FloatArray, names: list[str]) -> str:
         for weight, name in zip(weights.tolist(), names, strict=True)
         if weight
     ]
-    return " ".join(terms).removeprefix("+ ")
+    return re.sub("^- ", "-", " ".join(terms).removeprefix("+ "))
 
 
 def _equalities(plan: Plan, values: FloatArray, digits: int) -> str:
@@ -42,7 +42,7 @@ def _size(plan: Plan, n_clusters: float) -> str:
     template = plan.template
     sizes, whole = template.design.layout.clusters.sizes, template.whole_set()
     rows = f"{sizes.min():,}" + f" to {sizes.max():,}" * int(sizes.min() < sizes.max())
-    words = f"{n_clusters:,.10g} clusters of {rows} observation{'s' * int(sizes.max() > 1)}"
+    words = f"{n_clusters:,.15g} clusters of {rows} observation{'s' * int(sizes.max() > 1)}"
     if len(sizes) == 1 or whole is None or n_clusters % whole.sum():
         return words
     sets = int(n_clusters // whole.sum())

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._fitted.fitted import Fitted
-from gee3._planning.simulation import Simulator, check_count
-from gee3._progress import progress
+from gee3._planning.simulation import Simulator, check_count, generator_of
 
 
 def simulator_of(fitted: Fitted) -> Simulator:
@@ -22,14 +21,10 @@ def simulator_of(fitted: Fitted) -> Simulator:
 def simulate(fitted: Fitted, size: int | None, rng: Any) -> pd.Series | pd.DataFrame:
     if size is not None:
         check_count("size", size)
-    generator, simulator = np.random.default_rng(rng), simulator_of(fitted)
+    generator, simulator = generator_of(rng), simulator_of(fitted)
     for note in simulator.notes():
         note.warn()
-    index, count = fitted.model.index, size or 1
-    values = np.empty((count, len(index)))
-    draws = (y for part in simulator.draws(count, generator) for y in part)
-    for place, y in enumerate(progress(draws, "Simulation", count) if size else draws):
-        values[place] = y
+    index, values = fitted.model.index, np.vstack([*simulator.draws(size or 1, generator, "Draws")])
     if size is None:
         return pd.Series(values[0], index, name=fitted.outline.endog_name)
     return pd.DataFrame(values.T, index, copy=False)

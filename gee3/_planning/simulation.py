@@ -16,6 +16,7 @@ from gee3._planning.copula.blocks import latent_blocks
 from gee3._planning.copula.dense import NOTABLE_MISS, Miss
 from gee3._planning.copula.margins import Counts, Gamma, Margins, Normal, Proportions, chunks
 from gee3._planning.copula.series import Series
+from gee3._progress import progress
 from gee3._types import FloatArray
 
 # Sampling error alone puts an estimated scale this far below the least that a count can have.
@@ -26,6 +27,11 @@ _COUNT_FAMILIES = (families.Poisson, families.NegativeBinomial)
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
+
+
+def generator_of(rng: Any) -> np.random.Generator:
+    """A stream of its own: a covariate that was made with the same seed would be the noise."""
+    return np.random.default_rng(np.random.default_rng(rng).integers(1 << 62, size=2))
 
 
 def row_moments(problem: Problem, state: State) -> tuple[FloatArray, FloatArray]:
@@ -58,8 +64,8 @@ def _proportions(
         )
     if trials.max() == 1 and not _are_whole(seen):
         raise NotApplicableError(
-            "Proportions cannot be simulated without their numbers of trials. Write the response "
-            "as 'successes + failures', or give the trials as var_weights."
+            "Proportions cannot be simulated without their numbers of trials. In gee3.gee, write "
+            "the response as 'successes + failures', or give the trials as var_weights."
         )
     trials = trials.round().astype(np.intp)
     inflation = variance * trials / (mean * (1 - mean))
@@ -113,9 +119,10 @@ class Copula:
             noise[:, block.rows] = block.correlate(noise.take(block.rows, axis=1))
         return self.margins.responses(noise)
 
-    def draws(self, count: int, rng: np.random.Generator) -> Iterator[FloatArray]:
-        """`count` draws, a few at a time: each part is (draws, rows)."""
-        for part in chunks(count, self.n_rows):
+    def draws(self, count: int, rng: np.random.Generator, label: str = "") -> Iterator[FloatArray]:
+        """`count` draws, a few at a time: each part is (draws, rows). A `label` gives a bar."""
+        parts = list(chunks(count, self.n_rows))
+        for part in progress(parts, label) if label and len(parts) > 1 else parts:
             yield self.responses(rng.standard_normal((part.stop - part.start, self.n_rows)))
 
 

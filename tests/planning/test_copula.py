@@ -53,6 +53,17 @@ DISCRETE = {
     "more values than cuts": (
         Counts(*np.array([[40.0, 1], [2000, 1]])), negative_binomial(40, 2000), stats.poisson(1)
     ),
+    "Poisson far from zero": (
+        Counts(*np.array([[90.0, 1], [90, 1]])), stats.poisson(90), stats.poisson(1)
+    ),
+    "many trials": (
+        Proportions(np.array([0.7, 0.5]), np.array([900, 3]), np.array([400.0, 1])),
+        stats.betabinom(900, 0.7 * 500 / 399, 0.3 * 500 / 399), stats.binom(3, 0.5),
+    ),
+    "many trials of a rare event": (
+        Proportions(np.array([0.02, 0.5]), np.array([5000, 1]), np.ones(2)),
+        stats.binom(5000, 0.02), stats.bernoulli(0.5),
+    ),
     "trials": (
         Proportions(np.array([0.2, 0.5]), np.array([7, 11]), np.array([1.0, 3.0])),
         stats.binom(7, 0.2), stats.betabinom(11, 2, 2),

@@ -216,7 +216,7 @@ def test_simulation_confirms_an_exact_t_test(trial):
 @pytest.mark.parametrize(
     "keywords",
     [
-        {"hypothesis": "corr.rho = 0.1", "family": BINOMIAL},
+        {"hypothesis": "corr.rho = 0.24", "family": BINOMIAL},
         {"hypothesis": "mean.treated = 0, mean.Intercept = 0", "working": "independence"},
     ],
 )

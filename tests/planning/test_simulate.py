@@ -179,6 +179,12 @@ def test_a_seed_decides_the_draw_and_dropped_rows_are_left_out(visits):
             results.simulate(size)
 
 
+def test_a_covariate_made_with_the_same_seed_is_not_the_noise():
+    x = np.random.default_rng(0).normal(size=400)
+    results = gee3.GEE3(np.arange(400.0) % 7, np.ones((400, 1)), np.arange(400)).fit()
+    assert abs(np.corrcoef(results.simulate(rng=0), x)[0, 1]) < 0.2
+
+
 def test_an_unreachable_correlation_is_clipped_with_a_warning():
     data = pd.DataFrame({"id": np.arange(20).repeat(2), "t": np.tile([0, 1], 20)})
     data["y"] = 1.0 * (data["id"] < 2 + 4 * data["t"])

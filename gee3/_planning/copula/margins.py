@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from gee3._engine.algebra.segments import Segments
 from gee3._types import FloatArray, IntArray
@@ -19,6 +19,8 @@ from gee3._types import FloatArray, IntArray
 CHUNK = 1 << 18  # values in a temporary array
 _NEGLIGIBLE = 1e-13  # the probability that is left beyond each end of a count's range
 _MOST_CUTS = 256
+_SMOOTH_TERMS = 20
+_INSIDE = (1e-200, 1 - 1e-16)
 _MOST_TABULATED = 1 << 22
 # Below this excess of variance the mixing distribution is too narrow to compute with.
 _NO_EXCESS = 1e-4
@@ -122,15 +124,19 @@ class Discrete(Margins):
     def survival(self, kinds: IntArray, steps: NDArray[Any]) -> FloatArray:
         """P(count > low + steps), for steps below the width."""
 
+    @abstractmethod
     def _jumps(self, kinds: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
-        """(kinds, count): the survival at each cut, and the size of the jump there."""
-        places, width = np.arange(count), self.width[kinds, None]
-        survival = self.survival(kinds[:, None], np.minimum(places, width - 1))
-        return survival, (places < width).astype(float)
+        """(kinds, count): the survival at each cut, and the size of the jump there.
 
-    def _cut_counts(self, kinds: IntArray) -> IntArray:
-        """Powers of two, so that the kinds fall into a few arrays."""
-        return 1 << np.ceil(np.log2(self.width[kinds])).astype(np.intp)
+        A sum over very many cuts is an integral, which fewer points get as well. Their gaps grow
+        smoothly from 1, so that the cuts at an end of the range still count one by one.
+        """
+
+    def _cut_counts(self, kinds: IntArray, n_terms: int) -> IntArray:
+        """Powers of two, so that the kinds fall into a few arrays. Late terms need a fine grid."""
+        width = self.width[kinds]
+        enough = np.clip(width / 4, 32, _MOST_CUTS) if n_terms <= _SMOOTH_TERMS else _MOST_CUTS
+        return 1 << np.ceil(np.log2(np.minimum(width, enough))).astype(np.intp)
 
     @staticmethod
     def _by_count(counts: IntArray) -> Iterator[tuple[IntArray, int]]:
@@ -141,9 +147,9 @@ class Discrete(Margins):
 
     def coefficients(self, kinds: IntArray, count: int) -> FloatArray:
         terms = np.empty((count, len(kinds)))
-        for places, n_cuts in self._by_count(self._cut_counts(kinds)):
+        for places, n_cuts in self._by_count(self._cut_counts(kinds, count)):
             survival, sizes = self._jumps(kinds[places], n_cuts)
-            z = -special.ndtri(survival.clip(1e-200, 1 - 1e-16))
+            z = -special.ndtri(survival.clip(*_INSIDE))
             density = sizes * np.exp(-z * z / 2)
             terms[:, places] = [values.sum(axis=1) for values in _hermite(z, density, count)]
         return terms / np.sqrt(2 * np.pi * np.arange(1, count + 1))[:, None] / self.sd[kinds]
@@ -151,7 +157,9 @@ class Discrete(Margins):
     def strongest(self, first: IntArray, second: IntArray, sign: FloatArray) -> FloatArray:
         """The size of the correlation of two kinds, when one's z is `sign` times the other's."""
         limits = np.empty(len(first))
-        counts = np.maximum(self._cut_counts(first), self._cut_counts(second))
+        counts = np.maximum(
+            *(self._cut_counts(side, _SMOOTH_TERMS + 1) for side in (first, second))
+        )
         for places, n_cuts in self._by_count(counts):
             sides = []
             for kinds in first[places], second[places]:
@@ -214,11 +222,7 @@ class Counts(Discrete):
         values[mixed] = special.betainc(above, mean / excess, excess / (1 + excess))
         return values
 
-    def _cut_counts(self, kinds: IntArray) -> IntArray:
-        return np.minimum(super()._cut_counts(kinds), _MOST_CUTS)
-
     def _jumps(self, kinds: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
-        # A sum over very many cuts is an integral, which a smoothly widening grid gets as well.
         places, spare = np.arange(count), (self.width[kinds, None] - count).clip(0)
         steps = places + spare * (places / count) ** 4
         return self.survival(kinds[:, None], steps), 1 + 4 * spare * (places / count) ** 3 / count
@@ -246,22 +250,49 @@ class Proportions(Discrete):
         self.kind, examples = distinct(risk, trials, inflation)
         self.n_kinds, self.divisor = len(examples), trials.astype(float)
         risk, trials, inflation = risk[examples], trials[examples], inflation[examples]
-        self.low, self.width = np.zeros_like(trials), trials
         self.sd = np.sqrt(trials * risk * (1 - risk) * inflation)
-        self.starts = Segments(trials).starts
-        self.table = risk.repeat(trials)
+        self.low, self.width = np.zeros_like(trials), trials.copy()
+        self.starts, self.table = Segments(trials).starts, risk.repeat(trials)
         several = (trials > 1).nonzero()[0]
-        for places, count in self._by_count(self._cut_counts(several)):
-            kinds, successes = several[places], np.arange(1, count + 1)
-            p, n, factor = risk[kinds, None], trials[kinds, None], inflation[kinds, None]
-            mass, mixed = stats.binom.pmf(successes, n, p), factor[:, 0] > 1
-            total = (n - factor)[mixed] / (factor - 1)[mixed]
-            mass[mixed] = stats.betabinom.pmf(
-                successes, n[mixed], total * p[mixed], total * (1 - p[mixed])
-            )
-            survival = mass[:, ::-1].cumsum(axis=1)[:, ::-1]
-            inside = successes <= n
-            self.table[(self.starts[kinds, None] + successes - 1)[inside]] = survival[inside]
+        for places, count in self._by_count(1 << np.ceil(np.log2(trials[several])).astype(np.intp)):
+            at, successes = several[places], np.arange(1, count + 1)
+            survival = _beta_binomial(risk[at, None], trials[at, None], inflation[at, None], count)
+            inside = successes <= trials[at, None]
+            self.table[(self.starts[at, None] + successes - 1)[inside]] = survival[inside]
+            self.low[at] = np.minimum((survival > 1 - _NEGLIGIBLE).sum(axis=1), trials[at] - 1)
+            self.width[at] = np.maximum((survival > _NEGLIGIBLE).sum(axis=1) - self.low[at], 1)
+        self.starts = self.starts + self.low
 
     def survival(self, kinds: IntArray, steps: NDArray[Any]) -> FloatArray:
         return self.table[self.starts[kinds] + steps]
+
+    def _jumps(self, kinds: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
+        places, width = np.arange(count), self.width[kinds, None]
+        if width.max() <= count:
+            return self.survival(kinds[:, None], np.minimum(places, width - 1)), 1.0 * (
+                places < width
+            )
+        # Both ends may hold much of the probability, so the gaps are widest in the middle.
+        share, spare = places / (count - 1), (width - count).clip(0)
+        steps = np.minimum(places + spare * special.betainc(4, 4, share), width - 1)
+        sizes = (places < width) + spare * 140 * (share * (1 - share)) ** 3 / (count - 1)
+        below = steps.astype(np.intp)
+        first, second = (
+            special.ndtri(self.survival(kinds[:, None], at).clip(*_INSIDE))
+            for at in (below, np.minimum(below + 1, width - 1))
+        )
+        return special.ndtr(first + (steps - below) * (second - first)), sizes
+
+
+def _beta_binomial(
+    risk: FloatArray, trials: IntArray, inflation: FloatArray, count: int
+) -> FloatArray:
+    """P(successes > 0, 1, ..., count - 1), from the ratios of neighbouring probabilities."""
+    k = np.arange(count)
+    pull = (inflation - 1) / np.where(inflation > 1, trials - inflation, 1.0)  # 1 / (a + b)
+    left = np.maximum(trials - k, 1)
+    ratios = left / (k + 1) * (risk + k * pull) / (1 - risk + (left - 1) * pull)
+    logs = np.where(k < trials, np.log(ratios), -np.inf).cumsum(axis=1)
+    peak = np.maximum(logs.max(axis=1, keepdims=True), 0.0)
+    tails = np.exp(logs - peak)[:, ::-1].cumsum(axis=1)[:, ::-1]
+    return tails / (tails[:, :1] + np.exp(-peak))

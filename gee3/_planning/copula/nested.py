@@ -137,17 +137,24 @@ class NestedBlock:
     def _check(self, kernel: Kernel) -> Miss:
         """The largest miss among pairs that are likely to have it, since all would be too many.
 
-        Rows are paired with the most and the least skewed row of their group at each depth.
+        Rows are paired with the most, the least and the next most skewed row of their groups.
         """
         series, n_rows = kernel.series, len(self.rows)
         skew = series.head[min(1, len(series.head) - 1), self.kinds]
         spread = np.linspace(0, n_rows - 1, min(n_rows, _CHECKED_ROWS)).astype(np.intp)
+        following = (spread + 1) % n_rows
         firsts, seconds = [], []
         for group in self.groups:
             order, counts = np.lexsort((skew, group)), np.bincount(group)
             least, most = order[counts.cumsum() - counts], order[counts.cumsum() - 1]
-            firsts += [least, spread, spread, spread]
-            seconds += [most, least[group[spread]], most[group[spread]], (spread + 1) % n_rows]
+            firsts += [least, order[spread], spread, spread, spread]
+            seconds += [
+                most,
+                order[following],
+                least[group[spread]],
+                most[group[spread]],
+                following,
+            ]
         first, second = np.concatenate(firsts), np.concatenate(seconds)
         depth = np.sum([group[first] == group[second] for group in self.groups], axis=0) - 1
         paired = (depth >= 0) & (first != second)
