@@ -22,7 +22,13 @@ from gee3._design.pairs.plan import takes_covariates
 from gee3._engine.algebra.inverses import WorkingCorrelation
 from gee3._engine.equations.design import Estimator, Settings
 from gee3._engine.equations.foreign import detached
-from gee3._engine.equations.response import Response, VarianceFunction, is_identity, is_log
+from gee3._engine.equations.response import (
+    Response,
+    VarianceFunction,
+    exact_class,
+    is_identity,
+    is_log,
+)
 from gee3._errors import DataError, check_choice, show
 from gee3._formula.nonlinear.curves import CURVES
 from gee3._types import Equation, FloatArray
@@ -56,7 +62,7 @@ class Choices(NamedTuple):
     def is_foreign(self) -> bool:
         """Whether a statsmodels structure runs its own code, for want of a faster equivalent."""
         fast = (type(None), sm_struct.Independence, sm_struct.Exchangeable)
-        return type(self.statsmodels_struct) not in fast
+        return exact_class(self.statsmodels_struct) not in fast
 
     def traits(self, dialect: str, nonlinear: bool, dropout: bool) -> set[str]:
         """What kind of model this is, in the words of the table of options."""
@@ -96,7 +102,9 @@ def _family(family: Any) -> Any:
     family = copy.copy(family)
     if isinstance(family, families.Binomial):
         # statsmodels leaves the trials of an earlier model in the family.
-        family.n, family.variance = 1, families.varfuncs.Binomial()
+        family.n = 1
+        if np.ndim(getattr(family.variance, "n", 1)):
+            family.variance = families.varfuncs.Binomial()
     return family
 
 
@@ -128,7 +136,7 @@ def _structure(arguments: Arguments) -> Structure | None:
         return None if has_model else named.Independence()
     if isinstance(given, Structure):
         return given
-    if type(given) is sm_struct.Exchangeable:
+    if exact_class(given) is sm_struct.Exchangeable:
         return named.Exchangeable(None if arguments.update_dep else float(given.dep_params))
     if isinstance(given, sm_struct.OrdinalIndependence | sm_struct.CategoricalCovStruct):
         raise DataError(

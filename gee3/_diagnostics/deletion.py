@@ -101,6 +101,9 @@ def _updated_change(design: Design, fit: Fit) -> FloatArray:
     problem = Problem(design, fit.bases)
     state = _reestimate_dependence(problem, fit)
     _, sums = repaired_totals(problem, state, fit.free)
+    if penalty := fit.options.penalty:
+        at = fit.slices["mean"]
+        sums.score[at] = penalty.adjust(problem, state, sums.slope[at, at], sums.score[at])
     # The joint step moves the mean, and carries that move on to the scale and the correlation.
     return fit.state.vector(fit.free) - state.vector(fit.free) - solve(sums.slope, sums.score)
 

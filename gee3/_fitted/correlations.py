@@ -7,7 +7,7 @@ import pandas as pd
 
 from gee3._data.table import as_frame
 from gee3._design.pairs.new_pairs import correlate_described, correlate_pairs, describes_pairs
-from gee3._engine.equations.correlation import check_pair_count
+from gee3._engine.equations.correlation import MAX_PAIRS, check_pair_count
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, show, show_some
 from gee3._fitted.fitted import Fitted
@@ -76,4 +76,5 @@ def predict_correlations(fitted: Fitted, exog: Any, groups: Any, time: Any, pair
     groups = np.zeros(len(frame), dtype=int) if groups is None else groups
     if pair_data is None and plan.pair_columns and frame.equals(model.arguments.data):
         pair_data = model.arguments.pair_data
-    return correlate_pairs(plan, params, frame, groups, time, pair_data)
+    limit = model.given.max_pairs if model.given else MAX_PAIRS
+    return correlate_pairs(plan, params, frame, groups, time, limit, pair_data)

@@ -142,7 +142,8 @@ def _times_matrix(fitted: Fitted) -> pd.DataFrame:
         return _cluster_matrix(fitted, int(sizes.argmax())).sort_index().sort_index(axis=1)
     time = None if clusters.given_time is None else take(clusters.given_time, rows)
     frame = pd.DataFrame({name: time} if name else {}, index=pd.RangeIndex(len(rows)))
-    rho = correlate_pairs(plan, corr_params(fitted), frame, np.zeros(len(rows)), time)
+    groups, limit = np.zeros(len(rows)), model.arguments.max_pairs
+    rho = correlate_pairs(plan, corr_params(fitted), frame, groups, time, limit)
     return _square(rho.to_numpy(), clusters.time_labels(rows))
 
 

@@ -3,17 +3,21 @@
 A fit with rows is built again from its arguments, so these have to give what they gave then.
 """
 
+import pickle
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import patsy
+from statsmodels.genmod.families import links
 
 from gee3._errors import DataError
 from gee3._formula.first_release import AS_RELEASED
 from gee3._formula.formula import parse
 from gee3._saving import columns, scalars
 from gee3._saving.tree import Tree
+
+_LINKS = {"link", "scale_link", "corr_link"}
 
 
 def _with_response(formula: str, response: str) -> str:
@@ -62,17 +66,33 @@ def _round_long_decimals(arguments: dict[str, Any], used: set[str]) -> None:
             items[:] = map(float, texts)
 
 
+def _link_as_run(node: Any) -> Any:
+    """Any power of 1 was run as the identity, and any link named "log" as the log."""
+    if not (isinstance(node, dict) and node.get("type") == "pickle"):
+        return node
+    with suppress(Exception):  # decoding will say what is wrong with it
+        link = pickle.loads(node["bytes"])
+        if isinstance(link, links.Power) and link.power == 1:
+            return {"type": "link.Identity"}
+        if type(link).__name__ == "log":
+            return {"type": "link.Log"}
+    return node
+
+
 def converted(node: Any) -> Any:
     if isinstance(node, list):
         return [converted(item) for item in node]
     if not isinstance(node, dict):
         return node
     node = {key: converted(item) for key, item in node.items()}
+    node |= {key: _link_as_run(node[key]) for key in node.keys() & _LINKS}
     if node.get("type") == "expression":
         node["names"] = _marked(node["names"])
     if node.get("type") == "model" and (arguments := node["arguments"]):
         arguments["scope"] = _marked(arguments["scope"])
         _round_long_decimals(arguments, set(_texts(node["outline"])))
+        if arguments["family"] is not None:  # a binomial's own variance was set aside
+            arguments["family"] = node["outline"]["choices"]["family"]
         formula = arguments["formula"]
         if isinstance(formula, dict):  # a ModelDesc, which was read as its text
             formula = formula["text"]

@@ -1,7 +1,9 @@
 """Records of families, links, variance functions, contrasts and structures, by their keywords."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 import patsy
 from statsmodels.genmod import cov_struct as sm_struct
 from statsmodels.genmod import families
@@ -31,6 +33,30 @@ def _constructed(prefix: str, module: Any, **keywords: str) -> list[Record]:
     return [
         Record(f"{prefix}.{name}", kind, attributes(*keywords[name].split()), kind)
         for name, kind in ((name, getattr(module, name)) for name in keywords)
+    ]
+
+
+def _is_unaltered(kind: type, keywords: list[str], value: Any) -> bool:
+    """Whether the keywords say all about a value, whose other attributes a user may replace."""
+    if type(value) is not kind:
+        return False
+    fresh = vars(kind(**{name: getattr(value, name) for name in keywords}))
+    return vars(value).keys() == fresh.keys() and all(
+        item is fresh[name]
+        or np.array_equal(item, fresh[name])
+        # Copies of one distribution are not equal.
+        or (name == "dbn" and type(item) is type(fresh[name]))
+        for name, item in vars(value).items()
+    )
+
+
+def _functions(prefix: str, module: Any, **keywords: str) -> list[Record]:
+    """As `_constructed`, for links and variances. One that was altered is pickled instead."""
+    return [
+        record._replace(matches=partial(_is_unaltered, getattr(module, name), names.split()))
+        for record, (name, names) in zip(
+            _constructed(prefix, module, **keywords), keywords.items(), strict=True
+        )
     ]
 
 
@@ -82,7 +108,7 @@ RECORDS = [
     *(_family(name) for name in ("Gaussian", "Binomial", "Poisson", "Gamma", "InverseGaussian")),
     _family("NegativeBinomial", "alpha"),
     _family("Tweedie", "var_power", "eql"),
-    *_constructed(
+    *_functions(
         "link",
         links,
         **dict.fromkeys(("Identity", "Log", "LogC", "Sqrt", "InversePower", "InverseSquared"), ""),
@@ -91,7 +117,7 @@ RECORDS = [
         NegativeBinomial="alpha",
     ),
     Record("link.FisherZ", FisherZ, attributes(), FisherZ),
-    *_constructed("variance", varfuncs, Power="power", Binomial="n", NegativeBinomial="alpha"),
+    *_functions("variance", varfuncs, Power="power", Binomial="n", NegativeBinomial="alpha"),
     *_constructed(
         "contrast",
         patsy,

@@ -1,5 +1,6 @@
 """A user's link, variance or family runs its own code, whatever it inherits from."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -85,6 +86,7 @@ CASES = {
     "name": ("count", families.Poisson(type("log", (Softplus,), {"__module__": __name__})())),
     "method": ("count", families.Poisson(patched_log())),
     "dbn": ("binary", families.Binomial(links.Probit(stats.t(3)))),
+    "variance": ("share", with_variance(families.Binomial(), Wedderburn())),
     "n": ("twice", with_variance(families.Poisson(), varfuncs.Binomial(2.5))),
 }
 
@@ -146,3 +148,21 @@ def test_a_relative_of_the_probit_still_shows_separation(data):
         warnings.simplefilter("always")
         model.fit()
     assert PerfectSeparationWarning in {warning.category for warning in caught}
+
+
+@pytest.mark.parametrize("name", ["dbn", "n", "power"])
+def test_an_altered_function_is_saved_as_it_is(data, name):
+    link = links.Sqrt()
+    link.power = 0.3
+    response, family = CASES.get(name, ("count", families.Poisson(link)))
+    results = gee3.gee(f"{response} ~ arm", "id", data, family=family).fit()
+    loaded = pickle.loads(pickle.dumps(results))
+    assert_allclose(loaded.resid_pearson, results.resid_pearson)
+
+
+def test_a_structure_with_a_replaced_method_runs_it(data):
+    structure = sm.cov_struct.Exchangeable()
+    structure.dep_params, structure.update = 0.25, lambda params: None
+    results = gee3.gee("y ~ x", "id", data, cov_struct=structure).fit()
+    held = gee3.gee("y ~ x", "id", data, cov_struct=gee3.cov_struct.Exchangeable(0.25)).fit()
+    assert_allclose(results.params, held.params)

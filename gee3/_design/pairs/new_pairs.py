@@ -11,11 +11,12 @@ from gee3._design.clusters import find_clusters
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import gather
-from gee3._engine.equations.correlation import MAX_PAIRS, check_pair_count
+from gee3._engine.equations.correlation import check_pair_count
 from gee3._engine.equations.response import inverse_link
-from gee3._errors import DataError, Note, show
-from gee3._formula.expressions import warn_across_rows
+from gee3._errors import DataError, Note, show, show_some
+from gee3._formula.expressions import column_code, warn_across_rows
 from gee3._types import FloatArray
+from gee3.cov_struct import Nested
 
 
 def correlate_pairs(
@@ -24,8 +25,8 @@ def correlate_pairs(
     frame: pd.DataFrame,
     groups: Any,
     time: Any,
+    max_pairs: float,
     pair_data: Any = None,
-    max_pairs: float = MAX_PAIRS,
 ) -> pd.Series:
     """The correlation of every pair of rows in a cluster, indexed as by ``gee3.pairs``."""
     notes: list[Note] = []
@@ -44,8 +45,30 @@ def correlate_pairs(
     return pd.Series(rho, index, name="correlation")
 
 
+def _shared_levels(structure: Nested) -> list[str]:
+    return [f"same({column_code(name)})" for name in structure.columns]
+
+
+def _nested_design(structure: Nested, frame: pd.DataFrame) -> FloatArray:
+    """(coefficients, pairs), from columns that say which groups each pair shares."""
+    names = _shared_levels(structure)
+    if not all(name in frame and frame[name].isin([0, 1, False, True]).all() for name in names):
+        raise DataError(
+            f"A frame of pairs for {structure!r} needs the columns {show_some(names, len(names))}, "
+            "each of 0 and 1."
+        )
+    design = np.vstack([np.ones(len(frame)), frame[names].to_numpy(float).T])
+    if (np.diff(design, axis=0) > 0).any():
+        raise DataError(f"Under {structure!r}, rows that share a group share those outside it.")
+    return design
+
+
 def describes_pairs(plan: CorrelationPlan, frame: pd.DataFrame) -> bool:
     """Whether a frame has the formula's own columns, such as ``"lag(t)"``, with a pair per row."""
+    if isinstance(plan.structure, Nested):
+        return any(name in frame for name in _shared_levels(plan.structure)) and not all(
+            name in frame for name in plan.structure.columns
+        )
     return plan.coding is not None and all(name in frame for name in plan.coding.variables)
 
 
@@ -53,6 +76,9 @@ def correlate_described(
     plan: CorrelationPlan, params: FloatArray, frame: pd.DataFrame
 ) -> pd.Series:
     """The correlation at each row of such a frame; under AR(1), at a lag of 1."""
+    if isinstance(plan.structure, Nested):
+        rho = inverse_link(plan.link, params @ _nested_design(plan.structure, frame))[0]
+        return pd.Series(rho, frame.index, name="correlation")
     assert plan.coding
     spans = frame.select_dtypes("timedelta")
     frame = frame.assign(**{name: spans[name] / pd.Timedelta(days=1) for name in spans})

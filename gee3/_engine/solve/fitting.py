@@ -41,6 +41,8 @@ _SEPARATED_SWEEPS = 14
 # A fit that took more sweeps than this is checked for having wandered off.
 _LONG_WAY = 12
 _REMOTE = 5.0
+# The mean squared Pearson residual of a proportion is at most 1 if the model holds.
+_IMPOSSIBLE = 1e4
 
 
 class Breakdown(FitError):
@@ -124,6 +126,15 @@ def _remoteness(problem: Sums, begun: State, root: State) -> float | None:
     return after / before if after > _REMOTE * before > 0 else None
 
 
+def _is_contradicted(problem: Sums, state: State) -> bool:
+    """Whether binary residuals are so large that any correlation lets them rule the equations."""
+    settings = problem.settings
+    if settings.categories or settings.response.high != 1:
+        return False
+    moments = problem.total(moment_share, state.mean)
+    return moments.squares > _IMPOSSIBLE * moments.rows
+
+
 def _second_attempt(
     problem: Sums, state: State, free: tuple[Equation, ...], options: Options
 ) -> Fit | None:
@@ -196,6 +207,9 @@ def _first_fit(problem: Sums, options: Options, given: dict[Equation, FloatArray
     fit = _fit_from(problem, replace(state, **parts), options)
     if fit.converged and not unsettled and len(fit.history) > _LONG_WAY:
         return replace(fit, remoteness=_remoteness(problem, state, fit.state))
+    if fit.trouble and not unsettled and _is_contradicted(problem, state):
+        cause = "even under independence some responses are all but impossible: check any offset"
+        return replace(fit, trouble=f"{fit.trouble}, and {cause}")
     return fit
 
 
