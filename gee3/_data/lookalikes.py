@@ -34,8 +34,9 @@ def _as_seen(labels: Sequence[Any], fold: bool) -> list[str]:
     text = _BETWEEN.join(map(str, labels))
     if text.count(_BETWEEN) >= len(labels):
         text = _BETWEEN.join(str(label).replace(_BETWEEN, "") for label in labels)
-    text = _UNSEEN.sub("", unicodedata.normalize("NFKC", text))
-    text = _ODD_SPACES.sub(" ", text.casefold() if fold else text)
+    if not text.isascii() or "  " in text or not text.replace(_BETWEEN, "").isprintable():
+        text = _ODD_SPACES.sub(" ", _UNSEEN.sub("", unicodedata.normalize("NFKC", text)))
+    text = text.casefold() if fold else text
     text = text if text.isascii() else text.translate(_SAME_SHAPE)
     return list(map(str.strip, text.split(_BETWEEN)))[: len(labels)]
 

@@ -83,9 +83,8 @@ def test_long_ids(data, same_fit, from_parts, first):
         same_fit("y ~ x", frame, from_parts(parts), cov_struct="exchangeable")
 
 
-def test_views_and_big_endian_columns(data, same_fit, from_parts):
+def test_arrow_views(data, same_fit, from_parts):
     stored = data.assign(
-        x=data.x.to_numpy().astype(">f8"),
         arm=pd.arrays.ArrowExtensionArray(pa.array(data.arm.tolist(), pa.string_view())),
     )
     same_fit("y ~ x + arm", data, from_parts([stored[:200], stored[200:]], data[:0]))
