@@ -13,7 +13,6 @@ from gee3._errors import DataError, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows
-from gee3._formula.syntax import PAIR_HELPERS
 
 
 def fitted_correlations(fitted: Fitted) -> Any:
@@ -56,11 +55,10 @@ def predict_correlations(fitted: Fitted, exog: Any, groups: Any, time: Any, pair
         groups = given["groups"]
     if groups is None and describes_pairs(plan, frame):
         return correlate_described(plan, params, frame)
-    helpers = tuple(f"{helper}(" for helper in PAIR_HELPERS)
-    if groups is None and any(str(name).startswith(helpers) for name in frame):
+    if groups is None and any(str(name).startswith("lag(") for name in frame):
         raise DataError(
-            "A frame of lags, or of other values of pairs, needs a corr_formula and all its "
-            "columns. For a named structure, give one cluster's rows, or use working_correlation()."
+            "A frame of lags needs a corr_formula, and all its columns. For a named structure, "
+            "give the times of one cluster's rows, or use working_correlation()."
         )
     if time is None and "time" in given:
         if given["time"] in frame:

@@ -194,9 +194,3 @@ def test_coefficients_and_hypotheses_are_read_by_name(data):
     assert_allclose(results.model.predict(results.params[::-1]), results.fittedvalues)
     with pytest.warns(DataWarning, match="no 'Intercept'.*'z' stands for 'Intercept'"):
         results.t_test(pd.Series({"z": 1.0, "x": 0.0, "const": 0.0}))
-
-
-def test_a_nested_structure_says_that_it_predicts_for_rows(data):
-    results = gee3.gee("y ~ x", "id", data, cov_struct=Nested("eye")).fit()
-    with pytest.raises(DataError, match="give one cluster's rows"):
-        results.corr_results.predict(pd.DataFrame({"same(eye)": [0, 1]}))
