@@ -18,12 +18,13 @@ from gee3._design.pairs.plan import CorrelationPlan, resolve_names
 from gee3._design.pairs.visits import require_ordered_time
 from gee3._design.rows import Rows, gather
 from gee3._design.settings import choose
+from gee3._engine.equations.response import is_identity
 from gee3._engine.equations.weights import Weights, weighted
 from gee3._errors import DataError, Note
 from gee3._formula.expressions import Expression, Value, column_code
 from gee3._formula.formula import Formula, parse
 from gee3._types import Equation, FloatArray
-from gee3.cov_struct import Independence
+from gee3.cov_struct import Fixed, Independence
 
 _PER_ROW = (
     "endog",
@@ -207,10 +208,26 @@ class Reading:
     def check_part(self) -> None:
         """The checks that any set of clusters must pass. On Dask, each partition runs them."""
         self.check_working_correlations()
+        self.note_idle_link()
         self.note_clusters()
         factors = [code for formula in self.formulas.values() for code in formula.factors]
         factors += map(column_code, self.plan.cluster_columns)
         self.notes += text_notes(self.rows, factors, self.arguments.time)
+
+    def note_idle_link(self) -> None:
+        structure = self.choices.structure
+        is_known = (
+            isinstance(structure, Independence | Fixed)
+            or getattr(structure, "rho", None) is not None
+        )
+        link = self.choices.corr_link
+        if is_known and not is_identity(link) and not self.choices.settings.odds_ratios:
+            self.notes.append(
+                Note(
+                    f"corr_link has no effect, because {type(structure).__name__} has no "
+                    "correlation to estimate here. Give a cov_struct or corr_formula that has."
+                )
+            )
 
     def check_working_correlations(self) -> None:
         settings, size = self.choices.settings, self.clusters.layout.clusters.largest

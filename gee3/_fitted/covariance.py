@@ -18,6 +18,13 @@ from gee3._inference.small_sample import SmallSampleDf, SmallSampleLimits
 from gee3._types import FloatArray
 
 
+class _Unchosen(str):
+    """Reads as the usual default, but can be told from the same word given by the user."""
+
+
+UNCHOSEN = _Unchosen("robust")
+
+
 @dataclass(frozen=True)
 class Request:
     """The arguments of ``fit`` that decide standard errors and tests."""
@@ -52,6 +59,13 @@ def checked_request(model: Model, request: Request) -> Request:
     """Refuses before any work is done. Another fit's ``cov_kwds`` may be passed as they are."""
     types = covariance_types(model)
     check_choice("cov_type", request.cov_type, types)
+    if not (
+        request.use_t is None
+        or (isinstance(request.use_t, Real | np.bool_) and request.use_t in (0, 1))
+    ):
+        raise TypeError(f"use_t must be True or False, not {show(request.use_t)}.")
+    if not isinstance(request.keywords, Mapping):
+        raise TypeError(f"cov_kwds must be a dict, not {show(request.keywords)}.")
     keywords = {key: value for key, value in request.keywords.items() if key != "description"}
     check_keywords(keywords, types[request.cov_type].keywords)
     model.require(

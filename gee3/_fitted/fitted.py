@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from gee3._design.fit_notes import fit_notes
+from gee3._design.options import FIRTH, refuse_conflicts
 from gee3._design.outline import Outline
 from gee3._engine.equations.problem import Problem
 from gee3._engine.solve.fit import Fit
@@ -48,6 +49,10 @@ class Fitted:
     def covariance(self) -> Covariance:
         """A search's candidates never need theirs."""
         return self.known or covariance_of(self.model, self.fit, self.request)
+
+    def require(self, *options: str) -> None:
+        """Raise the refusal of the table of options, if one of these does not go with a penalty."""
+        refuse_conflicts(options, [FIRTH] if self.fit.options.penalty else [])
 
     def under(self, **changes: Any) -> "Fitted":
         """The same fit, with some fields of its `request` replaced."""

@@ -13,6 +13,7 @@ from gee3._engine.equations.design import Design
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.state import State
+from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit, Iterate
 from gee3._engine.solve.small_sample import Leverages, SmallSample
 from gee3._engine.solve.solver import Options
@@ -168,9 +169,11 @@ RECORDS = [
         attributes(
             *("maxiter", "ctol", "params_niter", "first_dep_update"),
             *("ddof_scale", "scale", "pearson_scale"),
+            added={"penalty": None},
         ),
         Options,
     ),
+    Record("firth", Firth, attributes(), Firth, later=True),
     Record(
         "small sample",
         SmallSample,

@@ -71,12 +71,16 @@ def _tested(smaller: Fitted, larger: Model, larger_fit: Fit | None = None) -> Em
 
 def score_test(larger: Model, smaller: Fitted) -> JointTest:
     """The generalised score test."""
+    smaller.require("a score test")
     free = free_equations(larger.problem, smaller.fit.options)
     return _score(larger.problem, free, _tested(smaller, larger))
 
 
 def anova(smaller: Fitted, larger: Fitted, test: str) -> pd.Series:
     check_choice("test", test, TESTS)
+    if test == "score":
+        smaller.require("a score test")
+        larger.require("a score test")
     fit = larger.fit
     inner = _tested(smaller, larger.model, fit)
     outcome = _wald(larger, inner) if test == "wald" else _score(larger.problem, fit.free, inner)
@@ -88,6 +92,8 @@ class NestedTests:
 
     def __init__(self, family: Family, test: str) -> None:
         check_choice("test", test, TESTS)
+        if test == "score":
+            family.full.require("a score test")
         self.family, self.test = family, test
         self._last: tuple[Subspace, Candidate] | None = None
 

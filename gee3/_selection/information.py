@@ -162,9 +162,11 @@ def lic_parts(gap: FloatArray, full_slope: FloatArray, slope: FloatArray, cov: F
 
 def lic(fitted: Fitted, full: Fitted | None, penalty: Penalty) -> float:
     """Joint LIC against a fit that contains this one."""
+    fitted.require("lic")
     fit = outer = fitted.fit
     state, weight = fit.state, penalty_weight(penalty, fit.n_clusters)
     if full is not None and full is not fitted:
+        full.require("lic")
         outer = full.fit
         state, directions = embed(fitted, full.model, outer)
         warn_if_swamped(

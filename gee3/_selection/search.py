@@ -133,6 +133,7 @@ def select(
     check_choice("search", search, ("auto", "exhaustive", "screened"))
     check_choice("cov_type", cov_type, ("yf", "lp"))
     weight = penalty_weight(penalty, full.fit.n_clusters)
+    full.require("a search")
     space, family = Space(full, equations, keep, by), Family(full, cov_type)
     joint = strategy == "joint"
     if joint and criterion == "QIC" and any(unit.equation != "mean" for unit in space.optional):

@@ -189,6 +189,7 @@ def stepwise(
         raise ValueError(f"penalty belongs to QIC, QICu, LIC and Wald, not to {name}.")
     default = "bic" if name in ("LIC", "Wald") else "aic"
     weight = penalty_weight(default if penalty is None else penalty, full.fit.n_clusters)
+    full.require("a search")
     space, family = Space(full, equations, keep), Family(full)
     for equation in space.equations:
         if equation not in _JUDGES[name]:

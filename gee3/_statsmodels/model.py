@@ -10,7 +10,7 @@ from gee3._data.table import as_frame
 from gee3._design.arguments import Arguments
 from gee3._engine.equations.correlation import MAX_PAIRS
 from gee3._errors import NotApplicableError
-from gee3._fitted.covariance import Request
+from gee3._fitted.covariance import UNCHOSEN, Request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import fit_model, make_options, require_positive, split_start
 from gee3._fitted.model import Model, build_model
@@ -258,11 +258,12 @@ class GEE3(Saved, ModelMembers):
         start_params: Any = None,
         params_niter: int = 1,
         first_dep_update: int = 0,
-        cov_type: str = "robust",
+        cov_type: str = UNCHOSEN,
         ddof_scale: float | None = None,
         scaling_factor: float = 1.0,
         scale: float | str | None = None,
         *,
+        method: str = "gee",
         use_t: bool = False,
         df: float | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
@@ -281,7 +282,8 @@ class GEE3(Saved, ModelMembers):
         cov_type : str, default "robust"
             ``"robust"`` or ``"yf"`` (Yan and Fine), ``"lp"`` (Luo and Pan), ``"naive"``,
             ``"df_adjusted"``, ``"bias_reduced"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
-            ``"jackknife"``, ``"jackknife_full"`` or ``"bootstrap"``.
+            ``"jackknife"``, ``"jackknife_full"``, ``"bootstrap"`` or ``"bounded"``, which is
+            the default under ``method="firth"``.
             With fewer than 100 clusters use ``"small_sample"``, which brings its own degrees of
             freedom, and asymmetric limits for the scale and the correlation.
         ddof_scale : float, optional
@@ -291,6 +293,9 @@ class GEE3(Saved, ModelMembers):
         scale : float, optional
             Fixes the scale. By default it is estimated for every family; but with a statsmodels
             ``CovStruct`` it is 1 for binomial and count families, unless ``scale="X2"``.
+        method : {"gee", "firth"}, default "gee"
+            Firth's penalty keeps the mean's estimates finite under separation. It holds a
+            binomial scale at 1, unless `scale` or a ``scale_formula`` says otherwise.
         use_t : bool, default False
             Gives t and F tests with n - p degrees of freedom, for n clusters.
         df : float, optional
@@ -308,10 +313,13 @@ class GEE3(Saved, ModelMembers):
             If the fit breaks down. One that merely fails to converge gives a warning.
         """
         require_positive("scaling_factor", scaling_factor)
-        model, request = self._model, Request(cov_type, cov_kwds or {}, scaling_factor, use_t, df)
+        model = self._model
         options = make_options(
-            model.outline, maxiter, ctol, params_niter, first_dep_update, ddof_scale, scale
+            model.outline, maxiter, ctol, params_niter, first_dep_update, ddof_scale, scale, method
         )
+        if cov_type is UNCHOSEN:
+            cov_type = "bounded" if options.penalty else "robust"
+        request = Request(cov_type, {} if cov_kwds is None else cov_kwds, scaling_factor, use_t, df)
         start = split_start(start_params, model.outline, model.sums, options)
         return self._results_of(fit_model(model, options, request, start))
 

@@ -202,6 +202,9 @@ def test_an_offset_that_the_responses_contradict_is_named():
         *({"ctol": value} for value in (0, np.nan, 1j)),
         *({"scale": value} for value in (0, "dev")),
         *({"scaling_factor": value} for value in (-1, None)),
+        *({"use_t": value} for value in ("no", 2, [True])),
+        *({"cov_kwds": value} for value in ("n_boot", 5)),
+        *({"method": value} for value in ("Firth", None)),
     ],
     ids=str,
 )
@@ -217,6 +220,12 @@ def test_max_pairs_holds_for_predictions(data):
     for call in (lambda: results.corr_results.predict(data.head(5)), results.working_correlation):
         with pytest.raises(gee3.DataError, match="max_pairs=9"):
             call()
+
+
+@pytest.mark.parametrize("structure", [None, gee3.cov_struct.Exchangeable(0.2)])
+def test_a_link_with_no_correlation_to_estimate_draws_a_warning(data, structure):
+    with pytest.warns(gee3.DataWarning, match="corr_link has no effect"):
+        gee3.gee("y ~ x", "id", data, cov_struct=structure, corr_link="fisherz")
 
 
 def test_nested_correlations_are_predicted_from_the_groups_that_a_pair_shares(data):
