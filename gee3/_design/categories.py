@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from gee3._data.columns import as_categorical, plain, require_finite, text_examples
 from gee3._design.arguments import Arguments
@@ -46,7 +47,7 @@ def predictor_names(categories: Categories) -> list[str]:
     return names
 
 
-def _declared(value: Value, what: str, rows: Rows) -> tuple[pd.Categorical, bool]:
+def _declared(value: Value, what: str, rows: Rows, in_r: bool) -> tuple[pd.Categorical, bool]:
     """The response with all its declared categories, and whether they have an order."""
     values = plain(values_of(value))
     if values.ndim > 1:
@@ -56,7 +57,8 @@ def _declared(value: Value, what: str, rows: Rows) -> tuple[pd.Categorical, bool
         coded = pd.Categorical.from_codes(listed.get_indexer(np.asarray(values)), listed)
         if (coded.codes < 0).any():
             raise DataError(f"{what} has values outside its levels, {show_some(listed)}.")
-        return coded, True
+        # R lists the levels of every factor, and marks those that have an order.
+        return coded, not in_r or value.contrast is patsy.Poly or listed.dtype.kind in "biuf"
     if isinstance(values, pd.Categorical):
         return values, bool(values.ordered)
     if values.dtype.kind == "f":
@@ -99,7 +101,7 @@ class CategoricalSteps:
         what = f"The response {show(name)}"
         if len(parts) > 1:
             raise DataError(f"{what} has several columns. Give one, with each row's category.")
-        declared, is_ordered = _declared(parts[0], what, rows)
+        declared, is_ordered = _declared(parts[0], what, rows, self.arguments.dialect == "geepack")
         values = as_categorical(declared)
         self.levels = levels = tuple(values.categories.tolist())
         if self.is_ordinal and not is_ordered:

@@ -6,6 +6,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from gee3._design.outline import Outline
+from gee3._engine.categorical.fitted_pairs import LOG_ODDS_LIMIT
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.solve import fitting
 from gee3._engine.solve.fit import Fit
@@ -17,15 +18,24 @@ from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 def _separation_note(separation: Separation, outline: Outline, remedy: str) -> Note:
     columns, complete = separation
-    terms = [
-        term.name for term in outline.terms["mean"] if np.isin(np.r_[term.columns], columns).any()
-    ]
+    involved = [term for term in outline.terms["mean"] if np.isin(term.places, columns).any()]
+    terms = [term.name for term in involved if term.factors] or [term.name for term in involved]
     named = show_some([outline.names["mean"][k] for k in columns], 8)
     kind, which = ("Complete", "every response") if complete else ("Partial", "some responses")
     return Note(
         f"{kind} separation by {show_some(terms, 8)}: it predicts {which} perfectly, so the "
         f"estimates of {named} are not finite and their tests mean nothing. Merge levels or "
         f"drop the term{remedy}.",
+        PerfectSeparationWarning,
+    )
+
+
+def _diverging_note(columns: tuple[int, ...], outline: Outline) -> Note:
+    named = show_some([outline.names["corr"][k] for k in columns], 8)
+    return Note(
+        f"The log odds ratio has no finite estimate of {named}: the pairs behind it agree, or "
+        f"disagree, as far as their margins allow. It was stopped at ±{LOG_ODDS_LIMIT:g}, and its "
+        "test means nothing. Use a structure with fewer parameters, or independence.",
         PerfectSeparationWarning,
     )
 
@@ -49,6 +59,8 @@ def solve(
         note.warn()
         raise FitError(f"{note.message} {error}") from None
     notes = [_separation_note(fit.separation, outline, remedy)] if fit.separation else []
+    if fit.diverging:
+        notes.append(_diverging_note(fit.diverging, outline))
     if fit.remoteness:
         notes.append(
             Note(
@@ -84,7 +96,7 @@ def reliance_notes(sums: Sums, outline: Outline, fit: Fit, labels: Any) -> list[
 def _convergence_notes(fit: Fit) -> list[Note]:
     if fit.converged:
         return []
-    if fit.trouble == fitting.SEPARATED:  # its own note says which numbers are affected
+    if fit.trouble in (fitting.SEPARATED, fitting.DIVERGED):  # a note says what is affected
         return [Note(f"The fit did not converge: {fit.trouble}.", ConvergenceWarning)]
     advice = (
         "Simplify the model or, if the steps in fit_history were still shrinking, raise maxiter."

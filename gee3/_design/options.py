@@ -21,6 +21,7 @@ ODDS_RATIOS = "odds ratios"
 CATEGORIES = "an ordinal or nominal response"
 AUTOREGRESSION = "an autoregression"
 HELD = "a structure that is Fixed or has a given rho"
+RESIDUAL_CRITERIA = "QICm2, GHYC, PAC, AGPC, SGPC, EAIC and EBIC"
 ONE_MEAN = "whatever needs a single mean or residual for each row"
 
 _LATER_EQUATIONS = (
@@ -102,6 +103,7 @@ CONFLICTS = [
         CATEGORIES,
         "Its model is given by the formula, with link and nonparallel, or with reference.",
     ),
+    Conflict(("nonparallel",), GEEPACK, "ordgee has no such terms. Use gee3.ordinal_gee."),
     Conflict(
         (AUTOREGRESSION,),
         ODDS_RATIOS,
@@ -147,7 +149,7 @@ CONFLICTS = [
     Conflict(
         (
             *(ONE_MEAN, "model.exog", "model.data", "local_influence", "working_correlation"),
-            *("a diagnostic of single rows", "a plot of residuals"),
+            *("the influence of single rows", "a plot of residuals"),
         ),
         CATEGORIES,
         "A row has a probability for each category. Use resid, fittedvalues, resid_mahalanobis, "
@@ -161,9 +163,15 @@ CONFLICTS = [
         NotApplicableError,
     ),
     Conflict(
-        ("QICm2", "GHYC", "PAC", "AGPC", "SGPC", "EAIC", "EBIC"),
+        (RESIDUAL_CRITERIA,),
         CATEGORIES,
-        "It is defined for one residual in each row. Use QIC, CIC, LIC or RJC.",
+        "They are defined for one residual in each row. Use QIC, CIC, LIC or RJC.",
+        NotApplicableError,
+    ),
+    Conflict(
+        ("simulate",),
+        CATEGORIES,
+        "The margins and the odds ratios of pairs need not fit any joint distribution.",
         NotApplicableError,
     ),
     Conflict(

@@ -48,10 +48,13 @@ class Preparation(Reading):
     dropout: DropoutSteps | None = None
     categorical: CategoricalSteps | None = None
 
+    def __init__(self, arguments: Arguments) -> None:
+        super().__init__(arguments)
+        if arguments.response:
+            self.categorical = CategoricalSteps(arguments)
+            self.formulas["mean"] = self.categorical.formula(self.formulas["mean"])
+
     def parse_formulas(self) -> dict[Equation, Formula]:
-        if self.arguments.response:
-            self.categorical, formulas = CategoricalSteps(self.arguments), super().parse_formulas()
-            return formulas | {"mean": self.categorical.formula(formulas["mean"])}
         if not is_nonlinear(self.arguments):
             return super().parse_formulas()
         self.nonlinear = NonlinearSteps(self.arguments, self.table)

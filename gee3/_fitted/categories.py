@@ -42,6 +42,12 @@ def gradients(outline: Outline, rows: NewRows, params: FloatArray) -> FloatArray
     return outline.categories.gradients(rows.value(params), rows.predictor.jacobian(params))
 
 
+def log_odds(values: FloatArray, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Each category's log odds and their gradients, from K probabilities on the first axis."""
+    rest = np.tensordot(1 - np.eye(len(values)), values, 1)  # 1 - p would round to 0
+    return np.log(values / rest), slopes / (values * rest)
+
+
 def predicted_categories(outline: Outline, rows: NewRows, params: FloatArray, which: str) -> Any:
     """A frame with a column for each category, or for each predictor."""
     columns = category_index(outline, which)

@@ -62,6 +62,11 @@ def with_terms(model: Model, terms: Mapping[Equation, list[str]]) -> Model:
             factors = {term.factors for term in kept}
             remaining = tuple(term for term in coding.formula.terms if term in factors)
             changes[FORMULA_NAMES[equation]] = coding.formula._replace(terms=remaining).text
+            if equation == "mean" and outline.categories and outline.categories.nonparallel:
+                varying = [
+                    term.name for term in kept if term.name in outline.categories.nonparallel
+                ]
+                changes["nonparallel"] = f"~ {' + '.join(varying) or 1}"
         elif len(kept) < len(present):
             columns[equation] = [
                 name for term in kept for name in outline.names[equation][term.columns]

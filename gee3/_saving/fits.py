@@ -36,7 +36,7 @@ _CHECKED_CLUSTERS, _CHECKED_SIZE = 20, 100
 
 def _checksums(design: Design, fit: Fit) -> dict[str, list[float]]:
     """For what the user's code computes, a sum that depends on the order, and the sum of sizes."""
-    parts = {"response": design.endog, "mean": design.mean.value(fit.params("mean"))}
+    parts = {"response": design.endog, "mean": design.mean.value(fit.params("mean")).ravel()}
     response = design.settings.response
     if response.variance is not response.family.variance:
         mu = inverse_link(response.link, parts["mean"])[0]

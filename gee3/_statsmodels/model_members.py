@@ -10,10 +10,12 @@ from statsmodels.base.data import handle_data
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from gee3._data.labelled import by_name
+from gee3._design.options import ONE_MEAN
 from gee3._engine.equations.foreign import detached
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError
+from gee3._fitted.categories import predicted_categories
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows, predicted
 from gee3._fitted.values import observed_only
@@ -67,7 +69,10 @@ class ModelMembers(GEE):
 
     @property
     def family(self) -> Any:
-        """A copy of the family."""
+        """A copy of the family; for an ordinal response, that of its indicators."""
+        categories = self._model.outline.categories
+        if categories and not categories.is_ordinal:
+            raise NotApplicableError("A nominal model is multinomial, and has no family.")
         return self._model.outline.choices.settings.response.family
 
     @property
@@ -133,7 +138,10 @@ class ModelMembers(GEE):
 
     @property
     def endog(self) -> FloatArray:
-        """The response; proportions for successes and failures, and NaN at a missed visit."""
+        """The response; proportions for successes and failures, and NaN at a missed visit.
+
+        An ordinal or nominal response is its category's position, from 0.
+        """
         return _read_only(observed_only(self._model, self._model.design.endog))
 
     @property
@@ -256,6 +264,7 @@ class ModelMembers(GEE):
 
     def update_cached_means(self, mean_params: Any) -> None:
         """Set `cached_means` to the means at these coefficients."""
+        self._model.require(ONE_MEAN)
         eta = self._model.design.mean.value(np.asarray(mean_params, dtype=float))
         mu = inverse_link(self.family.link, eta)[0]
         self.__dict__["cached_means"] = list(
@@ -288,5 +297,8 @@ class ModelMembers(GEE):
         """The mean at given coefficients, for rows of the design. See ``GEE3Results.predict``."""
         rows = new_rows(self._model, "mean", exog, False, offset, exposure)
         params = by_name(params, self._model.outline.names["mean"], "params")
+        if self._model.outline.categories:
+            params = np.asarray(params, dtype=float)
+            return predicted_categories(self._model.outline, rows, params, which).to_numpy()
         eta = rows.value(np.asarray(params))  # marginal effects pass complex ones
         return predicted(self._model.outline.choices.settings.response, eta, which)

@@ -13,6 +13,7 @@ from statsmodels.iolib import summary2
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from gee3._fitted import values
+from gee3._fitted.categories import category_resid, fitted_probabilities, predicted_categories
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitted_offset import offset_for
 from gee3._fitted.model import Model
@@ -21,6 +22,7 @@ from gee3._fitted.variants import variant
 from gee3._reporting.summary import summarise
 from gee3._selection.hypotheses import score_test
 from gee3._statsmodels import term_tests
+from gee3._statsmodels.category_prediction import category_prediction
 from gee3._statsmodels.inference import Inference
 from gee3._statsmodels.margins import marginal_effects
 from gee3._statsmodels.prediction import average_prediction, prediction, variance_prediction
@@ -166,10 +168,23 @@ class ResultsMembers(Inference, GEEResults):
     @property
     def mu(self) -> FloatArray:
         """The fitted means, as an array."""
-        return values.means(self._fitted).copy()
+        return np.array(self.fittedvalues)
 
-    fittedvalues = of_rows(values.means, "The fitted means, with offset and exposure.")
-    resid = resid_response = of_rows(values.response_resid, "The response less its fitted mean.")
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted means, with offset and exposure; or each category's probability."""
+        if self._fitted.outline.categories:
+            return fitted_probabilities(self._fitted)
+        return values.by_row(self._fitted.model, values.means(self._fitted))
+
+    @property
+    def resid(self) -> Any:
+        """The response less its fitted mean; or each category's indicator less its probability."""
+        if self._fitted.outline.categories:
+            return category_resid(self._fitted)
+        return values.by_row(self._fitted.model, values.response_resid(self._fitted))
+
+    resid_response = resid
     resid_working = of_rows(values.working_resid, "The residuals on the scale of the link.")
     resid_pearson = of_rows(
         values.pearson_resid,
@@ -238,9 +253,13 @@ class ResultsMembers(Inference, GEEResults):
         Returns
         -------
         Series or ndarray
+            For an ordinal or nominal response, a frame with each category's probability, or with
+            the K - 1 linear predictors.
         """
         offset = offset_for(self._fitted.model, exog, transform, offset)
         rows = new_rows(self._fitted.model, "mean", exog, transform, offset, exposure)
+        if self._fitted.outline.categories:
+            return predicted_categories(self._fitted.outline, rows, self._estimates.params, which)
         eta = rows.value(self._estimates.params)
         return rows.label(predicted(self._fitted.model.response, eta, which))
 
@@ -273,10 +292,15 @@ class ResultsMembers(Inference, GEEResults):
         Returns
         -------
         statsmodels' prediction results, with ``summary_frame`` and ``conf_int``
+            For an ordinal or nominal response they have a value for each row and category.
         """
         model = self._fitted.model
         offset = offset_for(model, exog, transform, offset)
         rows, link = new_rows(model, "mean", exog, transform, offset, exposure), model.response.link
+        if model.outline.categories:
+            return category_prediction(
+                model.outline, self._estimates, rows, which, average, agg_weights, row_labels
+            )
         if which == "var_unscaled":
             return variance_prediction(
                 self._estimates, rows, model.response, average, agg_weights, row_labels

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
 
-from gee3._errors import DataError, did_you_mean, show
+from gee3._errors import DataError, NotApplicableError, did_you_mean, show
 from gee3._formula.coding import Term
 from gee3._statsmodels.inference import Inference
 
@@ -61,13 +61,18 @@ def t_test_pairwise(
             + did_you_mean(term_name, factors)
         )
     matrix = factors[term_name]
+    if len(term.places) != matrix.shape[1]:
+        raise NotApplicableError(
+            f"{show(term_name)} has coefficients for each category or threshold, so two levels "
+            "have no single difference. Use t_test on those coefficients, or average_effects."
+        )
     levels = (
         list(coding.factors[term_name].levels or ()) if factor_labels is None else factor_labels
     )
     if len(levels) != len(matrix):
         raise ValueError(f"factor_labels needs {len(matrix)} names, not {len(levels)}.")
     first, second = np.triu_indices(len(matrix), 1)
-    contrasts = np.zeros((len(first), len(coding.names)))
+    contrasts = np.zeros((len(first), len(results._estimates.names)))
     contrasts[:, term.columns] = matrix[second] - matrix[first]
     labels = [
         f"{levels[later]}-{levels[earlier]}" for earlier, later in zip(first, second, strict=True)

@@ -5,7 +5,8 @@ estimates and its standard errors for the mean. The fits are ordinary ``GEE3Resu
 """
 
 from gee3.geepack._comparing import QIC, anova, compCoef
-from gee3.geepack._fitting import geeglm, geese, ordgee
+from gee3.geepack._fitting import geeglm, geese
+from gee3.geepack._ordinal import ordgee
 from gee3.geepack._zcor import fixed2Zcor, genZcor
 
 __all__ = ["QIC", "anova", "compCoef", "fixed2Zcor", "geeglm", "geese", "genZcor", "ordgee"]

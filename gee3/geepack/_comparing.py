@@ -42,7 +42,10 @@ def _criteria(results: GEE3Results) -> pd.Series:
     at = fit.slices["mean"]
     cic = np.trace(independent.fit.slope[at, at] @ fit.sandwich[at, at])
     variance, mu = design.settings.response.variance, np.asarray(results.fittedvalues)
-    quasi = quasi_likelihood(variance, design.endog, mu, saturated_term=False).sum()
+    if design.settings.categories:
+        quasi = np.log(mu[np.arange(len(mu)), design.endog.astype(int)]).sum()
+    else:
+        quasi = quasi_likelihood(variance, design.endog, mu, saturated_term=False).sum()
     p = fit.bases["mean"].size
     k = p + correlation_count(fit)
     spare = fit.n_clusters - k - 1

@@ -1,7 +1,7 @@
 """``geeglm`` and ``geese``: from geepack's arguments to gee3's."""
 
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from gee3.geepack._names import CORSTRS, match_name, read_family
 _MISSING = {"na.omit": "drop", "na_omit": "drop", "na.fail": "raise", "na_fail": "raise"}
 
 
-def _subset(subset: Any, frame: pd.DataFrame) -> Any:
+def read_subset(subset: Any, frame: pd.DataFrame) -> Any:
     is_text = isinstance(subset, str)
     return condition(subset, Table(frame), caller_names(), "subset") if is_text else subset
 
@@ -48,7 +48,7 @@ def _ranks(waves: Any, frame: pd.DataFrame, subset: Any) -> Any:
     return np.where(places < 0, np.nan, places + 1)
 
 
-def _correlation(corstr: str, zcor: Any) -> dict[str, Any]:
+def correlation_arguments(corstr: str, zcor: Any) -> dict[str, Any]:
     """The arguments of ``gee3.gee`` that describe the correlation."""
     if zcor is None:
         if corstr in ("userdefined", "fixed"):
@@ -70,13 +70,23 @@ def _correlation(corstr: str, zcor: Any) -> dict[str, Any]:
     return {"cov_struct": structure, "exog_corr": pd.DataFrame(values, columns=names)}
 
 
-def _model(formula: str, id: Any, data: pd.DataFrame, na_action: str, **arguments: Any) -> GEE3:
+def geepack_model(
+    formula: str,
+    id: Any,
+    data: pd.DataFrame,
+    na_action: str,
+    internal: dict[str, Any],
+    **arguments: Any,
+) -> GEE3:
     if id is None:
         raise TypeError("id is required: a column's name, or an array of cluster labels.")
     check_choice("na_action", na_action, _MISSING)
-    arguments |= {"missing": _MISSING[na_action], "scale_varfunc": varfuncs.mu}
-    keywords = {"formula": formula, "groups": id, "data": data}
-    return through_door(keywords | arguments, dialect="geepack")
+    keywords = {"formula": formula, "groups": id, "data": data, "missing": _MISSING[na_action]}
+    return through_door(keywords | arguments, dialect="geepack", **internal)
+
+
+def _model(formula: str, id: Any, data: pd.DataFrame, na_action: str, **arguments: Any) -> GEE3:
+    return geepack_model(formula, id, data, na_action, {}, scale_varfunc=varfuncs.mu, **arguments)
 
 
 def geeglm(
@@ -158,7 +168,7 @@ def geeglm(
     chosen = {"scale_fix": scale_fix, "scale_value": scale_value, "std_err": std_err}
     steering = Control.read(control, control_keywords | chosen)
     frame, corstr = as_frame(data), match_name("corstr", corstr, CORSTRS)
-    subset = _subset(subset, frame)
+    subset = read_subset(subset, frame)
     formula, offset = _with_offset(formula, offset, frame)
     if waves is not None and corstr == "ar1":
         waves = _ranks(waves, frame, subset)
@@ -173,7 +183,7 @@ def geeglm(
         offset=offset,
         weights=weights,
         scale_link="identity",
-        **_correlation(corstr, zcor),
+        **correlation_arguments(corstr, zcor),
     )
     return steering.fit(model, {"mean": start})
 
@@ -261,20 +271,12 @@ def geese(
         frame,
         na_action,
         family=read_family(family, mean_link, variance),
-        subset=_subset(subset, frame),
+        subset=read_subset(subset, frame),
         time=waves if corp is None else corp,
         weights=weights,
         scale_formula=sformula[sformula.index("~") :] if has_response else sformula,
         scale_link=sca_link,
         corr_link=cor_link,
-        **_correlation(corstr, zcor),
+        **correlation_arguments(corstr, zcor),
     )
     return steering.fit(model, {"mean": b, "scale": gm, "corr": alpha})
-
-
-def ordgee(*arguments: Any, **keywords: Any) -> NoReturn:
-    """Not supported: gee3 has no model for ordinal responses."""
-    raise NotImplementedError(
-        "ordgee is not supported: gee3 has no model for ordinal responses. statsmodels has "
-        "OrdinalGEE."
-    )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._design.odds_ratios import with_association
 from gee3._design.pairs.binding import Binding
 from gee3._design.regressions import array_design
 from gee3._design.settings import choose
@@ -26,7 +27,7 @@ from gee3.cov_struct._base import Described, Structure, TimedPairs
 from gee3.geepack._jackknives import JACKKNIVES
 from gee3.geepack._reading import RPreparation
 from gee3.geepack._respelling import FUNCTIONS
-from gee3.geepack._zcor import in_engine_order
+from gee3.geepack._zcor import in_engine_order, one_for_each_pair
 
 # Stands for 0: geepack keeps such a row in its cluster's matrix, its counts and its QIC.
 _LEAST_WEIGHT = 1e-200
@@ -46,13 +47,16 @@ class FixedByPair(Structure):
 class _Preparation(RPreparation):
     def weight(self, name: str) -> FloatArray | None:
         values = super().weight(name)
-        return values.clip(_LEAST_WEIGHT) if name == "weights" and values is not None else values
+        is_kept = name == "weights" and not self.categorical
+        return values.clip(_LEAST_WEIGHT) if is_kept and values is not None else values
 
     def precision(self) -> FloatArray | None:
         return self.weight("var_weights")
 
     def weights(self) -> Weights:
-        """The trials of a ``cbind`` response are weights too."""
+        """The trials of a ``cbind`` response are weights too. ``ordgee`` has case weights."""
+        if self.categorical:
+            return super().weights()
         given, trials = self.weight("weights"), self.endog.trials
         values = trials if given is None else weighted(given, trials)
         if values is None:
@@ -65,14 +69,17 @@ class _Preparation(RPreparation):
             self.arguments = replace(
                 self.arguments, cov_struct="independence", exog_corr=None, fixed_zcor=None
             )
-            self.choices = choose(self.arguments)
+            self.choices = with_association(choose(self.arguments), self.arguments)
             self.plan = replace(self.plan, structure=self.choices.structure)
         structure, zcor = self.plan.structure, self.arguments.exog_corr
         if isinstance(structure, FixedByPair):
             return self._fixed(self.arguments.fixed_zcor)
         if zcor is None:
             return super().correlation()
-        values = in_engine_order(np.asarray(zcor), self.rows, self.clusters, structure is None)
+        values, name = np.asarray(zcor), "zcor"
+        if self.categorical:
+            values, name = one_for_each_pair(values, len(self.categorical.levels)), "z, by pairs,"
+        values = in_engine_order(values, self.rows, self.clusters, structure is None, name)
         given = array_design(
             pd.DataFrame(zcor), values, "correlation", None, self.plan.kept_columns
         )

@@ -24,7 +24,9 @@ def _by_first_appearance(ids: Any) -> Layout:
     return Layout(Segments(np.bincount(codes[order])), order)
 
 
-def in_engine_order(zcor: FloatArray, rows: Rows, clusters: Clusters, by_pair: bool) -> FloatArray:
+def in_engine_order(
+    zcor: FloatArray, rows: Rows, clusters: Clusters, by_pair: bool, name: str = "zcor"
+) -> FloatArray:
     """The rows of `zcor`, which describe either the rows that are used or the whole input."""
     ids, counts = pd.Series(rows.whole["groups"]), []
     # Each input row's place among the engine's sorted rows, or -1.
@@ -43,7 +45,26 @@ def in_engine_order(zcor: FloatArray, rows: Rows, clusters: Clusters, by_pair: b
         order = (earlier * len(rows) + later).argsort(kind="stable")
         return zcor[order[earlier[order] >= 0]]
     unit = "pair of rows in a cluster" if by_pair else "cluster, under exchangeable and ar1"
-    raise DataError(f"zcor has {len(zcor)} rows, but needs {counts[0]}: one for each {unit}.")
+    raise DataError(f"{name} has {len(zcor)} rows, but needs {counts[0]}: one for each {unit}.")
+
+
+def one_for_each_pair(z: FloatArray, n_categories: int) -> FloatArray:
+    """``ordgee`` has a row of z for each two cuts of a pair. Here they share one odds ratio."""
+    count = (n_categories - 1) ** 2
+    if len(z) % count:
+        raise DataError(
+            f"z has {len(z)} rows, but with {n_categories} categories it needs {count} for each "
+            "pair of rows in a cluster."
+        )
+    pairs = z.reshape(-1, count, z.shape[1])
+    differs = ~np.isclose(pairs, pairs[:, :1], rtol=1e-12, atol=0, equal_nan=True).all(axis=(1, 2))
+    if differs.any():
+        first = int(differs.argmax()) * count
+        raise DataError(
+            f"Rows {first} to {first + count - 1} of z, counted from 0, belong to one pair but "
+            "differ. A pair has one odds ratio for all its cuts, so its rows must be equal."
+        )
+    return pairs[:, 0]
 
 
 def _counting_numbers(values: Any, name: str) -> IntArray:

@@ -309,8 +309,3 @@ def test_names_with_dots_and_backticks_and_the_callers_own(studies):
 def test_what_cannot_be_done_is_refused_by_name(options, error, words, studies):
     with pytest.raises(error, match=words):
         geese(studies.epilepsy, **options)
-
-
-def test_ordgee_is_refused_by_name():
-    with pytest.raises(NotImplementedError, match="ordgee"):
-        geepack.ordgee("y ~ x")

@@ -36,6 +36,7 @@ from gee3._errors import FitError
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 TOWARDS_SINGULAR = "the normal likelihood grows towards a singular correlation matrix"
+DIVERGED = "an odds ratio has no finite solution"
 SEPARATED = "under separation there is no finite solution"
 _SEPARATED_SWEEPS = 14
 # A fit that took more sweeps than this is checked for having wandered off.
@@ -108,7 +109,7 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
     if "corr" in free:
         at = fit.slices["corr"]
         if diverging := association.diverging(problem, state, fit.slope[at, at], fit.converged):
-            trouble = fit.trouble or "an odds ratio has no finite solution"
+            trouble = fit.trouble or DIVERGED
             return replace(fit, trouble=trouble, diverging=tuple(diverging))
     return fit
 
