@@ -16,7 +16,7 @@ from statsmodels.genmod import families
 
 import gee3
 
-COV_TYPES = ("robust", "bias_reduced")
+COV_TYPES = ("robust", "small_sample")
 
 
 def _grid(**levels: Any) -> pd.DataFrame:

@@ -30,8 +30,7 @@ def _times_correlation(batch: Batch, state: State, values: FloatArray) -> FloatA
     """``values @ R`` for (columns, rows)."""
     if batch.pairs is None:
         return values
-    rho = batch.association.correlations(batch, state)[0][None]
-    return values + np.array([batch.pairs.partner_sums(rho, row)[0] for row in values])
+    return batch.association.later(batch, state, ("mean", "corr")).correlation_times(state, values)
 
 
 def _mean_share(
@@ -85,14 +84,32 @@ def _slope(batch: Batch, state: State, free: tuple[Equation, ...]) -> FloatArray
 
 def _normal_meat(batch: Batch, state: State, free: tuple[Equation, ...]) -> FloatArray:
     """cov(r'Ar, r'Br) = 2 trace(ARBR), from the gradients 2Ar at the spanning points."""
-    by_resid = joint_of(batch, state, free).by_resid
-    gradients = np.vstack([by_resid[equation] for equation in free[1:]])
+    gradients = batch.association.later(batch, state, free).at(state)[0]
     return _times_correlation(batch, state, gradients) @ gradients.T / 2
+
+
+def _second_moments(
+    template: Template, one: Problem, free: tuple[Equation, ...], is_normal: bool
+) -> tuple[FloatArray, FloatArray | float]:
+    """One cluster's expected slope; and the later equations' meat, or 0 if it is not normal."""
+    state = template.state
+    if one.settings.odds_ratios:  # their slope does not depend on the responses
+        return one.total(_slope, state, free), 0.0
+    # The slope is quadratic in the residuals: at zero it is the constant term.
+    centre = _with_responses(template, one.design, row_moments(one, state)[0][None])
+    constant = centre.total(_slope, state, free)
+    slope, meat = constant.copy(), []
+    for above, below in _spanning_points(template, one):
+        both = above.total(_slope, state, free) + below.total(_slope, state, free)
+        slope += both / 2 - above.n_clusters * constant
+        if is_normal:
+            meat.append(above.total(_normal_meat, state, free))
+    return slope, np.sum(meat, axis=0)
 
 
 def simulated_clusters(template: Template) -> int:
     """How many clusters give the fourth moments of a response that is not normal."""
-    size = template.shares @ template.design.layout.clusters.sizes
+    size = float(template.shares @ template.design.layout.clusters.sizes)
     return int(np.clip(round(_SIMULATED_ROWS / size, -3), *_SIMULATED_CLUSTERS))
 
 
@@ -113,15 +130,9 @@ def joint_covariance(
     slope, meat = np.zeros((2, *(len(state.vector(free)),) * 2))
     for kind, share in progress(enumerate(template.shares), "Plan", len(template.shares)):
         one = Problem(copies(template.design, np.array([kind])), template.problem.bases)
-        # The slope is quadratic in the residuals: at zero it is the constant term.
-        centre = _with_responses(template, one.design, row_moments(one, state)[0][None])
-        constant = centre.total(_slope, state, free)
-        slope += share * constant
-        for above, below in _spanning_points(template, one):
-            both = above.total(_slope, state, free) + below.total(_slope, state, free)
-            slope += share * (both / 2 - above.design.layout.clusters.n * constant)
-            if is_normal:
-                meat[p:, p:] += share * above.total(_normal_meat, state, free)
+        expected, normal_meat = _second_moments(template, one, free, is_normal)
+        slope += share * expected
+        meat[p:, p:] += share * normal_meat
         if not is_normal:
             count = int(np.ceil(share * simulated_clusters(template)))
             meat += share * _simulated_meat(template, one, free, count, rng)

@@ -83,7 +83,9 @@ def _assumptions(plan: Plan) -> str:
             link = type(outline.choices.link(equation)).__name__.lower()
             scale = f"{link} link: " * (equation != "mean" and link != "identity")
             listed = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
-            parts.append(f"{EQUATION_WORDS[equation]} coefficients ({scale}{listed})")
+            is_odds = equation == "corr" and outline.odds_ratios
+            word = "odds ratio" if is_odds else EQUATION_WORDS[equation]
+            parts.append(f"{word} coefficients ({scale}{listed})")
     return _listed(parts)
 
 

@@ -17,7 +17,7 @@ from gee3._design.prepared import Prepared
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.layout import Layout
 from gee3._engine.algebra.signals import Indefinite, OutOfRange
-from gee3._engine.equations.correlation import Nesting
+from gee3._engine.equations.correlation import Nesting, Series
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.problem import Problem, require_pairs
 from gee3._engine.equations.state import State
@@ -60,6 +60,9 @@ def copies(design: Design, clusters: IntArray) -> Design:
     if correlation and isinstance(correlation.pairing, Nesting):
         groups = tuple(codes[rows] for codes in correlation.pairing.groups)
         correlation = replace(correlation, pairing=replace(correlation.pairing, groups=groups))
+    if correlation and isinstance(correlation.pairing, Series):
+        times = correlation.pairing.times[rows]
+        correlation = replace(correlation, pairing=replace(correlation.pairing, times=times))
     return replace(
         part,
         layout=Layout(part.layout.clusters),
@@ -181,11 +184,15 @@ def _check_state(problem: Problem, state: State) -> None:
 
 
 def _fixed_scale(prepared: Prepared, scale: Any, scale_params: Any) -> float | None:
+    if prepared.outline.odds_ratios and (scale not in (None, 1) or scale_params is not None):
+        raise DataError(
+            "With odds ratios the probabilities decide the variance: there is no scale."
+        )
     if scale is not None and (scale_params is not None or not prepared.outline.constant_scale):
         raise DataError(
             "scale= fixes the scale, so it goes with neither scale_params nor a scale_formula."
         )
-    if scale is not None and not (isinstance(scale, Real) and 0 < scale < np.inf):
+    if scale is not None and not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
         raise ValueError(f"scale must be a positive number, not {show(scale)}.")
     if scale_params is not None or not prepared.outline.constant_scale:
         return None

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from gee3._engine.algebra.inverses import Tree
 from gee3._engine.algebra.segments import Segments
-from gee3._planning.copula.chain import BandedBlock, MarkovBlock
+from gee3._planning.copula.chain import BandedBlock, MarkovBlock, chain_bands
 from gee3._planning.copula.dense import DenseBlock
 from gee3._planning.copula.margins import Counts, Gamma, Normal, Proportions
 from gee3._planning.copula.nested import Kernel, NestedBlock
@@ -195,7 +195,7 @@ def chain_matrix(links):
 def test_series_have_their_correlation_or_measure_the_miss(strength, reachable):
     risks, links = RISKS["all different"], strength ** np.tile([1, 1, 2], 30)
     links[[39, -1]] = 0.0
-    block = BandedBlock(Series(binary(risks)), np.arange(90), links)
+    block = BandedBlock(Series(binary(risks)), np.arange(90), chain_bands(links))
     miss = np.abs(implied(block, risks) - chain_matrix(links)).max()
     assert block.miss.size == pytest.approx(miss, abs=2e-5 if reachable else 1e-3)
     assert (miss < 2e-5) == reachable

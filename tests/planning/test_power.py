@@ -135,7 +135,8 @@ def exact_covariance(model, data, **keywords):
     return results.params, total
 
 
-def test_three_equations_of_normal_pairs_by_quadrature():
+@pytest.mark.parametrize("estimator", ["equations"])
+def test_three_equations_of_normal_pairs_by_quadrature(estimator):
     """The variance depends on the mean, so that every block of the slope counts."""
     kinds = [pd.DataFrame({"twin": k, "x": [0.0, 1.0 + k]}) for k in (0, 1)]
     nodes = np.array(list(itertools.product([-(3**0.5), 0, 3**0.5], repeat=2)))
@@ -148,7 +149,7 @@ def test_three_equations_of_normal_pairs_by_quadrature():
     data = population(kinds, outcomes, [chances] * 2)
     keywords = {
         "varfunc": gee3.varfuncs.mu_squared, "scale_formula": "~ x", "corr_formula": "~ twin",
-        "corr_link": "fisherz",
+        "corr_link": "fisherz", "estimator": estimator,
     }  # fmt: skip
     params, cov = exact_covariance(
         gee3.gee("y ~ x", "id", data, weights="chance", **keywords), data
@@ -161,18 +162,19 @@ def test_three_equations_of_normal_pairs_by_quadrature():
     np.testing.assert_allclose(results.cov_params(), cov, rtol=1e-3, atol=1e-4)
 
 
-def test_binary_pairs_by_enumeration():
+@pytest.mark.parametrize("association", ["correlation", "odds_ratio"])
+def test_binary_pairs_by_enumeration(association):
     kinds = [pd.DataFrame({"twin": k, "x": [0.0, 1.0]}) for k in (0, 1)]
     outcomes, risk = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), special.expit([-1.0, -0.4])
     resid = (outcomes - risk) / np.sqrt(risk * (1 - risk))
     apart = np.where(outcomes, risk, 1 - risk).prod(axis=1) / 2
     data = population(kinds, [outcomes] * 2, [apart * (1 + r * resid.prod(1)) for r in (0.2, 0.5)])
-    keywords = {"family": BINOMIAL, "corr_formula": "~ twin"}
+    keywords = {"family": BINOMIAL, "corr_formula": "~ twin", "association": association}
     model = gee3.gee("y ~ x", "id", data, weights="chance", **keywords)
-    cov = exact_covariance(model, data, scale=1)[1]
+    params, cov = exact_covariance(model, data, scale=1)
     results = gee3.power(
         "~ x", "twin", pd.concat(kinds), [-1, 0.6], "corr.twin = 0", n_clusters=1,
-        corr_params=[0.2, 0.3], **keywords,
+        corr_params=params.to_numpy()[2:], **keywords,
     )  # fmt: skip
     sd = np.sqrt(cov.diagonal())
     assert np.abs((results.cov_params().to_numpy() - cov) / sd / sd[:, None]).max() < 0.01
@@ -218,6 +220,7 @@ def test_simulation_confirms_an_exact_t_test(trial):
     [
         {"hypothesis": "corr.rho = 0.24", "family": BINOMIAL},
         {"hypothesis": "mean.treated = 0, mean.Intercept = 0", "working": "independence"},
+        {"family": BINOMIAL, "association": "odds_ratio", "working": "independence"},
     ],
 )
 def test_simulation_confirms_other_analyses(trial, keywords):

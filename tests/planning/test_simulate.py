@@ -1,5 +1,6 @@
 """Simulated moments against the fitted ones, through public names."""
 
+import itertools
 import tracemalloc
 import warnings
 
@@ -102,6 +103,29 @@ def test_successes_of_several_trials(visits, scale):
     variance = np.where(trials > 1, scale, 1) * risk * (1 - risk) / trials
     successes = assert_moments(results, visits, variance).mul(trials, axis=0)
     np.testing.assert_allclose(successes, successes.round(), atol=1e-9)
+
+
+def test_draws_have_the_fitted_odds_ratios(visits):
+    results = gee3.gee(
+        "binary ~ x", "id", visits, time="t", family=BINOMIAL, association="odds_ratio",
+        corr_formula="~ lag(t)",
+    ).fit()  # fmt: skip
+    drawn, order = results.simulate(DRAWS, rng=0), visits.sort_values("t")
+    np.testing.assert_allclose(drawn.mean(axis=1), results.fittedvalues, atol=0.03)
+    errors = []
+    for _, rows in order.groupby("id"):
+        for (j, early), (k, late) in itertools.combinations(rows["t"].items(), 2):
+            cells = np.bincount((2 * drawn.loc[j] + drawn.loc[k]).astype(int))
+            gap = np.log(cells) @ [1, -1, -1, 1] - results.corr_results.params @ [1, late - early]
+            errors.append(gap / np.sqrt((1 / cells).sum()))
+    assert np.abs(errors).max() < 4.5 and abs(np.mean(errors)) < 0.4
+
+
+@pytest.mark.parametrize("door", [gee3.ordinal_gee, gee3.nominal_gee])
+def test_categories_are_refused(visits, door):
+    results = door("grade ~ x", "id", visits.assign(grade=visits["trials"] % 3)).fit()
+    with pytest.raises(NotImplementedError, match="ordinal or nominal fit cannot be simulated"):
+        results.simulate()
 
 
 def test_a_nonlinear_fit(visits):

@@ -1,6 +1,6 @@
 """Chooses for each cluster the cheapest way to draw its normal variables."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,13 +8,16 @@ import numpy as np
 from gee3._engine.algebra.inverses import UNREPAIRED, ChainInverse
 from gee3._engine.algebra.layout import Layout, pair_positions
 from gee3._engine.algebra.segments import Segments
+from gee3._engine.categorical.fitted_pairs import LOG_ODDS_LIMIT
+from gee3._engine.categorical.tables import Cuts, CutTables
+from gee3._engine.equations import correlation as engine
 from gee3._engine.equations.batch import Batch, nest_rows
 from gee3._engine.equations.correlation import Nesting, check_pair_count
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import correlation_inverse
 from gee3._errors import DataError
-from gee3._planning.copula.chain import BandedBlock, MarkovBlock, reach
+from gee3._planning.copula.chain import BandedBlock, MarkovBlock, chain_bands, reach
 from gee3._planning.copula.dense import NOTABLE_MISS, Block, DenseBlock
 from gee3._planning.copula.margins import Normal, chunks, distinct
 from gee3._planning.copula.nested import Kernel, NestedBlock
@@ -32,6 +35,13 @@ def _links(batch: Batch, state: State) -> FloatArray:
     return np.append(inverse.neighbour * inverse.innovations, 0.0)
 
 
+def _of_odds_ratios(ratios: FloatArray, first: FloatArray, second: FloatArray) -> FloatArray:
+    """The correlations of binary pairs with these risks. A pair's table then has its odds ratio."""
+    log_odds = np.log(ratios).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
+    tables = CutTables(*(Cuts(risk[None], 1 - risk[None]) for risk in (first, second)), log_odds)
+    return tables.covariance[0, 0] / np.sqrt(first * (1 - first) * second * (1 - second))
+
+
 class _Chooser:
     def __init__(self, series: Series, problem: Problem, state: State, means: FloatArray) -> None:
         self.series, self.problem, self.state, self.means = series, problem, state, means
@@ -46,7 +56,10 @@ class _Chooser:
         """In the order of ``layout.pairs()``, for the layout of some clusters."""
         if self.state.cov_struct is None:
             assert self.design.correlation
-            return self.design.correlation.take(ids).of_pairs(layout, self.params)
+            values = self.design.correlation.take(ids).of_pairs(layout, self.params)
+            if self.design.settings.odds_ratios:
+                return _of_odds_ratios(values, *(self.means[rows] for rows in layout.pairs()))
+            return values
         parts = []
         means = np.split(layout.sort(self.means), layout.clusters.starts[1:])
         for place, mu in zip(ids.tolist(), means, strict=True):
@@ -82,7 +95,23 @@ class _Chooser:
                 f"takes more than max_pairs={self.design.max_pairs:,.0f} pairs of rows. With "
                 "memory to spare, raise max_pairs."
             )
-        yield BandedBlock(self.series, rows, links)
+        yield BandedBlock(self.series, rows, chain_bands(links))
+
+    def bands(self, ids: IntArray) -> Iterator[Block]:
+        """Series in which only nearby rows are correlated."""
+        correlation, layout = self.design.correlation, self.layout.take(ids)
+        assert correlation and isinstance(correlation.pairing, engine.Series)
+        rows, owners = layout.rows(), layout.clusters.owners()
+        times, wanted = (
+            correlation.pairing.times[rows],
+            np.zeros((correlation.pairing.width + 1, len(rows))),
+        )
+        wanted[0] = 1.0
+        for lag in range(1, len(wanted)):
+            first = (owners[lag:] == owners[:-lag]).nonzero()[0]
+            cells, cell = correlation.at_lags(times[first + lag] - times[first], None)
+            wanted[lag, first] = correlation.curve.evaluate(cells, self.params)[0][cell]
+        yield BandedBlock(self.series, rows, wanted[: layout.clusters.largest])
 
     def nested(self, ids: IntArray, rho: FloatArray, halvings: int = 0) -> Iterator[Block]:
         """Clusters with one correlation for each depth."""
@@ -115,16 +144,26 @@ class _Chooser:
         for members, example in zip(groups, examples, strict=True):
             yield from self.nested(members, rho[example : example + 1])
 
+    def linear_form(self) -> Callable[[IntArray], Iterator[Block]] | None:
+        """The way to draw large clusters without listing their pairs, if there is one."""
+        correlation = self.design.correlation
+        if correlation is None or self.design.settings.odds_ratios:
+            return None
+        if isinstance(correlation.pairing, Nesting):
+            return self.all_nested
+        if correlation.chain:
+            return self.chains
+        return self.bands if isinstance(correlation.pairing, engine.Series) else None
+
     def blocks(self) -> Iterator[Block]:
-        correlation, sizes = self.design.correlation, self.sizes
-        if correlation is None and self.state.cov_struct is None:
-            return
-        is_nested = correlation is not None and isinstance(correlation.pairing, Nesting)
-        is_large = (sizes > _SMALL) & (is_nested or bool(correlation and correlation.chain))
-        yield from self.dense(((sizes > 1) & ~is_large).nonzero()[0])
-        if is_large.any():
+        linear_form = self.linear_form()
+        small_pairs = self.layout.clusters.pair_counts[self.sizes <= _SMALL].sum()
+        most = _SMALL if small_pairs <= self.design.max_pairs else 1
+        is_large = (self.sizes > most) & (linear_form is not None)
+        yield from self.dense(((self.sizes > 1) & ~is_large).nonzero()[0])
+        if linear_form and is_large.any():
             ids = is_large.nonzero()[0]
-            blocks = list(self.all_nested(ids) if is_nested else self.chains(ids))
+            blocks = list(linear_form(ids))
             # The linear forms need more than a valid matrix, and repair one more coarsely.
             misses = max(block.miss.size for block in blocks) > NOTABLE_MISS
             pairs = self.layout.clusters.pair_counts[ids].sum()

@@ -1,6 +1,7 @@
-"""Normal variables for long first-order autoregressions, in memory linear in their length.
+"""Normal variables for long series, in memory linear in their length.
 
-`links` has each row's correlation with the next, and 0 on a cluster's last row.
+In a first-order autoregression, `links` has each row's correlation with the next, and 0 on a
+cluster's last row.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ _NEGLIGIBLE = 1e-5
 
 
 class MarkovBlock:
-    """For normal responses, whose z is the same autoregression."""
+    """For normal responses, whose z is the same autoregression. That of others is only banded."""
 
     def __init__(self, rows: IntArray, links: FloatArray) -> None:
         self.rows, self.links = rows, links.clip(-1, 1)
@@ -39,20 +40,26 @@ def _banded_root(bands: FloatArray) -> FloatArray | None:
         return None
 
 
+def chain_bands(links: FloatArray) -> FloatArray:
+    """The correlations of a chain, as `BandedBlock` takes them."""
+    bands = np.zeros((reach(links) + 1, len(links)))
+    bands[0] = 1.0
+    for lag in range(1, len(bands)):
+        bands[lag, :-lag] = bands[lag - 1, :-lag] * links[lag - 1 : -1]
+    return bands
+
+
 class BandedBlock:
-    """For other responses, whose z is no autoregression, but is as good as banded.
+    """``wanted[lag, j]`` is the correlation of rows j and j + lag, and later lags have none.
 
     An indefinite matrix is moved towards the identity.
     """
 
-    def __init__(self, series: Series, rows: IntArray, links: FloatArray) -> None:
-        self.rows, kinds, n = rows, series.margins.kind[rows], len(rows)
-        lags = range(1, reach(links) + 1)
-        bands, wanted = np.zeros((2, len(lags) + 1, n))
-        bands[0] = wanted[0] = 1.0
-        misses = [Miss()]
+    def __init__(self, series: Series, rows: IntArray, wanted: FloatArray) -> None:
+        self.rows, kinds = rows, series.margins.kind[rows]
+        lags, bands, misses = range(1, len(wanted)), wanted.copy(), [Miss()]
         for lag in lags:
-            rho = wanted[lag, :-lag] = wanted[lag - 1, :-lag] * links[lag - 1 : -1]
+            rho = wanted[lag, :-lag]
             bands[lag, :-lag], reached = series.latent(kinds[:-lag], kinds[lag:], rho)
             misses.append(Miss.largest(rho, reached, rows))
         root = _banded_root(bands)
