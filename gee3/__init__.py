@@ -16,6 +16,8 @@ from gee3._statsmodels.choosing import (
 )
 from gee3._statsmodels.front_doors import dropout_gee, nominal_gee, nonlinear_gee, ordinal_gee
 from gee3._statsmodels.model import GEE3
+from gee3._statsmodels.paper import table
+from gee3._statsmodels.pooling import pool
 from gee3._statsmodels.power import power
 from gee3._statsmodels.results import GEE3Results
 from gee3._statsmodels.selection import Selection
@@ -44,10 +46,12 @@ __all__ = [
     "nonlinear_gee",
     "ordinal_gee",
     "pairs",
+    "pool",
     "power",
     "select",
     "select_structure",
     "stepwise",
+    "table",
     "varfuncs",
 ]
 

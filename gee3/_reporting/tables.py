@@ -17,15 +17,15 @@ from gee3._inference.estimates import Estimates
 
 WIDTH = 78
 THIN_RULE = "1px solid currentColor"
-_TABLE_STYLE = (
+TABLE_STYLE = (
     "border-collapse: collapse; table-layout: auto; width: 100%; margin: 0 0 1.1em; border: none; "
     "border-top: 2px solid currentColor; border-bottom: 2px solid currentColor; "
-    "font-variant-numeric: tabular-nums"
+    "color: inherit; font-variant-numeric: tabular-nums"
 )
 _CAPTION_STYLE = (
     "caption-side: top; text-align: left; font-weight: bold; color: inherit; padding: 0.3em 0"
 )
-_CELL_STYLE = "padding: 0.25em 0.7em; white-space: nowrap; border: none"
+CELL_STYLE = "padding: 0.25em 0.7em; white-space: nowrap; border: none"
 _FORMULA = re.compile(r"\s*[-=+@\t\r]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _LATEX = str.maketrans(
@@ -94,13 +94,13 @@ class Table(SimpleTable):
 
     def as_html(self, **ignored: Any) -> str:
         """Styles are inline and take the text's colour, so they suit any notebook and theme."""
-        lines = [f'<table class="simpletable" style="{_TABLE_STYLE}">']
+        lines = [f'<table class="simpletable" style="{TABLE_STYLE}">']
         if self.title:
             lines.append(f'<caption style="{_CAPTION_STYLE}">{html_text(self.title)}</caption>')
         for i, row in enumerate(self.texts):
             cells, is_header = "", self.has_header and i == 0
             for k, text in enumerate(row):
-                tag, style = "th" if self._is_bold(i, k) else "td", _CELL_STYLE
+                tag, style = "th" if self._is_bold(i, k) else "td", CELL_STYLE
                 if k in self.labels:
                     style += "; text-align: left" + "; font-weight: normal" * (not is_header)
                 else:  # equal widths line up the columns of tables that stand above each other

@@ -103,8 +103,9 @@ class Attendance:
         self._refuse(
             observed & ~observed[self.before],
             "returns at {place} after a missed visit",
-            "The weights are for dropout without return. Impute the gap, or set the responses "
-            "after it to missing.",
+            "The weights are for dropout without return. For visits missed now and then, fit "
+            "gee3.gee to multiply imputed data and combine the fits with gee3.pool. Or set the "
+            "responses after the gap to missing.",
         )
         sizes = self.clusters.layout.clusters.sizes[self.clusters.owners]
         short = (self.visit == sizes - 1) & (sizes < self.planned)

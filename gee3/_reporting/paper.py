@@ -1,0 +1,236 @@
+"""The cells of a table for a paper: fits side by side, with a section for each equation."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gee3._engine.equations.response import inverse_link, is_identity
+from gee3._errors import DataError, check_choice, did_you_mean, show
+from gee3._fitted.covariance import covariance_types
+from gee3._fitted.dependence import describe
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.pooled import Pooled
+from gee3._inference.intervals import check_alpha, confidence
+from gee3._reporting.labels import Labeller, Line
+from gee3._reporting.summary import link_name
+from gee3._reporting.tidy import ratio_name, warn_unless_ratio
+from gee3._types import EQUATION_WORDS, EQUATIONS, Equation, as_list
+from gee3.cov_struct import Nested
+
+# An estimate with its interval, and a p-value.
+Cells = tuple[str, str]
+_EMPTY: Cells = ("", "")
+
+
+class Section(NamedTuple):
+    """`measures` and each of `rows`, by term and level, have an entry for each fit."""
+
+    title: str
+    measures: list[str]
+    rows: dict[tuple[str, str], list[Cells]]
+
+
+class Paper(NamedTuple):
+    models: list[str]
+    sections: list[Section]
+    notes: list[str]
+
+
+def _number(value: float, digits: int) -> str:
+    """A value that would round to 0, or fill the column, keeps its leading digits."""
+    if value and not 0.5 * 10.0**-digits <= abs(value) < 1e7:
+        return f"{value:.{max(digits, 1) if abs(value) > 1 else 1}g}"
+    return f"{value:z.{digits}f}"
+
+
+def _pvalue(pvalue: float) -> str:
+    return "" if np.isnan(pvalue) else "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+
+
+def _are_correlations(fitted: Fitted) -> bool:
+    """Whether each coefficient is some pairs' whole linear predictor."""
+    outline = fitted.outline
+    if outline.odds_ratios or "exog_corr" in outline.given:
+        return False
+    coding = outline.plan.coding
+    if coding is None:
+        return not isinstance(outline.plan.structure, Nested)
+    factors = coding.terms[0].factors
+    is_one_term = len(coding.terms) == 1 and not coding.offsets
+    return is_one_term and all(coding.factors[code].levels for code in factors)
+
+
+def _cells(
+    fitted: Fitted, equation: Equation, exponentiate: bool, digits: int, alpha: float
+) -> tuple[str, list[Cells]]:
+    """The name of the measure, and each coefficient's cells."""
+    found, link = fitted.estimates(equation).each(), fitted.outline.choices.link(equation)
+    values, pvalues = np.vstack([found.estimate, found.limits(alpha)]), found.pvalue
+    ratio = ratio_name(fitted, equation)
+    measure = "Estimate" if is_identity(link) else f"Estimate, {link_name(link)} link"
+    with np.errstate(all="ignore"):
+        if exponentiate and (ratio or equation == "mean"):
+            measure, values = (ratio or "exp(estimate)").capitalize(), np.exp(values)
+        elif equation == "corr" and _are_correlations(fitted):
+            measure, values = "Correlation", inverse_link(link, values)[0].clip(-1, 1)
+            values[1:].sort(axis=0)
+            if inverse_link(link, np.zeros(1))[0].any():  # the test would not be of no correlation
+                pvalues = np.full(len(pvalues), np.nan)
+    cells = []
+    for (estimate, low, high), error, pvalue in zip(values.T, found.se, pvalues, strict=True):
+        text = _number(estimate, digits)
+        limits = f" ({_number(low, digits)}, {_number(high, digits)})" if error else " (fixed)"
+        cells.append((text + limits, _pvalue(pvalue)))
+    return f"{measure} ({confidence(alpha)})", cells
+
+
+def _title(fits: list[Fitted], equation: Equation) -> str:
+    if equation == "corr" and any(fitted.outline.odds_ratios for fitted in fits):
+        return "Association"
+    return EQUATION_WORDS[equation].capitalize()
+
+
+def _default_equations(fits: list[Fitted]) -> list[Equation]:
+    """A constant scale is seldom reported."""
+    shown = {"mean"}
+    for fitted in fits:
+        shown |= {"scale"} if not fitted.outline.constant_scale else set()
+        shown |= {"corr"} if describe(fitted).values else set()
+    return [equation for equation in EQUATIONS if equation in shown]
+
+
+def _clauses(fitted: Fitted) -> list[str]:
+    """What a reader must know of one fit."""
+    outline, request, rule = fitted.outline, fitted.request, fitted.estimates("mean").df_rule
+    errors = f"standard errors from {covariance_types(fitted.model)[request.cov_type].description}"
+    if request.scaling_factor != 1:
+        errors += f", times {request.scaling_factor:g}"
+    if rule.uses_t and rule.is_constant:
+        errors += f", with t on {rule.df:g} degrees of freedom"
+    formula, structure = outline.formulas.get("corr"), describe(fitted).name
+    clauses = [
+        f"association {formula}"
+        if formula and not outline.plan.structure
+        else f"working structure {structure}",
+        errors,
+    ]
+    if isinstance(fitted, Pooled):
+        clauses.append(f"pooled over {len(fitted.sources)} imputations")
+    if outline.event is not None:
+        clauses.append(f"the event is {outline.endog_name} = {outline.event}")
+    if outline.dropout:
+        clauses.append("weighted for dropout")
+    if fitted.fit.options.penalty:
+        clauses.append("with Firth's penalty")
+    return clauses + ["NOT CONVERGED"] * (not fitted.fit.converged)
+
+
+def _notes(named: Mapping[str, Fitted], has_baseline: bool) -> list[str]:
+    """What all fits share is said once."""
+    said = {name: _clauses(fitted) for name, fitted in named.items()}
+    first, *others = said.values()
+    shared = [clause for clause in first if all(clause in other for other in others)]
+    own = {name: [clause for clause in said[name] if clause not in shared] for name in said}
+    notes = [f"{name}: {'; '.join(clauses)}." for name, clauses in own.items() if clauses]
+    if text := "; ".join(shared):
+        notes.insert(0, f"{text[0].upper()}{text[1:]}.")
+    return notes + ["An intercept is a baseline level, not a ratio."] * has_baseline
+
+
+@dataclass(frozen=True)
+class _Style:
+    """The arguments that every section shares. `terms` is None for all."""
+
+    exponentiate: bool
+    terms: list[Any] | None
+    labeller: Labeller
+    digits: int
+    alpha: float
+
+    def _entries(self, fitted: Fitted, equation: Equation) -> tuple[str, list[tuple[Line, Cells]]]:
+        if equation in fitted.fit.free:
+            measure, cells = _cells(fitted, equation, self.exponentiate, self.digits, self.alpha)
+            return measure, [
+                (line, ("Reference", "") if line.column is None else cells[line.column])
+                for line in self.labeller.lines(fitted.outline, equation)
+            ]
+        is_working = equation == "corr" and not isinstance(fitted, Pooled)
+        entries = [
+            (Line(self.labeller.text(name), "", None, (name,)), (_number(value, self.digits), ""))
+            for name, value in (describe(fitted).values.items() if is_working else ())
+        ]
+        return "Working value" * bool(entries), entries
+
+    def section(self, fits: list[Fitted], equation: Equation, known: dict[str, None]) -> Section:
+        """Also enters in `known` every name by which a row could be picked."""
+        rows: dict[tuple[str, str], list[Cells]] = {}
+        places: dict[str, tuple[int, int]] = {}
+        measures = []
+        for k, fitted in enumerate(fits):
+            measure, entries = self._entries(fitted, equation)
+            measures.append(measure)
+            for line, cells in entries:
+                known |= dict.fromkeys(line.names)
+                picks = [j for j, name in enumerate(self.terms or ()) if name in line.names]
+                if picks or self.terms is None:
+                    places.setdefault(line.term, (min(picks, default=0), len(places)))
+                    row = rows.setdefault((line.term, line.level), [_EMPTY] * len(fits))
+                    if row[k] != _EMPTY:
+                        name = f"{line.term} {line.level}".strip()
+                        raise DataError(f"labels gives two coefficients the name {show(name)}.")
+                    row[k] = cells
+        # A level that only a later fit has joins its term.
+        rows = {key: rows[key] for key in sorted(rows, key=lambda key: places[key[0]])}
+        return Section(_title(fits, equation), measures, rows)
+
+
+def _require_known(argument: str, names: Iterable[Any], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise DataError(
+                f"{argument} names {show(name)}, which the table does not have."
+                + did_you_mean(name, known)
+            )
+
+
+def paper(
+    named: Mapping[str, Fitted],
+    exponentiate: bool,
+    equations: Any,
+    terms: Any,
+    labels: Mapping[Any, Any] | None,
+    digits: int,
+    alpha: float,
+) -> Paper:
+    check_alpha(alpha)
+    if isinstance(digits, bool) or not isinstance(digits, int | np.integer) or digits < 0:
+        raise ValueError(f"digits must be a whole number of at least 0, not {show(digits)}.")
+    if labels is not None and not isinstance(labels, Mapping):
+        raise TypeError(f"labels must be a dict such as {{'age': 'Age'}}, not {show(labels)}.")
+    fits, labeller = list(named.values()), Labeller(labels or {})
+    for fitted in fits if exponentiate else ():
+        warn_unless_ratio(fitted)
+    style = _Style(exponentiate, None if terms is None else as_list(terms), labeller, digits, alpha)
+    known: dict[str, None] = {}
+    sections = []
+    for equation in _default_equations(fits) if equations is None else as_list(equations) or [None]:
+        check_choice("equations", equation, EQUATIONS)
+        section = style.section(fits, equation, known)
+        if equations is not None and not any(section.measures):
+            raise DataError(f"No fit has a {EQUATION_WORDS[equation]} equation to show.")
+        sections += [section] * bool(section.rows)
+    _require_known("terms", style.terms or (), known)
+    intercept = labeller.text("Intercept"), ""
+    has_baseline = any(
+        intercept in part.rows and "ratio" in "".join(part.measures) for part in sections
+    )
+    counts = {
+        (labeller.text(title), ""): [
+            (f"{getattr(fitted.outline.counts, name):,}", "") for fitted in fits
+        ]
+        for title, name in (("Clusters", "clusters"), ("Observations", "rows"))
+    }
+    sections.append(Section("Sample", [""] * len(fits), counts))
+    return Paper(list(named), sections, _notes(named, has_baseline))
