@@ -18,8 +18,8 @@ def _fields(text: str, separator: str | None) -> list[str]:
 
 def _separator(name: str, text: str, by_spaces: bool) -> str | None:
     """The ``sep`` that would split `name` from a line of text."""
-    choices: dict[str | None, str] = {**_SEPARATORS, **({None: r"r'\s+'"} if by_spaces else {})}
-    for separator, written in choices.items():
+    spaces = [(None, r"r'\s+'")] if by_spaces else []
+    for separator, written in [*_SEPARATORS.items(), *spaces]:
         fields = _fields(text, separator)
         if len(fields) > 1 and name.casefold() in fields:
             return written

@@ -87,8 +87,9 @@ class Clusters:
 
 
 def is_text_time(time: Column | None) -> bool:
-    is_coded = isinstance(time, pd.Categorical) and not are_periods(time)
-    return is_coded and time.categories.dtype.kind not in "iufmM"
+    if not isinstance(time, pd.Categorical) or are_periods(time):
+        return False
+    return time.categories.dtype.kind not in "iufmM"
 
 
 def _stable_order(keys: NDArray[Any]) -> IntArray:

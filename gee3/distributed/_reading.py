@@ -1,5 +1,6 @@
 """Settles how a column is read, where a partition alone might read it otherwise than the whole."""
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
@@ -10,6 +11,8 @@ from gee3._data.table import Table
 from gee3._errors import DataError, show
 from gee3._formula.expressions import Expression, Value, values_of
 from gee3.distributed._pieces import Pieces
+
+_WHOLE, _FLOATS = {"integer"}, {"floating", "mixed-integer-float"}
 
 
 def _is_zoned(series: pd.Series) -> bool:
@@ -33,6 +36,28 @@ def find_instants(frames: Pieces, meta: pd.DataFrame) -> frozenset[str]:
     return frozenset(
         name for name in names if len({seen[name] for seen in found if name in seen}) > 1
     )
+
+
+def _kinds(frame: pd.DataFrame, names: list[str]) -> dict[str, str]:
+    return {name: infer_dtype(frame[name].dropna()) for name in names if name in frame}
+
+
+def _with_floats(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    return frame.assign(
+        **{name: frame[name].to_numpy(float, na_value=np.nan) for name in names if name in frame}
+    )
+
+
+def find_floats(frames: Pieces, meta: pd.DataFrame) -> list[str]:
+    """The columns of objects that are whole numbers in some partitions, and floats in others."""
+    names = [name for name in meta if meta[name].dtype == object]
+    found = frames.map(_kinds, names).collect() if names else []
+    kinds = {name: {seen.get(name, "empty") for seen in found} - {"empty"} for name in names}
+    return [name for name in names if kinds[name] & _FLOATS and kinds[name] <= _FLOATS | _WHOLE]
+
+
+def with_floats(frames: Pieces, names: list[str]) -> Pieces:
+    return frames.map(_with_floats, names) if names else frames
 
 
 def read_instants(series: pd.Series) -> Column:

@@ -105,3 +105,9 @@ def test_few_neighbours_one_apart_warn_with_the_counts_of_the_whole(data):
             build("y ~ x", "id", frame, **options)
         messages.append([str(item.message) for item in caught])
     assert messages[0] == messages[1]
+
+
+def test_objects_are_floats_in_every_partition_or_in_none(data, same_fit, from_parts):
+    data["dose"] = (data.id % 3).astype(object).mask(data.id < 10, 0.5)
+    frame = from_parts([part for _, part in data.groupby(data.id // 40)])
+    same_fit("y ~ dose.astype(str)", data, frame, shuffle=False)
