@@ -22,6 +22,7 @@ CATEGORIES = "an ordinal or nominal response"
 AUTOREGRESSION = "an autoregression"
 HELD = "a structure that is Fixed or has a given rho"
 RESIDUAL_CRITERIA = "QICm2, GHYC, PAC, AGPC, SGPC, EAIC and EBIC"
+CORR_QIC = "the third equation's QIC"
 ONE_MEAN = "whatever needs a single mean or residual for each row"
 
 _LATER_EQUATIONS = (
@@ -135,7 +136,7 @@ CONFLICTS = [
         "For a binary response, use association='correlation'.",
     ),
     Conflict(
-        ("the third equation's QIC",),
+        (CORR_QIC,),
         ODDS_RATIOS,
         "It judges products of residuals. Use Wald tests, LIC, or the mean's CIC.",
         NotApplicableError,
@@ -149,7 +150,7 @@ CONFLICTS = [
     Conflict(
         (
             *(ONE_MEAN, "model.exog", "model.data", "local_influence", "working_correlation"),
-            *("the influence of single rows", "a plot of residuals"),
+            *("the influence of single rows", "a plot of residuals", "plot_partial_residuals"),
         ),
         CATEGORIES,
         "A row has a probability for each category. Use resid, fittedvalues, resid_mahalanobis, "

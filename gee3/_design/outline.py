@@ -10,7 +10,7 @@ from gee3._engine.solve.fit import Fit
 from gee3._errors import Note
 from gee3._formula.coding import Coding, Term
 from gee3._formula.nonlinear.expression import Expression as NonlinearExpression
-from gee3._types import Equation
+from gee3._types import EQUATION_WORDS, Equation
 
 
 class Counts(NamedTuple):
@@ -80,6 +80,10 @@ class Outline:
     def categories(self) -> Categories | None:
         """Of an ordinal or nominal response. Its mean has more `names` than its coding."""
         return self.choices.settings.categories
+
+    def word(self, equation: Equation) -> str:
+        """What an equation is for."""
+        return "odds ratio" if equation == "corr" and self.odds_ratios else EQUATION_WORDS[equation]
 
     @property
     def odds_ratios(self) -> bool:

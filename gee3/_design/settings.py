@@ -140,7 +140,9 @@ def _structure(arguments: Arguments) -> Structure | None:
         return named.Exchangeable(None if arguments.update_dep else float(given.dep_params))
     if isinstance(given, sm_struct.OrdinalIndependence | sm_struct.CategoricalCovStruct):
         raise DataError(
-            f"{type(given).__name__} is for ordinal and nominal models, which gee3 lacks."
+            f"{type(given).__name__} is for statsmodels' ordinal and nominal models. Use "
+            "gee3.ordinal_gee or gee3.nominal_gee, where cov_struct='exchangeable' gives one odds "
+            "ratio."
         )
     if isinstance(given, sm_struct.CovStruct):
         return named.Independence()

@@ -65,6 +65,7 @@ def _draw(axes: "Axes", matrix: FloatArray, names: list[str]) -> Any:
 
 
 def plot_correlation(fitted: Fitted, x: Any, bins: int | None) -> "Figure":
+    fitted.model.require("a plot of residuals")
     check_bins(bins)
     axis = time_or_position(fitted) if x is None else covariate(fitted, x, "x")
     # A cell needs clusters with rows in both of its bins, so there are fewer bins than elsewhere.

@@ -201,6 +201,7 @@ def get_influence(fitted: Fitted, level: Level, update_dep: bool) -> Influence:
     check_choice("level", level, get_args(Level))
     problem, fit, groups = fitted.problem, fitted.fit, unit_groups(fitted, level)
     if level == "observations":
+        fitted.model.require("the influence of single rows")
         changes = (
             deletion.updated_row_changes(problem, fit)
             if update_dep

@@ -146,6 +146,7 @@ def local_influence(
     params: str | Sequence[str] | None,
 ) -> pd.DataFrame:
     """The curvature's diagonal and its leading direction."""
+    fitted.model.require("local_influence")
     check_choice("perturbation", perturbation, get_args(Perturbation))
     if (covariate is None) == (perturbation == "covariate"):
         raise ValueError(

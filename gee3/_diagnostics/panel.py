@@ -95,6 +95,7 @@ def _misfit_panel(
 
 
 def plot_diagnostics(fitted: Fitted, n_labels: int, n_sim: int | None, rng: Any) -> "Figure":
+    fitted.model.require("a plot of residuals")
     check_label_count(n_labels)
     envelope = mahalanobis_envelope(fitted, n_sim, rng)
     influence, groups = (

@@ -19,12 +19,13 @@ from gee3._diagnostics.binning import (
     cluster_products,
     robust_errors,
 )
-from gee3._engine.algebra.layout import pair_positions
+from gee3._engine.algebra.layout import Layout, pair_positions
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.problem import Problem, add_shares
 from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
 from gee3._engine.solve.fit import Fit
 from gee3._errors import DataError, NotApplicableError
+from gee3._fitted.binary_pairs import implied_correlations
 from gee3._inference.estimates import Estimates
 from gee3._progress import progress
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
@@ -136,6 +137,17 @@ class Regressograms:
             parts.append(matrix[pair_positions(len(means))])
         return np.concatenate(parts)
 
+    def _implied(
+        self, layout: Layout, ratios: FloatArray, jacobian: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The correlations that odds ratios imply, and their Jacobian with the means held."""
+        design = self.problem.design
+        mu = design.settings.response.mean(design.mean.value(self.fit.params("mean")))[0]
+        below, rho, above = (
+            implied_correlations(mu, layout, ratios * np.exp(step)) for step in (-1e-4, 0, 1e-4)
+        )
+        return rho, jacobian * ((above - below) / (2e-4 * ratios))
+
     def pair_lists(self) -> Iterator[PairList]:
         """All pairs, a few clusters at a time."""
         fit, design = self.fit, self.problem.design
@@ -163,6 +175,8 @@ class Regressograms:
                     rho, jacobian = correlation.curve.evaluate(cells, fit.params("corr"))
                     jacobian, evaluated = fit.bases["corr"].matrix.T @ jacobian, cells
                 fitted = rho[cell], jacobian[:, cell]
+                if design.settings.odds_ratios:
+                    fitted = self._implied(layout, *fitted)
             else:
                 values = self._foreign_correlations(clusters) if design.foreign else 0 * weights
                 fitted = values, np.empty((0, len(first)))

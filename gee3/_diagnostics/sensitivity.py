@@ -40,6 +40,7 @@ def _held_at(fitted: Fitted, value: Any) -> Model:
 
 
 def sensitivity_params(fitted: Fitted, first: Any, last: Any, num_steps: int) -> list[Fitted]:
+    fitted.model.require("sensitivity_params")
     if not isinstance(num_steps, int | np.integer) or num_steps < 1:
         raise ValueError(f"num_steps must be a whole number of at least 1, not {show(num_steps)}.")
     values = np.linspace(first, last, num_steps)

@@ -23,7 +23,7 @@ def fitted_correlations(fitted: Fitted) -> Any:
     rho = design.correlation.of_pairs(design.layout, fitted.fit.params("corr"))
     if not model.outline.labelled:
         return rho
-    return pd.Series(rho, model.clusters.pair_index(model.index), name="correlation")
+    return pd.Series(rho, model.clusters.pair_index(model.index), name=model.outline.plan.measure)
 
 
 def _require_design(model: Model, exog: Any) -> None:

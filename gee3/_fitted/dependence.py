@@ -13,6 +13,7 @@ from gee3._design.pairs.visits import first_rows_of_times
 from gee3._engine.equations.correlation import check_pair_count
 from gee3._engine.equations.foreign import detached
 from gee3._errors import DataError, did_you_mean, show
+from gee3._fitted.binary_pairs import implied_correlations
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import means
 from gee3._types import FloatArray
@@ -109,7 +110,10 @@ def _cluster_matrix(fitted: Fitted, place: int) -> pd.DataFrame:
         return pd.DataFrame(matrix / sd / sd[:, None], labels, labels)
     if part.correlation is None:
         return pd.DataFrame(np.eye(len(rows)), labels, labels)
-    return _square(part.correlation.of_pairs(part.layout, corr_params(fitted)), labels)
+    values = part.correlation.of_pairs(part.layout, corr_params(fitted))
+    if model.outline.odds_ratios:
+        values = implied_correlations(means(fitted), part.layout, values)
+    return _square(values, labels)
 
 
 def _times_matrix(fitted: Fitted) -> pd.DataFrame:
@@ -128,7 +132,8 @@ def _times_matrix(fitted: Fitted) -> pd.DataFrame:
         decided = plan.variables <= {name} and not (
             has_covariates or isinstance(plan.structure, Nested)
         )
-        decided = decided and not plan.cluster_columns
+        follows_means = outline.odds_ratios and outline.names["corr"]
+        decided = decided and not (plan.cluster_columns or follows_means)
     if not decided or (len(rows) > _MOST_TIMES and not isinstance(plan.structure, Fixed)):
         cause = (
             f"There are {len(rows):,} distinct times"
@@ -148,6 +153,7 @@ def _times_matrix(fitted: Fitted) -> pd.DataFrame:
 
 
 def working_correlation(fitted: Fitted, group: Any) -> pd.DataFrame:
+    fitted.model.require("working_correlation")
     if group is None:
         return _times_matrix(fitted)
     labels = fitted.model.clusters.labels

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._errors import NotApplicableError
+from gee3._fitted.binary_pairs import as_correlations
 from gee3._fitted.fitted import Fitted
 from gee3._planning.simulation import Simulator, check_count, generator_of
 
@@ -20,7 +21,7 @@ def simulator_of(fitted: Fitted) -> Simulator:
         )
     endog, observed = model.design.endog, model.observed
     seen = endog if observed is None else np.where(observed, endog, 0.0)
-    return Simulator(fitted.problem, fitted.fit.state, seen)
+    return Simulator(*as_correlations(fitted), seen)
 
 
 def simulate(fitted: Fitted, size: int | None, rng: Any) -> pd.Series | pd.DataFrame:

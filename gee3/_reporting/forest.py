@@ -10,21 +10,26 @@ from gee3._figures import BLUE, GREY, describe, panels, plain, use_log_axis
 from gee3._fitted.fitted import Fitted
 from gee3._inference.intervals import confidence
 from gee3._reporting.tidy import ratio_name, tidy
-from gee3._types import EQUATION_WORDS, Equation
+from gee3._types import Equation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-_INTERCEPTS = ["Intercept", "const"]
+def _intercepts(fitted: Fitted) -> list[str]:
+    """With the thresholds of an ordinal model, and each category's own in a nominal one."""
+    names, terms = fitted.outline.names["mean"], fitted.outline.terms["mean"]
+    own = [names[k] for term in terms if not term.factors for k in term.places]
+    return ["Intercept", "const", *own * bool(fitted.outline.categories)]
 
 
 def _axis_label(fitted: Fitted, equation: Equation, table: pd.DataFrame) -> str:
     if table["exponentiated"].any():
         # An intercept is a level, not a ratio; so is each group of a model that has none.
-        has_intercept = bool(set(_INTERCEPTS) & set(fitted.outline.names[equation]))
-        only_ratios = has_intercept and not table["term"].isin(_INTERCEPTS).any()
+        has_intercept = bool(set(_intercepts(fitted)) & set(fitted.outline.names[equation]))
+        only_ratios = has_intercept and not table["term"].isin(_intercepts(fitted)).any()
+        only_ratios |= equation == "corr"
         name = ratio_name(fitted, equation)
         return name.capitalize() if name and only_ratios else "exp(coefficient)"
     link = fitted.outline.choices.link(equation)
@@ -63,7 +68,7 @@ def plot_coefficients(
 ) -> "Figure":
     table = tidy(fitted, exponentiate, alpha)
     if not intercepts:
-        table = table[~table["term"].isin(_INTERCEPTS) | (table["equation"] == "corr")]
+        table = table[~table["term"].isin(_intercepts(fitted)) | (table["equation"] == "corr")]
         if table.empty:
             raise ValueError("This model has only intercepts, so intercepts=False leaves no plot.")
     parts = list(table.groupby("equation", sort=False))
@@ -74,6 +79,6 @@ def plot_coefficients(
     for axes, (equation, part) in zip(all_axes, parts, strict=True):
         _draw(axes, part)
         label = f"{_axis_label(fitted, equation, part)} ({confidence(alpha)})"
-        describe(axes, EQUATION_WORDS[equation].capitalize(), label, "Term")
+        describe(axes, fitted.outline.word(equation).capitalize(), label, "Term")
     figure.align_ylabels()
     return figure

@@ -17,6 +17,10 @@ _LOGGED_RESPONSE = re.compile(r"(np\.|numpy\.)?log\([^()]*\)")
 def ratio_name(fitted: Fitted, equation: Equation) -> str | None:
     """What the exponential of a difference on the equation's link scale is, if it is a ratio."""
     settings = fitted.outline.choices.settings
+    if equation == "corr" and settings.odds_ratios:
+        return "odds ratio"
+    if (ordinal := settings.categories) and ordinal.link == "cloglog" and not ordinal.reverse:
+        return None  # the hazard is that of counting down from the top
     if equation != "mean":
         return "scale ratio" if equation == "scale" and is_log(settings.scale_link) else None
     family, link = settings.response.family, settings.response.link

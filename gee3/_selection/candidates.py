@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from gee3._design.options import CORR_QIC
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import invert
 from gee3._engine.algebra.signals import OutOfRange, Singular
@@ -154,6 +155,7 @@ class Family:
 
     @cached_property
     def _single_pairs(self) -> Problem:
+        self.full.model.require(CORR_QIC)
         return self.problem.by_single_pairs()
 
     def information(self, equation: Equation, state: State) -> Information:

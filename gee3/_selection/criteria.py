@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._design.options import RESIDUAL_CRITERIA
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError, check_choice
 from gee3._fitted.fitted import Fitted
@@ -52,6 +53,7 @@ class Evidence:
 
     @cached_property
     def visits(self) -> Visits:
+        self.fitted.model.require(RESIDUAL_CRITERIA)
         return Visits.of(self.fitted.problem, self.fitted.model.clusters.time)
 
     @cached_property
@@ -60,6 +62,7 @@ class Evidence:
 
     @cached_property
     def gaussian(self) -> float:
+        self.fitted.model.require(RESIDUAL_CRITERIA)
         return covariance_fit.gaussian_deviance(self.fitted.problem, self.fit)
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gee3._design.options import CORR_QIC
 from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.equations.information import Information, information
 from gee3._engine.equations.state import State
@@ -118,6 +119,8 @@ def qic_parts(
     """QIC's parts for a fit. Those under its own scale are kept, and outlive its rows."""
     fit = fitted.fit
     require_equation(fit, equation)
+    if equation == "corr":
+        fitted.model.require(CORR_QIC)
     cov = fitted.plain_cov(cov_type)
 
     def totals(phi: Scale) -> Information:
@@ -125,7 +128,12 @@ def qic_parts(
         return sums.total(information, fit.state, equation, saturated_term, phi)
 
     if scale is not None:
-        return parts_of(fit, equation, totals(given_scale(fitted, scale)), cov)
+        phi = given_scale(fitted, scale)
+        if fitted.outline.categories and np.any(phi != 1):
+            raise DataError(
+                "An ordinal or nominal fit has a scale of 1, and is judged at no other."
+            )
+        return parts_of(fit, equation, totals(phi), cov)
     key = f"{equation} information" + ("" if saturated_term else ", unsaturated")
     if key not in fitted.kept:
         fitted.kept[key] = tuple(totals(None))

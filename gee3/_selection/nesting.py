@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gee3._engine.equations.correlation import Series, check_pair_count
 from gee3._engine.equations.curves import Cells
-from gee3._engine.equations.design import Design
+from gee3._engine.equations.design import Design, Settings
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.state import State
@@ -108,17 +108,18 @@ def common_cells(one: Design, other: Design) -> tuple[Cells, Cells]:
 
 def _predictor(problem: Problem, equation: Equation) -> Callable[[FloatArray], Surface]:
     predictor = getattr(problem.design, equation).take(slice(None), problem.bases[equation])
-    size = len(problem.design.endog)
+    size = len(problem.design.endog) * (problem.settings.width if equation == "mean" else 1)
     return lambda params: (
-        np.broadcast_to(predictor.value(params), size),
-        predictor.jacobian(params),
+        np.broadcast_to(predictor.value(params).ravel(), size),
+        predictor.jacobian(params).reshape(-1, size),
     )
 
 
 def _correlations(problem: Problem, cells: Cells) -> Callable[[FloatArray], Surface]:
     curve, basis = problem.shape.curve, problem.bases["corr"]
     if curve is None:
-        return lambda params: (np.zeros(cells.n), np.empty((0, cells.n)))
+        unrelated = np.full(cells.n, float(problem.settings.odds_ratios))
+        return lambda params: (unrelated, np.empty((0, cells.n)))
     rebased = cells.rebased(basis) if problem.design.correlation.regression else cells  # type: ignore[union-attr]
     return lambda params: curve.evaluate(rebased, params)
 
@@ -163,8 +164,17 @@ def _scale_target(problem: Problem, state: State, larger: Design) -> Surface:
     return link(phi), jacobian * (slope * link.deriv(phi))
 
 
+def _kind(settings: Settings) -> tuple[Any, ...] | None:
+    categories = settings.categories
+    return categories and (categories.is_ordinal, categories.reference, categories.reverse)
+
+
 def _require_same_kind(smaller: Fitted, larger: Design, eta: FloatArray) -> None:
     design = smaller.problem.design
+    if design.settings.odds_ratios != larger.settings.odds_ratios:
+        raise _not_nested("one has odds ratios, and the other correlations")
+    if _kind(design.settings) != _kind(larger.settings):
+        raise _not_nested("they model the categories differently, or from another reference")
     mine, theirs = (inverse_link(d.settings.response.link, eta)[0] for d in (design, larger))
     if not np.allclose(mine, theirs, rtol=1e-9, atol=0):
         raise _not_nested("their links differ")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gee3._engine.categorical.categories import Stacked
 from gee3._engine.equations.curves import Curve
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, NotApplicableError, check_choice, did_you_mean, show, show_some
@@ -62,6 +63,7 @@ class Space:
     ) -> None:
         check_choice("by", by, ("term", "column"))
         full.model.require_rows()
+        full.model.require(f"by={by!r}")
         self.full, self.model, self.by = full, full.model, by
         self.columns: dict[Unit, list[int]] = {}
         self.intercepts: dict[Equation, list[int]] = {equation: [] for equation in EQUATIONS}
@@ -83,7 +85,7 @@ class Space:
     def _read(self, equation: Equation) -> None:
         names = self.full.outline.names[equation]
         for term in terms_in_order(self.full, equation):
-            columns = list(range(len(names))[term.columns])
+            columns = term.places
             if not term.factors:
                 self.intercepts[equation] += columns
                 continue
@@ -161,7 +163,9 @@ class Space:
         if equation != "corr" or type(curve) is not Curve:
             return False
         with np.errstate(all="ignore"):
-            return not inverse_link(curve.link, np.zeros(1))[0].any()
+            return (
+                self.full.outline.odds_ratios or not inverse_link(curve.link, np.zeros(1))[0].any()
+            )
 
     def can_add(self, unit: Unit, choice: Choice) -> bool:
         return unit not in choice and self.needs[unit] <= choice
@@ -205,8 +209,9 @@ class Space:
             if equation == "corr"
             else [getattr(d, equation) for d in designs]
         )
-        whole = self.full.fit.bases[equation].matrix.T @ parts[1].design
-        return np.linalg.qr(np.linalg.lstsq(whole.T, parts[0].design.T)[0])[0]
+        own, whole = (part.flat if isinstance(part, Stacked) else part.design for part in parts)
+        whole = self.full.fit.bases[equation].matrix.T @ whole
+        return np.linalg.qr(np.linalg.lstsq(whole.T, own.T)[0])[0]
 
     def _span(self, unit: Unit) -> FloatArray | None:
         if unit not in self._spans:

@@ -123,9 +123,10 @@ def select_structure(model: Model, like: Fitted | None, candidates: Any, criteri
     """`like` lends its options to the candidates."""
     name, n = criterion_name(criterion, _CRITERIA), model.outline.counts.clusters
     is_timed = model.clusters.time is not None
-    labelled = _labelled_structures(
-        _UNTIMED + _TIMED * is_timed if candidates is None else candidates
-    )
+    if candidates is None:
+        lacking = "ar1" if model.outline.odds_ratios else None
+        candidates = [name for name in _UNTIMED + _TIMED * is_timed if name != lacking]
+    labelled = _labelled_structures(candidates)
     tried = []
     for label, structure in progress(labelled.items(), "Fitting structures"):
         if candidates is None and (count := _least_parameters(model, structure)) > n:

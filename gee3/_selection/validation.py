@@ -5,13 +5,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._engine.equations.design import Settings
 from gee3._engine.equations.quasi import quasi_likelihood
 from gee3._engine.equations.response import inverse_link
-from gee3._engine.equations.weights import weighted
+from gee3._engine.equations.weights import Weights, weighted
 from gee3._engine.solve.resampling import refit_on
 from gee3._errors import FitError, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._progress import progress
+from gee3._types import FloatArray
+
+
+def _losses(
+    settings: Settings, eta: FloatArray, endog: FloatArray, weights: Weights
+) -> dict[str, FloatArray]:
+    if settings.categories:
+        # Halved, so that two categories give the errors of a binary response.
+        fitted = settings.categories.probabilities(eta)
+        seen = endog == np.arange(len(fitted))[:, None]
+        return {
+            "mse": ((seen - fitted) ** 2).sum(axis=0) / 2,
+            "mae": np.abs(seen - fitted).sum(axis=0) / 2,
+            "deviance": -2 * np.log((seen * fitted).sum(axis=0)),
+        }
+    mu = inverse_link(settings.response.link, eta)[0]
+    quasi = weighted(quasi_likelihood(settings.response.variance, endog, mu), weights.precision)
+    return {"mse": (endog - mu) ** 2, "mae": np.abs(endog - mu), "deviance": -2 * quasi}
 
 
 def cross_validate(fitted: Fitted, folds: int, rng: Any) -> pd.DataFrame:
@@ -21,7 +40,6 @@ def cross_validate(fitted: Fitted, folds: int, rng: Any) -> pd.DataFrame:
         raise ValueError(
             f"folds must be a whole number from 2 to the {n} clusters, not {show(folds)}."
         )
-    response, weights = design.settings.response, design.weights
     fold_of = np.random.default_rng(rng).permutation(n) % folds
     records = []
     for fold in progress(range(folds), "Cross-validation"):
@@ -35,11 +53,9 @@ def cross_validate(fitted: Fitted, folds: int, rng: Any) -> pd.DataFrame:
             ) from None
         rows = design.layout.rows_of(held_out)[1]
         predictor = design.mean.take(rows, fit.bases["mean"])
-        endog, own = design.endog[rows], weights.take(rows)
+        endog, own = design.endog[rows], design.weights.take(rows)
         with np.errstate(all="ignore"):
-            mu = inverse_link(response.link, predictor.value(trained.state.mean))[0]
-            quasi = weighted(quasi_likelihood(response.variance, endog, mu), own.precision)
-            losses = {"mse": (endog - mu) ** 2, "mae": np.abs(endog - mu), "deviance": -2 * quasi}
+            losses = _losses(design.settings, predictor.value(trained.state.mean), endog, own)
             case = weighted(np.ones(len(endog)), own.mean)
             counted = case > 0
             averages = {

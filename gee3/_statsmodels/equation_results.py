@@ -86,7 +86,10 @@ class ScaleResults(_OneEquation):
 
 
 class CorrelationResults(_OneEquation):
-    """The regression for the correlation. Coefficients are on the scale of ``corr_link``."""
+    """The regression for the correlation. Coefficients are on the scale of ``corr_link``.
+
+    Under odds ratios they are log odds ratios, and fitted and predicted values are odds ratios.
+    """
 
     _equation = "corr"
 

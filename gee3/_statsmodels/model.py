@@ -121,6 +121,7 @@ class GEE3(Saved, ModelMembers):
         pair_data: Any = None,
         cov_struct: Any = None,
         estimator: str = "equations",
+        association: str = "correlation",
         weights: Any = None,
         var_weights: Any = None,
         max_pairs: float = MAX_PAIRS,
@@ -171,6 +172,9 @@ class GEE3(Saved, ModelMembers):
             estimators. Without it or `corr_formula`, rows are taken as independent.
         estimator : {"equations", "moments"}
             Moments are Liang and Zeger's method, for a named structure and a constant scale.
+        association : {"correlation", "odds_ratio"}
+            For a binary response, odds ratios make `cov_struct` or `corr_formula` a regression
+            for each pair's log odds ratio. There is then no scale.
         weights, var_weights : str or array_like, optional
             Case weights, and precision weights that divide the variance.
         max_pairs : float, default 1e8

@@ -283,6 +283,16 @@ class ModelMembers(GEE):
         keywords = {"groups": self.groups, "like": self._model}
         return keywords | ({"formula": self.formula} if hasattr(self, "formula") else {})
 
+    def mean_deriv(self, exog: Any, lin_pred: Any) -> FloatArray:
+        """The derivative of the means in the coefficients, as in statsmodels."""
+        self._model.require(ONE_MEAN)
+        return super().mean_deriv(exog, lin_pred)
+
+    def mean_deriv_exog(self, exog: Any, params: Any, offset_exposure: Any = None) -> FloatArray:
+        """The derivative of the means in the design's columns, as in statsmodels."""
+        self._model.require(ONE_MEAN)
+        return super().mean_deriv_exog(exog, params, offset_exposure)
+
     def initialize(self) -> None:
         """Nothing is left to do: the constructor prepares the model."""
 

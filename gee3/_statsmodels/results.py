@@ -396,6 +396,7 @@ class GEE3Results(Saved, ResultsMembers):
         The leverages total the number of coefficients. Under a correlation, one may be negative.
         """
         fitted = self._fitted
+        fitted.model.require("the influence of single rows")
         return values.by_row(
             fitted.model, fitted.problem.per_row(deletion.row_leverage, fitted.fit)
         )
@@ -577,7 +578,8 @@ class GEE3Results(Saved, ResultsMembers):
         exponentiate : bool
             Exponentiate the estimates and intervals of the mean, which gives odds, risk or rate
             ratios, and those of a scale with the log link. ``std_error`` and ``statistic`` stay
-            on the link's scale, and the correlation's rows stay as they are.
+            on the link's scale, and the correlation's rows stay as they are. Log odds ratios of
+            pairs are exponentiated.
         alpha : float
             The intervals have confidence ``1 - alpha``.
 

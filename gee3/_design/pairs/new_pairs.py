@@ -42,7 +42,7 @@ def correlate_pairs(
         pair_frame = None if pair_data is None else as_frame(pair_data, "pair_data")
         correlation = Binding(plan, rows, clusters, max_pairs, pair_frame).correlation()
         rho = correlation.of_pairs(clusters.layout, params) if correlation else rho
-    return pd.Series(rho, index, name="correlation")
+    return pd.Series(rho, index, name=plan.measure)
 
 
 def _shared_levels(structure: Nested) -> list[str]:
@@ -78,7 +78,7 @@ def correlate_described(
     """The correlation at each row of such a frame; under AR(1), at a lag of 1."""
     if isinstance(plan.structure, Nested):
         rho = inverse_link(plan.link, params @ _nested_design(plan.structure, frame))[0]
-        return pd.Series(rho, frame.index, name="correlation")
+        return pd.Series(rho, frame.index, name=plan.measure)
     assert plan.coding
     spans = frame.select_dtypes("timedelta")
     frame = frame.assign(**{name: spans[name] / pd.Timedelta(days=1) for name in spans})
@@ -87,4 +87,4 @@ def correlate_described(
         if missing(table.column(name)) is not None:
             raise DataError(f"Column {show(name)} of the new data has missing values.")
     rho = inverse_link(plan.link, params @ plan.coding.matrix(frame))[0]
-    return pd.Series(rho, frame.index, name="correlation")
+    return pd.Series(rho, frame.index, name=plan.measure)

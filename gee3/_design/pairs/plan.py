@@ -42,6 +42,11 @@ class CorrelationPlan:
     odds_ratios: bool = False
 
     @property
+    def measure(self) -> str:
+        """The name of what a pair is given."""
+        return "odds_ratio" if self.odds_ratios else "correlation"
+
+    @property
     def helpers(self) -> dict[str, Helper]:
         return {
             text: helper

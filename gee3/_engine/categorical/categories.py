@@ -48,6 +48,11 @@ class Stacked:
         flat = self.mixing.reshape(-1, len(self.design)) @ self.design
         return flat.reshape(*self.mixing.shape[:2], -1)
 
+    @property
+    def flat(self) -> FloatArray:
+        """The Jacobian as one design, with a column for each predictor of each row."""
+        return self.jacobian(np.empty(0)).reshape(len(self.mixing), -1)
+
     def take(self, rows: Index, basis: Basis) -> "Stacked":
         offset = None if self.offset is None else self.offset[..., rows]
         part = Stacked(self.design[:, rows], self.mixing, offset)
