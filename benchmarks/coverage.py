@@ -21,7 +21,12 @@ from benchmarks.coverage_designs import DESIGNS, Study
 # Most go where the claim is made.
 REPLICATES = {10: 500, 20: 1200, 50: 600, 200: 400}
 METHODS = ("small_sample", "robust", "bias_reduced")
-COLUMNS = ["method", "equation", "place", "below", "above", "width"]
+COLUMNS = ["replicate", "method", "equation", "place", "below", "above", "width"]
+
+
+def default_replicates(name: str, n: int) -> int:
+    """statsmodels' own code runs a cluster at a time, so it gets a tenth of the largest studies."""
+    return REPLICATES.get(n, 1000) // (10 if name == "statsmodels unstructured" and n > 50 else 1)
 
 
 def _outcomes(study: Study, methods: list[str]) -> Iterator[tuple[Any, ...]]:
@@ -43,25 +48,26 @@ def _outcomes(study: Study, methods: list[str]) -> Iterator[tuple[Any, ...]]:
             yield method, "no test" if np.isnan(pvalue) else "test", 0, pvalue < 0.05, False, np.nan
 
 
-def simulate(name: str, n: int, replicates: int, methods: list[str], seed: int) -> pd.DataFrame:
+def simulate(name: str, n: int, replicates: range, methods: list[str], seed: int) -> pd.DataFrame:
     """A study that lacks a fit, or some method's intervals, is one row of the equation "failed"."""
     rows = []
-    for replicate in tqdm(range(replicates), f"{name}, {n} clusters", disable=None, leave=False):
+    for replicate in tqdm(replicates, f"{name}, {n} clusters", disable=None, leave=False):
         rng = np.random.default_rng([seed, zlib.crc32(name.encode()), n, replicate])
         try:
-            rows += list(_outcomes(DESIGNS[name](n, rng), methods))
-        except (gee3.FitError, gee3.DataError):
-            rows.append((methods[0], "failed", 0, False, False, np.nan))
-    return pd.DataFrame(rows, columns=COLUMNS).assign(design=name, clusters=n, studies=replicates)
+            rows += [(replicate, *row) for row in _outcomes(DESIGNS[name](n, rng), methods)]
+        except (gee3.FitError, gee3.DataError, NotImplementedError):
+            rows.append((replicate, methods[0], "failed", 0, False, False, np.nan))
+    return pd.DataFrame(rows, columns=COLUMNS).assign(design=name, clusters=n)
 
 
 def _across_sizes(values: pd.Series, form: str) -> pd.Series:
-    wide = values.unstack("clusters", sort=False).sort_index(axis=1)
-    return wide.map(form.format).agg(" ".join, axis=1)
+    """One cell for each design and equation, which runs over the numbers of clusters."""
+    wide = values.unstack("clusters").reindex(values.index.droplevel("clusters").unique())
+    return wide.map(form.format).agg(" ".join, axis=1).str.replace("nan", "-")
 
 
 def tables(outcomes: pd.DataFrame) -> dict[str, pd.DataFrame | pd.Series]:
-    """Each cell runs over the numbers of clusters. Coverage averages an equation's coefficients."""
+    """Coverage averages an equation's coefficients; that of a test is how rarely it rejects."""
     outcomes = outcomes.assign(covered=100.0 * ~(outcomes["below"] | outcomes["above"]))
     first, cell = outcomes["method"].iloc[0], ["design", "equation", "clusters"]
     lacking = outcomes["equation"].isin(["failed", "no test"])
@@ -75,23 +81,19 @@ def tables(outcomes: pd.DataFrame) -> dict[str, pd.DataFrame | pd.Series]:
     own = usable[(usable["method"] == first) & (usable["equation"] != "test")]
     coverage["width"] = _across_sizes(own.groupby(cell, sort=False)["width"].median(), "{:.2f}")
     single = own.groupby([*cell, "place"], sort=False)["covered"].mean().round(1)
-    missing = outcomes[lacking & (outcomes["method"] == first)].groupby(cell, sort=False)["studies"]
+    ranges = single.groupby("clusters").agg(["size", "min", "max"])
+    outside = single[~single.between(92, 98) & (single.index.get_level_values("clusters") >= 20)]
+    misses = 100 * own.groupby(["equation", "clusters"])[["below", "above"]].mean()
+    lost = outcomes[lacking & (outcomes["method"] == first)].groupby(cell, sort=False).size()
+    studies = outcomes.groupby(["design", "clusters"])["replicate"].nunique().rename("of")
     return {
-        "Coverage in percent, and median width over the plain sandwich's": coverage.loc[
-            own["design"].unique()
-        ],
-        f"Single coefficients under {first}": single.groupby("clusters").agg(
-            ["size", "min", "max"]
-        ),
-        "Those outside 92 to 98, from 20 clusters": single[
-            ~single.between(92, 98) & (single.index.get_level_values("clusters") >= 20)
-        ],
-        "Truth below and above the interval, in percent": (
-            100 * own.groupby(["equation", "clusters"])[["below", "above"]].mean()
-        ).round(1),
-        "Studies without a fit or a joint test, which are left out": missing.agg(
-            ["size", "first"]
-        ).set_axis(["lacking", "of"], axis=1),
+        "Coverage in percent, and median width over the plain sandwich's": coverage.fillna(""),
+        f"Single coefficients under {first}": ranges,
+        "Those outside 92 to 98, from 20 clusters": outside,
+        "Truth below and above the interval, in percent": misses.round(1),
+        "Studies that lack a fit, an interval or a test, and are left out": lost.rename("lacking")
+        .reset_index()
+        .join(studies, on=["design", "clusters"]),
     }
 
 
@@ -110,7 +112,7 @@ def main() -> None:
     with warnings.catch_warnings(action="ignore"):  # failures are counted instead
         for name in options.designs:
             for n in options.clusters:
-                replicates = options.replicates or REPLICATES.get(n, 1000)
+                replicates = range(options.replicates or default_replicates(name, n))
                 parts.append(simulate(name, n, replicates, options.methods, options.seed))
                 if options.save:
                     later = len(parts) > 1

@@ -117,7 +117,8 @@ def unstructured(n: int, rng: Rng, **options: Any) -> Study:
     data, rho, matrix = _frame(np.full(n, 4), rng), [0.4, 0.3, 0.2, 0.5, 0.35, 0.55], np.eye(4)
     matrix[np.triu_indices(4, 1)] = matrix.T[np.triu_indices(4, 1)] = rho
     data["y"] = 0.4 * data["arm"] - 0.2 * data["x1"] + _correlated(matrix, n, rng)
-    model = gee3.gee("y ~ arm + x1", "id", data, time="t", cov_struct="unstructured", **options)
+    options = {"time": data["t"] - 1, "cov_struct": "unstructured"} | options
+    model = gee3.gee("y ~ arm + x1", "id", data, **options)
     return Study(model, [0, 0.4, -0.2, 0, *rho])
 
 
@@ -165,7 +166,8 @@ DESIGNS: dict[str, Callable[[int, Rng], Study]] = {
     "nested": nested,
     "fixed scale": partial(binary, scale=1.0),
     "moments": partial(unstructured, estimator="moments"),
-    "statsmodels": partial(trial, cov_struct=cov_struct.Exchangeable()),
+    "statsmodels exchangeable": partial(trial, cov_struct=cov_struct.Exchangeable()),
+    "statsmodels unstructured": partial(unstructured, cov_struct=cov_struct.Unstructured()),
     "dropout by visit": partial(leaving, level="observations"),
     "dropout by cluster": partial(leaving, level="clusters"),
     "nonlinear": nonlinear,

@@ -111,6 +111,13 @@ def _limits(
     return (centre + margins).clip(response.low, response.high)
 
 
+def _band(fitted: Fitted, equation: Equation, curve: FloatArray, margins: FloatArray) -> FloatArray:
+    """As `_limits`, for fitted values. Margins that are already bent are only clipped."""
+    if fitted.covariance.sample and equation != "mean":
+        return (curve + margins).clip(*((-1, 1) if equation == "corr" else (0, None)))
+    return _limits(fitted, equation, curve, margins)
+
+
 def _draw(
     axes: "Axes", fitted: Fitted, equation: Equation, tables: list[pd.DataFrame],
     bins: Bins, levels: list[Any] | None, alpha: float,
@@ -124,7 +131,7 @@ def _draw(
         shift = (k - (len(tables) - 1) / 2) * (0.6 / len(tables) if levels else 0.015 * span)
         curve, empirical = table["fitted"].to_numpy(), table["empirical"].to_numpy()
         margins = table[["fitted_low", "fitted_high"]].to_numpy().T - curve
-        band, colour = _limits(fitted, equation, curve, margins), COLOURS[k]
+        band, colour = _band(fitted, equation, curve, margins), COLOURS[k]
         if levels or len(table) == 1:
             half = 0.25 / len(tables) if levels else 0.007 * span
             axes.bar(x + shift, band[1] - band[0], 2 * half, band[0], color=colour, alpha=0.18)

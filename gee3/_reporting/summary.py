@@ -1,15 +1,17 @@
 """What a fit's summary says."""
 
+from contextlib import suppress
+
 from gee3._design.outline import Dropout, NonlinearMean
 from gee3._errors import DataError, FitError, NotApplicableError, show
-from gee3._fitted.covariance import covariance_types
+from gee3._fitted.covariance import Request, checked_request, covariance_types
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
 from gee3._reporting.tables import Report, Table, coefficient_table, facts_table, number
 from gee3._selection.criteria import Evidence, criteria
 from gee3._types import EQUATION_WORDS, Equation
 
-_FEW_CLUSTERS = 40
+_FEW_CLUSTERS = 100
 _UNCORRECTED = ("robust", "yf", "lp", "naive")
 _CRITERIA_NOTE = (
     "QIC and LIC rest on this fit's own scale, so they cannot be compared with another summary's. "
@@ -72,8 +74,8 @@ def _facts(fitted: Fitted, yname: str | None, title: str | None) -> Table:
         ("Max. cluster size", f"{counts.largest}"),
         ("Mean cluster size", f"{counts.rows / counts.clusters:.1f}"),
     ]
-    if fitted.request.use_t:
-        right.append(("Df of t tests", f"{fitted.estimates('mean').df_rule.df:.0f}"))
+    if (rule := fitted.estimates("mean").df_rule).uses_t and rule.is_constant:
+        right.append(("Df of t tests", f"{rule.df:.10g}"))
     return facts_table(left, right, title or "GEE3 Regression Results")
 
 
@@ -96,12 +98,17 @@ def covariance_notes(fitted: Fitted) -> list[str]:
         )
     if fitted.request.scaling_factor != 1:
         notes.append(f"The covariance is multiplied by {fitted.request.scaling_factor:g}.")
-    if fitted.fit.n_clusters < _FEW_CLUSTERS and fitted.request.cov_type in _UNCORRECTED:
+    if fitted.covariance.sample and len(fitted.fit.free) > 1:
         notes.append(
-            f"With fewer than {_FEW_CLUSTERS} clusters these tend to be too small. Consider a "
-            "small-sample correction: cov_type='bias_reduced', 'kauermann_carroll' or "
-            "'fay_graubard', with use_t=True."
+            "Limits outside the mean model are asymmetric, to allow for bias and skewness."
         )
+    if fitted.fit.n_clusters < _FEW_CLUSTERS and fitted.request.cov_type in _UNCORRECTED:
+        with suppress(DataError, NotApplicableError):
+            checked_request(fitted.model, Request("small_sample"))
+            notes.append(
+                f"With fewer than {_FEW_CLUSTERS} clusters, cov_type='small_sample' gives safer "
+                "intervals."
+            )
     return notes + [f"Warning: {note.message}" for note in fitted.notes]
 
 

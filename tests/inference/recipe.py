@@ -164,7 +164,7 @@ class Recipe:
         weights_slope = sum(cluster.weights_slope(self.theta) for cluster in clusters)
         feedback = np.linalg.solve(slopes.sum(axis=0)[:p, :p], weights_slope)
         self.changes[:, :p] -= self.changes[:, p:] @ feedback.T
-        self.cov = self.changes.T @ self.changes
+        self.bread = bread
         self.shift = np.r_[np.zeros(p), self.changes[:, p:].sum(axis=0)]
         if all(set(cluster.y[cluster.case > 0]) <= {0, 1} for cluster in clusters):
             self.shift[scale] = 0.0
@@ -175,6 +175,10 @@ class Recipe:
         values = values.clip(0, 1 - 1e-9)[:, None]
         self.hats = vectors * values @ vectors.mT
         self.adjusted_hats = vectors * (values / np.sqrt(1 - values)) @ vectors.mT
+
+    @property
+    def cov(self):
+        return self.changes.T @ self.changes
 
     @cached_property
     def spread(self):

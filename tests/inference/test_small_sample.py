@@ -17,7 +17,7 @@ from gee3._engine.algebra import shares
 from gee3._engine.equations import batch
 from gee3._inference import freedom
 from gee3.cov_struct import Autoregressive, Exchangeable, Nested
-from tests.inference.recipe import Cluster, Recipe
+from tests.inference.recipe import Cluster, Recipe, derivative
 
 HOW = {"ctol": 1e-11, "maxiter": 300, "cov_type": "small_sample"}
 PAIRS = np.triu_indices(4, 1)
@@ -61,12 +61,13 @@ def working(structure):
     return lambda size: structure.rho ** np.minimum(toeplitz(np.arange(size)), most)
 
 
+def columns_of(rows):
+    return SimpleNamespace(**{k: values.to_numpy() for k, values in rows.sort_values("t").items()})
+
+
 def dense(rows, rho, options, response="y", **changes):
     """The cluster of ``response ~ x + arm`` under some options of `gee3.gee`."""
-    rows = SimpleNamespace(
-        **{name: values.to_numpy() for name, values in rows.sort_values("t").items()}
-    )
-    family = options.get("family")
+    rows, family = columns_of(rows), options.get("family")
     design = np.c_[np.ones(len(rows.x)), rows.x, rows.arm]
     scale = design[:, : 2 if "scale_formula" in options else 1]
     inverse = np.array if options.get("scale_link") == "identity" else np.exp
@@ -179,18 +180,68 @@ def test_a_fixed_scale_drops_out():
     assert_follows(results.joint_results, recipe)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"cov_struct": "exchangeable", "estimator": "moments"},
-        {"cov_struct": sm_struct.Exchangeable()},
-    ],
-)
-def test_moments_leave_the_mean_alone(options):
-    results = gee3.gee("y ~ x + arm", "id", simulate(), **options).fit(**HOW)
-    rho = float(np.squeeze(results.cov_struct.dep_params))
+def test_a_statsmodels_structure_leaves_the_mean_alone():
+    structure = sm_struct.Autoregressive(grid=True)
+    results = gee3.gee(
+        "y ~ x + arm", "id", simulate(keep=1.0).sort_values("t"), cov_struct=structure
+    ).fit(**HOW)
+    rho, fixed = results.cov_struct.dep_params, {"phi": lambda _: results.scale, "sizes": (3, 0)}
+
+    def make(rows):
+        return dense(rows, lambda _, rows: rho ** lags(rows), {}, **fixed)
+
+    assert_follows(results.joint_results, recipe_of(results, make, simulate(keep=1.0)))
+
+
+def test_a_rich_statsmodels_structure_needs_many_clusters():
+    def fit(n):
+        options = {"time": "t", "cov_struct": sm_struct.Unstructured()}
+        data = simulate(n, 1.0).sort_values(["id", "t"])
+        return gee3.gee("y ~ x", "id", data, **options).fit(cov_type="small_sample")
+
+    with pytest.raises(NotImplementedError, match=r"6 parameters.*gee3.cov_struct"):
+        fit(47)
+    assert fit(48).df.between(5, 48).all()
+
+
+# For each model, the pairs behind each moment, and the coefficients that the moments give.
+BEHIND = {
+    "ar1": (lambda rows: [lags(rows) == 1], np.array),
+    "nested": (
+        lambda rows: [rows.period != rows.period[:, None], rows.period == rows.period[:, None]],
+        lambda rho: np.diff(rho, prepend=0),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BEHIND)
+def test_the_mean_feels_what_moments_estimate(name):
+    options = {key: value for key, value in MODELS[name][1].items() if key != "scale_link"}
+    model = gee3.gee("y ~ x + arm", "id", simulate(), time="t", estimator="moments", **options)
+    results, (behind, coefficients), rho = model.fit(**HOW), BEHIND[name], MODELS[name][2]
+    beta, gamma = results.params.to_numpy(), np.atleast_1d(results.cov_struct.dep_params)
     fixed = {"phi": lambda _: results.scale, "sizes": (3, 0)}
-    recipe = recipe_of(results, lambda rows: dense(rows, lambda *_: rho, {}, **fixed))
+    sums, counts, weights_slope = [], [], 0.0
+    for _, rows in simulate().groupby("id"):
+        cluster = dense(rows, rho, options, **fixed)
+        weights_slope += cluster.weights_slope(np.r_[beta, gamma])
+        resid, masks = cluster.resid(np.r_[beta, gamma]), behind(columns_of(rows))
+        masks = np.array([np.eye(len(rows)), *(np.triu(mask, 1) for mask in masks)])
+        sums.append((masks * cluster.pair_weights) @ resid @ resid)
+        counts.append((masks * cluster.pair_weights).sum(axis=(1, 2)))
+    sums, counts = np.array(sums), np.array(counts)
+    totals, left = counts.sum(axis=0), counts.sum(axis=0) - 3
+
+    def by_moments(total):
+        return coefficients(total[1:] / left[1:] / (total[0] / left[0]))
+
+    np.testing.assert_allclose(by_moments(sums.sum(axis=0)), gamma)
+    moves = (sums - counts / totals * sums.sum(axis=0)) / np.sqrt(1 - counts / totals)
+    feedback = moves @ derivative(by_moments, sums.sum(axis=0)).T @ weights_slope.T
+    recipe = recipe_of(
+        results, lambda rows: dense(rows, lambda _, r: rho(gamma, r), options, **fixed)
+    )
+    recipe.changes -= feedback @ recipe.bread.T
     assert_follows(results.joint_results, recipe)
 
 
@@ -266,6 +317,9 @@ def test_dropout_weights(level):
         return dense(rows, exchangeable, {"weights": "case"}, pair_weights=later)
 
     def correct(scores):
-        return scores - staying @ np.linalg.lstsq(staying, scores)[0]
+        """Each cluster's residual from the regression that leaves it out."""
+        others = ~np.eye(len(scores), dtype=bool)
+        slopes = np.array([np.linalg.lstsq(staying[rest], scores[rest])[0] for rest in others])
+        return scores - (staying[:, None] @ slopes)[:, 0]
 
     assert_follows(results.joint_results, recipe_of(results, make, data, correct=correct))

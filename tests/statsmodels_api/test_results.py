@@ -223,9 +223,9 @@ def test_the_summary_shows_the_fit(data):
         )
     for text in (" ".join(lines), summary.as_html(), summary.as_latex(), summary.as_csv()):
         assert f"{fit.qic().qic:.3f}" in text
-        assert "fewer than 40 clusters" in text
+        assert "fewer than 100 clusters" in text
     assert f"Rows dropped: {(data['t'] == 4).sum()}" in " ".join(lines)
-    assert "fewer than 40" not in str(fit.get_robustcov_results("bias_reduced").summary())
+    assert "fewer than 100" not in str(fit.get_robustcov_results("bias_reduced").summary())
 
 
 def test_names_stay_text(data):

@@ -47,6 +47,17 @@ def moment_share(batch: Batch, params: FloatArray, size: int = 0) -> Moments:
     )
 
 
+def cluster_moments(batch: Batch, params: FloatArray, size: int) -> FloatArray:
+    """(clusters, 2, 1 + size): sums of squares and of each coefficient's products; their counts."""
+    resid, weights, pairs = mean_rows(batch, params).resid, batch.weights.scale, batch.pairs
+    assert pairs and pairs.cells.moment is not None
+    behind = 1.0 * (pairs.cells.moment == np.arange(size)[:, None])
+    partners = np.vstack([weighted(resid, weights), pairs.partner_sums(behind, resid) / 2])
+    rows = batch.clusters.sum(weighted(np.ones(len(resid)), weights))
+    counts = np.vstack([rows, pairs.cluster_sums(behind)])
+    return np.stack([batch.clusters.dot(partners, resid).T, counts.T], axis=1)
+
+
 def _degrees_of_freedom(count: FloatArray, ddof: float, names: list[str], what: str) -> FloatArray:
     if count.size and count.min() <= ddof:
         raise DataError(

@@ -10,19 +10,22 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gee3._engine.algebra.linalg import invert, symmetric
-from gee3._engine.algebra.shares import leverage_roots, pieces, undo_leverage
+from gee3._engine.algebra.shares import FULL_LEVERAGE, leverage_roots, pieces, undo_leverage
 from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.joint import joint_of
+from gee3._engine.equations.moments import cluster_moments
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import mean_terms
 from gee3._engine.solve.fit import Fit
-from gee3._errors import FitError
+from gee3._errors import FitError, NotApplicableError
 from gee3._progress import progress
 from gee3._types import FloatArray, IntArray
 
 # The typical change of a log scale or a correlation over one step of a central difference.
 _DIFFERENCE_STEP = 1e-5
+_CLUSTERS_PER_FOREIGN = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +94,20 @@ def _whitener(slope: FloatArray) -> FloatArray:
     return lapack.dtrtri(root, lower=1)[0]
 
 
+def _dropout_scores(problem: Problem, fit: Fit) -> FloatArray:
+    """The scores' residuals from those of the weights' model, as if each were left out of it."""
+    axes = np.linalg.qr(problem.design.nuisance_scores)[0]
+    leverage = np.einsum("ck,ck->c", axes, axes)[:, None]
+    return problem.cluster_scores(fit.state, fit.free) / np.maximum(1 - leverage, FULL_LEVERAGE)
+
+
 def _adjusted_scores(
     problem: Problem, fit: Fit, bread: FloatArray
 ) -> tuple[FloatArray, tuple[Leverages, ...]]:
     """Kauermann and Carroll's scores under S*, and the leverages under the usual slope."""
     corrected = None
     if problem.design.nuisance_scores is not None:
-        corrected = problem.cluster_scores(fit.state, fit.free)
+        corrected = _dropout_scores(problem, fit)
     whiteners: dict[int, FloatArray] = {}
     found: dict[int, list[tuple[FloatArray, FloatArray]]] = {}
 
@@ -149,11 +159,35 @@ def _spread(problem: Problem, fit: Fit, sensitivity: FloatArray) -> tuple[FloatA
     return spread, slopes
 
 
+def _moments_weights_slope(batch: Batch, state: State) -> FloatArray:
+    terms = mean_terms(batch, state)
+    later = batch.association.later(batch, state, ("mean", "corr"))
+    return later.weights_slope(terms, terms.inverse.solve(terms.jacobian))
+
+
+def _moments_feedback(problem: Problem, fit: Fit) -> FloatArray:
+    """(clusters, p): N times what each cluster adds to the correlations that moments estimate."""
+    shape, rho = problem.shape, fit.state["corr"]
+    sums, counts = problem.per_cluster(cluster_moments, fit.state.mean, len(rho)).swapaxes(0, 1)
+    shares, means = counts / counts.sum(axis=0), sums.sum(axis=0) / counts.sum(axis=0)
+    moves = sums / counts.sum(axis=0) - shares * means
+    moves /= np.sqrt(np.maximum(1 - shares, FULL_LEVERAGE)) * means[0]
+    # Each correlation is a ratio of two means, times a factor for lost degrees of freedom.
+    ratios, rho = means[1:] / means[0], rho.cumsum() if shape.corr_adds_up else rho
+    factors = np.divide(rho, ratios, out=np.ones(len(rho)), where=ratios != 0)
+    changes = (moves[:, 1:] - moves[:, :1] * ratios) * factors
+    if shape.corr_adds_up:
+        changes = np.diff(changes, prepend=0.0)
+    return changes @ problem.total(_moments_weights_slope, fit.state).T
+
+
 def _small_sample(problem: Problem, fit: Fit) -> SmallSample:
     mean, size = fit.slices["mean"], len(fit.slope)
     alpha, shift = slice(mean.stop, size), np.zeros(size)
     if mean.stop == size:
         scores, leverages = _adjusted_scores(problem, fit, fit.bread)
+        if problem.shape.association.by_moments and problem.shape.corr_names:
+            scores -= _moments_feedback(problem, fit)
         changes = scores @ fit.bread.T
         return SmallSample(changes, shift, np.empty((0, 0)), np.empty((0, 0, 0)), leverages)
     totals = problem.total(_totals, fit)
@@ -167,8 +201,25 @@ def _small_sample(problem: Problem, fit: Fit) -> SmallSample:
     return SmallSample(changes, shift, *_spread(problem, fit, totals.sensitivity), leverages)
 
 
+def _require_plain_structure(problem: Problem, fit: Fit) -> None:
+    """A statsmodels structure has no derivatives, so the mean cannot feel its estimation."""
+    if not (problem.design.foreign and problem.design.foreign.update):
+        return
+    params = fit.state.cov_struct.dep_params
+    values = np.ravel(list(params.values()) if isinstance(params, dict) else params)
+    count = len(np.setdiff1d(values.round(12), [0, 1])) if values.dtype.kind == "f" else 0
+    if count > 1 and fit.n_clusters < _CLUSTERS_PER_FOREIGN * count:
+        raise NotApplicableError(
+            f"cov_type='small_sample' cannot allow for the {count} parameters that a statsmodels "
+            f"CovStruct estimates, and with fewer than {_CLUSTERS_PER_FOREIGN} clusters for each "
+            "its intervals would be too short. Use the like structure from gee3.cov_struct, such "
+            "as cov_struct='unstructured'."
+        )
+
+
 def small_sample(problem: Problem, fit: Fit) -> SmallSample:
     """A cluster of full leverage has NaN for its changes."""
+    _require_plain_structure(problem, fit)
     try:
         return _small_sample(problem, fit)
     except (OutOfRange, Singular):
