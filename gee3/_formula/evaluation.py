@@ -4,6 +4,7 @@ A part that has a value for each row sees all rows. One that sums the rows up, a
 transform, learn from the rows that are used.
 """
 
+import ast
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -13,10 +14,21 @@ import numpy as np
 import pandas as pd
 
 from gee3._errors import DataError
-from gee3._formula.gaps import PANDAS, any_gaps, gaps_of, length_of, of_rows, spread, unmasked
+from gee3._formula.gaps import (
+    PANDAS,
+    any_gaps,
+    differing,
+    gaps_of,
+    kind_of,
+    length_of,
+    of_rows,
+    spread,
+    unmasked,
+    with_gaps,
+)
 from gee3._formula.operations import Doubt, Operation, is_on_rows
 from gee3._formula.syntax import QUOTE, Part, Syntax
-from gee3._formula.transforms import Learned
+from gee3._formula.transforms import Learned, Marked
 from gee3._types import BoolArray
 
 Learn = Callable[[type, tuple[Any, ...], dict[str, Any]], Learned]
@@ -187,7 +199,21 @@ class Evaluation:
             if _is_summary(summary) and (is_summary or np.ndim(summary) == 0):
                 self.summaries[part.text] = summary
                 return self._value(part)
-        return self._rescued(part, failure) if failure else value
+        if failure:
+            return self._rescued(part, failure)
+        if self._is_spoiled(part, value):
+            with suppress(ValueError):
+                return self._rescued(part, ValueError())
+        return value
+
+    def _is_spoiled(self, part: Part, value: Any) -> bool:
+        """Whether a few gaps made every row NaN, as they do in scipy's ``zscore``."""
+        if not (isinstance(part.node, ast.Call) and kind_of(value) == "f"):
+            return False
+        is_empty = (
+            is_on_rows(value, self.index) and gaps_of(value[:1]).all() and gaps_of(value).all()
+        )
+        return bool(is_empty and self._complete(part).any())
 
     def _is_row_count(self, part: Part) -> bool:
         if self.sources.isdisjoint(part.reads) or self._calls_transform(part):
@@ -203,6 +229,25 @@ class Evaluation:
 
     def run(self) -> Any:
         """The value of the whole term."""
+        value = self._with_any_counts()
+        if self.doubts:
+            self._confirm_doubts(value)
+        return value
+
+    def _confirm_doubts(self, value: Any) -> None:
+        """Keep a doubt only for the rows in which the doubted value reaches the term's."""
+        doubts, scope = self.doubts, dict(self.scope)
+        self.is_learning, self.calls, self.doubts = False, 0, []
+        with suppress(Exception):
+            blanked = self._run({slot: rows for slot, _, rows in doubts})
+            matters = differing(
+                *(v.values if isinstance(v, Marked) else v for v in (value, blanked))
+            )
+            doubts = [doubt._replace(rows=doubt.rows & matters) for doubt in doubts]
+        self.doubts = doubts
+        self.scope.update(scope)
+
+    def _with_any_counts(self) -> Any:
         known = list(self.transforms)
         try:
             value = self._run()
@@ -220,14 +265,17 @@ class Evaluation:
     def _has_count(self) -> bool:
         return any(type(value) is int for value in self.summaries.values())
 
-    def _run(self) -> Any:
+    def _run(self, blanked: Mapping[str, BoolArray] | None = None) -> Any:
         failures: dict[str, Exception] = {}
         for slot, part in self.parts.items():
             # A failure counts only if its value is needed: it may lie in a branch or a summary.
             inherited = next((failures[name] for name in part.operands if name in failures), None)
             self.scope.pop(slot, None)
             try:
-                self.scope[slot] = value = self._value(part)
+                value = self._value(part)
+                if blanked and slot in blanked:
+                    value = with_gaps(value, blanked[slot], self.index)
+                self.scope[slot] = value
             except DataError:
                 raise
             except Exception as error:

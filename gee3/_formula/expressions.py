@@ -2,6 +2,7 @@
 
 import keyword
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -124,7 +125,7 @@ class Expression:
         if syntax.quotes:  # only running the code tells which columns Q(name) reads
             at_hand = tuple(name for name in variables if name in table)
             cls(code, at_hand, names | {QUOTE: quote}, pairwise)._explore(table)
-        if AS_RELEASED in scope and syntax.bare not in variables:
+        if AS_RELEASED in scope:
             names[AS_RELEASED] = True
         used = {name: item for name, item in names.items() if item is not FUNCTIONS.get(name, ...)}
         return cls(code, tuple(variables), used, pairwise)
@@ -146,6 +147,11 @@ class Expression:
     def is_bare(self) -> bool:
         """Whether it is just a column."""
         return self.syntax.bare in self.variables
+
+    @property
+    def computes(self) -> bool:
+        """Whether it does more than read one column, perhaps inside ``C()``."""
+        return not (self.is_bare or self.variables == (self.syntax.marked,))
 
     @property
     def is_as_released(self) -> bool:
@@ -180,6 +186,10 @@ class Expression:
         """The value on all rows. What is not learned yet is learned from the `used` ones."""
         if self.is_bare:
             return Outcome(table.column(self.variables[0]))
+        if not self.computes:
+            (name,), (part,) = self.variables, self.syntax.parts.values()
+            with suppress(Exception):  # the long way reports it
+                return Outcome(eval(part.compiled, self.scope() | {name: table.column(name)}))
         evaluation = self._evaluation(table, used, learn)
         try:
             with np.errstate(all="ignore"):  # what is not finite is reported by name later

@@ -30,11 +30,16 @@ from gee3._types import BoolArray
 Operands = dict[str, Any]
 
 _COLUMNS = (np.ndarray, pd.api.extensions.ExtensionArray, pd.Index, list)
+_HIDDEN = (
+    "has a value in {rows} where its input is missing, and these rows were kept. Fill the gaps in "
+    "the term, as in x.fillna(0), or drop these rows"
+)
 
 
 class Doubt(NamedTuple):
     """What is worth a warning if any of `rows` is used. The message has a ``{rows}`` to fill."""
 
+    slot: str
     message: str
     rows: BoolArray
 
@@ -117,12 +122,15 @@ class Operation:
         return no
 
     def _doubt(self, message: str, rows: BoolArray) -> None:
-        self.doubts.append(Doubt(f"{show(self.part.text)} {message}.", rows))
+        if rows.any():
+            self.doubts.append(Doubt(self.part.slot, f"{show(self.part.text)} {message}.", rows))
 
     def _computed(self) -> Any:
         unknown, receiver = self._unknown_conditions(), self.part.receiver
         if not unknown:
-            return self._in_any_type({})
+            # On a nullable column, pandas would answer NA for np.isnan and np.fmax too.
+            is_ufunc = isinstance(self.function, np.ufunc)
+            return self._in_any_type(_convert(self.columns, unmasked) if is_ufunc else {})
         arguments = {name: value for name, value in unknown.items() if name != receiver}
         if arguments and receiver in self.columns:  # x.where(condition) would decide unasked
             return self._both_ways(arguments)
@@ -157,6 +165,8 @@ class Operation:
         hidden = any_gaps(sources, len(value))
         if not hidden.any() or self.function in (np.isnan, np.isfinite):
             return value
+        if isinstance(self.part.node, ast.Attribute):  # pandas gives -1 as a missing period's month
+            return with_gaps(value, hidden, self.index)
         hidden &= ~gaps_of(value)
         with suppress(Exception):
             careful = self._run(_convert(self.columns, as_nullable))
@@ -164,17 +174,15 @@ class Operation:
                 return with_gaps(value, hidden & gaps_of(careful), self.index)
         at_gaps, elsewhere = (set(pd.unique(value[rows]).tolist()) for rows in (hidden, ~hidden))
         if len(elsewhere) > 1 or at_gaps & elsewhere:  # or else it only marks the gaps
-            self._doubt(
-                "has a value in {rows} where its input is missing, and these rows were kept. Fill "
-                "the gaps in the term, as in x.fillna(0), or drop these rows",
-                hidden,
-            )
+            self._doubt(_HIDDEN, hidden)
         return value
 
     def value(self) -> Any:
         value = as_condition(self._computed())
         if kind_of(value) in "iu":
             value = self._without_overflow(value)
+        if isinstance(value, pd.DataFrame) and all(dtype.kind == "b" for dtype in value.dtypes):
+            self._doubt(_HIDDEN, any_gaps(list(self.columns.values()), len(self.index)))  # dummies
         if not self.columns or kind_of(value) not in "biu" or value.ndim != 1:
             return value
         if not is_on_rows(value, self.index):

@@ -91,9 +91,10 @@ def settle(expressions: Iterable[Expression], table: Table, settled: Settled) ->
     for expression in expressions:
         code = expression.code
         settled.expressions[code] = expression
-        if expression.is_bare:
+        if not expression.computes:
             settled.expressions[code], settled.values[code] = expression.evaluate(table)
-            settled.add_gaps(show(expression.variables[0]), missing(settled.values[code]))
+            gaps = missing(values_of(settled.values[code]))
+            settled.add_gaps(show(expression.variables[0]), gaps)
         else:
             computed.append(expression)
 
@@ -144,6 +145,6 @@ def some_rows(rows: BoolArray, index: pd.Index) -> str:
 def doubt_notes(doubts: Iterable[Doubt], kept: BoolArray, index: pd.Index) -> list[Note]:
     return [
         Note(message.replace("{rows}", some_rows(rows & kept, index)))
-        for message, rows in doubts
+        for _, message, rows in doubts
         if (rows & kept).any()
     ]

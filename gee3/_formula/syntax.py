@@ -96,6 +96,17 @@ class Syntax(ast.NodeTransformer):
         self.bare: str | None = root.id if is_name and root.id not in self.parts else None
         if self.bare is not None or not is_name:
             self._add_part(root, self.code, 0)
+        self.marked = self._marked()
+
+    def _marked(self) -> str | None:
+        """The name that it only declares as categorical, as ``C(arm, Treatment("a"))`` does."""
+        *others, last = self.parts.values()
+        call = last.node
+        if others or not (isinstance(call, ast.Call) and call.args):
+            return None
+        name = getattr(call.args[0], "id", None)
+        mentions = [node for node in ast.walk(call) if getattr(node, "id", "") == name]
+        return name if getattr(call.func, "id", None) == "C()" and len(mentions) == 1 else None
 
     def _add_part(self, node: ast.expr, text: str, start: int) -> ast.Name:
         slot, operands = f"part {len(self.parts)}()", tuple(dict.fromkeys(self._read[start:]))

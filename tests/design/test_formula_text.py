@@ -7,12 +7,16 @@ import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
 
 import gee3
 from gee3._formula.descriptions import read_description
 
 
-@pytest.mark.parametrize("left", ["y - z", "y - 1", "y + 0", "y**2", "y + y", "y:y", "-y", "y / z"])
+@pytest.mark.parametrize(
+    "left", ["y - z", "y - 1", "y + 0", "y**2", "y + y", "y * y", "-y", "y / z"]
+)
 def test_operators_on_the_left_are_refused(data, left):
     with pytest.raises(gee3.DataError, match="For arithmetic, write I"):
         gee3.gee(f"{left} ~ x", "id", data)
@@ -118,3 +122,49 @@ def test_a_plain_position_is_taken(data, term):
     expected = patsy.dmatrix(term, data, return_type="dataframe")
     model = gee3.gee(f"y ~ {term}", "id", data)
     pd.testing.assert_frame_equal(pd.DataFrame(model.exog, columns=model.exog_names), expected)
+
+
+@pytest.mark.parametrize("term", ["cr(x, df=4)", "arm * cc(x, df=4)"])
+def test_a_spline_that_holds_the_intercept_names_its_remedy(data, term):
+    with pytest.raises(gee3.DataError, match=r"constraints='center', or use ns\(\)"):
+        gee3.gee(f"y ~ {term}", "id", data).fit()
+
+
+def test_a_new_formula_sees_todays_names_and_an_old_one_its_own(data):
+    degree, cut = 1, 2.0
+    model = gee3.gee("y ~ poly(x, degree)", "id", data, scale_formula="~ I(z > cut)")
+    assert len(model.update(formula="y ~ I(z > cut)").exog_names) == 2
+    degree, cut = 3, 99.0  # noqa: F841
+    updated = model.update(formula="y ~ poly(x, degree)")
+    assert len(updated.exog_names) == 4
+    assert_allclose(updated._model.design.scale.design[1], data.z > 2)
+    assert len(model.update(cov_struct="exchangeable").exog_names) == 2
+    with pytest.raises(gee3.DataError, match="'cut' has changed since scale_formula"):
+        model.update(formula="y ~ I(k > cut)")
+
+
+@pytest.mark.parametrize(
+    ("text", "family"),
+    [
+        ("gaussian", families.Gaussian()),
+        ("Poisson", families.Poisson()),
+        ("binomial", families.Binomial()),
+        ("binomial(probit)", families.Binomial(links.Probit())),
+        ("Gamma(link='log')", families.Gamma(links.Log())),
+        ("inverse.gaussian(log)", families.InverseGaussian(links.Log())),
+    ],
+)
+def test_a_family_by_name(data, text, family):
+    found, expected = (gee3.gee("I(z / 4) ~ x", "id", data, family=f).fit() for f in (text, family))
+    for results in (found, pickle.loads(pickle.dumps(found))):
+        assert type(results.family) is type(family)
+        assert_allclose(results.fittedvalues, expected.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    ("text", "hint"),
+    [("binomal", "mean 'binomial'"), ("poisson(lg)", "mean 'log'"), ("negative binomial", "alpha")],
+)
+def test_a_family_that_its_name_does_not_settle(data, text, hint):
+    with pytest.raises(ValueError, match=hint):
+        gee3.gee("count ~ x", "id", data, family=text)

@@ -7,6 +7,7 @@ import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import zscore
 
 import gee3
 
@@ -95,6 +96,7 @@ def assert_predicts(term, column, data, option="formula"):
         ("I((dose > 2).fillna(False))", lambda d: d.dose > 2),
         ("I(treated & (dose > 2))", lambda d: d.dose > 2),
         ("np.where(treated, dose > 2, 0)", lambda d: d.dose > 2),
+        ("np.where(treated, np.where(dose > 0, dose, x), 0)", lambda d: d.dose.fillna(0)),
         ("np.isnan(dose)", lambda d: ~d.treated),
         ("I(dose == dose)", lambda d: d.treated),
         ("dose.fillna(np.average(dose))", lambda d: d.dose.fillna(d.dose[d.y.notna()].mean())),
@@ -136,6 +138,21 @@ def test_a_gap_that_is_taken_for_a_value_warns(data, term):
     with pytest.warns(gee3.DataWarning, match=r"in 68 rows \(0, 1, 2, \.\.\.\)"):
         model = gee3.gee(f"y ~ {term}", "id", data)
     assert_allclose(model.exog, patsy.dmatrices(f"y ~ {term}", data)[1])
+
+
+@pytest.mark.parametrize("term", ["np.where(np.isnan(dose), 0, dose)", "np.nan_to_num(dose)"])
+def test_numpy_finds_the_gaps_of_a_nullable_column(data, term):
+    assert_predicts(term, data.dose.fillna(0), data.astype({"dose": "Float64"}))
+
+
+def test_dummies_of_a_gap_warn(data):
+    data["site"] = data.site.where(data.treated)
+    with pytest.warns(gee3.DataWarning, match="where its input is missing"):
+        gee3.gee("y ~ pd.get_dummies(site, drop_first=True)", "id", data)
+
+
+def test_a_function_that_one_gap_would_spoil_gets_the_other_rows(data):
+    assert_term_is("zscore(dose)", zscore(data.dose, nan_policy="omit"), data)
 
 
 def test_a_transform_of_ones_own_may_fill_gaps(data):
@@ -242,12 +259,20 @@ def test_the_correlation_formula(data, assert_same):
             model(side).fit().corr_results.predict(data[:8])
 
 
-def test_the_nonlinear_formula(data):
+@pytest.mark.parametrize(
+    "effect",
+    [
+        "exp(b * np.where(treated, dose, 0))",
+        "np.where(treated, exp(b * dose), 1)",
+        "np.where(dose.isna(), 1, np.where(dose > 0, exp(b * dose), b))",
+    ],
+)
+def test_the_nonlinear_formula(data, effect):
     data["given"], top = data.dose.fillna(0), data.z[data.y.notna()].max()
     found, expected = (
         gee3.nonlinear_gee(f"y ~ {side}", "id", data, start={"a": 1, "b": 0.1}).fit()
         for side in (
-            "a * z / max(z) + exp(b * np.where(treated, dose, 0))",
+            f"a * z / max(z) + {effect}",
             f"a * z / {top} + exp(b * given)",
         )
     )

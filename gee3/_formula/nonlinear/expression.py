@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gee3._errors import DataError, did_you_mean, show, show_some
+from gee3._formula.first_release import AS_RELEASED
 from gee3._formula.nonlinear.curves import CURVES
 from gee3._formula.nonlinear.tape import Symbol, Tape, record
 
@@ -145,6 +146,25 @@ class _Splitter(ast.NodeTransformer):
     ) -> None:
         self.parameters, self.columns, self.scope = parameters, columns, scope
         self.covariates: dict[str, str] = {}
+        # For each np.where that a part lies in, the code that shows it only where it is chosen.
+        self.branches: list[tuple[str, str]] = []
+
+    def _chooses_by_data(self, node: ast.Call) -> bool:
+        if ast.unparse(node.func) != "np.where" or len(node.args) != 3 or AS_RELEASED in self.scope:
+            return False
+        tested = names_in(node.args[0])[0]
+        return set(tested).isdisjoint(self.parameters) and any(n in self.columns for n in tested)
+
+    def _visit_choice(self, node: ast.Call) -> ast.Call:
+        """A covariate needs no value in the rows where its branch is not taken."""
+        test = ast.unparse(node.args[0])
+        arguments = [self.visit(node.args[0])]
+        ways = [(f"np.where({test}, ", ", 1)"), (f"np.where({test}, 1, ", ")")]
+        for branch, way in zip(node.args[1:], ways, strict=True):
+            self.branches.append(way)
+            arguments.append(self.visit(branch))
+            self.branches.pop()
+        return ast.Call(node.func, arguments, node.keywords)
 
     def visit(self, node: ast.AST) -> Any:
         values, called = names_in(node)
@@ -155,10 +175,14 @@ class _Splitter(ast.NodeTransformer):
             )
             if not (is_data or np.ndim(eval(source, self.scope))):
                 return node
+            for before, after in reversed(self.branches):
+                source = before + source + after
             name = self.covariates.setdefault(
                 with_numpy(source), f"_covariate_{len(self.covariates)}"
             )
             return ast.Name(name, ast.Load())
+        if isinstance(node, ast.Call) and self._chooses_by_data(node):
+            return self._visit_choice(node)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             # A column may share its name with a function.
             arguments, keywords = map(self.visit, node.args), map(self.visit, node.keywords)
