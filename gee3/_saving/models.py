@@ -74,6 +74,8 @@ def _kind(model: Model) -> str:
 def _arguments(model: Model, kind: str | type) -> dict[str, Any]:
     arguments, known = model.arguments, _ARGUMENTS + _OWN_ARGUMENTS.get(kind, ())
     given = attributes(*known)(arguments) | {"scope": dict(arguments.scope)}
+    if isinstance(arguments.family, str):
+        given["family"] = Later(arguments.family)
     if arguments.data is not None:
         given["data"] = Data(arguments.data, set(model.require_rows().rows.table.whole))
     return given | beyond_defaults(

@@ -151,7 +151,8 @@ class GEE3(Saved, ModelMembers):
             the position in the cluster.
         offset, exposure : str or array_like, optional
             The offset and the log of the exposure are added to the mean's linear predictor.
-        family : statsmodels family, default Gaussian
+        family : statsmodels family or str, default Gaussian
+            A name such as ``"poisson"`` may have a link, as in ``"binomial(probit)"``.
         varfunc : callable, optional
             Replaces the family's variance function.
         scale_formula : str, default "~ 1"

@@ -76,7 +76,7 @@ def look_at_rows(
     """``look(expression, table)`` for some of the expressions on rows; empty if there is no row."""
     expressions = agreement.expressions
     unlearned: dict[str, Expression] = {
-        code: Unlearned(**vars(part) | {"transforms": ()}) for code, part in expressions.items()
+        code: Unlearned(**vars(replace(part, transforms=()))) for code, part in expressions.items()
     }
     if len(frame):
         with suppress(NoRowsError):
