@@ -10,6 +10,7 @@ import pandas as pd
 from gee3._data.columns import as_fitted
 from gee3._errors import DataError, NotApplicableError, did_you_mean, show, show_some
 from gee3._fitted.model import Model
+from gee3._formula.coding import Coding
 from gee3._reporting.dates import Between, given_dates, is_dated, mean_date
 from gee3._types import FloatArray, as_list
 
@@ -19,7 +20,7 @@ Weighting = Literal["equal", "proportional"]
 _MOST_VALUES = 20
 
 
-def _levels(column: pd.Series) -> list[Any]:
+def levels_of(column: pd.Series) -> list[Any]:
     return list(pd.factorize(column, sort=True)[1])
 
 
@@ -108,9 +109,9 @@ class Grid:
         return "; ".join(f"{words} {', '.join(names)}" for words, names in parts if names)
 
 
-def _has_levels(model: Model, column: pd.Series) -> bool:
+def has_levels(coding: Coding, column: pd.Series) -> bool:
     """Whether the formula gives each of the column's values a level."""
-    factors = model.outline.codings["mean"].factors.values()
+    factors = coding.factors.values()
     is_number = pd.api.types.is_any_real_numeric_dtype(column) or (
         is_dated(column)
         and any(factor.levels is None for factor in factors if column.name in factor.variables)
@@ -121,14 +122,15 @@ def _has_levels(model: Model, column: pd.Series) -> bool:
     )
 
 
-def _given_values(name: str, given: Any, column: pd.Series, categorical: bool) -> list[Any]:
+def given_values(name: str, given: Any, column: pd.Series, categorical: bool) -> list[Any]:
+    """The values at which the user sets a column, checked."""
     values = as_list(given)
     if not values or len(set(values)) < len(values):
-        raise ValueError(f"at[{show(name)}] must hold one or more values, each once.")
+        raise ValueError(f"Give {show(name)} one or more values, each once.")
     if is_dated(column):
         values = given_dates(name, values, column)
     if categorical:
-        levels = _levels(column)
+        levels = levels_of(column)
         for value in values:
             if value not in levels:
                 raise DataError(
@@ -136,7 +138,7 @@ def _given_values(name: str, given: Any, column: pd.Series, categorical: bool) -
                     f"{show_some(levels, 10)}.{did_you_mean(value, levels)}"
                 )
     elif not (is_dated(column) or pd.api.types.is_any_real_numeric_dtype(pd.Index(values))):
-        raise DataError(f"{show(name)} is numeric, and `at` gives it {show_some(values)}.")
+        raise DataError(f"{show(name)} is numeric, and was given {show_some(values)}.")
     return values
 
 
@@ -174,12 +176,14 @@ def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> Gri
     for name in variables:
         column = frame[name]
         # As in emmeans, a numeric column of two values is a factor too. `at` may give it a share.
-        if _has_levels(model, column) or (name not in at and column.nunique() <= 2):
+        if has_levels(model.outline.codings["mean"], column) or (
+            name not in at and column.nunique() <= 2
+        ):
             categorical.add(name)
         if name in at:
-            values[name] = _given_values(name, at[name], column, name in categorical)
+            values[name] = given_values(name, at[name], column, name in categorical)
         elif name in categorical or name in shown:
-            values[name] = _levels(column)
+            values[name] = levels_of(column)
             if name not in categorical and len(values[name]) > _MOST_VALUES:
                 raise DataError(
                     f"{show(name)} is numeric, with {len(values[name])} values. Say where to take "
@@ -192,3 +196,14 @@ def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> Gri
         else:
             values[name] = [mean]
     return Grid(model, frame, values, shown, categorical, between)
+
+
+def reference_level(coding: Coding, name: str) -> Any:
+    """The level of a column that its treatment coding compares the others with; else None."""
+    for code, matrix in (part for block in coding.blocks for part in block):
+        factor = coding.factors[code]
+        if matrix is not None and factor.levels and factor.variables == (name,):
+            place = int(np.abs(matrix).sum(axis=1).argmin())
+            if np.array_equal(np.delete(matrix, place, 0), np.eye(matrix.shape[1])):
+                return factor.levels[place]
+    return None
