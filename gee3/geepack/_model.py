@@ -18,8 +18,9 @@ from gee3._engine.equations.weights import Weights, weighted
 from gee3._errors import DataError, show
 from gee3._fitted.model import DIALECTS, Dialect, in_memory
 from gee3._formula.first_release import AS_RELEASED
+from gee3._formula.r.expression import RExpression
 from gee3._formula.r.functions import BY_PYTHON_NAME
-from gee3._formula.r.reader import RExpression, RFormula
+from gee3._formula.r.reader import RFormula
 from gee3._saving import TREE
 from gee3._saving.tree import Record, attributes
 from gee3._types import FloatArray

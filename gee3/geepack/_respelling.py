@@ -4,6 +4,7 @@ This is how gee3 0.1 read R. Its saved fits are still read so, and so is a ``cor
 """
 
 import ast
+import math
 import re
 from collections.abc import Collection
 from typing import Any
@@ -77,7 +78,7 @@ def _as_numeric(x: Any) -> FloatArray:
     return np.asarray(values, dtype=float)
 
 
-def _log(x: Any, base: float = np.e) -> FloatArray:
+def _log(x: Any, base: float = math.e) -> FloatArray:
     return np.log(np.asarray(x, dtype=float)) / np.log(base)
 
 

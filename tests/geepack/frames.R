@@ -60,6 +60,7 @@ formulas <- c(
   "y ~ ifelse(is.na(k), median(k, na.rm = T), k)",
   "log.base ~ scale(z) + poly(t, 2)", "log.base ~ scale(z, scale = FALSE) + scale(t, 2, 5)",
   "log.base ~ scale(z, center = 1)", "y ~ poly(x, 2, raw = TRUE)", "log.base ~ bs(z, df = 4)",
+  "log.base ~ bs(z, knots = 3, degree = 2, Boundary.knots = c(0, 6))",
   "y ~ ns(z, 3)", "y ~ ns(x, df = 2) * sex", "y ~ splines::ns(z, knots = c(2, 3))",
   "y ~ ns(z, knots = quantile(z, 1:2 / 3), Boundary.knots = c(1.5, 4.5))",
   # Factors

@@ -45,7 +45,12 @@ FORMULAS = [
     *("y ~ I(z - z[t == 0].mean())", "y ~ sex.str[:1]"),
     *("y ~ I((day - start).dt.days)", "y ~ I(day > '2020-02-01')", "y ~ C(day.dt.month)"),
     *("y ~ I((day - start) / np.timedelta64(7, 'D'))", "y ~ x + (z > 3)", "y ~ t % 2"),
-    *("y ~ arm:sex", "y ~ x + offset(log(z))", "y ~ I(rank > 'low')"),
+    *("y ~ arm:sex", "y ~ np.where(x > 0, z, 0)", "y ~ z.where(x > 0, 0)"),
+    *(
+        "y ~ I(z > 3) + I(k == 2)",
+        "y ~ x + offset(log(z))",
+        "y ~ I(rank > 'low')",
+    ),
 ]
 BINOMIAL = ["cbind(k, t + 1) ~ x", "k + class_ ~ x", "sex ~ x", "I(y > 5) ~ x", "factor(t > 1) ~ z"]
 SUBSETS = [

@@ -31,7 +31,7 @@ def fit(formula, data, **options):
     return geeglm(formula, **{"family": "poisson", "id": "patient"} | options, data=data)
 
 
-@pytest.mark.filterwarnings("ignore:.*clusters:gee3.DataWarning")
+@pytest.mark.filterwarnings("ignore:.*cluster:gee3.DataWarning")
 @pytest.mark.parametrize("case", RELEASED, ids=lambda case: list(case["call"].values())[-1])
 def test_a_script_that_the_first_release_read_rightly_keeps_its_names_and_numbers(case):
     params = make_released.fit(case["call"]).params
@@ -153,7 +153,7 @@ def test_correlations_under_zcor_are_predicted_from_its_rows(data):
 
 
 TRANSLATED = (
-    "seizures - (visit > 9) ~ cut(age, 3) + ns(log_base, 2) + ordered(visit)"
+    "seizures - (visit > 9) ~ cut(age, c(0, 25, 32, 60)) + ns(log_base, 2) + ordered(visit)"
     " + factor(treatment, labels = c('no', 'yes')) * (baseline > quantile(baseline, 0.5))"
 )
 

@@ -6,6 +6,7 @@ precedence. An argument that only Python's grammar allows, such as a lambda, sta
 
 import ast
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from gee3._errors import DataError, show
@@ -217,6 +218,7 @@ def parse_expression(text: str) -> Node:
     return node
 
 
+@lru_cache(maxsize=256)
 def parse_sides(text: str) -> tuple[Node | None, Node]:
     """The left side of a formula, if it has one, and the right."""
     parser = _Parser(text)

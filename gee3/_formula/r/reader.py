@@ -1,27 +1,25 @@
 """R formulas and conditions, read against one table."""
 
 from collections import ChainMap
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from gee3._data.columns import as_float, plain
-from gee3._data.own import own_column
 from gee3._data.table import Table
 from gee3._errors import DataError, show
-from gee3._formula.evaluation import Evaluation, Learn
+from gee3._formula.evaluation import transform_of
 from gee3._formula.expressions import Expression, column_code, values_of
 from gee3._formula.formula import Formula
-from gee3._formula.r.factors import Remembering
+from gee3._formula.r.expression import RExpression, is_remembering
 from gee3._formula.r.functions import BY_PYTHON_NAME
 from gee3._formula.r.parser import Node, parse_expression, parse_sides
 from gee3._formula.r.plain import is_plain
 from gee3._formula.r.terms import Terms
 from gee3._formula.r.tokens import Token
 from gee3._formula.r.translate import Translation
-from gee3._formula.syntax import Part, Syntax, syntax_of
 from gee3._types import BoolArray
 
 # What pandas' queries know, and R does not.
@@ -29,49 +27,6 @@ _OF_QUERIES = {
     name: getattr(np, name)
     for name in ("inf", "arcsin", "arccos", "arctan", "arctan2", "arcsinh", "arccosh", "arctanh")
 }
-
-
-class _REvaluation(Evaluation):
-    """R's functions deal with gaps themselves, so only Python's need the guards."""
-
-    failure: Callable[[Exception], DataError]
-
-    def transformed(self, kind: type, *args: Any, **kwargs: Any) -> Any:
-        if not _is_remembering(kind):
-            return super().transformed(kind, *args, **kwargs)
-        if self.calls == len(self.transforms):
-            self.transforms.append(self.learn(kind, args, kwargs))
-        self.calls += 1
-        return self.transforms[self.calls - 1].restore().transform(*args, **kwargs)
-
-    def _value(self, part: Part) -> Any:
-        called = getattr(getattr(part.node, "func", None), "id", "")
-        if called.removesuffix("()") not in BY_PYTHON_NAME:
-            return super()._value(part)
-        try:
-            return eval(part.compiled, self.scope)
-        except NameError:  # an operand failed, and that is reported
-            raise
-        except Exception as error:  # final, so that it is not tried again on fewer rows
-            raise self.failure(error) from error
-
-
-@dataclass(frozen=True)
-class RExpression(Expression):
-    """`code` is the name in the results, and `source` the Python that computes it."""
-
-    source: str = ""
-
-    @property
-    def syntax(self) -> Syntax:
-        return syntax_of(self.source)
-
-    def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
-        scope = self.scope() | {name: own_column(table, name) for name in self.variables}
-        known = (self.transforms or (), None if self.transforms is None else self.summaries)
-        found = _REvaluation(self.syntax, scope, self.variables, table.index, used, *known, learn)
-        found.failure = self.failure
-        return found
 
 
 class RFormula(Formula):
@@ -86,10 +41,6 @@ class RFormula(Formula):
 
         terms = tuple(tuple(map(closed, term)) for term in self.terms)
         return Formula(self.responses, terms, self.offsets).text
-
-
-def _is_remembering(function: Any) -> bool:
-    return isinstance(function, type) and issubclass(function, Remembering)
 
 
 def _is_product_of_conditions(node: Node) -> bool:
@@ -123,7 +74,10 @@ class Reader:
         """R evaluates a variable before it drops any row, so it learns from them all."""
         source, node, where = self.found[name]
         if self.plain and is_plain(node, self.table):
-            return Expression.resolve(name, self.table, self.plain, where)
+            found = Expression.resolve(name, self.table, self.plain, where)
+            # With nothing to learn, it is spared the trial of whether it looks across rows.
+            learns = any(map(transform_of, found.names.values()))
+            return found if learns else replace(found, transforms=())
         scope = ChainMap(BY_PYTHON_NAME, self.scope)  # type: ignore[arg-type]
         try:
             found = Expression.resolve(source, self.table, scope, where)
@@ -131,9 +85,9 @@ class Reader:
             raise DataError(str(error).replace(show(source), show(name))) from None
         if source == name:
             return found
-        parts = {item.name: getattr(found, item.name) for item in fields(found)}
-        expression = RExpression(**parts | {"code": name}, source=source)
-        if any(map(_is_remembering, expression.names.values())):
+        parts: dict[str, Any] = {item.name: getattr(found, item.name) for item in fields(found)}
+        expression = replace(RExpression(**parts), code=name, source=source)
+        if any(map(is_remembering, expression.names.values())):
             return expression.evaluate(self.table)[0]
         return expression
 

@@ -182,6 +182,13 @@ class Translation:
                 continue
             name = part.text.strip("`'\"").replace(".", "_")
             name = _KEYWORDS.get((node.called or "", name), name)
+            if (node.called, name) == ("bs", "Boundary_knots"):
+                ends = f"sorted({self.code(part.parts[0])})"
+                named[name] = f"lower_bound={ends}[0], upper_bound={ends}[-1]"
+                continue
+            if (node.called, name) == ("bs", "knots") and part.parts[0].kind != "list":
+                named[name] = f"knots={_call('c', self.code(part.parts[0]))}"
+                continue
             if name in named or not name.isidentifier() or keyword.iskeyword(name):
                 raise self.refusal(f"the argument {show(part.text)} is repeated or unknown.")
             named[name] = f"{name}={self.code(part.parts[0])}"

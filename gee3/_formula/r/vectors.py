@@ -90,6 +90,8 @@ def vector(value: Any) -> Vector:
         return Vector(np.array(False), np.array(True))
     if isinstance(value, str):
         return Vector(np.array(value, object), np.array(False))
+    if isinstance(value, bool | float) or (isinstance(value, int) and abs(value) < _EXACT):
+        return Vector(np.array(value), np.array(np.isnan(value)))
     if value is None or callable(value):
         raise TypeError("NULL or a function stands where a value is needed")
     if isinstance(value, set | frozenset | dict):
