@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._data.columns import as_fitted
-from gee3._errors import DataError, NotApplicableError, did_you_mean, show, show_some
+from gee3._errors import DataError, NotApplicableError, Note, did_you_mean, show, show_some
 from gee3._fitted.model import Model
 from gee3._formula.coding import Coding
 from gee3._reporting.dates import Between, given_dates, is_dated, mean_date
@@ -184,6 +184,12 @@ def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> Gri
             values[name] = given_values(name, at[name], column, name in categorical)
         elif name in categorical or name in shown:
             values[name] = levels_of(column)
+            if name not in shown and column.hasnans:
+                Note(
+                    f"{show(name)} is missing in {column.isna().sum()} fitted rows, which the "
+                    "formula fills. The means average only over the values that it has. To count "
+                    "those rows too, fill the column in the data."
+                ).warn()
             if name not in categorical and len(values[name]) > _MOST_VALUES:
                 raise DataError(
                     f"{show(name)} is numeric, with {len(values[name])} values. Say where to take "

@@ -161,6 +161,13 @@ def test_a_transform_of_ones_own_may_fill_gaps(data):
     assert_allclose(found.predict(data[:1]), expected.fittedvalues[:1])
 
 
+def test_marginal_means_say_that_they_leave_out_a_filled_level(data):
+    data["site"] = data.site.where(data.treated)
+    results = gee3.gee("y ~ arm + site.fillna('none')", "id", data).fit()
+    with pytest.warns(gee3.DataWarning, match="'site' is missing in 68 fitted rows"):
+        results.marginal_means("arm")
+
+
 def test_missing_raise_goes_by_the_term_too(data):
     data = data.assign(y=data.x)
     assert gee3.gee("y ~ filled(dose)", "id", data, missing="raise").nobs == len(data)
