@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
+from gee3._design.gaussian import could_be_gaussian
 from gee3._design.outline import Outline
 from gee3._engine.categorical.fitted_pairs import LOG_ODDS_LIMIT
 from gee3._engine.equations.sums import Separation, Sums
@@ -93,7 +94,7 @@ def reliance_notes(sums: Sums, outline: Outline, fit: Fit, labels: Any) -> list[
     return notes
 
 
-def _convergence_notes(fit: Fit) -> list[Note]:
+def _convergence_notes(fit: Fit, outline: Outline) -> list[Note]:
     if fit.converged:
         return []
     if fit.trouble in (fitting.SEPARATED, fitting.DIVERGED):  # a note says what is affected
@@ -101,13 +102,21 @@ def _convergence_notes(fit: Fit) -> list[Note]:
     advice = (
         "Simplify the model or, if the steps in fit_history were still shrinking, raise maxiter."
     )
-    if fit.options.penalty and "corr" in fit.free:
+    if fit.trouble == fitting.TOWARDS_SINGULAR:
+        structure = outline.plan.structure
+        advice = (
+            f"The clusters may be too few for {structure or 'corr_formula'}: try a simpler "
+            "structure, or estimator='equations'."
+        )
+    elif fit.options.penalty and "corr" in fit.free:
         advice += " If the correlation ran away, try estimator='moments'."
+    elif could_be_gaussian(outline):
+        advice += " If the correlation ran away, try estimator='gaussian'."
     message = f"The fit did not converge: {fit.trouble}. Do not rely on its numbers. {advice}"
     return [Note(message, ConvergenceWarning)]
 
 
-def _repair_notes(fit: Fit) -> list[Note]:
+def _repair_notes(fit: Fit, outline: Outline) -> list[Note]:
     (lifted, indefinite), n = fit.repairs, fit.n_clusters
     if not lifted:
         return []
@@ -122,10 +131,11 @@ def _repair_notes(fit: Fit) -> list[Note]:
             "The mean's estimates and sandwich errors still hold, but the correlation model fits "
             "badly"
         )
+    other = ", or estimator='gaussian', which needs no repairs" * could_be_gaussian(outline)
     return [
         Note(
             f"The working correlation matrix was {fault}, and was repaired by lifting eigenvalues "
-            f"to {EIGENVALUE_FLOOR}. {outcome}: try a simpler one.",
+            f"to {EIGENVALUE_FLOOR}. {outcome}: try a simpler one{other}.",
             IndefiniteWarning,
         )
     ]
@@ -151,6 +161,6 @@ def _few_clusters_notes(fit: Fit) -> list[Note]:
     ]
 
 
-def fit_notes(fit: Fit) -> list[Note]:
+def fit_notes(fit: Fit, outline: Outline) -> list[Note]:
     """What a user must know about a fit before trusting it."""
-    return _convergence_notes(fit) + _repair_notes(fit) + _few_clusters_notes(fit)
+    return _convergence_notes(fit, outline) + _repair_notes(fit, outline) + _few_clusters_notes(fit)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from gee3._errors import DataError, NotApplicableError
 
 MOMENTS = "estimator='moments'"
+GAUSSIAN = "estimator='gaussian'"
 STATSMODELS = "a statsmodels CovStruct"
 FOREIGN = "a statsmodels CovStruct other than Independence and Exchangeable"
 NONLINEAR = "a nonlinear mean"
@@ -50,6 +51,17 @@ CONFLICTS = [
         STATSMODELS,
         "It estimates by its own moments. Use a structure from gee3.cov_struct.",
     ),
+    Conflict(
+        ("scale_varfunc", "scale_working_corr", "corr_varfunc", "corr_working_corr"),
+        GAUSSIAN,
+        "Normal theory already weights the equations of the scale and correlation.",
+    ),
+    Conflict(
+        (STATSMODELS,),
+        GAUSSIAN,
+        "It estimates by its own moments. Use a structure from gee3.cov_struct.",
+    ),
+    Conflict((DROPOUT,), GAUSSIAN, "Weights must be constant inside a cluster."),
     Conflict(("drop_cols",), NONLINEAR, f"{_NO_DESIGN} Use constraint."),
     Conflict(
         ("model.exog", "model.data", "get_margeff", "marginal_means"),

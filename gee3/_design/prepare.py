@@ -147,7 +147,13 @@ class Preparation(Reading):
             return None  # statsmodels fits this, with no correlation to estimate
         given = read_exog_corr(arguments.exog_corr, self.plan, self.rows, self.clusters, self.notes)
         binding = Binding(
-            self.plan, self.rows, self.clusters, arguments.max_pairs, arguments.pair_data, given
+            self.plan,
+            self.rows,
+            self.clusters,
+            arguments.max_pairs,
+            arguments.pair_data,
+            given,
+            self.choices.settings,
         )
         correlation = binding.correlation()
         self.plan = binding.plan

@@ -13,6 +13,7 @@ from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_no
 from gee3._design.doubts import text_notes
 from gee3._design.endog import Endog, read_endog
 from gee3._design.foreign import dep_formula, foreign_notes, goes_by_position
+from gee3._design.gaussian import require_cluster_weights
 from gee3._design.odds_ratios import with_association
 from gee3._design.pairs.plan import CorrelationPlan, resolve_names
 from gee3._design.pairs.visits import require_ordered_time
@@ -66,7 +67,7 @@ class Reading:
         self.notes: list[Note] = []
         self.table = Table(self._frame())
         self.formulas = self.parse_formulas()
-        by_moments = self.choices.settings.estimator != "equations"
+        by_moments = self.choices.settings.by_moments
         plan = CorrelationPlan(
             self.choices.structure,
             self.choices.corr_link,
@@ -208,6 +209,8 @@ class Reading:
     def check_part(self) -> None:
         """The checks that any set of clusters must pass. On Dask, each partition runs them."""
         self.check_working_correlations()
+        if self.choices.settings.estimator == "gaussian":
+            require_cluster_weights(self.weight("weights"), self.clusters)
         self.note_idle_link()
         self.note_clusters()
         factors = [code for formula in self.formulas.values() for code in formula.factors]

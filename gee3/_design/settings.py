@@ -68,6 +68,7 @@ class Choices(NamedTuple):
         """What kind of model this is, in the words of the table of options."""
         present = {
             options.MOMENTS: self.settings.estimator == "moments",
+            options.GAUSSIAN: self.settings.estimator == "gaussian",
             options.STATSMODELS: self.statsmodels_struct is not None,
             options.FOREIGN: self.is_foreign,
             options.NONLINEAR: nonlinear,
@@ -176,6 +177,8 @@ def _check_combination(arguments: Arguments, choices: Choices) -> None:
     )
     if "".join(str(arguments.scale_formula).split()) in ("~1", "1") and "exog_scale" not in given:
         given.discard("scale_formula")
+    if arguments.estimator == "gaussian":  # a statsmodels structure has replaced it in `settings`
+        given.add(options.GAUSSIAN)
     has_dropout = arguments.dropout_formula is not None
     refuse_conflicts(
         given | choices.traits(arguments.dialect, is_nonlinear(arguments), has_dropout)
@@ -204,7 +207,7 @@ def choose(arguments: Arguments) -> Choices:
     """Resolve names to objects, and refuse options that do not go together."""
     check_choice("missing", arguments.missing, ("drop", "raise", "none"))
     is_statsmodels = isinstance(arguments.cov_struct, sm_struct.CovStruct)
-    check_choice("estimator", arguments.estimator, ("equations", "moments"))
+    check_choice("estimator", arguments.estimator, ("equations", "gaussian", "moments"))
     estimator: Estimator = "statsmodels" if is_statsmodels else arguments.estimator
     settings = Settings(
         Response(_family(arguments.family), _varfunc("varfunc", arguments.varfunc, None)),

@@ -43,7 +43,7 @@ class Fitted:
     @property
     def notes(self) -> tuple[Note, ...]:
         """Every warning that the fit deserves."""
-        return (*self.outline.notes, *self.own_notes, *fit_notes(self.fit))
+        return (*self.outline.notes, *self.own_notes, *fit_notes(self.fit, self.outline))
 
     @cached_property
     def covariance(self) -> Covariance:

@@ -139,7 +139,7 @@ def fit_model(
     remedy = "" if obstacle else ", or get finite estimates from fit(method='firth')"
     fit, notes = solve(model.sums, model.outline, options, start or {}, remedy)
     notes += reliance_notes(model.sums, model.outline, fit, model.rows and model.design.labels)
-    for note in notes + fit_notes(fit) if warn else ():
+    for note in notes + fit_notes(fit, model.outline) if warn else ():
         note.warn()
     fitted = Fitted(model, fit, request, tuple(notes))
     _ = fitted.covariance  # a covariance that does not exist is an error of the fit

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+from gee3._design.gaussian import unequal_size_notes
 from gee3._design.outline import Dropout, NonlinearMean
 from gee3._errors import DataError, FitError, NotApplicableError, show
 from gee3._fitted.covariance import Request, checked_request, covariance_types
@@ -24,6 +25,7 @@ _LINK_NAMES = {
 }
 _METHODS = {
     "equations": "Estimating equations",
+    "gaussian": "Gaussian equations",
     "moments": "Moments",
     "statsmodels": "As statsmodels",
 }
@@ -169,6 +171,7 @@ def summarise(
             f"{outline.counts.dropped} rows with missing values or no information were dropped."
         )
     tables += judged
+    notes += unequal_size_notes(outline)
     if outline.nonlinear:
         notes += _nonlinear_notes(outline.nonlinear, outline.formulas["mean"])
     if outline.dropout:

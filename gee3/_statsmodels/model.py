@@ -171,7 +171,9 @@ class GEE3(Saved, ModelMembers):
             ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"toeplitz"``, ``"unstructured"``,
             or a structure from ``gee3.cov_struct``. A statsmodels ``CovStruct`` gives statsmodels'
             estimators. Without it or `corr_formula`, rows are taken as independent.
-        estimator : {"equations", "moments"}
+        estimator : {"equations", "gaussian", "moments"}
+            The Gaussian equations weight the scale's and correlation's as normal theory would,
+            which suits clusters of unequal sizes and keeps every matrix positive definite.
             Moments are Liang and Zeger's method, for a named structure and a constant scale.
         association : {"correlation", "odds_ratio"}
             For a binary response, odds ratios make `cov_struct` or `corr_formula` a regression
