@@ -49,6 +49,7 @@ class _PairAxis(NamedTuple):
 
 
 def regressograms(fitted: Fitted, alpha: float = 0.05) -> Regressograms:
+    fitted.model.require("a plot of residuals")
     return Regressograms(fitted.problem, fitted.fit, fitted.estimates(), alpha)
 
 

@@ -5,9 +5,11 @@ from contextlib import suppress
 from gee3._design.gaussian import unequal_size_notes
 from gee3._design.outline import Dropout, NonlinearMean
 from gee3._errors import DataError, FitError, NotApplicableError, show
+from gee3._fitted.binary_pairs import bounds_notes
 from gee3._fitted.covariance import Request, checked_request, covariance_types
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
+from gee3._reporting.categories import equation_note, family_name, link_title
 from gee3._reporting.tables import Report, Table, coefficient_table, facts_table, number
 from gee3._selection.criteria import Evidence, criteria
 from gee3._types import EQUATION_WORDS, Equation
@@ -18,6 +20,7 @@ _CRITERIA_NOTE = (
     "QIC and LIC rest on this fit's own scale, so they cannot be compared with another summary's. "
     "Use gee3.compare."
 )
+_LIC_NOTE = "LIC needs a common full model, so to compare it between fits use gee3.compare."
 _LINK_NAMES = {
     "FisherZ": "Fisher's z",
     "InversePower": "inverse",
@@ -41,14 +44,18 @@ def link_name(link: object) -> str:
 
 
 def equation_title(fitted: Fitted, equation: Equation) -> str:
-    link = fitted.outline.choices.link(equation)
-    return f"{EQUATION_WORDS[equation].capitalize()} model ({link_name(link)} link)"
+    outline = fitted.outline
+    link = link_name(outline.choices.link(equation))
+    if equation == "mean" and outline.categories:
+        link = link_title(outline.categories)
+    return f"{outline.word(equation).capitalize()} model ({link} link)"
 
 
 def _facts(fitted: Fitted, yname: str | None, title: str | None) -> Table:
     outline, fit = fitted.outline, fitted.fit
     counts, response = outline.counts, outline.choices.settings.response
     family = type(response.family).__name__
+    family = family_name(outline.categories) if outline.categories else family
     scale = (
         "Scale (fixed)"
         if fit.options.scale
@@ -86,9 +93,8 @@ def _criteria(fitted: Fitted) -> tuple[list[Table], list[str]]:
         values = criteria(Evidence.of(fitted), ["QIC", "QICu", "CIC", "LIC"]).to_dict()
     except (DataError, FitError, NotApplicableError) as error:
         return [], [f"There are no criteria. {error}"]
-    return [Table([[f"{value:.3f}" for value in values.values()]], list(values), "Criteria", ())], [
-        _CRITERIA_NOTE
-    ]
+    table = Table([[f"{value:.3f}" for value in values.values()]], list(values), "Criteria", ())
+    return [table], [_LIC_NOTE if fitted.outline.odds_ratios else _CRITERIA_NOTE]
 
 
 def covariance_notes(fitted: Fitted) -> list[str]:
@@ -164,6 +170,9 @@ def summarise(
         if coding.kept is not None:
             word = EQUATION_WORDS[equation]
             notes.append(f"The {word} model has only some of the columns of its formula.")
+    if outline.categories:
+        notes.append(equation_note(outline.categories, yname or outline.endog_name))
+    notes += bounds_notes(fitted)
     if outline.event is not None:
         notes.append(f"The event is {outline.endog_name} = {show(outline.event)}.")
     if outline.counts.dropped:

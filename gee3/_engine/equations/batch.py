@@ -23,7 +23,9 @@ from gee3._types import Equation, FloatArray, Index, IntArray
 BATCH_ROWS = 1 << 14
 _NARROW = 6  # with so few columns, twice the rows still fit
 _PAIR_VALUES_PER_ROW = 32
-_TABLES_PER_ROW = 2
+_TABLES_PER_ROW = 6
+# A row of many categories counts as several, but every batch has a share of fixed cost.
+_MOST_COST = 64
 # A set of visits gets a run of its own when this many clusters have it.
 _COMMON = 32
 
@@ -200,7 +202,8 @@ def make_batches(
     if association.uses_mean:
         width = design.settings.width
         tables = everyone.pair_counts * width**2 * bool(correlation)
-        cost = np.maximum(cost * width * (1 + bases["mean"].size // 32), tables // _TABLES_PER_ROW)
+        wide = min(1 + width * bases["mean"].size // _PAIR_VALUES_PER_ROW, _MOST_COST)
+        cost = np.maximum(cost * wide, tables // _TABLES_PER_ROW)
 
     mean = _Store(design.mean, bases["mean"], everyone.total)
     scale = _Store(design.scale, bases["scale"], everyone.total)

@@ -1,0 +1,1 @@
+"""Speed and coverage of the binary, ordinal and nominal models with odds ratios."""
