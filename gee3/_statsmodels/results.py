@@ -22,7 +22,7 @@ from gee3._fitted import dependence, values
 from gee3._fitted.covariance import covariance_types
 from gee3._fitted.fitted import Fitted
 from gee3._planning.responses import simulate
-from gee3._reporting import forest, means, tidy
+from gee3._reporting import effects, forest, means, tidy
 from gee3._reporting.grid import Weighting
 from gee3._reporting.summary import summarise
 from gee3._reporting.tables import Report
@@ -629,6 +629,79 @@ class GEE3Results(Saved, ResultsMembers):
             and ``df``. Its method ``contrasts()`` compares the means.
         """
         return means.marginal_means(self._fitted, factors, at, weights, offset, alpha)
+
+    def average_predictions(
+        self,
+        variable: str,
+        values: Any = None,
+        by: str | Sequence[str] | None = None,
+        unconditional: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Standardised means: set a column in every fitted row, predict, and average.
+
+        Rows keep their other columns, their offset and their exposure, and count by their case
+        weights. Errors come by the delta method from the fit's covariance.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the mean's model reads.
+        values : list, optional
+            By default a factor's levels, with the formula's reference first, or the two values of
+            a numeric column that has only two.
+        by : str or list of str, optional
+            Average within each level of these columns.
+        unconditional : bool
+            True adds the sampling of the covariates, so that intervals are for the population's
+            average and not for that of these rows.
+        alpha : float
+            The intervals have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``df``, ``conf_low`` and ``conf_high``. An ordinal or
+            nominal response has a row for each category.
+        """
+        return effects.average_predictions(self._fitted, variable, values, by, unconditional, alpha)
+
+    def average_effects(
+        self,
+        variable: str,
+        values: Any = None,
+        by: str | Sequence[str] | None = None,
+        kind: effects.Kind = "difference",
+        unconditional: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Compare the standardised mean at each later value with that at the first.
+
+        Parameters
+        ----------
+        variable, values, by, unconditional, alpha
+            As in `average_predictions`.
+        kind : {"difference", "ratio", "odds_ratio", "slope"}
+            Ratios are tested on the log scale, and ``std_error`` is that of their log. "slope" is
+            the average derivative in a numeric column: at the rows' own values, or at `values`.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``df``, ``statistic``, ``pvalue``, ``conf_low`` and
+            ``conf_high``.
+
+        Examples
+        --------
+        >>> import gee3
+        >>> data = gee3.datasets.load_wheeze()
+        >>> fit = gee3.gee("wheeze ~ age * mother_smokes", "child", data, family="binomial").fit()
+        >>> fit.average_effects("mother_smokes").estimate.round(3).tolist()
+        [0.036]
+        """
+        return effects.average_effects(
+            self._fitted, variable, values, by, kind, unconditional, alpha
+        )
 
     def plot_coefficients(
         self, exponentiate: bool = False, alpha: float = 0.05, intercepts: bool = True

@@ -1,5 +1,7 @@
 """Weighted estimates and their covariance, against dense algebra and a simulation's truth."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,6 +41,10 @@ class Dense:
             freq_weights=self.case.repeat(self.risk.sum(axis=1)),
         ).fit(tol=1e-13)
 
+    def mean(self, x, beta):
+        """The mean of a cluster's rows, and its Jacobian."""
+        return x @ beta, x
+
     def weights(self, tau):
         stay = expit(self.z @ tau)
         chance = np.where(self.risk, np.where(self.seen[:, 1:], stay, 1 - stay), 1)
@@ -57,9 +63,10 @@ class Dense:
             z, kept = x[:, [0, 2]], seen | (self.level == "observations")
             phi, held_phi = np.exp(z @ theta[3:5]), np.exp(z @ held[3:5])
             cov = np.where(LAG, held[5] + held[6] * LAG, 1) * np.sqrt(np.outer(held_phi, held_phi))
-            e = np.nan_to_num(y - x @ theta[:3])
+            e = np.nan_to_num(y - self.mean(x, theta[:3])[0])
             r = e / np.sqrt(phi)
-            mean = x[kept].T @ np.linalg.solve(cov[kept][:, kept], (w * e)[kept])
+            jacobian = self.mean(x, held[:3])[1]
+            mean = jacobian[kept].T @ np.linalg.solve(cov[kept][:, kept], (w * e)[kept])
             scale = z.T @ (w * (e * e - phi) / held_phi)
             corr = pair_design.T @ (w[SECOND] * (r[FIRST] * r[SECOND] - pair_design @ theta[5:]))
             scores.append(np.concatenate([mean, scale, corr]))
@@ -91,6 +98,29 @@ def test_three_equations_and_their_sandwich(trial, level, cap, case):
     weights = (dense.weights(dense.logit.params) / dense.case[:, None]).ravel()
     np.testing.assert_allclose(results.dropout_weights, weights[results.resid.index], rtol=1e-8)
     assert cap is None or results.dropout_weights.max() == cap
+
+
+class DenseCurve(Dense):
+    def mean(self, x, beta):
+        growth = np.exp(beta[2] * x[:, 2])
+        return beta[0] * growth + beta[1] * x[:, 1], np.c_[
+            growth, x[:, 1], beta[0] * x[:, 2] * growth
+        ]
+
+
+@pytest.mark.parametrize("level", LEVELS)
+def test_a_nonlinear_mean_with_dropout_weights(trial, level):
+    formula, start = "y ~ a * exp(c * visit) + b * x", {"a": 1, "b": 0, "c": 0.1}
+    keywords = MODEL | {"start": start, "dropout_formula": "~ previous(y)", "level": level}
+    results = gee3.nonlinear_gee(formula, "subject", trial, **keywords).fit(ctol=1e-11, maxiter=200)
+    dense, theta = DenseCurve(trial, level), results.joint_results.params.to_numpy()
+    np.testing.assert_allclose(dense.scores(theta, dense.logit.params, theta).sum(0), 0, atol=1e-6)
+    np.testing.assert_allclose(results.cov_yf, dense.covariance(theta, True), rtol=1e-5, atol=1e-8)
+    other = gee3.dropout_gee(formula, "subject", trial, **keywords).fit(ctol=1e-11, maxiter=200)
+    for same in (other, pickle.loads(pickle.dumps(results))):
+        assert str(same.summary()) == str(results.summary())
+        assert same.predict(trial).equals(results.predict(trial))
+    assert "is nonlinear" in str(results.summary()) and "Dropout pattern" in str(results.summary())
 
 
 def test_the_dropout_model_is_an_ordinary_logistic_regression(trial):
