@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import solve
+from gee3._engine.algebra.linalg import block_diagonal, solve
+from gee3._engine.algebra.shares import diagonals
 from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
@@ -44,10 +45,10 @@ def row_leverage(batch: Batch, fit: Fit) -> FloatArray:
 
 def cluster_leverage(batch: Batch, fit: Fit) -> FloatArray:
     """(clusters, equations): the trace of each diagonal block of ``S_i inv(S)``."""
-    slopes = joint_of(batch, fit.state, fit.free).cluster_slopes()
-    return np.column_stack(
-        [np.einsum("cjk,kj->c", slopes[:, at, at], fit.bread[at, at]) for at in fit.slices.values()]
-    )
+    joint = joint_of(batch, fit.state, fit.free)
+    bread = block_diagonal([fit.bread[at, at] for at in fit.slices.values()])
+    diagonal = diagonals(joint.columns(), joint.clusters, None, bread)
+    return np.column_stack([diagonal[:, at].sum(axis=1) for at in fit.slices.values()])
 
 
 def row_changes(batch: Batch, fit: Fit) -> FloatArray:

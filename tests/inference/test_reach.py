@@ -97,16 +97,17 @@ def test_a_joint_test_that_does_not_exist_says_why(n, reason):
     assert np.isnan([test.statistic, test.pvalue]).all()
 
 
-@pytest.mark.filterwarnings("ignore::gee3.DataWarning")
-@pytest.mark.parametrize(
-    ("options", "which"),
-    [({"formula": "y ~ alone"}, "the mean"), ({"scale_formula": "~ alone"}, "the scale")],
-)
-def test_full_leverage_is_named(options, which):
+def test_only_full_leverage_in_the_mean_is_refused():
     data = simulate().assign(alone=lambda frame: 1.0 * (frame["id"] == 7))
-    model = gee3.gee(groups="id", data=data, **{"formula": "y ~ x"} | options)
-    with pytest.raises(gee3.FitError, match=f"Cluster 7 .* {which}"):
-        model.fit(cov_type="small_sample")
+    with pytest.warns(gee3.DataWarning, match="rests on one cluster"):
+        results = gee3.gee("y ~ alone", "id", data).fit()
+    with pytest.raises(gee3.FitError, match="Cluster 7 has full leverage"):
+        results.get_robustcov_results("small_sample")
+    with pytest.warns(gee3.DataWarning, match="rests on one cluster"):
+        results = gee3.gee("y ~ x", "id", data, scale_formula="~ alone").fit(**HOW)
+    assert np.isfinite(results.joint_results.conf_int()).all(axis=None)
+    assert results.df.between(2, 14).all()
+    assert results.scale_results.df["alone"] < 2
 
 
 @pytest.mark.parametrize("remove_data", [False, True])

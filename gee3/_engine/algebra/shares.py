@@ -26,13 +26,15 @@ class Column(NamedTuple):
     """The block ``[rows, at]`` of each cluster's S_i. Above and below it, those columns are 0.
 
     It is the sum over the cluster's rows of `left` (height, rows) times `right` (width, rows).
-    Without `right`, `left` is the block itself: (clusters, height, width).
+    Without `right`, `left` is the block itself: (clusters, height, width). With `units`, the sum
+    is over other things than rows, of which clusters of one size have equally many.
     """
 
     rows: slice
     at: slice
     left: FloatArray
     right: FloatArray | None = None
+    units: Segments | None = None
 
     @property
     def width(self) -> int:
@@ -40,7 +42,19 @@ class Column(NamedTuple):
 
     def dense(self, clusters: Segments) -> FloatArray:
         """(clusters, height, width)."""
-        return self.left if self.right is None else clusters.cross(self.left, self.right)
+        if self.right is None:
+            return self.left
+        return (self.units or clusters).cross(self.left, self.right)
+
+    def summed(self, run: Run) -> Run:
+        """What the sums of a run of clusters are over."""
+        if self.units is None:
+            return run
+        size, first = self.units.sizes[run.groups.start], self.units.starts[run.groups.start]
+        return Run(size, run.n, slice(first, first + size * run.n), run.groups)
+
+    def rank(self, run: Run) -> int:
+        return self.width if self.right is None else min(self.width, self.summed(run).size)
 
     def total(self) -> FloatArray:
         """The sum over the clusters."""
@@ -68,6 +82,7 @@ def _factors(column: Column, run: Run) -> Factors:
     rows, at = column.rows, column.at
     if column.right is None:
         return Factors(rows, at, column.left[run.groups].mT, None)
+    run = column.summed(run)
     left, right = (run.stack(side).transpose(1, 2, 0) for side in (column.left, column.right))
     if run.size < column.width:
         return Factors(rows, at, left, right)
@@ -89,7 +104,7 @@ def pieces(columns: list[Column], clusters: Segments) -> Iterator[tuple[slice, l
         columns = [Column(column.rows, column.at, column.dense(clusters)) for column in columns]
         clusters = Segments(np.ones(clusters.n, dtype=np.intp))
     for run in clusters.runs:
-        rank = sum(c.width if c.right is None else min(c.width, run.size) for c in columns)
+        rank = sum(column.rank(run) for column in columns)
         for part in _split(run, max(1, _PIECE_VALUES // max(rank * size, 1))):
             yield part.groups, [_factors(column, part) for column in columns]
 

@@ -110,6 +110,9 @@ class Joint:
         """The columns of S_i for the third equation's coefficients."""
         pairs, at, jacobian = self.batch.pairs, self.slices["corr"], self.terms["corr"].jacobian
         assert pairs
+        if entries := pairs.by_cluster(self.clusters.n * len(jacobian) // 2):
+            left, right = self.levers["corr"][:, entries.cell], jacobian[:, entries.cell]
+            return Column(at, at, left * entries.weight, right, entries.clusters)
         rows = [pairs.cluster_sums(lever * jacobian).T for lever in self.levers["corr"]]
         return Column(at, at, np.stack(rows, axis=1))
 
@@ -131,14 +134,6 @@ class Joint:
             rows = slice(at.start, at.start + len(left))
             columns.append(Column(rows, at, left, self.terms[equation].jacobian))
         return columns
-
-    def cluster_slopes(self) -> FloatArray:
-        """(clusters, size, size): each cluster's S_i."""
-        clusters = self.clusters
-        slopes = np.zeros((clusters.n, self.size, self.size))
-        for column in self.columns():
-            slopes[:, column.rows, column.at] = column.dense(clusters)
-        return slopes
 
 
 def joint_of(batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ from gee3._engine.algebra.segments import Run, Segments
 from gee3._engine.equations.curves import Cells
 from gee3._engine.equations.weights import Weights, weighted
 from gee3._types import FloatArray, IntArray
+
+
+class ClusterEntries(NamedTuple):
+    """Each entry's cell and the weight of its pairs. A lone row has one entry, of weight 0."""
+
+    cell: IntArray
+    weight: FloatArray
+    clusters: Segments
 
 
 class Pairs(ABC):
@@ -45,6 +54,10 @@ class Pairs(ABC):
         """Several vectors times the matrices that have each cell's value, and 0 on the diagonal."""
         plain = self.unweighted()
         return np.concatenate([plain.partner_sums(values[None], vector) for vector in vectors])
+
+    def by_cluster(self, most: int) -> ClusterEntries | None:
+        """The entries of one cluster after another, unless there are more than `most` in all."""
+        return None
 
     def _on_entries(self, values: FloatArray) -> FloatArray:
         return values if self.cell is None else values.take(self.cell, axis=-1)
@@ -131,6 +144,13 @@ class NestedPairs(Pairs):
     def cluster_sums(self, values: FloatArray) -> FloatArray:
         counts = self._entry_weights.reshape(-1, self.clusters.n)
         return (self.by_depth(values) * counts).sum(axis=1)
+
+    def by_cluster(self, most: int) -> ClusterEntries | None:
+        n, levels = self.clusters.n, len(self.tree.levels)
+        if n * levels > most:
+            return None
+        cell, weight = self.by_depth(np.arange(self.cells.n)), self._entry_weights.reshape(-1, n)
+        return ClusterEntries(cell.T.ravel(), weight.T.ravel(), Segments(np.full(n, levels)))
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
         by_depth = self.by_depth(rho)
@@ -226,6 +246,20 @@ class ListedPairs(Pairs):
             first, second = pair_positions(run.size)
             run.stack(links)[..., :-1] = entries[..., second == first + 1, :].mT
         return links
+
+    def by_cluster(self, most: int) -> ClusterEntries | None:
+        counts = np.maximum(self.clusters.pair_counts, 1)
+        if counts.sum() > most or not self.cells.n:
+            return None
+        clusters = Segments(counts)
+        cell, weight = np.zeros(clusters.total, dtype=np.intp), np.zeros(clusters.total)
+        sides = self._sides(np.ones(self.clusters.total))
+        for run, cells in self.by_run(np.arange(self.cells.n)):
+            first = clusters.starts[run.groups.start]
+            at, shape = slice(first, first + run.n * len(cells)), (run.n, len(cells))
+            cell[at].reshape(shape)[:] = cells.T
+            weight[at].reshape(shape)[:] = self._products(run, *sides).T
+        return ClusterEntries(cell, weight, clusters)
 
     def cluster_order(self) -> IntArray:
         """The cells cluster by cluster, when every pair is its own cell."""

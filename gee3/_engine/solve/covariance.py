@@ -23,7 +23,6 @@ from gee3._errors import FitError, show
 from gee3._types import FloatArray
 
 _FAY_GRAUBARD_CAP = 0.75
-_WITHOUT_LEVERAGE = "cov_type='fay_graubard' and 'df_adjusted'"
 # Below this share of its largest ratio to the naive covariance, the sandwich is rounding error.
 _NO_VARIANCE = 1e-12
 
@@ -62,15 +61,16 @@ def deletion_changes(source: Source, power: float = 1.0, lenient: bool = False) 
     return _adjusted_changes(source, undo)
 
 
-def _require_all(source: Source, changes: FloatArray, which: str, advice: str) -> None:
+def _complete(source: Source, changes: FloatArray) -> FloatArray:
     lost = np.isnan(changes).any(axis=1)
     if lost.any():
         label = source.problem().design.labels[lost.argmax()]
         raise FitError(
-            f"Cluster {show(label)} has full leverage: {which} rests on it alone, so this "
-            "small-sample correction does not exist. Merge rare levels or drop a term. "
-            f"{advice} serve for the other coefficients."
+            f"Cluster {show(label)} has full leverage: some coefficient of the mean rests on it "
+            "alone, so this small-sample correction does not exist. Merge rare levels or drop a "
+            "term. cov_type='fay_graubard' and 'df_adjusted' serve for the other coefficients."
         )
+    return changes
 
 
 def _corrected_changes(source: Source, power: float = 1.0) -> FloatArray:
@@ -78,17 +78,12 @@ def _corrected_changes(source: Source, power: float = 1.0) -> FloatArray:
 
     S is block triangular, so the mean's correction does not need those of the later equations.
     """
-    changes = deletion_changes(source, power, lenient=True)
-    _require_all(source, changes, "some coefficient of the mean", _WITHOUT_LEVERAGE)
-    return changes
+    return _complete(source, deletion_changes(source, power, lenient=True))
 
 
 def _small_sample(source: Source) -> SmallSample:
     sample = small_sample(source.problem(), source.fit)
-    if np.isnan(sample.changes).any():
-        _corrected_changes(source)
-        advice = "cov_type='kauermann_carroll' and 'bias_reduced'"
-        _require_all(source, sample.changes, "some coefficient of the scale or correlation", advice)
+    _complete(source, sample.changes)
     return sample
 
 

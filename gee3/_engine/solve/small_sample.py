@@ -119,7 +119,8 @@ def _adjusted_scores(
                     whiteners[start], found[start] = _whitener(fit.slope[part.at, part.at]), []
                 found[start].append(leverage_roots(part, whiteners[start]))
         scores = joint.scores() if corrected is None else corrected[batch.ids]
-        return undo_leverage(joint.columns(observed=True), joint.clusters, scores, bread, 0.5)
+        columns = joint.columns(observed=True)
+        return undo_leverage(columns, joint.clusters, scores, bread, 0.5, lenient=True)
 
     scores = problem.per_cluster(adjusted)
     return scores, tuple(
@@ -218,7 +219,7 @@ def _require_plain_structure(problem: Problem, fit: Fit) -> None:
 
 
 def small_sample(problem: Problem, fit: Fit) -> SmallSample:
-    """A cluster of full leverage has NaN for its changes."""
+    """A cluster that the mean cannot do without has NaN for its changes."""
     _require_plain_structure(problem, fit)
     try:
         return _small_sample(problem, fit)
