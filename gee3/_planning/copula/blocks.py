@@ -1,11 +1,9 @@
 """Chooses for each cluster the cheapest way to draw its normal variables."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from gee3._engine.algebra.inverses import UNREPAIRED, ChainInverse
 from gee3._engine.algebra.layout import Layout, pair_positions
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.categorical.fitted_pairs import LOG_ODDS_LIMIT
@@ -13,9 +11,10 @@ from gee3._engine.categorical.tables import Cuts, CutTables
 from gee3._engine.equations import correlation as engine
 from gee3._engine.equations.batch import Batch, nest_rows
 from gee3._engine.equations.correlation import Nesting, check_pair_count
+from gee3._engine.equations.pairs import ListedPairs
 from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import correlation_inverse
 from gee3._errors import DataError
 from gee3._planning.copula.chain import BandedBlock, MarkovBlock, chain_bands, reach
 from gee3._planning.copula.dense import NOTABLE_MISS, Block, DenseBlock
@@ -30,9 +29,8 @@ _MOST_HALVINGS = 6
 
 
 def _links(batch: Batch, state: State) -> FloatArray:
-    inverse = correlation_inverse(batch, replace(state, floor=UNREPAIRED))
-    assert isinstance(inverse, ChainInverse)
-    return np.append(inverse.neighbour * inverse.innovations, 0.0)
+    assert isinstance(batch.pairs, ListedPairs | BandPairs)
+    return batch.pairs.on_neighbours(batch.association.correlations(batch, state)[0])
 
 
 def _of_odds_ratios(ratios: FloatArray, first: FloatArray, second: FloatArray) -> FloatArray:
