@@ -135,7 +135,7 @@ def exact_covariance(model, data, **keywords):
     return results.params, total
 
 
-@pytest.mark.parametrize("estimator", ["equations"])
+@pytest.mark.parametrize("estimator", ["equations", "gaussian"])
 def test_three_equations_of_normal_pairs_by_quadrature(estimator):
     """The variance depends on the mean, so that every block of the slope counts."""
     kinds = [pd.DataFrame({"twin": k, "x": [0.0, 1.0 + k]}) for k in (0, 1)]
@@ -180,6 +180,29 @@ def test_binary_pairs_by_enumeration(association):
     assert np.abs((results.cov_params().to_numpy() - cov) / sd / sd[:, None]).max() < 0.01
     np.testing.assert_allclose(results.cov_params().iloc[:2, :2], cov[:2, :2], rtol=1e-4)
     assert "500,000 simulated clusters" in str(results)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"cov_struct": "ar1", "corr_params": [0.5]},
+        {"cov_struct": "ar1", "corr_params": [0.5], "estimator": "gaussian"},
+        {"cov_struct": "ar1", "corr_params": [0.5], "working": "independence"},
+        {"cov_struct": gee3.cov_struct.Stationary(2), "corr_params": [0.3, 0.1]},
+    ],
+)
+def test_series_whose_pairs_are_not_listed_plan_as_those_that_are(keywords):
+    data = pd.DataFrame(itertools.product([0, 1], range(40)), columns=["treated", "t"])
+    data = data.sample(70, random_state=0)
+    listed, unlisted = (
+        gee3.power(
+            "~ treated + t", "treated", data, [0, 1, 0], "mean.treated = 0", n_clusters=10,
+            time="t", scale_params=[0], max_pairs=most, **keywords,
+        )
+        for most in (1e8, 1000)
+    )  # fmt: skip
+    np.testing.assert_allclose(unlisted.cov_params(), listed.cov_params(), atol=1e-10)
+    assert unlisted.confirm(3).n_failed == 0
 
 
 def test_the_sentence_rounds_up_to_whole_sets(trial):

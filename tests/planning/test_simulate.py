@@ -66,6 +66,7 @@ MODELS = {
         "count",
         {"family": sm.families.NegativeBinomial(alpha=0.3), "cov_struct": "exchangeable"},
     ),
+    "Gaussian equations": ("y", {"cov_struct": "ar1", "estimator": "gaussian"}),
     "statsmodels": ("y", {"cov_struct": sm.cov_struct.Stationary(max_lag=2, grid=False)}),
 }
 
@@ -155,6 +156,8 @@ def test_a_dropout_fit_draws_responses_that_nobody_misses(simulate_visits, level
         {"cov_struct": gee3.cov_struct.Nested("half")},
         {"corr_formula": "~ arm"},
         {"cov_struct": gee3.cov_struct.Autoregressive(rho=0.25)},
+        {"cov_struct": gee3.cov_struct.Autoregressive(rho=0.25), "max_pairs": 2000},
+        {"cov_struct": gee3.cov_struct.Stationary(2), "max_pairs": 2000},
     ],
 )
 def test_large_clusters_beside_small_ones(simulate_visits, response, keywords):
