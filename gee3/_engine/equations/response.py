@@ -1,7 +1,7 @@
 """Links and variance functions, evaluated quickly and safely in the tails."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,13 +26,16 @@ _ALIASES = {
 }
 
 
+@lru_cache(maxsize=256)
+def _code_of(kind: type) -> tuple[Any, frozenset[str]]:
+    methods = frozenset(name for name in dir(kind) if callable(getattr(kind, name, None)))
+    return _ALIASES.get(kind, kind), methods
+
+
 def exact_class(value: Any) -> type | None:
     """The class whose code a link, variance or structure runs; None if a method was replaced."""
-    kind = _ALIASES.get(type(value), type(value))
-    for name in getattr(value, "__dict__", ()):
-        if callable(getattr(kind, name, None)):
-            return None
-    return kind
+    kind, methods = _code_of(type(value))  # type: ignore[arg-type]
+    return kind if methods.isdisjoint(getattr(value, "__dict__", ())) else None
 
 
 def is_identity(link: Any) -> bool:
