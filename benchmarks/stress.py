@@ -4,6 +4,7 @@ The cases cross families and links with structures, 5 to 200 clusters, missed vi
 and correlations near 1. A fit must converge, or end in one of gee3's named warnings or errors.
 Anything else, such as a NumPy warning or a table with NaN, counts as unexplained. The command
 fails if there is one, or if geese reaches a valid solution where gee3 does not converge.
+Every case is then fitted again with estimator="gaussian".
 """
 
 import argparse
@@ -80,7 +81,7 @@ class Case(NamedTuple):
     def model(self) -> gee3.GEE3:
         family, link = MEANS[self.family, self.link][:2]
         options = STRUCTURES[self.structure] | {"estimator": self.estimator}
-        if self.estimator == "equations":
+        if self.estimator != "moments":
             options |= {"scale_formula": self.scale_formula, "corr_link": self.corr_link}
         if self.suits_geese:
             options["scale_varfunc"] = gee3.varfuncs.mu
@@ -193,6 +194,14 @@ def main() -> None:
     for ending, count in Counter(endings).most_common():
         print(f"{count:6} {ending}")
     faults = list(endings.index[endings.str.startswith("unexplained")])
+    again = {
+        seed: outcome(case._replace(estimator="gaussian"))
+        for seed, case in tqdm(cases.items(), disable=None)
+    }
+    print(pd.crosstab(endings.rename("as above"), pd.Series(again, name="Gaussian")).to_string())
+    faults += [
+        seed for seed, ending in again.items() if "unexplained" in ending or "Indefinite" in ending
+    ]
     if not options.no_peer:
         valid = geese_is_valid({seed: case for seed, case in cases.items() if case.suits_geese})
         converged = endings[valid.index].str.startswith("converged")
