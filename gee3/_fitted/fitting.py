@@ -108,6 +108,10 @@ def split_start(
     """Starting values for the mean, or for all the equations end to end, by equation."""
     if start_params is None:
         return {}
+    try:
+        np.asarray(start_params, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"start_params must be numbers, not {show(start_params)}.") from None
     free = free_equations(problem, resolve_scale(problem, options))
     names, sizes = outline.names["mean"], [len(outline.names[equation]) for equation in free]
     if np.size(start_params) != sizes[0]:

@@ -71,6 +71,7 @@ def _facts(fitted: Fitted, yname: str | None, title: str | None) -> Table:
         ),
         ("Dependence", describe(fitted).name),
         ("Method", _METHODS[outline.choices.settings.estimator]),
+        *[("Penalty", "Firth")] * (fit.options.penalty is not None),
         ("Covariance type", fitted.request.cov_type),
         (scale, number(fitted.scale)),
         ("Converged", f"{'yes' if fit.converged else 'NO'}, {len(fit.history)} iterations"),
@@ -89,11 +90,15 @@ def _facts(fitted: Fitted, yname: str | None, title: str | None) -> Table:
 
 
 def _criteria(fitted: Fitted) -> tuple[list[Table], list[str]]:
+    is_penalised = fitted.fit.options.penalty is not None
+    names = ["QIC", "QICu", "CIC"] + ["LIC"] * (not is_penalised)
     try:
-        values = criteria(Evidence.of(fitted), ["QIC", "QICu", "CIC", "LIC"]).to_dict()
+        values = criteria(Evidence.of(fitted), names).to_dict()
     except (DataError, FitError, NotApplicableError) as error:
         return [], [f"There are no criteria. {error}"]
     table = Table([[f"{value:.3f}" for value in values.values()]], list(values), "Criteria", ())
+    if is_penalised:
+        return [table], ["QIC rests on this fit's own scale. To compare fits, use gee3.compare."]
     return [table], [_LIC_NOTE if fitted.outline.odds_ratios else _CRITERIA_NOTE]
 
 
@@ -104,13 +109,18 @@ def covariance_notes(fitted: Fitted) -> list[str]:
         notes.append(
             "They read the case weights as frequencies. For sampling weights, use the sandwich."
         )
+    if fitted.fit.options.penalty and fitted.request.cov_type not in ("bounded", "naive"):
+        notes.append(
+            "Beside a group without events these are far too small. cov_type='bounded' is not."
+        )
     if fitted.request.scaling_factor != 1:
         notes.append(f"The covariance is multiplied by {fitted.request.scaling_factor:g}.")
     if fitted.covariance.sample and len(fitted.fit.free) > 1:
         notes.append(
             "Limits outside the mean model are asymmetric, to allow for bias and skewness."
         )
-    if fitted.fit.n_clusters < _FEW_CLUSTERS and fitted.request.cov_type in _UNCORRECTED:
+    is_few = fitted.fit.n_clusters < _FEW_CLUSTERS and not fitted.fit.options.penalty
+    if is_few and fitted.request.cov_type in _UNCORRECTED:
         with suppress(DataError, NotApplicableError):
             checked_request(fitted.model, Request("small_sample"))
             notes.append(

@@ -116,6 +116,11 @@ def test_the_user_may_still_choose_the_sandwich_and_the_scale(results):
     again = results.model.fit(method="firth", cov_type="robust", scale="X2")
     assert again.cov_type == "robust"
     assert again.scale_results is not None
+    for fit, is_warned in ((results, False), (again, True)):
+        text = " ".join(str(fit.summary()).split())
+        assert "Penalty: Firth" in text
+        assert "QICu" in text
+        assert ("far too small" in text) == is_warned
     assert type(results.model.fit(method="firth").cov_type) is str
 
 

@@ -205,6 +205,7 @@ def test_an_offset_that_the_responses_contradict_is_named():
         *({"use_t": value} for value in ("no", 2, [True])),
         *({"cov_kwds": value} for value in ("n_boot", 5)),
         *({"method": value} for value in ("Firth", None)),
+        *({"start_params": value} for value in ("abc", {"x": 1}, [1])),
     ],
     ids=str,
 )
