@@ -134,9 +134,16 @@ def test_refits_repeat_the_penalty(data, results):
     assert np.isfinite(results.get_robustcov_results("bootstrap", n_boot=20).bse).all()
     assert np.isfinite(gee3.cross_validate(results, 3, rng=0)).all(axis=None)
     assert gee3.select_structure(results, ["independence", "ar1"]).best.params.abs().max() < 6
-    # A plain step would move the empty level by about 1 towards infinity, for every cluster.
-    steps = results.get_influence(update_dep=True).dfbeta.sort_index()["f[T.c]"]
-    assert_allclose(steps, [(results.params - rest)["f[T.c]"] for rest in estimates], atol=0.04)
+
+
+def test_influence_takes_a_penalised_step(data):
+    results = gee3.gee("binary ~ x + f", "id", data, family=families.Binomial()).fit(**TIGHT)
+    rest = (data["id"] != 3).to_numpy()
+    exog, mu, y = results.model.exog[rest], results.mu[rest], data["binary"].to_numpy()[rest]
+    bread = np.linalg.inv(exog.T * (mu * (1 - mu)) @ exog)
+    hat = mu * (1 - mu) * np.einsum("jk,kl,jl->j", exog, bread, exog)
+    step = bread @ exog.T @ (y - mu + hat * (0.5 - mu))
+    assert_allclose(results.get_influence(update_dep=True).dfbeta.loc[3], -step, atol=1e-8)
 
 
 def test_it_is_saved_in_the_second_format(results):
