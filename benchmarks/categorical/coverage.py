@@ -31,7 +31,9 @@ def _replicate(kind: str, study: tuple[int, int, float], seed: int, truth: np.nd
         results = designs.fit(kind, designs.simulate(kind, *study, seed))
         if not results.converged:
             return []
-        limits = [results.get_robustcov_results(name).joint_results.conf_int() for name in COV_TYPES]
+        limits = [
+            results.get_robustcov_results(name).joint_results.conf_int() for name in COV_TYPES
+        ]
     except (gee3.FitError, gee3.DataError):
         return []
     if len(results.params) + 1 != len(truth):  # a category did not occur

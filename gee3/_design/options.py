@@ -184,7 +184,8 @@ CONFLICTS = [
     Conflict(
         ("simulate",),
         CATEGORIES,
-        "The margins and the odds ratios of pairs need not fit any joint distribution.",
+        "A Gaussian copula has one correlation for a pair of rows, which cannot give every table "
+        "of their categories its odds ratio.",
         NotApplicableError,
     ),
     Conflict(

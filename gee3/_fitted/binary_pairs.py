@@ -1,20 +1,13 @@
 """The correlations of two binary responses: those that odds ratios imply, and their bounds."""
 
-from dataclasses import replace
-
 import numpy as np
-from statsmodels.genmod.families.links import Identity
 
-from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.layout import Layout
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.categorical.fitted_pairs import LOG_ODDS_LIMIT
 from gee3._engine.categorical.margins import OrdinalMargins
-from gee3._engine.equations.correlation import Correlation, Nesting, PairTable
-from gee3._engine.equations.curves import Cells, Curve
+from gee3._engine.equations.correlation import Nesting
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.problem import Problem
-from gee3._engine.equations.state import State
 from gee3._errors import show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import means
@@ -32,24 +25,6 @@ def implied_correlations(mu: FloatArray, layout: Layout, odds_ratios: FloatArray
     log_odds = np.log(odds_ratios).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
     margins = OrdinalMargins(mu[None], 1 - mu[None], np.empty(0))
     return margins.correlations(*layout.pairs(), log_odds)[0, 0]
-
-
-def as_correlations(fitted: Fitted) -> tuple[Problem, State]:
-    """A fit's problem and solution, with any odds ratios turned into given correlations."""
-    problem, state = fitted.problem, fitted.fit.state
-    design = problem.design
-    if not (fitted.outline.odds_ratios and design.correlation):
-        return problem, state
-    ratios = design.correlation.of_pairs(design.layout, fitted.fit.params("corr"))
-    cells = Cells.fixed(implied_correlations(means(fitted), design.layout, ratios))
-    given = Correlation(
-        [], Curve(Identity()), cells, PairTable.of_all_pairs(design.layout.clusters)
-    )
-    design = replace(
-        design, settings=replace(design.settings, odds_ratios=False), correlation=given
-    )
-    bases = problem.bases | {"corr": Basis.identity(0)}
-    return Problem(design, bases), replace(state, corr=np.empty(0))
 
 
 def _extreme_rows(layout: Layout, mu: FloatArray) -> Layout:

@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._errors import NotApplicableError
-from gee3._fitted.binary_pairs import as_correlations
 from gee3._fitted.fitted import Fitted
 from gee3._planning.simulation import Simulator, check_count, generator_of
 
@@ -14,14 +12,10 @@ from gee3._planning.simulation import Simulator, check_count, generator_of
 def simulator_of(fitted: Fitted) -> Simulator:
     """Raises a NotApplicableError with the reason, for a fit that cannot be simulated."""
     model = fitted.model
-    if fitted.outline.categories:
-        raise NotApplicableError(
-            "An ordinal or nominal fit cannot be simulated: a Gaussian copula has one correlation "
-            "for a pair of rows, which cannot give every table of their categories its odds ratio."
-        )
+    model.require("simulate")
     endog, observed = model.design.endog, model.observed
     seen = endog if observed is None else np.where(observed, endog, 0.0)
-    return Simulator(*as_correlations(fitted), seen)
+    return Simulator(fitted.problem, fitted.fit.state, seen)
 
 
 def simulate(fitted: Fitted, size: int | None, rng: Any) -> pd.Series | pd.DataFrame:

@@ -29,7 +29,6 @@ from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
 
 _ARGUMENT: dict[Equation, str] = {"mean": "params", "scale": "scale_params", "corr": "corr_params"}
 _NOT_PLANNED = {
-    "association": "A plan takes correlations, not odds ratios.",
     "start": "Its mean is linear: give a curve's derivatives as columns of the template.",
     "dropout_formula": "Give each pattern of dropout a cluster of the template, and a share.",
 }

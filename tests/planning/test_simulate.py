@@ -125,7 +125,7 @@ def test_draws_have_the_fitted_odds_ratios(visits):
 @pytest.mark.parametrize("door", [gee3.ordinal_gee, gee3.nominal_gee])
 def test_categories_are_refused(visits, door):
     results = door("grade ~ x", "id", visits.assign(grade=visits["trials"] % 3)).fit()
-    with pytest.raises(NotImplementedError, match="ordinal or nominal fit cannot be simulated"):
+    with pytest.raises(NotImplementedError, match="simulate cannot be used with an ordinal"):
         results.simulate()
 
 

@@ -6,8 +6,6 @@ import numpy as np
 
 from gee3._engine.algebra.layout import Layout, pair_positions
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.categorical.fitted_pairs import LOG_ODDS_LIMIT
-from gee3._engine.categorical.tables import Cuts, CutTables
 from gee3._engine.equations import correlation as engine
 from gee3._engine.equations.batch import Batch, nest_rows
 from gee3._engine.equations.correlation import Nesting, check_pair_count
@@ -16,6 +14,7 @@ from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.state import State
 from gee3._errors import DataError
+from gee3._fitted.binary_pairs import implied_correlations
 from gee3._planning.copula.chain import BandedBlock, MarkovBlock, chain_bands, reach
 from gee3._planning.copula.dense import NOTABLE_MISS, Block, DenseBlock
 from gee3._planning.copula.margins import Normal, chunks, distinct
@@ -31,13 +30,6 @@ _MOST_HALVINGS = 6
 def _links(batch: Batch, state: State) -> FloatArray:
     assert isinstance(batch.pairs, ListedPairs | BandPairs)
     return batch.pairs.on_neighbours(batch.association.correlations(batch, state)[0])
-
-
-def _of_odds_ratios(ratios: FloatArray, first: FloatArray, second: FloatArray) -> FloatArray:
-    """The correlations of binary pairs with these risks. A pair's table then has its odds ratio."""
-    log_odds = np.log(ratios).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
-    tables = CutTables(*(Cuts(risk[None], 1 - risk[None]) for risk in (first, second)), log_odds)
-    return tables.covariance[0, 0] / np.sqrt(first * (1 - first) * second * (1 - second))
 
 
 class _Chooser:
@@ -56,7 +48,7 @@ class _Chooser:
             assert self.design.correlation
             values = self.design.correlation.take(ids).of_pairs(layout, self.params)
             if self.design.settings.odds_ratios:
-                return _of_odds_ratios(values, *(self.means[rows] for rows in layout.pairs()))
+                return implied_correlations(self.means, layout, values)
             return values
         parts = []
         means = np.split(layout.sort(self.means), layout.clusters.starts[1:])
