@@ -13,6 +13,7 @@ from gee3._design.regressions import Regression
 from gee3._design.rows import Rows
 from gee3._engine.categorical.categories import LINK_OBJECTS, Categories
 from gee3._engine.equations.predictor import Linear
+from gee3._engine.equations.response import exact_class
 from gee3._errors import DataError, Note, check_choice, did_you_mean, show, show_some
 from gee3._formula.coding import Term
 from gee3._formula.expressions import Value, values_of
@@ -26,7 +27,8 @@ _MOST_CATEGORIES = 50
 def link_name(link: Any) -> str:
     """The name of a cumulative link, from a name or from statsmodels' link."""
     for name, known in LINK_OBJECTS.items():
-        if link is type(known) or type(link) is type(known):
+        same_distribution = type(getattr(link, "dbn", None)) is type(getattr(known, "dbn", None))
+        if link is type(known) or (exact_class(link) is type(known) and same_distribution):
             return name
     check_choice("link", link.lower() if isinstance(link, str) else link, LINK_OBJECTS)
     return link.lower()

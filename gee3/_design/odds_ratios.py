@@ -13,7 +13,7 @@ from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import Rows
 from gee3._design.settings import Choices, is_nonlinear
 from gee3._engine.categorical.categories import LINK_OBJECTS
-from gee3._engine.equations.response import Response
+from gee3._engine.equations.response import Response, binomial_size
 from gee3._errors import DataError, check_choice, show
 from gee3.cov_struct import Autoregressive, Fixed, Independence
 
@@ -55,6 +55,11 @@ def with_association(choices: Choices, arguments: Arguments) -> Choices:
             "association='odds_ratio' needs the binomial family, not "
             f"{type(response.family).__name__}. Pass family='binomial'. For more categories, use "
             "gee3.ordinal_gee or gee3.nominal_gee."
+        )
+    if binomial_size(response.variance) != 1:
+        raise DataError(
+            "Odds ratios describe tables of 0 and 1, whose variance is the binomial's, but the "
+            "family has a variance of its own. Use association='correlation'."
         )
     settings = replace(choices.settings, response=response, odds_ratios=True)
     return choices._replace(settings=settings, corr_link=families.links.Log())

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from gee3._engine.equations.response import is_identity, is_log
+from gee3._engine.equations.response import exact_class, is_identity, is_log
 from gee3._errors import Note
 from gee3._fitted.fitted import Fitted
 from gee3._types import Equation
@@ -30,8 +30,8 @@ def ratio_name(fitted: Fitted, equation: Equation) -> str | None:
         return "risk ratio" if isinstance(family, families.Binomial) else "ratio of means"
     if is_identity(link) and _LOGGED_RESPONSE.fullmatch(str(fitted.outline.endog_name)):
         return "ratio of geometric means"
-    # The probit and the other links onto (0, 1) subclass Logit, so the name decides.
-    return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(type(link).__name__.lower())
+    ratios = {families.links.Logit: "odds ratio", families.links.CLogLog: "hazard ratio"}
+    return ratios.get(exact_class(link))
 
 
 def warn_unless_ratio(fitted: Fitted) -> None:

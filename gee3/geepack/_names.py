@@ -58,4 +58,6 @@ def read_family(family: Any, mean_link: Any = None, variance: str | None = None)
         return family
     if type(family) not in _FAMILIES.values():
         raise ValueError(f"Give {type(family).__name__} its link directly, not through mean_link.")
-    return type(family)(mean_link, check_link=False)
+    relinked = type(family)(mean_link, check_link=False)
+    relinked.variance = family.variance  # it may be the user's own
+    return relinked

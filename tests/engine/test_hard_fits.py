@@ -12,6 +12,8 @@ from scipy.special import expit, log_expit, log_ndtr
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import gee3
+from gee3._engine.solve import fitting
+from gee3._engine.solve.solver import Options
 from gee3.cov_struct import Nested, Stationary
 
 families, links = sm.families, sm.families.links
@@ -239,3 +241,20 @@ def test_nested_correlations_are_predicted_from_the_groups_that_a_pair_shares(da
         results.corr_results.predict(pairs[["same(half)"]])
     with pytest.raises(gee3.DataError, match="share those outside"):
         results.corr_results.predict(pairs.assign(**{"same(half)": 0}))
+
+
+def test_a_remote_root_of_the_textbook_iteration_is_never_taken(data, monkeypatch):
+    solve_plainly = fitting.solve_plainly
+
+    def fit(shift, **options):
+        def shifted(sums, state, free, options):
+            found = solve_plainly(sums, state, free, Options())
+            found.state = found.state.moved("mean", found.state.mean + shift)
+            return found
+
+        monkeypatch.setattr(fitting, "solve_plainly", shifted)
+        return said(lambda: model.fit(**options))[0]
+
+    model = gee3.gee("y ~ x", "id", data, cov_struct="exchangeable", estimator="moments")
+    assert fit(0.0, maxiter=1).converged
+    assert not fit(9.0, maxiter=1).converged

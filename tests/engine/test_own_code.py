@@ -166,3 +166,20 @@ def test_a_structure_with_a_replaced_method_runs_it(data):
     results = gee3.gee("y ~ x", "id", data, cov_struct=structure).fit()
     held = gee3.gee("y ~ x", "id", data, cov_struct=gee3.cov_struct.Exchangeable(0.25)).fit()
     assert_allclose(results.params, held.params)
+
+
+def test_what_cannot_run_the_users_code_refuses_it(data):
+    with pytest.raises(ValueError, match="link must be one of"):
+        gee3.ordinal_gee("half ~ x", "id", data, link=links.Probit(stats.t(3)))
+    with pytest.raises(gee3.DataError, match="a variance of its own"):
+        gee3.gee("binary ~ x", "id", data, family=CASES["variance"][1], association="odds_ratio")
+
+
+def test_a_new_link_leaves_the_family_its_variance(data):
+    family = with_variance(families.Binomial(), Wedderburn())
+    relinked = gee3.geepack.geese(
+        "share ~ x", id="id", data=data, family=family, mean_link="probit"
+    )
+    family = with_variance(families.Binomial(links.Probit()), Wedderburn())
+    expected = gee3.gee("share ~ x", "id", data, family=family).fit()
+    assert_allclose(relinked.params, expected.params, rtol=1e-3)

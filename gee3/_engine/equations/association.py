@@ -14,7 +14,7 @@ from gee3._engine.equations.curves import Curve, PowerCurve
 from gee3._engine.equations.joint import Joint
 from gee3._engine.equations.later import Later
 from gee3._engine.equations.pairs import ListedPairs
-from gee3._engine.equations.response import inverse_link, is_identity, root_variance
+from gee3._engine.equations.response import exact_class, inverse_link, is_identity, root_variance
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
 from gee3._engine.equations.terms import Terms, is_valid, stacked, standard_resid
@@ -98,7 +98,9 @@ class Association:
 
     def is_always_valid(self, curve: Curve) -> bool:
         """Whether no step of the coefficients can leave the range."""
-        return type(curve) is Curve and (is_identity(curve.link) or type(curve.link) is FisherZ)
+        return type(curve) is Curve and (
+            is_identity(curve.link) or exact_class(curve.link) is FisherZ
+        )
 
     def equations(self, shape: Shape, fixed_scale: bool) -> tuple[Equation, ...]:
         """The equations that have coefficients to solve for."""

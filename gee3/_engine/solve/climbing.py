@@ -34,7 +34,7 @@ def _summit(sums: Sums, params: FloatArray, direction: FloatArray, length: float
             value = sums.total(_products, params + distance * direction)[:, -1] @ direction
         except OutOfRange:
             return -1.0
-        return value if np.isfinite(value) else -1.0
+        return float(value) if np.isfinite(value) else -1.0
 
     near, far = 0.0, min(length, 1.0)
     while rise(far) > 0:
