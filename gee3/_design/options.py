@@ -62,6 +62,7 @@ CONFLICTS = [
         "It estimates by its own moments. Use a structure from gee3.cov_struct.",
     ),
     Conflict((DROPOUT,), GAUSSIAN, "Weights must be constant inside a cluster."),
+    Conflict(("endog",), NONLINEAR, "The curve is a formula. Use gee3.nonlinear_gee."),
     Conflict(("drop_cols",), NONLINEAR, f"{_NO_DESIGN} Use constraint."),
     Conflict(
         ("model.exog", "model.data", "get_margeff", "marginal_means"),
