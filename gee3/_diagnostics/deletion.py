@@ -46,7 +46,7 @@ def row_leverage(batch: Batch, fit: Fit) -> FloatArray:
 def cluster_leverage(batch: Batch, fit: Fit) -> FloatArray:
     """(clusters, equations): the trace of each diagonal block of ``S_i inv(S)``."""
     joint = joint_of(batch, fit.state, fit.free)
-    bread = block_diagonal([fit.bread[at, at] for at in fit.slices.values()])
+    bread = block_diagonal([fit.bread[at, at] for at in fit.blocks])
     diagonal = diagonals(joint.columns(), joint.clusters, None, bread)
     return np.column_stack([diagonal[:, at].sum(axis=1) for at in fit.slices.values()])
 
@@ -70,7 +70,7 @@ def cluster_changes(problem: Problem, fit: Fit) -> FloatArray:
     """(clusters, parameters): ``inv(S - S_i) U_i``, whose mean part holds the correlation."""
     changes = deletion_changes(Source(fit, lambda: problem))
     # S is block triangular, so a cluster that a later equation needs still has the earlier changes.
-    for count in range(len(fit.free) - 1, 0, -1):
+    for count in range(len(fit.blocks) - 1, 0, -1):
         at = slice(fit.slices[fit.free[count]].start)
         if np.isnan(changes[:, at]).any():
             leading = replace(

@@ -124,8 +124,11 @@ class Family:
         if not fit.converged:
             raise FitError(f"It did not converge: {fit.trouble}.")
         if alone and alone != "mean":
-            # Yan and Fine's covariance of one equation involves those before it.
-            free = self.fit.free[: self.fit.free.index(alone) + bool(problem.bases[alone].size)]
+            # Yan and Fine's covariance of one equation involves those before it, and under the
+            # Gaussian equations the scale's involves the correlation too.
+            together = problem.shape.association.steps_together
+            involved = self.fit.free[: None if together else self.fit.free.index(alone) + 1]
+            free = tuple(name for name in involved if name != alone or problem.bases[alone].size)
             try:
                 sums = totals(problem, fit.state, free)
                 bread = invert(sums.slope)

@@ -65,6 +65,7 @@ def numbers(results):
     found = [results.joint_results.params, results.qic().qic, results.lic()]
     for cov_type in ("robust", "bias_reduced"):
         found.append(results.get_robustcov_results(cov_type).joint_results.cov_params())
+    found.append(results.get_robustcov_results("small_sample").joint_results.conf_int())
     return [*found, results.get_influence().dfbeta]
 
 
@@ -84,6 +85,28 @@ def test_the_numbers_are_those_of_listed_pairs(data, monkeypatch, name):
         *both_ways(monkeypatch, lambda: numbers(fit(data, **MODELS[name]))), strict=True
     ):
         np.testing.assert_allclose(ours, listed, rtol=1e-7, atol=1e-11)
+
+
+def test_tests_and_tables_of_pairs_are_those_of_listed_pairs(data, monkeypatch):
+    def job():
+        pairs = [
+            ({"cov_struct": "ar1"}, {"cov_struct": "ar1", "corr_formula": "~ arm"}),
+            ({"cov_struct": Stationary(2)}, {"cov_struct": Stationary(3)}),
+            ({"cov_struct": Stationary(2)}, {"corr_formula": "~ 0 + C(np.minimum(lag(t), 3))"}),
+        ]
+        found = []
+        for smaller, larger in pairs:
+            small, large = fit(data, **smaller), fit(data, **larger)
+            found += [
+                small.lic(large),
+                large.corr_results.fittedvalues,
+            ]
+        with pytest.raises(gee3.DataError, match="not nested"):
+            gee3.anova(fit(data, cov_struct="ar1"), fit(data, cov_struct=Stationary(1)))
+        return found
+
+    for ours, listed in zip(*both_ways(monkeypatch, job), strict=True):
+        np.testing.assert_allclose(ours, listed, rtol=1e-6)
 
 
 @pytest.mark.parametrize("width", [1, 2, 5])

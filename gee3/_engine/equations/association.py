@@ -15,6 +15,8 @@ from gee3._engine.equations.joint import Joint
 from gee3._engine.equations.later import Later
 from gee3._engine.equations.pairs import ListedPairs
 from gee3._engine.equations.response import exact_class, inverse_link, is_identity, root_variance
+from gee3._engine.equations.series.later import ChainLater
+from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
 from gee3._engine.equations.terms import Terms, is_valid, stacked, standard_resid
@@ -89,7 +91,8 @@ class Association:
 
     def later(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Later:
         """What small-sample inference needs of the equations after the mean's."""
-        return Later(batch, state, free)
+        is_chain = isinstance(batch.pairs, BandPairs) and batch.pairs.chain
+        return (ChainLater if is_chain else Later)(batch, state, free)
 
     def departure(self, batch: Batch, state: State, trial: State) -> tuple[FloatArray, FloatArray]:
         """A step's linearised and actual changes of the fitted values; raises `OutOfRange`."""

@@ -99,7 +99,7 @@ def _yan_fine(source: Source) -> FloatArray:
 
 def _luo_pan(source: Source) -> FloatArray:
     fit = source.fit
-    bread = block_diagonal([invert(fit.slope[at, at]) for at in fit.slices.values()])
+    bread = block_diagonal([invert(fit.slope[at, at]) for at in fit.blocks])
     return symmetric(bread @ fit.meat @ bread.T)
 
 

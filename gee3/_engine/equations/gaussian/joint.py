@@ -7,7 +7,7 @@ from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.gaussian.block import GaussianBlock
 from gee3._engine.equations.joint import Joint
 from gee3._engine.equations.later import Later
-from gee3._engine.equations.series.association import ChainLater
+from gee3._engine.equations.series.later import ChainLater
 from gee3._engine.equations.state import State
 from gee3._types import Equation, FloatArray
 

@@ -9,25 +9,12 @@ from gee3._engine.algebra.shares import Column
 from gee3._engine.equations.association import Association
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.joint import Joint
-from gee3._engine.equations.later import Later
-from gee3._engine.equations.series.chain import Chain
+from gee3._engine.equations.series.chain import chain_of
 from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import Terms, standard_resid
 from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
-
-
-def chain_of(batch: Batch, state: State) -> tuple[Chain, FloatArray]:
-    """The chain, with slopes in each cluster's predictor, and the design (q, clusters) of that."""
-    pairs = batch.pairs
-    assert isinstance(pairs, BandPairs)
-    rho, jacobian = batch.association.correlations(batch, state)
-    design = pairs.cells.design
-    lengths = (design * design).sum(axis=0)
-    slopes = (design * jacobian).sum(axis=0) / np.where(lengths > 0, lengths, 1.0)
-    links, slopes = pairs.on_neighbours(rho), pairs.on_neighbours(slopes)
-    return Chain(links, slopes, (pairs.earlier, pairs.later)), pairs.leading_cells().design
 
 
 class _ChainJoint(Joint):
@@ -42,24 +29,6 @@ class _ChainJoint(Joint):
     def _corr_column(self) -> Column:
         terms, at = self.terms["corr"], self.slices["corr"]
         return Column(at, at, np.einsum("lc,mc->clm", terms.levers(), terms.jacobian))
-
-
-class ChainLater(Later):
-    """Products with R and its derivatives, from the recurrences."""
-
-    def correlation_times(self, moved: State, vectors: FloatArray) -> FloatArray:
-        fitted, other = (chain_of(self.batch, at)[0].times(vectors) for at in (self.state, moved))
-        return 2 * other - fitted
-
-    def derivative_times(self, vector: FloatArray) -> FloatArray:
-        chain, design = chain_of(self.batch, self.state)
-        sums = Chain(chain.links, chain.slopes).partner_sums(vector)
-        return self.batch.clusters.spread(design) * sums
-
-    def partner_sums(self, moved: State, terms: Terms) -> tuple[FloatArray, FloatArray]:
-        chain, design = chain_of(self.batch, moved)
-        design, ones = self.batch.clusters.spread(design), np.ones(len(self.resid))
-        return design * chain.partner_sums(self.resid), design * chain.squared().partner_sums(ones)
 
 
 class AlongChains(Association):
@@ -80,9 +49,6 @@ class AlongChains(Association):
 
     def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
         return _ChainJoint(batch, state, free)
-
-    def later(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Later:
-        return ChainLater(batch, state, free)
 
     def departure(self, batch: Batch, state: State, trial: State) -> tuple[FloatArray, FloatArray]:
         """A power bends most at long lags, so some of each series' stand beside the neighbours'."""

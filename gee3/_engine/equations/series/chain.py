@@ -7,6 +7,9 @@ span a link is what reaches the link from the left, times what reaches it from t
 import numpy as np
 
 from gee3._engine.algebra.banded import Recurrence
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.series.pairs import BandPairs
+from gee3._engine.equations.state import State
 from gee3._engine.equations.weights import weighted
 from gee3._types import FloatArray
 
@@ -60,3 +63,15 @@ class Chain:
         # The square of a derivative has a term for each link, and two for each two links.
         earlier = squared.recurrence.forward(_preceding(own))
         return own * right, (self.slopes**2 * left + 2 * squared.slopes * earlier) * right
+
+
+def chain_of(batch: Batch, state: State) -> tuple[Chain, FloatArray]:
+    """The chain, with slopes in each cluster's predictor, and the design (q, clusters) of that."""
+    pairs = batch.pairs
+    assert isinstance(pairs, BandPairs)
+    rho, jacobian = batch.association.correlations(batch, state)
+    design = pairs.cells.design
+    lengths = (design * design).sum(axis=0)
+    slopes = (design * jacobian).sum(axis=0) / np.where(lengths > 0, lengths, 1.0)
+    links, slopes = pairs.on_neighbours(rho), pairs.on_neighbours(slopes)
+    return Chain(links, slopes, (pairs.earlier, pairs.later)), pairs.leading_cells().design

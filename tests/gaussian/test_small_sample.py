@@ -1,0 +1,68 @@
+"""``cov_type="small_sample"`` under the Gaussian equations, against its dense definition."""
+
+import numpy as np
+import pytest
+
+from tests.inference import test_small_sample as usual
+from tests.inference.recipe import derivative
+
+
+class GaussianCluster:
+    """A dense cluster whose later equations are the Gaussian ones, which make a single block."""
+
+    def __init__(self, cluster):
+        self.plain, self.y, self.case = cluster, cluster.y, cluster.case
+        self.p, self.weights_slope = cluster.sizes[0], cluster.weights_slope
+        self.sizes = self.p, 0
+
+    def forms(self, theta):
+        """Each weighted A_a, and the slope among alpha."""
+        plain, phi = self.plain, self.plain.fitted(theta)[1]
+
+        def covariance(alpha):
+            moved = np.r_[theta[: self.p], alpha]
+            ratio = np.sqrt(plain.fitted(moved)[1] / phi)
+            return plain.matrix(moved) * np.outer(ratio, ratio)
+
+        moves = np.moveaxis(derivative(covariance, theta[self.p :]), -1, 0)
+        inverse = np.linalg.inv(plain.matrix(theta))
+        forms = self.case[0] * inverse @ moves @ inverse
+        return forms, np.einsum("ajk,bkj->ab", forms, moves) / 2
+
+    def score_and_slopes(self, theta):
+        plain, p = self.plain, self.p
+        score, slope, _ = plain.score_and_slopes(theta)
+        (forms, among), resid = self.forms(theta), plain.resid(theta)
+        score[p:] = np.einsum("ajk,jk->a", forms, np.outer(resid, resid) - plain.matrix(theta)) / 2
+        through = -forms @ resid @ derivative(plain.resid, theta)
+        slope[p:] = np.c_[through[:, :p], among]
+        starred, scale = slope.copy(), slice(p, sum(plain.sizes))
+        starred[p:, scale] = through[:, scale]
+        return score, slope, starred
+
+    def normal_theory(self, theta, moved):
+        plain, (forms, among) = self.plain, self.forms(moved)
+        by_resid = forms @ plain.resid(theta)
+        meat = by_resid @ (2 * plain.matrix(moved) - plain.matrix(theta)) @ by_resid.T / 2
+        return np.array([among, meat])
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("weighted counts", {}),
+        ("nested", {}),
+        ("formula", {}),
+        ("ar1", {}),
+        ("ar1", {"max_pairs": 1}),
+    ],
+    ids=str,
+)
+def test_follows_the_definitions(name, changes):
+    response, options, rho = usual.MODELS[name]
+    data = usual.simulate(20).assign(case=lambda rows: 1.0 + rows["id"] % 3)
+    results = usual.model_of(name, data, estimator="gaussian", **changes).fit(**usual.HOW)
+    recipe = usual.recipe_of(
+        results, lambda rows: GaussianCluster(usual.dense(rows, rho, options, response)), data
+    )
+    usual.assert_follows(results.joint_results, recipe)
