@@ -9,7 +9,7 @@ from gee3._engine.algebra.linalg import invert
 from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.equations.problem import Problem
 from gee3._engine.solve.fit import Fit, free_equations, totals
-from gee3._errors import DataError, FitError, check_choice, show
+from gee3._errors import DataError, FitError, Note, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Estimates, JointTest
@@ -76,11 +76,21 @@ def score_test(larger: Model, smaller: Fitted) -> JointTest:
     return _score(larger.problem, free, _tested(smaller, larger))
 
 
+def _warn_of_plain_score(fitted: Fitted) -> None:
+    if fitted.request.cov_type == "small_sample" or fitted.request.df:
+        asked = "df" if fitted.request.df else "cov_type='small_sample'"
+        Note(
+            f"The score test uses the plain sandwich and chi-squared, so it does not follow {asked}"
+            ". test='wald' does."
+        ).warn()
+
+
 def anova(smaller: Fitted, larger: Fitted, test: str) -> pd.Series:
     check_choice("test", test, TESTS)
     if test == "score":
         smaller.require("a score test")
         larger.require("a score test")
+        _warn_of_plain_score(larger)
     fit = larger.fit
     inner = _tested(smaller, larger.model, fit)
     outcome = _wald(larger, inner) if test == "wald" else _score(larger.problem, fit.free, inner)
@@ -94,6 +104,7 @@ class NestedTests:
         check_choice("test", test, TESTS)
         if test == "score":
             family.full.require("a score test")
+            _warn_of_plain_score(family.full)
         self.family, self.test = family, test
         self._last: tuple[Subspace, Candidate] | None = None
 

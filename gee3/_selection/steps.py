@@ -147,12 +147,17 @@ class _ByTests(_Walk):
         for unit in progress(self.moves(adding), "Testing terms"):
             pair = map(self.space.subspace, (self.choice - {unit}, self.choice | {unit}))
             try:
-                outcomes[unit] = self.tests.between(*pair)
+                if np.isnan((test := self.tests.between(*pair)).pvalue):
+                    raise FitError("The clusters are too few for its joint test.")
+                outcomes[unit] = test
             except FAILURES as error:
                 self.failed(unit, error)
         if not outcomes:
             return None
-        unit = (max if adding else min)(outcomes, key=lambda unit: _normal_score(outcomes[unit]))
+        # Statistics alone rank only the tests that share their denominator.
+        mixed = len({test.df_denom for test in outcomes.values()}) > 1
+        ranks = {u: (-test.pvalue * mixed, _normal_score(test)) for u, test in outcomes.items()}
+        unit = (max if adding else min)(ranks, key=ranks.__getitem__)
         figures = outcomes[unit].row()
         figures["value"] = pvalue = figures.pop("pvalue")
         moves = pvalue < self.levels[0] if adding else pvalue > self.levels[1]

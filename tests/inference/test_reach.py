@@ -71,6 +71,24 @@ def test_tests_of_terms_and_of_nested_fits(counts):
     np.testing.assert_allclose(test, recipe.joint(np.eye(6)[[2, 4]], np.zeros(2)), rtol=1e-5)
 
 
+def test_a_score_test_says_that_it_is_plain(counts):
+    with pytest.warns(gee3.DataWarning, match="does not follow cov_type='small_sample'"):
+        counts[0].anova("score")
+
+
+def test_stepwise_drops_the_largest_pvalue_and_not_the_least_statistic():
+    data = simulate(20, 1.0).assign(few=lambda d: 1.0 * (d["id"] < 2))
+    data["y"] -= 0.4 * data["x"] + 1.5 * data["few"]
+    results = gee3.gee("y ~ x + few", "id", data).fit(**HOW)
+    data["y"] += (2.5 * results.bse - results.params)[["x", "few"]] @ data[["x", "few"]].T
+    data["y"] += 0.5 * results.bse["few"] * data["few"]
+    results = gee3.gee("y ~ x + few", "id", data).fit(**HOW)
+    np.testing.assert_allclose(results.tvalues[1:], [2.5, 3], rtol=1e-6)
+    assert results.pvalues["x"] < 0.1 < results.pvalues["few"]
+    table = gee3.stepwise(results, "backward", "pvalue").table
+    assert table["value"].dropna().iloc[0] == pytest.approx(results.pvalues["few"])
+
+
 def test_no_result_depends_on_units_or_coding():
     results = fitted("ar1")[0].joint_results
     data = simulate().assign(x=lambda d: 1e5 * (d["x"] + 50), y=lambda d: 1e-6 * d["y"])
