@@ -12,5 +12,5 @@ results = gee3.gee(
     family=sm.families.Poisson(),
     scale_formula="~ treatment",
     corr_formula="~ 0 + C(lag(visit))",
-).fit()
+).fit(cov_type="small_sample")
 print(results.summary())
