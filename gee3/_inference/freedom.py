@@ -53,10 +53,12 @@ def power_shares(changes: FloatArray, rows: FloatArray, power: int) -> FloatArra
     if by_form:  # in coordinates where lengths are plain, so that nothing cancels
         changes, triangle = np.linalg.qr(changes)
         rows = unit_rows(rows @ triangle.T)
-        parts = (_squares(changes[at]) for at in chunks(n, width**2))
+        form = np.zeros((width**2, width ** (power - 2)))
+        for at in chunks(n, width**2):
+            squares = _squares(changes[at])
+            form += squares.T @ (squares if power == 4 else changes[at])
         if power == 4:
-            return _quartic(sum(part.T @ part for part in parts), rows)
-        form = sum(_squares(changes[at]).T @ changes[at] for at in chunks(n, width**2))
+            return _quartic(form, rows)
         cubes = (_squares(rows[at]) @ form * rows[at] for at in chunks(len(rows), width**2))
         return np.concatenate([part.sum(axis=1) for part in cubes])
     sums = np.empty(len(rows))

@@ -143,7 +143,7 @@ def _is_regular(rests: FloatArray) -> BoolArray:
 def _null_projector(rest: FloatArray) -> FloatArray:
     """Onto the eigenvectors of a singular I - H whose eigenvalue is 0, along the others."""
     left, values, right = np.linalg.svd(rest)
-    null = max(np.count_nonzero(np.abs(np.linalg.eigvals(rest)) <= FULL_LEVERAGE), 1)
+    null = max(int((np.abs(np.linalg.eigvals(rest)) <= FULL_LEVERAGE).sum()), 1)
     left, right = left[:, len(values) - null :].T, right[len(values) - null :].T
     return right @ np.linalg.pinv(left @ right) @ left
 

@@ -96,6 +96,7 @@ def _whitener(slope: FloatArray) -> FloatArray:
 
 def _dropout_scores(problem: Problem, fit: Fit) -> FloatArray:
     """The scores' residuals from those of the weights' model, as if each were left out of it."""
+    assert problem.design.nuisance_scores is not None
     axes = np.linalg.qr(problem.design.nuisance_scores)[0]
     leverage = np.einsum("ck,ck->c", axes, axes)[:, None]
     return problem.cluster_scores(fit.state, fit.free) / np.maximum(1 - leverage, FULL_LEVERAGE)
