@@ -34,6 +34,7 @@ def _marks(fitted: Fitted) -> dict[str, Any]:
     return {
         "coefficients": fitted.estimates().names,
         "responses": [outline.endog_name, outline.event, outline.odds_ratios],
+        "categories": list(outline.categories.levels) if outline.categories else [],
         "families": [type(fitted.model.response.family).__name__],
         "links": [f"{type(link).__name__}{getattr(link, 'power', '')}" for link in links],
         "working structures": [type(outline.choices.structure).__name__],

@@ -1,30 +1,45 @@
-"""How a summary words an ordinal or nominal model."""
+"""How a summary or a table words an ordinal or nominal model."""
+
+from collections.abc import Callable
 
 from gee3._design.categories import level_name
+from gee3._design.outline import Outline
 from gee3._engine.categorical.categories import Categories
 
 
-def family_name(categories: Categories) -> str:
-    return (
-        f"{'Ordinal' if categories.is_ordinal else 'Nominal'}, {len(categories.levels)} categories"
-    )
+def family_name(outline: Outline) -> str:
+    categories = outline.categories
+    if not categories:
+        return type(outline.choices.settings.response.family).__name__
+    kind = "Ordinal" if categories.is_ordinal else "Nominal"
+    return f"{kind}, {len(categories.levels)} categories"
 
 
 def link_title(categories: Categories) -> str:
     return f"cumulative {categories.link}" if categories.is_ordinal else "multinomial logit"
 
 
-def equation_note(categories: Categories, response: str) -> str:
+def outcome_names(categories: Categories, relabel: Callable[[str], str]) -> list[str]:
+    """For a reader, what each of the K - 1 predictors compares."""
+    names = [relabel(level_name(level)) for level in categories.levels]
+    if categories.is_ordinal:
+        return [f"{'up to' if categories.reverse else 'above'} {name}" for name in names[:-1]]
+    reference = names.pop(categories.reference)
+    return [f"{name} vs {reference}" for name in names]
+
+
+def equation_notes(outline: Outline, response: str) -> list[str]:
     """Programs differ in their signs, so the summary says which model this is."""
+    categories = outline.categories
+    if not categories:
+        return []
     levels = list(map(level_name, categories.levels))
     if not categories.is_ordinal:
-        return (
-            f"The model is log(P(y = c) / P(y = {levels[categories.reference]})) = x'b[c], where y "
-            f"is {response}."
-        )
+        reference = levels[categories.reference]
+        return [f"The model is log(P(y = c) / P(y = {reference})) = x'b[c], where y is {response}."]
     sign, direction = ("<=", "lower") if categories.reverse else (">", "higher")
     own = " + u'b[c]" * bool(categories.nonparallel)
-    return (
+    return [
         f"The model is {categories.link} P(y {sign} c) = a[c] + x'b{own}, where y is {response}: "
         f"{' < '.join(levels)}. A positive coefficient means {direction} categories."
-    )
+    ]

@@ -9,6 +9,7 @@ import numpy as np
 
 from gee3._design.outline import Outline
 from gee3._formula.coding import Coding, Term
+from gee3._reporting.categories import outcome_names
 from gee3._types import Equation
 
 TIMES = " \N{MULTIPLICATION SIGN} "
@@ -77,6 +78,54 @@ class Labeller:
                     return place, self.text(str(levels[place]))
         return None
 
+    def _term_lines(self, names: list[str], coding: Coding | None, term: Term) -> list[Line]:
+        bare = [_bare(code) for code in term.factors]
+        joined = TIMES.join(map(self.text, term.factors, bare))
+        label, picks = self.text(term.name, joined or term.name), (term.name, ":".join(bare))
+        lines = []
+        for column in term.places:
+            name = names[column]
+            level = self._level(name, term) if term.factors else None
+            if level is None:
+                lines.append(Line(self.text(name), "", column, (*picks, name)))
+            elif level:
+                lines.append(Line(label, self.text(name, level), column, (*picks, name)))
+            else:
+                lines.append(Line(self.text(name, label), "", column, (*picks, name)))
+        if all(line.level for line in lines) and (
+            reference := self._reference(coding, term, len(lines))
+        ):
+            everyone = tuple(name for line in lines for name in line.names)
+            lines.insert(reference[0], Line(label, reference[1], None, everyone))
+        return lines
+
+    def _category_lines(self, outline: Outline, term: Term) -> Iterator[Line]:
+        """A term with coefficients for each cut or category is shown once for each."""
+        categories, names, coding = (
+            outline.categories,
+            outline.names["mean"],
+            outline.codings["mean"],
+        )
+        assert categories
+        is_shared = (
+            term.factors and term.name not in categories.nonparallel and categories.is_ordinal
+        )
+        if is_shared or (categories.is_ordinal and not term.factors):
+            yield from self._term_lines(names, coding, term)
+            return
+        (plain,) = (own for own in coding.terms if own.name == term.name)
+        for slots, outcome in zip(
+            categories.slots, outcome_names(categories, self.text), strict=True
+        ):
+            for line in self._term_lines(coding.names, coding, plain):
+                line = line._replace(term=f"{line.term} ({outcome})")
+                if line.column is not None:
+                    name = names[column := int(slots[line.column])]
+                    part = "level" if line.level else "term"
+                    label: dict[str, Any] = {part: self.text(name, getattr(line, part))}
+                    line = line._replace(column=column, names=(*line.names, name), **label)
+                yield line
+
     def lines(self, outline: Outline, equation: Equation) -> Iterator[Line]:
         """In the order in which the terms were written."""
         names, coding = outline.names[equation], outline.codings.get(equation)
@@ -85,23 +134,7 @@ class Labeller:
             outline.terms[equation],
             key=lambda term: written.index(term.factors) if term.factors in written else -1,
         ):
-            columns = term.places
-            bare = [_bare(code) for code in term.factors]
-            joined = TIMES.join(map(self.text, term.factors, bare))
-            label, picks = self.text(term.name, joined or term.name), (term.name, ":".join(bare))
-            lines = []
-            for column in columns:
-                name = names[column]
-                level = self._level(name, term) if term.factors else None
-                if level is None:
-                    lines.append(Line(self.text(name), "", column, (*picks, name)))
-                elif level:
-                    lines.append(Line(label, self.text(name, level), column, (*picks, name)))
-                else:
-                    lines.append(Line(self.text(name, label), "", column, (*picks, name)))
-            if all(line.level for line in lines) and (
-                reference := self._reference(coding, term, len(lines))
-            ):
-                everyone = tuple(name for line in lines for name in line.names)
-                lines.insert(reference[0], Line(label, reference[1], None, everyone))
-            yield from lines
+            if equation == "mean" and outline.categories:
+                yield from self._category_lines(outline, term)
+            else:
+                yield from self._term_lines(names, coding, term)

@@ -120,6 +120,9 @@ def _clauses(fitted: Fitted) -> list[str]:
         clauses.append(f"pooled over {len(fitted.sources)} imputations")
     if outline.event is not None:
         clauses.append(f"the event is {outline.endog_name} = {outline.event}")
+    if (categories := outline.categories) and categories.is_ordinal:
+        direction = "lower" if categories.reverse else "higher"
+        clauses.append(f"a cumulative {categories.link} model for {direction} {outline.endog_name}")
     if outline.dropout:
         clauses.append("weighted for dropout")
     if fitted.fit.options.penalty:

@@ -9,7 +9,7 @@ from gee3._fitted.binary_pairs import bounds_notes
 from gee3._fitted.covariance import Request, checked_request, covariance_types
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
-from gee3._reporting.categories import equation_note, family_name, link_title
+from gee3._reporting.categories import equation_notes, family_name, link_title
 from gee3._reporting.tables import Report, Table, coefficient_table, facts_table, number
 from gee3._selection.criteria import Evidence, criteria
 from gee3._types import EQUATION_WORDS, Equation
@@ -54,8 +54,7 @@ def equation_title(fitted: Fitted, equation: Equation) -> str:
 def _facts(fitted: Fitted, yname: str | None, title: str | None) -> Table:
     outline, fit = fitted.outline, fitted.fit
     counts, response = outline.counts, outline.choices.settings.response
-    family = type(response.family).__name__
-    family = family_name(outline.categories) if outline.categories else family
+    family = family_name(outline)
     scale = (
         "Scale (fixed)"
         if fit.options.scale
@@ -180,8 +179,7 @@ def summarise(
         if coding.kept is not None:
             word = EQUATION_WORDS[equation]
             notes.append(f"The {word} model has only some of the columns of its formula.")
-    if outline.categories:
-        notes.append(equation_note(outline.categories, yname or outline.endog_name))
+    notes += equation_notes(outline, yname or outline.endog_name)
     notes += bounds_notes(fitted)
     if outline.event is not None:
         notes.append(f"The event is {outline.endog_name} = {show(outline.event)}.")

@@ -11,6 +11,7 @@ from gee3._fitted import pooled
 from gee3._fitted.covariance import covariance_types
 from gee3._fitted.pooled import Pooled
 from gee3._inference.pooling import PooledDf
+from gee3._reporting.categories import equation_notes, family_name
 from gee3._reporting.summary import equation_title
 from gee3._reporting.tables import Report, Table, coefficient_table, facts_table
 from gee3._reporting.tidy import tidy
@@ -83,7 +84,7 @@ class PooledEquation(Inference):
         fitted, outline = self._fitted, self._fitted.outline
         left = [
             ("Dep. Variable", outline.endog_name),
-            ("Family", type(fitted.model.response.family).__name__),
+            ("Family", family_name(outline)),
             ("Covariance type", self.cov_type),
             ("Df of complete data", f"{self._estimates.df_rule.df:g}"),
         ]
@@ -98,6 +99,7 @@ class PooledEquation(Inference):
             "Pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom. fmi is the "
             "fraction of missing information.",
             f"Each fit's covariance comes from {kind}.",
+            *equation_notes(outline, outline.endog_name),
             *(f"Warning: {note.message}" for note in fitted.own_notes),
         ]
         return Report([facts_table(left, right, "GEE3 Pooled Results"), *tables], notes)

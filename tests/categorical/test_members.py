@@ -275,3 +275,44 @@ def test_a_saved_fit_is_whole(build, kind, visits, remove_data):
         assert_allclose(
             loaded.model.update(subset=data["id"] > 5).fit().nobs, (data["id"] > 5).sum()
         )
+
+
+def test_a_table_for_a_paper_says_what_each_coefficient_compares(build, visits):
+    data = visits.assign(y=pd.cut(visits["y"], [-1, 0, 1, 3], labels=["low", "mid", "high"]))
+    nominal, ordinal = (
+        build("nominal", "f + x", data).fit(),
+        build("ordinal", "x", data, nonparallel="~ f").fit(),
+    )
+    for results, name, line in (
+        (nominal, "x[mid]", "x (mid vs Top) {}"),
+        (nominal, "f[T.b][low]", "f (low vs Top) a Reference b {}"),
+        (ordinal, "I(y>mid):f[T.b]", "f (above mid) a Reference b {}"),
+    ):
+        text = " ".join(gee3.table(results, labels={"high": "Top"}).as_text().split())
+        assert line.format(f"{results.params[name]:.2f} (") in text
+
+
+def test_pooling_averages_fits_of_the_same_categories(build, visits):
+    def fit(y):
+        return build("nominal", "x", visits.assign(y=y), cov_struct="exchangeable").fit()
+
+    fits = [fit(visits["y"].mask(visits.index % 9 == 0, value)) for value in (0, 3)]
+    pooled = gee3.pool(fits)
+    assert_allclose(pooled.joint_results.params, np.mean([f.joint_results.params for f in fits], 0))
+    assert "Nominal, 4 categories" in str(pooled.summary())
+    with pytest.raises(gee3.DataError, match="different categories"):
+        gee3.pool([fits[0], fit(visits["y"].replace(3, 4))])
+
+
+@pytest.mark.parametrize("response", ["ordinal", "nominal"])
+def test_standardised_probabilities_average_the_predictions(build, visits, response):
+    results = build(response, "x + arm", visits, cov_struct="exchangeable").fit()
+    models = [dense_model(response, visits.assign(arm=arm)) for arm in (0, 1)]
+
+    def difference(beta):
+        return (models[1].probabilities(beta) - models[0].probabilities(beta)).mean(axis=0)
+
+    params, effects = results.params.to_numpy(), results.average_effects("arm")
+    slopes = dense.jacobian(difference, params)
+    assert_allclose(effects["estimate"], difference(params))
+    assert_allclose(effects["std_error"] ** 2, np.diag(slopes @ results.cov_robust @ slopes.T))
