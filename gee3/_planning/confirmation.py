@@ -54,10 +54,12 @@ class Confirmation:
 
     @property
     def power_se(self) -> float:
+        """The Monte Carlo error of `power`."""
         return float(np.sqrt(self.power * (1 - self.power) / self.n_sim))
 
     @property
     def size_se(self) -> float:
+        """The Monte Carlo error of `size`."""
         return float(np.sqrt(self.size * (1 - self.size) / self.n_sim))
 
     def __repr__(self) -> str:

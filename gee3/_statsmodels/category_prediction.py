@@ -16,7 +16,7 @@ from gee3._types import FloatArray
 
 
 class CategoryPrediction(PredictionResultsBase):
-    """`predicted_mean` and `se_mean` have a row for each row, and a column for each category.
+    """The probabilities of an ordinal or nominal response, as ``get_prediction`` returns them.
 
     The limits of a probability are those of its log odds, so they stay between 0 and 1.
     """
@@ -37,10 +37,12 @@ class CategoryPrediction(PredictionResultsBase):
 
     @property
     def predicted_mean(self) -> FloatArray:
+        """The probabilities: a row for each row, and a column for each category."""
         return self.predicted
 
     @property
     def se_mean(self) -> FloatArray:
+        """The standard errors of `predicted_mean`."""
         return self.se
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False, **ignored: Any) -> FloatArray:

@@ -32,6 +32,9 @@ class _Tests(ContrastResults):
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
         return self._found.limits(alpha).T
 
+    def __repr__(self) -> str:
+        return str(self)  # statsmodels would put the name of this class first
+
 
 @lru_cache(maxsize=256)
 def _index_of(names: tuple[str, ...]) -> pd.Index:

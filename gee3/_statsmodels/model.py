@@ -138,7 +138,7 @@ class GEE3(Saved, ModelMembers):
         ----------
         formula : str
             A patsy formula for the mean. All formulas see the caller's names, and know ``np``,
-            ``poly(x, degree)`` and ``offset(x)``. A binomial response may be
+            ``poly(x, degree)``, ``ns(x, df)`` and ``offset(x)``. A binomial response may be
             ``successes + failures``, a boolean, or text with two levels.
         groups : str or array_like
             Each row's cluster.
@@ -185,19 +185,24 @@ class GEE3(Saved, ModelMembers):
         eval_env : mapping, optional
             The names that formulas may use, in the place of the caller's.
         **kwargs
-            scale_varfunc, corr_varfunc : callable
-                Working variances of the second and third equations; see ``gee3.varfuncs``.
-            scale_working_corr, corr_working_corr : structure
-                Their working correlations: ``Exchangeable`` or ``Autoregressive``, with a ``rho``.
-            constraint : tuple or str
-                (L, R) for ``L @ params == R``, or text such as ``"x1 = x2"``.
-            missing : {"drop", "raise"}
-            start : dict
-                Makes the mean nonlinear, as in ``gee3.nonlinear_gee``.
-            dropout_formula, level, max_weight
-                Weight for dropout, as in ``gee3.dropout_gee``.
-            dep_data, update_dep, drop_cols
-                As in statsmodels; the first two need a statsmodels ``CovStruct``.
+            The other parameters below.
+
+        Other Parameters
+        ----------------
+        scale_varfunc, corr_varfunc : callable
+            Working variances of the second and third equations; see ``gee3.varfuncs``.
+        scale_working_corr, corr_working_corr : structure
+            Their working correlations: ``Exchangeable`` or ``Autoregressive``, with a ``rho``.
+        constraint : tuple or str
+            (L, R) for ``L @ params == R``, or text such as ``"x1 = x2"``.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows.
+        start : dict
+            Makes the mean nonlinear, as in ``gee3.nonlinear_gee``.
+        dropout_formula, level, max_weight
+            Weight for dropout, as in ``gee3.dropout_gee``.
+        dep_data, update_dep, drop_cols
+            As in statsmodels; the first two need a statsmodels ``CovStruct``.
 
         Returns
         -------
