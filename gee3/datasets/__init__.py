@@ -1,7 +1,7 @@
 """Four small published studies, each as a frame with one row per measurement.
 
-The values are those distributed with the R package geepack 1.3.9 as ``seizure``, ``ohio``,
-``dietox`` and ``respdis``. Cite the study, not gee3, when you use one.
+Each function says where its values came from, and under what terms; ``export.R`` writes the files.
+gee3's licence covers its code, not these measurements. Cite the study, not gee3, when you use one.
 """
 
 from importlib import resources as _resources
@@ -28,6 +28,11 @@ def load_epilepsy() -> _pd.DataFrame:
         log_base   log(baseline / 4), the log of the baseline count per period
         age        in years
         =========  ===========================================================
+
+    Notes
+    -----
+    From ``seizure`` in the R package geepack 1.3.9, which is under the GPL (version 3 or later) and
+    states no separate terms for its data.
 
     References
     ----------
@@ -56,6 +61,11 @@ def load_wheeze() -> _pd.DataFrame:
         wheeze         1 if the child wheezed, else 0
         mother_smokes  1 if the mother smoked in the study's first year
         =============  =====================================================
+
+    Notes
+    -----
+    From ``ohio`` in the R package geepack 1.3.9, which is under the GPL (version 3 or later) and
+    states no separate terms for its data.
 
     References
     ----------
@@ -89,6 +99,11 @@ def load_pigs() -> _pd.DataFrame:
         vitamin_e     0, 100 or 200 mg per kg of feed
         ============  ===============================================
 
+    Notes
+    -----
+    From ``dietox`` in the R package geepack 1.3.9, which is under the GPL (version 3 or later) and
+    states no separate terms for its data.
+
     References
     ----------
     Lauridsen, C., Højsgaard, S. and Sørensen, M. T. (1999). Influence of dietary rapeseed oil,
@@ -118,11 +133,16 @@ def load_respdis() -> _pd.DataFrame:
         active   1 for the active treatment, 0 for placebo
         =======  ================================================================
 
+    Notes
+    -----
+    From ``respdis`` in the R package geepack 1.3.9, which is under the GPL (version 3 or later) and
+    states no separate terms for its data.
+
     References
     ----------
     Miller, M. E., Davis, C. S. and Landis, J. R. (1993). The analysis of longitudinal polytomous
     data: generalized estimating equations and connections with weighted least squares.
-    Biometrics 49, 1033.
+    Biometrics 49, 1033-1048.
 
     Examples
     --------
