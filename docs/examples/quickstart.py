@@ -1,7 +1,5 @@
 """Fit the mean, the scale and the correlation of the epilepsy trial."""
 
-import statsmodels.api as sm
-
 import gee3
 
 results = gee3.gee(
@@ -9,8 +7,8 @@ results = gee3.gee(
     "patient",
     gee3.datasets.load_epilepsy(),
     time="visit",
-    family=sm.families.Poisson(),
-    scale_formula="~ treatment",
+    family="poisson",
+    scale_formula="~ log_base",
     corr_formula="~ 0 + C(lag(visit))",
 ).fit(cov_type="small_sample")
-print(results.summary())
+print(gee3.table(results, exponentiate=True))

@@ -1,0 +1,40 @@
+"""The manual's site: python -m sphinx -W docs build/site."""
+
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import gee3
+
+project = "gee3"
+copyright = "2026, the gee3 developers"
+release = gee3.__version__
+
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "docs.tools.api",
+    "docs.tools.outputs",
+]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+smartquotes = False  # it would turn the dashes of a command into one
+
+default_role = "code"
+add_module_names = False
+toc_object_entries = False
+autodoc_typehints = "none"
+autosummary_generate = False
+numpydoc_show_class_members = False
+python_maximum_signature_line_length = 90
+
+html_theme = "furo"
+html_title = f"gee3 {release}"
+html_static_path = ["tools/static"]
+html_css_files = ["site.css"]
+html_math_renderer = "mathml"  # MathJax would be fetched from the network by every reader
+html_copy_source = False
