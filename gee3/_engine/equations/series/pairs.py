@@ -54,7 +54,7 @@ class BandPairs(Pairs):
 
     def _diagonals(self, values: FloatArray) -> Iterator[tuple[int, FloatArray]]:
         """Each step between two rows, and the values of those pairs on their first rows."""
-        width, n_rows = self.present.shape
+        width, n_rows = len(self.present), self.clusters.total
         for step in range(1, min(width + 1, n_rows)):
             at = slice((step - 1) * n_rows, step * n_rows - step)
             entries = values[:, at] if self.cell is None else values.take(self.cell[at], axis=1)
