@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from gee3._engine.algebra.inverses import SINGULAR, Inverse, Repairs
 from gee3._engine.algebra.layout import pair_positions
+from gee3._engine.algebra.linalg import squares
 from gee3._engine.algebra.segments import Run
 from gee3._engine.algebra.signals import Indefinite, Singular
 from gee3._types import FloatArray, IntArray
@@ -24,14 +25,20 @@ def _small_pair_numbers(size: int) -> IntArray:
     return numbers
 
 
+def pair_matrices(values: FloatArray, size: int, diagonal: float) -> FloatArray:
+    """(..., pairs, clusters) to symmetric (..., size, size, clusters)."""
+    lead, n = values.shape[:-2], values.shape[-1]
+    if size == 1:
+        return np.full((*lead, 1, 1, n), diagonal)
+    numbers = (_small_pair_numbers if size <= 256 else _small_pair_numbers.__wrapped__)(size)
+    matrices = values.take(numbers, axis=-2)
+    matrices.reshape(*lead, size * size, n)[..., :: size + 1, :] = diagonal
+    return matrices
+
+
 def correlation_matrices(rho: FloatArray, size: int) -> FloatArray:
     """(pairs, clusters) to (size, size, clusters)."""
-    if size == 1:
-        return np.ones((1, 1, rho.shape[1]))
-    numbers = (_small_pair_numbers if size <= 256 else _small_pair_numbers.__wrapped__)(size)
-    matrices = rho.take(numbers, axis=0)
-    matrices.reshape(size * size, -1)[:: size + 1] = 1.0
-    return matrices
+    return pair_matrices(rho, size, 1.0)
 
 
 def block_matrices(blocks: FloatArray, size: int) -> FloatArray:
@@ -99,6 +106,8 @@ class _InverseRoots:
         return self._times(values, self.roots.mT).reshape(len(values), -1)
 
     def solve(self, values: FloatArray) -> FloatArray:
+        if self.shared and values.shape[1] > values.shape[2]:
+            return values @ (self.roots.T @ self.roots)
         return self._times(self._times(values, self.roots.mT), self.roots)
 
 
@@ -160,6 +169,8 @@ class DenseInverse(Inverse):
     Where a row has several uncorrelated parts, `rho` begins with an axis for those of each row.
     """
 
+    has_quick_gram = True
+
     def __init__(self, runs: list[Run], rhos: list[FloatArray], floor: float = 0.0) -> None:
         self.parts: list[tuple[Run, _InverseRoots | _StackedRoots]] = []
         lifted = indefinite = 0
@@ -184,7 +195,7 @@ class DenseInverse(Inverse):
 
     def gram(self, values: FloatArray) -> FloatArray:
         whitened = (roots.whiten(run.stack(values)) for run, roots in self.parts)
-        grams = [part @ part.T for part in whitened]
+        grams = [squares(part) for part in whitened]
         return sum(grams[1:], grams[0])
 
     def diagonal(self) -> FloatArray:

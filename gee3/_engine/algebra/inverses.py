@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gee3._engine.algebra.linalg import inner, squares
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.signals import Indefinite
 from gee3._types import BoolArray, FloatArray, IntArray
@@ -28,6 +29,7 @@ class Inverse:
     they invert the matrix as it is.
     """
 
+    has_quick_gram = False  # `gram` costs less than `solve`
     repairs = Repairs()
     repaired: BoolArray  # for each cluster; set wherever `repairs` counts any
 
@@ -37,7 +39,8 @@ class Inverse:
 
     def gram(self, values: FloatArray) -> FloatArray:
         """``values @ inv(R) @ values.T``."""
-        return self.solve(values) @ values.T
+        solved = self.solve(values)
+        return squares(values) if solved is values else inner(solved, values)
 
     def diagonal(self) -> FloatArray:
         """The diagonal of inv(R); length 1 if it is constant."""
@@ -89,6 +92,8 @@ class NestedInverse(Inverse):
 
     rho : (levels, clusters).
     """
+
+    has_quick_gram = True
 
     def __init__(self, tree: Tree, rho: FloatArray, floor: float = 0.0) -> None:
         self.tree = tree
@@ -158,7 +163,7 @@ class NestedInverse(Inverse):
     def gram(self, values: FloatArray) -> FloatArray:
         if self.within.min() != self.within.max():
             return super().gram(values)
-        product = values @ values.T
+        product = squares(values)
         for step, pivot, total in zip(self.steps, self.pivots, self._totals(values), strict=True):
             product -= (total * (step / pivot)) @ total.T
         return product / self.within[0]

@@ -8,6 +8,38 @@ from scipy.linalg import lapack
 from gee3._engine.algebra.signals import Singular
 from gee3._types import FloatArray
 
+# BLAS copies both factors of a matrix product, and neither of a product with a vector. That
+# decides the time when the rows are this long, and this few.
+_LONG = 4000
+_FEW = 3
+_FEW_SQUARED = 7
+
+
+def inner(left: FloatArray, right: FloatArray) -> FloatArray:
+    """``left @ right.T``."""
+    if left.shape[1] < _LONG or not 0 < min(len(left), len(right)) <= _FEW:
+        return left @ right.T
+    if len(left) > len(right):
+        return inner(right, left).T
+    return np.array([right @ row for row in left])
+
+
+def weighted_inner(left: FloatArray, weights: FloatArray, right: FloatArray) -> FloatArray:
+    """``left @ diag(weights) @ right.T``."""
+    if len(left) > len(right):
+        return inner(left, right * weights)
+    return inner(left * weights, right)
+
+
+def squares(values: FloatArray) -> FloatArray:
+    """``values @ values.T``."""
+    if values.shape[1] < _LONG or len(values) > _FEW_SQUARED:
+        return values @ values.T
+    product = np.empty((len(values), len(values)))
+    for k, row in enumerate(values):
+        product[k, : k + 1] = product[: k + 1, k] = values[: k + 1] @ row
+    return product
+
 
 def unit_scale(matrix: FloatArray) -> FloatArray:
     """The factors that give ``matrix`` a unit diagonal when applied on both sides."""
@@ -62,8 +94,13 @@ def normal_equations(
     design: FloatArray, target: FloatArray, weights: FloatArray | None
 ) -> FloatArray:
     """Of weighted least squares, with the right side as the last column. They add over rows."""
-    levers = design if weights is None else design * weights
-    return np.column_stack([levers @ design.T, levers @ target])
+    products = np.empty((len(design), len(design) + 1))
+    if weights is None or len(weights) == 1:
+        products[:, :-1], products[:, -1] = squares(design), design @ target
+        return products if weights is None else products * weights
+    rooted = design * (root := np.sqrt(weights))
+    products[:, :-1], products[:, -1] = squares(rooted), rooted @ (root * target)
+    return products
 
 
 def solve_normal(products: FloatArray) -> FloatArray:

@@ -27,7 +27,7 @@ from gee3._engine.equations.joint import Joint
 from gee3._engine.equations.later import Later
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import Terms, stacked
+from gee3._engine.equations.terms import ONE, Terms, standardised
 from gee3._types import Equation, FloatArray
 
 _AT_LIMIT = LOG_ODDS_LIMIT - 1e-4
@@ -89,9 +89,7 @@ class OddsRatios(Association):
         if held.any():
             resid = np.where(held, np.sign(log_odds) * LOG_ODDS_LIMIT - log_odds, resid)
         sd = 1 / np.sqrt(information)
-        return Terms(
-            stacked(pairs_of(batch).cells.design, np.ones(1), resid, sd), IDENTITY, None, sd
-        )
+        return standardised(pairs_of(batch).cells.design, ONE, resid, sd)
 
     def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
         return _OddsJoint(batch, state, free)

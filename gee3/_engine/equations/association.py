@@ -19,7 +19,7 @@ from gee3._engine.equations.series.later import ChainLater
 from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import Terms, is_valid, stacked, standard_resid
+from gee3._engine.equations.terms import ONE, Terms, is_valid, standard_resid, standardised
 from gee3._errors import FitError
 from gee3._types import Equation, FloatArray, IntArray
 from gee3.links import FisherZ
@@ -82,8 +82,10 @@ class Association:
             counts = batch.clusters.pair_counts
             inner = settings.corr_working.inverse(Segments(counts[counts > 0]))
             inverse = _Reordered(inner, pairs.cluster_order())
-        stack = stacked(jacobian, np.ones(1), observed - rho, sd)
-        return Terms(stack, inverse, None if pairs.unit_weights else weights, sd)
+        observed -= rho
+        return standardised(
+            jacobian, ONE, observed, sd, inverse, None if pairs.unit_weights else weights
+        )
 
     def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
         """The clusters' scores and slopes, with those in the mean's coefficients."""

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gee3._engine.algebra.linalg import weighted_inner
 from gee3._engine.algebra.shares import Column
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
@@ -25,15 +26,24 @@ class Joint:
         self.size = self.slices[free[-1]].stop
         self.clusters = batch.clusters  # of the columns of the first two equations' terms
         self.terms = {equation: TERMS[equation](batch, state) for equation in free}
-        # Without weights, because the pairs apply their own.
-        self.levers = {name: part.inverse.solve(part.jacobian) for name, part in self.terms.items()}
         self.by_resid: dict[Equation, FloatArray] = {}
         if "scale" in free and "mean" in free:
             terms, phi = self.terms["scale"], scale_rows(batch, state).phi
             factor = weighted(2 * phi / terms.sd * self.resid, terms.weights)
-            self.by_resid["scale"] = self.levers["scale"] * factor
+            self.by_resid["scale"] = terms.solved * factor
         if "corr" in free and (by_resid := self._corr_by_resid()) is not None:
             self.by_resid["corr"] = by_resid
+
+    @cached_property
+    def levers(self) -> dict[Equation, FloatArray]:
+        """Without weights, because the pairs apply their own."""
+        return {equation: terms.solved for equation, terms in self.terms.items()}
+
+    @cached_property
+    def _per_product(self) -> FloatArray:
+        """(coefficients, cells): the third equation's U for each unit of a pair's product."""
+        terms = self.terms["corr"]
+        return terms.solved if (terms.sd == 1).all() else terms.solved / terms.sd
 
     @cached_property
     def resid(self) -> FloatArray:
@@ -42,8 +52,7 @@ class Joint:
     def _corr_by_resid(self) -> FloatArray | None:
         """(coefficients, rows): the third equation's dU/dr, or None if it has no such blocks."""
         assert self.batch.pairs
-        per_product = self.levers["corr"] / self.terms["corr"].sd
-        return self.batch.pairs.partner_sums(per_product, self.resid)
+        return self.batch.pairs.partner_sums(self._per_product, self.resid)
 
     def _corr_scores(self) -> FloatArray:
         """(coefficients, clusters): the third equation's U."""
@@ -51,9 +60,7 @@ class Joint:
         assert batch.pairs
         rho = batch.association.correlations(batch, self.state)[0]
         observed = batch.clusters.dot(self.by_resid["corr"], self.resid) / 2
-        return observed - batch.pairs.cluster_sums(
-            self.levers["corr"] * (rho / self.terms["corr"].sd)
-        )
+        return observed - batch.pairs.cluster_sums(self._per_product * rho)
 
     def _resid_slope(self, equation: Equation) -> FloatArray:
         """-dr/dparams is this times the equation's standardised Jacobian."""
@@ -63,47 +70,40 @@ class Joint:
             return self.resid * (sd / (2 * scale.phi))
         rows = mean_rows(batch, self.state.mean)
         log_slope = batch.settings.response.log_variance_slope(rows.mu(batch.endog))
-        slope = self.resid * (log_slope / 2)
-        slope *= sd
         # The equation's sd is that of the response, but for weights that enter its V alone.
         precision = batch.weights.mean_precision
-        return slope + (1.0 if precision is None else precision**-0.5)
+        own = 1.0 if precision is None else precision**-0.5
+        if len(log_slope) == 1 and not log_slope[0]:
+            return log_slope + own
+        slope = self.resid * (log_slope / 2)
+        slope *= sd
+        slope += own
+        return slope
 
-    def _cross_blocks(self) -> list[tuple[slice, slice, FloatArray, FloatArray]]:
-        """The blocks below the diagonal, each as two factors with one column per row."""
-        blocks = []
-        for place, earlier in enumerate(self.free[:-1]):
-            dependent = [later for later in self.free[place + 1 :] if later in self.by_resid]
-            if not dependent:
-                continue
-            slope, jacobian = self._resid_slope(earlier), self.terms[earlier].jacobian
-            for later in dependent:
-                left = self.by_resid[later] * slope
-                blocks.append((self.slices[later], self.slices[earlier], left, jacobian))
-        return blocks
-
-    def _weighted_levers(self, equation: Equation) -> FloatArray:
-        return weighted(self.levers[equation], self.terms[equation].weights)
+    def _dependents(self, earlier: Equation) -> list[Equation]:
+        """The equations that have a block below the diagonal in the columns of another."""
+        after = self.free[self.free.index(earlier) + 1 :]
+        return [later for later in after if later in self.by_resid]
 
     def scores(self) -> FloatArray:
         """(clusters, size): each cluster's U."""
-        clusters = self.clusters
-        scores = np.empty((self.size, clusters.n))
-        for equation, terms in self.terms.items():
-            levers, at = self.levers[equation], self.slices[equation]
-            if equation == "corr":
-                scores[at] = self._corr_scores()
-            else:
-                scores[at] = clusters.dot(levers, weighted(terms.resid, terms.weights))
-        return scores.T
+        parts = [
+            self._corr_scores() if equation == "corr" else terms.scores(self.clusters)
+            for equation, terms in self.terms.items()
+        ]
+        return (np.concatenate(parts) if len(parts) > 1 else parts[0]).T
 
     def slope(self) -> FloatArray:
         """(size, size): the batch's share of S."""
         slope = np.zeros((self.size, self.size))
         for equation, at in self.slices.items():
-            slope[at, at] = self._weighted_levers(equation) @ self.terms[equation].jacobian.T
-        for rows, columns, left, right in self._cross_blocks():
-            slope[rows, columns] = left @ right.T
+            terms = self.terms[equation]
+            slope[at, at] = terms.slope()
+            if dependents := self._dependents(equation):
+                factor = self._resid_slope(equation) * terms.gain
+                for later in dependents:
+                    block = weighted_inner(self.by_resid[later], factor, terms.design)
+                    slope[self.slices[later], at] = block
         return slope
 
     def _corr_column(self) -> Column:
@@ -121,15 +121,17 @@ class Joint:
 
         With `observed`, the scale's diagonal block is made like those below the diagonal.
         """
-        columns, below = [], self._cross_blocks()
+        columns = []
         for equation, at in self.slices.items():
             if equation == "corr":
                 columns.append(self._corr_column())
                 continue
-            lefts = [self._weighted_levers(equation)]
+            lefts = [self.terms[equation].levers()]
             if observed and equation == "scale":
                 lefts = [self.by_resid["scale"] * self._resid_slope("scale")]
-            lefts += [left for _, above, left, _ in below if above is at]
+            if dependents := self._dependents(equation):
+                factor = self._resid_slope(equation)
+                lefts += [self.by_resid[later] * factor for later in dependents]
             left = np.concatenate(lefts) if len(lefts) > 1 else lefts[0]
             rows = slice(at.start, at.start + len(left))
             columns.append(Column(rows, at, left, self.terms[equation].jacobian))

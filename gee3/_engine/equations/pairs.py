@@ -9,7 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.dense import DenseInverse, UnrepairedInverse, correlation_matrices
+from gee3._engine.algebra.dense import (
+    DenseInverse,
+    UnrepairedInverse,
+    correlation_matrices,
+    pair_matrices,
+)
 from gee3._engine.algebra.inverses import UNREPAIRED, ChainInverse, Inverse, NestedInverse, Tree
 from gee3._engine.algebra.layout import pair_positions
 from gee3._engine.algebra.segments import Run, Segments
@@ -131,6 +136,17 @@ class NestedPairs(Pairs):
             sums[depth], inner = (outer - inner) / 2, outer
         return sums.ravel()
 
+    def product_sums(self, resid: FloatArray) -> FloatArray:
+        if self.cell is None:
+            return self._entry_sums(resid)
+        # A cell is a depth of all clusters.
+        values, sums = weighted(resid, self.later), np.zeros(self.cells.n)
+        inner = values @ values
+        for depth, totals in self._group_sums(values):
+            outer = totals @ totals
+            sums[depth], inner = (outer - inner) / 2, outer
+        return sums
+
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
         by_depth, own = self.by_depth(values), weighted(resid, self.later)
         inner, terms = own, []
@@ -206,6 +222,19 @@ class ListedPairs(Pairs):
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
+        if self.earlier is not self.later:
+            return self._uneven_partner_sums(values, resid)
+        sums, own = np.empty((len(values), self.clusters.total)), weighted(resid, self.later)
+        for run, entries in self.by_run(values):
+            matrices = pair_matrices(entries, run.size, 0.0)
+            if entries.shape[-1] == 1:
+                np.matmul(run.stack(own), matrices[..., 0], out=run.stack(sums))
+            else:
+                partners = run.stack(own).T.copy()
+                run.stack(sums)[:] = np.einsum("pjkc,kc->pjc", matrices, partners).mT
+        return weighted(sums, self.later)
+
+    def _uneven_partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
         earlier, later = self._sides(resid)
         as_first, as_second = np.empty((2, len(values), self.clusters.total))
         for run, entries in self.by_run(values):

@@ -17,6 +17,7 @@ VarianceFunction = Callable[[FloatArray], FloatArray]
 
 _EPSILON = float(np.finfo(float).eps)
 _LOGIT_LIMIT = -float(np.log(16 * _EPSILON))  # keeps the mean below 1 after rounding
+_TANH_LIMIT = 40.0  # from which Fisher's z gives a correlation of 1 after rounding
 _DIFFERENCE_STEP = _EPSILON ** (1 / 3)
 # statsmodels' deprecated names in lower case, such as ``links.logit``.
 _ALIASES = {
@@ -84,8 +85,14 @@ def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         complement *= odds
         return odds, complement
     if kind is FisherZ:
-        value = link.inverse(eta)
-        return value, 0.5 - 0.5 * value * value
+        value = np.exp(np.minimum(eta, _TANH_LIMIT))  # twice as fast as tanh
+        slope = value + 1
+        value -= 1
+        value /= slope
+        np.square(value, out=slope)
+        slope *= -0.5
+        slope += 0.5
+        return value, slope
     value, slope = link.inverse(eta), link.inverse_deriv(eta)
     if _is_distribution(link):  # rounding must not take it to the edge
         return value.clip(_EPSILON, 1 - _EPSILON), np.fmax(slope, _EPSILON)

@@ -1,15 +1,18 @@
 """The three estimating equations on one batch, each as ``D' inv(V) W (observed - model)``."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gee3._engine.algebra.inverses import IDENTITY, Inverse
+from gee3._engine.algebra.linalg import inner
+from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.categorical.mean import contrast_stack, contrast_weights, margins_of
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.response import inverse_link, root_variance
+from gee3._engine.equations.response import inverse_link, root_variance, variance_power
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.weights import weighted
@@ -17,6 +20,9 @@ from gee3._errors import NotApplicableError
 from gee3._types import Equation, FloatArray
 
 _ROOT_TWO = 2**0.5
+ONE = np.ones(1)
+_ROOT_HALF = ONE / _ROOT_TWO
+ONE.flags.writeable = _ROOT_HALF.flags.writeable = False
 
 
 class MeanRows(NamedTuple):
@@ -41,36 +47,88 @@ class ScaleRows(NamedTuple):
     slope: FloatArray
 
 
-class Terms(NamedTuple):
-    """One equation on one batch, standardised by the roots of its working variances.
+class Terms:
+    """One equation on one batch, standardised by the roots `sd` of its working variances.
 
-    stack : (k + 1, m), the Jacobian D and, as the last row, observed - model.
+    design, gain : the Jacobian D is their product, which a score does without. A constant gain
+        has length 1.
+    resid : observed - model.
     inverse : of the working correlation.
     weights : multiply the residuals.
     """
 
-    stack: FloatArray
-    inverse: Inverse
-    weights: FloatArray | None
-    sd: FloatArray
+    def __init__(
+        self,
+        design: FloatArray,
+        gain: FloatArray,
+        resid: FloatArray,
+        sd: FloatArray,
+        inverse: Inverse = IDENTITY,
+        weights: FloatArray | None = None,
+    ) -> None:
+        self.design, self.gain, self.resid, self.sd = design, gain, resid, sd
+        self.inverse, self.weights = inverse, weights
 
-    @property
+    @classmethod
+    def of_stack(cls, stack: FloatArray, inverse: Inverse, weights: FloatArray | None) -> "Terms":
+        """The terms whose `stack` is known."""
+        terms = cls(stack[:-1], ONE, stack[-1], ONE, inverse, weights)
+        terms.stack = stack
+        return terms
+
+    @cached_property
+    def stack(self) -> FloatArray:
+        """(k + 1, m): D and, as the last row, `resid`."""
+        stack = np.empty((len(self.design) + 1, len(self.resid)))
+        np.multiply(self.design, self.gain, out=stack[:-1])
+        stack[-1] = self.resid
+        return stack
+
+    @cached_property
     def jacobian(self) -> FloatArray:
-        return self.stack[:-1]
+        return self.design if self.gain is ONE else self.design * self.gain
 
-    @property
-    def resid(self) -> FloatArray:
-        return self.stack[-1]
+    @cached_property
+    def solved(self) -> FloatArray:
+        """``D' inv(V)``."""
+        return self.inverse.solve(self.jacobian)
 
     def levers(self) -> FloatArray:
         """``D' inv(V) W``, which turns residuals into the score."""
-        return weighted(self.inverse.solve(self.jacobian), self.weights)
+        return weighted(self.solved, self.weights)
+
+    def _pulls(self) -> FloatArray:
+        """Times the design, each row's share of the score."""
+        pulls = self.inverse.solve(weighted(self.resid, self.weights)[None])[0]
+        return pulls if self.gain is ONE else pulls * self.gain
+
+    @property
+    def _spares_levers(self) -> bool:
+        return self.weights is None and (self.inverse is IDENTITY or self.inverse.has_quick_gram)
+
+    def score(self) -> FloatArray:
+        return self.design @ self._pulls()
+
+    def scores(self, clusters: Segments) -> FloatArray:
+        """(k, clusters)."""
+        if self._spares_levers:
+            return clusters.dot(self.design, self._pulls())
+        return clusters.dot(self.solved, weighted(self.resid, self.weights))
+
+    def slope(self) -> FloatArray:
+        if not self._spares_levers:
+            return inner(self.levers(), self.jacobian)
+        if len(self.gain) == 1:
+            return self.inverse.gram(self.design) * self.gain**2
+        return self.inverse.gram(self.jacobian)
 
     def products(self) -> FloatArray:
         """(k, k + 1): the slope, and the score as the last column."""
+        if self.inverse is IDENTITY:
+            return np.concatenate([self.slope(), self.score()[:, None]], axis=1)
         if self.weights is None:
             return self.inverse.gram(self.stack)[:-1]
-        return self.levers() @ self.stack.T
+        return inner(self.inverse.solve(self.stack[:-1]) * self.weights, self.stack)
 
 
 def mean_rows(batch: Batch, params: FloatArray) -> MeanRows:
@@ -116,34 +174,47 @@ def correlation_inverse(batch: Batch, state: State) -> Inverse:
     return batch.association.inverse(batch, state)
 
 
-def stacked(design: FloatArray, gain: FloatArray, resid: FloatArray, sd: FloatArray) -> FloatArray:
-    """The `stack` of some `Terms`."""
-    stack = np.empty((len(design) + 1, len(resid)))
+def standardised(
+    design: FloatArray,
+    gain: FloatArray,
+    resid: FloatArray,
+    sd: FloatArray,
+    inverse: Inverse = IDENTITY,
+    weights: FloatArray | None = None,
+) -> Terms:
+    """The `Terms` of a gain and residuals that are yet to be divided by `sd`."""
+    if len(sd) == 1 and sd[0] == 1:
+        return Terms(design, gain, resid, sd, inverse, weights)
     factor = 1 / sd  # products are faster than divisions
-    np.multiply(design, gain * factor, out=stack[:-1])
-    np.multiply(resid, factor, out=stack[-1])
-    return stack
+    return Terms(design, gain * factor, resid * factor, sd, inverse, weights)
 
 
 def mean_terms(batch: Batch, state: State) -> Terms:
     if batch.settings.categories:
         stack, inverse = contrast_stack(batch, state.mean), correlation_inverse(batch, state)
-        return Terms(stack, inverse, contrast_weights(batch), np.ones(1))
+        return Terms.of_stack(stack, inverse, contrast_weights(batch))
     rows, root = mean_rows(batch, state.mean), scale_rows(batch, state).root
     if batch.weights.mean_precision is not None:
         root = root / np.sqrt(batch.weights.mean_precision)
-    stack = stacked(batch.mean.jacobian(state.mean), rows.gain, rows.resid, root)
-    return Terms(stack, correlation_inverse(batch, state), batch.weights.mean, rows.sd * root)
+    design, inverse = batch.mean.jacobian(state.mean), correlation_inverse(batch, state)
+    terms = standardised(design, rows.gain, rows.resid, root, inverse, batch.weights.mean)
+    terms.sd = rows.sd * root
+    return terms
 
 
 def scale_terms(batch: Batch, state: State) -> Terms:
     settings, rows = batch.settings, scale_rows(batch, state)
-    sd = _ROOT_TWO * root_variance(settings.scale_varfunc, rows.phi)
-    resid = mean_rows(batch, state.mean).resid ** 2 - rows.phi
-    stack = stacked(batch.scale.jacobian(state["scale"]), rows.slope, resid, sd)
-    working = settings.scale_working
+    design, working = batch.scale.jacobian(state["scale"]), settings.scale_working
     inverse = working.inverse(batch.clusters) if working else IDENTITY
-    return Terms(stack, inverse, batch.weights.scale, sd)
+    resid = np.square(mean_rows(batch, state.mean).resid)
+    resid -= rows.phi
+    if rows.slope is rows.phi and variance_power(settings.scale_varfunc) == 2:
+        # The default, under which phi cancels from the gain.
+        sd = _ROOT_TWO * rows.phi
+        resid /= sd
+        return Terms(design, _ROOT_HALF, resid, sd, inverse, batch.weights.scale)
+    sd = _ROOT_TWO * root_variance(settings.scale_varfunc, rows.phi)
+    return standardised(design, rows.slope, resid, sd, inverse, batch.weights.scale)
 
 
 def corr_terms(batch: Batch, state: State) -> Terms:

@@ -8,7 +8,7 @@ from statsmodels.genmod import families
 
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.inverses import Repairs
-from gee3._engine.algebra.linalg import symmetric
+from gee3._engine.algebra.linalg import squares, symmetric
 from gee3._engine.algebra.signals import Indefinite
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.joint import joint_of
@@ -104,10 +104,10 @@ class Totals(NamedTuple):
 
 def _totals(batch: Batch, state: State, free: tuple[Equation, ...]) -> Totals:
     joint = joint_of(batch, state, free)
-    scores = joint.scores()
+    slope, scores = joint.slope(), joint.scores()
     inverse = joint.terms["mean"].inverse if "mean" in free else correlation_inverse(batch, state)
     scale = float(scale_rows(batch, state).phi.mean()) * len(batch.endog)
-    return Totals(joint.slope(), scores.T @ scores, scores.sum(axis=0), scale, *inverse.repairs)
+    return Totals(slope, squares(scores.T), scores.sum(axis=0), scale, *inverse.repairs)
 
 
 def totals(problem: Sums, state: State, free: tuple[Equation, ...]) -> Totals:

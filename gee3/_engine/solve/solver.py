@@ -10,7 +10,8 @@ from gee3._engine.algebra.signals import Indefinite, OutOfRange, Singular
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Sums
 from gee3._engine.solve.acceleration import Accelerator
-from gee3._engine.solve.step import Penalty, scoring_step
+from gee3._engine.solve.step import Penalty
+from gee3._engine.solve.stepper import Stepper
 from gee3._types import Equation
 
 # Once some R is indefinite, every eigenvalue below this is lifted to it. Lifting only the
@@ -71,12 +72,13 @@ def sweep(
     options: Options,
     update_corr: bool = True,
     previous: dict[Equation, Step] | None = None,
+    stepper: Stepper | None = None,
 ) -> Sweep:
     """Update the moment estimates, if any, and then step the equations in the given order.
 
     Given the `previous` steps, it stops as soon as every equation's latest one is below `ctol`.
     """
-    association, penalty = problem.shape.association, options.penalty
+    association, stepper = problem.shape.association, stepper or Stepper(problem, options.penalty)
     state = association.update(problem, state, options.ddof(problem), options.scale, update_corr)
     order = tuple(equation for equation in order if update_corr or equation != "corr")
     steps: dict[Equation, Step] = {}
@@ -85,12 +87,13 @@ def sweep(
             continue
         if association.steps_together and equation != "mean":
             steps |= association.step(problem, state, tuple(e for e in order if e != "mean"))
+            stepper.moved(steps[equation])
         else:
             try:
-                steps[equation] = scoring_step(problem, state, equation, penalty)
+                steps[equation] = stepper.step(state, equation)
             except Indefinite:
                 repairing = replace(state, floor=EIGENVALUE_FLOOR)
-                steps[equation] = scoring_step(problem, repairing, equation, penalty)
+                steps[equation] = stepper.step(repairing, equation)
         state = steps[equation].state
         if previous and all(step.size <= options.ctol for step in (previous | steps).values()):
             return Sweep(state, previous | steps)
@@ -111,6 +114,8 @@ class _Iteration:
         self.problem, self.free, self.options = problem, free, options
         self.order = _order(free)
         self.accelerator = Accelerator()
+        lags = options.params_niter > 1 or options.first_dep_update > 0
+        self.stepper = Stepper(problem, options.penalty, reuses=not lags)
         self.accelerate, self.slow = accelerate, False
         self.releases = 0
         self.last: Sweep | None = None
@@ -130,7 +135,10 @@ class _Iteration:
         last, previous = self.last, None
         if last and state is last.state and len(last.steps) == len(self.free) and not state.floor:
             previous = last.steps
-        return state, sweep(self.problem, state, self.order, self.options, update_corr, previous)
+        self.stepper.begin_sweep(last.size if last and not self.slow else None)
+        return state, sweep(
+            self.problem, state, self.order, self.options, update_corr, previous, self.stepper
+        )
 
     def can_release(self, result: Sweep) -> bool:
         """Whether repairs are on although no matrix is indefinite any more."""

@@ -61,6 +61,10 @@ def _linearise(batch: Batch, state: State, equation: Equation) -> _Linearisation
     return _Linearisation(products, reference, terms.inverse.repairs.indefinite)
 
 
+def _score(batch: Batch, state: State, equation: Equation) -> FloatArray:
+    return TERMS[equation](batch, state).score()
+
+
 def _departure(
     batch: Batch, state: State, trial: State, equation: Equation, at_edge: bool
 ) -> _Departure:
@@ -74,8 +78,8 @@ def _departure(
         actual = before.resid - after.resid * (after.sd / before.sd)
         if at_edge:
             response = batch.settings.response
-            reached = batch.endog[linear / before.resid > 0.9]
-            overreach = int(((reached == response.low) | (reached == response.high)).sum())
+            on_edge = (batch.endog == response.low) | (batch.endog == response.high)
+            overreach = np.count_nonzero(on_edge & (linear / before.resid > 0.9))
     elif equation == "scale":
         old, new = scale_rows(batch, state), scale_rows(batch, trial)
         linear = old.slope / old.phi * (step @ batch.scale.jacobian(state["scale"]))
@@ -109,15 +113,24 @@ def scoring_step(
     equation: Equation,
     penalty: Penalty | None = None,
     at_edge: bool = False,
+    like: Step | None = None,
 ) -> Step:
-    """Step one equation with the others held. With `at_edge`, count the `overreach` too."""
-    products, reference, indefinite = problem.total(_linearise, state, equation)
-    slope, score, params = products[:, :-1], products[:, -1], state[equation]
+    """Step one equation with the others held. With `at_edge`, count the `overreach` too.
+
+    `like` is an earlier step from close by, whose slope then serves again.
+    """
+    params = state[equation]
+    if like:
+        slope, per_unit, indefinite = like.slope, like.per_unit, 0
+        score = problem.total(_score, state, equation)
+    else:
+        products, reference, indefinite = problem.total(_linearise, state, equation)
+        slope, score = products[:, :-1], products[:, -1]
+        per_unit = min(problem.shape.n_rows, REFERENCE_ROWS) / max(reference, 1e-300)
     if penalty and equation == "mean":
         score = penalty.adjust(problem, state, slope, score)
     direction = solve_balanced(slope, score)
     length = abs(float(direction.dot(score)))
-    per_unit = min(problem.shape.n_rows, REFERENCE_ROWS) / max(reference, 1e-300)
     # The engine's coordinates are orthonormal, so this is the typical change of a predictor.
     shift = float(direction.dot(direction)) ** 0.5
     is_tiny = shift**2 <= _ROUNDING * params.dot(params)

@@ -12,7 +12,7 @@ from gee3._engine.equations.joint import Joint
 from gee3._engine.equations.series.chain import chain_of
 from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import Terms, standard_resid
+from gee3._engine.equations.terms import ONE, Terms, standard_resid
 from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
 
@@ -45,7 +45,7 @@ class AlongChains(Association):
         weights = np.where(weights > 0, weights, information)
         gain = np.sqrt(information / np.where(information > 0, weights, 1.0))
         resid = score / np.where(information > 0, gain * weights, 1.0)
-        return Terms(np.vstack([design * gain, resid]), IDENTITY, weights, np.ones(1))
+        return Terms(design, gain, resid, ONE, IDENTITY, weights)
 
     def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
         return _ChainJoint(batch, state, free)

@@ -1,0 +1,52 @@
+"""Scoring steps that spare the slope, the dear part of a step, once it has stopped changing.
+
+The root is the same. The sandwich never uses a slope from here.
+"""
+
+from gee3._engine.equations.state import State, Step
+from gee3._engine.equations.sums import Sums
+from gee3._engine.solve.step import Penalty, scoring_step
+from gee3._types import Equation
+
+# A slope serves until the sizes of all steps since add up to this.
+_NEAR = 0.3
+# Steps with an old slope must shrink by this factor from sweep to sweep, or none is used again.
+_QUICK = 0.15
+
+
+class Stepper:
+    """Takes the steps of one solution. With `reuses`, slopes may serve more than once."""
+
+    def __init__(self, problem: Sums, penalty: Penalty | None, reuses: bool = False) -> None:
+        self.problem, self.penalty, shape = problem, penalty, problem.shape
+        # A mean that depends on no other equation can converge quadratically, with fresh slopes.
+        is_coupled = bool(shape.corr_names) or not shape.constant_scale
+        self.reuses = reuses and is_coupled and not penalty
+        self.kept: dict[Equation, tuple[Step, float]] = {}
+        self.travelled = self.longest = 0.0
+
+    def begin_sweep(self, last_size: float | None) -> None:
+        """`last_size` is that of the sweep before, or None if this one does not follow on."""
+        if last_size is None:
+            self.kept.clear()
+        else:
+            self.longest = _QUICK * last_size
+
+    def moved(self, step: Step) -> Step:
+        """Count a step, which may have been taken elsewhere."""
+        self.travelled += step.size
+        return step
+
+    def step(self, state: State, equation: Equation) -> Step:
+        may_reuse = self.reuses and not state.floor and state.cov_struct is None
+        if may_reuse and equation in self.kept:
+            like, travelled = self.kept[equation]
+            if self.travelled - travelled < _NEAR:
+                step = scoring_step(self.problem, state, equation, like=like)
+                if step.size <= self.longest:
+                    return self.moved(step)
+                self.reuses = False
+        step = scoring_step(self.problem, state, equation, self.penalty)
+        if may_reuse:
+            self.kept[equation] = step, self.travelled
+        return self.moved(step)
