@@ -8,8 +8,9 @@ from gee3._engine.equations.sums import Sums
 from gee3._engine.solve.step import Penalty, scoring_step
 from gee3._types import Equation
 
-# A slope serves until the sizes of all steps since add up to this.
-_NEAR = 0.3
+# A slope serves until the sizes of all steps since add up to this. The later equations' slopes
+# are cheap beside the extra sweep that a stale one can cost.
+_NEAR = {"mean": 0.3, "scale": 0.03, "corr": 0.03}
 # Steps with an old slope must shrink by this factor from sweep to sweep, or none is used again.
 _QUICK = 0.15
 
@@ -41,7 +42,7 @@ class Stepper:
         may_reuse = self.reuses and not state.floor and state.cov_struct is None
         if may_reuse and equation in self.kept:
             like, travelled = self.kept[equation]
-            if self.travelled - travelled < _NEAR:
+            if self.travelled - travelled < _NEAR[equation]:
                 step = scoring_step(self.problem, state, equation, like=like)
                 if step.size <= self.longest:
                     return self.moved(step)
