@@ -6,24 +6,27 @@ import numpy as np
 import pandas as pd
 
 from gee3._data.table import as_frame
-from gee3._design.pairs.new_pairs import correlate_described, correlate_pairs, describes_pairs
+from gee3._design.pairs.new_pairs import (
+    NewPairs,
+    described_pairs,
+    describes_pairs,
+    lag_name,
+    pairs_of_rows,
+)
 from gee3._engine.equations.correlation import MAX_PAIRS, check_pair_count
-from gee3._engine.equations.response import inverse_link
+from gee3._engine.equations.curves import Cells, Curve
 from gee3._errors import DataError, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows
 
 
-def fitted_correlations(fitted: Fitted) -> Any:
-    model = fitted.model
+def _fitted_pairs(model: Model) -> NewPairs:
     design = model.design
     assert design.correlation
     check_pair_count(design.layout.clusters, design.max_pairs)
-    rho = design.correlation.of_pairs(design.layout, fitted.fit.params("corr"))
-    if not model.outline.labelled:
-        return rho
-    return pd.Series(rho, model.clusters.pair_index(model.index), name=model.outline.plan.measure)
+    index = model.clusters.pair_index(model.index) if model.outline.labelled else None
+    return NewPairs(design.correlation.curve, *design.correlation.pair_cells(design.layout), index)
 
 
 def _require_design(model: Model, exog: Any) -> None:
@@ -40,25 +43,30 @@ def _require_design(model: Model, exog: Any) -> None:
         )
 
 
-def predict_correlations(fitted: Fitted, exog: Any, groups: Any, time: Any, pair_data: Any) -> Any:
+def new_pairs(model: Model, exog: Any, groups: Any, time: Any, pair_data: Any) -> NewPairs:
+    """The pairs to predict for: the fitted ones, those of new rows, or one for each row."""
     if exog is None:
-        return fitted_correlations(fitted)
-    model, params = fitted.model, fitted.fit.params("corr")
+        return _fitted_pairs(model)
     outline = model.outline
     plan, given = outline.plan, outline.given
     if "exog_corr" in given:
         _require_design(model, exog)
         rows = new_rows(model, "corr", exog, transform=False)
-        return rows.label(inverse_link(plan.link, rows.value(params))[0])
+        design = rows.predictor.jacobian(np.zeros(len(outline.names["corr"])))
+        return NewPairs(Curve(plan.link), Cells(design), None, rows.index)
     frame = as_frame(exog, "exog")
     if groups is None and given["groups"] in frame:
         groups = given["groups"]
-    if groups is None and describes_pairs(plan, frame):
-        return correlate_described(plan, params, frame)
+    lag = lag_name(plan, given.get("time"))
+    if groups is None and describes_pairs(plan, frame, lag):
+        return described_pairs(plan, frame, lag)
     if groups is None and any(str(name).startswith("lag(") for name in frame):
+        wanted = [*([lag] if lag else []), *(plan.coding.variables if plan.coding else ())]
         raise DataError(
-            "A frame of lags needs a corr_formula, and all its columns. For a named structure, "
-            "give the times of one cluster's rows, or use working_correlation()."
+            f"A frame of lags needs the columns {show_some(wanted, 12)}."
+            if wanted
+            else "A frame of lags needs a corr_formula, or a structure that the lag decides. Give "
+            "the times of one cluster's rows, or use working_correlation()."
         )
     if time is None and "time" in given:
         if given["time"] in frame:
@@ -77,4 +85,16 @@ def predict_correlations(fitted: Fitted, exog: Any, groups: Any, time: Any, pair
     if pair_data is None and plan.pair_columns and frame.equals(model.arguments.data):
         pair_data = model.arguments.pair_data
     limit = model.given.max_pairs if model.given else MAX_PAIRS
-    return correlate_pairs(plan, params, frame, groups, time, limit, pair_data)
+    return pairs_of_rows(plan, len(outline.names["corr"]), frame, groups, time, limit, pair_data)
+
+
+def predict_correlations(fitted: Fitted, exog: Any, groups: Any, time: Any, pair_data: Any) -> Any:
+    pairs, outline = new_pairs(fitted.model, exog, groups, time, pair_data), fitted.outline
+    rho = pairs.value(fitted.fit.params("corr"))
+    is_design = exog is not None and "exog_corr" in outline.given
+    name = None if is_design else outline.plan.measure
+    return rho if pairs.index is None else pd.Series(rho, pairs.index, name=name)
+
+
+def fitted_correlations(fitted: Fitted) -> Any:
+    return predict_correlations(fitted, None, None, None, None)

@@ -8,7 +8,7 @@ from scipy.spatial.distance import squareform
 from statsmodels.genmod import cov_struct as sm_struct
 
 from gee3._data.columns import take
-from gee3._design.pairs.new_pairs import correlate_pairs
+from gee3._design.pairs.new_pairs import pairs_of_rows
 from gee3._design.pairs.visits import first_rows_of_times
 from gee3._engine.equations.correlation import check_pair_count
 from gee3._engine.equations.foreign import detached
@@ -148,8 +148,9 @@ def _times_matrix(fitted: Fitted) -> pd.DataFrame:
     time = None if clusters.given_time is None else take(clusters.given_time, rows)
     frame = pd.DataFrame({name: time} if name else {}, index=pd.RangeIndex(len(rows)))
     groups, limit = np.zeros(len(rows)), model.arguments.max_pairs
-    rho = correlate_pairs(plan, corr_params(fitted), frame, groups, time, limit)
-    return _square(rho.to_numpy(), clusters.time_labels(rows))
+    params = corr_params(fitted)
+    rho = pairs_of_rows(plan, len(params), frame, groups, time, limit).value(params)
+    return _square(rho, clusters.time_labels(rows))
 
 
 def working_correlation(fitted: Fitted, group: Any) -> pd.DataFrame:

@@ -2,14 +2,18 @@
 
 from typing import Any
 
+from statsmodels.base._prediction_inference import PredictionResultsBase
+
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import check_choice
-from gee3._fitted.correlations import fitted_correlations, predict_correlations
+from gee3._fitted.bands import checked, pair_band, row_band
+from gee3._fitted.correlations import fitted_correlations, new_pairs, predict_correlations
 from gee3._fitted.new_rows import new_rows
 from gee3._reporting.summary import covariance_notes, equation_title
 from gee3._reporting.tables import Report, coefficient_table
 from gee3._selection.information import QIC, Penalty, qic
 from gee3._statsmodels.inference import Inference
+from gee3._statsmodels.prediction import BandPrediction, prediction
 from gee3._types import Equation
 
 
@@ -84,6 +88,30 @@ class ScaleResults(_OneEquation):
         link = model.outline.choices.settings.scale_link
         return rows.label(eta if which == "linear" else inverse_link(link, eta)[0])
 
+    def get_prediction(
+        self, new: Any = None, transform: bool = True, offset: Any = None, which: str = "mean"
+    ) -> PredictionResultsBase:
+        """Predicted scales with standard errors and confidence intervals.
+
+        The limits are the linear predictor's, through the inverse link, and never below 0.
+
+        Parameters
+        ----------
+        new, transform, offset, which
+            As in `predict`, where `new` is called ``exog``.
+
+        Returns
+        -------
+        statsmodels' prediction results, with ``summary_frame`` and ``conf_int``
+        """
+        check_choice("which", which, ("mean", "linear"))
+        fitted = self._fitted
+        rows = new_rows(fitted.model, "scale", new, transform, offset)
+        if which == "linear":
+            return prediction(self._estimates, rows, None, which, None)
+        band = checked(row_band(fitted, "scale", rows), fitted.outline, "scale")
+        return BandPrediction(band, rows.index)
+
 
 class CorrelationResults(_OneEquation):
     """The regression for the correlation. Coefficients are on the scale of ``corr_link``.
@@ -109,8 +137,9 @@ class CorrelationResults(_OneEquation):
             New rows, laid out like the data; every pair inside a cluster gets a value. Without a
             column of groups, the rows form one cluster, unless the frame has the formula's own
             columns (cluster-level ones, or a helper's text such as ``"lag(t)"``): then each row
-            stands for one pair, which under AR(1) is at a lag of 1. For a model with
-            ``exog_corr``, rows of that design. By default, the fitted pairs.
+            stands for one pair. Autoregressive and stationary structures take ``"lag(t)"`` too
+            (``"lag"`` if no column is the time); without it, AR(1) with a formula is at a lag of
+            1. For a model with ``exog_corr``, rows of that design. By default, the fitted pairs.
         groups, time : str or array_like, optional
             By default, the columns that the model named.
         pair_data : DataFrame, optional
@@ -122,3 +151,26 @@ class CorrelationResults(_OneEquation):
             Pairs are indexed by ``group``, ``first`` and ``second``. An incomplete row has none.
         """
         return predict_correlations(self._fitted, exog, groups, time, pair_data)
+
+    def get_prediction(
+        self, new: Any = None, groups: Any = None, time: Any = None, pair_data: Any = None
+    ) -> PredictionResultsBase:
+        """Predicted correlations with standard errors and confidence intervals.
+
+        The limits are the linear predictor's, through the inverse link, and stay inside [-1, 1].
+        Under AR(1) they span the powers of the interval at lag 1. Beyond the order of AR(m) they
+        come by the delta method. A correlation that the structure fixes has no error.
+
+        Parameters
+        ----------
+        new, groups, time, pair_data
+            As in `predict`, where `new` is called ``exog``.
+
+        Returns
+        -------
+        statsmodels' prediction results, with ``summary_frame`` and ``conf_int``
+        """
+        fitted = self._fitted
+        pairs = new_pairs(fitted.model, new, groups, time, pair_data)
+        band = pair_band(fitted, pairs.curve, pairs.cells).take(pairs.cell)
+        return BandPrediction(checked(band, fitted.outline, "corr"), pairs.index)

@@ -7,12 +7,13 @@ from statsmodels.base._prediction_inference import PredictionResultsBase, Predic
 
 from gee3._engine.equations.response import Response, inverse_link
 from gee3._errors import NotApplicableError, check_choice
+from gee3._fitted.bands import Band
 from gee3._fitted.new_rows import NewRows
 from gee3._inference.estimates import Contrasts, Estimates
 from gee3._types import FloatArray
 
 
-def _distribution(found: Contrasts) -> dict[str, Any]:
+def _distribution(found: Contrasts | Band) -> dict[str, Any]:
     is_common = len(found.df) and (found.df == found.df[0]).all()
     is_normal = np.isinf(found.df).all()
     return {"df": found.df[0] if is_common else found.df, "dist": "norm" if is_normal else "t"}
@@ -45,6 +46,18 @@ class _MeanPrediction(PredictionResultsMean):
     def conf_int(self, method: str = "endpoint", alpha: float = 0.05, **kwds: Any) -> FloatArray:
         with np.errstate(all="ignore"):
             return np.sort(super().conf_int(method, alpha, **kwds))  # a link may decrease
+
+
+class BandPrediction(PredictionResultsMean):
+    """Scales, correlations or odds ratios, whose limits stay inside their range."""
+
+    def __init__(self, band: Band, row_labels: Any) -> None:
+        super().__init__(band.value, band.se**2, row_labels=row_labels, **_distribution(band))
+        self._band = band
+
+    def conf_int(self, method: str = "endpoint", alpha: float = 0.05) -> FloatArray:
+        check_choice("method", method, ("endpoint",))
+        return self._band.limits(alpha).T
 
 
 class _Endpoints(PredictionResultsBase):

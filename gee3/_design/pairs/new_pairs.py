@@ -1,34 +1,50 @@
 """A fitted correlation model on new rows."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gee3._data.columns import missing
+from gee3._data.columns import as_float, missing
 from gee3._data.table import Table, as_frame
 from gee3._design.clusters import find_clusters
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import gather
 from gee3._engine.equations.correlation import check_pair_count
-from gee3._engine.equations.response import inverse_link
+from gee3._engine.equations.curves import Cells, Curve
 from gee3._errors import DataError, Note, show, show_some
 from gee3._formula.expressions import column_code, warn_across_rows
-from gee3._types import FloatArray
+from gee3._types import FloatArray, IntArray
 from gee3.cov_struct import Nested
+from gee3.cov_struct._base import Grid, TimedPairs
+from gee3.cov_struct._lags import lags_between
 
 
-def correlate_pairs(
+class NewPairs(NamedTuple):
+    """`cell` gives each pair's cell, unless each has its own. `index` is None without labels."""
+
+    curve: Curve
+    cells: Cells
+    cell: IntArray | None
+    index: pd.Index | None
+
+    def value(self, params: FloatArray) -> FloatArray:
+        rho = self.curve.evaluate(self.cells, params)[0]
+        return rho if self.cell is None else rho[self.cell]
+
+
+def pairs_of_rows(
     plan: CorrelationPlan,
-    params: FloatArray,
+    n_params: int,
     frame: pd.DataFrame,
     groups: Any,
     time: Any,
     max_pairs: float,
     pair_data: Any = None,
-) -> pd.Series:
-    """The correlation of every pair of rows in a cluster, indexed as by ``gee3.pairs``."""
+) -> NewPairs:
+    """Every pair of rows in a cluster, indexed as by ``gee3.pairs``."""
     notes: list[Note] = []
     rows = gather(Table(frame), {"groups": groups, "time": time}, plan.inputs.values(), notes)
     for note in notes:
@@ -37,12 +53,13 @@ def correlate_pairs(
     clusters = find_clusters(rows)
     check_pair_count(clusters.layout.clusters, max_pairs)
     index = clusters.pair_index(rows.index)
-    rho = np.zeros(len(index))
     if len(index):
         pair_frame = None if pair_data is None else as_frame(pair_data, "pair_data")
         correlation = Binding(plan, rows, clusters, max_pairs, pair_frame).correlation()
-        rho = correlation.of_pairs(clusters.layout, params) if correlation else rho
-    return pd.Series(rho, index, name=plan.measure)
+        if correlation:
+            return NewPairs(correlation.curve, *correlation.pair_cells(clusters.layout), index)
+    unrelated = Cells(np.zeros((n_params, 1)), known=np.zeros(1))
+    return NewPairs(Curve(plan.link), unrelated, np.zeros(len(index), dtype=np.intp), index)
 
 
 def _shared_levels(structure: Nested) -> list[str]:
@@ -63,28 +80,52 @@ def _nested_design(structure: Nested, frame: pd.DataFrame) -> FloatArray:
     return design
 
 
-def describes_pairs(plan: CorrelationPlan, frame: pd.DataFrame) -> bool:
+def lag_name(plan: CorrelationPlan, time: str | None) -> str | None:
+    """What a frame of pairs calls the lag, under a structure that the lag decides."""
+    if plan.structure is None or plan.structure._indexed_by != "lags":
+        return None
+    return "lag" if time is None else f"lag({column_code(time)})"
+
+
+def describes_pairs(plan: CorrelationPlan, frame: pd.DataFrame, lag: str | None) -> bool:
     """Whether a frame has the formula's own columns, such as ``"lag(t)"``, with a pair per row."""
     if isinstance(plan.structure, Nested):
         return any(name in frame for name in _shared_levels(plan.structure)) and not all(
             name in frame for name in plan.structure.columns
         )
-    return plan.coding is not None and all(name in frame for name in plan.coding.variables)
+    if plan.coding is None:
+        return lag is not None and lag in frame
+    return all(name in frame for name in plan.coding.variables)
 
 
-def correlate_described(
-    plan: CorrelationPlan, params: FloatArray, frame: pd.DataFrame
-) -> pd.Series:
-    """The correlation at each row of such a frame; under AR(1), at a lag of 1."""
+def _at_lags(plan: CorrelationPlan, frame: pd.DataFrame, name: str) -> NewPairs:
+    assert plan.structure
+    lags = as_float(Table(frame).column(name), f"Column {show(name)}")
+    if not (usable := np.isfinite(lags) & (lags > 0)).all():
+        raise DataError(f"Column {show(name)} must be above 0, but holds {show(lags[~usable][0])}.")
+    visits = np.zeros(len(lags), dtype=np.intp)
+    lags = lags_between(0 * lags, lags)
+    pairs = TimedPairs(lags, visits, visits, plan.grid or Grid(), plan.by_moments)
+    _, curve, cells, cell = plan.structure._describe(pairs, plan.link)
+    if plan.odds_ratios and cells.known is not None:  # unrelated rows have a ratio of 1
+        cells = replace(cells, known=np.exp(cells.known))
+    if plan.coding:
+        cells, cell = Cells(plan.coding.matrix(frame), lags.astype(float)), None
+    return NewPairs(curve, cells, cell, frame.index)
+
+
+def described_pairs(plan: CorrelationPlan, frame: pd.DataFrame, lag: str | None) -> NewPairs:
+    """A pair for each row of such a frame. Under AR(1), one without a lag is at a lag of 1."""
     if isinstance(plan.structure, Nested):
-        rho = inverse_link(plan.link, params @ _nested_design(plan.structure, frame))[0]
-        return pd.Series(rho, frame.index, name=plan.measure)
-    assert plan.coding
+        design = _nested_design(plan.structure, frame)
+        return NewPairs(Curve(plan.link), Cells(design), None, frame.index)
     spans = frame.select_dtypes("timedelta")
     frame = frame.assign(**{name: spans[name] / pd.Timedelta(days=1) for name in spans})
-    table = Table(frame)
-    for name in plan.coding.variables:
+    table, variables = Table(frame), plan.coding.variables if plan.coding else ()
+    for name in variables:
         if missing(table.column(name)) is not None:
             raise DataError(f"Column {show(name)} of the new data has missing values.")
-    rho = inverse_link(plan.link, params @ plan.coding.matrix(frame))[0]
-    return pd.Series(rho, frame.index, name=plan.measure)
+    if lag is not None and lag in frame and lag not in variables:
+        return _at_lags(plan, frame, lag)
+    design = plan.coding.matrix(frame) if plan.coding else np.ones((1, len(frame)))
+    return NewPairs(Curve(plan.link), Cells(design), None, frame.index)
