@@ -1,5 +1,6 @@
 """What all figures share: the optional import, the colours, and labels that stay text."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,10 +16,12 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED = COLOURS[:2]
 GREY = "#666666"
+MARKERS = "os^DvPX"
 
 # With more points than this, a scatter goes into a PDF or SVG as an image.
 _MOST_VECTOR_POINTS = 5000
 _NAME_POINTS = 8
+_MOST_TICKS = 60
 # The ticks in each decade of a logarithmic axis that spans at most so many.
 _LOG_TICKS = {1.2: (1, 1.5, 2, 3, 5, 7), 2.5: (1, 2, 5), 3.5: (1, 3), np.inf: (1,)}
 
@@ -63,10 +66,37 @@ def describe(axes: "Axes", title: str, x: str, y: str) -> None:
 
 def name_ticks(axes: "Axes", names: list[str], room: int) -> None:
     """Names at 0, 1, ... of the x axis, slanted if they need more than `room` characters."""
-    axes.set_xticks(range(len(names)), names)
+    places = range(0, len(names), -(-len(names) // _MOST_TICKS))
     if len(names) * (max(map(len, names)) + 1) > room:
-        for label in axes.get_xticklabels():
-            label.set(rotation=40, ha="right", rotation_mode="anchor")
+        wrapped = [
+            textwrap.wrap(name, max(room // len(names) - 1, 1), break_long_words=False)
+            for name in names
+        ]
+        if all(
+            len(lines) <= 3 and len(names) * max(map(len, lines), default=0) < room
+            for lines in wrapped
+        ):
+            names = ["\n".join(lines) for lines in wrapped]
+        else:
+            angle, size = (40, "medium") if 2.5 * len(places) < room else (90, "small")
+            shown = [names[place] for place in places]
+            anchor = {"ha": "right", "rotation_mode": "anchor"} if angle < 90 else {}
+            axes.set_xticks(places, shown, rotation=angle, fontsize=size, **anchor)
+            return
+    axes.set_xticks(range(len(names)), names)
+
+
+def within_view(axes: "Axes", limits: list[FloatArray], which: str = "y") -> list[FloatArray]:
+    """Limits to draw. Infinite ones run to the edge of an axis that shows all the others."""
+    values = np.concatenate([part.ravel() for part in limits])
+    finite = values[np.isfinite(values)]
+    if not np.isinf(values).any() or not len(finite):
+        return limits
+    margin = 0.3 * (np.ptp(finite) or abs(finite[0]) or 1.0)
+    low = finite.min() - margin if (values == -np.inf).any() else None
+    high = finite.max() + margin
+    axes.set(**{f"{which}lim": (finite.min() - 0.05 * margin if low is None else low, high)})
+    return [part.clip(low, high) for part in limits]
 
 
 def reference_line(axes: "Axes", height: float) -> None:

@@ -10,6 +10,7 @@ from gee3._data.labelled import position_notes
 from gee3._diagnostics.binning import Covariate
 from gee3._errors import DataError, did_you_mean, show
 from gee3._fitted.fitted import Fitted
+from gee3._fitted.pair_variables import is_dated, time_name
 from gee3._fitted.values import means
 
 _MOST_LEVELS = 60
@@ -20,27 +21,20 @@ def has_column(fitted: Fitted, name: str) -> bool:
     return frame is not None and name in frame.columns
 
 
+def is_word(fitted: Fitted, source: Any, word: str) -> bool:
+    """Whether an argument is this word, and no column has that name."""
+    return isinstance(source, str) and source == word and not has_column(fitted, word)
+
+
 def fitted_mean(fitted: Fitted) -> Covariate:
     return Covariate("Fitted mean", means(fitted))
 
 
-def time_name(fitted: Fitted) -> str:
-    if fitted.model.clusters.time is None:
-        return "position in cluster"
-    return fitted.outline.given.get("time") or "time"
-
-
-def is_dated(fitted: Fitted) -> bool:
-    """Whether the times are dates or durations, which count in days."""
-    given = fitted.model.clusters.given_time
-    return given is not None and pd.Index(given[:1]).dtype.kind in "mM"
-
-
 def time_or_position(fitted: Fitted) -> Covariate:
     clusters = fitted.model.clusters
-    as_given = clusters.time_is_text or is_dated(fitted) or are_periods(clusters.given_time)
+    as_given = clusters.time_is_text or is_dated(fitted.model) or are_periods(clusters.given_time)
     column = pd.Series(clusters.given_time if as_given else clusters.times)
-    return Covariate.of(time_name(fitted), column)
+    return Covariate.of(time_name(fitted.model), column)
 
 
 def _column(fitted: Fitted, name: str, argument: str) -> pd.Series:

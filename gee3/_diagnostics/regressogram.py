@@ -198,9 +198,9 @@ class Regressograms:
 
     def of_pairs(
         self, x: PairValues, bins: Bins, chosen: BoolArray | None = None,
-        rank: FloatArray | None = None,
+        rank: FloatArray | None = None, only: PairValues | None = None,
     ) -> pd.DataFrame:  # fmt: skip
-        """The correlation over `x`, for the pairs of chosen rows.
+        """The correlation over `x`, for the pairs of chosen rows at which `only` is true.
 
         The empirical one is ``sum(r_j r_k) / sqrt(sum(r_j^2) sum(r_k^2))``, which stays in
         [-1, 1]. Row j is the one of lower `rank`, or else the earlier one.
@@ -211,6 +211,8 @@ class Regressograms:
             first, second, weights, values = pairs.first, pairs.second, pairs.weights, x(pairs)
             if chosen is not None:
                 weights = weights * (chosen[first] & chosen[second])
+            if only is not None:
+                weights = weights * only(pairs)
             left, right, codes = resid[first], resid[second], bins.codes(values)
             squares = np.array([left**2, right**2])
             if rank is not None:

@@ -1,24 +1,19 @@
 """Figures that set empirical moments against fitted ones."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from gee3._diagnostics.binning import Bins, Covariate, check_bins
-from gee3._diagnostics.covariates import (
-    covariate,
-    fitted_mean,
-    has_column,
-    is_dated,
-    time_name,
-    time_or_position,
-)
-from gee3._diagnostics.regressogram import PairList, PairValues, Regressograms
+from gee3._diagnostics.covariates import covariate, fitted_mean, is_word, time_or_position
+from gee3._diagnostics.pair_axes import PairAxis, lag_axis, pair_axis
+from gee3._diagnostics.regressogram import Regressograms
 from gee3._errors import DataError, check_choice, show
 from gee3._figures import (
     COLOURS,
+    MARKERS,
     describe,
     name_ticks,
     panels,
@@ -28,6 +23,7 @@ from gee3._figures import (
     use_log_axis,
 )
 from gee3._fitted.fitted import Fitted
+from gee3._fitted.wording import mean_name, response_name
 from gee3._inference.intervals import check_alpha, confidence, critical_value
 from gee3._types import EQUATIONS, Equation, FloatArray, as_list
 
@@ -37,15 +33,8 @@ if TYPE_CHECKING:
 
 
 _TITLES = {"mean": "Mean", "scale": "Variance", "corr": "Correlation"}
-_MARKERS = "os^DvPX"
 # A robust interval from fewer clusters than this says nothing, and would dwarf the others.
 _FEWEST_CLUSTERS = 5
-
-
-class _PairAxis(NamedTuple):
-    name: str
-    values: PairValues
-    levels: list[str] | None = None
 
 
 def regressograms(fitted: Fitted, alpha: float = 0.05) -> Regressograms:
@@ -53,48 +42,29 @@ def regressograms(fitted: Fitted, alpha: float = 0.05) -> Regressograms:
     return Regressograms(fitted.problem, fitted.fit, fitted.estimates(), alpha)
 
 
-def level_pairs(codes: FloatArray, n_levels: int) -> PairValues:
-    """Numbers each unordered pair of levels as ``lower * n_levels + higher``."""
-
-    def values(pairs: PairList) -> FloatArray:
-        first, second = codes[pairs.first], codes[pairs.second]
-        return np.minimum(first, second) * n_levels + np.maximum(first, second)
-
-    return values
+def pair_bins(source: Regressograms, axis: PairAxis, bins: int | None, n_clusters: float) -> Bins:
+    if axis.levels is None:
+        return source.pair_bins(axis.values, bins, n_clusters)
+    codes = np.arange(len(axis.levels), dtype=float)
+    return Bins(codes[1:] - 0.5, codes)
 
 
-def _lag_axis(fitted: Fitted) -> _PairAxis:
-    times, name = fitted.model.clusters.times, time_name(fitted)
-    unit = ", in days" if is_dated(fitted) else ""
-    return _PairAxis(
-        f"Lag (difference in {name}{unit})",
-        lambda pairs: abs(times[pairs.second] - times[pairs.first]),
-    )
-
-
-def _is_word(fitted: Fitted, source: Any, word: str) -> bool:
-    return isinstance(source, str) and source == word and not has_column(fitted, word)
-
-
-def _pair_axis(fitted: Fitted, source: Any) -> _PairAxis:
-    if _is_word(fitted, source, "fitted"):
-        return _PairAxis("Fitted correlation", lambda pairs: pairs.rho)
-    if source is None or _is_word(fitted, source, "lag"):
-        return _lag_axis(fitted)
-    x = covariate(fitted, source, "pair_x")
-    if x.levels is None:
-        return _PairAxis(
-            f"{x.name}, mean of the pair",
-            lambda pairs: (x.values[pairs.first] + x.values[pairs.second]) / 2,
+def _by_kind(source: Regressograms, axis: PairAxis, bins: Bins) -> dict[str, pd.DataFrame]:
+    """A table for each kind of pair that occurs; none if they are too many to draw."""
+    kinds = axis.kinds
+    if kinds is None or kinds.levels is None:
+        return {}
+    present = source.of_pairs(kinds.values, pair_bins(source, kinds, None, 0)).index
+    return {
+        str(kinds.levels[code]): source.of_pairs(
+            axis.values, bins, only=lambda pairs, code=code: kinds.values(pairs) == code
         )
-    names = [f"{first}, {second}" for first in x.levels for second in x.levels]
-    return _PairAxis(f"{x.name} of the pair", level_pairs(x.values, len(x.levels)), names)
+        for code in (present if len(present) <= len(COLOURS) else [])
+    }
 
 
 def _row_axis(fitted: Fitted, source: Any) -> Covariate:
-    if _is_word(fitted, source, "fitted") or (
-        source is None and fitted.model.clusters.time is None
-    ):
+    if is_word(fitted, source, "fitted") or (source is None and fitted.model.clusters.time is None):
         return fitted_mean(fitted)
     return time_or_position(fitted) if source is None else covariate(fitted, source, "x")
 
@@ -145,9 +115,10 @@ def _draw(
         margin = critical_value(alpha, df) * table["empirical_error"].to_numpy()
         bars = _limits(fitted, equation, empirical, np.array([-margin, margin]))
         axes.vlines(x + shift, *bars, color=colour, linewidth=0.9)
-        axes.plot(x + shift, empirical, _MARKERS[k], color=colour, markersize=4.5, mfc="white")
+        axes.plot(x + shift, empirical, MARKERS[k], color=colour, markersize=4.5, mfc="white")
     if levels and bins.values is not None:
-        name_ticks(axes, [plain(levels[int(code)]) for code in bins.values[shown]], room=28)
+        name_ticks(axes, [plain(levels[int(code)]) for code in bins.values[shown]], room=32)
+        axes.set_xlim(-0.6, len(shown) - 0.4)
     elif bins.values is not None and (bins.values == bins.values.round()).all():
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     if equation == "corr":
@@ -172,7 +143,7 @@ def _legend(figure: "Figure", groups: Covariate | None, alpha: float, columns: i
     ]  # fmt: skip
     labels = [f"Empirical ({confidence(alpha)})", f"Fitted ({confidence(alpha)})"]
     for k, level in enumerate(groups.levels or [] if groups else []):
-        handles.append(Line2D([], [], color=COLOURS[k], marker=_MARKERS[k], mfc="white"))
+        handles.append(Line2D([], [], color=COLOURS[k], marker=MARKERS[k], mfc="white"))
         # matplotlib leaves out a label that starts with an underscore.
         labels.append(f" {plain(groups and groups.name)} = {plain(level)}")
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
@@ -190,7 +161,7 @@ def plot_regressogram(
     wanted = as_list(equations)
     for name in wanted or [None]:
         check_choice("equations", name, EQUATIONS)
-    rows, pairs = _row_axis(fitted, x), _pair_axis(fitted, pair_x)
+    rows, pairs = _row_axis(fitted, x), pair_axis(fitted, pair_x)
     groups = None if by is None else covariate(fitted, by, "by", as_levels=True)
     n_groups = len(groups.levels or []) if groups else 1
     if groups and n_groups > len(COLOURS):
@@ -200,13 +171,15 @@ def plot_regressogram(
         )
     chosen = [(groups.values if groups else 0 * rows.values) == k for k in range(n_groups)]
 
+    kinds: dict[str, pd.DataFrame] = {}
     drawn, per_group = [], source.fit.n_clusters / n_groups
     for equation in wanted:
         if equation == "corr":
-            cut = source.pair_bins(
-                pairs.values, len(pairs.levels) if pairs.levels else bins, per_group
-            )
-            tables = [source.of_pairs(pairs.values, cut, group) for group in chosen]
+            cut = pair_bins(source, pairs, bins, per_group)
+            kinds = {} if groups else _by_kind(source, pairs, cut)
+            tables = list(kinds.values()) or [
+                source.of_pairs(pairs.values, cut, group) for group in chosen
+            ]
         else:
             cut = rows.bins(bins, per_group)
             tables = [source.of_rows(equation, rows.values, cut, group) for group in chosen]
@@ -216,8 +189,16 @@ def plot_regressogram(
     for axes, (equation, tables, cut) in zip(all_axes, drawn, strict=True):
         axis: Any = pairs if equation == "corr" else rows
         _draw(axes, fitted, equation, tables, cut, axis.levels, alpha)
-        subject = "residuals" if equation == "corr" else fitted.outline.endog_name
-        describe(axes, _TITLES[equation], axis.name, f"{_TITLES[equation]} of {subject}")
+        subject = "residuals" if equation == "corr" else response_name(fitted.model)
+        label = (
+            mean_name(fitted.model) if equation == "mean" else f"{_TITLES[equation]} of {subject}"
+        )
+        describe(axes, _TITLES[equation], axis.name, label)
+        if equation == "corr" and kinds:
+            marks = [line for line in axes.lines if line.get_linestyle() == "None"]
+            axes.legend(
+                marks, [f" {plain(kind)}" for kind in kinds], frameon=False, fontsize="small"
+            )
     if any(label.get_rotation() for axes in all_axes for label in axes.get_xticklabels()):
         figure.set_figheight(4.6)
     _legend(figure, groups, alpha, max(2 * len(wanted) - 1, 2))
@@ -228,7 +209,7 @@ def plot_isotropic_dependence(
     fitted: Fitted, axes: "Axes | None", bins: int, min_pairs: int
 ) -> "Figure":
     check_bins(bins)
-    source, lags = regressograms(fitted), _lag_axis(fitted)
+    source, lags = regressograms(fitted), lag_axis(fitted)
     cut = source.pair_bins(lags.values, bins, source.fit.n_clusters)
     table = source.of_pairs(lags.values, cut)
     if table["count"].max() < min_pairs:

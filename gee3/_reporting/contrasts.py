@@ -1,6 +1,8 @@
 """Contrasts between means."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from itertools import product
 from typing import Literal
 
 import numpy as np
@@ -12,7 +14,9 @@ from gee3._types import FloatArray
 Method = Literal["pairwise", "reference", "consecutive"] | Mapping[str, Sequence[float]]
 
 
-def contrast_matrix(method: Method, labels: list[str], sign: str) -> tuple[list[str], FloatArray]:
+def contrast_matrix(
+    method: Method, labels: list[str], sign: str, reference: int = 0
+) -> tuple[list[str], FloatArray]:
     """The contrasts' names and (contrasts, means) coefficients. `sign` joins two labels."""
     size = len(labels)
     if isinstance(method, Mapping):
@@ -29,7 +33,7 @@ def contrast_matrix(method: Method, labels: list[str], sign: str) -> tuple[list[
     later = np.arange(1, size)
     choices = {
         "pairwise": np.triu_indices(size, 1),
-        "reference": (later, np.zeros_like(later)),
+        "reference": (np.delete(np.arange(size), reference), np.full_like(later, reference)),
         "consecutive": (later, later - 1),
     }
     check_choice("method", method, choices)
@@ -41,3 +45,10 @@ def contrast_matrix(method: Method, labels: list[str], sign: str) -> tuple[list[
     first, second = choices[method]
     names = [f"{labels[j]} {sign} {labels[k]}" for j, k in zip(first, second, strict=True)]
     return names, np.eye(size)[first] - np.eye(size)[second]
+
+
+def interaction_matrix(factors: list[tuple[list[str], FloatArray]]) -> tuple[list[str], FloatArray]:
+    """Contrasts of contrasts, from each factor's own. The last factor changes fastest."""
+    names = product(*(names for names, _ in factors))
+    joined = [" : ".join(f"({name})" for name in parts) for parts in names]
+    return joined, reduce(np.kron, (matrix for _, matrix in factors))

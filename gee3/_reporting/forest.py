@@ -1,20 +1,37 @@
 """A forest plot of the coefficients, with a panel for each equation."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from gee3._engine.equations.response import is_identity
-from gee3._figures import BLUE, GREY, describe, panels, plain, use_log_axis
+from gee3._errors import DataError, did_you_mean, show
+from gee3._figures import (
+    BLUE,
+    GREY,
+    describe,
+    name_points,
+    panels,
+    plain,
+    reference_line,
+    use_log_axis,
+    within_view,
+)
 from gee3._fitted.fitted import Fitted
 from gee3._inference.intervals import confidence
+from gee3._reporting.labels import Labeller
 from gee3._reporting.tidy import ratio_name, tidy
-from gee3._types import Equation
+from gee3._types import Equation, as_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# Beyond these counts, a term's coefficients and an equation's are ranked, not listed by name.
+_MOST_OF_A_TERM = 40
+_MOST_LISTED = 120
+_RANKED_HEIGHT = 9
 
 
 def _intercepts(fitted: Fitted) -> list[str]:
@@ -51,7 +68,8 @@ def _draw(axes: "Axes", table: pd.DataFrame) -> None:
     places, ratios = np.arange(len(table)), table["exponentiated"].any()
     values = table[["estimate", "conf_low", "conf_high"]].to_numpy()
     axes.axvline(float(ratios), color=GREY, linewidth=0.8, linestyle="--")
-    axes.hlines(places, values[:, 1], values[:, 2], color=BLUE)
+    (limits,) = [values[:, 1:].T] if ratios else within_view(axes, [values[:, 1:].T], "x")
+    axes.hlines(places, *limits, color=BLUE)
     axes.plot(values[:, 0], places, "s", color=BLUE, markersize=5)
     axes.set_ylim(len(table) - 0.4, -0.6)
     axes.set_yticks(places, [plain(term) for term in table["term"]])
@@ -63,22 +81,78 @@ def _draw(axes: "Axes", table: pd.DataFrame) -> None:
         use_log_axis(axes, "x")
 
 
+def _draw_ranked(axes: "Axes", table: pd.DataFrame) -> None:
+    """Too many to name: in order of size, with the names of the two at each end."""
+    table, ranks = table.sort_values("estimate"), np.arange(1, len(table) + 1)
+    estimates, ratios = table["estimate"].to_numpy(), table["exponentiated"].any()
+    reference_line(axes, float(ratios))
+    axes.vlines(ranks, table["conf_low"], table["conf_high"], color=BLUE, alpha=0.35, lw=0.8)
+    axes.plot(ranks, estimates, "o", color=BLUE, markersize=2)
+    if ratios:
+        use_log_axis(axes, "y")
+    ends = [0, 1, -2, -1]
+    name_points(axes, ranks[ends], estimates[ends], table["short"].to_numpy()[ends])
+
+
+def _with_terms(fitted: Fitted, table: pd.DataFrame, terms: Any) -> pd.DataFrame:
+    """Adds each coefficient's `group` and `short` name, and keeps those that `terms` picks."""
+    lines = {
+        (equation, line.column): line
+        for equation in fitted.fit.free
+        for line in Labeller({}).lines(fitted.outline, equation)
+    }
+    columns = table.groupby("equation", sort=False).cumcount()
+    own = [lines[key] for key in zip(table["equation"], columns, strict=True)]
+    table = table.assign(
+        group=[line.term for line in own], short=[line.level or line.term for line in own]
+    )
+    if terms is None:
+        return table
+    wanted, known = as_list(terms), dict.fromkeys(name for line in own for name in line.names)
+    for name in wanted or [None]:
+        if name not in known:
+            raise DataError(
+                f"terms names {show(name)}, which the model does not have."
+                + did_you_mean(name, known)
+            )
+    picks = [next((k for k, name in enumerate(wanted) if name in line.names), -1) for line in own]
+    table = table.assign(pick=picks)
+    return table[table["pick"] >= 0].sort_values("pick", kind="stable")
+
+
+def _parts(fitted: Fitted, table: pd.DataFrame) -> list[tuple[Equation, str | None, pd.DataFrame]]:
+    """Each panel's equation, the name of what it ranks if it does so, and its coefficients."""
+    parts: list[tuple[Equation, str | None, pd.DataFrame]] = []
+    for equation in fitted.fit.free:
+        own = table[table["equation"] == equation]
+        is_many = own.groupby("group")["term"].transform("size") > _MOST_OF_A_TERM
+        if len(rest := own[~is_many]):
+            parts.append((equation, "all terms" if len(rest) > _MOST_LISTED else None, rest))
+        parts += [(equation, str(name), part) for name, part in own[is_many].groupby("group")]
+    return parts
+
+
 def plot_coefficients(
-    fitted: Fitted, exponentiate: bool, alpha: float, intercepts: bool
+    fitted: Fitted, exponentiate: bool, alpha: float, intercepts: bool, terms: Any
 ) -> "Figure":
-    table = tidy(fitted, exponentiate, alpha)
+    table = _with_terms(fitted, tidy(fitted, exponentiate, alpha), terms)
     if not intercepts:
         table = table[~table["term"].isin(_intercepts(fitted)) | (table["equation"] == "corr")]
         if table.empty:
             raise ValueError("This model has only intercepts, so intercepts=False leaves no plot.")
-    parts = list(table.groupby("equation", sort=False))
-    width = 6.0 + 0.075 * table["term"].str.len().max()
-    heights = [len(part) + 0.2 for _, part in parts]
-    size = (width, 0.27 * sum(heights) + 0.95 * len(parts))
+    parts = _parts(fitted, table)
+    listed = [len(name) for _, ranked, part in parts if not ranked for name in part["term"]]
+    heights = [_RANKED_HEIGHT if ranked else len(part) + 0.2 for _, ranked, part in parts]
+    size = (6.0 + 0.075 * max(listed, default=0), 0.27 * sum(heights) + 0.95 * len(parts))
     figure, all_axes = panels(len(parts), 1, size, height_ratios=heights)
-    for axes, (equation, part) in zip(all_axes, parts, strict=True):
-        _draw(axes, part)
+    for axes, (equation, ranked, part) in zip(all_axes, parts, strict=True):
+        title = fitted.outline.word(equation).capitalize()
         label = f"{_axis_label(fitted, equation, part)} ({confidence(alpha)})"
-        describe(axes, fitted.outline.word(equation).capitalize(), label, "Term")
+        if ranked:
+            _draw_ranked(axes, part)
+            describe(axes, f"{title}: {ranked}", f"Rank among {len(part):,} coefficients", label)
+        else:
+            _draw(axes, part)
+            describe(axes, title, label, "Term")
     figure.align_ylabels()
     return figure

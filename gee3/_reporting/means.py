@@ -9,18 +9,24 @@ import pandas as pd
 
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, check_choice, show, show_some
+from gee3._fitted.bands import through_link
 from gee3._fitted.fitted import Fitted
+from gee3._fitted.wording import mean_name
 from gee3._inference.estimates import Estimates
 from gee3._inference.intervals import check_alpha, confidence
 from gee3._inference.multiplicity import Adjustment, adjusted
-from gee3._reporting.contrasts import Method, contrast_matrix
-from gee3._reporting.grid import Weighting, reference_grid
+from gee3._reporting.contrasts import Method, contrast_matrix, interaction_matrix
+from gee3._reporting.grid import Weighting, levels_of, reference_grid, reference_level
+from gee3._reporting.means_plot import MeansPlot
 from gee3._reporting.tidy import ratio_name
 from gee3._types import FloatArray, as_list
 
 
 class _Source(NamedTuple):
-    """The means on the link's scale, and the rows of the design that they stand for."""
+    """The means on the link's scale, and the rows of the design that they stand for.
+
+    references : the level that a formula compares a factor's others with, unless it is the first.
+    """
 
     cells: pd.DataFrame
     linear: FloatArray
@@ -29,6 +35,8 @@ class _Source(NamedTuple):
     link: Any
     ratio: str | None
     alpha: float
+    references: Mapping[str, Any] = {}
+    label: str = "Mean"
 
 
 class AnnotatedFrame(pd.DataFrame):
@@ -58,6 +66,15 @@ class MarginalMeans(AnnotatedFrame):
     _metadata: ClassVar[list[str]] = ["note", "_source"]
     _source: _Source
 
+    @property
+    def plot(self) -> MeansPlot:  # type: ignore[override]
+        """``plot()`` draws the means with their intervals, and returns the figure.
+
+        The first factor is on the axis, and the others have colours. With any argument but
+        ``ax``, and as ``plot.bar()`` and the like, it is pandas' plot.
+        """
+        return MeansPlot(self, self._source.label, self.note)
+
     def contrasts(
         self,
         method: Method = "pairwise",
@@ -67,14 +84,16 @@ class MarginalMeans(AnnotatedFrame):
         which: Literal["linear", "mean"] = "linear",
         exponentiate: bool = False,
         alpha: float | None = None,
+        interaction: bool = False,
     ) -> pd.DataFrame:
         """Compare the means.
 
         Parameters
         ----------
         method : {"pairwise", "reference", "consecutive"} or dict
-            Each mean less every later one; each less the first; or each less the one before it.
-            A dict maps names to lists with a coefficient for each mean.
+            Each mean less every later one; each less the one at the formula's reference level;
+            or each less the one before it. A dict maps names to lists with a coefficient
+            for each mean.
         by : str or list of str, optional
             Compare within each level of these factors. Each level is a family of its own.
         adjust : {"tukey", "sidak", "bonferroni", "holm", "none"}, optional
@@ -87,6 +106,9 @@ class MarginalMeans(AnnotatedFrame):
             and ``statistic`` stay those of the difference.
         alpha : float, optional
             By default, that of the means.
+        interaction : bool
+            Apply `method` to each factor in turn, which gives differences of differences, or
+            ratios of ratios. Their default adjustment is Sidak's.
 
         Returns
         -------
@@ -96,8 +118,10 @@ class MarginalMeans(AnnotatedFrame):
         """
         source, by = self._source, as_list(by)
         alpha = source.alpha if alpha is None else alpha
-        adjust = adjust or ("tukey" if method == "pairwise" else "sidak")
+        adjust = adjust or ("tukey" if method == "pairwise" and not interaction else "sidak")
         _check_options(source, method, by, adjust, which, exponentiate)
+        if interaction:
+            _check_interaction(source, method, by, adjust)
         values, gradients = source.linear, source.design
         if which == "mean":
             values, slopes = inverse_link(source.link, values)
@@ -107,9 +131,12 @@ class MarginalMeans(AnnotatedFrame):
         while key in by:  # a factor may have that name
             key += "_"
         for _, cells in source.cells.groupby(by, sort=False) if by else [(None, source.cells)]:
-            levels = cells.drop(columns=by).astype(str).to_numpy()
-            labels = [_label(row) for row in levels]
-            names, matrix = contrast_matrix(method, labels, "/" if exponentiate else "-")
+            levels, sign = cells.drop(columns=by), "/" if exponentiate else "-"
+            parts = (
+                [levels[[name]].drop_duplicates() for name in levels] if interaction else [levels]
+            )
+            own = [_contrasts(source, part, method, sign) for part in parts]
+            names, matrix = interaction_matrix(own) if interaction else own[0]
             found = source.estimates.each(
                 matrix @ gradients[cells.index], value=matrix @ values[cells.index]
             )
@@ -123,6 +150,8 @@ class MarginalMeans(AnnotatedFrame):
             ratios = ["estimate", "conf_low", "conf_high"]
             table[ratios] = np.exp(table[ratios].to_numpy())
             measure = f"{source.ratio} (std_error: of its logarithm)"
+        if interaction:
+            measure = f"interaction contrast of the {measure}"
         adjustment = "no adjustment"
         if adjust != "none" and len(names) > 1:
             adjustment = f"{adjust.capitalize()}'s adjustment for {len(names)} contrasts"
@@ -134,6 +163,28 @@ def _label(levels: Sequence[str]) -> str:
     """The name of a mean inside that of a contrast."""
     text = " ".join(levels)
     return f"({text})" if "-" in text or "/" in text else text
+
+
+def _contrasts(
+    source: _Source, levels: pd.DataFrame, method: Method, sign: str
+) -> tuple[list[str], FloatArray]:
+    is_reference = np.ones(len(levels), dtype=bool)
+    for name, column in levels.items():
+        own = (column == source.references[name]) if name in source.references else None
+        is_reference &= (
+            column == column.iloc[0] if own is None or not own.any() else own
+        ).to_numpy(bool)
+    labels = [_label(row) for row in levels.astype(str).to_numpy()]
+    return contrast_matrix(method, labels, sign, int(is_reference.argmax()))
+
+
+def _check_interaction(source: _Source, method: Method, by: list[str], adjust: str) -> None:
+    if len(source.cells.columns.difference(by)) < 2:
+        raise ValueError("interaction=True needs the means of two factors that are not in `by`.")
+    if isinstance(method, Mapping):
+        raise ValueError("interaction=True takes a method by name. Coefficients need no such help.")
+    if adjust == "tukey":
+        raise ValueError("adjust='tukey' is for pairs of means. Use 'sidak' or 'holm'.")
 
 
 def _check_options(
@@ -183,21 +234,18 @@ def marginal_means(
     design, index = grid.design(weights), grid.index()
     found = estimates.each(design, value=design @ estimates.params + offset)
     linear, errors, limits = found.estimate, found.se, found.limits(alpha)
-    with np.errstate(all="ignore"):
-        means, slopes = inverse_link(response.link, linear)
-        ends = np.array([inverse_link(response.link, limit)[0] for limit in limits])
+    band = through_link(found, response.link, (response.low, response.high))
+    means, (low, high) = band.value, band.limits(alpha)
     if not (inside := (means >= response.low) & (means <= response.high)).all():
         raise DataError(
             f"The mean at {show_some(index[~inside])} lies outside the family's range. Give "
             "values in `at` that are nearer to the data."
         )
-    # A link may decrease. An end on the wrong side has passed a pole or a turning point.
-    low, high = np.where(slopes < 0, ends[::-1], ends)
     columns = {
         "estimate": means,
-        "std_error": np.abs(slopes) * errors,
-        "conf_low": np.where(low <= means, low, response.low).clip(response.low),
-        "conf_high": np.where(high >= means, high, response.high).clip(None, response.high),
+        "std_error": band.se,
+        "conf_low": low,
+        "conf_high": high,
         "linear": linear,
         "linear_std_error": errors,
         "linear_low": limits[0],
@@ -208,5 +256,14 @@ def marginal_means(
     settings = [confidence(alpha), grid.describe(), f"offset {offset:.5g}" if offset else ""]
     table.note = "; ".join(filter(None, settings)) + "."
     cells, ratio = index.to_frame(index=False), ratio_name(fitted, "mean")
-    table._source = _Source(cells, linear, design, estimates, response.link, ratio, alpha)
+    references = {
+        name: level
+        for name in grid.shown
+        if (level := reference_level(fitted.outline.codings["mean"], name)) is not None
+        and level != levels_of(grid.frame[name])[0]
+    }
+    table._source = _Source(
+        cells, linear, design, estimates, response.link, ratio, alpha, references,
+        mean_name(fitted.model),
+    )  # fmt: skip
     return table

@@ -22,7 +22,7 @@ from gee3._fitted import dependence, values
 from gee3._fitted.covariance import covariance_types
 from gee3._fitted.fitted import Fitted
 from gee3._planning.responses import simulate
-from gee3._reporting import effects, forest, means, tidy
+from gee3._reporting import curve_plot, effects, forest, means, tidy
 from gee3._reporting.grid import Weighting
 from gee3._reporting.summary import summarise
 from gee3._reporting.tables import Report
@@ -513,8 +513,9 @@ class GEE3Results(Saved, ResultsMembers):
             What the mean and the variance run over: a column, or "fitted". By default the time,
             or without one the fitted mean.
         pair_x : str or array_like, optional
-            What the correlation runs over: "lag" (the default), "fitted", or a column, which
-            gives each pair its mean or its two levels.
+            What the correlation runs over: a pair helper such as ``"same(child)"``, "lag",
+            "fitted", or a column, which gives each pair its mean or its two levels. By default
+            the model's own pair terms; without any, the lag if there is a time.
         by : str or array_like, optional
             Draw each level of this column separately.
         bins : int, optional
@@ -541,8 +542,9 @@ class GEE3Results(Saved, ResultsMembers):
         Parameters
         ----------
         x : str or array_like, optional
-            What indexes the matrix. By default the time, or the position in the cluster. Where
-            rows of a cluster share a value, the diagonal is the correlation between them.
+            A column that indexes the matrix. Where rows of a cluster share a value, the diagonal
+            is the correlation between them. A pair helper such as ``"same(child)"`` gives one
+            cell for each of its values. By default it follows the model's own pair terms.
         bins : int, optional
             As in `plot_regressogram`.
 
@@ -703,8 +705,49 @@ class GEE3Results(Saved, ResultsMembers):
             self._fitted, variable, values, by, kind, unconditional, alpha
         )
 
+    def plot_predictions(
+        self,
+        x: str,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        equations: Sequence[Equation] | Equation | None = None,
+        *,
+        alpha: float = 0.05,
+    ) -> "Figure":
+        """The fitted mean, scale and correlation over one column, with pointwise bands.
+
+        Other numeric columns are held at their mean, factors at their reference level, and a
+        column of two values at the lower. A note below the panels gives these values.
+
+        Parameters
+        ----------
+        x : str
+            A column, or a pair helper such as ``"lag(time)"``. For a column, the correlation runs
+            over each of the model's helpers that reads it.
+        by : str, optional
+            A column or a pair helper. It gets a curve for each level, or for each quartile.
+        at : dict, optional
+            The value at which to hold a column or a helper. For `by`, its values; for `x`, its
+            levels or the ends of its range.
+        equations : list of {"mean", "scale", "corr"}, optional
+            By default, those that depend on `x`. An ordinal or nominal mean has a panel for each
+            category.
+        alpha : float
+            The bands have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return curve_plot.plot_predictions(self._fitted, x, by, at, equations, alpha)
+
     def plot_coefficients(
-        self, exponentiate: bool = False, alpha: float = 0.05, intercepts: bool = True
+        self,
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        intercepts: bool = True,
+        *,
+        terms: str | Sequence[str] | None = None,
     ) -> "Figure":
         """A forest plot of `tidy`, with a panel for each equation.
 
@@ -716,12 +759,15 @@ class GEE3Results(Saved, ResultsMembers):
             The intervals have confidence ``1 - alpha``.
         intercepts : bool
             False leaves out the intercepts of the mean and of the scale.
+        terms : str or list of str, optional
+            The terms, columns or coefficients to show, in this order. A term of more than 40
+            coefficients has a panel of its own, in which they are ranked.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return forest.plot_coefficients(self._fitted, exponentiate, alpha, intercepts)
+        return forest.plot_coefficients(self._fitted, exponentiate, alpha, intercepts, terms)
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the fit to a file that this and every later release of gee3 can load.
