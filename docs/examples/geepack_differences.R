@@ -46,3 +46,18 @@ fit <- geese(weight ~ week + start_weight, ~ week, id = pig, data = pigs, sca.li
              cor.link = "fisherz", corstr = "userdefined", epsilon = 1e-10, maxit = 500,
              zcor = cbind(1, unlist(tapply(pigs$week, pigs$pig, dist))))
 show("Weekly gain at the root that geese finds", fit$beta[2])
+
+respdis <- study("respdis")
+respdis$status <- ordered(respdis$status, c("poor", "good", "excellent"))
+show("Ordinal treatment effect: ordgee, polr",
+     ordgee(status ~ active, id = patient, data = respdis)$beta[3],
+     coef(MASS::polr(status ~ active, respdis)))
+wheeze <- study("wheeze")
+two <- ordered(wheeze) ~ age + mother_smokes
+cat("Log odds ratio :", ordgee(two, id = child, data = wheeze, corstr = "exchangeable")$alpha, "\n")
+show("ordgee's coefficient without and with an offset",
+     ordgee(two, id = child, data = wheeze)$beta[3],
+     ordgee(update(two, ~ . + offset(0.5 * mother_smokes)), id = child, data = wheeze)$beta[3])
+wheeze$w <- 1 + 3 * (wheeze$child %% 2)
+show("Its standard error under weights",
+     sqrt(ordgee(two, id = child, data = wheeze, weights = w)$vbeta[3, 3]))
