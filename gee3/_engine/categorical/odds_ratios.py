@@ -98,9 +98,11 @@ class OddsRatios(Association):
         return OddsLater(batch, state, free)
 
     def departure(self, batch: Batch, state: State, trial: State) -> tuple[FloatArray, FloatArray]:
-        change = cell_log_odds(batch, trial) - cell_log_odds(batch, state)
-        root = np.sqrt(pairs_of(batch).weight_sums)
-        return root * change, root * _STRIDE * np.sinh((change / _STRIDE).clip(-50, 50))
+        before, after = (
+            cell_log_odds(batch, at).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT) for at in (state, trial)
+        )
+        change, root = after - before, np.sqrt(pairs_of(batch).weight_sums)
+        return root * change, root * _STRIDE * np.sinh(change / _STRIDE)
 
     def is_always_valid(self, curve: Curve) -> bool:
         return True
