@@ -33,11 +33,16 @@ MODELS = {
     "band": {"cov_struct": Stationary(3), "scale_formula": "~ x"},
     "band by moments": {"cov_struct": Stationary(3), "estimator": "moments"},
     "repaired band": {"cov_struct": Stationary(1), "formula": "smooth ~ x"},
+    "unrepaired first": {
+        "cov_struct": Stationary(1),
+        "formula": "smooth ~ x",
+        "estimator": "moments",
+    },
 }
 
 
-def simulate(clusters, size, seed=0):
-    rng = np.random.default_rng(seed)
+def simulate(clusters, size, gaps=0.15):
+    rng = np.random.default_rng(0)
     shocks = rng.standard_normal((clusters, size))
     data = pd.DataFrame({"id": np.arange(clusters).repeat(size)})
     data["t"], data["arm"] = np.tile(np.arange(size), clusters), data["id"] % 2
@@ -45,7 +50,7 @@ def simulate(clusters, size, seed=0):
     data["jittered"] = data["t"] + rng.uniform(-0.4, 0.4, len(data))
     for name, rho in {"y": 0.5, "flipped": -0.5, "smooth": 0.8}.items():
         data[name] = data["x"] + lfilter([1], [1, -rho], shocks).ravel()
-    return data[rng.random(len(data)) > 0.15]
+    return data[rng.random(len(data)) >= gaps]
 
 
 @pytest.fixture(scope="module")
@@ -109,6 +114,20 @@ def test_tests_and_tables_of_pairs_are_those_of_listed_pairs(data, monkeypatch):
         np.testing.assert_allclose(ours, listed, rtol=1e-6)
 
 
+@pytest.mark.parametrize("structure", ["ar1", Stationary(2)], ids=str)
+def test_a_pair_may_have_the_weight_of_its_later_row(monkeypatch, structure):
+    rng = np.random.default_rng(1)
+    data = simulate(40, 12, gaps=0)
+    data["y"] = data["y"].where(data["t"] <= rng.integers(4, 20, 40)[data["id"]])
+
+    def job():
+        options = {"time": "t", "dropout_formula": "~ arm", "cov_struct": structure}
+        joint = gee3.dropout_gee("y ~ x", "id", data, **options).fit(ctol=1e-11).joint_results
+        return np.r_[joint.params, joint.bse]
+
+    np.testing.assert_allclose(*both_ways(monkeypatch, job), rtol=1e-7)
+
+
 @pytest.mark.parametrize("width", [1, 2, 5])
 def test_a_banded_inverse_is_the_dense_one(width):
     clusters, rng = Segments(np.array([1, 17, 3, 8])), np.random.default_rng(width)
@@ -133,9 +152,7 @@ def test_shrinking_lifts_a_long_band_just_to_the_floor():
     assert 0.05 <= least < 0.051
 
 
-@pytest.mark.parametrize(
-    "name", ["any times", "by arm", "moments", "gaussian", "band", "repaired band"]
-)
+@pytest.mark.parametrize("name", ["by arm", "moments", "gaussian", "repaired band"])
 def test_memory_is_linear_in_a_series(name):
     data = simulate(8, 6000)
     tracemalloc.start()

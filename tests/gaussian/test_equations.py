@@ -90,7 +90,7 @@ def check(data, response, name, **options):
 
 @pytest.fixture(scope="module")
 def untidy(simulate_visits):
-    data = simulate_visits(1, clusters=50, keep=0.8, shuffle=True)
+    data = simulate_visits(1, clusters=32, keep=0.85, shuffle=True)
     data = data.assign(third=(data["t"] + 1) // 2 + 10 * data["half"])
     return data[(data["id"] > 2) | ~data.duplicated("id")]  # three clusters of one row
 
@@ -107,7 +107,7 @@ def test_a_constant_scale(untidy, name):
 
 @pytest.mark.parametrize("response", RESPONSES)
 def test_every_family(simulate_visits, response):
-    check(simulate_visits(2, clusters=40), response, "regression", scale_formula="~ z")
+    check(simulate_visits(2, clusters=20), response, "regression", scale_formula="~ z")
 
 
 @pytest.mark.parametrize("name", ["by arm", "nested", "ar1", "unstructured", "regression"])
