@@ -51,13 +51,21 @@ class Labeller:
         """The label of the first name that has one, and else the last name."""
         return next((self.labels[name] for name in names if name in self.labels), names[-1])
 
-    def _level(self, name: str, term: Term) -> str | None:
+    def _level(self, name: str, term: Term, coding: Coding | None) -> str | None:
         """From a coefficient's name; None if that is not made of the term's factors."""
         codes = "|".join(map(re.escape, sorted(term.factors, key=len, reverse=True)))
         found = list(re.finditer(rf"({codes})(?:\[(.*?)\])?(?::(?={codes})|$)", name))
         if "".join(part[0] for part in found) != name or "][" in name:
             return None
         levels = {part[1]: part[2].removeprefix("T.") for part in found if part[2] is not None}
+        for code, level in levels.items():
+            if (
+                coding
+                and level.isdigit()
+                and code in coding.factors
+                and not coding.factors[code].levels
+            ):
+                levels[code] = f"basis {int(level) + 1}"  # a spline's columns are no levels
         return ", ".join(self.text(levels[code]) for code in term.factors if code in levels)
 
     def _reference(self, coding: Coding | None, term: Term, count: int) -> tuple[int, str] | None:
@@ -85,7 +93,7 @@ class Labeller:
         lines = []
         for column in term.places:
             name = names[column]
-            level = self._level(name, term) if term.factors else None
+            level = self._level(name, term, coding) if term.factors else None
             if level is None:
                 lines.append(Line(self.text(name), "", column, (*picks, name)))
             elif level:

@@ -45,6 +45,12 @@ def _number(value: float, digits: int) -> str:
     return f"{value:z.{digits}f}"
 
 
+def _decimals(low: float, high: float, digits: int) -> int:
+    """At least `digits`, and enough to tell the two limits apart."""
+    more = range(digits, digits + 5)
+    return next((count for count in more if _number(low, count) != _number(high, count)), digits)
+
+
 def _pvalue(pvalue: float) -> str:
     return "" if np.isnan(pvalue) else "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
 
@@ -80,8 +86,9 @@ def _cells(
                 pvalues = np.full(len(pvalues), np.nan)
     cells = []
     for (estimate, low, high), error, pvalue in zip(values.T, found.se, pvalues, strict=True):
-        text = _number(estimate, digits)
-        limits = f" ({_number(low, digits)}, {_number(high, digits)})" if error else " (fixed)"
+        count = _decimals(low, high, digits)
+        text = _number(estimate, count)
+        limits = f" ({_number(low, count)}, {_number(high, count)})" if error else " (fixed)"
         cells.append((text + limits, _pvalue(pvalue)))
     return f"{measure} ({confidence(alpha)})", cells
 
@@ -111,7 +118,7 @@ def _clauses(fitted: Fitted) -> list[str]:
         errors += f", with t on {rule.df:g} degrees of freedom"
     formula, structure = outline.formulas.get("corr"), describe(fitted).name
     clauses = [
-        f"association {formula}"
+        f"{'association' if outline.odds_ratios else 'correlation'} {formula}"
         if formula and not outline.plan.structure
         else f"working structure {structure}",
         errors,

@@ -42,7 +42,8 @@ def table(
         Text to show in the place of a column, term, level or coefficient, or of ``"Clusters"``
         and ``"Observations"``.
     digits : int
-        The decimals of estimates and limits. A value that would round to 0 keeps one digit.
+        The decimals of estimates and limits. A value that would round to 0 keeps one digit, and
+        limits that would round to one number get more decimals.
     alpha : float
         The intervals have confidence ``1 - alpha``.
 

@@ -118,3 +118,13 @@ def test_every_kind_of_fit_has_a_table(trial):
             [float(text.split()[0]) for text in column], results.params, atol=1e-4
         )
     assert f"{fits[2].cov_struct.dep_params:.2f}" in gee3.table(fits[2]).as_text()
+
+
+def test_narrow_limits_and_splines_stay_readable():
+    pigs = gee3.datasets.load_pigs().assign(hour=lambda frame: 168 * frame["week"])
+    results = gee3.gee("weight ~ hour", "pig", pigs, scale_formula="~ ns(week, 2)").fit()
+    frame = gee3.table(results).frame
+    low, high = results.conf_int().loc["hour"]
+    assert f"{low:.2f}" == f"{high:.2f}"
+    assert frame.loc["Mean"].estimate.iloc[1].endswith(f"({low:.3f}, {high:.3f})")
+    assert list(frame.loc["Scale"].index.get_level_values(-1)[1:]) == ["basis 1", "basis 2"]
