@@ -1,6 +1,6 @@
-"""Remake the figures of docs/checking-a-fit.md: python docs/examples/checking_figures.py.
+"""Remake the manual's figures: python docs/examples/checking_figures.py.
 
-It runs the page's own code, and saves each figure under the name of its variable.
+It runs the pages' own code, and saves each figure under the name of its variable.
 """
 
 import io
@@ -16,8 +16,9 @@ DOCS = Path(__file__).resolve().parents[1]
 
 def main() -> None:
     matplotlib.use("Agg")
-    page, names = (DOCS / "checking-a-fit.md").read_text("utf-8"), {}
-    for block in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+    pages, names = ["checking-a-fit.md", "reporting.md"], {}
+    text = "".join((DOCS / page).read_text("utf-8") for page in pages)
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         exec(block, names)
     for name, figure in names.items():
         if isinstance(figure, Figure):

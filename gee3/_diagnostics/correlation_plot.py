@@ -1,5 +1,6 @@
 """The fitted correlation matrix beside the empirical one."""
 
+import textwrap
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -133,7 +134,7 @@ def plot_correlation(fitted: Fitted, x: Any, bins: int | None) -> "Figure":
         image = _draw(axes, matrix, names, limit, digits)
         describe(axes, title, axis.name, axis.name)
         if isinstance(axis, PairAxis):
-            axes.set_xlabel("")
+            axes.set(xlabel="", ylabel=textwrap.fill(axes.get_ylabel(), 24))
             axes.label_outer()
     label = "Correlation" + (" (grey: no pairs)" if np.isnan(matrices).any() else "")
     figure.colorbar(image, ax=all_axes, label=label, ticks=np.linspace(-limit, limit, 5))

@@ -51,7 +51,8 @@ class Variable(NamedTuple):
     @property
     def is_factor(self) -> bool:
         """Whether only the values of the data will do."""
-        if any(has_levels(coding, self.column) for coding in self.codings):
+        readers = (coding for coding in self.codings if self.column.name in coding.variables)
+        if any(has_levels(coding, self.column) for coding in readers):
             return True
         return not (is_dated(self.column) or pd.api.types.is_any_real_numeric_dtype(self.column))
 

@@ -129,6 +129,8 @@ def draw_figure(
         width += 0.6 + 0.08 * max(map(len, [*legend["labels"], legend["title"]]))
     figure, all_axes = panels(rows, columns, (width, height), width_ratios=widths)
     for axes, panel in zip(all_axes, drawn, strict=False):
+        if axes is not all_axes[0] and panel.y_label == drawn[0].y_label:  # as categories are
+            axes.sharey(all_axes[0])
         draw_panel(axes, panel, len(groups), alpha)
     for axes in all_axes[len(drawn) :]:
         axes.remove()
