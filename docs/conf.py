@@ -6,6 +6,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gee3
+from docs.tools.public import subjects
 
 project = "gee3"
 copyright = "2026, the gee3 developers"
@@ -30,7 +31,14 @@ toc_object_entries = False
 autodoc_typehints = "none"
 autosummary_generate = False
 numpydoc_show_class_members = False
-python_maximum_signature_line_length = 90
+numpydoc_xref_param_type = True
+numpydoc_xref_aliases = {
+    name.path.rpartition(".")[2]: name.path
+    for names in subjects().values()
+    for name in names
+    if isinstance(name.value, type)
+}
+numpydoc_xref_ignore = "all"
 
 html_theme = "furo"
 html_title = f"gee3 {release}"

@@ -1,4 +1,4 @@
-"""Sphinx extension: a page for each public name, and links to it from the manual's prose."""
+"""Sphinx extension: a page for each public name, and links to it from prose and docstrings."""
 
 import inspect
 import re
@@ -10,6 +10,15 @@ from sphinx import addnodes
 from sphinx.application import Sphinx
 
 from .public import Name, members, subjects
+
+# What the manual calls an instance of a class.
+_VARIABLES = {
+    "gee3.GEE3": "model",
+    "gee3.GEE3Results": "results",
+    "ScaleResults": "scale_results",
+    "CorrelationResults": "corr_results",
+    "PowerResults": "plan",
+}
 
 
 def write_pages(app: Sphinx) -> None:
@@ -72,10 +81,12 @@ def _paths_by_spelling() -> dict[str, str]:
     for names in subjects().values():
         for name in names:
             paths[name.title] = name.path
-            prefix = {"gee3.GEE3": "model", "gee3.GEE3Results": "results"}.get(name.title)
-            for member in members(name) if prefix else []:
+            prefix = _VARIABLES.get(name.title)
+            for member in members(name):
                 short = member.title.partition(".")[2]
-                paths[f"{prefix}.{short}"] = member.path
+                paths[member.title] = member.path
+                if prefix:
+                    paths[f"{prefix}.{short}"] = member.path
                 # Other bare words may be arguments, or belong to another library.
                 if prefix == "results" and "_" in short and inspect.isfunction(member.value):
                     paths[short] = member.path
@@ -83,8 +94,6 @@ def _paths_by_spelling() -> dict[str, str]:
 
 
 def link_names(app: Sphinx, doctree: nodes.document) -> None:
-    if app.env.docname.startswith("api/"):
-        return
     for literal in list(doctree.findall(nodes.literal)):
         path = _paths_by_spelling().get(re.sub(r"\(.*\)$", "", literal.astext()))
         if path and isinstance(literal.parent, nodes.paragraph):

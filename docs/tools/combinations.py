@@ -1,13 +1,34 @@
-"""Writes the manual's table of what does not go together, from the package's own refusals."""
+"""Writes the manual's page of what goes together, from the package's own refusals."""
 
 import re
 
-from gee3._design.options import CONFLICTS
+from gee3._design import options
+from gee3._errors import DataError, NotApplicableError
 
 from .examples import DOCS
 
 PAGE = DOCS / "combinations.md"
-MARK = "<!-- The table is written by `python -m docs.tools.refresh`. -->\n"
+MARK = "<!-- From here on, the page is written by `python -m docs.tools.refresh`. -->\n"
+
+# A heading in the grid, and the options of `CONFLICTS` that it implies.
+KINDS = {
+    "gaussian": ("Gaussian estimator", {options.GAUSSIAN, "estimator"}),
+    "moments": ("Moments", {options.MOMENTS, "estimator"}),
+    "statsmodels": ("statsmodels structure", {options.STATSMODELS, options.FOREIGN}),
+    "odds ratios": ("Odds ratios", {options.ODDS_RATIOS}),
+    "categories": ("Ordinal, nominal", {options.ODDS_RATIOS, options.CATEGORIES}),
+    "nonlinear": ("Nonlinear mean", {options.NONLINEAR}),
+    "dropout": ("Dropout weights", {options.DROPOUT}),
+    "firth": ("Firth's penalty", {options.FIRTH}),
+    "dask": ("Dask", {options.DASK}),
+}
+ROWS = {
+    "scale formula": ("`scale_formula`", {"scale_formula"}),
+    "corr formula": ("`corr_formula`", {"corr_formula"}),
+    "ar1": ('`"ar1"`', {options.AUTOREGRESSION}),
+    "small sample": ('`"small_sample"`', {options.NEEDS_ROWS}),
+    **{name: KINDS[name] for name in ("odds ratios", "nonlinear", "dropout", "firth", "dask")},
+}
 
 _CODE = re.compile(
     r"""
@@ -22,10 +43,27 @@ _CODE = re.compile(
 )
 
 
-def table() -> str:
+def goes_with(row: str, kind: str) -> bool:
+    try:
+        options.refuse_conflicts(ROWS[row][1] | KINDS[kind][1])
+    except (DataError, NotApplicableError):
+        return False
+    return True
+
+
+def grid() -> str:
+    def cell(row: str, kind: str) -> str:
+        return "" if row == kind else "yes" if goes_with(row, kind) else "**no**"
+
+    lines = [["", *(heading for heading, _ in KINDS.values())], ["---"] + [":-:"] * len(KINDS)]
+    lines += [[ROWS[row][0], *(cell(row, kind) for kind in KINDS)] for row in ROWS]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def reasons() -> str:
     groups: dict[str, list[str]] = {}
-    for options, other, reason, _ in CONFLICTS:
-        refused = ", ".join(map(_option, options))
+    for names, other, reason, _ in options.CONFLICTS:
+        refused = ", ".join(map(_option, names))
         groups.setdefault(other, []).append(f"{refused} | {_prose(reason)}")
     lines = ["| With | gee3 refuses | Why, and what to do |", "|---|---|---|"]
     for other, rows in groups.items():
@@ -36,8 +74,9 @@ def table() -> str:
 
 
 def current_page() -> str:
-    """The page's own opening, and today's table."""
-    return f"{PAGE.read_text('utf-8').partition(MARK)[0]}{MARK}\n{table()}"
+    """The page's own opening, and today's tables."""
+    opening = PAGE.read_text("utf-8").partition(MARK)[0]
+    return f"{opening}{MARK}\n{grid()}\n## Each refusal, and its reason\n\n{reasons()}"
 
 
 def _option(name: str) -> str:

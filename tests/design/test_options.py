@@ -1,6 +1,6 @@
 """Every option at every front door: each cell gives a fit, or a refusal from the one table."""
 
-from itertools import combinations
+from itertools import combinations, permutations
 
 import dask.dataframe as dd
 import numpy as np
@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import gee3
+from docs.tools.combinations import KINDS, ROWS, goes_with
 from gee3._design.options import CONFLICTS, refuse_conflicts
 
 CURVE = "y ~ a + exp(b * x)"
@@ -24,6 +25,7 @@ OPTIONS = {
     "statsmodels": ({"cov_struct": sm.cov_struct.Autoregressive(grid=True)}, {}),
     "ar1": ({"cov_struct": "ar1"}, {}),
     "scale formula": ({"scale_formula": "~ arm"}, {}),
+    "corr formula": ({"cov_struct": None, "corr_formula": "~ 1"}, {}),
     "weights": ({"weights": "w"}, {}),
     "firth": ({}, {"method": "firth"}),
     "naive": ({}, {"cov_type": "naive"}),
@@ -76,6 +78,13 @@ CELLS = [(door, (name,)) for door in DOORS for name in OPTIONS] + [
 ]
 
 
+def manuals_answers(door, names):
+    """What the manual's grid says of a cell, if it has that cell."""
+    kinds = {"ordinal_gee": "categories", "nominal_gee": "categories", "dask": "dask"}
+    pairs = permutations([kinds.get(door), *names], 2)
+    return {goes_with(row, kind) for row, kind in pairs if row in ROWS and kind in KINDS}
+
+
 @pytest.mark.parametrize(
     ("door", "names"),
     CELLS,
@@ -91,7 +100,9 @@ def test_a_fit_or_the_tables_refusal(data, door, names):
         results = DOORS[door](**model).fit(**fit)
     except (gee3.DataError, NotImplementedError) as error:
         assert " cannot be used with " in str(error) and str(error).endswith(REASONS)
+        assert True not in manuals_answers(door, names)
     else:
+        assert False not in manuals_answers(door, names)
         assert results.converged and (np.asarray(results.joint_results.bse) > 0).all()
         assert abs(np.asarray(results.params)[-1]) == pytest.approx(0.4, abs=0.2)
         assert f"{np.asarray(results.params)[-1]:.4f}" in str(results.summary())
