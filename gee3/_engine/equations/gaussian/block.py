@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gee3._engine.algebra.inverses import Inverse
+from gee3._engine.algebra.linalg import inner
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.gaussian.tangents import tangents_of
 from gee3._engine.equations.predictor import Intercept
+from gee3._engine.equations.response import is_log
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import correlation_inverse, scale_rows, standard_resid
 from gee3._engine.equations.weights import weighted
@@ -83,8 +85,10 @@ class GaussianBlock:
         self.moving = self.tangents if "corr" in free else None
         self.log_slopes = np.empty((0, len(self.resid)))
         if "scale" in free:
-            rows = scale_rows(batch, state)
-            self.log_slopes = batch.scale.jacobian(state["scale"]) * (rows.slope / rows.phi)
+            self.log_slopes = batch.scale.jacobian(state["scale"])
+            if not is_log(batch.settings.scale_link):
+                rows = scale_rows(batch, state)
+                self.log_slopes = self.log_slopes * (rows.slope / rows.phi)
         split = len(self.log_slopes)
         self.size = split + (len(state["corr"]) if self.moving else 0)
         self.scale, self.corr = slice(split), slice(split, self.size)
@@ -124,17 +128,14 @@ class GaussianBlock:
         observed = self.clusters.dot(self.by_resid, self.resid)
         return (observed - weighted(np.concatenate(traces), self.cluster_weights)) / 2
 
-    def _scale_levers(self) -> FloatArray:
-        """What the scale's log slopes multiply, row by row, in its own block of the slope."""
-        if self.is_constant or not self.tangents:
-            return self.log_slopes
-        return (self.log_slopes + self.tangents.entrywise(self.log_slopes)) / 2
-
     def slope(self) -> FloatArray:
         """(size, size): the batch's share of the slope among these coefficients."""
         slope, scale, corr = np.empty((self.size, self.size)), self.scale, self.corr
         log_slopes = weighted(self.log_slopes, self.weights)
-        slope[scale, scale] = log_slopes @ self._scale_levers().T
+        slope[scale, scale] = inner(log_slopes, self.log_slopes)
+        if self.tangents and not self.is_constant:
+            slope[scale, scale] += inner(log_slopes, self.tangents.entrywise(self.log_slopes))
+            slope[scale, scale] /= 2
         if self.moving:
             slope[corr, corr] = self.moving.products(self.cluster_weights)
             if self.is_constant:
@@ -148,7 +149,10 @@ class GaussianBlock:
         """(clusters, size, size): each cluster's share."""
         clusters, scale, corr = self.clusters, self.scale, self.corr
         slopes = np.empty((clusters.n, self.size, self.size))
-        slopes[:, scale, scale] = clusters.cross(self.log_slopes, self._scale_levers())
+        levers = self.log_slopes
+        if self.tangents and not self.is_constant:
+            levers = (levers + self.tangents.entrywise(levers)) / 2
+        slopes[:, scale, scale] = clusters.cross(self.log_slopes, levers)
         if self.moving:
             slopes[:, corr, corr] = self.moving.cluster_products()
             slopes[:, scale, corr] = clusters.cross(self.log_slopes, self.moving.diagonals)

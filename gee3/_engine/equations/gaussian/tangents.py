@@ -265,7 +265,7 @@ class _Dense(Tangents):
         for run, entries, precision in self._runs(self.rho):
             matrices = precision * correlation_matrices(entries, run.size).transpose(2, 0, 1)
             if len(matrices) == 1:
-                run.stack(product)[:] = run.stack(values) @ matrices[0]
+                np.matmul(run.stack(values), matrices[0], out=run.stack(product))
             else:
                 run.stack(product)[:] = (run.stack(values).swapaxes(0, 1) @ matrices).swapaxes(0, 1)
         return product
