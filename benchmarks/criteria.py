@@ -77,7 +77,7 @@ def main() -> None:
     print_table("% of whole models found by the Wald criterion", ["Xu et al.", "Right"], rows)
     rows = [
         [width, *(f"{replicate(search_time, 5, 2, width, rho).max():.2f}" for rho in (0, 0.5, 0.9))]
-        for width in (25, 40)
+        for width in (25, 30)
     ]
     print_table("CPU seconds, the slowest of 5 searches", ["Terms", "0", "0.5", "0.9"], rows)
 

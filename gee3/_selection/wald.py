@@ -5,18 +5,17 @@ Dropping a term conditions the other estimates on its being zero, so nothing is 
 
 import heapq
 from collections.abc import Iterator
-from itertools import count, product
+from itertools import compress, count, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from gee3._engine.algebra.linalg import block_diagonal
 from gee3._fitted.fitted import Fitted
 from gee3._progress import progress
 from gee3._selection.information import vanishing_rows, wald_misfit
 from gee3._selection.space import Choice, Space, Unit
-from gee3._types import FloatArray, IntArray
+from gee3._types import BoolArray, FloatArray, IntArray
 
 
 class _Node(NamedTuple):
@@ -32,22 +31,19 @@ class _Node(NamedTuple):
     value: float
     dropped: Choice
 
-    def keeping(self, places: list[int]) -> "_Node":
-        rest = ~np.isin(self.owners, places)
-        cov = self.cov[np.ix_(rest, rest)]
+    def keeping(self, kept: BoolArray) -> "_Node":
+        """`kept` marks coefficients, as `gone` does."""
+        rest = (~kept).nonzero()[0]
+        cov = self.cov.take(rest, 0).take(rest, 1)
         return _Node(self.owners[rest], self.estimate[rest], cov, self.value, self.dropped)
 
-    def dropping(self, places: list[int], units: Choice, weight: float) -> "_Node":
-        gone = np.isin(self.owners, places)
-        across, rest = self.cov[np.ix_(gone, ~gone)], self.keeping(places)
-        solved = np.linalg.solve(self.cov[np.ix_(gone, gone)], np.c_[self.estimate[gone], across])
-        return _Node(
-            rest.owners,
-            rest.estimate - across.T @ solved[:, 0],
-            rest.cov - across.T @ solved[:, 1:],
-            self.value + self.estimate[gone] @ solved[:, 0] - weight * gone.sum(),
-            self.dropped | units,
-        )
+    def dropping(self, gone: BoolArray, units: Choice, weight: float) -> "_Node":
+        estimate, cov, value = self.estimate, self.cov, self.value
+        for k in gone.nonzero()[0].tolist():
+            slopes = cov[k] / cov[k, k]
+            value += estimate[k] ** 2 / cov[k, k] - weight
+            estimate, cov = estimate - slopes * estimate[k], cov - slopes[:, None] * cov[k]
+        return _Node(self.owners, estimate, cov, value, self.dropped | units).keeping(gone)
 
     def outlook(self, weight: float) -> tuple[float, int, bool]:
         """A bound on every value below here, the strongest unit, and whether it earns its place.
@@ -55,10 +51,13 @@ class _Node(NamedTuple):
         A set's statistic is at least its largest unit's, and at least the sum of its units' over
         the largest eigenvalue of their correlations.
         """
-        places, owners, sizes = np.unique(self.owners, return_inverse=True, return_counts=True)
-        root = np.linalg.cholesky(np.where(owners[:, None] == owners, self.cov, 0.0))
-        inverse = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
-        alone = np.bincount(owners, (inverse @ self.estimate) ** 2)
+        owners, sizes = self.owners, np.bincount(self.owners)
+        places = sizes.nonzero()[0]
+        if len(places) == len(owners):
+            inverse = np.diag(self.cov.diagonal() ** -0.5)
+        else:
+            inverse = np.linalg.inv(np.linalg.cholesky((owners[:, None] == owners) * self.cov))
+        alone, sizes = np.bincount(owners, (inverse @ self.estimate) ** 2)[places], sizes[places]
         spread = np.linalg.eigvalsh(inverse @ self.cov @ inverse.T)[-1]
         order = alone.argsort()
         alone, savings = alone[order], weight * sizes[order]
@@ -74,12 +73,10 @@ class _BranchAndBound:
     ) -> None:
         self.full, self.space, self.units = full, space, units
         self.weight, self.wanted = weight, wanted
-        self.margins = [
-            [k for k, u in enumerate(units) if u in {unit} | space.needs[unit]] for unit in units
-        ]
-        self.above = [
-            [k for k, own in enumerate(self.margins) if j in own] for j in range(len(units))
-        ]
+        # Entry (j, k) says that unit j can stay only with unit k.
+        needs = [[other == unit or other in space.needs[unit] for other in units] for unit in units]
+        self.needs = np.array(needs, dtype=bool).reshape(len(units), len(units))
+        self.above = [frozenset(compress(units, column)) for column in self.needs.T]
         # A heap with the worst of the best on top.
         self.found: list[tuple[float, int, Choice]] = []
         self.serial = count()
@@ -105,7 +102,7 @@ class _BranchAndBound:
         sd = np.sqrt(cov.diagonal())
         owners = np.r_[np.full(len(settled), -1), owners]
         node = _Node(owners, estimate / sd, cov / sd / sd[:, None], 0.0, frozenset())
-        return node.dropping([-1], dropped, self.weight)
+        return node.dropping(owners < 0, dropped, self.weight)
 
     def roots(self) -> Iterator[_Node]:
         """Units that patsy recodes as others leave own no fixed columns, so all ways are tried."""
@@ -113,8 +110,8 @@ class _BranchAndBound:
         places = [k for k, unit in enumerate(self.units) if unit in recoded]
         for stays in product((True, False), repeat=len(places)):
             decided = list(zip(places, stays, strict=True))
-            kept = {j for k, stay in decided if stay for j in self.margins[k]}
-            gone = {j for k, stay in decided if not stay for j in self.above[k]}
+            kept = {j for k, stay in decided if stay for j in self.needs[k].nonzero()[0]}
+            gone = {j for k, stay in decided if not stay for j in self.needs[:, k].nonzero()[0]}
             if not kept & gone:
                 yield self._root(gone, kept)
 
@@ -135,10 +132,9 @@ class _BranchAndBound:
                 continue
             bound, place, stays = node.outlook(self.weight)
             if len(self.found) < self.wanted or bound < -self.found[0][0]:
-                above = self.above[place]
                 branches = [
-                    node.dropping(above, frozenset(self.units[k] for k in above), self.weight),
-                    node.keeping(self.margins[place]),
+                    node.dropping(self.needs[node.owners, place], self.above[place], self.weight),
+                    node.keeping(self.needs[place, node.owners]),
                 ]
                 pending += branches if stays else branches[::-1]
 
