@@ -18,6 +18,7 @@ _MOST_PAIRS = 2_000_000
 # In a large cluster of nested groups, only so many rows at each end of the means are paired.
 _EXTREME_ROWS = 10
 _ROUNDING = 1e-6
+_EDGE = float(np.finfo(float).eps)
 
 
 def implied_correlations(mu: FloatArray, layout: Layout, odds_ratios: FloatArray) -> FloatArray:
@@ -59,6 +60,7 @@ def _beyond_bounds(fitted: Fitted) -> str:
         return ""
     layout = layout.take(some)
     rho = correlation.take(some).of_pairs(layout, fitted.fit.params("corr"))
+    mu = mu.clip(_EDGE, 1 - _EDGE)  # a mean that a log link presses against 1 can round to it
     first, second = (np.log(mu / (1 - mu))[rows] for rows in layout.pairs())
     bounds = np.exp(-np.abs(first - np.sign(rho) * second) / 2)
     excess = np.abs(rho) - bounds
