@@ -80,15 +80,19 @@ def name_ticks(axes: "Axes", names: list[str], room: int) -> None:
         else:
             angle, size = (40, "medium") if 2.5 * len(places) < room else (90, "small")
             shown = [names[place] for place in places]
-            anchor = {"ha": "right", "rotation_mode": "anchor"} if angle < 90 else {}
+            anchor: dict[str, Any] = (
+                {"ha": "right", "rotation_mode": "anchor"} if angle < 90 else {}
+            )
             axes.set_xticks(places, shown, rotation=angle, fontsize=size, **anchor)
             return
     axes.set_xticks(range(len(names)), names)
 
 
-def within_view(axes: "Axes", limits: list[FloatArray], which: str = "y") -> list[FloatArray]:
-    """Limits to draw. Infinite ones run to the edge of an axis that shows all the others."""
-    values = np.concatenate([part.ravel() for part in limits])
+def within_view(
+    axes: "Axes", estimates: FloatArray, limits: list[FloatArray], which: str = "y"
+) -> list[FloatArray]:
+    """Limits to draw. Infinite ones run to the edge of an axis that shows all the rest."""
+    values = np.concatenate([estimates, *(part.ravel() for part in limits)])
     finite = values[np.isfinite(values)]
     if not np.isinf(values).any() or not len(finite):
         return limits

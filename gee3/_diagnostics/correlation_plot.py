@@ -83,7 +83,7 @@ def _draw(axes: "Axes", matrix: FloatArray, names: list[str], limit: float, digi
     # On a narrow scale, the unit diagonal stays white.
     colours = pyplot().get_cmap("RdBu_r").with_extremes(bad="0.75", over="white")
     size, is_square = len(names), matrix.shape[1] > 1
-    aspect = "equal" if is_square else "auto"
+    aspect: Any = "equal" if is_square else "auto"
     image = axes.imshow(matrix, cmap=colours, vmin=-limit, vmax=limit, aspect=aspect)
     if is_square:
         name_ticks(axes, names, room=26 if size <= _MOST_IN_SMALL_PANEL else 38)

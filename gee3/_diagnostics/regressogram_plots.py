@@ -55,12 +55,12 @@ def _by_kind(source: Regressograms, axis: PairAxis, bins: Bins) -> dict[str, pd.
     if kinds is None or kinds.levels is None:
         return {}
     present = source.of_pairs(kinds.values, pair_bins(source, kinds, None, 0)).index
-    return {
-        str(kinds.levels[code]): source.of_pairs(
-            axis.values, bins, only=lambda pairs, code=code: kinds.values(pairs) == code
-        )
-        for code in (present if len(present) <= len(COLOURS) else [])
-    }
+
+    def table(code: int) -> pd.DataFrame:
+        return source.of_pairs(axis.values, bins, only=lambda pairs: kinds.values(pairs) == code)
+
+    codes = present if len(present) <= len(COLOURS) else []
+    return {str(kinds.levels[code]): table(code) for code in codes}
 
 
 def _row_axis(fitted: Fitted, source: Any) -> Covariate:
@@ -196,9 +196,9 @@ def plot_regressogram(
         describe(axes, _TITLES[equation], axis.name, label)
         if equation == "corr" and kinds:
             marks = [line for line in axes.lines if line.get_linestyle() == "None"]
-            axes.legend(
-                marks, [f" {plain(kind)}" for kind in kinds], frameon=False, fontsize="small"
-            )
+            names = [f" {plain(kind)}" for kind in kinds]
+            axes.legend(marks, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+            figure.set_figwidth(figure.get_figwidth() + 0.6 + 0.08 * max(map(len, names)))
     if any(label.get_rotation() for axes in all_axes for label in axes.get_xticklabels()):
         figure.set_figheight(4.6)
     _legend(figure, groups, alpha, max(2 * len(wanted) - 1, 2))

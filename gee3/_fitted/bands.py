@@ -28,8 +28,8 @@ class Band(NamedTuple):
     def take(self, places: IntArray | None) -> "Band":
         if places is None:
             return self
-        parts = (part[places] for part in (self.value, self.se, self.df))
-        return Band(*parts, lambda alpha: self.limits(alpha)[:, places])  # type: ignore[call-arg]
+        value, se, df = (part[places] for part in (self.value, self.se, self.df))
+        return Band(value, se, df, lambda alpha: self.limits(alpha)[:, places])
 
 
 def value_range(outline: Outline, equation: Equation) -> tuple[float, float]:

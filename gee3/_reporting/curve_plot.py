@@ -25,6 +25,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._inference.intervals import check_alpha, confidence
 from gee3._reporting.curve_grid import Panel, note_held
 from gee3._reporting.curves import Curves
+from gee3._types import FloatArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,11 +35,12 @@ _MOST_IN_A_ROW = 4
 _FEW_LEVELS = 12
 # A line through no more points than this marks them, since it holds only there.
 _MOST_MARKED = 20
+_FARTHEST_LIMIT = 10
 
 
 def value_text(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return plain(float(f"{value:.4g}") if abs(value) < 1e4 else float(round(value)))
+        return plain(float(f"{value:.4g}") if abs(float(value)) < 1e4 else float(round(value)))
     is_day = isinstance(value, pd.Timestamp) and value == value.normalize()
     return plain(value.date() if is_day else value)
 
@@ -53,9 +55,20 @@ def _positions(panel: Panel, x: list[Any]) -> Any:
     return values / pd.Timedelta(days=1) if isinstance(values, pd.TimedeltaIndex) else values
 
 
-def draw_panel(axes: "Axes", panel: Panel, n_groups: int, alpha: float) -> None:
+def _limits(panel: Panel, alpha: float) -> list[FloatArray]:
+    """For a positive quantity, a limit that would flatten the curves runs off the panel."""
     limits = [trace.band.limits(alpha) for trace in panel.traces]
-    for trace, ends in zip(panel.traces, within_view(axes, limits), strict=True):
+    if panel.unrelated is not None or any((ends < 0).any() for ends in limits):
+        return limits
+    most = _FARTHEST_LIMIT * np.nanmax(np.concatenate([trace.band.value for trace in panel.traces]))
+    # Probabilities keep theirs, as the panels of categories share an axis.
+    return [np.where(ends > max(most, 1), np.inf, ends) for ends in limits]
+
+
+def draw_panel(axes: "Axes", panel: Panel, n_groups: int, alpha: float) -> None:
+    limits, values = _limits(panel, alpha), [trace.band.value for trace in panel.traces]
+    shown = within_view(axes, np.concatenate(values), limits)
+    for trace, ends in zip(panel.traces, shown, strict=True):
         k, x, value = trace.group, _positions(panel, trace.x), trace.band.value
         colour = COLOURS[k] if k is not None else BLUE if n_groups == 1 else GREY
         marker = MARKERS[k or 0]
@@ -160,6 +173,8 @@ def plot_predictions(
     note = f"Fitted values with pointwise {confidence(alpha)}."
     if parts:
         note += f" Held at {', '.join(parts)}."
+    if any(np.isinf(ends).any() for panel in drawn for ends in _limits(panel, alpha)):
+        note += " Some limits lie beyond the axis."
     traces = [trace for panel in drawn for trace in panel.traces]
     if curves.groups[0] and any(trace.group is None for trace in traces):
         note += f" Grey: the same at every {plain(' and '.join(curves.groups[0]))}."

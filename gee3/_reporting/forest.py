@@ -68,7 +68,9 @@ def _draw(axes: "Axes", table: pd.DataFrame) -> None:
     places, ratios = np.arange(len(table)), table["exponentiated"].any()
     values = table[["estimate", "conf_low", "conf_high"]].to_numpy()
     axes.axvline(float(ratios), color=GREY, linewidth=0.8, linestyle="--")
-    (limits,) = [values[:, 1:].T] if ratios else within_view(axes, [values[:, 1:].T], "x")
+    (limits,) = (
+        [values[:, 1:].T] if ratios else within_view(axes, values[:, 0], [values[:, 1:].T], "x")
+    )
     axes.hlines(places, *limits, color=BLUE)
     axes.plot(values[:, 0], places, "s", color=BLUE, markersize=5)
     axes.set_ylim(len(table) - 0.4, -0.6)

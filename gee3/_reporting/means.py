@@ -67,7 +67,7 @@ class MarginalMeans(AnnotatedFrame):
     _source: _Source
 
     @property
-    def plot(self) -> MeansPlot:  # type: ignore[override]
+    def plot(self) -> MeansPlot:
         """``plot()`` draws the means with their intervals, and returns the figure.
 
         The first factor is on the axis, and the others have colours. With any argument but

@@ -24,7 +24,7 @@ def _trace(group: int | None, means: pd.DataFrame) -> Trace:
     return Trace(group, list(means.index.get_level_values(0)), band)
 
 
-class MeansPlot(PlotAccessor):  # type: ignore[misc]
+class MeansPlot(PlotAccessor):
     """pandas' ``plot``, but for a call that says nothing of what to draw."""
 
     def __init__(self, means: pd.DataFrame, label: str, note: str) -> None:

@@ -127,6 +127,7 @@ def test_curves_run_over_pairs_that_occur(data):
     figure = results.plot_predictions("lag(t)")
     assert drawn(figure.axes[0])[0].max() == 2
     assert "same(half) = 1" in note(figure)
+    assert "same(half) = 0" in note(results.plot_predictions("t", at={"same(half)": False}))
     assert drawn(results.plot_predictions("lag(t)", by="same(half)").axes[0])[0].max() == 4
 
 
@@ -214,6 +215,14 @@ def test_dates_and_names_that_look_like_mathematics(data):
 def test_bad_arguments_are_explained(splines, arguments, message):
     with pytest.raises(ValueError, match=message):
         splines.plot_predictions(**arguments)
+
+
+def test_a_huge_limit_does_not_flatten_the_curve(data):
+    results = gee3.gee("y ~ x", "id", data, scale_formula="~ x").fit()
+    figure = results.plot_predictions("x", at={"x": [-300, 300]}, equations="scale")
+    (axes,) = figure.axes
+    assert 1 < axes.get_ylim()[1] / axes.lines[0].get_ydata().max() < 15
+    assert "beyond the axis" in note(figure)
 
 
 def test_curves_need_formulas_and_rows(data):

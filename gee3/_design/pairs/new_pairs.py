@@ -1,7 +1,7 @@
 """A fitted correlation model on new rows."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,8 @@ from gee3.cov_struct._base import Grid, TimedPairs
 from gee3.cov_struct._lags import lags_between
 
 
-class NewPairs(NamedTuple):
+@dataclass(frozen=True)
+class NewPairs:
     """`cell` gives each pair's cell, unless each has its own. `index` is None without labels."""
 
     curve: Curve
