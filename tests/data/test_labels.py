@@ -39,7 +39,7 @@ USES = [
 ]
 
 
-@pytest.mark.parametrize("use", USES, ids=str)
+@pytest.mark.parametrize("use", USES, ids=" ".join)
 def test_lookalike_levels_warn_once_unless_declared(data, use):
     keywords = {"formula": "y ~ x", "groups": "id"} | use
     with pytest.warns(DataWarning, match="untidy.*look alike.*eft '") as caught:

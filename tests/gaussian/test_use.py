@@ -37,7 +37,6 @@ def model(data, formula="y ~ x", **options):
         ({"cov_struct": sm_struct.Exchangeable()}, "CovStruct cannot be used with estimator="),
         ({"dropout_formula": "~ x", "time": "t"}, "Dropout weights cannot"),
     ],
-    ids=str,
 )
 def test_what_does_not_apply_is_refused(data, options, words):
     with pytest.raises(gee3.DataError, match=words):
