@@ -123,13 +123,13 @@ def select_structure(model: Model, like: Fitted | None, candidates: Any, criteri
     """`like` lends its options to the candidates."""
     name, n = criterion_name(criterion, _CRITERIA), model.outline.counts.clusters
     is_timed = model.clusters.time is not None
-    if candidates is None:
+    if is_default := candidates is None:
         lacking = "ar1" if model.outline.odds_ratios else None
         candidates = [name for name in _UNTIMED + _TIMED * is_timed if name != lacking]
     labelled = _labelled_structures(candidates)
     tried = []
     for label, structure in progress(labelled.items(), "Fitting structures"):
-        if candidates is None and (count := _least_parameters(model, structure)) > n:
+        if is_default and (count := _least_parameters(model, structure)) > n:
             note = f"Not fitted: it has {count:,} parameters or more, for {n} clusters."
             tried.append(_Tried(label, np.nan, np.nan, note))
         else:
@@ -140,7 +140,7 @@ def select_structure(model: Model, like: Fitted | None, candidates: Any, criteri
     for kept in best.notes:
         kept.warn()
     method = f"{name} over {len(tried)} working correlations."
-    if candidates is None and not is_timed:
+    if is_default and not is_timed:
         method += " The model has no `time`, so structures over the order of rows were not tried."
     if any(one.value < tried[0].value and not one.is_sound for one in tried) and tried[0].is_sound:
         method += " Those that were repaired, or have too many parameters, rank last."
