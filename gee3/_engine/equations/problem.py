@@ -51,7 +51,8 @@ def association_of(design: Design) -> Association:
 
 def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:
     """For each regression, the triangular factor of the rows that count, and their number."""
-    layout, factors = design.layout, {}
+    layout = design.layout
+    factors: dict[Equation, tuple[FloatArray, int]] = {}
     counted: Any = slice(None)
     if layout.order is not None and len(layout.order) != len(design.endog):
         counted = layout.order
@@ -202,7 +203,9 @@ class Problem(Sums):
 
     def separation(self, state: State) -> Separation | None:
         table = self.per_row(edge_contrasts if self.settings.categories else edge_rows, state)
-        return separation_in(table.reshape(-1, table.shape[-1]), state, self.bases["mean"])
+        table = table.reshape(-1, table.shape[-1])
+        used = ~np.isnan(table[:, 0])  # a resample leaves rows out
+        return separation_in(table[used], state, self.bases["mean"])
 
     def cluster_scores(self, state: State, free: tuple[Equation, ...]) -> FloatArray:
         """(clusters, parameters): the scores, less their regression on those of a weights model."""
