@@ -14,6 +14,20 @@ _LONG = 4000
 _FEW = 3
 _FEW_SQUARED = 7
 
+# A factor that is 1 throughout. Whoever recognises this very array can skip the product.
+ONE = np.ones(1)
+ONE.flags.writeable = False
+
+
+def times(values: FloatArray, factor: FloatArray) -> FloatArray:
+    """The product, which is one of the arguments if the other is `ONE`."""
+    return values if factor is ONE else factor if values is ONE else values * factor
+
+
+def all_finite(values: FloatArray) -> bool:
+    """``np.isfinite(values).all()``. A sum of squares settles it sooner, unless it overflows."""
+    return isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
+
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
     """``left @ right.T``."""
@@ -44,7 +58,7 @@ def squares(values: FloatArray) -> FloatArray:
 def unit_scale(matrix: FloatArray) -> FloatArray:
     """The factors that give ``matrix`` a unit diagonal when applied on both sides."""
     diagonal = np.abs(matrix.diagonal())
-    if not (diagonal.all() and np.isfinite(matrix).all()):
+    if not (diagonal.all() and all_finite(matrix)):
         raise Singular
     return diagonal**-0.5
 
@@ -55,7 +69,7 @@ def solve(matrix: FloatArray, right: FloatArray) -> FloatArray:
         return right
     scale = unit_scale(matrix)
     _, _, solution, failed = lapack.dgesv(matrix * scale * scale[:, None], (right.T * scale).T)
-    if failed or not np.isfinite(solution).all():
+    if failed or not all_finite(solution.T):
         raise Singular
     return (solution.T * scale).T
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gee3._engine.algebra.inverses import IDENTITY, Inverse
-from gee3._engine.algebra.linalg import solve
+from gee3._engine.algebra.linalg import ONE, solve
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.shares import Column
 from gee3._engine.categorical.fitted_pairs import (
@@ -27,7 +27,7 @@ from gee3._engine.equations.joint import Joint
 from gee3._engine.equations.later import Later
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import ONE, Terms, standardised
+from gee3._engine.equations.terms import Terms, standardised
 from gee3._types import Equation, FloatArray
 
 _AT_LIMIT = LOG_ODDS_LIMIT - 1e-4

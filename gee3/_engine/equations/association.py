@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from gee3._engine.algebra.inverses import IDENTITY, Inverse
-from gee3._engine.algebra.linalg import normal_equations, solve_normal
+from gee3._engine.algebra.linalg import ONE, normal_equations, solve_normal
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.curves import Curve, PowerCurve
@@ -19,7 +19,7 @@ from gee3._engine.equations.series.later import ChainLater
 from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import ONE, Terms, is_valid, standard_resid, standardised
+from gee3._engine.equations.terms import Terms, is_valid, standard_resid, standardised
 from gee3._errors import FitError
 from gee3._types import Equation, FloatArray, IntArray
 from gee3.links import FisherZ
@@ -71,10 +71,10 @@ class Association:
         settings, pairs = batch.settings, batch.pairs
         assert pairs
         rho, jacobian = self.correlations(batch, state)
-        weights = pairs.weight_sums
+        weights = None if pairs.unit_weights else pairs.weight_sums
         observed = pairs.product_sums(standard_resid(batch, state))
-        if not pairs.unit_weights:
-            observed /= np.where(weights > 0, weights, 1.0)
+        if weights is not None:
+            observed /= pairs.divisors
         sd = root_variance(settings.corr_varfunc, rho) if len(rho) else np.ones(1)
         inverse = IDENTITY
         if settings.corr_working and len(rho):
@@ -83,9 +83,7 @@ class Association:
             inner = settings.corr_working.inverse(Segments(counts[counts > 0]))
             inverse = _Reordered(inner, pairs.cluster_order())
         observed -= rho
-        return standardised(
-            jacobian, ONE, observed, sd, inverse, None if pairs.unit_weights else weights
-        )
+        return standardised(jacobian, ONE, observed, sd, inverse, weights)
 
     def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
         """The clusters' scores and slopes, with those in the mean's coefficients."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gee3._engine.algebra.basis import Basis
+from gee3._engine.algebra.linalg import all_finite, times
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.equations.response import inverse_link
 from gee3._types import FloatArray, Index, IntArray
@@ -62,15 +63,19 @@ class Curve:
 
     def evaluate(self, cells: Cells, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """rho and its Jacobian (q, cells)."""
-        rho, slope = inverse_link(self.link, params @ cells.design)
+        if np.count_nonzero(params):
+            rho, slope = inverse_link(self.link, params @ cells.design)
+        else:  # the usual start
+            rho, slope = inverse_link(self.link, np.zeros(1))
+            rho = rho.repeat(cells.n)
         if cells.known is not None:
             rho = np.where(np.isnan(cells.known), rho, cells.known)
-        return rho, cells.design * slope
+        return rho, times(cells.design, slope)
 
     def checked(self, cells: Cells, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """As `evaluate`, but raises `OutOfRange`."""
         rho, jacobian = self.evaluate(cells, params)
-        if not np.isfinite(rho.sum() + jacobian.sum()):
+        if not (all_finite(rho) and all_finite(jacobian)):
             raise OutOfRange
         return rho, jacobian
 

@@ -47,7 +47,7 @@ def information(
         quasi = weighted(quasi, weights.precision)
         jacobian = batch.mean.jacobian(state.mean) * rows.gain
     elif equation == "scale":
-        phi, _, slope = scale_rows(batch, state)
+        phi, _, slope, _ = scale_rows(batch, state)
         factor = weighted(np.full(1, 0.5), weights.scale)
         quasi = quasi_likelihood(varfuncs.mu_squared, rows.resid**2, phi, saturated_term)
         jacobian = batch.scale.jacobian(state["scale"]) * (slope / phi)

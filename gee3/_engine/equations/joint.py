@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import weighted_inner
+from gee3._engine.algebra.linalg import ONE, times, weighted_inner
 from gee3._engine.algebra.shares import Column
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
@@ -43,7 +43,7 @@ class Joint:
     def _per_product(self) -> FloatArray:
         """(coefficients, cells): the third equation's U for each unit of a pair's product."""
         terms = self.terms["corr"]
-        return terms.solved if (terms.sd == 1).all() else terms.solved / terms.sd
+        return terms.solved if terms.sd is ONE else terms.solved / terms.sd
 
     @cached_property
     def resid(self) -> FloatArray:
@@ -74,7 +74,7 @@ class Joint:
         precision = batch.weights.mean_precision
         own = 1.0 if precision is None else precision**-0.5
         if len(log_slope) == 1 and not log_slope[0]:
-            return log_slope + own
+            return ONE if precision is None else log_slope + own
         slope = self.resid * (log_slope / 2)
         slope *= sd
         slope += own
@@ -100,7 +100,7 @@ class Joint:
             terms = self.terms[equation]
             slope[at, at] = terms.slope()
             if dependents := self._dependents(equation):
-                factor = self._resid_slope(equation) * terms.gain
+                factor = times(self._resid_slope(equation), terms.gain)
                 for later in dependents:
                     block = weighted_inner(self.by_resid[later], factor, terms.design)
                     slope[self.slices[later], at] = block

@@ -84,6 +84,11 @@ class Pairs(ABC):
         return self._by_cell(self._entry_weights)
 
     @cached_property
+    def divisors(self) -> FloatArray:
+        """`weight_sums`, with 1 for a cell that has no weight."""
+        return np.where(self.weight_sums > 0, self.weight_sums, 1.0)
+
+    @cached_property
     def unit_weights(self) -> bool:
         """Whether every cell is one pair of weight 1."""
         return bool((self.weight_sums == 1).all())
@@ -193,6 +198,14 @@ class ListedPairs(Pairs):
         self.runs = runs
         self.chain = chain
 
+    @cached_property
+    def _entry_weights(self) -> FloatArray:
+        if self.earlier is not None or self.later is not None:
+            return self._entry_sums(np.ones(self.clusters.total))
+        counts = [float(run.n if shared else 1) for run, shared in self.runs]
+        lengths = [run.size * (run.size - 1) // 2 * run.n for run, _ in self.runs]
+        return np.repeat(counts, np.floor_divide(lengths, counts).astype(int))
+
     def by_run(self, values: FloatArray) -> Iterator[tuple[Run, FloatArray]]:
         entries, start = self._on_entries(values), 0
         for run, shared in self.runs:
@@ -207,8 +220,9 @@ class ListedPairs(Pairs):
     @staticmethod
     def _products(run: Run, earlier: FloatArray, later: FloatArray) -> FloatArray:
         first, second = pair_positions(run.size)
-        products = run.stack(earlier).T.take(first, axis=0)
-        products *= run.stack(later).T.take(second, axis=0)
+        by_place = run.stack(earlier).T.copy()
+        products = by_place.take(first, axis=0)
+        products *= (by_place if later is earlier else run.stack(later).T).take(second, axis=0)
         return products
 
     def _entry_sums(self, resid: FloatArray) -> FloatArray:

@@ -9,6 +9,7 @@ from scipy.stats import cauchy, norm
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
 
+from gee3._engine.algebra.linalg import ONE, all_finite
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._types import FloatArray
 from gee3.links import FisherZ
@@ -19,6 +20,7 @@ _EPSILON = float(np.finfo(float).eps)
 _LOGIT_LIMIT = -float(np.log(16 * _EPSILON))  # keeps the mean below 1 after rounding
 _TANH_LIMIT = 40.0  # from which Fisher's z gives a correlation of 1 after rounding
 _DIFFERENCE_STEP = _EPSILON ** (1 / 3)
+_POWERS = (links.Identity, links.Power)
 # statsmodels' deprecated names in lower case, such as ``links.logit``.
 _ALIASES = {
     kind: kind.__base__
@@ -40,7 +42,7 @@ def exact_class(value: Any) -> type | None:
 
 
 def is_identity(link: Any) -> bool:
-    return exact_class(link) in (links.Identity, links.Power) and link.power == 1
+    return exact_class(link) in _POWERS and link.power == 1
 
 
 def is_log(link: Any) -> bool:
@@ -72,9 +74,9 @@ def apply_link(link: Any, value: FloatArray) -> FloatArray:
 
 def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The inverse link and its derivative. A constant derivative has length 1."""
-    if is_identity(link):
-        return eta, np.ones(1)
     kind = exact_class(link)
+    if kind in _POWERS and link.power == 1:
+        return eta, ONE
     if kind is links.Log:
         value = np.exp(eta)
         return value, value
@@ -85,8 +87,8 @@ def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         complement *= odds
         return odds, complement
     if kind is FisherZ:
-        value = np.exp(np.minimum(eta, _TANH_LIMIT))  # twice as fast as tanh
-        slope = value + 1
+        value = np.minimum(eta, _TANH_LIMIT)
+        slope = np.exp(value, out=value) + 1  # twice as fast as tanh
         value -= 1
         value /= slope
         np.square(value, out=slope)
@@ -126,7 +128,7 @@ def root_variance(function: VarianceFunction, value: FloatArray) -> FloatArray:
     """The root of a variance function. A constant one has length 1."""
     power = variance_power(function)
     if power == 0:
-        return np.ones(1)
+        return ONE
     if power == 2:
         return np.abs(value)
     variance = value * (1 - value) if binomial_size(function) == 1 else function(value)
@@ -172,6 +174,11 @@ class Response:
         return exact_class(self.link) is links.Logit and binomial_size(self.variance) == 1
 
     @cached_property
+    def is_linear(self) -> bool:
+        """Whether the mean is the predictor, with a constant variance and no bounds."""
+        return is_identity(self.link) and self.always_valid
+
+    @cached_property
     def always_valid(self) -> bool:
         """Whether every finite predictor gives a mean in range with a positive variance."""
         power = variance_power(self.variance)
@@ -191,6 +198,10 @@ class Response:
 
     def moments(self, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """mu, sd = sqrt(v), and (dmu/deta) / sd; raises `OutOfRange`."""
+        if self.is_linear:
+            if not all_finite(eta):
+                raise OutOfRange
+            return eta, ONE, ONE
         if not self.is_logistic:
             mu, slope = self.mean(eta)
             sd = root_variance(self.variance, mu)

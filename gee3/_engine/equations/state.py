@@ -34,7 +34,9 @@ class State:
         return getattr(self, equation)
 
     def moved(self, equation: Equation, params: FloatArray) -> "State":
-        return State(**{**vars(self), equation: params})
+        state = object.__new__(State)  # a frozen class is slow to initialise
+        vars(state).update(vars(self), **{equation: params})
+        return state
 
     def vector(self, equations: tuple[Equation, ...]) -> FloatArray:
         """The coefficients of some equations, end to end."""

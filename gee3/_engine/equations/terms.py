@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 
 from gee3._engine.algebra.inverses import IDENTITY, Inverse
-from gee3._engine.algebra.linalg import inner
+from gee3._engine.algebra.linalg import ONE, inner, times
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.categorical.mean import contrast_stack, contrast_weights, margins_of
@@ -20,9 +21,8 @@ from gee3._errors import NotApplicableError
 from gee3._types import Equation, FloatArray
 
 _ROOT_TWO = 2**0.5
-ONE = np.ones(1)
 _ROOT_HALF = ONE / _ROOT_TWO
-ONE.flags.writeable = _ROOT_HALF.flags.writeable = False
+_ROOT_HALF.flags.writeable = False
 
 
 class MeanRows(NamedTuple):
@@ -40,11 +40,12 @@ class MeanRows(NamedTuple):
 
 
 class ScaleRows(NamedTuple):
-    """phi, its root and dphi/deta; each has length 1 if it is constant."""
+    """phi, its root, dphi/deta and 1 / root; each has length 1 if it is constant."""
 
     phi: FloatArray
     root: FloatArray
     slope: FloatArray
+    inverse_root: FloatArray
 
 
 class Terms:
@@ -86,7 +87,7 @@ class Terms:
 
     @cached_property
     def jacobian(self) -> FloatArray:
-        return self.design if self.gain is ONE else self.design * self.gain
+        return times(self.design, self.gain)
 
     @cached_property
     def solved(self) -> FloatArray:
@@ -100,7 +101,7 @@ class Terms:
     def _pulls(self) -> FloatArray:
         """Times the design, each row's share of the score."""
         pulls = self.inverse.solve(weighted(self.resid, self.weights)[None])[0]
-        return pulls if self.gain is ONE else pulls * self.gain
+        return times(pulls, self.gain)
 
     @property
     def _spares_levers(self) -> bool:
@@ -143,7 +144,8 @@ def mean_rows(batch: Batch, params: FloatArray) -> MeanRows:
             root = np.sqrt(batch.weights.precision)
             sd, gain = sd / root, gain * root
         resid = batch.endog - mu
-        resid /= sd
+        if sd is not ONE:
+            resid /= sd
         return MeanRows(sd, gain, resid)
 
     return batch.remembered("mean", params.tobytes(), evaluate)
@@ -153,20 +155,23 @@ def scale_rows(batch: Batch, state: State) -> ScaleRows:
     params = state.scale
     if params is None:
         constant = np.array([state.constant])
-        return ScaleRows(constant, np.sqrt(constant), np.zeros(1))
+        root = ONE if state.constant == 1 else np.sqrt(constant)
+        return ScaleRows(constant, root, np.zeros(1), ONE if root is ONE else 1 / root)
 
     def evaluate() -> ScaleRows:
         phi, slope = inverse_link(batch.settings.scale_link, batch.scale.value(params))
-        if not (phi.min() > 0 and phi.max() < np.inf):
+        root = np.sqrt(phi)
+        inverse_root = 1 / root
+        if not isfinite(root.dot(inverse_root)):  # as it is if every phi is positive and finite
             raise OutOfRange
-        return ScaleRows(phi, np.sqrt(phi), slope)
+        return ScaleRows(phi, root, slope, inverse_root)
 
     return batch.remembered("scale", params.tobytes(), evaluate)
 
 
 def standard_resid(batch: Batch, state: State) -> FloatArray:
     """r = (y - mu) / sqrt(phi v)."""
-    return mean_rows(batch, state.mean).resid * (1 / scale_rows(batch, state).root)
+    return mean_rows(batch, state.mean).resid * scale_rows(batch, state).inverse_root
 
 
 def correlation_inverse(batch: Batch, state: State) -> Inverse:
@@ -183,23 +188,29 @@ def standardised(
     weights: FloatArray | None = None,
 ) -> Terms:
     """The `Terms` of a gain and residuals that are yet to be divided by `sd`."""
-    if len(sd) == 1 and sd[0] == 1:
+    if sd is ONE:
         return Terms(design, gain, resid, sd, inverse, weights)
     factor = 1 / sd  # products are faster than divisions
-    return Terms(design, gain * factor, resid * factor, sd, inverse, weights)
+    return Terms(design, times(gain, factor), resid * factor, sd, inverse, weights)
 
 
 def mean_terms(batch: Batch, state: State) -> Terms:
     if batch.settings.categories:
         stack, inverse = contrast_stack(batch, state.mean), correlation_inverse(batch, state)
         return Terms.of_stack(stack, inverse, contrast_weights(batch))
-    rows, root = mean_rows(batch, state.mean), scale_rows(batch, state).root
+    rows, scale = mean_rows(batch, state.mean), scale_rows(batch, state)
+    sd, factor = times(rows.sd, scale.root), scale.inverse_root
     if batch.weights.mean_precision is not None:
-        root = root / np.sqrt(batch.weights.mean_precision)
-    design, inverse = batch.mean.jacobian(state.mean), correlation_inverse(batch, state)
-    terms = standardised(design, rows.gain, rows.resid, root, inverse, batch.weights.mean)
-    terms.sd = rows.sd * root
-    return terms
+        root = np.sqrt(batch.weights.mean_precision)
+        sd, factor = sd / root, factor * root
+    return Terms(
+        batch.mean.jacobian(state.mean),
+        times(rows.gain, factor),
+        times(rows.resid, factor),
+        sd,
+        correlation_inverse(batch, state),
+        batch.weights.mean,
+    )
 
 
 def scale_terms(batch: Batch, state: State) -> Terms:

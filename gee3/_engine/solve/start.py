@@ -28,12 +28,15 @@ _CLOSE = 5.0
 # Under separation, the residuals shrink until the very end, and with them the first scale.
 _CLOSE_IF_PENALISED = 0.2
 _INDEPENDENCE_STEPS = 14
+_SCALE_STEPS = 3
 # Residuals this small beside the responses are rounding error.
 _ROUNDING = 1e-14
 
 
 def _endog_sums(batch: Batch) -> tuple[float, float]:
-    weights = weighted(np.ones(len(batch.endog)), batch.weights.mean)
+    weights = batch.weights.mean
+    if weights is None:
+        return float(batch.endog.sum()), len(batch.endog)
     return float(weights @ batch.endog), float(weights.sum())
 
 
@@ -144,8 +147,21 @@ def _response_squares(batch: Batch, params: FloatArray) -> float:
     return float(weighted(values, batch.weights.scale) @ values)
 
 
+def _approach_scale(problem: Sums, state: State) -> State:
+    """A regression's first steps from a constant, before dearer equations follow each of them."""
+    for _ in range(0 if problem.shape.constant_scale else _SCALE_STEPS):
+        try:
+            step = scoring_step(problem, state, "scale")
+        except (OutOfRange, Singular):
+            break
+        state = step.state
+        if step.size < _CLOSE:
+            break
+    return state
+
+
 def first_scale(problem: Sums, state: State) -> State:
-    """The scale's coefficients that come closest to the constant Pearson estimate."""
+    """The scale's coefficients, a few steps on from the constant Pearson estimate."""
     moments = problem.total(moment_share, state.mean)
     if not moments.squares > _ROUNDING**2 * problem.total(_response_squares, state.mean):
         raise FitError(
@@ -156,7 +172,7 @@ def first_scale(problem: Sums, state: State) -> State:
         products = problem.total(_constant_scale, problem.bases["scale"].size, eta, centre_offset)
         trial = replace(state, scale=solve_normal(products))
         if is_valid(problem, trial, "scale"):
-            return trial
+            return _approach_scale(problem, trial)
     raise FitError(
         "No starting values were found that give every row a positive scale. Give scale_formula "
         "an intercept, or use scale_link='log'."

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gee3._engine.algebra.inverses import IDENTITY
+from gee3._engine.algebra.linalg import ONE
 from gee3._engine.algebra.shares import Column
 from gee3._engine.equations.association import Association
 from gee3._engine.equations.batch import Batch
@@ -12,7 +13,7 @@ from gee3._engine.equations.joint import Joint
 from gee3._engine.equations.series.chain import chain_of
 from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import ONE, Terms, standard_resid
+from gee3._engine.equations.terms import Terms, standard_resid
 from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
 
