@@ -42,7 +42,7 @@ def _extreme_rows(layout: Layout, mu: FloatArray) -> Layout:
 def _is_binary(design: Design) -> bool:
     response, endog = design.settings.response, design.endog
     is_binomial = response.high == 1 and response.variance is response.family.variance
-    return is_binomial and design.weights.precision is None and np.isin(endog, (0, 1)).all()
+    return is_binomial and design.weights.precision is None and bool(np.isin(endog, (0, 1)).all())
 
 
 def _beyond_bounds(fitted: Fitted) -> str:

@@ -85,7 +85,8 @@ class PaperTable:
         rows = list(self._rows())
         texts = [["  " * (row.kind == "level") + row.cells[0], *row.cells[1:]] for row in rows]
         widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-        width, lines = sum(widths) + 2 * (len(widths) - 1), []
+        width = sum(widths) + 2 * (len(widths) - 1)
+        lines: list[str] = []
         for row, (label, *cells) in zip(rows, texts, strict=True):
             line = "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
             lines += ["-" * width] * (row.kind == "section" and bool(lines)) + [line]
@@ -116,7 +117,8 @@ class PaperTable:
 
     def as_latex(self) -> str:
         """The table as a LaTeX ``tabular``, with its notes. It needs the booktabs package."""
-        count, lines = 2 * len(self._paper.models), []
+        count = 2 * len(self._paper.models)
+        lines: list[str] = []
         for row in self._rows():
             cells = [escape_latex(text) for text in row.cells]
             if row.kind == "models":
@@ -141,7 +143,7 @@ class PaperTable:
 
     def as_markdown(self) -> str:
         """The table as Markdown, with pipes."""
-        lines = []
+        lines: list[str] = []
         for row in self._rows():
             cells = [_markdown(text) for text in row.cells]
             if row.kind == "section" and lines:

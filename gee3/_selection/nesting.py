@@ -166,7 +166,9 @@ def _scale_target(problem: Problem, state: State, larger: Design) -> Surface:
 
 def _kind(settings: Settings) -> tuple[Any, ...] | None:
     categories = settings.categories
-    return categories and (categories.is_ordinal, categories.reference, categories.reverse)
+    if categories is None:
+        return None
+    return (categories.is_ordinal, categories.reference, categories.reverse)
 
 
 def _require_same_kind(smaller: Fitted, larger: Design, eta: FloatArray) -> None:

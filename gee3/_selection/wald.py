@@ -110,8 +110,10 @@ class _BranchAndBound:
         places = [k for k, unit in enumerate(self.units) if unit in recoded]
         for stays in product((True, False), repeat=len(places)):
             decided = list(zip(places, stays, strict=True))
-            kept = {j for k, stay in decided if stay for j in self.needs[k].nonzero()[0]}
-            gone = {j for k, stay in decided if not stay for j in self.needs[:, k].nonzero()[0]}
+            kept = {int(j) for k, stay in decided if stay for j in self.needs[k].nonzero()[0]}
+            gone = {
+                int(j) for k, stay in decided if not stay for j in self.needs[:, k].nonzero()[0]
+            }
             if not kept & gone:
                 yield self._root(gone, kept)
 

@@ -12,7 +12,7 @@ class _SecondSummary(summary2.Summary):
 
     def _report(self) -> Report:
         """From the tables and text as they are now, with whatever the user added."""
-        tables = []
+        tables: list[Table] = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             form = settings["float_format"]
             rows = [

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gee3._engine.algebra.signals import OutOfRange, Singular
-from gee3._engine.solve.covariance import ESTIMATORS, CovarianceType, Source
+from gee3._engine.solve.covariance import CovarianceType, Source, mancl_derouen
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.resampling import deletion_refits, resampled
 from gee3._engine.solve.solver import sweep
@@ -59,7 +59,7 @@ def _with_factor(squares: Callable[[Source], FloatArray], source: Source) -> Flo
 JACKKNIVES = {
     name: CovarianceType(partial(_with_factor, squares), f"geepack's {kind} jackknife of clusters")
     for name, squares, kind in (
-        ("jack", ESTIMATORS["bias_reduced"].estimate, "approximate"),
+        ("jack", mancl_derouen, "approximate"),
         ("j1s", _one_sweep, "one-step"),
         ("fij", _iterated, "fully iterated"),
     )

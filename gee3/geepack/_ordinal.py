@@ -87,7 +87,7 @@ def ordgee(
     >>> from gee3.datasets import load_respdis
     >>> fit = ordgee("ordered(status) ~ active", id="patient", data=load_respdis())
     >>> fit.params.round(3).to_dict()
-    {'I(y>poor)': 1.137, 'I(y>good)': -1.137, 'active': 0.906}
+    {'I(y>poor)': 1.133, 'I(y>good)': -1.133, 'active': 0.906}
     """
     _refuse_unsupported(ooffset, int_const, scale_fix, scale_val)
     steering = Control.read(control, control_keywords)

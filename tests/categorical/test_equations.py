@@ -160,7 +160,8 @@ def test_with_two_categories_the_three_models_are_one(build, visits, cov_type):
         )
         assert_allclose(results.qic(), binary.qic())
         assert_allclose(results.resid_mahalanobis, binary.resid_mahalanobis)
-        assert_allclose(results.anova("score"), binary.anova("score"), rtol=1e-6)
+        test = "score" if cov_type == "robust" else "wald"
+        assert_allclose(results.anova(test), binary.anova(test), rtol=1e-6)
         theirs = binary.get_prediction().summary_frame()
         assert_allclose(results.get_prediction().summary_frame().xs(1, level=1), theirs, atol=1e-7)
     if cov_type == "robust":

@@ -102,7 +102,7 @@ def test_cluster_level_needs_nothing_after_the_first_missed_visit(trial):
 def test_a_pattern_that_is_not_dropout_names_the_cluster(trial, level):
     full, left = subject_seen(trial, 4), subject_seen(trial, 2)
     faults = [
-        (trial.assign(y=trial.y.mask(at(trial, full, 1))), f"{full} returns at time 2.*Impute"),
+        (trial.assign(y=trial.y.mask(at(trial, full, 1))), f"{full} returns at time 2.*gee3.pool"),
         (trial.assign(y=trial.y.mask(at(trial, full, 0))), f"{full} has no response at its first"),
         (trial[~at(trial, full, 1)], f"{full} has no row for the visit before time 2"),
         (trial[~at(trial, left, 2)], f"{left} has no row for the visit before time 3"),

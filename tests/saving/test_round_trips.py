@@ -104,19 +104,22 @@ def test_no_field_is_forgotten():
         ):
             yield from classes(child)
 
+    def at_defaults(value):
+        """Later fields are left out of a file while they have their defaults."""
+        return {f.name for f in dataclasses.fields(value) if getattr(value, f.name) is f.default}
+
     renamed = {"Choices": {"settings"}, "Learned": {"kind"}, "Outline": {"nonlinear", "dropout"}}
     for results in map(fitted, study.FITS):
         for value, names in classes([results._fitted.outline, results._fitted.fit]):
             if type(value).__name__ in ("NonlinearMean", "Dropout"):
                 continue  # their fields are saved among the outline's
             if type(value).__name__ == "Settings":
-                value, names = results._fitted.outline.choices, names - {"response"}
+                names -= {"response", *at_defaults(value)}
+                value = results._fitted.outline.choices
             content = saved_state(value)["content"]
             saved = (content["value"] if content["type"] == "later" else content).keys()
-            if dataclasses.is_dataclass(value):  # later fields are left out at their defaults
-                names -= {
-                    f.name for f in dataclasses.fields(value) if getattr(value, f.name) is f.default
-                }
+            if dataclasses.is_dataclass(value):
+                names -= at_defaults(value)
             assert names - saved <= renamed.get(type(value).__name__, set()), type(value)
 
 

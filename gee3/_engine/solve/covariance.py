@@ -161,7 +161,7 @@ def _df_adjusted(source: Source) -> FloatArray:
     return fit.sandwich * (fit.n_clusters / residual_clusters(fit, "cov_type='df_adjusted'"))
 
 
-def _mancl_derouen(source: Source) -> FloatArray:
+def mancl_derouen(source: Source) -> FloatArray:
     return _squares(_corrected_changes(source))
 
 
@@ -216,7 +216,7 @@ ESTIMATORS = {
     ),
     "small_sample": CovarianceType(_small_sample, "gee3's sandwich for small samples"),
     "df_adjusted": CovarianceType(_df_adjusted, "the sandwich times n / (n - p)", needs_rows=False),
-    "bias_reduced": CovarianceType(_mancl_derouen, "Mancl and DeRouen's corrected sandwich"),
+    "bias_reduced": CovarianceType(mancl_derouen, "Mancl and DeRouen's corrected sandwich"),
     "kauermann_carroll": CovarianceType(
         _kauermann_carroll, "Kauermann and Carroll's corrected sandwich"
     ),

@@ -79,7 +79,7 @@ def _departure(
         if at_edge:
             response = batch.settings.response
             on_edge = (batch.endog == response.low) | (batch.endog == response.high)
-            overreach = np.count_nonzero(on_edge & (linear / before.resid > 0.9))
+            overreach = int(np.count_nonzero(on_edge & (linear / before.resid > 0.9)))
     elif equation == "scale":
         old, new = scale_rows(batch, state), scale_rows(batch, trial)
         linear = old.slope / old.phi * (step @ batch.scale.jacobian(state["scale"]))
