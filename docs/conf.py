@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+from numpydoc.xref import DEFAULT_LINKS
+
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gee3
@@ -32,7 +34,8 @@ autodoc_typehints = "none"
 autosummary_generate = False
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
-numpydoc_xref_aliases = {
+# The default links lead to other projects' sites, whose indexes a build would have to fetch.
+numpydoc_xref_aliases = {word: word for word in DEFAULT_LINKS} | {
     name.path.rpartition(".")[2]: name.path
     for names in subjects().values()
     for name in names
