@@ -35,7 +35,9 @@ def select(
     """Choose the terms of the mean, scale and correlation models.
 
     Every candidate is nested in `full` and uses its rows. Intercepts stay, and so does a term
-    while an interaction needs it. A candidate that fails is recorded, and the search goes on.
+    while an interaction needs it. An equation without an intercept keeps at least one term, unless
+    it is a correlation formula that means independence when empty. A candidate that fails is
+    recorded, and the search goes on. A search of over two seconds shows a progress bar.
 
     Parameters
     ----------
@@ -67,7 +69,8 @@ def select(
     Returns
     -------
     Selection
-        In its table, ``value`` is ``misfit`` plus the penalty times ``trace``.
+        In its table, ``value`` is ``misfit`` plus the penalty times ``trace``. A marginal search's
+        rows are grouped by ``equation``. Beyond 512 candidates, "wald" lists the best 10.
 
     Examples
     --------
@@ -101,6 +104,10 @@ def stepwise(
     Both directions are hybrid: any step may add or drop a term, but never returns to an earlier
     model. A term enters after the terms that it contains, and leaves before them. Every model
     uses the rows of `full`.
+
+    A step by a criterion takes the move with the lowest value, if that beats staying; a forward
+    search also stops once every term is in. By p-values, a forward step drops the weakest term if
+    it can, and else adds the strongest; a backward step tries adding first.
 
     Parameters
     ----------
@@ -191,7 +198,8 @@ def select_structure(
     Selection
         A candidate that fails, or to which the criterion does not apply, has the reason in the
         table's ``note``. One that was repaired, or has more than half as many parameters as there
-        are clusters, ranks below the sound ones. A tie goes to the simplest.
+        are clusters, ranks below the sound ones. A default candidate with more parameters than
+        clusters is not fitted. A tie goes to the simplest.
     """
     if isinstance(model, GEE3):
         outcome = structures.select_structure(model._model, None, candidates, criterion)

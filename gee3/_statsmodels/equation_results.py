@@ -158,8 +158,9 @@ class CorrelationResults(_OneEquation):
         """Predicted correlations with standard errors and confidence intervals.
 
         The limits are the linear predictor's, through the inverse link, and stay inside [-1, 1].
-        Under AR(1) they span the powers of the interval at lag 1. Beyond the order of AR(m) they
-        come by the delta method. A correlation that the structure fixes has no error.
+        Under AR(1) they span the powers of the interval at lag 1; if that holds 0, even lags start
+        at 0. Beyond the order of AR(m) they come by the delta method. A correlation that the
+        structure fixes has no error.
 
         Parameters
         ----------

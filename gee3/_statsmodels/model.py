@@ -152,13 +152,17 @@ class GEE3(Saved, ModelMembers):
         offset, exposure : str or array_like, optional
             The offset and the log of the exposure are added to the mean's linear predictor.
         family : statsmodels family or str, default Gaussian
-            A name such as ``"poisson"`` may have a link, as in ``"binomial(probit)"``.
+            The names are "gaussian", "binomial", "poisson", "gamma" and "inverse_gaussian". One may
+            have a link, as in ``"binomial(probit)"``. A subclass of a family, link or variance
+            function runs its own code.
         varfunc : callable, optional
             Replaces the family's variance function.
         scale_formula : str, default "~ 1"
             The regression for the scale.
         scale_link, corr_link : str or statsmodels link
-            By default ``"log"`` and ``"identity"``. ``"fisherz"`` keeps correlations in range.
+            By default ``"log"`` and ``"identity"``. ``"fisherz"`` keeps correlations in range. The
+            other names are "logit", "probit", "cloglog", "loglog", "cauchy", "sqrt", "inverse" and
+            "inverse_squared".
         scale_offset : str or array_like, optional
             Added to the scale's linear predictor.
         corr_formula : str, optional
@@ -190,7 +194,8 @@ class GEE3(Saved, ModelMembers):
         Other Parameters
         ----------------
         scale_varfunc, corr_varfunc : callable
-            Working variances of the second and third equations; see ``gee3.varfuncs``.
+            Working variances of the second and third equations. By default ``mu_squared`` and
+            ``constant``, from ``gee3.varfuncs``.
         scale_working_corr, corr_working_corr : structure
             Their working correlations: ``Exchangeable`` or ``Autoregressive``, with a ``rho``.
         constraint : tuple or str
@@ -201,7 +206,7 @@ class GEE3(Saved, ModelMembers):
             Makes the mean nonlinear, as in ``gee3.nonlinear_gee``.
         dropout_formula, level, max_weight
             Weight for dropout, as in ``gee3.dropout_gee``.
-        dep_data, update_dep, drop_cols
+        dep_data, update_dep, drop_cols, hasconst
             As in statsmodels; the first two need a statsmodels ``CovStruct``.
 
         Returns

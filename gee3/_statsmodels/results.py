@@ -318,7 +318,7 @@ class GEE3Results(Saved, ResultsMembers):
         ----------
         names : str or list of str, optional
             In any case. By default QIC, QICu, CIC, LIC, QICm2, GHYC, PAC, RJC, AGPC and SGPC, as
-            far as they apply. EAIC and EBIC come only when named.
+            far as they apply. Wald, EAIC and EBIC come only when named.
         scale, saturated_term
             As in `qic`. They affect QIC, QICu, CIC and QICm2.
 
@@ -365,7 +365,10 @@ class GEE3Results(Saved, ResultsMembers):
 
     @property
     def resid_mahalanobis(self) -> Any:
-        """``e' inv(V) e / size`` over each cluster's observed rows. It should average 1."""
+        """``e' inv(V) e / size`` over each cluster's observed rows. It should average 1.
+
+        Here e is the response less its mean, and V is the cluster's fitted covariance.
+        """
         return values.by_cluster(self._fitted.model, values.mahalanobis_resid(self._fitted))
 
     def get_influence(
@@ -581,7 +584,7 @@ class GEE3Results(Saved, ResultsMembers):
             Exponentiate the estimates and intervals of the mean, which gives odds, risk or rate
             ratios, and those of a scale with the log link. ``std_error`` and ``statistic`` stay
             on the link's scale, and the correlation's rows stay as they are. Log odds ratios of
-            pairs are exponentiated.
+            pairs are exponentiated. A link that gives no ratios, such as the probit, warns.
         alpha : float
             The intervals have confidence ``1 - alpha``.
 
@@ -717,13 +720,17 @@ class GEE3Results(Saved, ResultsMembers):
         """The fitted mean, scale and correlation over one column, with pointwise bands.
 
         Other numeric columns are held at their mean, factors at their reference level, and a
-        column of two values at the lower. A note below the panels gives these values.
+        column of two values at the lower. Offsets and exposure are held at their mean. A helper of
+        yes or no is held at its usual answer, or at yes if it multiplies `x`, and the curve spans
+        the pairs with that answer. Beyond 131,072 pairs a seeded sample gives the helpers' means.
+        A note below the panels gives these values.
 
         Parameters
         ----------
         x : str
             A column, or a pair helper such as ``"lag(time)"``. For a column, the correlation runs
-            over each of the model's helpers that reads it.
+            over each of the model's helpers that reads it. Helpers of yes or no, such as
+            ``same(child)``, share one axis, of the kinds of pair that occur.
         by : str, optional
             A column or a pair helper. It gets a curve for each level, or for each quartile.
         at : dict, optional

@@ -19,7 +19,8 @@ class Selection:
     Attributes
     ----------
     best : GEE3Results
-        The chosen model, fitted to the same rows as every candidate.
+        The chosen model, fitted to the same rows as every candidate, and with the options and
+        covariance of the fit that was searched.
     terms : dict
         For "mean", "scale" and "corr", the terms that were kept, without the intercept.
     table : pandas.DataFrame
