@@ -1,8 +1,9 @@
-"""The package's errors and warnings, and helpers that word them."""
+"""The package's errors and warnings, helpers that word them, and checks of single arguments."""
 
 import difflib
 import warnings
 from collections.abc import Collection, Iterable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,6 +81,20 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
             f"{name} must be one of {show_some(choices, len(choices))}, not {show(value)}."
             + did_you_mean(value, choices)
         )
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not (is_number(value) and 0 < value < np.inf):
+        raise ValueError(f"{name} must be a positive number, not {show(value)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
 
 
 def check_keywords(given: Iterable[str], known: Collection[str]) -> None:

@@ -116,11 +116,6 @@ def scatter(axes: "Axes", x: Any, y: FloatArray) -> None:
     )  # fmt: skip
 
 
-def check_label_count(n_labels: int) -> None:
-    if not isinstance(n_labels, int | np.integer) or n_labels < 0:
-        raise ValueError(f"n_labels must be a whole number of at least 0, not {n_labels!r}.")
-
-
 def largest(values: FloatArray, count: int) -> IntArray:
     """The places of the values that are largest in size, the largest first."""
     order = np.argsort(-np.abs(values), kind="stable")[:count]

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gee3._data.columns import as_fitted
+from gee3._errors import check_count
 from gee3._types import FloatArray, IntArray
 
 # Unless told otherwise, up to this many distinct values each get a bin.
@@ -21,8 +22,8 @@ def _quantile_count(n_clusters: float) -> int:
 
 
 def check_bins(bins: int | None) -> None:
-    if bins is not None and (not isinstance(bins, int | np.integer) or bins < 1):
-        raise ValueError(f"bins must be a whole number of at least 1, not {bins!r}.")
+    if bins is not None:
+        check_count("bins", bins)
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import correlation_inverse
-from gee3._errors import DataError, NotApplicableError
+from gee3._errors import DataError, NotApplicableError, check_count
 from gee3._fitted.fitted import Fitted
 from gee3._planning.responses import simulator_of
-from gee3._planning.simulation import check_count, generator_of
+from gee3._planning.simulation import generator_of
 from gee3._types import FloatArray
 
 # The most rows for which each default number of draws is quick. 39 is the least that gives 95%.

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gee3._diagnostics import deletion
-from gee3._errors import Note, check_choice, show_some
+from gee3._errors import Note, check_choice, check_count, show_some
 from gee3._figures import (
     BLUE,
-    check_label_count,
     describe,
     extremes,
     largest,
@@ -109,7 +108,7 @@ class Influence:
         -------
         matplotlib.figure.Figure
         """
-        check_label_count(n_labels)
+        check_count("n_labels", n_labels, 0)
         if params is None:
             title = f"Leverage in the {EQUATION_WORDS[self._name]}'s equation"
             series = [(title, "Leverage", self.leverage)]

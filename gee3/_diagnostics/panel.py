@@ -9,10 +9,9 @@ from gee3._diagnostics.binning import Bins, bin_sums
 from gee3._diagnostics.covariates import fitted_mean
 from gee3._diagnostics.envelope import Envelope, mahalanobis_envelope
 from gee3._diagnostics.influence import get_influence, index_plot, unit_groups
-from gee3._errors import check_choice
+from gee3._errors import check_choice, check_count
 from gee3._figures import (
     GREY,
-    check_label_count,
     describe,
     extremes,
     largest,
@@ -96,7 +95,7 @@ def _misfit_panel(
 
 def plot_diagnostics(fitted: Fitted, n_labels: int, n_sim: int | None, rng: Any) -> "Figure":
     fitted.model.require("a plot of residuals")
-    check_label_count(n_labels)
+    check_count("n_labels", n_labels, 0)
     envelope = mahalanobis_envelope(fitted, n_sim, rng)
     influence, groups = (
         get_influence(fitted, "clusters", False),

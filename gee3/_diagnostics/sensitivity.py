@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gee3._engine.equations.foreign import detached
-from gee3._errors import NotApplicableError, show
+from gee3._errors import NotApplicableError, check_count
 from gee3._fitted.dependence import fitted_structure
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import refit
@@ -41,7 +41,6 @@ def _held_at(fitted: Fitted, value: Any) -> Model:
 
 def sensitivity_params(fitted: Fitted, first: Any, last: Any, num_steps: int) -> list[Fitted]:
     fitted.model.require("sensitivity_params")
-    if not isinstance(num_steps, int | np.integer) or num_steps < 1:
-        raise ValueError(f"num_steps must be a whole number of at least 1, not {show(num_steps)}.")
+    check_count("num_steps", num_steps)
     values = np.linspace(first, last, num_steps)
     return [refit(fitted, _held_at(fitted, value)) for value in values]

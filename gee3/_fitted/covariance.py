@@ -11,7 +11,7 @@ from gee3._design.options import NEEDS_ROWS
 from gee3._engine.solve.covariance import ESTIMATORS, CovarianceType, Source, residual_clusters
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.small_sample import SmallSample
-from gee3._errors import check_choice, check_keywords, show
+from gee3._errors import check_choice, check_keywords, is_number, show
 from gee3._fitted.model import DIALECTS, Model
 from gee3._inference.estimates import DfRule, LimitRule
 from gee3._inference.small_sample import SmallSampleDf, SmallSampleLimits
@@ -72,7 +72,7 @@ def checked_request(model: Model, request: Request) -> Request:
         f"cov_type={request.cov_type!r}", *[NEEDS_ROWS] * types[request.cov_type].needs_rows
     )
     df = request.df
-    if df is not None and (isinstance(df, bool) or not (isinstance(df, Real) and df > 0)):
+    if df is not None and not (is_number(df) and df > 0):
         raise ValueError(f"df must be a positive number, not {show(df)}.")
     return replace(request, keywords=keywords, df=df and float(df))
 

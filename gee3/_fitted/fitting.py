@@ -12,29 +12,26 @@ from gee3._design.outline import Outline
 from gee3._engine.equations.problem import Sums
 from gee3._engine.equations.response import is_log
 from gee3._engine.solve.firth import Firth
-from gee3._engine.solve.fit import (
-    free_equations,
-    resolve_scale,
-)
+from gee3._engine.solve.fit import free_equations, resolve_scale
 from gee3._engine.solve.solver import Options
-from gee3._errors import DataError, NotApplicableError, check_choice, show, show_some
+from gee3._errors import (
+    DataError,
+    NotApplicableError,
+    check_choice,
+    check_positive,
+    is_number,
+    show,
+    show_some,
+)
 from gee3._fitted.covariance import Request, checked_request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import DIALECTS, Model
 from gee3._types import Equation, FloatArray
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-
-
-def require_positive(name: str, value: Any) -> None:
-    if not (_is_number(value) and 0 < value < np.inf):
-        raise ValueError(f"{name} must be a positive number, not {show(value)}.")
-
-
 def _whole(name: str, value: Any, least: int) -> int:
-    if not (_is_number(value) and least <= value < np.inf and value == int(value)):
+    """Unlike `check_count` it takes 1e3, as statsmodels' users write."""
+    if not (is_number(value) and least <= value < np.inf and value == int(value)):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
     return int(value)
 
@@ -50,7 +47,7 @@ def make_options(
     method: str = "gee",
 ) -> Options:
     check_choice("method", method, ("gee", "firth"))
-    require_positive("ctol", ctol)
+    check_positive("ctol", ctol)
     maxiter, params_niter = _whole("maxiter", maxiter, 1), _whole("params_niter", params_niter, 1)
     first_dep_update = _whole("first_dep_update", first_dep_update, 0)
     pearson = isinstance(scale, str) and scale.upper() == "X2"
@@ -60,14 +57,14 @@ def make_options(
             "decides its variance. Leave scale out."
         )
     if scale is not None and not pearson:
-        require_positive("scale", scale)
+        check_positive("scale", scale)
         if not outline.constant_scale:
             raise DataError(
                 "scale= fixes the scale, but the model has a scale_formula or an offset for it. "
                 "Leave one of them out."
             )
     if ddof_scale is not None:
-        if not (_is_number(ddof_scale) and 0 <= ddof_scale < np.inf):
+        if not (is_number(ddof_scale) and 0 <= ddof_scale < np.inf):
             raise ValueError(f"ddof_scale must be a number of at least 0, not {show(ddof_scale)}.")
         if outline.choices.settings.estimator not in ("moments", "statsmodels"):
             raise DataError(

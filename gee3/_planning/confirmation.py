@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from gee3._engine.equations.problem import Problem, require_pairs
-from gee3._errors import DataError, FitError, Note
+from gee3._errors import DataError, FitError, Note, check_count
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Estimates
 from gee3._planning.plan import Plan
-from gee3._planning.simulation import Simulator, check_count, generator_of
+from gee3._planning.simulation import Simulator, generator_of
 from gee3._planning.template import copies
 from gee3._progress import progress
 from gee3._types import FloatArray

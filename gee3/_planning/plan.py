@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 from gee3._design.settings import linear_hypothesis
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.signals import Singular
-from gee3._errors import DataError, NotApplicableError, check_choice, show
+from gee3._errors import DataError, NotApplicableError, check_choice, check_positive, show
 from gee3._inference.intervals import check_alpha
 from gee3._inference.wald import wald_statistic
 from gee3._planning.copula.margins import Normal
@@ -202,9 +202,7 @@ class Plan:
         return float(optimize.brentq(lambda n: self.power(n) - power, least, most, xtol=1e-300))
 
     def check_clusters(self, n_clusters: Any) -> None:
-        is_number = isinstance(n_clusters, Real) and not isinstance(n_clusters, bool)
-        if not (is_number and 0 < n_clusters < np.inf):
-            raise ValueError(f"n_clusters must be a positive number, not {show(n_clusters)}.")
+        check_positive("n_clusters", n_clusters)
         if self.use_t and n_clusters < self.n_coefficients + 1:
             raise ValueError(
                 f"use_t needs more clusters than the {self.n_coefficients} coefficients of the "

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._errors import check_count
 from gee3._fitted.fitted import Fitted
-from gee3._planning.simulation import Simulator, check_count, generator_of
+from gee3._planning.simulation import Simulator, generator_of
 
 
 def simulator_of(fitted: Fitted) -> Simulator:

@@ -24,11 +24,6 @@ NEAR_ENOUGH = 0.9
 _COUNT_FAMILIES = (families.Poisson, families.NegativeBinomial)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
-
-
 def generator_of(rng: Any) -> np.random.Generator:
     """A stream of its own: a covariate that was made with the same seed would be the noise."""
     return np.random.default_rng(np.random.default_rng(rng).integers(1 << 62, size=2))

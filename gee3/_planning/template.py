@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from math import lcm
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from gee3._engine.equations.problem import Problem, require_pairs
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import correlation_inverse, mean_rows, scale_rows
 from gee3._engine.equations.weights import Weights
-from gee3._errors import DataError, did_you_mean, show, show_some
+from gee3._errors import DataError, check_positive, did_you_mean, show, show_some
 from gee3._formula.formula import Formula, parse
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
 
@@ -192,8 +191,8 @@ def _fixed_scale(prepared: Prepared, scale: Any, scale_params: Any) -> float | N
         raise DataError(
             "scale= fixes the scale, so it goes with neither scale_params nor a scale_formula."
         )
-    if scale is not None and not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
-        raise ValueError(f"scale must be a positive number, not {show(scale)}.")
+    if scale is not None:
+        check_positive("scale", scale)
     if scale_params is not None or not prepared.outline.constant_scale:
         return None
     return 1.0 if scale is None else float(scale)

@@ -17,6 +17,7 @@ from gee3._figures import (
     name_ticks,
     panels,
     plain,
+    pyplot,
     reference_line,
     use_log_axis,
     within_view,
@@ -108,17 +109,19 @@ def _width(panel: Panel) -> float:
     return float(np.clip(3.3 + 0.16 * (len(panel.levels or ()) - _FEW_LEVELS), 3.3, 9))
 
 
-def group_legend(groups: list[Mapping[str, Any]], is_joined: bool) -> dict[str, Any]:
-    """The arguments of a legend. Raises a DataError if colours cannot tell the groups apart."""
-    from matplotlib.lines import Line2D
-
+def _require_colours(groups: list[Mapping[str, Any]]) -> None:
     if len(groups) > len(COLOURS):
         raise DataError(
             f"{' and '.join(map(str, groups[0]))} would need {len(groups)} colours, and a panel "
             f"has room for {len(COLOURS)}. Choose some values with `at`."
         )
+
+
+def group_legend(groups: list[Mapping[str, Any]], is_joined: bool) -> dict[str, Any]:
+    """The arguments of a legend."""
+    _require_colours(groups)
     handles = [
-        Line2D([], [], color=COLOURS[k], marker="" if is_joined else MARKERS[k])
+        pyplot().Line2D([], [], color=COLOURS[k], marker="" if is_joined else MARKERS[k])
         for k in range(len(groups))
     ]
     # matplotlib leaves out a label that starts with an underscore.
@@ -161,8 +164,7 @@ def plot_predictions(
 ) -> "Figure":
     check_alpha(alpha)
     curves = Curves(fitted, x, by, at)
-    if len(curves.groups) > len(COLOURS):
-        group_legend(curves.groups, False)
+    _require_colours(curves.groups)
     drawn = curves.panels(equations)
     held: dict[str, list[Any]] = {}
     for panel in drawn:

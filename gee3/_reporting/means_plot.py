@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.plotting import PlotAccessor
 
-from gee3._figures import plain, pyplot
+from gee3._figures import plain
 from gee3._fitted.bands import Band
 from gee3._reporting.curve_grid import Panel, Trace
 from gee3._reporting.curve_plot import draw_figure, draw_panel, group_legend
@@ -37,7 +37,6 @@ class MeansPlot(PlotAccessor):
         return self._draw(keywords.get("ax"))
 
     def _draw(self, axes: "Axes | None") -> "Figure":
-        pyplot()
         means, (x, *others) = self._means, self._means.index.names
         groups: list[Any] = [{}]
         traces = [_trace(None, means)]

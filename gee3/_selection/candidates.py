@@ -82,7 +82,7 @@ def span_of(fit: Fit, equations: tuple[Equation, ...]) -> slice:
     return slice(places[0].start, places[-1].stop) if places else slice(0, 0)
 
 
-class Family:
+class Parent:
     """A full fit, which fits and judges the models nested in it."""
 
     def __init__(self, full: Fitted, cov_type: str = "yf") -> None:

@@ -13,7 +13,7 @@ from gee3._errors import DataError, FitError, Note, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Estimates, JointTest
-from gee3._selection.candidates import FAILURES, Candidate, Family, Subspace, lift
+from gee3._selection.candidates import FAILURES, Candidate, Parent, Subspace, lift
 from gee3._selection.information import vanishing_rows
 from gee3._selection.nesting import Embedding, embed
 from gee3._selection.space import Space
@@ -100,12 +100,12 @@ def anova(smaller: Fitted, larger: Fitted, test: str) -> pd.Series:
 class NestedTests:
     """Tests between models nested in one full fit. Only the models that a test needs are fitted."""
 
-    def __init__(self, family: Family, test: str) -> None:
+    def __init__(self, parent: Parent, test: str) -> None:
         check_choice("test", test, TESTS)
         if test == "score":
-            family.full.require("a score test")
-            _warn_of_plain_score(family.full)
-        self.family, self.test = family, test
+            parent.full.require("a score test")
+            _warn_of_plain_score(parent.full)
+        self.parent, self.test = parent, test
         self._last: tuple[Subspace, Candidate] | None = None
 
     def _candidate(self, subspace: Subspace) -> Candidate:
@@ -116,7 +116,7 @@ class NestedTests:
             or last[0].keys() != subspace.keys()
             or not all(np.array_equal(last[0][name], subspace[name]) for name in subspace)
         ):
-            last = self._last = subspace, self.family.candidate(subspace)
+            last = self._last = subspace, self.parent.candidate(subspace)
         return last[1]
 
     def between(self, smaller: Subspace, larger: Subspace) -> JointTest:
@@ -132,15 +132,15 @@ class NestedTests:
             inner = Embedding(origin, relative)
             return _wald(outer.fitted, inner)
         state = lift(self._candidate(smaller).fit.state, relative)
-        problem = self.family.problem.restricted(larger)
-        free = free_equations(problem, self.family.fit.options)
+        problem = self.parent.problem.restricted(larger)
+        free = free_equations(problem, self.parent.fit.options)
         return _score(problem, free, Embedding(state, relative))
 
 
 def term_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> pd.DataFrame:
     """One test for each term of an equation."""
     check_choice("kind", kind, ("sequential", "marginal"))
-    space, tests = Space(fitted, [equation]), NestedTests(Family(fitted), test)
+    space, tests = Space(fitted, [equation]), NestedTests(Parent(fitted), test)
     units = space.optional
     if kind == "sequential":
         steps = [space.everything - set(units[count:]) for count in range(len(units) + 1)]

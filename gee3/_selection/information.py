@@ -1,7 +1,6 @@
 """QIC, LIC and the Wald criterion: a measure of misfit plus a penalty times a trace."""
 
 from collections.abc import Iterable
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,15 @@ from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.equations.information import Information, information
 from gee3._engine.equations.state import State
 from gee3._engine.solve.fit import Fit
-from gee3._errors import DataError, FitError, NotApplicableError, Note, check_choice, show
+from gee3._errors import (
+    DataError,
+    FitError,
+    NotApplicableError,
+    Note,
+    check_choice,
+    is_number,
+    show,
+)
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import row_scales
 from gee3._inference.wald import wald_statistic
@@ -61,7 +68,7 @@ def penalty_weight(penalty: Penalty, n_clusters: int) -> float:
     if isinstance(penalty, str):
         check_choice("penalty", penalty.lower(), ("aic", "bic"))
         return 2.0 if penalty.lower() == "aic" else float(np.log(n_clusters))
-    if isinstance(penalty, bool) or not isinstance(penalty, Real) or not 0 <= penalty < np.inf:
+    if not (is_number(penalty) and 0 <= penalty < np.inf):
         raise ValueError(
             f"penalty must be 'aic', 'bic' or a number that is not negative, not {show(penalty)}."
         )

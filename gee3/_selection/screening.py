@@ -14,7 +14,7 @@ from gee3._engine.algebra.linalg import block_diagonal, unit_scale
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.solve.fit import Fit
 from gee3._progress import progress
-from gee3._selection.candidates import Family, span_of
+from gee3._selection.candidates import Parent, span_of
 from gee3._selection.space import Choice, Space, Unit
 from gee3._types import Equation, FloatArray
 
@@ -42,22 +42,22 @@ class Approximation:
     @classmethod
     def of(
         cls,
-        family: Family,
+        parent: Parent,
         space: Space,
         solved: tuple[Equation, ...],
         qic_of: Equation | None,
         weight: float,
     ) -> "Approximation":
         """Of LIC, or of the QIC of one equation, when the equations `solved` are refitted."""
-        fit = family.fit
+        fit = parent.fit
         if qic_of:
             solved = (qic_of,)
         at = span_of(fit, solved)
         metric, gradient = fit.slope[at, at], np.zeros(at.stop - at.start)
         if qic_of:
-            metric = family.information(qic_of, fit.state).matrix
-            gradient = _quasi_score(family, qic_of, _DIFFERENCE_STEP * unit_scale(metric))
-        return cls(space, fit, solved, metric, gradient, family.full_cov[at, at], weight)
+            metric = parent.information(qic_of, fit.state).matrix
+            gradient = _quasi_score(parent, qic_of, _DIFFERENCE_STEP * unit_scale(metric))
+        return cls(space, fit, solved, metric, gradient, parent.full_cov[at, at], weight)
 
     def __call__(self, choice: Choice) -> float:
         fit, at = self.fit, span_of(self.fit, self.solved)
@@ -71,12 +71,12 @@ class Approximation:
         return float((gap @ self.metric - 2 * self.gradient) @ gap + self.weight * trace)
 
 
-def _quasi_score(family: Family, equation: Equation, steps: FloatArray) -> FloatArray:
+def _quasi_score(parent: Parent, equation: Equation, steps: FloatArray) -> FloatArray:
     """The gradient of Q at the full fit, which is zero only under working independence."""
-    state = family.fit.state
+    state = parent.fit.state
 
     def quasi(change: FloatArray) -> float:
-        return family.information(equation, state.moved(equation, state[equation] + change))[0]
+        return parent.information(equation, state.moved(equation, state[equation] + change))[0]
 
     try:
         return np.array([quasi(step) - quasi(-step) for step in np.diag(steps)]) / (2 * steps)

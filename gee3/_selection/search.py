@@ -11,7 +11,7 @@ import pandas as pd
 from gee3._errors import check_choice
 from gee3._fitted.fitted import Fitted
 from gee3._progress import progress
-from gee3._selection.candidates import FAILURES, Family, Subspace
+from gee3._selection.candidates import FAILURES, Parent, Subspace
 from gee3._selection.criteria import criterion_name
 from gee3._selection.information import Parts, Penalty, penalty_weight, wald_parts, warn_if_swamped
 from gee3._selection.outcome import Outcome, ranked
@@ -31,7 +31,7 @@ _LISTED = 10
 class _Search:
     """The search over some optional units, and its record of the candidates that it fitted."""
 
-    family: Family
+    parent: Parent
     space: Space
     criterion: str
     weight: float
@@ -44,17 +44,17 @@ class _Search:
         return [unit for unit in self.space.optional if self.alone in (None, unit.equation)]
 
     def _parts(self, subspace: Subspace, solved: tuple[Equation, ...]) -> tuple[Parts, str]:
-        family = self.family
+        parent = self.parent
         if self.criterion == "Wald":
-            return wald_parts(family.full, subspace, solved), ""
-        candidate = family.candidate(subspace, self.alone)
+            return wald_parts(parent.full, subspace, solved), ""
+        candidate = parent.candidate(subspace, self.alone)
         if self.criterion == "LIC":
-            return family.lic_parts(candidate), candidate.note
-        return family.qic_parts(candidate, self.alone or "mean"), candidate.note
+            return parent.lic_parts(candidate), candidate.note
+        return parent.qic_parts(candidate, self.alone or "mean"), candidate.note
 
     def judge(self, choice: Choice) -> float:
-        family, space, alone = self.family, self.space, self.alone
-        subspace, solved = space.subspace(choice), (alone,) if alone else family.fit.free
+        parent, space, alone = self.parent, self.space, self.alone
+        subspace, solved = space.subspace(choice), (alone,) if alone else parent.fit.free
         try:
             parts, note = self._parts(subspace, solved)
             misfit, trace, value = parts.misfit, parts.trace, parts.penalised(self.weight)
@@ -78,7 +78,7 @@ class _Search:
         if self.criterion == "Wald":
             wanted = len(choices) if len(choices) <= limit[search] else _LISTED
             for choice in best_choices(
-                self.family.full, self.space, self.units, self.weight, wanted
+                self.parent.full, self.space, self.units, self.weight, wanted
             ):
                 self.judge(choice)
         elif len(choices) <= limit[search]:
@@ -91,8 +91,8 @@ class _Search:
             )
         else:
             qic_of = (self.alone or "mean") if self.criterion == "QIC" else None
-            solved = (self.alone,) if self.alone else self.family.fit.free
-            approximation = Approximation.of(self.family, self.space, solved, qic_of, self.weight)
+            solved = (self.alone,) if self.alone else self.parent.fit.free
+            approximation = Approximation.of(self.parent, self.space, solved, qic_of, self.weight)
             self.n_ranked = screen(self.space, self.units, approximation, self.judge)
         table = ranked(list(self.rows.values()))
         return list(self.rows)[table.index[0]], table
@@ -134,7 +134,7 @@ def select(
     check_choice("cov_type", cov_type, ("yf", "lp"))
     weight = penalty_weight(penalty, full.fit.n_clusters)
     full.require("a search")
-    space, family = Space(full, equations, keep, by), Family(full, cov_type)
+    space, parent = Space(full, equations, keep, by), Parent(full, cov_type)
     joint = strategy == "joint"
     if joint and criterion == "QIC" and any(unit.equation != "mean" for unit in space.optional):
         raise ValueError(
@@ -150,7 +150,7 @@ def select(
     if joint and criterion == "LIC":
         warn_if_swamped(full.fit, {unit.equation for unit in space.optional})
     parts: tuple[Equation | None, ...] = (None,) if joint else space.equations
-    searches = [_Search(family, space, criterion, weight, alone) for alone in parts]
+    searches = [_Search(parent, space, criterion, weight, alone) for alone in parts]
     winners, tables = zip(*(part.run(search) for part in searches), strict=True)
     choice = space.everything.intersection(*winners)
     return Outcome(

@@ -11,7 +11,7 @@ from gee3._errors import FitError, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._inference.estimates import JointTest
 from gee3._progress import progress
-from gee3._selection.candidates import FAILURES, Family
+from gee3._selection.candidates import FAILURES, Parent
 from gee3._selection.criteria import CRITERIA, criterion_name
 from gee3._selection.hypotheses import TESTS, NestedTests
 from gee3._selection.information import Penalty, penalty_weight, wald_parts, warn_if_swamped
@@ -77,7 +77,7 @@ class _Walk:
 class _ByCriterion(_Walk):
     def __init__(
         self,
-        family: Family,
+        parent: Parent,
         space: Space,
         units: list[Unit],
         forward: bool,
@@ -86,18 +86,18 @@ class _ByCriterion(_Walk):
         equation: Equation,
     ) -> None:
         super().__init__(space, units, forward)
-        self.family, self.name, self.weight, self.equation = family, name, weight, equation
+        self.parent, self.name, self.weight, self.equation = parent, name, weight, equation
         self.value = np.inf
 
     def judge(self, choice: Choice) -> float:
         if self.name == "Wald":
-            full = self.family.full
+            full = self.parent.full
             return wald_parts(full, self.space.subspace(choice), full.fit.free).penalised(
                 self.weight
             )
         alone = None if self.equation == "mean" else self.equation
-        candidate = self.family.candidate(self.space.subspace(choice), alone)
-        evidence = self.family.evidence(candidate, self.equation, self.weight)
+        candidate = self.parent.candidate(self.space.subspace(choice), alone)
+        evidence = self.parent.evidence(candidate, self.equation, self.weight)
         if self.name == "QIC":
             return evidence.parts.qic(self.weight).qic
         if self.name == "QICu":
@@ -195,7 +195,7 @@ def stepwise(
     default = "bic" if name in ("LIC", "Wald") else "aic"
     weight = penalty_weight(default if penalty is None else penalty, full.fit.n_clusters)
     full.require("a search")
-    space, family = Space(full, equations, keep), Family(full)
+    space, parent = Space(full, equations, keep), Parent(full)
     for equation in space.equations:
         if equation not in _JUDGES[name]:
             raise ValueError(
@@ -205,7 +205,7 @@ def stepwise(
 
     walks: dict[str, _Walk] = {}
     if name == "pvalue":
-        walks[""] = _ByTests(NestedTests(family, test), space, forward, levels)
+        walks[""] = _ByTests(NestedTests(parent, test), space, forward, levels)
         name, basis = (
             "p-value",
             f"{test.capitalize()} tests (enter {levels[0]:g}, leave {levels[1]:g})",
@@ -213,10 +213,10 @@ def stepwise(
     elif name in ("QIC", "QICu"):
         for equation in space.equations:
             units = space.of(equation, frozenset(space.optional))
-            walks[equation] = _ByCriterion(family, space, units, forward, name, weight, equation)
+            walks[equation] = _ByCriterion(parent, space, units, forward, name, weight, equation)
         basis = f"{name} (penalty {weight:.3g})"
     else:
-        walks[""] = _ByCriterion(family, space, space.optional, forward, name, weight, "mean")
+        walks[""] = _ByCriterion(parent, space, space.optional, forward, name, weight, "mean")
         basis = f"{name} (penalty {weight:.3g})" if name in ("LIC", "Wald") else name
         if name == "LIC":
             warn_if_swamped(full.fit, {unit.equation for unit in space.optional})

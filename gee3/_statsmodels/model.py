@@ -9,10 +9,10 @@ import numpy as np
 from gee3._data.table import as_frame
 from gee3._design.arguments import Arguments
 from gee3._engine.equations.correlation import MAX_PAIRS
-from gee3._errors import NotApplicableError
+from gee3._errors import NotApplicableError, check_positive
 from gee3._fitted.covariance import UNCHOSEN, Request
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.fitting import fit_model, make_options, require_positive, split_start
+from gee3._fitted.fitting import fit_model, make_options, split_start
 from gee3._fitted.model import Model, build_model
 from gee3._fitted.variants import updated
 from gee3._stack import caller_names
@@ -329,7 +329,7 @@ class GEE3(Saved, ModelMembers):
         FitError
             If the fit breaks down. One that merely fails to converge gives a warning.
         """
-        require_positive("scaling_factor", scaling_factor)
+        check_positive("scaling_factor", scaling_factor)
         model = self._model
         options = make_options(
             model.outline, maxiter, ctol, params_niter, first_dep_update, ddof_scale, scale, method

@@ -28,7 +28,7 @@ MODEL_REFUSALS = {
     "It assumes one scale. Use qic() of the results.": "qic()",
     "It assumes one scale. Model the variance with scale_formula.": "estimate_tweedie_power()",
     "Pass constraint=(L, R) to the model, and call fit().": "fit_constrained()",
-    "gee3 has no penalised fit. Choose terms with gee3.select.": "fit_regularized()",
+    "gee3 has no regularised fit. Choose terms with gee3.select.": "fit_regularized()",
 }
 RESULTS_REFUSALS = {
     _NO_LIKELIHOOD: "llf_scaled() info_criteria() pseudo_rsquared() llf llnull aic bic bic_llf "

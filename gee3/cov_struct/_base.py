@@ -53,11 +53,6 @@ class Structure:
         raise NotImplementedError
 
 
-def check_count(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, not {show(value)}.")
-
-
 def check_correlation(rho: Any) -> float:
     if not isinstance(rho, int | float | np.number) or not -1 < float(rho) < 1:
         raise ValueError(f"rho must be a number between -1 and 1, not {show(rho)}.")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gee3._engine.equations.curves import Cells, Curve
-from gee3._errors import DataError, show_some
+from gee3._errors import DataError, check_count, show_some
 from gee3._types import FloatArray, IntArray
-from gee3.cov_struct._base import Described, Structure, TimedPairs, check_count
+from gee3.cov_struct._base import Described, Structure, TimedPairs
 from gee3.cov_struct._lags import lags_between
 
 _MOST_PARAMETERS = 2000

@@ -9,9 +9,9 @@ import numpy as np
 from gee3._engine.equations.response import inverse_link
 from gee3._engine.solve.covariance import ESTIMATORS
 from gee3._engine.solve.fit import free_equations
-from gee3._errors import DataError, check_choice, check_keywords, show_some
+from gee3._errors import DataError, check_choice, check_keywords, check_positive, show_some
 from gee3._fitted.covariance import Request
-from gee3._fitted.fitting import fit_model, make_options, require_positive
+from gee3._fitted.fitting import fit_model, make_options
 from gee3._fitted.model import Model
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.results import GEE3Results
@@ -50,7 +50,7 @@ class Control:
         check_keywords([*given, *keywords], defaults)
         read = cls(**given | {name: v for name, v in keywords.items() if v != defaults[name]})
         for name in ("epsilon", "maxit", "scale_value"):
-            require_positive(name, getattr(read, name))
+            check_positive(name, getattr(read, name))
         return read
 
     @property

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import gee3
 import gee3.distributed
-from gee3._selection.candidates import Family
+from gee3._selection.candidates import Parent
 from gee3.cov_struct import Exchangeable, Nested, Stationary
 
 FULL = {"scale_formula": "~ z + x", "corr_formula": "~ lag(t) + arm", "time": "t"}
@@ -112,9 +112,9 @@ def test_a_search_judges_as_separate_fits_do(data):
 
 def test_a_marginal_search_counts_the_correlation_in_the_scale_errors(simulate_visits):
     full = model(simulate_visits(5, clusters=80), scale_formula="~ x", cov_struct="exchangeable")
-    family = Family(full.fit()._fitted)
-    whole = family.lic_parts(family.candidate({}, "scale"))
-    refitted = family.lic_parts(family.candidate({"scale": np.eye(2)}, "scale"))
+    parent = Parent(full.fit()._fitted)
+    whole = parent.lic_parts(parent.candidate({}, "scale"))
+    refitted = parent.lic_parts(parent.candidate({"scale": np.eye(2)}, "scale"))
     assert refitted.trace == pytest.approx(whole.trace, rel=1e-5)
 
 

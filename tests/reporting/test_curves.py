@@ -1,5 +1,7 @@
 """What plot_predictions draws, against get_prediction on frames that are written out."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -234,3 +236,20 @@ def test_curves_need_formulas_and_rows(data):
     results.remove_data()
     with pytest.raises(NotImplementedError, match="remove_data"):
         results.plot_predictions("x")
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda results: results.plot_predictions("week", by="copper"),
+        lambda results: results.marginal_means(["vitamin_e", "copper"]).plot(),
+    ],
+    ids=["curves", "means"],
+)
+def test_without_matplotlib_the_error_names_the_extra(draw, monkeypatch):
+    formula = "weight ~ week + C(copper) + C(vitamin_e)"
+    results = gee3.gee(formula, "pig", gee3.datasets.load_pigs()).fit()
+    with monkeypatch.context() as patch, pytest.raises(ImportError, match=r"gee3\[plot\]"):
+        for name in [name for name in sys.modules if name.partition(".")[0] == "matplotlib"]:
+            patch.setitem(sys.modules, name, None)
+        draw(results)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gee3
-from gee3._selection.candidates import Family
+from gee3._selection.candidates import Parent
 from gee3._selection.screening import Approximation
 from gee3._selection.space import Space
 
@@ -30,7 +30,7 @@ def test_the_misfit_is_exact_for_linear_equations(fit):
     )
     space = Space(large._fitted)
     for criterion, qic_of in (("lic", None), ("qic", "mean")):
-        approximate = Approximation.of(Family(large._fitted), space, ("mean",), qic_of, 0.0)
+        approximate = Approximation.of(Parent(large._fitted), space, ("mean",), qic_of, 0.0)
         exact = gee3.select(large, criterion, penalty=0).table.set_index("mean")["value"]
         for choice in space.choices(space.optional):
             expected = exact[space.label("mean", choice)] - exact["x + noise + arm"]
