@@ -62,6 +62,12 @@ class Clusters:
         steps = np.diff(self.layout.sort(self.times))
         return np.delete(steps, self.layout.clusters.starts[1:] - 1)
 
+    def first_varying(self, values: FloatArray) -> str | None:
+        """A cluster whose stored rows differ in `values` beyond rounding, for a message."""
+        leading = self.layout.sort(values)[self.layout.clusters.starts]
+        differs = ~np.isclose(values, leading[self.owners], rtol=1e-12, atol=0)
+        return self.label_of(int(differs.argmax())) if differs.any() else None
+
     def time_labels(self, rows: IntArray) -> list[Any]:
         """The times of some stored rows, for names and messages."""
         if self.given_time is None:

@@ -1,7 +1,5 @@
 """What estimator="gaussian" asks of the data, and when a fit by another should point to it."""
 
-import numpy as np
-
 from gee3._design.clusters import Clusters
 from gee3._design.outline import Outline
 from gee3._engine.equations.response import variance_power
@@ -14,16 +12,11 @@ _UNEQUAL, _LARGE = 3.0, 20
 
 
 def require_cluster_weights(weights: FloatArray | None, clusters: Clusters) -> None:
-    if weights is None:
-        return
-    layout = clusters.layout
-    leading = layout.sort(weights)[layout.clusters.starts]
-    differs = ~np.isclose(weights, leading[clusters.owners], rtol=1e-12, atol=0)
-    if differs.any():
+    if weights is not None and (label := clusters.first_varying(weights)):
         raise DataError(
             "With estimator='gaussian', weights must be constant inside a cluster, and they vary "
-            f"in cluster {clusters.label_of(int(differs.argmax()))}. If they are precisions, pass "
-            "them as var_weights. Otherwise use estimator='equations'."
+            f"in cluster {label}. If they are precisions, pass them as var_weights. "
+            "Otherwise use estimator='equations'."
         )
 
 

@@ -105,14 +105,12 @@ def _shares(prepared: Prepared) -> FloatArray:
     cases, layout = prepared.design.weights.mean, prepared.design.layout
     if cases is None:
         return np.full(layout.clusters.n, 1 / layout.clusters.n)
-    shares = layout.sort(cases)[layout.clusters.starts]
-    varies = ~np.isclose(layout.sort(cases), layout.clusters.spread(shares), rtol=1e-12, atol=0)
-    if varies.any():
-        label = prepared.design.labels[layout.clusters.owners()[varies.argmax()]]
+    if label := prepared.clusters.first_varying(cases):
         raise DataError(
-            f"weights varies inside cluster {show(label)}. In a plan it is the share of the "
+            f"weights varies inside cluster {label}. In a plan it is the share of the "
             "clusters that are of that kind. For precision weights or trials use var_weights."
         )
+    shares = layout.sort(cases)[layout.clusters.starts]
     return shares / shares.sum()
 
 

@@ -70,7 +70,7 @@ def QIC(fit: GEE3Results, *others: GEE3Results) -> pd.Series | pd.DataFrame:
     Parameters
     ----------
     fit, *others : GEE3Results
-        From `geeglm` or `geese`.
+        From `geeglm`, `geese` or `ordgee`.
 
     Returns
     -------
@@ -92,7 +92,7 @@ def anova(fit: GEE3Results, other: GEE3Results | None = None) -> pd.DataFrame:
     Parameters
     ----------
     fit : GEE3Results
-        From `geeglm` or `geese`.
+        From `geeglm`, `geese` or `ordgee`.
     other : GEE3Results, optional
         A larger or a smaller fit of the same rows.
 
@@ -127,7 +127,7 @@ def compCoef(fit0: GEE3Results, fit1: GEE3Results) -> CoefficientChange:
     Parameters
     ----------
     fit0, fit1 : GEE3Results
-        From `geeglm` or `geese`, on the same clusters.
+        From `geeglm`, `geese` or `ordgee`, on the same clusters.
 
     Returns
     -------

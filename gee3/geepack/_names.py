@@ -1,12 +1,11 @@
 """Families, links and structures under the names that R gives them."""
 
-import re
 from collections.abc import Collection
 from typing import Any
 
 from statsmodels.genmod import families
-from statsmodels.genmod.families import links
 
+from gee3._design.families import FAMILY_CALL, MEAN_LINKS
 from gee3._errors import check_choice
 
 CORSTRS = ("independence", "exchangeable", "ar1", "unstructured", "userdefined", "fixed")
@@ -17,15 +16,7 @@ _FAMILIES = {
     "poisson": families.Poisson,
     "gamma": families.Gamma,
 }
-_LINKS = {
-    "identity": links.Identity,
-    "logit": links.Logit,
-    "probit": links.Probit,
-    "cloglog": links.CLogLog,
-    "log": links.Log,
-    "inverse": links.InversePower,
-}
-_FAMILY_CALL = re.compile(r"""\s*(\w+)\s*\(\s*(?:link\s*=\s*)?["']?(\w*)["']?\s*\)\s*""")
+_LINKS = ("identity", "logit", "probit", "cloglog", "log", "inverse")
 
 
 def match_name(argument: str, value: Any, choices: Collection[str]) -> str:
@@ -40,7 +31,7 @@ def match_name(argument: str, value: Any, choices: Collection[str]) -> str:
 def read_family(family: Any, mean_link: Any = None, variance: str | None = None) -> Any:
     """A statsmodels family, from a name such as ``"binomial(probit)"``, a class or an instance."""
     if isinstance(family, str):
-        call = _FAMILY_CALL.fullmatch(family)
+        call = FAMILY_CALL.fullmatch(family)
         name, link = call.groups() if call else (family, "")
         family = _FAMILIES[match_name("family", name, _FAMILIES)]
         mean_link = mean_link or link or None
@@ -50,7 +41,7 @@ def read_family(family: Any, mean_link: Any = None, variance: str | None = None)
     if not isinstance(family, families.Family):
         raise TypeError(f"family must be a name or a statsmodels family, not {family!r}.")
     if isinstance(mean_link, str):
-        mean_link = _LINKS[match_name("The link of the mean", mean_link, _LINKS)]()
+        mean_link = MEAN_LINKS[match_name("The link of the mean", mean_link, _LINKS)]()
     if variance is not None:
         kind = _FAMILIES[match_name("variance", variance, _FAMILIES)]
         return kind(mean_link or family.link, check_link=False)

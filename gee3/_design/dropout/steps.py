@@ -100,24 +100,18 @@ class DropoutSteps:
         self.reading.endog = self.reading.endog._replace(values=values)
 
     def _check_weights(self) -> None:
-        precision, case, clusters = (
-            self.reading.precision(),
-            self.reading.weight("weights"),
-            self.reading.clusters,
-        )
+        reading, clusters = self.reading, self.reading.clusters
+        precision, case = reading.precision(), reading.weight("weights")
         if precision is not None and not precision.all():
             raise DataError(
                 f"Cluster {clusters.label_of(int(precision.argmin()))} has a visit with no trials "
                 "or a var_weight of 0. If it was missed, set its response to missing."
             )
-        if case is not None:
-            first = clusters.layout.rows()[clusters.layout.clusters.starts]
-            if (varies := case != case[first][clusters.owners]).any():
-                raise DataError(
-                    f"{self.reading.rows.labels['weights']} varies inside cluster "
-                    f"{clusters.label_of(int(varies.argmax()))}. With dropout, a case weight "
-                    "belongs to a whole cluster. For precision weights use var_weights."
-                )
+        if case is not None and (label := clusters.first_varying(case)):
+            raise DataError(
+                f"{reading.rows.labels['weights']} varies inside cluster {label}. With dropout, a "
+                "case weight belongs to a whole cluster. For precision weights use var_weights."
+            )
 
     def _case_weights_of_input(self) -> FloatArray | None:
         """Each cluster's weight on all its rows, since a missed visit may have none."""

@@ -190,9 +190,7 @@ class Binding:
         visits = visit_numbers(grid, clusters)
         self.plan = plan = replace(self.plan, grid=grid)
         pairs = TimedPairs(lags, visits[first], visits[second], grid, plan.by_moments)
-        names, curve, cells, cell = structure._describe(pairs, plan.link)
-        if plan.odds_ratios and cells.known is not None:  # unrelated rows have a ratio of 1
-            cells = replace(cells, known=np.exp(cells.known))
+        names, curve, cells, cell = plan.describe(pairs)
         if covariates:
             names, design, column = covariates
             cells, cell = Cells(design[:, column[clusters.owners[first]]], lags.astype(float)), None

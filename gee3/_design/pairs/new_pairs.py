@@ -1,6 +1,6 @@
 """A fitted correlation model on new rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -100,16 +100,13 @@ def describes_pairs(plan: CorrelationPlan, frame: pd.DataFrame, lag: str | None)
 
 
 def _at_lags(plan: CorrelationPlan, frame: pd.DataFrame, name: str) -> NewPairs:
-    assert plan.structure
     lags = as_float(Table(frame).column(name), f"Column {show(name)}")
     if not (usable := np.isfinite(lags) & (lags > 0)).all():
         raise DataError(f"Column {show(name)} must be above 0, but holds {show(lags[~usable][0])}.")
     visits = np.zeros(len(lags), dtype=np.intp)
     lags = lags_between(0 * lags, lags)
     pairs = TimedPairs(lags, visits, visits, plan.grid or Grid(), plan.by_moments)
-    _, curve, cells, cell = plan.structure._describe(pairs, plan.link)
-    if plan.odds_ratios and cells.known is not None:  # unrelated rows have a ratio of 1
-        cells = replace(cells, known=np.exp(cells.known))
+    _, curve, cells, cell = plan.describe(pairs)
     if plan.coding:
         cells, cell = Cells(plan.coding.matrix(frame), lags.astype(float)), None
     return NewPairs(curve, cells, cell, frame.index)

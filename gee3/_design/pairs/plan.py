@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gee3._data.table import Table
@@ -13,7 +14,7 @@ from gee3._formula.expressions import Expression, column_code
 from gee3._formula.formula import Formula
 from gee3._formula.syntax import Helper
 from gee3.cov_struct import Autoregressive, Exchangeable, Nested
-from gee3.cov_struct._base import Grid, Structure
+from gee3.cov_struct._base import Described, Grid, Structure, TimedPairs
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,14 @@ class CorrelationPlan:
     def is_elementwise(self) -> bool:
         """Whether a pair's value does not depend on which other pairs are evaluated with it."""
         return all(part.is_elementwise for part in self.outer.values())
+
+    def describe(self, pairs: TimedPairs) -> Described:
+        """The model of some pairs, under a structure that is indexed by time."""
+        assert self.structure
+        found = self.structure._describe(pairs, self.link)
+        if self.odds_ratios and found.cells.known is not None:  # unrelated rows have a ratio of 1
+            return found._replace(cells=replace(found.cells, known=np.exp(found.cells.known)))
+        return found
 
 
 def takes_covariates(structure: Structure | None) -> bool:

@@ -64,7 +64,7 @@ def correlation(
     if elapsed.dtype.kind == "f":
         lags = elapsed[[(elapsed != elapsed.round()).argmax()]]
     pairs = TimedPairs(lags, visits, visits, Grid(), plan.by_moments)
-    names, curve, cells, _ = structure._describe(pairs, plan.link)
+    names, curve, cells, _ = plan.describe(pairs)
     if not isinstance(structure, Autoregressive):
         series = replace(series, lifts=segments.pair_counts.sum() <= max_pairs)
         return Correlation(names, curve, cells, series)

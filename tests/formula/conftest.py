@@ -1,0 +1,3 @@
+"""The simulated study of the tests of input."""
+
+from tests.design.conftest import assert_same, data  # noqa: F401
