@@ -3,11 +3,11 @@
 from typing import Literal
 
 import numpy as np
-from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from gee3._inference.estimates import Contrasts
 from gee3._inference.intervals import check_alpha
+from gee3._inference.studentized_range import StudentizedRange
 from gee3._types import FloatArray
 
 Adjustment = Literal["tukey", "sidak", "bonferroni", "holm", "none"]
@@ -22,11 +22,11 @@ def adjusted(
     if adjust == "none" or count == 1:
         return pvalues, contrasts.limits(alpha)
     if adjust == "tukey":
-        tails = stats.studentized_range.sf(abs(contrasts.statistic) * 2**0.5, n_means, contrasts.df)
+        law = StudentizedRange(n_means)
+        tails = law.tail(abs(contrasts.statistic) * 2**0.5, contrasts.df)
         # The integral has an absolute error, which these exact bounds remove far in the tail.
         tails = np.where(count * pvalues < 1e-10, count * pvalues, tails)
-        distinct, places = np.unique(contrasts.df, return_inverse=True)
-        critical = stats.studentized_range.isf(alpha, n_means, distinct)[places] / 2**0.5
+        critical = law.critical(alpha, contrasts.df) / 2**0.5
         return tails.clip(pvalues, count * pvalues), contrasts.limits_at(critical)
     with np.errstate(divide="ignore"):
         tails = multipletests(np.nan_to_num(pvalues, nan=1.0), method=adjust)[1]
