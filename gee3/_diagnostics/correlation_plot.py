@@ -42,7 +42,8 @@ def correlation_matrices(fitted: Fitted, x: Covariate, bins: Bins) -> FloatArray
     codes = bins.codes(x.values).astype(float)
     cells = Bins(np.arange(bins.n**2 - 1) + 0.5, None)
     key = level_pairs(codes, bins.n)
-    table = regressograms(fitted).of_pairs(lambda p: key(p.first, p.second), cells, rank=codes)
+    source = regressograms(fitted, inputs=(codes,))
+    table = source.of_pairs(lambda p: key(p.first, p.second), cells, rank=codes)
     lower, higher = np.divmod(table.index.to_numpy(), bins.n)
     matrices = np.full((2, bins.n, bins.n), np.nan)
     values = table[["fitted", "empirical"]].to_numpy().T
@@ -54,7 +55,7 @@ def correlation_matrices(fitted: Fitted, x: Covariate, bins: Bins) -> FloatArray
 
 def _strips(fitted: Fitted, axis: PairAxis, bins: int | None) -> tuple[FloatArray, list[str]]:
     """(2, bins, 1): the fitted and the empirical correlation in each bin of a pair's variable."""
-    source = regressograms(fitted)
+    source = regressograms(fitted, inputs=axis.inputs)
     cut = pair_bins(source, axis, bins, fitted.fit.n_clusters)
     table = source.of_pairs(axis.values, cut)
     if axis.levels is not None:

@@ -29,6 +29,7 @@ _TIMED = (sm_struct.Autoregressive, sm_struct.Stationary, sm_struct.Unstructured
 class PairAxis(NamedTuple):
     """With `levels`, the values are codes of these.
 
+    inputs : the values of the two rows that decide it, with their cluster and its fit.
     kinds : the kinds of pair that the model tells apart besides.
     column : the column of the data whose two values decide it, if there is one.
     is_timed : whether the model's times decide it.
@@ -36,19 +37,23 @@ class PairAxis(NamedTuple):
 
     name: str
     values: PairValues
+    inputs: tuple[Any, ...]
     levels: list[Any] | None = None
     kinds: "PairAxis | None" = None
     column: str | None = None
     is_timed: bool = False
 
 
-_FITTED = PairAxis("Fitted correlation", lambda pairs: pairs.rho)
-_ALL = PairAxis("Pairs of rows", lambda pairs: np.zeros(len(pairs.first)), ["All in a cluster"])
+_FITTED = PairAxis("Fitted correlation", lambda pairs: pairs.rho, ())
+_ALL = PairAxis("Pairs of rows", lambda pairs: np.zeros(len(pairs.first)), (), ["All in a cluster"])
 
 
 def _axis(variable: PairVariable) -> PairAxis:
     return PairAxis(
-        variable.label, lambda pairs: variable.values(pairs.first, pairs.second), variable.levels
+        variable.label,
+        lambda pairs: variable.values(pairs.first, pairs.second),
+        variable.inputs,
+        variable.levels,
     )
 
 
@@ -64,12 +69,15 @@ def _kinds_axis(fitted: Fitted, variables: list[PairVariable]) -> PairAxis:
     def values(pairs: Any) -> Any:
         return sum(2**k * v.values(pairs.first, pairs.second) for k, v in enumerate(variables))
 
-    return PairAxis("Pairs of rows", values, names)
+    inputs = tuple(each for variable in variables for each in variable.inputs)
+    return PairAxis("Pairs of rows", values, inputs, names)
 
 
 def _levels_axis(name: str, codes: Any, levels: list[Any]) -> PairAxis:
     names, key = [f"{a}, {b}" for a in levels for b in levels], level_pairs(codes, len(levels))
-    return PairAxis(f"{name} of the pair", lambda pairs: key(pairs.first, pairs.second), names)
+    return PairAxis(
+        f"{name} of the pair", lambda pairs: key(pairs.first, pairs.second), (codes,), names
+    )
 
 
 def _of_variables(fitted: Fitted, variables: list[PairVariable]) -> PairAxis:
@@ -138,4 +146,5 @@ def pair_axis(fitted: Fitted, source: Any) -> PairAxis:
     return PairAxis(
         f"{x.name}, mean of the pair",
         lambda pairs: (x.values[pairs.first] + x.values[pairs.second]) / 2,
+        (x.values,),
     )

@@ -7,6 +7,7 @@ values with their standard errors, the fitted one's limits, and the numbers of
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +20,14 @@ from gee3._diagnostics.binning import (
     cluster_products,
     robust_errors,
 )
+from gee3._diagnostics.pair_classes import class_sums, listed_sums, row_classes
 from gee3._engine.algebra.layout import Layout, pair_positions
+from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.correlation import Nesting
 from gee3._engine.equations.problem import Problem, add_shares
 from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
+from gee3._engine.equations.weights import weighted
 from gee3._engine.solve.fit import Fit
 from gee3._errors import DataError, NotApplicableError
 from gee3._fitted.binary_pairs import implied_correlations
@@ -33,15 +38,19 @@ from gee3._types import BoolArray, Equation, FloatArray, IntArray
 # Pairs are listed about this many at a time, which bounds the memory.
 _PAIRS_AT_ONCE = 1 << 19
 _SAMPLED_PAIRS = 1 << 18
+# Sums by class pay once a row has this many pairs for each class.
+_PAIRS_PER_CLASS = 2
 
 
 class PairList(NamedTuple):
-    """The pairs of some clusters. `jacobian` is (q, pairs), in the engine's coordinates."""
+    """`PairSums` with their fit. `jacobian` is (q, entries), in the engine's coordinates."""
 
     first: IntArray
     second: IntArray
     clusters: IntArray
+    counts: IntArray
     weights: FloatArray
+    moments: FloatArray
     rho: FloatArray
     jacobian: FloatArray
 
@@ -73,12 +82,16 @@ def _table(count: FloatArray | IntArray, **columns: FloatArray) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Regressograms:
-    """A fit, with the joint estimates that give the fitted values their limits."""
+    """A fit, with the joint estimates that give the fitted values their limits.
+
+    inputs : values of the rows that decide whatever will be asked about a pair, if any do.
+    """
 
     problem: Problem
     fit: Fit
     estimates: Estimates
     alpha: float = 0.05
+    inputs: tuple[Any, ...] | None = None
 
     def _band(self, gradients: FloatArray, start: int, values: FloatArray) -> dict[str, FloatArray]:
         """For gradients in the joint coefficients from `start` on. An empty bin has NaN."""
@@ -148,27 +161,61 @@ class Regressograms:
         )
         return rho, jacobian * ((above - below) / (2e-4 * ratios))
 
-    def pair_lists(self) -> Iterator[PairList]:
-        """All pairs, a few clusters at a time."""
-        fit, design = self.fit, self.problem.design
-        counts, correlation = design.layout.clusters.pair_counts, design.correlation
-        paired = np.flatnonzero(counts)
+    @cached_property
+    def _resid(self) -> FloatArray:
+        return self.problem.per_row(standard_resid, self.fit.state)
+
+    @cached_property
+    def _sides(self) -> FloatArray:
+        weights, ones = self.problem.design.weights, np.ones(len(self._resid))
+        return np.array([weighted(ones, side) for side in (weights.earlier, weights.later)])
+
+    @cached_property
+    def _classes(self) -> IntArray | None:
+        """Classes of rows that decide all about a pair, if there are few enough to gain by."""
+        design = self.problem.design
+        clusters = design.layout.clusters
+        pairing = design.correlation.pairing if design.correlation else Nesting()
+        most = clusters.pair_counts.sum() / (_PAIRS_PER_CLASS * clusters.total)
+        if self.inputs is None or most < 1 or not isinstance(pairing, Nesting):
+            return None
+        if design.foreign or design.settings.odds_ratios:
+            return None
+        counted = [side for side in self._sides > 0 if not side.all()]
+        classes = row_classes(design.layout, [*self.inputs, *pairing.groups, *counted])
+        return classes if classes.max() < most else None
+
+    def _parts(self) -> list[IntArray]:
+        """The clusters that have pairs, in parts of bounded memory."""
+        design, classes = self.problem.design, self._classes
+        costs = design.layout.clusters.pair_counts
+        paired = np.flatnonzero(costs)
         if not len(paired):
             raise NotApplicableError("No cluster has two rows, so there is no correlation to plot.")
-        if counts.sum() > design.max_pairs:
+        if classes is not None:
+            costs = design.layout.clusters.sizes * 4 + (classes.max() + 1) ** 2
+        elif costs.sum() > design.max_pairs:
             raise DataError(
-                f"Empirical correlations visit every pair of rows, and there are {counts.sum():,}: "
-                f"more than max_pairs={design.max_pairs:,.0f}. Raise the model's max_pairs, or use "
-                "plot_regressogram(equations=['mean', 'scale'])."
+                f"These empirical correlations visit every pair of rows, and there are "
+                f"{costs.sum():,}: more than max_pairs={design.max_pairs:,.0f}. Raise the model's "
+                "max_pairs, or use plot_regressogram(equations=['mean', 'scale'])."
             )
-        evaluated = None
-        parts = (counts[paired].cumsum() - 1) // _PAIRS_AT_ONCE
-        for clusters in progress(np.split(paired, np.flatnonzero(np.diff(parts)) + 1), "Pairs"):
+        parts = (costs[paired].cumsum() - 1) // _PAIRS_AT_ONCE
+        return np.split(paired, np.flatnonzero(np.diff(parts)) + 1)
+
+    def pair_lists(self) -> Iterator[PairList]:
+        """All pairs, a few clusters at a time."""
+        fit, design, evaluated = self.fit, self.problem.design, None
+        correlation = design.correlation
+        for clusters in progress(self._parts(), "Pairs"):
             layout = design.layout.take(clusters)
-            first, second = layout.pairs()
-            weights = np.ones(len(first))
-            for side, rows in (design.weights.earlier, first), (design.weights.later, second):
-                weights *= 1.0 if side is None else side[rows]
+            if self._classes is None:
+                sums = listed_sums(layout, self._sides, self._resid)
+            else:
+                sums = class_sums(layout, self._sides, self._resid, self._classes)
+                # Each entry's own pair becomes a cluster, which has the entry's correlation.
+                rows, clusters = np.c_[sums.first, sums.second], clusters[sums.clusters]
+                layout = Layout(Segments(np.full(len(rows), 2)), rows.ravel())
             if correlation:
                 cells, cell = correlation.take(clusters).pair_cells(layout)
                 if cells is not evaluated:  # only those of long series differ from part to part
@@ -178,10 +225,11 @@ class Regressograms:
                 if design.settings.odds_ratios:
                     fitted = self._implied(layout, *fitted)
             else:
-                values = self._foreign_correlations(clusters) if design.foreign else 0 * weights
-                fitted = values, np.empty((0, len(first)))
-            owners = np.arange(len(clusters)).repeat(counts[clusters])
-            yield PairList(first, second, owners, weights, *fitted)
+                values = (
+                    self._foreign_correlations(clusters) if design.foreign else 0 * sums.weights
+                )
+                fitted = values, np.empty((0, len(values)))
+            yield PairList(*sums, *fitted)
 
     def pair_bins(self, x: PairValues, bins: int | None, n_clusters: float) -> Bins:
         """Bins for a covariate of the pairs. Among very many pairs, a sample gives the edges."""
@@ -189,7 +237,8 @@ class Regressograms:
         samples, distinct = [], []
         for pairs in self.pair_lists():
             values = x(pairs)
-            samples.append(values[::stride].copy())
+            taken = np.diff((pairs.counts.cumsum() - 1) // stride, prepend=-1)
+            samples.append(values.repeat(taken))
             # Enough of them to show that they are too many for a bin each.
             distinct.append(np.unique(values)[: 64 * (bins or MOST_DISTINCT)].copy())
         return Bins.of(
@@ -205,7 +254,6 @@ class Regressograms:
         The empirical one is ``sum(r_j r_k) / sqrt(sum(r_j^2) sum(r_k^2))``, which stays in
         [-1, 1]. Row j is the one of lower `rank`, or else the earlier one.
         """
-        resid = self.problem.per_row(standard_resid, self.fit.state)
 
         def share(pairs: PairList) -> tuple[Any, ...]:
             first, second, weights, values = pairs.first, pairs.second, pairs.weights, x(pairs)
@@ -213,17 +261,15 @@ class Regressograms:
                 weights = weights * (chosen[first] & chosen[second])
             if only is not None:
                 weights = weights * only(pairs)
-            left, right, codes = resid[first], resid[second], bins.codes(values)
-            squares = np.array([left**2, right**2])
+            moments, codes = pairs.moments, bins.codes(values)
             if rank is not None:
                 # Rows of equal rank count once on each side.
                 swap = (1 + np.sign(rank[first] - rank[second])) / 2
-                squares += swap * (squares[::-1] - squares)
-            moments = np.vstack([left * right, squares])
+                moments = moments + swap * (moments[[0, 2, 1]] - moments)
             columns = np.vstack([moments, np.ones(len(values)), values, pairs.rho, pairs.jacobian])
             return (
                 bin_sums(codes, bins.n, weights, columns),
-                np.bincount(codes, weights > 0, bins.n),
+                np.bincount(codes, pairs.counts * (weights > 0), bins.n),
                 *cluster_products(codes, bins.n, pairs.clusters, weights, moments),
             )
 

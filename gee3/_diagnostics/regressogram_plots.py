@@ -1,6 +1,7 @@
 """Figures that set empirical moments against fitted ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -37,9 +38,11 @@ _TITLES = {"mean": "Mean", "scale": "Variance", "corr": "Correlation"}
 _FEWEST_CLUSTERS = 5
 
 
-def regressograms(fitted: Fitted, alpha: float = 0.05) -> Regressograms:
+def regressograms(
+    fitted: Fitted, alpha: float = 0.05, inputs: tuple[Any, ...] | None = None
+) -> Regressograms:
     fitted.model.require("a plot of residuals")
-    return Regressograms(fitted.problem, fitted.fit, fitted.estimates(), alpha)
+    return Regressograms(fitted.problem, fitted.fit, fitted.estimates(), alpha, inputs)
 
 
 def pair_bins(source: Regressograms, axis: PairAxis, bins: int | None, n_clusters: float) -> Bins:
@@ -170,6 +173,8 @@ def plot_regressogram(
             f"{len(COLOURS)}. Group its values first, for example with pd.qcut."
         )
     chosen = [(groups.values if groups else 0 * rows.values) == k for k in range(n_groups)]
+    inputs = (*pairs.inputs, *(pairs.kinds.inputs if pairs.kinds else ()), *chosen)
+    source = replace(source, inputs=inputs)
 
     kinds: dict[str, pd.DataFrame] = {}
     drawn, per_group = [], source.fit.n_clusters / n_groups
@@ -210,6 +215,7 @@ def plot_isotropic_dependence(
 ) -> "Figure":
     check_bins(bins)
     source, lags = regressograms(fitted), lag_axis(fitted)
+    source = replace(source, inputs=lags.inputs)
     cut = source.pair_bins(lags.values, bins, source.fit.n_clusters)
     table = source.of_pairs(lags.values, cut)
     if table["count"].max() < min_pairs:
