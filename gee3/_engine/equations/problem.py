@@ -31,6 +31,7 @@ from gee3._engine.equations.series.association import AlongChains
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Shape, Share, Sums, add_shares
 from gee3._errors import DataError, show
+from gee3._progress import progress
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 
@@ -157,7 +158,7 @@ class Problem(Sums):
         with one_thread(self.shape.single_threaded):
             if len(self.batches) == 1:
                 return share(self.batches[0], *args)
-            return add_shares(share(batch, *args) for batch in self.batches)
+            return add_shares(share(batch, *args) for batch in progress(self.batches, "Clusters"))
 
     def per_cluster(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
         """Gather ``share(batch, *args)``, which is (clusters, ...), in the design's order."""
@@ -172,7 +173,7 @@ class Problem(Sums):
     ) -> FloatArray:
         gathered = np.empty(0)
         with np.errstate(all="ignore"), one_thread(self.shape.single_threaded):
-            for batch in self.batches:
+            for batch in progress(self.batches, "Clusters"):
                 values = share(batch, *args)
                 if batch is self.batches[0]:
                     gathered = np.full((size, *values.shape[1:]), np.nan)

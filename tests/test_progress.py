@@ -1,0 +1,82 @@
+"""Slow jobs show a bar, and an interrupt leaves the model and the results as they were."""
+
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gee3
+from gee3 import _progress
+from gee3._engine.equations import batch
+
+
+def model():
+    data = gee3.datasets.load_pigs().iloc[:140]
+    return gee3.gee("weight ~ week + I(week**2)", "pig", data, time="week", cov_struct="ar1")
+
+
+JOBS = {
+    "Clusters": lambda fit: fit.model.fit().params,
+    "Jackknife": lambda fit: fit.standard_errors("jackknife_full"),
+    "Bootstrap": lambda fit: fit.get_robustcov_results("bootstrap", n_boot=10).bse,
+    "Small-sample limits": lambda fit: fit.conf_int(cov_type="small_sample"),
+    "Deletions": lambda fit: fit.get_influence(update_dep=True).dfbeta,
+    "Pairs": lambda fit: fit.corr_results.qic(),
+    "Fitting candidates": lambda fit: gee3.select(fit).best.params,
+    "Trying terms": lambda fit: gee3.stepwise(fit).best.params,
+    "Cross-validation": lambda fit: gee3.cross_validate(fit.model, 3, rng=0),
+}
+
+
+@pytest.fixture(autouse=True)
+def small_parts(monkeypatch):
+    monkeypatch.setattr(batch, "BATCH_ROWS", 40)
+    monkeypatch.setattr("gee3._engine.algebra.layout._PAIRS_AT_ONCE", 300)
+
+
+def test_a_bar_comes_only_once_a_loop_is_slow_and_goes_with_it(monkeypatch, capsys):
+    assert list(_progress.progress(range(3), "Quick")) == [0, 1, 2]
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
+    for item in _progress.progress(range(5), "Slow"):
+        if item == 2:
+            break
+    shown = capsys.readouterr().err
+    assert "Slow" in shown and "1/5" in shown and shown.endswith(" \r")
+
+
+def interrupted(job, call):
+    """Run a job, and interrupt it at that call of a function of gee3. Returns the calls made."""
+    calls = 0
+
+    def count(frame, event, argument):
+        nonlocal calls
+        # Python swallows what a generator raises while it is being discarded.
+        if "gee3" in frame.f_globals["__name__"] and not frame.f_code.co_flags & 0x20:
+            calls += 1
+            if calls == call:
+                raise KeyboardInterrupt
+
+    previous = sys.gettrace()
+    sys.settrace(count)
+    try:
+        job()
+    finally:
+        sys.settrace(previous)
+    return calls
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("label", JOBS)
+def test_slow_jobs_show_a_bar_and_survive_an_interrupt(label, monkeypatch):
+    job, labels = JOBS[label], set()
+    fresh, fit = model().fit(), model().fit()
+    calls = interrupted(lambda: job(fresh), 0)
+    for share in 0.1, 0.3, 0.5:
+        with pytest.raises(KeyboardInterrupt):
+            interrupted(lambda: job(fit), int(share * calls))
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(_progress, "_bar", lambda label, *_: labels.add(label))
+    assert_allclose(np.asarray(job(fit)), np.asarray(job(fresh)), rtol=1e-12)
+    assert label in labels
