@@ -21,7 +21,7 @@ from gee3._diagnostics.binning import (
     robust_errors,
 )
 from gee3._diagnostics.pair_classes import class_sums, listed_sums, row_classes
-from gee3._engine.algebra.layout import Layout, pair_positions
+from gee3._engine.algebra.layout import Layout, pair_positions, paired_parts
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.correlation import Nesting
@@ -35,8 +35,6 @@ from gee3._inference.estimates import Estimates
 from gee3._progress import progress
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
 
-# Pairs are listed about this many at a time, which bounds the memory.
-_PAIRS_AT_ONCE = 1 << 19
 _SAMPLED_PAIRS = 1 << 18
 # Sums by class pay once a row has this many pairs for each class.
 _PAIRS_PER_CLASS = 2
@@ -189,19 +187,17 @@ class Regressograms:
         """The clusters that have pairs, in parts of bounded memory."""
         design, classes = self.problem.design, self._classes
         costs = design.layout.clusters.pair_counts
-        paired = np.flatnonzero(costs)
-        if not len(paired):
+        if not costs.any():
             raise NotApplicableError("No cluster has two rows, so there is no correlation to plot.")
         if classes is not None:
-            costs = design.layout.clusters.sizes * 4 + (classes.max() + 1) ** 2
+            costs = (costs > 0) * (4 * design.layout.clusters.sizes + (classes.max() + 1) ** 2)
         elif costs.sum() > design.max_pairs:
             raise DataError(
                 f"These empirical correlations visit every pair of rows, and there are "
                 f"{costs.sum():,}: more than max_pairs={design.max_pairs:,.0f}. Raise the model's "
                 "max_pairs, or use plot_regressogram(equations=['mean', 'scale'])."
             )
-        parts = (costs[paired].cumsum() - 1) // _PAIRS_AT_ONCE
-        return np.split(paired, np.flatnonzero(np.diff(parts)) + 1)
+        return paired_parts(costs)
 
     def pair_lists(self) -> Iterator[PairList]:
         """All pairs, a few clusters at a time."""

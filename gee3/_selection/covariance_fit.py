@@ -77,12 +77,16 @@ def correlation_count(problem: Problem, fit: Fit) -> int:
 
 
 def working_matrices(batch: Batch, terms: Terms) -> Iterator[tuple[Run, FloatArray]]:
-    """Each run's (clusters, size, size) correlation matrices, as the mean equation used them."""
+    """Each run's correlation matrices, as the mean equation used them.
+
+    They are (clusters, size, size), or (1, size, size) if the clusters share one.
+    """
     clusters = batch.clusters
     units = np.arange(clusters.largest)[:, None] == clusters.positions()
     inverses = terms.inverse.solve(units.astype(float))
     for run in clusters.runs:
-        yield run, np.linalg.inv(run.stack(inverses[: run.size]).transpose(1, 0, 2))
+        stack = run.stack(inverses[: run.size]).transpose(1, 0, 2)
+        yield run, np.linalg.inv(stack[:1] if (stack == stack[:1]).all() else stack)
 
 
 def _covariance_sums(batch: Batch, state: State, visits: Visits) -> FloatArray:
@@ -94,7 +98,10 @@ def _covariance_sums(batch: Batch, state: State, visits: Visits) -> FloatArray:
     sums = np.zeros((3, size * size))
     for run, matrices in working_matrices(batch, terms):
         codes, stacked = visits.of_run(batch, run), run.stack(factors)
-        products = stacked[..., None] * stacked[..., None, :]
+        if len(matrices) == 1 and (codes == codes[:1]).all():
+            codes, products = codes[:1], (stacked.mT @ stacked)[:, None]
+        else:
+            products = stacked[..., None] * stacked[..., None, :]
         products[2] *= matrices
         places = (codes[:, :, None] * size + codes[:, None]).ravel()
         sums += [np.bincount(places, values.ravel(), size * size) for values in products]

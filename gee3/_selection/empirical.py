@@ -53,7 +53,7 @@ def _lag_sums(batch: Batch, state: State, visits: Visits, lags: IntArray) -> Flo
         first, second = np.triu_indices(run.size, 1)
         codes, resid = visits.of_run(batch, run), run.stack(terms.resid)
         places = lags[codes[:, first], codes[:, second]] + size * np.arange(run.n)[:, None]
-        rho = matrices[:, first, second]
+        rho = np.broadcast_to(matrices[:, first, second], places.shape)
         products = resid[:, first] * resid[:, second]
         for k, values in enumerate((np.ones_like(rho), products, rho, rho * rho)):
             totals = np.bincount(places.ravel(), values.ravel(), run.n * size)

@@ -1,15 +1,19 @@
 """QIC, LIC and the Wald criterion: a measure of misfit plus a penalty times a trace."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gee3._design.options import CORR_QIC
+from gee3._engine.algebra.layout import paired_parts
 from gee3._engine.algebra.linalg import block_diagonal
+from gee3._engine.equations.correlation import check_pair_count
 from gee3._engine.equations.information import Information, information
+from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Sums, add_shares
 from gee3._engine.solve.fit import Fit
 from gee3._errors import (
     DataError,
@@ -23,6 +27,7 @@ from gee3._errors import (
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import row_scales
 from gee3._inference.wald import wald_statistic
+from gee3._progress import progress
 from gee3._selection.nesting import embed
 from gee3._selection.rows import require_same_rows, same_variance
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
@@ -116,6 +121,17 @@ def parts_of(fit: Fit, equation: Equation, totals: Information, cov: FloatArray)
     return Parts(-2 * float(totals.quasi_likelihood), trace, fit.bases[equation].size)
 
 
+def _single_pairs(sums: Sums) -> Iterator[Sums]:
+    """The sums by single pairs, in parts of bounded memory."""
+    if not isinstance(sums, Problem):
+        yield sums.by_single_pairs()
+        return
+    design, counts = sums.design, sums.design.layout.clusters.pair_counts
+    check_pair_count(design.layout.clusters, design.max_pairs)
+    for clusters in progress(paired_parts(counts), "Pairs"):
+        yield Problem(design.take(clusters), sums.bases, own_cells=True)
+
+
 def qic_parts(
     fitted: Fitted,
     equation: Equation = "mean",
@@ -131,8 +147,10 @@ def qic_parts(
     cov = fitted.plain_cov(cov_type)
 
     def totals(phi: Scale) -> Information:
-        sums = fitted.model.sums.by_single_pairs() if equation == "corr" else fitted.model.sums
-        return sums.total(information, fit.state, equation, saturated_term, phi)
+        parts = _single_pairs(fitted.model.sums) if equation == "corr" else [fitted.model.sums]
+        return add_shares(
+            sums.total(information, fit.state, equation, saturated_term, phi) for sums in parts
+        )
 
     if scale is not None:
         phi = given_scale(fitted, scale)

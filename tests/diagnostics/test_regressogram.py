@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import gee3
-from gee3._diagnostics import regressogram
 from gee3._diagnostics.binning import Bins
 from gee3._diagnostics.correlation_plot import correlation_matrices
 from gee3._diagnostics.covariates import covariate
@@ -41,7 +40,7 @@ def test_bins_hold_the_weighted_means_of_their_rows(results, dense, data):
 
 
 def test_correlations_match_a_list_of_all_pairs(results, dense, data, monkeypatch):
-    monkeypatch.setattr(regressogram, "_PAIRS_AT_ONCE", 50)
+    monkeypatch.setattr("gee3._engine.algebra.layout._PAIRS_AT_ONCE", 50)
     resid, table = results.resid_pearson_scaled.to_numpy(), over_lags(results)
     lags = -np.subtract.outer(*[data["visit"].to_numpy()] * 2)
     weights = np.sqrt(np.outer(dense.weights, dense.weights))

@@ -8,8 +8,9 @@ from scipy.stats import multivariate_normal
 import gee3
 
 
-def test_criteria_of_a_scale_regression_with_missed_visits(fit, visits):
-    frame = visits.sample(frac=0.85, random_state=1)
+@pytest.mark.parametrize("attended", [0.85, 1.0])
+def test_criteria_of_a_scale_regression(fit, visits, attended):
+    frame = visits.sample(frac=attended, random_state=1)
     results = fit("y ~ x", frame=frame, scale_formula="~ x", cov_struct="ar1", var_weights="w")
     sd = np.sqrt(results.scale_results.fittedvalues / frame["w"])
     frame = frame.assign(e=frame["y"] - results.fittedvalues, sd=sd)

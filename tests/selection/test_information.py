@@ -6,6 +6,7 @@ import statsmodels.api as sm
 from scipy.integrate import quad_vec
 
 import gee3
+from gee3._engine.equations.information import information
 
 
 def integral(observed, fitted, variance):
@@ -59,6 +60,20 @@ def test_qic_of_the_scale_and_the_correlation(fit, visits, cov_type):
     trace = np.trace(design.T / (1 + rho**2) @ design @ cov)
     expected = -2 * integral(products, rho, lambda t: 1 + t * t).sum() + np.log(80) * trace
     assert results.corr_results.qic(penalty="bic", cov_type=cov_type).qic == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "model", [{"cov_struct": "exchangeable"}, {"cov_struct": "ar1"}, {"corr_formula": "~ site"}]
+)
+def test_the_correlations_qic_is_the_same_in_parts(fit, visits, model, monkeypatch):
+    frame = visits.sample(frac=0.6, random_state=0)
+    results = fit("y ~ x", frame=frame, weights="w", **model)
+    whole = results._fitted.problem.by_single_pairs()
+    expected = whole.total(information, results._fitted.fit.state, "corr")
+    monkeypatch.setattr("gee3._engine.algebra.layout._PAIRS_AT_ONCE", 20)
+    results.corr_results.qic()
+    for found, value in zip(results._fitted.kept["corr information"], expected, strict=True):
+        assert found == pytest.approx(value)
 
 
 def test_lic_of_least_squares_is_mallows_like(fit, visits):

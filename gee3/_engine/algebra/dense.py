@@ -15,6 +15,8 @@ from gee3._types import FloatArray, IntArray
 # With this many clusters per row of a matrix, array operations across the clusters beat
 # one LAPACK call for each.
 _CLUSTERS_PER_ROW = 6
+# A larger matrix is filled row by row, which is quicker than numbering its entries.
+_LARGEST_NUMBERED = 256
 
 
 @lru_cache(maxsize=32)
@@ -30,8 +32,13 @@ def pair_matrices(values: FloatArray, size: int, diagonal: float) -> FloatArray:
     lead, n = values.shape[:-2], values.shape[-1]
     if size == 1:
         return np.full((*lead, 1, 1, n), diagonal)
-    numbers = (_small_pair_numbers if size <= 256 else _small_pair_numbers.__wrapped__)(size)
-    matrices = values.take(numbers, axis=-2)
+    if size <= _LARGEST_NUMBERED:
+        matrices = values.take(_small_pair_numbers(size), axis=-2)
+    else:
+        matrices, stop = np.empty((*lead, size, size, n)), 0
+        for j in range(1, size):
+            row = values[..., stop : (stop := stop + size - j), :]
+            matrices[..., j - 1, j:, :] = matrices[..., j:, j - 1, :] = row
     matrices.reshape(*lead, size * size, n)[..., :: size + 1, :] = diagonal
     return matrices
 

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from gee3._engine.algebra.segments import Segments
 from gee3._types import Index, IntArray
 
+# Where pairs are visited once, about this many are listed at a time.
+_PAIRS_AT_ONCE = 1 << 19
+
 
 @lru_cache(maxsize=64)
 def _small_pair_positions(size: int) -> tuple[IntArray, IntArray]:
@@ -20,6 +23,13 @@ def _small_pair_positions(size: int) -> tuple[IntArray, IntArray]:
 def pair_positions(size: int) -> tuple[IntArray, IntArray]:
     """The two positions of each pair of a cluster: (0, 1), (0, 2), ..., (1, 2), ..."""
     return (_small_pair_positions if size <= 256 else _small_pair_positions.__wrapped__)(size)
+
+
+def paired_parts(counts: IntArray) -> list[IntArray]:
+    """The clusters whose count of pairs is not 0, in parts of bounded memory."""
+    paired = np.flatnonzero(counts)
+    parts = (counts[paired].cumsum() - 1) // _PAIRS_AT_ONCE
+    return np.split(paired, np.flatnonzero(np.diff(parts)) + 1)
 
 
 @dataclass(frozen=True)
