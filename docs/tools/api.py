@@ -93,10 +93,20 @@ def _paths_by_spelling() -> dict[str, str]:
     return paths
 
 
+def _spellings(literal: nodes.literal, page: str) -> list[str]:
+    """In the reference's tables a bare name belongs to its row's module, or else to the results."""
+    text, row = re.sub(r"\(.*\)$", "", literal.astext()), literal.parent.parent.parent
+    if page != "reference" or not isinstance(row, nodes.row):
+        return [text]
+    return [text, f"{row[0].astext()}.{text}", f"results.{text}"]
+
+
 def link_names(app: Sphinx, doctree: nodes.document) -> None:
     for literal in list(doctree.findall(nodes.literal)):
-        path = _paths_by_spelling().get(re.sub(r"\(.*\)$", "", literal.astext()))
-        if path and isinstance(literal.parent, nodes.paragraph):
+        if not isinstance(literal.parent, nodes.paragraph):
+            continue
+        paths = map(_paths_by_spelling().get, _spellings(literal, app.env.docname))
+        if path := next(filter(None, paths), None):
             link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=path)
             link += literal.deepcopy()
             literal.parent.replace(literal, link)
