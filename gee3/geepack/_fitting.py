@@ -10,6 +10,7 @@ from gee3 import varfuncs
 from gee3._data.columns import as_categorical, as_float, plain, take
 from gee3._data.subset import subset_positions
 from gee3._data.table import Table, as_frame
+from gee3._design.doubts import parted_twins
 from gee3._errors import DataError, check_choice
 from gee3._formula.r.parser import parse_expression
 from gee3._formula.r.reader import condition
@@ -24,8 +25,13 @@ _MISSING = {"na.omit": "drop", "na_omit": "drop", "na.fail": "raise", "na_fail":
 
 
 def read_subset(subset: Any, frame: pd.DataFrame) -> Any:
-    is_text = isinstance(subset, str)
-    return condition(subset, Table(frame), caller_names(), "subset") if is_text else subset
+    if not isinstance(subset, str):
+        return subset
+    table = Table(frame)
+    mask, expression = condition(subset, table, caller_names(), "subset")
+    for note in parted_twins(expression, table):
+        note.warn()
+    return mask
 
 
 def _with_offset(formula: Any, offset: Any, frame: pd.DataFrame) -> tuple[Any, Any]:

@@ -59,6 +59,8 @@ formulas <- c(
   "y ~ I(z > quantile(z, 0.3))", "y ~ I(z / IQR(z)) + I(t / var(t)) + I(x / sum(z) * length(z))",
   "y ~ ifelse(is.na(k), median(k, na.rm = T), k)",
   "log.base ~ scale(z) + poly(t, 2)", "log.base ~ scale(z, scale = FALSE) + scale(t, 2, 5)",
+  "y ~ scale(x) + poly(z, 2)", "scale(y) ~ bs(k, df = 4)", "y ~ I(scale(z) > 0):x",
+  "y ~ I(6L %/% t)", "y ~ ifelse(is.na(t %/% 0L), z, 0)", "y ~ I(id %/% t)",
   "log.base ~ scale(z, center = 1)", "y ~ poly(x, 2, raw = TRUE)", "log.base ~ bs(z, df = 4)",
   "log.base ~ bs(z, knots = 3, degree = 2, Boundary.knots = c(0, 6))",
   "y ~ ns(z, 3)", "y ~ ns(x, df = 2) * sex", "y ~ splines::ns(z, knots = c(2, 3))",

@@ -23,7 +23,7 @@ every_case = pytest.mark.parametrize(
 
 def prepare(formula, data=DATA, subset=None):
     """Without a fit, so that aliased columns can be compared too."""
-    mask = subset and condition(subset, Table(data), {}, "subset")
+    mask = subset and condition(subset, Table(data), {}, "subset")[0]
     return RPreparation(Arguments("id", formula, data, subset=mask)).run()
 
 

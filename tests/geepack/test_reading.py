@@ -181,7 +181,8 @@ def test_a_translated_fit_is_saved_and_taken_apart(data):
             "seizures ~ log(age) + factor(visit) + I(log_base^2) + relevel(treatment, 'progabide')",
             1,
         ),
-        ("seizures ~ scale(age) * treatment + poly(visit, 2) + offset(log(weeks))", 1),
+        ("seizures ~ center(age) * treatment + offset(log(weeks))", 1),
+        ("seizures ~ scale(age) + poly(visit, 2)", 2),  # they learn from other rows there
         ("seizures + baseline ~ age", 2),
         ("seizures ~ age + visit - visit", 2),
         ("seizures ~ age %in% treatment", 2),

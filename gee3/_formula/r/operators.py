@@ -53,7 +53,12 @@ def _arithmetic(symbol: str, left: Any, right: Any) -> Any:
     if a.kind == b.kind == "i" and symbol in ("%%", "%/%") and b.values.all():
         return result(_ARITHMETIC[symbol](a.values, b.values), a.na | b.na, index)  # long ids
     numbers = np.asarray(_ARITHMETIC[symbol](a.numbers, b.numbers))
-    if symbol == "%/%" and a.kind in "bi" and b.kind in "bi" and np.ndim(left) and np.ndim(right):
+    if (
+        symbol == "%/%"
+        and a.kind in "bi"
+        and b.kind in "bi"
+        and int not in (type(left), type(right))
+    ):
         numbers = np.where(np.isinf(numbers), np.nan, numbers)  # R's integers have no infinity
     if symbol == "/":
         return result(numbers, np.isnan(numbers), index)

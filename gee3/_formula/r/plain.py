@@ -10,7 +10,7 @@ from gee3._formula.r.parser import Node
 
 _ARITHMETIC = {"+", "-", "*", "/", "^", "**"}
 _COMPARISONS = {("<",), ("<=",), (">",), (">=",), ("==",)}
-_OF_NUMBERS = {"I", "exp", "sqrt", "log", "log2", "log10", "log1p", "sin", "cos", "scale"}
+_OF_NUMBERS = {"I", "exp", "sqrt", "log", "log2", "log10", "log1p", "sin", "cos"}
 
 
 def _column_kind(node: Node, table: Table) -> str | None:

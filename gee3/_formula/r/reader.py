@@ -17,9 +17,11 @@ from gee3._formula.r.expression import RExpression, is_remembering
 from gee3._formula.r.functions import BY_PYTHON_NAME
 from gee3._formula.r.parser import Node, parse_expression, parse_sides
 from gee3._formula.r.plain import is_plain
+from gee3._formula.r.summaries import Scale
 from gee3._formula.r.terms import Terms
 from gee3._formula.r.tokens import Token
 from gee3._formula.r.translate import Translation
+from gee3._formula.transforms import FUNCTIONS
 from gee3._types import BoolArray
 
 # What pandas' queries know, and R does not.
@@ -41,6 +43,13 @@ class RFormula(Formula):
 
         terms = tuple(tuple(map(closed, term)) for term in self.terms)
         return Formula(self.responses, terms, self.offsets).text
+
+
+def _learns_as_in_r(function: Any) -> bool:
+    """patsy's own transforms, such as ``center``, are not R's, and learn from the used rows."""
+    return is_remembering(function) or any(
+        function is own for own in (Scale, FUNCTIONS["poly"], FUNCTIONS["bs"])
+    )
 
 
 def _is_product_of_conditions(node: Node) -> bool:
@@ -83,13 +92,12 @@ class Reader:
             found = Expression.resolve(source, self.table, scope, where)
         except DataError as error:
             raise DataError(str(error).replace(show(source), show(name))) from None
-        if source == name:
+        learns = any(map(_learns_as_in_r, found.scope().values()))
+        if source == name and not learns:
             return found
         parts: dict[str, Any] = {item.name: getattr(found, item.name) for item in fields(found)}
         expression = replace(RExpression(**parts), code=name, source=source)
-        if any(map(is_remembering, expression.names.values())):
-            return expression.evaluate(self.table)[0]
-        return expression
+        return expression.evaluate(self.table)[0] if learns else expression
 
     def expressions(self) -> list[Expression]:
         """Those of removed terms too: in R, their gaps still cost rows."""
@@ -159,7 +167,9 @@ class Reader:
                 self.found[name] = f"_r_as_logical({source})", node, where
 
 
-def condition(text: str, table: Table, scope: Mapping[str, Any], where: str) -> BoolArray:
+def condition(
+    text: str, table: Table, scope: Mapping[str, Any], where: str
+) -> tuple[BoolArray, Expression]:
     """The rows for which a condition is true; where it is NA, it is not."""
     index = table.index
     levels: dict[Any, Any] = {"index": 0} if index.nlevels == 1 else {}
@@ -170,7 +180,9 @@ def condition(text: str, table: Table, scope: Mapping[str, Any], where: str) -> 
         if name in text and name not in table
     }
     reader = Reader(Table(table.frame, extra), ChainMap(_OF_QUERIES, scope))  # type: ignore[arg-type]
-    values = reader.value(parse_expression(text), where)
+    expression = reader.expression(reader.variable(parse_expression(text), where))
+    expression, value = expression.evaluate(reader.table)
+    values = values_of(value)
     if values.dtype.kind != "b" or values.ndim != 1:
         raise DataError(f"{where} {show(text)} must be a condition on the columns.")
-    return np.asarray(as_float(values, where) == 1)
+    return np.asarray(as_float(values, where) == 1), expression

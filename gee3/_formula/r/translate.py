@@ -150,11 +150,16 @@ class Translation:
             return f"-{inner}"
         return _call("prefix", repr(node.text if node.text in "+-" else "!"), inner)
 
+    def operand(self, node: Node) -> str:
+        """A Python int stands for R's double, and NumPy's for an integer such as ``2L``."""
+        is_integer = node.kind == "number" and node.text.endswith("L") and len(node.text) < 11
+        return _call("as.integer", self.code(node)) if is_integer else self.code(node)
+
     def _chain(self, node: Node) -> str:
         if LEVELS[node.operators[0]] != COMPARISON:
-            steps = [self.code(node.parts[0])]
+            steps = [self.operand(node.parts[0])]
             for operator, part in zip(node.operators, node.parts[1:], strict=True):
-                steps += [repr(_OPERATORS.get(operator, operator)), self.code(part)]
+                steps += [repr(_OPERATORS.get(operator, operator)), self.operand(part)]
             return _call("chain", *steps)
         # R allows no 1 < x < 3, so it can only mean what it does in Python.
         links = list(map(self.comparison, node.parts, node.operators, node.parts[1:]))
