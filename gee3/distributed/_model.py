@@ -1,11 +1,12 @@
 """The model of a Dask frame, and its constructor."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 from gee3._design.arguments import Arguments
-from gee3._errors import NotApplicableError, Note
+from gee3._errors import DataError, NotApplicableError, Note
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import DIALECTS, Dialect, Model
 from gee3._selection.information import qic_parts
@@ -15,6 +16,21 @@ from gee3.distributed._arguments import with_groups_column
 from gee3.distributed._sums import distribute
 
 
+@contextmanager
+def _naming_byte_order() -> Iterator[None]:
+    """Dask reports such a column as native, and then fails to pick it from a partition."""
+    try:
+        yield
+    except ValueError as error:
+        if "Big-endian buffer" not in str(error):
+            raise
+        raise DataError(
+            "The Dask frame has a big-endian column, which Dask cannot handle under pandas 2. "
+            "Convert it with astype as each partition is read, or use pandas 3."
+        ) from error
+
+
+@_naming_byte_order()
 def _build(arguments: Arguments, notes: list[Note]) -> Model:
     agreeing = Agreeing(with_groups_column(arguments))
     try:

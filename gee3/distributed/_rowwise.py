@@ -118,7 +118,7 @@ class _Accessor:
 
 def _cut(x: Any, bins: Any, *args: Any, **kwargs: Any) -> _Column:
     if not isinstance(bins, _Column) and np.ndim(bins) == 0:
-        _refuse("pd.cut() with a number of bins, and not their edges,")
+        _refuse("pd.cut() with a number of bins in the place of their edges")
     return _lookup(bins, *args, **kwargs)
 
 

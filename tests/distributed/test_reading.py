@@ -111,3 +111,13 @@ def test_objects_are_floats_in_every_partition_or_in_none(data, same_fit, from_p
     data["dose"] = (data.id % 3).astype(object).mask(data.id < 10, 0.5)
     frame = from_parts([part for _, part in data.groupby(data.id // 40)])
     same_fit("y ~ dose.astype(str)", data, frame, shuffle=False)
+
+
+@pytest.mark.parametrize("name", ["id", "x", "t"])
+def test_big_endian_columns(data, same_fit, name):
+    data = data.assign(**{name: data[name].to_numpy().astype(data[name].dtype.newbyteorder(">"))})
+    frame = dd.from_map(lambda k: data.iloc[k], [slice(99), slice(99, None)], meta=data.iloc[:0])
+    try:
+        same_fit("y ~ x", data, frame, time="t", cov_struct="ar1")
+    except DataError as error:
+        assert pd.__version__.startswith("2.") and "big-endian column" in str(error)
