@@ -22,6 +22,7 @@ MARKERS = "os^DvPX"
 _MOST_VECTOR_POINTS = 5000
 _NAME_POINTS = 8
 _MOST_TICKS = 60
+_WIDEST_TICK = 22
 # The ticks in each decade of a logarithmic axis that spans at most so many.
 _LOG_TICKS = {1.2: (1, 1.5, 2, 3, 5, 7), 2.5: (1, 2, 5), 3.5: (1, 3), np.inf: (1,)}
 
@@ -79,7 +80,7 @@ def name_ticks(axes: "Axes", names: list[str], room: int) -> None:
             names = ["\n".join(lines) for lines in wrapped]
         else:
             angle, size = (40, "medium") if 2.5 * len(places) < room else (90, "small")
-            shown = [names[place] for place in places]
+            shown = [textwrap.fill(names[place], _WIDEST_TICK) for place in places]
             anchor: dict[str, Any] = (
                 {"ha": "right", "rotation_mode": "anchor"} if angle < 90 else {}
             )

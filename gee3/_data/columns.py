@@ -156,6 +156,8 @@ def plain(values: Any) -> Column:
 def as_fitted(series: pd.Series) -> pd.Series:
     """A column whose dtype says what a model takes it for: objects may be numbers, or dates."""
     series = readable(series)
+    if series.dtype.kind == "f" and series.dtype.itemsize < 8:  # their mean would lose digits
+        return pd.Series(plain(series), series.index, name=series.name)
     if series.dtype != object:
         return series
     values = plain(series)

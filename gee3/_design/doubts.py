@@ -1,6 +1,8 @@
 """Warnings about text that is probably not what the user meant, wherever it serves as labels."""
 
+import ast
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,15 @@ import pandas as pd
 
 from gee3._data.columns import as_categorical, is_mostly_numbers, text_examples
 from gee3._data.lookalikes import level_keys, show_twins, twin_levels, written_gap
+from gee3._data.table import Table
 from gee3._design.rows import Rows
-from gee3._errors import Note, show
+from gee3._errors import DataError, Note, show
 from gee3._formula.coding import Coding
 from gee3._formula.expressions import Expression, column_code, values_of
+from gee3._formula.gaps import differing
 
+_OF_NUMBERS = (ast.Add, ast.Mult, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_MOST_TRIED = 20
 _DECLARE = "or make it a Categorical if these levels are meant"
 
 
@@ -75,25 +81,51 @@ def _level_notes(subject: str, values: pd.Categorical) -> list[Note]:
     return [Note(f"{subject} {doubt}, {_DECLARE}.")] if doubt else []
 
 
-def _parted_twins(code: str, name: str, rows: Rows, values: Any) -> list[Note]:
-    """A warning if a function of one column, such as a comparison, tells look-alikes apart."""
-    column = as_categorical(rows.table.column(name))
-    levels = column.categories.tolist()
-    keys = level_keys(levels)
-    if len(set(keys)) == len(keys):
-        return []
-    codes, places = np.unique(column.codes, return_index=True)
-    first: dict[str, tuple[Any, Any]] = {}
-    for level, place in zip(codes[codes >= 0], places[codes >= 0], strict=True):
-        label, value = first.setdefault(keys[level], (levels[level], values[place]))
-        if np.any(value != values[place]):
+def _numeral_notes(expression: Expression, table: Table) -> list[Note]:
+    """Python repeats text that is multiplied, joins text that is added, and puts "10" below "9"."""
+    for part in expression.syntax.parts.values():
+        symbol = next(iter(getattr(part.node, "ops", ())), getattr(part.node, "op", None))
+        names = [
+            name
+            for name in part.operands
+            if isinstance(symbol, _OF_NUMBERS)
+            and table.is_text(name)
+            and is_mostly_numbers(table.whole_column(name))
+        ]
+        if len(names) > isinstance(symbol, ast.Add):  # a label may be joined to a number
             return [
                 Note(
-                    f"Column {show(name)} has values that look alike, such as "
-                    f"{show_twins(label, levels[level])}, and {show(code)} tells them apart. "
-                    f"Clean it, {_DECLARE}."
+                    f"Column {show(names[0])} is text, and {show(part.text)} treats it as text, "
+                    "but it is mostly numbers. Convert it with pandas.to_numeric."
                 )
             ]
+    return []
+
+
+def parted_twins(expression: Expression, table: Table) -> list[Note]:
+    """A warning if a function of text, such as a comparison, tells look-alikes apart."""
+    for name in filter(table.is_text, expression.variables):
+        column = table.whole_column(name)
+        levels = column.categories.to_numpy()
+        keys = pd.Index(level_keys(levels.tolist()))
+        firsts = (~keys.duplicated()).nonzero()[0][pd.factorize(keys)[0]]
+        # Each spelling in turn takes that of the first label that it looks like.
+        for place in (firsts != np.arange(len(keys))).nonzero()[0][:_MOST_TRIED]:
+            codes = np.where(column.codes == place, firsts[place], column.codes)
+            merged = table.whole | {name: pd.Categorical.from_codes(codes, dtype=column.dtype)}
+            with suppress(DataError):
+                one, other = (
+                    values_of(expression.run(each).value)
+                    for each in (table, Table(table.frame, merged, table.rows))
+                )
+                if differing(one, other).any():
+                    twins = show_twins(levels[firsts[place]], levels[place])
+                    return [
+                        Note(
+                            f"Column {show(name)} has values that look alike, such as {twins}, and "
+                            f"{show(expression.code)} tells them apart. Clean it, {_DECLARE}."
+                        )
+                    ]
     return []
 
 
@@ -105,13 +137,16 @@ def text_notes(rows: Rows, factors: Iterable[str], time: Any) -> list[Note]:
     """
     notes, coded = [], set(factors)
     for code, expression in rows.expressions.items():
-        if not (names := _text_read(expression, rows)):
+        if not _text_read(expression, rows):
             continue
         values = values_of(rows.values[code])
-        if isinstance(values, pd.Categorical):
-            notes += [] if code in coded else _level_notes(_subject(expression), values)
-        elif len(expression.variables) == 1:
-            notes += _parted_twins(code, names[0], rows, values)
+        notes += _numeral_notes(expression, rows.table)
+        if not isinstance(values, pd.Categorical):
+            notes += parted_twins(expression, rows.table)
+        elif code not in coded:
+            notes += _level_notes(_subject(expression), values)
+        if isinstance(values, pd.Categorical) and not _odd_levels(values.categories.tolist()):
+            notes += parted_twins(expression, rows.table) if expression.computes else []
     times = rows.arguments.get("time")
     if isinstance(times, pd.Categorical):
         given = rows.table.given(time) if isinstance(time, str) else time

@@ -11,7 +11,7 @@ from gee3._data.dates import are_periods
 from gee3._design.clusters import Clusters
 from gee3._design.regressions import learn_coding
 from gee3._design.rows import Rows
-from gee3._errors import DataError, Note
+from gee3._errors import DataError, Note, show
 from gee3._formula.expressions import column_code, values_of
 from gee3._formula.formula import Formula, parse
 
@@ -57,6 +57,19 @@ def goes_by_position(cov_struct: Any, has_time: bool) -> bool:
     return type(cov_struct) is sm_struct.Autoregressive or (
         type(cov_struct) in timed and (not has_time or getattr(cov_struct, "grid", False))
     )
+
+
+def require_every_lag(cov_struct: Any, clusters: Clusters, updates: bool) -> None:
+    """On a grid, statsmodels' Stationary divides by each cluster's count of pairs at each lag."""
+    if type(cov_struct) is not sm_struct.Stationary or not cov_struct.grid:
+        return
+    sizes, lag = clusters.layout.clusters.sizes, cov_struct.max_lag
+    if sizes.min() < lag or (updates and sizes.min() == lag < sizes.max()):
+        raise DataError(
+            f"statsmodels' Stationary(max_lag={lag}, grid=True) needs more than {lag} rows in "
+            f"every cluster, and cluster {show(clusters.labels[sizes.argmin()])} has "
+            f"{sizes.min()}. Use gee3.cov_struct.Stationary(max_lag={lag}), which takes any size."
+        )
 
 
 def foreign_notes(cov_struct: Any, clusters: Clusters) -> list[Note]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.settings import Choices
 from gee3._engine.categorical.categories import Categories
+from gee3._engine.equations.correlation import MAX_PAIRS
 from gee3._engine.solve.fit import Fit
 from gee3._errors import Note
 from gee3._formula.coding import Coding, Term
@@ -58,6 +59,7 @@ class Outline:
     event : the level of a two-level response that counts as 1.
     given : for each argument with a value per row or pair, its column's name, or None for an array.
     labelled : whether results carry pandas labels.
+    max_pairs : set when the rows are removed, since the arguments that held it go with them.
     """
 
     choices: Choices
@@ -75,6 +77,7 @@ class Outline:
     notes: tuple[Note, ...] = ()
     nonlinear: NonlinearMean | None = None
     dropout: Dropout | None = None
+    max_pairs: float = MAX_PAIRS
 
     @property
     def categories(self) -> Categories | None:

@@ -12,7 +12,7 @@ from gee3._data.per_row import per_row
 from gee3._data.subset import subset_positions
 from gee3._data.table import Table
 from gee3._errors import DataError, Note, show
-from gee3._formula.expressions import Expression, Value, take_value
+from gee3._formula.expressions import Expression, Value, take_value, values_of
 from gee3._formula.settling import Settled, doubt_notes, settle, some_rows
 from gee3._types import BoolArray, FloatArray, IntArray
 
@@ -200,8 +200,9 @@ def _rows_left(
         if not kept.any():
             raise no_rows([show(code)])
         advice = "" if settled.expressions[code].across_rows else " Check the range of its inputs."
-        where = some_rows(lost, index)
-        notes.append(Note(f"{show(code)} is not a number in {where}, which were dropped.{advice}"))
+        is_numeric = values_of(settled.values[code]).dtype.kind in "fiu"
+        fault = f"{'is not a number' if is_numeric else 'has no value'} in {some_rows(lost, index)}"
+        notes.append(Note(f"{show(code)} {fault}, which were dropped.{advice}"))
     if not kept.any():
         raise no_rows([])
     notes += doubt_notes(settled.doubts, kept, index)

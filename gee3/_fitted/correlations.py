@@ -13,7 +13,7 @@ from gee3._design.pairs.new_pairs import (
     lag_name,
     pairs_of_rows,
 )
-from gee3._engine.equations.correlation import MAX_PAIRS, check_pair_count
+from gee3._engine.equations.correlation import check_pair_count
 from gee3._engine.equations.curves import Cells, Curve
 from gee3._errors import DataError, show, show_some
 from gee3._fitted.fitted import Fitted
@@ -73,7 +73,8 @@ def new_pairs(model: Model, exog: Any, groups: Any, time: Any, pair_data: Any) -
             time = given["time"]
         elif plan.structure and plan.structure._indexed_by:
             column = f"the column {show(given['time'])}" if given["time"] else "time="
-            raise DataError(f"The correlation depends on time, so new rows need {column}.")
+            ranks = " geeglm takes the ranks of waves as times." * (model.dialect == "geepack")
+            raise DataError(f"The correlation depends on time, so new rows need {column}.{ranks}")
     if groups is None and any(
         name in frame and frame[name].nunique() > 1 for name in plan.cluster_columns
     ):
@@ -84,7 +85,7 @@ def new_pairs(model: Model, exog: Any, groups: Any, time: Any, pair_data: Any) -
     groups = np.zeros(len(frame), dtype=int) if groups is None else groups
     if pair_data is None and plan.pair_columns and frame.equals(model.arguments.data):
         pair_data = model.arguments.pair_data
-    limit = model.given.max_pairs if model.given else MAX_PAIRS
+    limit = model.given.max_pairs if model.given else outline.max_pairs
     return pairs_of_rows(plan, len(outline.names["corr"]), frame, groups, time, limit, pair_data)
 
 

@@ -15,6 +15,8 @@ from gee3._inference.estimates import Estimates
 from gee3._inference.pooling import pool_estimates
 from gee3._types import EQUATION_WORDS, Equation
 
+_CHANGE_THE_MEANING = {"offset", "exposure", "scale_offset", "weights", "var_weights"}
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pooled(Fitted):
@@ -39,6 +41,13 @@ def _marks(fitted: Fitted) -> dict[str, Any]:
         "links": [f"{type(link).__name__}{getattr(link, 'power', '')}" for link in links],
         "working structures": [type(outline.choices.structure).__name__],
         "estimators": [outline.choices.settings.estimator, fitted.fit.options.penalty is None],
+        "offsets and weights": [
+            *sorted(outline.given.keys() & _CHANGE_THE_MEANING),
+            *(code for coding in outline.codings.values() for code in coding.formula.offsets),
+            *["dropout"] * bool(outline.dropout),
+        ],
+        "curves": ["".join(outline.formulas["mean"].split())] if outline.nonlinear else [],
+        "numbers of constraints": [outline.counts.constraints],
         "covariance types": [fitted.request.cov_type],
     }
 
@@ -55,27 +64,39 @@ def _is_same(one: Any, other: Any) -> bool:
     return bool(np.array_equal(one, other))
 
 
-def _basis_notes(fits: list[Fitted]) -> list[Note]:
+def _learned(fitted: Fitted) -> dict[tuple[Equation, str], Any]:
+    """By equation and code, what each term took from the data."""
+    codings = dict(fitted.outline.codings)
+    if curve := fitted.outline.nonlinear:
+        codings["mean"] = curve.covariates
+    return {
+        (equation, code): (factor.levels, factor.expression.transforms, factor.expression.summaries)
+        for equation, coding in codings.items()
+        for code, factor in coding.factors.items()
+    }
+
+
+def _notes(fits: list[Fitted]) -> list[Note]:
     """A term that learns from imputed values has other columns in each data set."""
-
-    def learned(fitted: Fitted, equation: Equation, code: str) -> Any:
-        factor = fitted.outline.codings[equation].factors.get(code)
-        return factor and (factor.levels, factor.expression.transforms, factor.expression.summaries)
-
-    return [
+    first, *others = map(_learned, fits)
+    notes = [
         Note(
             f"The {EQUATION_WORDS[equation]} model's {show(code)} learned other knots, centres or "
             "levels from each imputed data set, so its coefficients, and those that depend on it, "
             "do not mean quite the same in each. Give it fixed ones."
         )
-        for equation, coding in fits[0].outline.codings.items()
-        if all(equation in fitted.outline.codings for fitted in fits)
-        for code in coding.factors
-        if not all(
-            _is_same(learned(fits[0], equation, code), learned(fitted, equation, code))
-            for fitted in fits[1:]
-        )
+        for (equation, code), state in first.items()
+        if not all(_is_same(state, other.get((equation, code), state)) for other in others)
     ]
+    rows = [fitted.outline.counts.rows for fitted in fits]
+    if min(rows) < max(rows):
+        notes.append(
+            Note(
+                f"The fits have from {min(rows):,} to {max(rows):,} rows, and the counts shown are "
+                "the first one's. Unless a subset depends on imputed values, check the imputations."
+            )
+        )
+    return notes
 
 
 def pool(labelled: Mapping[Any, Fitted], df_complete: Any) -> Pooled:
@@ -102,7 +123,7 @@ def pool(labelled: Mapping[Any, Fitted], df_complete: Any) -> Pooled:
                     f"Fits {show(first_label)} and {show(label)} have different {what} "
                     f"({show_some(only) or 'in their order'}). Fit one model to every data set."
                 )
-    notes = _basis_notes(fits)
+    notes = _notes(fits)
     for note in notes:
         note.warn()
     if df_complete is None:

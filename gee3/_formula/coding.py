@@ -106,6 +106,9 @@ class Factor:
 # Factors whose columns are multiplied, each with its contrast matrix if it is categorical.
 Block = tuple[tuple[str, FloatArray | None], ...]
 
+# One factor of a design's column: its code, its contrast matrix, and which of its columns it is.
+Pick = tuple[str, FloatArray | None, int]
+
 
 def _code_factor(factor: Factor, value: Value, full: bool) -> tuple[FloatArray | None, list[str]]:
     """A factor's contrast matrix, and the names of its columns."""
@@ -209,6 +212,29 @@ class Coding:
             kept=tuple(kept if self.kept is None else [self.kept[k] for k in kept]),
         )
 
+    def recipes(self) -> list[tuple[Pick, ...]]:
+        """For each column, what is multiplied in it."""
+
+        def picks(code: str, matrix: FloatArray | None) -> list[Pick]:
+            width = self.factors[code].width if matrix is None else matrix.shape[1]
+            return [(code, matrix, k) for k in range(width)]
+
+        recipes = [
+            chosen[::-1]
+            for block in self.blocks
+            for chosen in product(*(picks(*part) for part in reversed(block)))
+        ]
+        return recipes if self.kept is None else [recipes[k] for k in self.kept]
+
+    def reference(self, code: str) -> int | None:
+        """The place of the level that a factor's treatment coding compares the others with."""
+        for own, matrix in (part for block in self.blocks for part in block):
+            if own == code and matrix is not None:
+                place = int(np.abs(matrix).sum(axis=1).argmin())
+                if np.array_equal(np.delete(matrix, place, 0), np.eye(matrix.shape[1])):
+                    return place
+        return None
+
     def fill(self, values: Mapping[str, Value], n_rows: int) -> FloatArray:
         """The design, (columns, rows), from the value of each factor."""
         data: dict[str, Any] = {
@@ -217,23 +243,12 @@ class Coding:
             else factor.codes(values[code])
             for code, factor in self.factors.items()
         }
-        recipes = [
-            list(zip(block, reversed(picks), strict=True))
-            for block in self.blocks
-            for picks in product(
-                *(
-                    range(len(data[code]) if matrix is None else matrix.shape[1])
-                    for code, matrix in reversed(block)
-                )
-            )
-        ]
-        if self.kept is not None:
-            recipes = [recipes[k] for k in self.kept]
+        recipes = self.recipes()
         design = np.empty((len(recipes), n_rows))
         for column, recipe in zip(design, recipes, strict=True):
             parts = [
                 data[code][k] if matrix is None else matrix[:, k][data[code]]
-                for (code, matrix), k in recipe
+                for code, matrix, k in recipe
             ]
             column[:] = parts[0] if parts else 1.0
             for part in parts[1:]:

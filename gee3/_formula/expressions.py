@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from gee3._data.columns import Column, plain, take
+from gee3._data.columns import Column, is_mostly_numbers, plain, take, text_examples
 from gee3._data.own import own_column
 from gee3._data.table import Table, snapshot
 from gee3._errors import DataError, Note, show
@@ -197,7 +197,7 @@ class Expression:
         except DataError:
             raise
         except Exception as error:
-            raise self.failure(error) from error
+            raise DataError(f"{self.failure(error)}{self._text_hint(table)}") from error
         if (
             evaluation.summaries
             and np.ndim(values_of(value)) == 0
@@ -213,6 +213,15 @@ class Expression:
         if "outside the outermost knots" in cause:
             cause = "bs() cannot extrapolate. Give it lower_bound and upper_bound, or use ns()."
         return DataError(f"{show(self.code)} could not be evaluated: {cause}")
+
+    def _text_hint(self, table: Table) -> str:
+        for name in filter(table.is_text, self.variables):
+            if is_mostly_numbers(values := table.whole_column(name)):
+                return (
+                    f". Column {show(name)} is text ({text_examples(values)}): convert it with "
+                    "pandas.to_numeric."
+                )
+        return ""
 
     def _on_rows(self, value: Any, table: Table) -> Column:
         value = _by_label(value, table)

@@ -21,6 +21,8 @@ class Marked(NamedTuple):
 
 
 def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
+    if levels is not None and not np.iterable(levels):
+        raise TypeError(f"levels must be a list, not {levels!r}")
     if isinstance(data, Marked):
         contrast = data.contrast if contrast is None else contrast
         return Marked(data.values, contrast, data.levels if levels is None else levels)

@@ -10,7 +10,6 @@ from gee3._fitted.bands import Band
 from gee3._formula.coding import Coding
 from gee3._reporting.dates import is_dated
 from gee3._reporting.grid import given_values, has_levels, levels_of, reference_level
-from gee3._types import as_list
 
 POINTS = 200
 _MOST_GROUPS = 5
@@ -62,14 +61,12 @@ class Variable(NamedTuple):
         return self.is_factor or self.column.nunique() <= 2
 
     def given(self, values: Any) -> list[Any]:
-        if not self.is_factor:  # as in same(child) = True
-            values = [int(value) if isinstance(value, bool) else value for value in as_list(values)]
         return given_values(str(self.column.name), values, self.column, self.is_factor)
 
     def typical(self) -> Any:
         """A factor's reference level, the lower of two values, a middle date, or the mean."""
         if self.is_discrete:
-            references = (reference_level(coding, str(self.column.name)) for coding in self.codings)
+            references = (reference_level(coding, self.column) for coding in self.codings)
             levels = levels_of(self.column)
             return next((level for level in references if level in levels), levels[0])
         known = self.column.dropna()

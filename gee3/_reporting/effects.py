@@ -26,6 +26,8 @@ def _population(
     check_alpha(alpha)
     if not isinstance(variable, str):
         raise TypeError(f"variable must be the name of one column, not {show(variable)}.")
+    if isinstance(by, pd.Series | np.ndarray) and len(by) >= fitted.outline.counts.rows:
+        raise TypeError("by takes the names of columns, and not their values.")
     if not isinstance(unconditional, bool | np.bool_):
         raise TypeError(f"unconditional must be True or False, not {show(unconditional)}.")
     return Population(fitted, variable, list(dict.fromkeys(as_list(by))), bool(unconditional))
@@ -46,11 +48,7 @@ def _values(population: Population, values: Any) -> list[Any]:
             f"{show(name)} is numeric, with {len(levels):,} values. Say where to set it, as in "
             "values=[10, 20], or for an effect use kind='slope'."
         )
-    # A term such as C(age > 50) has levels that are not the column's.
-    is_own = coding and any(
-        list(factor.levels or ()) == levels for factor in coding.factors.values()
-    )
-    first = reference_level(coding, name) if coding and is_own else None
+    first = reference_level(coding, column) if coding else None
     return sorted(levels, key=lambda level: first is None or level != first)
 
 
@@ -104,6 +102,12 @@ def average_predictions(
     return _frame(population, variable, values, columns, note)
 
 
+def _named(value: Any) -> str:
+    """A value inside the name of a contrast."""
+    text = show(value) if isinstance(value, float | np.floating) else str(value)
+    return f"({text})" if text.startswith("-") else text
+
+
 def _on_scale(averages: Averages, kind: Kind, variable: str, value: Any) -> Averages:
     """The averages on the scale on which the effect is a difference."""
     mean = averages.value
@@ -155,7 +159,7 @@ def average_effects(
         if not later:
             raise ValueError("An effect compares values, so `values` needs at least two.")
         base, *others = (_on_scale(population.at(value), kind, variable, value) for value in values)
-        labels = [f"{value} {'/' if is_ratio else '-'} {first}" for value in later]
+        labels = [f"{_named(value)} {'/' if is_ratio else '-'} {_named(first)}" for value in later]
         effects = [other.less(base) for other in others]
     columns = _contrasts(fitted, effects).columns(alpha)
     note = f"{kind.replace('_', ' ').capitalize()} of averages over the fitted rows"

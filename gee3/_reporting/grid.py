@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from gee3._data.columns import as_fitted
+from gee3._data.table import Table
 from gee3._errors import DataError, NotApplicableError, Note, did_you_mean, show, show_some
 from gee3._fitted.model import Model
 from gee3._formula.coding import Coding
+from gee3._formula.gaps import gaps_of
 from gee3._reporting.dates import Between, given_dates, is_dated, mean_date
 from gee3._types import FloatArray, as_list
 
@@ -137,7 +139,9 @@ def given_values(name: str, given: Any, column: pd.Series, categorical: bool) ->
                     f"{show(value)} is no level of {show(name)}, which has "
                     f"{show_some(levels, 10)}.{did_you_mean(value, levels)}"
                 )
-    elif not (is_dated(column) or pd.api.types.is_any_real_numeric_dtype(pd.Index(values))):
+        return [levels[levels.index(value)] for value in values]  # 1 may stand for True
+    values = [int(value) if isinstance(value, bool | np.bool_) else value for value in values]
+    if not (is_dated(column) or pd.api.types.is_any_real_numeric_dtype(pd.Index(values))):
         raise DataError(f"{show(name)} is numeric, and was given {show_some(values)}.")
     return values
 
@@ -204,12 +208,16 @@ def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> Gri
     return Grid(model, frame, values, shown, categorical, between)
 
 
-def reference_level(coding: Coding, name: str) -> Any:
-    """The level of a column that its treatment coding compares the others with; else None."""
-    for code, matrix in (part for block in coding.blocks for part in block):
-        factor = coding.factors[code]
-        if matrix is not None and factor.levels and factor.variables == (name,):
-            place = int(np.abs(matrix).sum(axis=1).argmin())
-            if np.array_equal(np.delete(matrix, place, 0), np.eye(matrix.shape[1])):
-                return factor.levels[place]
+def reference_level(coding: Coding, column: pd.Series) -> Any:
+    """The value of a column that its treatment coding compares the others with; else None."""
+    for code, factor in coding.factors.items():
+        place, expression = coding.reference(code), factor.expression
+        if place is None or factor.variables != (column.name,) or expression.across_rows:
+            continue
+        # A term may rename the column's values, or merge them as C(age > 50) does.
+        values = column.dropna().drop_duplicates()
+        if len(values) == len(factor.levels or ()):
+            value = expression.run(Table(values.to_frame())).value
+            found = values[(factor.codes(value) == place) & ~gaps_of(value)]
+            return found.iloc[0] if len(found) == 1 else None
     return None

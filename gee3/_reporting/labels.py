@@ -1,14 +1,13 @@
 """Coefficients as a reader names them: a term, and under it a level."""
 
 import ast
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gee3._design.outline import Outline
-from gee3._formula.coding import Coding, Term
+from gee3._formula.coding import Coding, Pick, Term
 from gee3._reporting.categories import outcome_names
 from gee3._types import Equation
 
@@ -16,12 +15,16 @@ TIMES = " \N{MULTIPLICATION SIGN} "
 
 
 class Line(NamedTuple):
-    """`column` is None for a reference level. `names` are those by which a user may pick it."""
+    """`column` is None for a reference level. `names` are those by which a user may pick it.
+
+    is_level : it is the whole predictor of some rows, or a baseline for it, and compares nothing.
+    """
 
     term: str
     level: str
     column: int | None
     names: tuple[str, ...]
+    is_level: bool = False
 
 
 def _bare(code: str) -> str:
@@ -41,6 +44,15 @@ def _bare(code: str) -> str:
     return _bare(ast.get_source_segment(code.strip(), inner) or code)
 
 
+def _is_indicators(matrix: Any) -> bool:
+    return matrix is not None and np.array_equal(matrix, np.eye(len(matrix)))
+
+
+def level_columns(coding: Coding) -> list[bool]:
+    """Which columns are the intercept, or stand in for it as those of ``0 + factor`` do."""
+    return [all(_is_indicators(matrix) for _, matrix, _ in picks) for picks in coding.recipes()]
+
+
 class Labeller:
     """Applies the user's `labels`. One dict may serve many tables, so some may go unused."""
 
@@ -51,60 +63,48 @@ class Labeller:
         """The label of the first name that has one, and else the last name."""
         return next((self.labels[name] for name in names if name in self.labels), names[-1])
 
-    def _level(self, name: str, term: Term, coding: Coding | None) -> str | None:
-        """From a coefficient's name; None if that is not made of the term's factors."""
-        codes = "|".join(map(re.escape, sorted(term.factors, key=len, reverse=True)))
-        found = list(re.finditer(rf"({codes})(?:\[(.*?)\])?(?::(?={codes})|$)", name))
-        if "".join(part[0] for part in found) != name or "][" in name:
-            return None
-        levels = {part[1]: part[2].removeprefix("T.") for part in found if part[2] is not None}
-        for code, level in levels.items():
-            if (
-                coding
-                and level.isdigit()
-                and code in coding.factors
-                and not coding.factors[code].levels
-            ):
-                levels[code] = f"basis {int(level) + 1}"  # a spline's columns are no levels
-        return ", ".join(self.text(levels[code]) for code in term.factors if code in levels)
+    def _levels(self, name: str, picks: tuple[Pick, ...], coding: Coding) -> Iterator[str]:
+        """What a column takes of each factor that has several columns."""
+        for j, (code, matrix, k) in enumerate(picks):
+            suffix = name.removeprefix(code)
+            if j + 1 < len(picks):
+                end = suffix.find(f":{picks[j + 1][0]}")
+                suffix, name = suffix[:end], suffix[end + 1 :]
+            levels, reference = coding.factors[code].levels, coding.reference(code)
+            if levels is None:
+                yield from [f"basis {k + 1}"] * bool(suffix)
+            elif _is_indicators(matrix):
+                yield str(levels[k])
+            elif reference is not None and matrix.shape[1] < len(levels):  # type: ignore[union-attr]
+                yield str(levels[k + (k >= reference)])
+            else:
+                yield suffix[1:].removesuffix("]")
 
-    def _reference(self, coding: Coding | None, term: Term, count: int) -> tuple[int, str] | None:
-        """The place and the label of a treatment-coded main effect's reference level."""
-        if coding is None or coding.kept is not None or len(term.factors) != 1:
-            return None
-        for block in coding.blocks:
-            if (
-                len(block) == 1
-                and block[0][0] == term.factors[0]
-                and (matrix := block[0][1]) is not None
-            ):
-                place, levels = (
-                    int(np.abs(matrix).sum(axis=1).argmin()),
-                    coding.factors[block[0][0]].levels,
-                )
-                if levels and np.array_equal(np.delete(matrix, place, 0), np.eye(count)):
-                    return place, self.text(str(levels[place]))
-        return None
+    def _title(self, codes: tuple[str, ...]) -> str:
+        return self.text(":".join(codes), TIMES.join(self.text(c, _bare(c)) for c in codes))
 
     def _term_lines(self, names: list[str], coding: Coding | None, term: Term) -> list[Line]:
-        bare = [_bare(code) for code in term.factors]
-        joined = TIMES.join(map(self.text, term.factors, bare))
-        label, picks = self.text(term.name, joined or term.name), (term.name, ":".join(bare))
+        keys = (term.name, ":".join(map(_bare, term.factors)))
+        recipes = dict(zip(coding.names, coding.recipes(), strict=True)) if coding else {}
         lines = []
         for column in term.places:
-            name = names[column]
-            level = self._level(name, term, coding) if term.factors else None
-            if level is None:
-                lines.append(Line(self.text(name), "", column, (*picks, name)))
-            elif level:
-                lines.append(Line(label, self.text(name, level), column, (*picks, name)))
-            else:
-                lines.append(Line(self.text(name, label), "", column, (*picks, name)))
-        if all(line.level for line in lines) and (
-            reference := self._reference(coding, term, len(lines))
-        ):
-            everyone = tuple(name for line in lines for name in line.names)
-            lines.insert(reference[0], Line(label, reference[1], None, everyone))
+            name, picks = names[column], recipes.get(names[column])
+            line = Line(self.text(name), "", column, (*keys, name), not term.factors)
+            if coding and picks:
+                title = self._title(tuple(code for code, _, _ in picks))
+                level = ", ".join(map(self.text, self._levels(name, picks, coding)))
+                line = line._replace(
+                    term=title if level else self.text(name, title),
+                    level=level and self.text(name, level),
+                    is_level=all(_is_indicators(matrix) for _, matrix, _ in picks),
+                )
+            lines.append(line)
+        if coding and coding.kept is None and len(term.factors) == 1 and lines:
+            place, levels = coding.reference(term.name), coding.factors[term.name].levels or ()
+            if place is not None and len(lines) < len(levels):
+                everyone = tuple(name for line in lines for name in line.names)
+                level = self.text(str(levels[place]))
+                lines.insert(place, Line(lines[0].term, level, None, everyone))
         return lines
 
     def _category_lines(self, outline: Outline, term: Term) -> Iterator[Line]:

@@ -259,7 +259,7 @@ def marginal_means(
     references = {
         name: level
         for name in grid.shown
-        if (level := reference_level(fitted.outline.codings["mean"], name)) is not None
+        if (level := reference_level(fitted.outline.codings["mean"], grid.frame[name])) is not None
         and level != levels_of(grid.frame[name])[0]
     }
     table._source = _Source(

@@ -11,10 +11,16 @@ from gee3._engine.equations.curves import Cells, Curve
 from gee3._errors import DataError, show
 from gee3._fitted.bands import Band, checked, pair_band
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.pair_variables import PairVariable, kind_name, sample_pairs, time_name
+from gee3._fitted.pair_variables import (
+    PairVariable,
+    kind_name,
+    own_variables,
+    sample_pairs,
+    time_name,
+)
 from gee3._reporting.curve_grid import POINTS, Panel, Setting, Trace, Variable, frame_of, note_held
 from gee3._reporting.grid import levels_of
-from gee3.cov_struct import Autoregressive, Stationary
+from gee3.cov_struct import Autoregressive, Nested, Stationary
 
 # A curve over lags ends where its band has come this near to independence for good.
 _NEGLIGIBLE = 0.002
@@ -198,3 +204,17 @@ class PairCurves:
             levels = [level for level in self._levels(x) if level in levels] or levels
         is_discrete |= x.is_yes_or_no
         return _panel(self.fitted, x.label, levels if is_discrete else None, traces, held)
+
+
+def kinds_of_pair(fitted: Fitted) -> Trace | None:
+    """Each kind of pair that occurs, if the model has its rows and asks only yes or no."""
+    if not fitted.model.rows or "corr" not in fitted.fit.free:
+        return None
+    plan = fitted.outline.plan
+    if not isinstance(plan.structure, Nested) and (plan.coding is None or not plan.helpers):
+        return None
+    own = own_variables(fitted.model)
+    looks_across = plan.coding and any(each.across_rows for each in plan.coding.expressions)
+    if looks_across or not all(each.is_yes_or_no for each in own):
+        return None
+    return PairCurves(fitted, own, []).panel(own[0], [{}], {}, None).traces[0]

@@ -1,6 +1,6 @@
 """The cells of a table for a paper: fits side by side, with a section for each equation."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,23 +13,31 @@ from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.pooled import Pooled
 from gee3._inference.intervals import check_alpha, confidence
-from gee3._reporting.labels import Labeller, Line
+from gee3._reporting.categories import family_name, link_title
+from gee3._reporting.labels import Labeller, Line, level_columns
+from gee3._reporting.pair_curves import kinds_of_pair
 from gee3._reporting.summary import link_name
 from gee3._reporting.tidy import ratio_name, warn_unless_ratio
-from gee3._types import EQUATION_WORDS, EQUATIONS, Equation, as_list
+from gee3._types import EQUATION_WORDS, EQUATIONS, Equation, FloatArray, as_list
 from gee3.cov_struct import Nested
 
 # An estimate with its interval, and a p-value.
 Cells = tuple[str, str]
 _EMPTY: Cells = ("", "")
+# Under the heading of an odds ratio, the name of its logarithm would mislead.
+_OWN_LABELS = {"log_or": "Within cluster"}
 
 
 class Section(NamedTuple):
-    """`measures` and each of `rows`, by term and level, have an entry for each fit."""
+    """`measures` and each of `rows`, by term and level, have an entry for each fit.
+
+    baselines : the terms that stand under the heading of a ratio, and are none.
+    """
 
     title: str
     measures: list[str]
     rows: dict[tuple[str, str], list[Cells]]
+    baselines: tuple[str, ...] = ()
 
 
 class Paper(NamedTuple):
@@ -51,6 +59,14 @@ def _decimals(low: float, high: float, digits: int) -> int:
     return next((count for count in more if _number(low, count) != _number(high, count)), digits)
 
 
+def _intervals(values: FloatArray, errors: FloatArray, digits: int) -> Iterator[str]:
+    """`values` has the estimates, and below them their two limits."""
+    for (estimate, low, high), error in zip(values.T, errors, strict=True):
+        count = _decimals(low, high, digits)
+        limits = f"{_number(low, count)}, {_number(high, count)}" if error else "fixed"
+        yield f"{_number(estimate, count)} ({limits})"
+
+
 def _pvalue(pvalue: float) -> str:
     return "" if np.isnan(pvalue) else "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
 
@@ -63,9 +79,7 @@ def _are_correlations(fitted: Fitted) -> bool:
     coding = outline.plan.coding
     if coding is None:
         return not isinstance(outline.plan.structure, Nested)
-    factors = coding.terms[0].factors
-    is_one_term = len(coding.terms) == 1 and not coding.offsets
-    return is_one_term and all(coding.factors[code].levels for code in factors)
+    return len(coding.blocks) == 1 and not coding.offsets and all(level_columns(coding))
 
 
 def _cells(
@@ -84,13 +98,8 @@ def _cells(
             values[1:].sort(axis=0)
             if inverse_link(link, np.zeros(1))[0].any():  # the test would not be of no correlation
                 pvalues = np.full(len(pvalues), np.nan)
-    cells = []
-    for (estimate, low, high), error, pvalue in zip(values.T, found.se, pvalues, strict=True):
-        count = _decimals(low, high, digits)
-        text = _number(estimate, count)
-        limits = f" ({_number(low, count)}, {_number(high, count)})" if error else " (fixed)"
-        cells.append((text + limits, _pvalue(pvalue)))
-    return f"{measure} ({confidence(alpha)})", cells
+    texts = _intervals(values, found.se, digits)
+    return f"{measure} ({confidence(alpha)})", list(zip(texts, map(_pvalue, pvalues), strict=True))
 
 
 def _title(fits: list[Fitted], equation: Equation) -> str:
@@ -117,7 +126,14 @@ def _clauses(fitted: Fitted) -> list[str]:
     if rule.uses_t and rule.is_constant:
         errors += f", with t on {rule.df:g} degrees of freedom"
     formula, structure = outline.formulas.get("corr"), describe(fitted).name
+    response, categories = outline.choices.settings.response, outline.categories
+    family = family_name(outline).partition(",")[0]
+    family += " family" if not categories else " model"
+    family += " with its own variance" * (response.variance is not response.family.variance)
+    link = link_title(categories) if categories else link_name(response.link)
     clauses = [
+        f"response {outline.endog_name}",
+        f"{family}, {link} link",
         f"{'association' if outline.odds_ratios else 'correlation'} {formula}"
         if formula and not outline.plan.structure
         else f"working structure {structure}",
@@ -127,9 +143,8 @@ def _clauses(fitted: Fitted) -> list[str]:
         clauses.append(f"pooled over {len(fitted.sources)} imputations")
     if outline.event is not None:
         clauses.append(f"the event is {outline.endog_name} = {outline.event}")
-    if (categories := outline.categories) and categories.is_ordinal:
-        direction = "lower" if categories.reverse else "higher"
-        clauses.append(f"a cumulative {categories.link} model for {direction} {outline.endog_name}")
+    if categories and categories.is_ordinal:
+        clauses.append(f"effects are on {'lower' if categories.reverse else 'higher'} categories")
     if outline.dropout:
         clauses.append("weighted for dropout")
     if fitted.fit.options.penalty:
@@ -137,7 +152,7 @@ def _clauses(fitted: Fitted) -> list[str]:
     return clauses + ["NOT CONVERGED"] * (not fitted.fit.converged)
 
 
-def _notes(named: Mapping[str, Fitted], has_baseline: bool) -> list[str]:
+def _notes(named: Mapping[str, Fitted], baselines: list[str]) -> list[str]:
     """What all fits share is said once."""
     said = {name: _clauses(fitted) for name, fitted in named.items()}
     first, *others = said.values()
@@ -146,7 +161,7 @@ def _notes(named: Mapping[str, Fitted], has_baseline: bool) -> list[str]:
     notes = [f"{name}: {'; '.join(clauses)}." for name, clauses in own.items() if clauses]
     if text := "; ".join(shared):
         notes.insert(0, f"{text[0].upper()}{text[1:]}.")
-    return notes + ["An intercept is a baseline level, not a ratio."] * has_baseline
+    return notes + [f"Baseline levels, not ratios: {', '.join(baselines)}."] * bool(baselines)
 
 
 @dataclass(frozen=True)
@@ -177,7 +192,7 @@ class _Style:
         """Also enters in `known` every name by which a row could be picked."""
         rows: dict[tuple[str, str], list[Cells]] = {}
         places: dict[str, tuple[int, int]] = {}
-        measures = []
+        measures, baselines = [], []
         for k, fitted in enumerate(fits):
             measure, entries = self._entries(fitted, equation)
             measures.append(measure)
@@ -191,9 +206,26 @@ class _Style:
                         name = f"{line.term} {line.level}".strip()
                         raise DataError(f"labels gives two coefficients the name {show(name)}.")
                     row[k] = cells
+                    if line.is_level and "ratio" in measure and equation != "corr":
+                        baselines.append(line.term)
         # A level that only a later fit has joins its term.
         rows = {key: rows[key] for key in sorted(rows, key=lambda key: places[key[0]])}
-        return Section(_title(fits, equation), measures, rows)
+        return Section(_title(fits, equation), measures, rows, tuple(baselines))
+
+    def kinds(self, fits: list[Fitted]) -> Section:
+        """Under nesting, the correlations that a paper reports are sums of coefficients."""
+        rows: dict[tuple[str, str], list[Cells]] = {}
+        measures = [""] * len(fits)
+        for k, fitted in enumerate(fits):
+            if not _are_correlations(fitted) and (trace := kinds_of_pair(fitted)):
+                band, word = trace.band, fitted.outline.word("corr").capitalize()
+                measures[k] = f"{word} ({confidence(self.alpha)})"
+                values = np.vstack([band.value, band.limits(self.alpha)])
+                texts = _intervals(values, band.se, self.digits)
+                for name, text in zip(trace.x, texts, strict=True):
+                    key = self.labeller.text(name), ""
+                    rows.setdefault(key, [_EMPTY] * len(fits))[k] = text, ""
+        return Section("Pairs of rows", measures, rows)
 
 
 def _require_known(argument: str, names: Iterable[Any], known: Collection[str]) -> None:
@@ -219,7 +251,7 @@ def paper(
         raise ValueError(f"digits must be a whole number of at least 0, not {show(digits)}.")
     if labels is not None and not isinstance(labels, Mapping):
         raise TypeError(f"labels must be a dict such as {{'age': 'Age'}}, not {show(labels)}.")
-    fits, labeller = list(named.values()), Labeller(labels or {})
+    fits, labeller = list(named.values()), Labeller(_OWN_LABELS | dict(labels or {}))
     for fitted in fits if exponentiate else ():
         warn_unless_ratio(fitted)
     style = _Style(exponentiate, None if terms is None else as_list(terms), labeller, digits, alpha)
@@ -230,12 +262,10 @@ def paper(
         section = style.section(fits, equation, known)
         if equations is not None and not any(section.measures):
             raise DataError(f"No fit has a {EQUATION_WORDS[equation]} equation to show.")
-        sections += [section] * bool(section.rows)
+        parts = [section, style.kinds(fits)] if equation == "corr" and section.rows else [section]
+        sections += [part for part in parts if part.rows]
     _require_known("terms", style.terms or (), known)
-    intercept = labeller.text("Intercept"), ""
-    has_baseline = any(
-        intercept in part.rows and "ratio" in "".join(part.measures) for part in sections
-    )
+    baselines = list(dict.fromkeys(term for part in sections for term in part.baselines))
     counts = {
         (labeller.text(title), ""): [
             (f"{getattr(fitted.outline.counts, name):,}", "") for fitted in fits
@@ -243,4 +273,4 @@ def paper(
         for title, name in (("Clusters", "clusters"), ("Observations", "rows"))
     }
     sections.append(Section("Sample", [""] * len(fits), counts))
-    return Paper(list(named), sections, _notes(named, has_baseline))
+    return Paper(list(named), sections, _notes(named, baselines))

@@ -69,8 +69,13 @@ class PaperTable:
         models, sections, _ = self._paper
         if any(models):
             yield _Row("models", ["", *(text for name in models for text in (name, ""))])
-        for title, measures, rows in sections:
-            headings = (text for name in measures for text in (name, "p" * ("CI" in name)))
+        for title, measures, rows, _ in sections:
+            tested = [any(row[k][1] for row in rows.values()) for k in range(len(measures))]
+            headings = (
+                text
+                for name, has in zip(measures, tested, strict=True)
+                for text in (name, "p" * has)
+            )
             yield _Row("section", [title, *headings])
             last = None
             for (term, level), pairs in rows.items():

@@ -1,5 +1,6 @@
 """The mean of every fitted row with one column set to a value, averaged: g-computation."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,10 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from gee3._data.columns import as_fitted
+from gee3._data.lookalikes import twin_levels
 from gee3._design.dropout.weights import DropoutDesign
 from gee3._design.regressions import add_offsets
 from gee3._engine.equations.response import inverse_link
-from gee3._errors import DataError, did_you_mean, show, show_some
+from gee3._errors import DataError, Note, did_you_mean, show, show_some
 from gee3._fitted import categories
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
@@ -58,6 +60,21 @@ def _row_weights(model: Model) -> FloatArray:
     return weights
 
 
+def tied_columns(model: Model, place: int) -> list[str]:
+    """In a design that came as an array: a column's products, and its term's other columns."""
+    names = model.outline.names["mean"]
+    design = model.design.mean.jacobian(np.zeros(len(names)))
+    stem = re.match(r".*?(\)\[|\[T\.)", names[place])  # as patsy names a basis or levels
+    tied = np.array([name.startswith(stem[0]) if stem else False for name in names])
+    # Two columns are equal if a random combination of their rows is.
+    mixture = np.random.default_rng(0).random(design.shape[1])
+    sums, products = design @ mixture, design @ (mixture * design[place])
+    is_product = np.isclose(sums[:, None], products, rtol=1e-10, atol=0)
+    # A column that only lies inside this one, as a last period does in a stepped wedge, is free.
+    tied |= (is_product & ~np.eye(len(names), dtype=bool)).any(axis=1)
+    return [name for k, name in enumerate(names) if tied[k] and k != place]
+
+
 def _groups(
     frame: pd.DataFrame, by: list[str], weights: FloatArray
 ) -> tuple[IntArray, pd.DataFrame]:
@@ -69,6 +86,9 @@ def _groups(
             )
         if frame[name].hasnans:
             raise DataError(f"{show(name)} is missing in some fitted rows, so they have no group.")
+        is_text = frame[name].dtype.kind == "O" and frame[name].dtype != "category"
+        if is_text and (twins := twin_levels(list(frame[name].unique()))):
+            Note(f"by={show(name)} has groups that look alike, such as {twins}.").warn()
     codes = np.where(weights > 0, 0, -1)
     if not by:
         return codes, pd.DataFrame(index=[0])
@@ -104,6 +124,12 @@ class Population:
                 f"{show(variable)} is not among the columns of the mean's model "
                 f"({show_some(known, 12)}).{did_you_mean(variable, known)}"
             )
+        is_array = self.coding is None and variable in read
+        if is_array and (tied := tied_columns(model, read.index(variable))):
+            Note(
+                f"{show(variable)} was set alone, although {show_some(tied)} of the design would "
+                "move with it. Build the model from a formula, with gee3.gee."
+            ).warn()
         self.frame = frame[list(dict.fromkeys([*read, variable]))]
         self.column = as_fitted(frame[variable])
         weights = _row_weights(model)
@@ -193,6 +219,11 @@ class Population:
     def slope(self, value: float | None) -> Averages:
         """The average derivative, with every row at this value or else at its own."""
         own = self.column.to_numpy(float, na_value=np.nan)
+        if value is None and np.isnan(own).any():
+            raise DataError(
+                f"{show(self.variable)} is missing in some fitted rows, which the formula fills, "
+                "so they have no slope. Say where to take it, as in values=[10]."
+            )
         centres = own if value is None else np.full(len(own), value)
         # A spline is not defined beyond its data, and a logarithm not below 0.
         low, high = np.nanmin(np.r_[own, centres]), np.nanmax(np.r_[own, centres])

@@ -9,9 +9,10 @@ from statsmodels.genmod import families
 from gee3._engine.equations.response import exact_class, is_identity, is_log
 from gee3._errors import Note
 from gee3._fitted.fitted import Fitted
+from gee3._fitted.wording import models_risks
 from gee3._types import Equation
 
-_LOGGED_RESPONSE = re.compile(r"(np\.|numpy\.)?log\([^()]*\)")
+_LOGGED_RESPONSE = re.compile(r"(np\.|numpy\.)?log\(([^(),]|\([^()]*\))*\)")
 
 
 def ratio_name(fitted: Fitted, equation: Equation) -> str | None:
@@ -26,7 +27,7 @@ def ratio_name(fitted: Fitted, equation: Equation) -> str | None:
     family, link = settings.response.family, settings.response.link
     if is_log(link):
         if isinstance(family, families.Poisson | families.NegativeBinomial):
-            return "rate ratio"
+            return "risk ratio" if models_risks(fitted) else "rate ratio"
         return "risk ratio" if isinstance(family, families.Binomial) else "ratio of means"
     if is_identity(link) and _LOGGED_RESPONSE.fullmatch(str(fitted.outline.endog_name)):
         return "ratio of geometric means"

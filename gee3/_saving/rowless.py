@@ -15,6 +15,7 @@ from gee3._fitted.binary_pairs import bounds_notes
 from gee3._fitted.dependence import working_correlation
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
+from gee3._fitted.wording import models_risks
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import Expression
 from gee3._selection.information import qic_parts
@@ -75,6 +76,7 @@ def _keep(fitted: Fitted) -> None:
         with suppress(*_UNAVAILABLE):
             fitted.kept["working correlation"] = working_correlation(fitted, None)
     bounds_notes(fitted)
+    models_risks(fitted)
     for equation in equations:
         for saturated_term in (True, False):
             with suppress(*_UNAVAILABLE):
@@ -85,6 +87,9 @@ def without_rows(fitted: Fitted) -> Fitted:
     if fitted.model.rows:
         _keep(fitted)
     dialect, state = fitted.model.dialect, fitted.fit.state
-    model = Model(_bare_outline(fitted.outline), "gee3" if dialect == "dask" else dialect)
+    outline, given = _bare_outline(fitted.outline), fitted.model.given
+    if given and given.max_pairs != outline.max_pairs:
+        outline = replace(outline, max_pairs=given.max_pairs)
+    model = Model(outline, "gee3" if dialect == "dask" else dialect)
     fit = replace(fitted.fit, state=replace(state, cov_struct=_bare_struct(state.cov_struct)))
     return replace(fitted, model=model, fit=fit, known=fitted.covariance)

@@ -9,12 +9,20 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from gee3._data.labelled import by_name
 from gee3._design.settings import linear_hypothesis
 from gee3._engine.solve.covariance import residual_clusters
 from gee3._errors import DataError, Note
 from gee3._fitted.fitted import Fitted
 from gee3._inference.estimates import Contrasts, DfRule, Estimates, JointTest
 from gee3._types import Equation, FloatArray
+
+
+def _square(cov_p: Any, names: list[str]) -> FloatArray:
+    """A covariance of the caller's, by its labels if it has them."""
+    if isinstance(cov_p, pd.DataFrame):
+        cov_p = by_name(by_name(cov_p, names, "cov_p").T, names, "cov_p").T
+    return np.asarray(cov_p)
 
 
 class _Tests(ContrastResults):
@@ -132,14 +140,16 @@ class Inference:
         DataFrame or ndarray
         """
         names = self._estimates.names
-        cov = self._estimates.cov if cov_p is None else np.asarray(cov_p)
+        cov = self._estimates.cov if cov_p is None else _square(cov_p, names)
         cov = cov if scale is None else cov * scale
         if (column is not None and r_matrix is not None) or (
             other is not None and r_matrix is None
         ):
             raise ValueError("Give column, or r_matrix with or without other.")
         if r_matrix is not None:
-            return np.asarray(r_matrix) @ cov @ np.asarray(r_matrix if other is None else other).T
+            left = np.asarray(by_name(r_matrix, names, "r_matrix"))
+            right = left if other is None else np.asarray(by_name(other, names, "other"))
+            return left @ cov @ right.T
         if column is None:
             return self._by_name(cov)
         at = [names.index(k) if isinstance(k, str) else k for k in np.atleast_1d(column).tolist()]
@@ -156,7 +166,7 @@ class Inference:
         if cov_p is not None:
             rule, identity = self._one_df(estimates, purpose), np.eye(len(estimates.names))
             estimates = Estimates(
-                estimates.names, estimates.params, identity, np.asarray(cov_p), rule
+                estimates.names, estimates.params, identity, _square(cov_p, estimates.names), rule
             )
         if use_t is not None and use_t != estimates.df_rule.uses_t:
             estimates = replace(estimates, df_rule=self._t_rule(purpose) if use_t else DfRule())

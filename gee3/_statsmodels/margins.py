@@ -1,5 +1,6 @@
 """statsmodels' marginal effects."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from gee3._errors import Note, show_some
 from gee3._fitted.model import Model
 from gee3._formula.coding import Term
 from gee3._inference.estimates import DfRule, Estimates
+from gee3._reporting.standardising import tied_columns
 from gee3._reporting.tables import Report, coefficient_table, facts_table
 from gee3._types import FloatArray
 
@@ -86,7 +88,9 @@ def _tied_terms(model: Model, levels_are_tied: bool) -> list[str]:
     """The terms with a column that cannot move while the other columns stay."""
     coding = model.outline.codings.get("mean")
     if coding is None:
-        return []
+        names = model.outline.names["mean"]
+        tied = dict.fromkeys(name for k in range(len(names)) for name in tied_columns(model, k))
+        return [name for name in tied if levels_are_tied or not re.fullmatch(r"[^:]*\[T\..*", name)]
     reads = {
         term.name: {name for code in term.factors for name in coding.factors[code].variables}
         for term in coding.terms

@@ -10,6 +10,7 @@ from gee3._errors import NotApplicableError, check_choice
 from gee3._fitted.bands import Band
 from gee3._fitted.new_rows import NewRows
 from gee3._inference.estimates import Contrasts, Estimates
+from gee3._inference.intervals import check_alpha
 from gee3._types import FloatArray
 
 
@@ -44,6 +45,7 @@ class _Prediction(PredictionResultsBase):
 
 class _MeanPrediction(PredictionResultsMean):
     def conf_int(self, method: str = "endpoint", alpha: float = 0.05, **kwds: Any) -> FloatArray:
+        check_alpha(alpha)
         with np.errstate(all="ignore"):
             return np.sort(super().conf_int(method, alpha, **kwds))  # a link may decrease
 

@@ -12,6 +12,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEEMargins, GEER
 from statsmodels.iolib import summary2
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
+from gee3._data.labelled import position_notes
 from gee3._fitted import values
 from gee3._fitted.categories import category_resid, fitted_probabilities, predicted_categories
 from gee3._fitted.fitted import Fitted
@@ -297,6 +298,11 @@ class ResultsMembers(Inference, GEEResults):
         model = self._fitted.model
         offset = offset_for(model, exog, transform, offset)
         rows, link = new_rows(model, "mean", exog, transform, offset, exposure), model.response.link
+        if rows.index is not None:
+            for note in position_notes(
+                "agg_weights", agg_weights, rows.index, advice="Reindex it."
+            ):
+                note.warn()
         if model.outline.categories:
             return category_prediction(
                 model.outline, self._estimates, rows, which, average, agg_weights, row_labels

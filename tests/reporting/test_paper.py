@@ -5,6 +5,7 @@ import html
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gee3
@@ -128,3 +129,53 @@ def test_narrow_limits_and_splines_stay_readable():
     assert f"{low:.2f}" == f"{high:.2f}"
     assert frame.loc["Mean"].estimate.iloc[1].endswith(f"({low:.3f}, {high:.3f})")
     assert list(frame.loc["Scale"].index.get_level_values(-1)[1:]) == ["basis 1", "basis 2"]
+
+
+@pytest.mark.parametrize("start", ["", "0 + "])
+def test_levels_are_shown_as_they_are_written(trial, start):
+    names = ["T.cruzi", "a]:b", "x][y", pd.Interval(2, 3)]
+    data = trial.assign(kind=pd.Categorical.from_codes(trial.visit - 1, pd.Index(names)))
+    frame = gee3.table(fit(data, f"seizures ~ {start}kind"), terms="kind").frame
+    assert list(frame.loc["Mean"].index) == [("kind", str(name)) for name in names]
+
+
+def test_each_coefficient_of_an_interaction_has_its_own_levels(trial):
+    results = fit(trial, "seizures ~ C(visit, Treatment(2)):treatment + age:C(visit, Sum)")
+    column = gee3.table(results, digits=6).frame.loc["Mean"].estimate
+    for key, name in {
+        ("treatment", "progabide"): "treatment[T.progabide]",
+        ("visit \xd7 treatment", "3, placebo"): "C(visit, Treatment(2))[T.3]:treatment[placebo]",
+        ("age \xd7 visit", "S.2"): "age:C(visit, Sum)[S.2]",
+    }.items():
+        assert column[key].startswith(f"{results.params[name]:.6f}")
+
+
+def test_headings_and_notes_say_what_the_numbers_are(trial):
+    def text(results, **keywords):
+        return " ".join(gee3.table(results, **keywords).as_text().split())
+
+    assert "Poisson family, log link" in text(fit(trial, "seizures ~ age"))
+    cells = text(fit(trial, "seizures ~ 0 + treatment + age"), exponentiate=True)
+    assert "not ratios: treatment." in cells
+    deviations = fit(trial, "seizures ~ log_base", corr_formula="~ 0 + C(lag(visit), Sum)")
+    assert "Correlation (95% CI)" not in text(deviations)
+    assert "Rate ratio" in text(
+        fit(trial, "I(seizures > 4) ~ 1", exposure="age"), exponentiate=True
+    )
+    modified = fit(trial, "I(seizures > 4) ~ treatment")
+    assert "Risk ratio" in text(gee3.pool([modified] * 2), exponentiate=True)
+    bare = fit(trial, "I(seizures > 4) ~ treatment")
+    bare.remove_data()
+    assert "Risk ratio" in text(bare, exponentiate=True)
+
+
+@pytest.mark.parametrize(
+    "model", [{"cov_struct": gee3.cov_struct.Nested("half")}, {"corr_formula": "~ same(half)"}]
+)
+def test_nested_correlations_are_shown_on_their_own_scale(trial, model):
+    data = trial.assign(half=trial.visit > 2)
+    results = fit(data, "seizures ~ log_base", corr_link="fisherz", **model)
+    sums = results.corr_results.t_test([[1, 0], [1, 1]])
+    expected = [cell(*row) for row in np.tanh(np.c_[sums.effect, sums.conf_int()] / 2)]
+    found = gee3.table(results).frame.loc["Pairs of rows"].estimate.droplevel("level")
+    assert found.to_dict() == dict(zip(["Different half", "Same half"], expected, strict=True))

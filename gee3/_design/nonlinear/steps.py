@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._data.columns import as_float, require_finite
+from gee3._data.misread import misread_hint
 from gee3._data.table import Table
 from gee3._design.arguments import Arguments
 from gee3._design.nonlinear.start import find_start
@@ -75,6 +76,10 @@ class NonlinearSteps:
         response, self.tree = split_formula(arguments.formula)
         started = None if self.start is None else list(self.start)
         self.columns = set(table.frame.columns)
+        for name in names_in(self.tree)[0]:
+            is_known = name in self.columns or name in self.scope or name in (started or [name])
+            if not is_known and misread_hint(name, table.frame):
+                raise table.unknown(name, "formula")
         self.expression = read_expression(self.tree, started, self.columns, self.scope)
         mean = parse(f"{with_numpy(response)} ~ 1", "formula", response=True)
         self.formula = mean._replace(terms=tuple((code,) for code in self.expression.covariates))
