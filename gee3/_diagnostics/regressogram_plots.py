@@ -24,6 +24,7 @@ from gee3._figures import (
     use_log_axis,
 )
 from gee3._fitted.fitted import Fitted
+from gee3._fitted.pair_variables import named_helper
 from gee3._fitted.wording import mean_name, response_name
 from gee3._inference.intervals import check_alpha, confidence, critical_value
 from gee3._types import EQUATIONS, Equation, FloatArray, as_list
@@ -164,6 +165,8 @@ def plot_regressogram(
     wanted = as_list(equations)
     for name in wanted or [None]:
         check_choice("equations", name, EQUATIONS)
+    if pair_x is None and named_helper(x):  # it can only be meant for the pairs
+        x, pair_x = None, x
     rows, pairs = _row_axis(fitted, x), pair_axis(fitted, pair_x)
     groups = None if by is None else covariate(fitted, by, "by", as_levels=True)
     n_groups = len(groups.levels or []) if groups else 1

@@ -122,7 +122,7 @@ def _code_factor(factor: Factor, value: Value, full: bool) -> tuple[FloatArray |
         coded = code_contrast_matrix(full, list(factor.levels), contrast, default=patsy.Treatment)
         if len(coded.matrix) != len(factor.levels):
             raise ValueError(f"its contrast matrix has {len(coded.matrix)} rows")
-    except (patsy.PatsyError, ValueError, TypeError) as error:
+    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         raise DataError(
             f"{show(code)} could not be coded: {error}. The levels in use are "
             f"{show_some(factor.levels)}."

@@ -161,3 +161,9 @@ def test_narrow_floats_are_held_at_their_exact_mean(d):
     d["z"] = (100 * d.z).astype("float16")
     narrow, wide = (fit("y ~ arm + z", data) for data in (d, d.astype({"z": float})))
     assert_allclose(narrow.marginal_means("arm"), wide.marginal_means("arm"))
+
+
+def test_a_pair_helper_as_x_goes_to_the_pairs(d):
+    results = fit("y ~ x", d.assign(half=d.t > 1), cov_struct="exchangeable")
+    ticks = results.plot_regressogram("same(half)").axes[2].get_xticklabels()
+    assert [" ".join(tick.get_text().split()) for tick in ticks] == ["Different half", "Same half"]
