@@ -13,7 +13,7 @@ from gee3._engine.categorical.pairs import SinglePairs
 from gee3._engine.equations.correlation import Correlation, Nesting, PairTable, Series
 from gee3._engine.equations.curves import Curve
 from gee3._engine.equations.design import Design, Settings
-from gee3._engine.equations.pairs import ListedPairs, NestedPairs, Pairs
+from gee3._engine.equations.pairs import ListedPairs, NestedPairs, OrderedPairs, Pairs
 from gee3._engine.equations.predictor import Linear, Predictor
 from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.weights import Weights
@@ -129,10 +129,11 @@ def _nested_pairs(
     correlation: Correlation, clusters: Segments, ids: IntArray, tree: Tree, weights: Weights
 ) -> NestedPairs:
     own = correlation.pairing.cell
+    kind = NestedPairs if weights.pairs_are_symmetric else OrderedPairs
     if own is not None:
-        return NestedPairs(clusters, correlation.cells.take(own[ids]), None, weights, tree)
+        return kind(clusters, correlation.cells.take(own[ids]), None, weights, tree)
     depths = np.arange(len(tree.levels)).repeat(clusters.n)
-    return NestedPairs(clusters, correlation.cells, depths, weights, tree)
+    return kind(clusters, correlation.cells, depths, weights, tree)
 
 
 def _needs_listed_pairs(design: Design, correlation: Correlation) -> bool:
@@ -143,7 +144,7 @@ def _needs_listed_pairs(design: Design, correlation: Correlation) -> bool:
     reorders = isinstance(pairing, Nesting) and bool(pairing.groups)
     return (
         settings.corr_working is not None
-        or not design.weights.pairs_are_symmetric
+        or (reorders and not design.weights.pairs_are_symmetric)
         or (reorders and settings.scale_working is not None and settings.scale_working.chain)
     )
 

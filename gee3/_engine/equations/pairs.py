@@ -182,6 +182,29 @@ class NestedPairs(Pairs):
         return NestedInverse(self.tree, by_depth, floor)
 
 
+class OrderedPairs(NestedPairs):
+    """Exchangeable pairs whose earlier and later rows have different weights, as under dropout."""
+
+    def _preceding(self, values: FloatArray, step: int = 1) -> FloatArray:
+        """Each row's sum over the earlier rows of its cluster; for a step of -1, the later ones."""
+        sums = np.zeros(len(values))
+        for run in self.clusters.runs:
+            run.stack(sums)[:, ::step][:, 1:] = run.stack(values)[:, ::step][:, :-1].cumsum(axis=1)
+        return sums
+
+    def _entry_sums(self, resid: FloatArray) -> FloatArray:
+        before = self._preceding(weighted(resid, self.earlier))
+        return self.clusters.sum(before * weighted(resid, self.later))
+
+    def product_sums(self, resid: FloatArray) -> FloatArray:
+        return self._by_cell(self._entry_sums(resid))
+
+    def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
+        as_first = weighted(self._preceding(weighted(resid, self.later), -1), self.earlier)
+        as_second = weighted(self._preceding(weighted(resid, self.earlier)), self.later)
+        return self.clusters.spread(self.by_depth(values)[:, 0]) * (as_first + as_second)
+
+
 class ListedPairs(Pairs):
     """Each run has entries (pairs, clusters), or (pairs, 1) if its clusters share one matrix."""
 

@@ -20,6 +20,7 @@ from gee3._planning.copula.dense import NOTABLE_MISS, Block, DenseBlock
 from gee3._planning.copula.margins import Normal, chunks, distinct
 from gee3._planning.copula.nested import Kernel, NestedBlock
 from gee3._planning.copula.series import Series
+from gee3._progress import progress
 from gee3._types import FloatArray, IntArray
 
 _SMALL = 24  # clusters up to this size have their pairs listed
@@ -153,7 +154,7 @@ class _Chooser:
         yield from self.dense(((self.sizes > 1) & ~is_large).nonzero()[0])
         if linear_form and is_large.any():
             ids = is_large.nonzero()[0]
-            blocks = list(linear_form(ids))
+            blocks = list(progress(linear_form(ids), "Preparing to simulate"))
             # The linear forms need more than a valid matrix, and repair one more coarsely.
             misses = max(block.miss.size for block in blocks) > NOTABLE_MISS
             pairs = self.layout.clusters.pair_counts[ids].sum()
@@ -163,4 +164,4 @@ class _Chooser:
 
 def latent_blocks(series: Series, problem: Problem, state: State, means: FloatArray) -> list[Block]:
     """Blocks that cover every row which is correlated with another."""
-    return list(_Chooser(series, problem, state, means).blocks())
+    return list(progress(_Chooser(series, problem, state, means).blocks(), "Preparing to simulate"))

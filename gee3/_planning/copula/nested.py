@@ -14,6 +14,7 @@ from gee3._engine.algebra.inverses import Tree
 from gee3._planning.copula.dense import Miss
 from gee3._planning.copula.margins import chunks
 from gee3._planning.copula.series import Series
+from gee3._progress import progress
 from gee3._types import FloatArray, IntArray
 
 _LANDMARKS = 64
@@ -64,7 +65,7 @@ class Kernel:
         present, codes = np.unique(kinds, return_inverse=True)
         columns = [
             self.series.latent(present, np.full(len(present), mark), np.full(len(present), rho))[0]
-            for rho, mark in self.columns
+            for rho, mark in progress(self.columns, "Preparing to simulate")
         ]
         return linalg.solve_triangular(self.factor, np.array(columns), trans="T")[:, codes]
 
