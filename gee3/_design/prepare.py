@@ -9,6 +9,7 @@ import pandas as pd
 from gee3._design.arguments import Arguments
 from gee3._design.categories import CategoricalSteps
 from gee3._design.checks import fixed_notes
+from gee3._design.constraints import read_constraint
 from gee3._design.doubts import factor_notes
 from gee3._design.dropout.staying import as_written
 from gee3._design.dropout.steps import DropoutSteps
@@ -30,7 +31,7 @@ from gee3._design.regressions import (
     intercept_of,
     learn_coding,
 )
-from gee3._design.settings import is_nonlinear, read_constraint
+from gee3._design.settings import is_nonlinear
 from gee3._engine.equations.correlation import Correlation
 from gee3._engine.equations.design import Design, Foreign
 from gee3._engine.equations.predictor import Intercept

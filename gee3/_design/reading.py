@@ -25,7 +25,7 @@ from gee3._errors import DataError, Note
 from gee3._formula.expressions import Expression, Value, column_code
 from gee3._formula.formula import Formula, parse
 from gee3._types import Equation, FloatArray
-from gee3.cov_struct import Fixed, Independence
+from gee3.cov_struct import Independence
 
 _PER_ROW = (
     "endog",
@@ -218,13 +218,9 @@ class Reading:
         self.notes += text_notes(self.rows, factors, self.arguments.time)
 
     def note_idle_link(self) -> None:
-        structure = self.choices.structure
-        is_known = (
-            isinstance(structure, Independence | Fixed)
-            or getattr(structure, "rho", None) is not None
-        )
-        link = self.choices.corr_link
-        if is_known and not is_identity(link) and not self.choices.settings.odds_ratios:
+        choices, structure = self.choices, self.choices.structure
+        has_link = not (is_identity(choices.corr_link) or choices.settings.odds_ratios)
+        if has_link and choices.has_known_correlation:
             self.notes.append(
                 Note(
                     f"corr_link has no effect, because {type(structure).__name__} has no "

@@ -5,15 +5,12 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import patsy
 from statsmodels.genmod import cov_struct as sm_struct
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from gee3 import cov_struct as named
 from gee3 import varfuncs
-from gee3._data.labelled import warn_of_misplaced
 from gee3._design import options
 from gee3._design.arguments import Arguments
 from gee3._design.families import MEAN_LINKS, family_named
@@ -31,7 +28,7 @@ from gee3._engine.equations.response import (
 )
 from gee3._errors import DataError, check_choice, show
 from gee3._formula.nonlinear.curves import CURVES
-from gee3._types import Equation, FloatArray
+from gee3._types import Equation
 from gee3.cov_struct._base import Structure
 from gee3.links import FisherZ
 
@@ -63,6 +60,12 @@ class Choices(NamedTuple):
         """Whether a statsmodels structure runs its own code, for want of a faster equivalent."""
         fast = (type(None), sm_struct.Independence, sm_struct.Exchangeable)
         return exact_class(self.statsmodels_struct) not in fast
+
+    @property
+    def has_known_correlation(self) -> bool:
+        """Whether the structure leaves nothing to estimate."""
+        is_held = getattr(self.structure, "rho", None) is not None
+        return is_held or isinstance(self.structure, named.Independence | named.Fixed)
 
     def traits(self, dialect: str, nonlinear: bool, dropout: bool) -> set[str]:
         """What kind of model this is, in the words of the table of options."""
@@ -193,8 +196,7 @@ def _check_combination(arguments: Arguments, choices: Choices) -> None:
     if choices.statsmodels_struct is None:
         reason = "without a statsmodels CovStruct. gee3.cov_struct.Nested names its own columns"
         _refuse_together(arguments, ("dep_data",), reason)
-        is_fixed = isinstance(structure, named.Independence | named.Fixed)
-        if not (arguments.update_dep or is_fixed or getattr(structure, "rho", None) is not None):
+        if not (arguments.update_dep or choices.has_known_correlation):
             raise DataError(
                 "update_dep=False needs a statsmodels CovStruct. To hold a correlation fixed, use "
                 "gee3.cov_struct's Exchangeable(rho=...), Autoregressive(rho=...) or Fixed(matrix)."
@@ -226,35 +228,3 @@ def choose(arguments: Arguments) -> Choices:
     )
     _check_combination(arguments, choices)
     return choices
-
-
-def read_constraint(constraint: Any, names: list[str]) -> tuple[FloatArray, FloatArray] | None:
-    """(L, R) for ``L @ params == R``, from such a pair or from text such as ``"a = b"``."""
-    if constraint is None:
-        return None
-    if isinstance(constraint, list) and len(constraint) == 2 and not isinstance(constraint[0], str):
-        constraint = tuple(constraint)
-    left, right = linear_hypothesis(constraint, names, "constraint")
-    if len(left) >= len(names):
-        raise DataError(
-            f"constraint has {len(left)} rows, which leaves no coefficient to estimate."
-        )
-    return left, right
-
-
-def linear_hypothesis(given: Any, names: list[str], what: str) -> tuple[FloatArray, FloatArray]:
-    """(L, R) from anything that statsmodels' ``t_test`` takes."""
-    left = given[0] if isinstance(given, tuple) and len(given) == 2 else given
-    if isinstance(left, pd.DataFrame | pd.Series) and left.axes[-1].isin(names).all():
-        # Labels decide, because patsy may have ordered the terms otherwise than the user did.
-        aligned = left.reindex(names, axis=left.ndim - 1, fill_value=0.0).to_numpy()
-        given = aligned if left is given else (aligned, given[1])
-    else:
-        warn_of_misplaced(left, names, what)
-    try:
-        parsed = patsy.DesignInfo(names).linear_constraint(given)
-    except (patsy.PatsyError, ValueError) as error:
-        raise DataError(
-            f"{what} could not be read: {error}\nThe coefficients are {names}."
-        ) from None
-    return np.asarray(parsed.coefs), np.asarray(parsed.constants).ravel()

@@ -10,7 +10,7 @@ from gee3._data.labelled import position_notes
 from gee3._diagnostics.binning import Covariate
 from gee3._errors import DataError, did_you_mean, show
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.pair_variables import is_dated, time_name
+from gee3._fitted.pair_variables import has_dated_times, time_name
 from gee3._fitted.values import means
 
 _MOST_LEVELS = 60
@@ -32,7 +32,9 @@ def fitted_mean(fitted: Fitted) -> Covariate:
 
 def time_or_position(fitted: Fitted) -> Covariate:
     clusters = fitted.model.clusters
-    as_given = clusters.time_is_text or is_dated(fitted.model) or are_periods(clusters.given_time)
+    as_given = (
+        clusters.time_is_text or has_dated_times(fitted.model) or are_periods(clusters.given_time)
+    )
     column = pd.Series(clusters.given_time if as_given else clusters.times)
     return Covariate.of(time_name(fitted.model), column)
 

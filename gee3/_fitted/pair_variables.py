@@ -133,7 +133,7 @@ def time_name(model: Model) -> str:
     return model.outline.given.get("time") or "time"
 
 
-def is_dated(model: Model) -> bool:
+def has_dated_times(model: Model) -> bool:
     """Whether the times are dates or durations, which count in days."""
     given = model.clusters.given_time
     return given is not None and pd.Index(given[:1]).dtype.kind in "mM"
@@ -144,7 +144,7 @@ def lag_variable(model: Model) -> PairVariable:
     times, column = model.clusters.times, model.outline.given.get("time")
     return PairVariable(
         lag_name(model.outline.plan, column) or "lag",
-        _LABELS["lag"].format(time_name(model) + ", in days" * is_dated(model)),
+        _LABELS["lag"].format(time_name(model) + ", in days" * has_dated_times(model)),
         lambda first, second: lags_between(times[first], times[second]).astype(float),
         reads=() if column is None else (column,),
         inputs=(times,),

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from gee3._engine.solve.covariance import residual_clusters
-from gee3._errors import DataError, FitError, Note, show, show_some
+from gee3._errors import DataError, FitError, Note, is_number, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Estimates
@@ -102,8 +101,7 @@ def _notes(fits: list[Fitted]) -> list[Note]:
 def pool(labelled: Mapping[Any, Fitted], df_complete: Any) -> Pooled:
     if len(labelled) < 2:
         raise ValueError("Pooling needs the fits of at least two imputed data sets.")
-    is_number = isinstance(df_complete, Real) and not isinstance(df_complete, bool)
-    if df_complete is not None and not (is_number and df_complete > 0):
+    if df_complete is not None and not (is_number(df_complete) and df_complete > 0):
         raise ValueError(
             f"df_complete must be a positive number or np.inf, not {show(df_complete)}."
         )

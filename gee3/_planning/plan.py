@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from gee3._design.settings import linear_hypothesis
+from gee3._design.constraints import linear_hypothesis
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.signals import Singular
 from gee3._errors import DataError, NotApplicableError, check_choice, check_positive, show

@@ -35,7 +35,7 @@ def _combinations(values: Mapping[str, list[Any]]) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class Grid:
+class ReferenceGrid:
     """The values at which each of the formula's columns is set.
 
     shown : the columns that get a mean for each value.
@@ -158,7 +158,7 @@ def _formula_frame(model: Model) -> pd.DataFrame:
     return frame
 
 
-def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> Grid:
+def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> ReferenceGrid:
     """Factors take all their levels and other columns their mean, unless `at` says otherwise."""
     if not isinstance(at, Mapping):
         raise TypeError(f"at must be a dict such as {{'age': [20, 40]}}, not {show(at)}.")
@@ -205,7 +205,7 @@ def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> Gri
             values[name], between[name] = mean
         else:
             values[name] = [mean]
-    return Grid(model, frame, values, shown, categorical, between)
+    return ReferenceGrid(model, frame, values, shown, categorical, between)
 
 
 def reference_level(coding: Coding, column: pd.Series) -> Any:

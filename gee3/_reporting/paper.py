@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gee3._engine.equations.response import inverse_link, is_identity
-from gee3._errors import DataError, check_choice, did_you_mean, show
+from gee3._errors import DataError, check_choice, check_count, did_you_mean, show
 from gee3._fitted.covariance import covariance_types
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
@@ -247,8 +247,7 @@ def paper(
     alpha: float,
 ) -> Paper:
     check_alpha(alpha)
-    if isinstance(digits, bool) or not isinstance(digits, int | np.integer) or digits < 0:
-        raise ValueError(f"digits must be a whole number of at least 0, not {show(digits)}.")
+    check_count("digits", digits, 0)
     if labels is not None and not isinstance(labels, Mapping):
         raise TypeError(f"labels must be a dict such as {{'age': 'Age'}}, not {show(labels)}.")
     fits, labeller = list(named.values()), Labeller(_OWN_LABELS | dict(labels or {}))
