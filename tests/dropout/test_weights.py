@@ -194,19 +194,22 @@ def test_weights_remove_the_bias_of_all_three_equations():
 
 @pytest.mark.parametrize("model", [{"cov_struct": "exchangeable"}, {"corr_formula": "~ arm"}])
 @pytest.mark.parametrize("cov_type", ["robust", "small_sample"])
-def test_exchangeable_pairs_need_no_list(model, cov_type, monkeypatch):
-    data = simulate(150, np.random.default_rng(1))
-    data = data.assign(arm=data.subject % 2, w=1 + data.subject % 3)
-    data = data[(data.visit < data.visit.max()) | (data.subject % 5 > 0)]
+def test_exchangeable_pairs_need_no_list(model, cov_type):
+    data = simulate(300, np.random.default_rng(2))
+    data = data.assign(w=1 + data.subject % 3)
 
     def joint(**keywords):
         built = gee3.dropout_gee(
-            "y ~ x", "subject", data, "~ previous(y)", time="visit", weights="w", **model | keywords
+            "y ~ arm + visit",
+            "subject",
+            data,
+            "~ previous(y)",
+            time="visit",
+            weights="w",
+            **model | keywords,
         )
         return built.fit(cov_type=cov_type, ctol=1e-11).joint_results
 
-    summed = joint(max_pairs=10)
-    monkeypatch.setattr("gee3._engine.equations.batch._needs_listed_pairs", lambda *_: True)
-    listed = joint()
+    summed, listed = joint(max_pairs=10), joint()
     np.testing.assert_allclose(summed.cov_params(), listed.cov_params(), rtol=1e-7)
     np.testing.assert_allclose(summed.conf_int(), listed.conf_int(), rtol=1e-7)

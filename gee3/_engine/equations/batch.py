@@ -28,6 +28,8 @@ _TABLES_PER_ROW = 6
 _MOST_COST = 64
 # A set of visits gets a run of its own when this many clusters have it.
 _COMMON = 32
+# Up to this size, pairs of uneven weight are listed, since one shared matrix is as quick.
+_SHORT = 128
 
 _Value = TypeVar("_Value")
 
@@ -142,9 +144,11 @@ def _needs_listed_pairs(design: Design, correlation: Correlation) -> bool:
     if isinstance(pairing, Series):
         return False
     reorders = isinstance(pairing, Nesting) and bool(pairing.groups)
+    clusters = design.layout.clusters
+    is_short = clusters.largest <= _SHORT and clusters.pair_counts.sum() <= design.max_pairs
     return (
         settings.corr_working is not None
-        or (reorders and not design.weights.pairs_are_symmetric)
+        or ((reorders or is_short) and not design.weights.pairs_are_symmetric)
         or (reorders and settings.scale_working is not None and settings.scale_working.chain)
     )
 
