@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.sparse import csr_array
 
 from gee3._engine.algebra.linalg import symmetric
+from gee3._inference.freedom import chunks
 from gee3._inference.intervals import critical_value, two_sided_pvalues, variances
 from gee3._inference.wald import wald_statistic
+from gee3._progress import progress
 from gee3._types import FloatArray
 
 
@@ -177,6 +180,14 @@ class Estimates:
         """As `each`, for gradients in the coordinates of `inner`."""
         errors, df = np.sqrt(variances(rows, self.inner)), self.df_rule.each(rows, self.at)
         return Contrasts(value, errors, df, *self.limit_rule.each(rows, self.at), null=null)
+
+    def combined(self, matrix: csr_array, left: FloatArray, value: FloatArray) -> Contrasts:
+        """As `each`, for very many combinations of a few quantities, in bounded memory."""
+        rows, parts = left @ self.matrix, []
+        for at in progress(chunks(matrix.shape[0], rows.shape[1]), "Contrasts"):
+            found = self.each_inner(matrix[at] @ rows, matrix[at] @ value)
+            parts.append(np.broadcast_arrays(*found))
+        return Contrasts(*np.hstack(parts))
 
     def joint(self, left: FloatArray, null: Any = 0.0) -> JointTest:
         """The test of ``left @ params == null``. Its `df` is the rank of their covariance."""

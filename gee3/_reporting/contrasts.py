@@ -6,17 +6,17 @@ from itertools import product
 from typing import Literal
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array, kron
 
 from gee3._data.labelled import by_name
 from gee3._errors import check_choice, show
-from gee3._types import FloatArray
 
 Method = Literal["pairwise", "reference", "consecutive"] | Mapping[str, Sequence[float]]
 
 
 def contrast_matrix(
     method: Method, labels: list[str], sign: str, reference: int = 0
-) -> tuple[list[str], FloatArray]:
+) -> tuple[list[str], csr_array]:
     """The contrasts' names and (contrasts, means) coefficients. `sign` joins two labels."""
     size = len(labels)
     if isinstance(method, Mapping):
@@ -29,7 +29,7 @@ def contrast_matrix(
                     f"means that it compares, and has {show(row)}."
                 )
         rows = [by_name(row, labels, f"Contrast {show(name)}") for name, row in method.items()]
-        return list(method), np.array(rows, dtype=float)
+        return list(method), csr_array(np.array(rows, dtype=float))
     later = np.arange(1, size)
     choices = {
         "pairwise": np.triu_indices(size, 1),
@@ -44,11 +44,12 @@ def contrast_matrix(
         )
     first, second = choices[method]
     names = [f"{labels[j]} {sign} {labels[k]}" for j, k in zip(first, second, strict=True)]
-    return names, np.eye(size)[first] - np.eye(size)[second]
+    units = eye_array(size, format="csr")
+    return names, units[first] - units[second]
 
 
-def interaction_matrix(factors: list[tuple[list[str], FloatArray]]) -> tuple[list[str], FloatArray]:
+def interaction_matrix(factors: list[tuple[list[str], csr_array]]) -> tuple[list[str], csr_array]:
     """Contrasts of contrasts, from each factor's own. The last factor changes fastest."""
     names = product(*(names for names, _ in factors))
     joined = [" : ".join(f"({name})" for name in parts) for parts in names]
-    return joined, reduce(np.kron, (matrix for _, matrix in factors))
+    return joined, csr_array(reduce(kron, (matrix for _, matrix in factors)))

@@ -12,6 +12,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.influence import mean_changes
 from gee3._inference.estimates import Contrasts
 from gee3._inference.intervals import check_alpha, confidence
+from gee3._progress import progress
 from gee3._reporting.grid import given_values, has_levels, levels_of, reference_level
 from gee3._reporting.means import AnnotatedFrame
 from gee3._reporting.standardising import Averages, Population
@@ -88,7 +89,9 @@ def average_predictions(
 ) -> pd.DataFrame:
     population = _population(fitted, variable, by, unconditional, alpha)
     values = _values(population, values)
-    columns = _contrasts(fitted, [population.at(value) for value in values]).columns(alpha)
+    columns = _contrasts(
+        fitted, [population.at(value) for value in progress(values, "Values")]
+    ).columns(alpha)
     del columns["statistic"], columns["pvalue"]
     response = fitted.model.response
     for limit in ("conf_low", "conf_high"):
@@ -137,7 +140,9 @@ def _slopes(population: Population, values: Any) -> tuple[list[str], list[Averag
     if values is None:
         return [f"slope in {name}"], [population.slope(None)]
     values = given_values(name, values, column, False)
-    return [f"slope at {show(value)}" for value in values], list(map(population.slope, values))
+    return [f"slope at {show(value)}" for value in values], [
+        population.slope(value) for value in progress(values, "Values")
+    ]
 
 
 def average_effects(
@@ -158,7 +163,10 @@ def average_effects(
         first, *later = values = _values(population, values)
         if not later:
             raise ValueError("An effect compares values, so `values` needs at least two.")
-        base, *others = (_on_scale(population.at(value), kind, variable, value) for value in values)
+        base, *others = (
+            _on_scale(population.at(value), kind, variable, value)
+            for value in progress(values, "Values")
+        )
         labels = [f"{_named(value)} {'/' if is_ratio else '-'} {_named(first)}" for value in later]
         effects = [other.less(base) for other in others]
     columns = _contrasts(fitted, effects).columns(alpha)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, check_choice, show, show_some
@@ -137,9 +138,7 @@ class MarginalMeans(AnnotatedFrame):
             )
             own = [_contrasts(source, part, method, sign) for part in parts]
             names, matrix = interaction_matrix(own) if interaction else own[0]
-            found = source.estimates.each(
-                matrix @ gradients[cells.index], value=matrix @ values[cells.index]
-            )
+            found = source.estimates.combined(matrix, gradients[cells.index], values[cells.index])
             pvalues, (low, high) = adjusted(found, len(cells), adjust, alpha)
             keys = {name: cells[name].iloc[0] for name in by} | {key: names}
             columns = found.columns(alpha) | {"pvalue": pvalues, "conf_low": low, "conf_high": high}
@@ -167,7 +166,7 @@ def _label(levels: Sequence[str]) -> str:
 
 def _contrasts(
     source: _Source, levels: pd.DataFrame, method: Method, sign: str
-) -> tuple[list[str], FloatArray]:
+) -> tuple[list[str], csr_array]:
     is_reference = np.ones(len(levels), dtype=bool)
     for name, column in levels.items():
         own = (column == source.references[name]) if name in source.references else None

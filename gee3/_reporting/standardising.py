@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ from gee3._data.columns import as_fitted
 from gee3._data.lookalikes import twin_levels
 from gee3._design.dropout.weights import DropoutDesign
 from gee3._design.regressions import add_offsets
+from gee3._engine.equations.predictor import Linear
 from gee3._engine.equations.response import inverse_link
 from gee3._errors import DataError, Note, did_you_mean, show, show_some
 from gee3._fitted import categories
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
-from gee3._fitted.new_rows import new_rows
-from gee3._types import FloatArray, IntArray
+from gee3._fitted.new_rows import NewRows, new_rows
+from gee3._progress import progress
+from gee3._types import BoolArray, FloatArray, IntArray
 
 # The gradients of about this many numbers are held at once.
 _NUMBERS_AT_ONCE = 1 << 22
@@ -138,9 +141,12 @@ class Population:
         self.weights = weights / totals[self.codes]
         self.n_clusters = len(model.clusters.labels) * unconditional
 
-    def _parts(self) -> Iterator[IntArray]:
+    def _parts(self, width: int = 0) -> Iterator[IntArray]:
+        """Rows that count, in parts of bounded memory if each has `width` numbers or a gradient."""
         outline, counted = self.fitted.outline, np.flatnonzero(self.codes >= 0)
-        width = len(self.params) * (len(outline.categories.levels) if outline.categories else 1)
+        width = width or len(self.params) * (
+            len(outline.categories.levels) if outline.categories else 1
+        )
         yield from np.array_split(
             counted, min(len(counted) * width // _NUMBERS_AT_ONCE + 1, len(counted))
         )
@@ -157,21 +163,20 @@ class Population:
         with np.errstate(all="ignore"):
             return np.log(values) if name == "exposure" else values.astype(float)
 
-    def _predict(self, places: IntArray, column: Any) -> FloatArray:
-        """(1 + coefficients, categories, rows): the means, and below them their gradients."""
-        model, params, frame = (
-            self.fitted.model,
-            self.params,
-            self.frame.iloc[places].copy(deep=False),
-        )
+    def _rows(self, places: IntArray, column: Any) -> NewRows:
+        frame = self.frame.iloc[places].copy(deep=False)
         is_factor = isinstance(self.column.dtype, pd.CategoricalDtype)
         frame[self.variable] = pd.Series(
             column, frame.index, self.column.dtype if is_factor else None
         )
-        rows = new_rows(model, "mean", frame, transform=self.coding is not None)
-        rows = replace(
+        rows = new_rows(self.fitted.model, "mean", frame, transform=self.coding is not None)
+        return replace(
             rows, offset=add_offsets(*(self._offset(name, places, column) for name in self.named))
         )
+
+    def _predict(self, places: IntArray, column: Any) -> FloatArray:
+        """(1 + coefficients, categories, rows): the means, and below them their gradients."""
+        model, params, rows = self.fitted.model, self.params, self._rows(places, column)
         with np.errstate(all="ignore"):
             if model.outline.categories:
                 means = categories.probabilities(model.outline, rows, params)
@@ -183,9 +188,9 @@ class Population:
                 found = np.vstack([means, rows.predictor.jacobian(params) * slopes])[:, None]
         if not (finite := np.isfinite(found).all(axis=(0, 1))).all():
             raise DataError(
-                f"With {show(self.variable)} set, row {show(frame.index[finite.argmin()])} has no "
-                "finite prediction. Check the value, and for gaps in the columns that the formula "
-                "reads beside it."
+                f"With {show(self.variable)} set, row "
+                f"{show(self.frame.index[places[finite.argmin()]])} has no finite prediction. "
+                "Check the value, and for gaps in the columns that the formula reads beside it."
             )
         return found
 
@@ -193,7 +198,7 @@ class Population:
         n_groups, n, owners = len(self.groups), self.n_clusters, self.fitted.model.clusters.owners
         total: Any = 0.0
         by_cluster: Any = 0.0
-        for places, found in parts:
+        for places, found in progress(parts, "Rows"):
             codes, weights, columns = (
                 self.codes[places],
                 self.weights[places],
@@ -212,8 +217,49 @@ class Population:
             return Averages(value, gradient, np.empty((*value.shape, 0)))
         return Averages(value, gradient, by_cluster[:, 1:] - value[..., None] * by_cluster[:, :1])
 
+    @cached_property
+    def _main_effect(self) -> tuple[BoolArray, FloatArray] | None:
+        """For a factor that enters alone: its columns, and each row's predictor without them."""
+        coding, mean, name = self.coding, self.fitted.model.design.mean, self.variable
+        if coding is None or not isinstance(mean, Linear) or name in self.named.values():
+            return None
+        if sum(name in part.variables for part in coding.expressions) > 1:
+            return None
+        own = np.zeros(len(self.params), dtype=bool)
+        for term in coding.terms:
+            factors = [coding.factors[code] for code in term.factors]
+            if any(name in factor.variables for factor in factors):
+                if len(factors) > 1 or not factors[0].levels or len(factors[0].variables) > 1:
+                    return None
+                own[term.columns] = True
+        return (own, mean.value(self.params * ~own)) if own.any() else None
+
+    def _at_level(self, value: Any, own: BoolArray, eta: FloatArray) -> Averages:
+        """A level's columns are the same in every row, so one row and one gradient serve them."""
+        model, others = self.fitted.model, np.flatnonzero(~own)
+        level = self._rows(self.codes.argmax()[None], value).predictor.jacobian(self.params)[own, 0]
+        design, shift = model.design.mean.jacobian(self.params), level @ self.params[own]
+
+        def predict(places: IntArray) -> tuple[IntArray, FloatArray]:
+            means, slopes = inverse_link(model.response.link, eta[places] + shift)
+            slopes = np.broadcast_to(slopes, means.shape)
+            return places, np.vstack([means, slopes, design[np.ix_(others, places)] * slopes])[
+                :, None
+            ]
+
+        found = self._average(map(predict, self._parts(len(others) + 2)))
+        gradient = np.empty((*found.value.shape, len(own)))
+        gradient[..., own] = found.gradient[..., :1] * level
+        gradient[..., others] = found.gradient[..., 1:]
+        return found._replace(gradient=gradient)
+
     def at(self, value: Any) -> Averages:
         """The average mean with every row at this value."""
+        if self._main_effect:
+            with np.errstate(all="ignore"):
+                found = self._at_level(value, *self._main_effect)
+            if np.isfinite(found.value).all() and np.isfinite(found.gradient).all():
+                return found  # and otherwise the plain way names the row
         return self._average((places, self._predict(places, value)) for places in self._parts())
 
     def slope(self, value: float | None) -> Averages:

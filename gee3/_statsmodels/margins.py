@@ -14,14 +14,52 @@ from statsmodels.genmod.generalized_estimating_equations import GEEMargins
 from gee3._engine.equations.response import is_identity, is_log
 from gee3._errors import Note, show_some
 from gee3._fitted.model import Model
+from gee3._fitted.new_rows import predicted
 from gee3._formula.coding import Term
 from gee3._inference.estimates import DfRule, Estimates
+from gee3._progress import progress
 from gee3._reporting.standardising import tied_columns
 from gee3._reporting.tables import Report, coefficient_table, facts_table
 from gee3._types import FloatArray
 
 # Of the differences that give a gradient, in standard errors.
 _STEP = 1e-4
+
+
+def _times(matrix: FloatArray, vector: Any) -> Any:
+    """A product that makes no complex copy of the matrix."""
+    real = matrix @ vector.real
+    return real + 1j * (matrix @ vector.imag) if np.iscomplexobj(vector) else real
+
+
+class _Averaging:
+    """The model, with effects that are averaged over the rows before they are differentiated.
+
+    statsmodels would hold a square of the coefficients for each row.
+    """
+
+    def __init__(self, public: Any) -> None:
+        self.public = public
+        self.asked: tuple[Any, ...] = ()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "public"), name)
+
+    def _derivative_exog(self, params: Any, exog: Any, method: str, *discrete: Any) -> Any:
+        if discrete:  # the call for the effects themselves
+            self.asked = (exog, method, *discrete)
+        if any(columns is not None for columns in discrete):
+            effects = self.public._derivative_exog(params, exog, method, *discrete).mean(axis=0)
+        else:
+            response, eta = self.public._model.response, _times(exog, params)
+            slopes = response.link.inverse_deriv(eta)
+            if "ey" in method:
+                slopes = slopes / predicted(response, eta, "mean")
+            effects = (
+                params * (_times(exog.T, slopes) if "ex" in method else slopes.sum()) / len(exog)
+            )
+        # statsmodels squeezes out a lone row, and then averages over the wrong axis.
+        return np.tile(effects, (min(len(exog), 2), 1))
 
 
 class _Margins(GEEMargins):
@@ -48,18 +86,17 @@ class _Margins(GEEMargins):
 
     @cached_property
     def _gradient(self) -> FloatArray:
-        whole, plain = self.results.estimates, vars(self.results)
+        whole, model = self.results.estimates, self.results.model
         steps = _STEP * np.where(whole.bse > 0, whole.bse, 1.0)
 
         def effects(params: FloatArray) -> FloatArray:
-            return GEEMargins(
-                SimpleNamespace(**plain | {"params": params}), self.results.options
-            ).margeff
+            return model._derivative_exog(params, *model.asked)[0]
 
         rises = [
-            effects(whole.params + step) - effects(whole.params - step) for step in np.diag(steps)
+            effects(whole.params + step) - effects(whole.params - step)
+            for step in progress(np.diag(steps), "Effects")
         ]
-        return np.column_stack(rises) / (2 * steps)
+        return np.column_stack(rises)[model.exog.var(0) != 0] / (2 * steps)
 
     @property
     def pvalues(self) -> FloatArray:
@@ -126,11 +163,10 @@ def _doubts(model: Model, at: str, method: str, dummy: bool) -> list[str]:
 def marginal_effects(public: Any, estimates: Estimates, options: tuple[Any, ...]) -> GEEMargins:
     """`options` are the arguments of ``get_margeff``."""
     plain = SimpleNamespace(
-        model=public,
+        model=public if options[0].lower() == "all" else _Averaging(public),
         params=estimates.params,
         cov_params=lambda: estimates.cov,
         estimates=estimates,
-        options=options,
     )
     margins, (at, method, _, dummy, _) = _Margins(plain, options), options
     if doubts := _doubts(public._model, at.lower(), method.lower(), dummy):

@@ -214,3 +214,27 @@ def test_bad_arguments(data, keywords, cause):
     results = gee3.gee("years ~ arm + x + np.log(w)", "id", data).fit()
     with pytest.raises(gee3.DataError, match=cause):
         results.average_effects(**keywords)
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords", "is_alone"),
+    [
+        ("count ~ C(arm, Sum) + x * site + offset(w)", {"exposure": "years", "weights": "w"}, True),
+        ("count ~ 0 + arm", {"family": "gaussian"}, True),
+        ("count ~ arm + x", {"constraint": "x = 0.1"}, True),
+        ("count ~ arm * x", {}, False),
+        ("count ~ arm + offset(0.1 * (arm == 'a'))", {}, False),
+        ("count ~ C((arm == 'a') & (x > 0))", {}, False),
+    ],
+)
+def test_a_main_effect_gives_the_averages_of_whole_designs(
+    data, formula, keywords, is_alone, monkeypatch
+):
+    monkeypatch.setattr(standardising, "_NUMBERS_AT_ONCE", 500)
+    results = gee3.gee(formula, "id", data, **{"family": "poisson"} | keywords).fit()
+    quick, plain = (standardising.Population(results._fitted, "arm", ["site"], True) for _ in "ab")
+    plain._main_effect = None
+    assert bool(quick._main_effect) == is_alone
+    for level in "abc":
+        for found, expected in zip(quick.at(level), plain.at(level), strict=True):
+            assert_allclose(found, expected, rtol=1e-10, atol=1e-13)

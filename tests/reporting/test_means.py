@@ -197,3 +197,9 @@ def test_a_formula_that_looks_across_rows_is_refused():
     results = gee3.gee("weight ~ week.rank()", "pig", load_pigs()).fit()
     with pytest.raises(gee3.DataError, match=r"rank\(\)"):
         results.marginal_means("week", {"week": 12})
+
+
+def test_contrasts_are_the_same_in_parts(monkeypatch):
+    whole = visits().contrasts()
+    monkeypatch.setattr("gee3._inference.freedom._CHUNK_VALUES", 1)
+    pd.testing.assert_frame_equal(visits().contrasts(), whole)

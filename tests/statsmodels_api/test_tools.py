@@ -3,6 +3,7 @@
 import csv
 import inspect
 import io
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +14,7 @@ import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from statsmodels.genmod.generalized_estimating_equations import GEEMargins
 from statsmodels.stats.contrast import t_test_pairwise
 from statsmodels.stats.mediation import Mediation
 
@@ -142,3 +144,28 @@ def test_csv_cells_stay_text_and_numbers_stay_numbers(data):
         rows = {row[0]: row[1:] for row in csv.reader(io.StringIO(text)) if row}
         assert_allclose([float(rows["'" + name][0]) for name in names], fit.params, atol=1e-4)
         assert (fit.params < 0).any() and len(rows["'=1+1"]) == 6
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        ("overall", "dydx", None, False, False),
+        ("overall", "eyex", {1: 0.5}, False, False),
+        ("overall", "eydx", None, True, True),
+        ("median", "dyex", None, False, False),
+        ("all", "dydx", None, False, False),
+    ],
+)
+def test_marginal_effects_are_those_of_every_rows_derivative(data, link, options):
+    model = gee3.gee("b ~ x + treated + k", "id", data, family=f"binomial({link})")
+    fit = model.fit(cov_type="small_sample")
+    bare = SimpleNamespace(
+        model=model, params=fit.params.to_numpy(), cov_params=lambda: fit.cov_params().to_numpy()
+    )
+    ours, plain = fit.get_margeff(*options), GEEMargins(bare, options)
+    assert_allclose(ours.margeff, plain.margeff, rtol=1e-10)
+    if options[0] != "all":
+        assert_allclose(ours.margeff_cov, plain.margeff_cov, rtol=1e-5)
+    if options[0] != "all" and not options[3]:
+        assert_allclose(ours._estimates().bse, plain.margeff_se, rtol=1e-5)
