@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from gee3._data.table import Table
+from gee3._errors import DataError, Note, show, show_some
 
 _AS_GIVEN = (pd.DatetimeTZDtype, pd.PeriodDtype, pd.IntervalDtype)
 _COLLECTIONS = (list, dict, set, np.ndarray)
@@ -42,3 +43,35 @@ def own_column(table: Table, name: str) -> Any:
     if getattr(dtype, "na_value", None) is pd.NA and isinstance(values, np.ndarray):
         values = pd.array(values)
     return pd.Series(values, table.index, name=name, copy=True)
+
+
+def meaning_of(column: Any, with_unordered: bool) -> Any:
+    """What code may read from a dtype: a zone's name, or categories and whether ordered."""
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) and (dtype.ordered or with_unordered):
+        return tuple(dtype.categories.tolist()), bool(dtype.ordered)
+    return str(dtype.tz) if isinstance(dtype, pd.DatetimeTZDtype) else None
+
+
+def with_meaning(column: Any, meaning: Any) -> Any:
+    """A column of new data as `meaning_of` found the fitted one."""
+    if meaning is None or meaning_of(column, True) == meaning or column.isna().all():
+        return column
+    if isinstance(meaning, str):
+        zone = meaning_of(column, False)
+        Note(
+            f"Column {show(column.name)} was fitted in the time zone {meaning}, and the new data "
+            f"has {zone if isinstance(zone, str) else 'none'}. Terms see its own clock times."
+        ).warn()
+        return column
+    levels, ordered = meaning
+    codes = pd.Index(levels).get_indexer(column.astype(object))
+    if not (unknown := (codes < 0) & column.notna()).any():
+        values = pd.Categorical.from_codes(codes, pd.Index(levels), ordered)
+        return pd.Series(values, column.index, name=column.name)
+    if column.dtype.kind != "O":  # numbers have an order of their own, also between the levels
+        return column
+    raise DataError(
+        f"Column {show(column.name)} has the value {show(column[unknown].iloc[0])}, which is not "
+        f"among its fitted categories: {show_some(levels, 8)}."
+    )

@@ -1,18 +1,18 @@
 """A piece of Python in a formula: what its names stand for, and its value on a table."""
 
 import keyword
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from gee3._data.columns import Column, is_mostly_numbers, plain, take, text_examples
-from gee3._data.own import own_column
+from gee3._data.own import meaning_of, own_column, with_meaning
 from gee3._data.table import Table, snapshot
 from gee3._errors import DataError, Note, show
 from gee3._formula.evaluation import Evaluation, Learn
@@ -62,6 +62,7 @@ class Expression:
     transforms : its stateful transforms in the order of their calls; None until they are learned.
     summaries : the text and the value of each of its parts that sum the rows up.
     across_rows : whether a row's value was found to depend on which other rows there are.
+    meanings : by column, the categories or the zone that new data must share; see `meaning_of`.
     """
 
     code: str
@@ -71,6 +72,7 @@ class Expression:
     transforms: tuple[Learned, ...] | None = None
     summaries: tuple[tuple[str, Any], ...] = ()
     across_rows: bool = False
+    meanings: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
     def resolve(
@@ -170,13 +172,32 @@ class Expression:
         return scope | {f"{name}()": FUNCTIONS.get(name) for name in syntax.called} | self.names
 
     def unlearned(self) -> "Expression":
-        return replace(self, transforms=None, summaries=())
+        return replace(self, transforms=None, summaries=(), meanings=())
+
+    def _columns(self, table: Table, read: Callable[[Table, str], Any]) -> dict[str, Any]:
+        meanings = dict(self.meanings)
+        return {
+            name: with_meaning(read(table, name), meanings.get(name)) for name in self.variables
+        }
+
+    def _having_learned(self, evaluation: Evaluation) -> Self:
+        """Unordered categories may be ids, so they are kept only for code that can see them."""
+        found = [
+            (name, meaning_of(evaluation.scope[name], ".cat." in self.code))
+            for name in (() if self.is_as_released else self.variables)
+        ]
+        return replace(
+            self,
+            transforms=tuple(evaluation.transforms),
+            summaries=tuple(evaluation.summaries.items()),
+            meanings=tuple(pair for pair in found if pair[1] is not None),
+        )
 
     def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
         kind, read = Evaluation, own_column
         if self.is_as_released:
             kind, read = ReleasedEvaluation, partial(released_column, syntax=self.syntax)
-        scope = self.scope() | {name: read(table, name) for name in self.variables}
+        scope = self.scope() | self._columns(table, read)
         known = (self.transforms or (), None if self.transforms is None else dict(self.summaries))
         return kind(self.syntax, scope, self.variables, table.index, used, *known, learn)
 
@@ -239,8 +260,7 @@ class Expression:
             return self
         if evaluation is None:
             return replace(self, transforms=())
-        summaries = tuple(evaluation.summaries.items())
-        learned = replace(self, transforms=tuple(evaluation.transforms), summaries=summaries)
+        learned = self._having_learned(evaluation)
         if is_plainly_rowwise(evaluation):
             return learned
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from gee3._errors import DataError, show
 from gee3._formula.gaps import (
@@ -177,12 +178,21 @@ class Operation:
             self._doubt(_HIDDEN, hidden)
         return value
 
+    def _doubt_labels(self, value: Any, source: Any) -> None:
+        """A rule such as ``"high" if v > 3 else "low"`` takes a gap for one of its cases."""
+        if kind_of(source) in "iuf" and np.ndim(value) == 1 and (gaps := gaps_of(source)).any():
+            labels = pd.Series(np.asarray(value, dtype=object))
+            if infer_dtype(labels) in ("string", "boolean"):
+                self._doubt(_HIDDEN, gaps & labels.isin(labels[~gaps].dropna()).to_numpy())
+
     def value(self) -> Any:
         value = as_condition(self._computed())
         if kind_of(value) in "iu":
             value = self._without_overflow(value)
         if isinstance(value, pd.DataFrame) and all(dtype.kind == "b" for dtype in value.dtypes):
             self._doubt(_HIDDEN, any_gaps(list(self.columns.values()), len(self.index)))  # dummies
+        if kind_of(value) in "OU" and len(self.columns) == 1 and is_on_rows(value, self.index):
+            self._doubt_labels(value, *self.columns.values())
         if not self.columns or kind_of(value) not in "biu" or value.ndim != 1:
             return value
         if not is_on_rows(value, self.index):

@@ -54,7 +54,7 @@ RECORDS = [
         Expression,
         attributes(
             *("code", "variables", "names", "pairwise", "transforms"),
-            added={"summaries": (), "across_rows": False},
+            added={"summaries": (), "across_rows": False, "meanings": ()},
         ),
         Expression,
     ),

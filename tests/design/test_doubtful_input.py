@@ -167,3 +167,42 @@ def test_a_pair_helper_as_x_goes_to_the_pairs(d):
     results = fit("y ~ x", d.assign(half=d.t > 1), cov_struct="exchangeable")
     ticks = results.plot_regressogram("same(half)").axes[2].get_xticklabels()
     assert [" ".join(tick.get_text().split()) for tick in ticks] == ["Different half", "Same half"]
+
+
+@pytest.mark.parametrize("stored", [list, pd.Categorical])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda d: fit("y ~ I(grade > 'low')", d),
+        lambda d: fit("y ~ grade.cat.codes", d),
+        lambda d: fit("y ~ grade.cat.codes", d.assign(grade=d.grade.cat.as_unordered())),
+        lambda d: geeglm("y ~ I(grade >= 'mid')", "gaussian", d, id="id"),
+    ],
+)
+def test_new_rows_get_the_fitted_order_of_categories(d, build, stored):
+    d["grade"] = pd.Categorical.from_codes(d.t % 3, ["low", "mid", "high"], ordered=True)
+    results = build(d)
+    expected = results.fittedvalues[:3]
+    results.remove_data()
+    results = pickle.loads(pickle.dumps(results))
+    assert_allclose(results.predict({"grade": stored(["low", "mid", "high"])}), expected)
+    with pytest.raises(gee3.DataError, match="'top', which is not among"):
+        results.predict({"grade": stored(["top"])})
+
+
+def test_new_rows_in_another_zone_warn(d):
+    d["when"] = pd.date_range("2020", periods=len(d), freq="h", tz="Asia/Tokyo")
+    results = fit("y ~ when.dt.hour", d)
+    assert_allclose(results.predict(d), results.fittedvalues)
+    with pytest.warns(gee3.DataWarning, match="Asia/Tokyo, and the new data has UTC"):
+        results.predict(d.assign(when=d.when.dt.tz_convert("UTC")))
+
+
+@pytest.mark.parametrize(
+    "term", ["z.apply(lambda v: 'high' if v > 3 else 'low')", "I([v > 3 for v in z])"]
+)
+def test_a_rule_that_takes_a_gap_for_a_case_warns(d, term):
+    d["z"] = d.z.mask(d.t == 1)
+    fit("y ~ z.apply(lambda v: 'high' if v > 3 else 'low' if v <= 3 else 'unknown')", d)
+    with pytest.warns(gee3.DataWarning, match="40 rows .* where its input is missing"):
+        fit(f"y ~ {term}", d)

@@ -1,7 +1,7 @@
 """A variable of an R formula, which is named by its text and computed by its translation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,7 @@ class RExpression(Expression):
         return syntax_of(self.source)
 
     def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
-        scope = self.scope() | {name: own_column(table, name) for name in self.variables}
+        scope = self.scope() | self._columns(table, own_column)
         known = (self.transforms or (), None if self.transforms is None else dict(self.summaries))
         found = _REvaluation(self.syntax, scope, self.variables, table.index, used, *known, learn)
         found.failure = self.failure
@@ -77,4 +77,4 @@ class RExpression(Expression):
         has_arrays = not all(callable(item) or np.isscalar(item) for item in self.names.values())
         if has_arrays or not is_rs or self.transforms is not None or not outcome.evaluation:
             return super().after(outcome, table, used)
-        return replace(self, transforms=tuple(outcome.evaluation.transforms))
+        return self._having_learned(outcome.evaluation)
