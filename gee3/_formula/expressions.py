@@ -180,18 +180,18 @@ class Expression:
             name: with_meaning(read(table, name), meanings.get(name)) for name in self.variables
         }
 
-    def _having_learned(self, evaluation: Evaluation) -> Self:
+    def with_meanings(self, columns: Mapping[str, Any]) -> Self:
         """Unordered categories may be ids, so they are kept only for code that can see them."""
         found = [
-            (name, meaning_of(evaluation.scope[name], ".cat." in self.code))
-            for name in (() if self.is_as_released else self.variables)
+            (name, meaning_of(columns.get(name), ".cat." in self.code))
+            for name in (self.variables if self.computes and not self.is_as_released else ())
         ]
-        return replace(
-            self,
-            transforms=tuple(evaluation.transforms),
-            summaries=tuple(evaluation.summaries.items()),
-            meanings=tuple(pair for pair in found if pair[1] is not None),
-        )
+        return replace(self, meanings=tuple(pair for pair in found if pair[1] is not None))
+
+    def _having_learned(self, evaluation: Evaluation) -> Self:
+        transforms, summaries = tuple(evaluation.transforms), tuple(evaluation.summaries.items())
+        learned = replace(self, transforms=transforms, summaries=summaries)
+        return learned.with_meanings(evaluation.scope)
 
     def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
         kind, read = Evaluation, own_column

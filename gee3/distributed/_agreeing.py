@@ -29,7 +29,7 @@ from gee3.distributed._levels import is_categorical, merge
 from gee3.distributed._notes import merge_notes
 from gee3.distributed._partition import Agreement
 from gee3.distributed._pieces import Pieces
-from gee3.distributed._reading import find_floats, find_instants, with_floats
+from gee3.distributed._reading import find_floats, find_instants, learn_meanings, with_floats
 from gee3.distributed._rowwise import count_transforms
 from gee3.distributed._survey import Census
 from gee3.distributed._transforms import learn, summarise
@@ -209,6 +209,7 @@ class Agreeing:
         id_notes = [] if shuffled else require_whole_clusters(self.frames, groups)
         meta = self.whole.table.frame
         read = {self.arguments.time}.union(*(part.variables for part in self.expressions.values()))
+        learn_meanings(self.frames, meta, self.expressions, self.whole.plan.outer)
         meta = meta[[name for name in meta if name in read]]
         self.instants, floats = find_instants(self.frames, meta), find_floats(self.frames, meta)
         self.frames = with_floats(self.frames, floats)

@@ -1,5 +1,7 @@
 """Settles how a column is read, where a partition alone might read it otherwise than the whole."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
@@ -79,3 +81,15 @@ def require_settled(expression: Expression, value: Value, instants: frozenset[st
             "midnights in some partitions, where they would count as calendar dates. Add the "
             "times to the frame as a column without a zone."
         )
+
+
+def _without_rows(frame: pd.DataFrame) -> dict[str, pd.Series]:
+    return {name: column.iloc[:0].copy() for name, column in frame.items()}
+
+
+def learn_meanings(frames: Pieces, meta: pd.DataFrame, *parts: dict[str, Expression]) -> None:
+    """Have expressions remember their columns' categories and zones, which `meta` may not know."""
+    if any(each.with_meanings(meta).meanings for part in parts for each in part.values()):
+        columns: dict[str, Any] = next(filter(None, frames.map(_without_rows).collect()), {})
+        for part in parts:
+            part |= {code: each.with_meanings(columns) for code, each in part.items()}

@@ -121,3 +121,11 @@ def test_big_endian_columns(data, same_fit, name):
         same_fit("y ~ x", data, frame, time="t", cov_struct="ar1")
     except DataError as error:
         assert pd.__version__.startswith("2.") and "big-endian column" in str(error)
+
+
+def test_new_rows_get_the_fitted_order_of_categories(data):
+    data["grade"] = pd.Categorical.from_codes(data.id % 3, ["low", "mid", "high"], ordered=True)
+    frame = dd.from_pandas(data, npartitions=3)
+    frame["grade"] = frame.grade.cat.as_unknown()
+    results = gee3.distributed.gee("y ~ I(grade > 'low')", "id", frame).fit()
+    np.testing.assert_allclose(results.predict(data.astype({"grade": str})), results.predict(data))
