@@ -40,6 +40,12 @@ def level_name(level: Any) -> str:
     return str(level)
 
 
+def _whole_if_all(levels: list[Any]) -> tuple[Any, ...]:
+    """One gap turns a column of whole numbers into floats, but should not rename its categories."""
+    are_whole = all(isinstance(level, float) and level.is_integer() for level in levels)
+    return tuple(map(int, levels) if are_whole else levels)
+
+
 def predictor_names(categories: Categories) -> list[str]:
     """What each of the K - 1 predictors describes: a cut, or a category."""
     names = list(map(level_name, categories.levels))
@@ -105,7 +111,7 @@ class CategoricalSteps:
             raise DataError(f"{what} has several columns. Give one, with each row's category.")
         declared, is_ordered = _declared(parts[0], what, rows, self.arguments.dialect == "geepack")
         values = as_categorical(declared)
-        self.levels = levels = tuple(values.categories.tolist())
+        self.levels = levels = _whole_if_all(values.categories.tolist())
         if self.is_ordinal and not is_ordered:
             raise DataError(
                 f"{what} has no order ({text_examples(values)}). An ordinal response must be "

@@ -34,12 +34,13 @@ def equation_notes(outline: Outline, response: str) -> list[str]:
     if not categories:
         return []
     levels = list(map(level_name, categories.levels))
+    letter = f", where y is {response}" * (response != "y")
     if not categories.is_ordinal:
         reference = levels[categories.reference]
-        return [f"The model is log(P(y = c) / P(y = {reference})) = x'b[c], where y is {response}."]
+        return [f"The model is log(P(y = c) / P(y = {reference})) = x'b[c]{letter}."]
     sign, direction = ("<=", "lower") if categories.reverse else (">", "higher")
     own = " + u'b[c]" * bool(categories.nonparallel)
     return [
-        f"The model is {categories.link} P(y {sign} c) = a[c] + x'b{own}, where y is {response}: "
+        f"The model is {categories.link} P(y {sign} c) = a[c] + x'b{own}{letter}, for the order "
         f"{' < '.join(levels)}. A positive coefficient means {direction} categories."
     ]

@@ -244,7 +244,7 @@ def test_tables_name_the_model_and_exponentiate_odds_ratios(results, kind):
     assert "Odds ratio model (log link)" in text
     assert {
         "binary": "Mean model (logit link)",
-        "ordinal": "logit P(y > c) = a[c] + x'b + u'b[c], where y is y: 0 < 1 < 2 < 3",
+        "ordinal": "logit P(y > c) = a[c] + x'b + u'b[c], for the order 0 < 1 < 2 < 3",
         "nominal": "log(P(y = c) / P(y = 3)) = x'b[c]",
     }[kind] in text
     labels = results.plot_coefficients(intercepts=False).axes[0].get_yticklabels()
@@ -316,3 +316,12 @@ def test_standardised_probabilities_average_the_predictions(build, visits, respo
     slopes = dense.jacobian(difference, params)
     assert_allclose(effects["estimate"], difference(params))
     assert_allclose(effects["std_error"] ** 2, np.diag(slopes @ results.cov_robust @ slopes.T))
+
+
+def test_a_gap_in_whole_numbers_does_not_rename_the_categories(visits):
+    gappy = visits.assign(y=visits["y"].mask(visits.index == 5))
+    results = gee3.ordinal_gee("y ~ x", "id", gappy).fit()
+    assert list(map(str, results.fittedvalues.columns)) == ["0", "1", "2", "3"]
+    titles = [axes.get_title("left") for axes in results.plot_predictions("x").axes]
+    assert titles[:4] == ["y = 0", "y = 1", "y = 2", "y = 3"]
+    plt.close("all")
