@@ -197,7 +197,12 @@ def _fixed_scale(prepared: Prepared, scale: Any, scale_params: Any) -> float | N
 
 
 def read_template(
-    arguments: Arguments, params: Any, scale: Any, scale_params: Any, corr_params: Any
+    arguments: Arguments,
+    params: Any,
+    scale: Any,
+    scale_params: Any,
+    corr_params: Any,
+    warn: bool = True,
 ) -> Template:
     for name in arguments.given() & _NOT_PLANNED.keys():
         raise DataError(f"{name} cannot be used in a plan. {_NOT_PLANNED[name]}")
@@ -213,7 +218,7 @@ def read_template(
         problem = Problem(replace(prepared.design, weights=weights))
         require_pairs(problem)
     finally:
-        for note in dict.fromkeys(preparation.notes):
+        for note in dict.fromkeys(preparation.notes) if warn else ():
             note.warn()
     constant, names = _fixed_scale(prepared, scale, scale_params), prepared.outline.names
     if corr_params is not None and not names["corr"]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from gee3._design.arguments import Arguments
 from gee3._design.outline import Counts, Dropout, NonlinearMean, Outline, WeightRange
+from gee3._design.prepared import Prepared
 from gee3._design.rows import RowChoice
 from gee3._design.settings import Choices
 from gee3._engine.algebra.inverses import WorkingCorrelation
@@ -71,13 +72,13 @@ def _kind(model: Model) -> str:
     return "nonlinear" if model.outline.nonlinear else "dropout" if model.outline.dropout else "gee"
 
 
-def _arguments(model: Model, kind: str | type) -> dict[str, Any]:
-    arguments, known = model.arguments, _ARGUMENTS + _OWN_ARGUMENTS.get(kind, ())
+def argument_fields(prepared: Prepared, kind: str | type) -> dict[str, Any]:
+    arguments, known = prepared.arguments, _ARGUMENTS + _OWN_ARGUMENTS.get(kind, ())
     given = attributes(*known)(arguments) | {"scope": dict(arguments.scope)}
     if isinstance(arguments.family, str):
         given["family"] = Later(arguments.family)
     if arguments.data is not None:
-        given["data"] = Data(arguments.data, set(model.require_rows().rows.table.whole))
+        given["data"] = Data(arguments.data, set(prepared.rows.table.whole))
     return given | beyond_defaults(
         arguments, _later_defaults(Arguments, (*known, "dialect", "nonlinear"))
     )
@@ -85,7 +86,7 @@ def _arguments(model: Model, kind: str | type) -> dict[str, Any]:
 
 def model_fields(model: Model, subclass: type | None) -> dict[str, Any]:
     kind = subclass or _kind(model)
-    arguments = _arguments(model, kind) if model.rows else None
+    arguments = argument_fields(model.rows, kind) if model.rows else None
     return {"kind": kind, "arguments": arguments, "outline": model.outline}
 
 

@@ -104,6 +104,10 @@ class PooledEquation(Inference):
         ]
         return Report([facts_table(left, right, "GEE3 Pooled Results"), *tables], notes)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        whole = PooledResults(self._fitted, "mean")
+        return getattr, (whole, f"{self._equation or 'joint'}_results")
+
     def __repr__(self) -> str:
         names = ", ".join(self._estimates.names)
         return f"<{type(self).__name__} of {self.n_imputations} imputations: {names}>"

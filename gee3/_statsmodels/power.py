@@ -17,6 +17,7 @@ from gee3._planning.plan import Plan
 from gee3._planning.protocol import plot_power, sentence
 from gee3._planning.template import read_template
 from gee3._stack import caller_names
+from gee3._statsmodels.copies import Saved
 from gee3._statsmodels.model import GEE3
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class PowerResults:
+class PowerResults(Saved):
     """The power and the size of a planned study. It prints as a sentence for a protocol.
 
     Attributes

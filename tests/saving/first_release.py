@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 FIXTURE = Path(__file__).parent / "format1" / "with_rows.pickle.xz"
-_FILLED = {"gappy": 1.0, "n": 2, "previous(until)": 3.0}
+FILLED = {"gappy": 1.0, "n": 2, "previous(until)": 3.0}
 
 
 def typed(data):
@@ -27,7 +27,7 @@ def _part(results, name, member):
 
 def kept_answers(results, data, exog):
     """What needs no rows. A fit from arrays predicts for `exog`."""
-    new = typed(data[8:16]).assign(**_FILLED) if exog is None else exog
+    new = typed(data[8:16]).assign(**FILLED) if exog is None else exog
     return {
         "params": results.joint_results.params,
         "covariance": results.joint_results.cov_params(),

@@ -3,7 +3,7 @@
 The fixture is written by that release, not by this tree. From the project's root:
 
     git archive b67d215 gee3 | tar -x -C FOLDER
-    PYTHONPATH=FOLDER python tests/saving/make_first_release.py
+    PYTHONPATH=FOLDER:tests python -P -m saving.make_first_release
 """
 
 import decimal
@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import statsmodels.api as sm
-import study
-from first_release import FIXTURE, kept_answers, names, refit, row_answers, typed
 
 import gee3
 from gee3 import geepack
+
+from . import study
+from .first_release import FIXTURE, kept_answers, names, refit, row_answers, typed
 
 families = sm.families
 
