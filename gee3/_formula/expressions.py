@@ -39,7 +39,7 @@ def _by_label(value: Any, table: Table) -> Any:
     return value
 
 
-class Outcome(NamedTuple):
+class Evaluated(NamedTuple):
     """A term's value on all rows of a table, and how it came about."""
 
     value: Value
@@ -203,14 +203,14 @@ class Expression:
 
     def run(
         self, table: Table, used: BoolArray | None = None, learn: Learn = learn_transform
-    ) -> Outcome:
+    ) -> Evaluated:
         """The value on all rows. What is not learned yet is learned from the `used` ones."""
         if self.is_bare:
-            return Outcome(table.column(self.variables[0]))
+            return Evaluated(table.column(self.variables[0]))
         if not self.computes:
             (name,), (part,) = self.variables, self.syntax.parts.values()
             with suppress(Exception):  # the long way reports it
-                return Outcome(eval(part.compiled, self.scope() | {name: table.column(name)}))
+                return Evaluated(eval(part.compiled, self.scope() | {name: table.column(name)}))
         evaluation = self._evaluation(table, used, learn)
         try:
             with np.errstate(all="ignore"):  # what is not finite is reported by name later
@@ -226,8 +226,8 @@ class Expression:
         ):
             value = [value] * len(table)  # as max(x) stands alone in the nonlinear a * x / max(x)
         if isinstance(value, Marked):
-            return Outcome(value._replace(values=self._on_rows(value.values, table)), evaluation)
-        return Outcome(self._on_rows(value, table), evaluation)
+            return Evaluated(value._replace(values=self._on_rows(value.values, table)), evaluation)
+        return Evaluated(self._on_rows(value, table), evaluation)
 
     def failure(self, error: Exception) -> DataError:
         cause = f"{type(error).__name__}: {error}"
@@ -253,7 +253,9 @@ class Expression:
             raise DataError(f"{show(self.code)} does not give one value for each row.")
         return plain(value) if length == len(table) else take(plain(value), table.rows)
 
-    def after(self, outcome: Outcome, table: Table, used: BoolArray | None = None) -> "Expression":
+    def after(
+        self, outcome: Evaluated, table: Table, used: BoolArray | None = None
+    ) -> "Expression":
         """The expression with what it learned on the way to an outcome."""
         evaluation = outcome.evaluation
         if self.transforms is not None:

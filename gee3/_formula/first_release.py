@@ -22,7 +22,7 @@ _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "
 _LOOPS = (ast.Lambda, ast.comprehension, ast.IfExp, ast.BoolOp)
 
 
-class Summary:
+class ReleasedSummary:
     """Keeps a number such as ``x.mean()``, in its place among the transforms."""
 
     def memorize_chunk(self, value: Any) -> None:
@@ -73,5 +73,5 @@ class ReleasedEvaluation(Evaluation):
         method = getattr(getattr(part.node, "func", None), "attr", "")
         is_summary = method.removeprefix("nan") in _SUMMARIES
         if is_summary and not any(isinstance(node, _LOOPS) for node in _nodes(self.parts)):
-            return self.transformed(Summary, value)
+            return self.transformed(ReleasedSummary, value)
         return value

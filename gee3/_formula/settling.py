@@ -10,7 +10,7 @@ import pandas as pd
 from gee3._data.columns import missing
 from gee3._data.table import Table
 from gee3._errors import DataError, Note, show, show_some
-from gee3._formula.expressions import Expression, Outcome, Value, take_value, values_of
+from gee3._formula.expressions import Evaluated, Expression, Value, take_value, values_of
 from gee3._formula.first_release import takes_gaps
 from gee3._formula.gaps import gaps_of
 from gee3._formula.operations import Doubt
@@ -49,7 +49,7 @@ class Settled:
             self.exclude(rows)
 
 
-def _record(settled: Settled, code: str, outcome: Outcome) -> None:
+def _record(settled: Settled, code: str, outcome: Evaluated) -> None:
     """Note the rows in which a term has no value."""
     gaps, evaluation = missing(values_of(outcome.value)), outcome.evaluation
     assert evaluation
@@ -101,7 +101,7 @@ def settle(expressions: Iterable[Expression], table: Table, settled: Settled) ->
     if computed and all(expression.is_as_released for expression in computed):
         return _settle_as_released(computed, table, settled)
 
-    outcomes: dict[str, Outcome] = {}
+    outcomes: dict[str, Evaluated] = {}
     for expression in computed:
         if settled.is_empty:
             return settled

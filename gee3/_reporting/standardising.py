@@ -52,7 +52,7 @@ class Averages(NamedTuple):
         return Averages(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
 
 
-def _row_weights(model: Model) -> FloatArray:
+def row_weights(model: Model) -> FloatArray:
     """Case weights. Where missed visits have no rows, the observed ones stand in for them."""
     design, case = model.design, model.require_rows().rows.numbers("weights")
     weights = np.ones(len(design.endog)) if case is None else case
@@ -135,7 +135,7 @@ class Population:
             ).warn()
         self.frame = frame[list(dict.fromkeys([*read, variable]))]
         self.column = as_fitted(frame[variable])
-        weights = _row_weights(model)
+        weights = row_weights(model)
         self.codes, self.groups = _groups(frame, by, weights)
         totals = np.bincount(self.codes + 1, weights)[1:]
         self.weights = weights / totals[self.codes]

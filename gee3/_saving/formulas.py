@@ -11,7 +11,7 @@ from gee3._design.pairs.plan import CorrelationPlan
 from gee3._formula.coding import Coding, Factor, Term
 from gee3._formula.descriptions import described
 from gee3._formula.expressions import Expression
-from gee3._formula.first_release import Summary
+from gee3._formula.first_release import ReleasedSummary
 from gee3._formula.formula import Formula
 from gee3._formula.transforms import NS, Learned, Poly, Standardize
 from gee3._saving.tree import Later, Record, attributes
@@ -27,7 +27,7 @@ _TRANSFORMS: dict[str, tuple[type, dict[str, str]]] = {
     "ns": (NS, {"knots": "knots"}),
     "center": (Center, {"sum": "_sum", "count": "_count"}),
     "standardize": (Standardize, {"count": "count", "mean": "mean", "variance": "variance"}),
-    "summary": (Summary, {"value": "value"}),
+    "summary": (ReleasedSummary, {"value": "value"}),
     "poly": (Poly, {"origin": "origin", "centres": "centres", "norms": "norms"}),
 }
 

@@ -18,7 +18,7 @@ from gee3._fitted.new_rows import predicted
 from gee3._formula.coding import Term
 from gee3._inference.estimates import DfRule, Estimates
 from gee3._progress import progress
-from gee3._reporting.standardising import tied_columns
+from gee3._reporting.standardising import row_weights, tied_columns
 from gee3._reporting.tables import Report, coefficient_table, facts_table
 from gee3._types import FloatArray
 
@@ -133,6 +133,8 @@ def _tied_terms(model: Model, levels_are_tied: bool) -> list[str]:
         for term in coding.terms
     }
     uses = Counter(name for names in reads.values() for name in names)
+    uses.update(name for offset in coding.offsets for name in offset.variables)
+    uses.update(filter(None, map(model.outline.given.get, ("offset", "exposure"))))
 
     def is_tied(term: Term) -> bool:
         if len(term.factors) > 1 or any(uses[name] > 1 for name in reads[term.name]):
@@ -151,11 +153,11 @@ def _doubts(model: Model, at: str, method: str, dummy: bool) -> list[str]:
     is_flat = is_identity(link) if method.startswith("dy") else is_log(link)
     if tied := _tied_terms(model, dummy and not is_flat):
         doubts.append(f"moves each column alone, although those of {show_some(tied)} move together")
-    offset, weights = getattr(design.mean, "offset", None), design.weights.mean
+    offset, weights = getattr(design.mean, "offset", None), row_weights(model)
     if not is_flat and offset is not None and offset.any():
         doubts.append("leaves out the offset and exposure")
     is_constant = is_flat and method.endswith("dx")
-    if not is_constant and at not in ("all", "zero") and weights is not None and np.ptp(weights):
+    if not is_constant and at not in ("all", "zero") and np.ptp(weights):
         doubts.append("averages the rows without their weights")
     return doubts
 

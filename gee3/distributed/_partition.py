@@ -20,7 +20,7 @@ from gee3._design.rows import no_rows
 from gee3._design.settings import Choices
 from gee3._engine.equations.correlation import Correlation, Nesting
 from gee3._formula.coding import Coding
-from gee3._formula.expressions import Expression, Outcome, Value, values_of
+from gee3._formula.expressions import Evaluated, Expression, Value, values_of
 from gee3._formula.formula import Formula
 from gee3._formula.transforms import stand_in
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
@@ -66,13 +66,13 @@ class Probe(Expression):
 class Unlearned(Expression):
     """Takes the place of an expression on rows whose transforms have yet to learn from them all."""
 
-    def run(self, table: Table, used: BoolArray | None = None, learn: Any = None) -> Outcome:
+    def run(self, table: Table, used: BoolArray | None = None, learn: Any = None) -> Evaluated:
         """Zeros, with the gaps that no transform is the cause of."""
         value, evaluation = super().run(table, used, stand_in)
         gaps = missing(values_of(value))
         if evaluation is None or gaps is None:
-            return Outcome(value, evaluation)
-        return Outcome(np.where(gaps & evaluation.input_gaps(True), np.nan, 0.0), evaluation)
+            return Evaluated(value, evaluation)
+        return Evaluated(np.where(gaps & evaluation.input_gaps(True), np.nan, 0.0), evaluation)
 
 
 def probes(

@@ -43,7 +43,7 @@ def _triangle(columns: FloatArray) -> FloatArray:
     return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
-class Summary(NamedTuple):
+class TransformShare(NamedTuple):
     """What one call of a transform needs to know of one partition.
 
     powers : the triangular factor of the columns ``(x - mean) ** k``, up to poly's degree.
@@ -60,7 +60,7 @@ class Summary(NamedTuple):
     distinct: FloatArray
 
     @classmethod
-    def of(cls, kind: type, x: FloatArray, options: dict[str, Any]) -> "Summary":
+    def of(cls, kind: type, x: FloatArray, options: dict[str, Any]) -> "TransformShare":
         mean, powers, distinct = x.mean(axis=0), x[:0].copy(), x[:0].copy()
         if kind is Poly:
             size = max(int(options.get("degree", 1)), 1) + 1
@@ -74,7 +74,7 @@ class _SummarisedError(DataError):
     """Ends an evaluation at the first transform that has yet to learn."""
 
 
-def summarise(expression: Expression, table: Table) -> Summary | None:
+def summarise(expression: Expression, table: Table) -> TransformShare | None:
     """The summary for the first of the expression's transforms that is not learned yet.
 
     None if its input is missing throughout the table.
@@ -84,7 +84,7 @@ def summarise(expression: Expression, table: Table) -> Summary | None:
     def look(kind: type, args: Any, kwargs: Any) -> Learned:
         x, options = read_call(kind, args, kwargs, expression.code)
         if len(x):
-            found.append(Summary.of(kind, np.asarray(x, dtype=float), options))
+            found.append(TransformShare.of(kind, np.asarray(x, dtype=float), options))
         raise _SummarisedError
 
     with suppress(_SummarisedError):
@@ -92,7 +92,7 @@ def summarise(expression: Expression, table: Table) -> Summary | None:
     return found[0] if found else None
 
 
-def _recurrence(parts: list[Summary], origin: float, poly: Poly) -> None:
+def _recurrence(parts: list[TransformShare], origin: float, poly: Poly) -> None:
     """Set poly's recurrence from the triangular factor of all powers, as Golub and Welsch do."""
     size = parts[0].powers.shape[1]
     exponents = (np.arange(size) - np.arange(size)[:, None]).clip(0)
@@ -106,7 +106,7 @@ def _recurrence(parts: list[Summary], origin: float, poly: Poly) -> None:
     poly.norms = [diagonal[0], *(diagonal[1:] / diagonal[:-1])]
 
 
-def _learned(parts: list[Summary]) -> Learned:
+def _learned(parts: list[TransformShare]) -> Learned:
     kind, options = parts[0].kind, parts[0].options
     counts, means = [part.n_rows for part in parts], np.array([part.mean for part in parts])
     mean = np.average(means, axis=0, weights=counts)
@@ -127,7 +127,7 @@ def _learned(parts: list[Summary]) -> Learned:
     return Learned.of(transform)
 
 
-def learn(parts: list[Summary], code: str) -> Learned:
+def learn(parts: list[TransformShare], code: str) -> Learned:
     """The state that a transform would have learned from all the rows."""
     try:
         with np.errstate(all="ignore"):  # what is not finite is reported by name later

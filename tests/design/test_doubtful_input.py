@@ -206,3 +206,12 @@ def test_a_rule_that_takes_a_gap_for_a_case_warns(d, term):
     fit("y ~ z.apply(lambda v: 'high' if v > 3 else 'low' if v <= 3 else 'unknown')", d)
     with pytest.warns(gee3.DataWarning, match="40 rows .* where its input is missing"):
         fit(f"y ~ {term}", d)
+
+
+def test_margeff_warns_only_where_it_is_wrong(d):
+    with pytest.warns(gee3.DataWarning, match="move together"):
+        fit("y ~ z + offset(z)", d).get_margeff()
+    d["b"] = d.b.mask(d.t > d.id % 5 + 1)
+    weighted = gee3.dropout_gee("b ~ z", "id", d, "~ previous(b)", family="binomial").fit()
+    slope = weighted.average_effects("z", kind="slope").estimate
+    assert_allclose(weighted.get_margeff().margeff, slope, rtol=1e-6)

@@ -10,7 +10,7 @@ from gee3._data.own import own_column
 from gee3._data.table import Table
 from gee3._errors import DataError
 from gee3._formula.evaluation import Evaluation, Learn
-from gee3._formula.expressions import Expression, Outcome
+from gee3._formula.expressions import Evaluated, Expression
 from gee3._formula.gaps import with_gaps
 from gee3._formula.r.factors import Remembering
 from gee3._formula.r.functions import BY_PYTHON_NAME
@@ -70,7 +70,7 @@ class RExpression(Expression):
         found.failure = self.failure
         return found
 
-    def after(self, outcome: Outcome, table: Table, used: BoolArray | None = None) -> Expression:
+    def after(self, outcome: Evaluated, table: Table, used: BoolArray | None = None) -> Expression:
         """R's functions go row by row or remember, so a variable of those alone needs no trial."""
         known = {*BY_PYTHON_NAME, "C", "I"}
         is_rs = all(_called(part) in known for part in self.syntax.parts.values())

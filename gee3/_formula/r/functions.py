@@ -216,7 +216,7 @@ SYNONYMS = {
 MACHINERY: dict[str, Any] = {
     "chain": operators.chain,
     "prefix": operators.prefix,
-    "summary": summaries.Summary,
+    "summary": summaries.RSummary,
     "floats": floats,
     "NA": lambda: pd.NA,
 }

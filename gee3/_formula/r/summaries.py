@@ -80,8 +80,8 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
 }
 
 
-class Summary(Remembering):
-    """``Summary("mean", x)`` is the mean of the column that was fitted."""
+class RSummary(Remembering):
+    """``RSummary("mean", x)`` is the mean of the column that was fitted."""
 
     def memorize_chunk(self, name: str, /, *args: Any, **keywords: Any) -> None:
         value = SUMMARIES[name](*args, **keywords)
