@@ -10,7 +10,7 @@ from gee3._engine.equations.correlation import MAX_PAIRS
 from gee3._engine.solve.fit import Fit
 from gee3._errors import Note
 from gee3._formula.coding import Coding, Term
-from gee3._formula.nonlinear.expression import Expression as NonlinearExpression
+from gee3._formula.nonlinear.expression import NonlinearExpression
 from gee3._types import EQUATION_WORDS, Equation
 
 

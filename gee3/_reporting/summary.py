@@ -10,7 +10,7 @@ from gee3._fitted.covariance import Request, checked_request, covariance_types
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
 from gee3._reporting.categories import equation_notes, family_name, link_title
-from gee3._reporting.tables import Report, Table, coefficient_table, facts_table, number
+from gee3._reporting.tables import Report, TextTable, coefficient_table, facts_table, number
 from gee3._selection.criteria import Evidence, criteria
 from gee3._types import EQUATION_WORDS, Equation
 
@@ -51,7 +51,7 @@ def equation_title(fitted: Fitted, equation: Equation) -> str:
     return f"{outline.word(equation).capitalize()} model ({link} link)"
 
 
-def _facts(fitted: Fitted, yname: str | None, title: str | None) -> Table:
+def _facts(fitted: Fitted, yname: str | None, title: str | None) -> TextTable:
     outline, fit = fitted.outline, fitted.fit
     counts, response = outline.counts, outline.choices.settings.response
     family = family_name(outline)
@@ -88,14 +88,14 @@ def _facts(fitted: Fitted, yname: str | None, title: str | None) -> Table:
     return facts_table(left, right, title or "GEE3 Regression Results")
 
 
-def _criteria(fitted: Fitted) -> tuple[list[Table], list[str]]:
+def _criteria(fitted: Fitted) -> tuple[list[TextTable], list[str]]:
     is_penalised = fitted.fit.options.penalty is not None
     names = ["QIC", "QICu", "CIC"] + ["LIC"] * (not is_penalised)
     try:
         values = criteria(Evidence.of(fitted), names).to_dict()
     except (DataError, FitError, NotApplicableError) as error:
         return [], [f"There are no criteria. {error}"]
-    table = Table([[f"{value:.3f}" for value in values.values()]], list(values), "Criteria", ())
+    table = TextTable([[f"{value:.3f}" for value in values.values()]], list(values), "Criteria", ())
     if is_penalised:
         return [table], ["QIC rests on this fit's own scale. To compare fits, use gee3.compare."]
     return [table], [_LIC_NOTE if fitted.outline.odds_ratios else _CRITERIA_NOTE]
@@ -129,14 +129,14 @@ def covariance_notes(fitted: Fitted) -> list[str]:
     return notes + [f"Warning: {note.message}" for note in fitted.notes]
 
 
-def _pattern_table(pattern: tuple[int, ...]) -> Table:
+def _pattern_table(pattern: tuple[int, ...]) -> TextTable:
     planned, total = len(pattern), sum(pattern)
     rows = [
         [f"{seen} of {planned}", str(count), f"{100 * count / total:.1f}"]
         for seen, count in enumerate(pattern, 1)
         if count
     ]
-    return Table(rows, ["visits attended", "clusters", "%"], "Dropout pattern")
+    return TextTable(rows, ["visits attended", "clusters", "%"], "Dropout pattern")
 
 
 def _dropout_note(dropout: Dropout) -> str:
@@ -173,7 +173,7 @@ def summarise(
         tables.append(coefficient_table(estimates, alpha, equation_title(fitted, equation), names))
     if "corr" not in fitted.fit.free and (values := describe(fitted).values):
         rows = [[name, number(value)] for name, value in values.items()]
-        tables.append(Table(rows, ["", "value"], "Working correlation (no standard errors)"))
+        tables.append(TextTable(rows, ["", "value"], "Working correlation (no standard errors)"))
     judged, notes = _criteria(fitted)
     for equation, coding in outline.codings.items():
         if coding.kept is not None:

@@ -50,7 +50,7 @@ def number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
 
 
-class Table(SimpleTable):
+class TextTable(SimpleTable):
     """Rows of text. The columns in `labels` hold names, and are set to the left."""
 
     def __init__(
@@ -179,14 +179,16 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 def facts_table(
     left: list[tuple[str, str]], right: list[tuple[str, str]], title: str = ""
-) -> Table:
+) -> TextTable:
     """Two columns of labelled values, side by side."""
     height = max(len(left), len(right))
     sides = [
         [(f"{label}:", value) for label, value in side] + [("", "")] * (height - len(side))
         for side in (left, right)
     ]
-    return Table([[*one, *other] for one, other in zip(*sides, strict=True)], None, title, (0, 2))
+    return TextTable(
+        [[*one, *other] for one, other in zip(*sides, strict=True)], None, title, (0, 2)
+    )
 
 
 def coefficient_frame(
@@ -211,7 +213,7 @@ def coefficient_table(
     title: str = "",
     names: list[str] | None = None,
     first: str = "coef",
-) -> Table:
+) -> TextTable:
     names = list(names) if names is not None else estimates.names
     if len(names) != len(estimates.names):
         raise ValueError(f"xname has {len(names)} names for {len(estimates.names)} coefficients.")
@@ -228,13 +230,13 @@ def coefficient_table(
         ]
         for name, coef, se, *df, t, p, low, high in frame.itertuples()
     ]
-    return Table(rows, ["", *frame.columns], title)
+    return TextTable(rows, ["", *frame.columns], title)
 
 
 class Report(Summary):
     """Tables, and notes below them."""
 
-    def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(self, tables: list[TextTable], notes: Sequence[str] = ()) -> None:
         super().__init__()
         self.tables = tables
         self.add_extra_txt(list(notes))
@@ -248,7 +250,7 @@ class Report(Summary):
 
     def as_text(self) -> str:
         """The summary as plain text."""
-        ours = [table for table in self.tables if isinstance(table, Table)]
+        ours = [table for table in self.tables if isinstance(table, TextTable)]
         width = max([WIDTH, *(sum(table.column_widths()) for table in ours)])
         for table in ours:
             table.width = width

@@ -14,7 +14,7 @@ from gee3._engine.equations.design import Settings
 from gee3._engine.equations.response import Response
 from gee3._errors import Note
 from gee3._fitted.model import DIALECTS, Model, build_model
-from gee3._formula.nonlinear.expression import Expression
+from gee3._formula.nonlinear.expression import NonlinearExpression
 from gee3._saving.columns import Data
 from gee3._saving.tree import Later, Record, attributes, beyond_defaults
 
@@ -134,9 +134,9 @@ RECORDS = [
     _outline_record("outline", None, None),
     Record(
         "nonlinear.expression",
-        Expression,
+        NonlinearExpression,
         attributes("parameters", "covariates", "constants", "tape", "curve"),
-        Expression,
+        NonlinearExpression,
     ),
     Record("dropout", Dropout, attributes(*Dropout._fields), Dropout, later=True),
     Record(

@@ -13,7 +13,7 @@ from gee3._fitted.pooled import Pooled
 from gee3._inference.pooling import PooledDf
 from gee3._reporting.categories import equation_notes, family_name
 from gee3._reporting.summary import equation_title
-from gee3._reporting.tables import Report, Table, coefficient_table, facts_table
+from gee3._reporting.tables import Report, TextTable, coefficient_table, facts_table
 from gee3._reporting.tidy import tidy
 from gee3._saving.rowless import without_rows
 from gee3._statsmodels import term_tests
@@ -71,13 +71,13 @@ class PooledEquation(Inference):
         table = tidy(self._fitted, exponentiate, alpha).assign(fmi=self._fmi(None))
         return table[table["equation"].isin(self._equations())].reset_index(drop=True)
 
-    def _table(self, equation: Equation, alpha: float) -> Table:
+    def _table(self, equation: Equation, alpha: float) -> TextTable:
         title = equation_title(self._fitted, equation)
         header, *rows = coefficient_table(self._fitted.estimates(equation), alpha).texts
         rows = [
             [*row, f"{share:.2f}"] for row, share in zip(rows, self._fmi(equation), strict=True)
         ]
-        return Table(rows, [*header, "fmi"], title)
+        return TextTable(rows, [*header, "fmi"], title)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The coefficients, with intervals of level ``1 - alpha``."""

@@ -4,7 +4,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from gee3._fitted.fitted import Fitted
-from gee3._reporting.tables import Report, Table, coefficient_frame, escape_latex
+from gee3._reporting.tables import Report, TextTable, coefficient_frame, escape_latex
 
 
 class _SecondSummary(summary2.Summary):
@@ -12,7 +12,7 @@ class _SecondSummary(summary2.Summary):
 
     def _report(self) -> Report:
         """From the tables and text as they are now, with whatever the user added."""
-        tables: list[Table] = []
+        tables: list[TextTable] = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             form = settings["float_format"]
             rows = [
@@ -23,7 +23,7 @@ class _SecondSummary(summary2.Summary):
             header = [""] * settings["index"] + list(map(str, frame.columns))
             labels = (0,) if settings["index"] else tuple(range(0, frame.shape[1], 2))
             title = "" if tables else self.title or ""
-            tables.append(Table(rows, header if settings["header"] else None, title, labels))
+            tables.append(TextTable(rows, header if settings["header"] else None, title, labels))
         return Report(tables, self.extra_txt)
 
     def as_html(self) -> str:

@@ -21,7 +21,7 @@ from gee3._engine.equations.response import Response, inverse_link, is_identity,
 from gee3._engine.equations.weights import weighted
 from gee3._errors import DataError, FitError, show
 from gee3._formula.nonlinear.curves import CURVES
-from gee3._formula.nonlinear.expression import Expression
+from gee3._formula.nonlinear.expression import NonlinearExpression
 from gee3._formula.nonlinear.tape import Nonlinear, run
 from gee3._types import BoolArray, FloatArray
 
@@ -118,7 +118,7 @@ class _Rows:
         return None
 
 
-def _grid_points(expression: Expression, rows: _Rows) -> Iterator[FloatArray]:
+def _grid_points(expression: NonlinearExpression, rows: _Rows) -> Iterator[FloatArray]:
     """A curve's shapes, each with its best linear parameters, from the closest fit on."""
     assert expression.curve
     curve, link, tape = CURVES[expression.curve], rows.response.link, expression.tape
@@ -153,7 +153,7 @@ def _grid_points(expression: Expression, rows: _Rows) -> Iterator[FloatArray]:
     yield from points.T[errors.argsort()]
 
 
-def _self_start(expression: Expression, rows: _Rows) -> FloatArray:
+def _self_start(expression: NonlinearExpression, rows: _Rows) -> FloatArray:
     name, size = expression.curve, len(expression.parameters)
     assert name
     covariates = rows.mean.covariates
@@ -177,7 +177,9 @@ def _self_start(expression: Expression, rows: _Rows) -> FloatArray:
     )
 
 
-def _from_user(expression: Expression, rows: _Rows, start: FloatArray, labels: Any) -> FloatArray:
+def _from_user(
+    expression: NonlinearExpression, rows: _Rows, start: FloatArray, labels: Any
+) -> FloatArray:
     names = expression.parameters
     place = ", ".join(f"{name}={show(value)}" for name, value in zip(names, start, strict=True))
     if (invalid := rows.invalid(start)).any():
@@ -204,7 +206,7 @@ def _from_user(expression: Expression, rows: _Rows, start: FloatArray, labels: A
 
 
 def find_start(
-    design: Design, expression: Expression, start: FloatArray | None, labels: Any
+    design: Design, expression: NonlinearExpression, start: FloatArray | None, labels: Any
 ) -> FloatArray:
     """Parameters near the independence fit. `labels` names the rows in messages."""
     assert isinstance(design.mean, Nonlinear)

@@ -20,7 +20,7 @@ _PATSY_FUNCTIONS = ("Q", "I", "center", "standardize", "scale")
 _QUOTED = r"""("[^"]*"|'[^']*')"""
 
 
-class Expression(NamedTuple):
+class NonlinearExpression(NamedTuple):
     """A formula's right side, as plain data.
 
     covariates : the code of each largest part that holds data and no parameter.
@@ -192,7 +192,7 @@ class _Splitter(ast.NodeTransformer):
 
 def read_expression(
     tree: ast.expr, started: list[str] | None, columns: Collection[Any], names: Mapping[str, Any]
-) -> Expression:
+) -> NonlinearExpression:
     """Check and record a right side. `started` lists the names in the user's start."""
     _check_curve_calls(tree)
     curve, parameters = None, started
@@ -227,4 +227,6 @@ def read_expression(
             f"{show(source)} cannot be differentiated: {error}. Apply only arithmetic, "
             "comparisons, np.where and NumPy's elementwise functions to parameters."
         ) from error
-    return Expression(tuple(parameters), tuple(splitter.covariates), constants, tape, curve)
+    return NonlinearExpression(
+        tuple(parameters), tuple(splitter.covariates), constants, tape, curve
+    )
