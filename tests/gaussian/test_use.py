@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.genmod import cov_struct as sm_struct
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -161,3 +162,21 @@ def test_deletions_survive_a_cluster_that_decides_the_correlation(data):
     # The scale and the correlation are one block, whose leverages total their coefficients.
     assert influence.scale_influence.leverage.sum() == pytest.approx(1)
     assert influence.corr_influence.leverage.sum() == pytest.approx(2)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 9])
+def test_it_reaches_the_top_of_the_likelihood_of_a_wrong_correlation_model(seed):
+    """A random walk is not stationary, and scoring alone zigzags there."""
+    rng, days = np.random.default_rng(seed), np.r_[0:20:2, 19]
+    y = rng.normal(size=(60, 11)).cumsum(1) + 2 * rng.normal(size=(60, 1)) + rng.normal(size=11)
+    data = pd.DataFrame({"id": np.arange(60).repeat(11), "day": np.tile(days, 60), "y": y.ravel()})
+    options = {"time": "day", "cov_struct": "toeplitz", "estimator": "gaussian"}
+    top = gee3.gee("y ~ day", "id", data, **options).fit().joint_results.params.to_numpy()
+    lags = np.unique(np.abs(days[:, None] - days), return_inverse=True)[1].reshape(11, 11)
+
+    def likelihood(params):
+        cov = np.exp(params[2]) * np.r_[1, params[3:]][lags]
+        return stats.multivariate_normal(params[0] + params[1] * days, cov).logpdf(y).sum()
+
+    for nudge in 1e-5 * np.eye(len(top)):
+        assert max(likelihood(top + nudge), likelihood(top - nudge)) < likelihood(top)

@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from gee3._engine.algebra.inverses import Inverse
 from gee3._engine.algebra.linalg import solve
 from gee3._engine.algebra.signals import Indefinite, OutOfRange
@@ -22,6 +24,9 @@ from gee3._types import Equation, FloatArray
 # Near the top, a step that gains less than this share of what its slope promises has overshot it.
 _SUFFICIENT = 0.1
 _ROUNDING = 1e-13
+# Conjugate gradients stop after so many rounds, or at this share of the score's squared length.
+_ROUNDS, _LEFT = 10, 1e-3
+_NUDGE = 1e-6
 
 
 class _Linearisation(NamedTuple):
@@ -35,6 +40,41 @@ class _Linearisation(NamedTuple):
 def _linearise(batch: Batch, state: State, free: tuple[Equation, ...]) -> _Linearisation:
     block = GaussianBlock(batch, state, free)
     return _Linearisation(block.slope(), block.score(), weight_total(batch), *block.likelihood())
+
+
+def _score(batch: Batch, state: State, free: tuple[Equation, ...]) -> FloatArray:
+    return GaussianBlock(batch, state, free).score()
+
+
+def _newton_direction(
+    sums: Sums, state: State, free: tuple[Equation, ...], here: _Linearisation
+) -> FloatArray | None:
+    """By conjugate gradients, with the curvature from differences of the score.
+
+    Under a wrong correlation model the likelihood may bend far more than its expected slope says.
+    Scoring then zigzags. None if it does not bend down, or is not defined nearby.
+    """
+    params, left = state.vector(free), here.score
+    along = solve(here.slope, left)
+    found, length = np.zeros_like(params), float(along @ left)
+    enough = _LEFT * length
+    for _ in range(_ROUNDS):
+        nudge = _NUDGE * (here.rows / (along @ here.slope @ along)) ** 0.5
+        try:
+            moved = sums.total(_score, state.with_vector(free, params + nudge * along), free)
+        except (Indefinite, OutOfRange):
+            break
+        bend = (here.score - moved) / nudge
+        if not along @ bend > 0:
+            break
+        distance = length / (along @ bend)
+        found, left = found + distance * along, left - distance * bend
+        scored = solve(here.slope, left)
+        length, before = float(scored @ left), length
+        if length < enough:
+            break
+        along = scored + length / before * along
+    return found if found.any() else None
 
 
 def _factorise(batch: Batch, state: State) -> int:
@@ -88,7 +128,7 @@ class Gaussian(Association):
     def step(
         self, sums: Sums, state: State, equations: tuple[Equation, ...]
     ) -> dict[Equation, Step]:
-        """Fisher scoring, shortened until the normal likelihood has risen."""
+        """Scoring, or Newton's step if that overshoots, shortened until the likelihood rises."""
         try:
             here = sums.total(_linearise, state, equations)
         except Indefinite:  # only an extrapolation gets here, and the solver takes it back
@@ -98,7 +138,7 @@ class Gaussian(Association):
         per_unit = min(sums.shape.n_rows, REFERENCE_ROWS) / (here.rows / 2)
         size = (length * per_unit) ** 0.5
         wanted = _SUFFICIENT * length if size < 1 else 0.0
-        share, blocked, singular = 1.0, False, False
+        share, blocked, singular, may_turn = 1.0, False, False, size < 1
         for _ in range(HALVINGS):
             trial = state.with_vector(equations, params + share * direction)
             try:
@@ -110,6 +150,12 @@ class Gaussian(Association):
             else:
                 if gain >= share * wanted - _ROUNDING * here.magnitude:
                     break
+                if may_turn:
+                    may_turn, newton = False, _newton_direction(sums, state, equations, here)
+                    if newton is not None:
+                        direction, share = newton, 1.0
+                        wanted *= float(newton @ here.score) / length
+                        continue
             share /= 2
         else:
             trial, share = state, 0.0
