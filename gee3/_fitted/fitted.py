@@ -10,7 +10,14 @@ from gee3._design.outline import Outline
 from gee3._engine.equations.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._errors import Note
-from gee3._fitted.covariance import Covariance, Request, checked_request, covariance_of, df_rule
+from gee3._fitted.covariance import (
+    Covariance,
+    Request,
+    checked_request,
+    covariance_of,
+    covariance_types,
+    df_rule,
+)
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Estimates
 from gee3._types import Equation, FloatArray
@@ -49,6 +56,11 @@ class Fitted:
     def covariance(self) -> Covariance:
         """A search's candidates never need theirs."""
         return self.known or covariance_of(self.model, self.fit, self.request)
+
+    @property
+    def cov_description(self) -> str:
+        """The covariance's type, in words."""
+        return covariance_types(self.model)[self.request.cov_type].description
 
     def require(self, *options: str) -> None:
         """Raise the refusal of the table of options, if one of these does not go with a penalty."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from gee3._engine.equations.response import inverse_link, is_identity
 from gee3._errors import DataError, check_choice, check_count, did_you_mean, show
-from gee3._fitted.covariance import covariance_types
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.pooled import Pooled
@@ -120,7 +119,7 @@ def _default_equations(fits: list[Fitted]) -> list[Equation]:
 def _clauses(fitted: Fitted) -> list[str]:
     """What a reader must know of one fit."""
     outline, request, rule = fitted.outline, fitted.request, fitted.estimates("mean").df_rule
-    errors = f"standard errors from {covariance_types(fitted.model)[request.cov_type].description}"
+    errors = f"standard errors from {fitted.cov_description}"
     if request.scaling_factor != 1:
         errors += f", times {request.scaling_factor:g}"
     if rule.uses_t and rule.is_constant:

@@ -19,7 +19,6 @@ from gee3._diagnostics import (
 )
 from gee3._errors import DataError, NotApplicableError, show
 from gee3._fitted import dependence, values
-from gee3._fitted.covariance import covariance_types
 from gee3._fitted.fitted import Fitted
 from gee3._planning.responses import simulate
 from gee3._reporting import curve_plot, effects, forest, means, tidy
@@ -64,12 +63,8 @@ class GEE3Results(Saved, ResultsMembers):
         self._forget()
         self._fitted, self.model = fitted, like._holding(fitted)
         self._cache: dict[str, Any] = {}
-        request = fitted.request
-        description = covariance_types(fitted.model)[request.cov_type].description
-        self.cov_type, self.cov_kwds = (
-            request.cov_type,
-            {**request.keywords, "description": description},
-        )
+        self.cov_type = fitted.request.cov_type
+        self.cov_kwds = {**fitted.request.keywords, "description": fitted.cov_description}
         # Whatever does not exist is an error of the call that asked for it.
         self._estimates = fitted.estimates("mean")
 
