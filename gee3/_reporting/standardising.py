@@ -237,7 +237,7 @@ class Population:
     def _at_level(self, value: Any, own: BoolArray, eta: FloatArray) -> Averages:
         """A level's columns are the same in every row, so one row and one gradient serve them."""
         model, others = self.fitted.model, np.flatnonzero(~own)
-        level = self._rows(self.codes.argmax(keepdims=True), value).predictor.jacobian(self.params)[
+        level = self._rows(np.array([self.codes.argmax()]), value).predictor.jacobian(self.params)[
             own, 0
         ]
         design, shift = model.design.mean.jacobian(self.params), level @ self.params[own]
