@@ -6,7 +6,7 @@ from gee3._design.gaussian import unequal_size_notes
 from gee3._design.outline import Dropout, NonlinearMean
 from gee3._errors import DataError, FitError, NotApplicableError, show
 from gee3._fitted.binary_pairs import bounds_notes
-from gee3._fitted.covariance import Request, checked_request, covariance_types
+from gee3._fitted.covariance import Request, checked_request
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
 from gee3._reporting.categories import equation_notes, family_name, link_title
@@ -102,8 +102,7 @@ def _criteria(fitted: Fitted) -> tuple[list[TextTable], list[str]]:
 
 
 def covariance_notes(fitted: Fitted) -> list[str]:
-    estimator = covariance_types(fitted.model)[fitted.request.cov_type]
-    notes = [f"Standard errors come from {estimator.description}."]
+    notes = [f"Standard errors come from {fitted.cov_description}."]
     if fitted.request.cov_type == "naive" and "weights" in fitted.outline.given:
         notes.append(
             "They read the case weights as frequencies. For sampling weights, use the sandwich."

@@ -8,7 +8,6 @@ import pandas as pd
 from statsmodels.stats.contrast import WaldTestResults
 
 from gee3._fitted import pooled
-from gee3._fitted.covariance import covariance_types
 from gee3._fitted.pooled import Pooled
 from gee3._inference.pooling import PooledDf
 from gee3._reporting.categories import equation_notes, family_name
@@ -94,11 +93,10 @@ class PooledEquation(Inference):
             ("No. clusters", str(outline.counts.clusters)),
         ]
         tables = [self._table(equation, alpha) for equation in self._equations()]
-        kind = covariance_types(fitted.model)[self.cov_type].description
         notes = [
             "Pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom. fmi is the "
             "fraction of missing information.",
-            f"Each fit's covariance comes from {kind}.",
+            f"Each fit's covariance comes from {fitted.cov_description}.",
             *equation_notes(outline, outline.endog_name),
             *(f"Warning: {note.message}" for note in fitted.own_notes),
         ]
