@@ -108,8 +108,11 @@ def _convergence_notes(fit: Fit, outline: Outline) -> list[Note]:
             f"The clusters may be too few for {structure or 'corr_formula'}: try a simpler "
             "structure, or estimator='equations'."
         )
-    elif fit.options.penalty and "corr" in fit.free:
-        advice += " If the correlation ran away, try estimator='moments'."
+    elif fit.options.penalty:
+        if "scale" in fit.free:
+            remedy = "pass scale=1" if outline.constant_scale else "drop its term of scale_formula"
+            advice += f" A scale that rests on separated rows alone has no root: then {remedy}."
+        advice += " If the correlation ran away, try estimator='moments'." * ("corr" in fit.free)
     elif could_be_gaussian(outline):
         advice += " If the correlation ran away, try estimator='gaussian'."
     message = f"The fit did not converge: {fit.trouble}. Do not rely on its numbers. {advice}"

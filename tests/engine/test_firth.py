@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import logit
 from statsmodels.tools.numdiff import approx_fprime
-from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 import gee3
 from gee3._saving import saved_state
@@ -194,3 +194,15 @@ def test_what_needs_a_score_of_zero_is_refused(data, results):
             call()
     wald = gee3.anova(smaller, results, test="wald")
     assert_allclose(pd.Series(wald)["statistic"], results.tvalues["x"] ** 2)
+
+
+def test_a_scale_that_rests_on_rows_without_events_is_named_as_the_cause(data):
+    model = gee3.gee("count ~ f", "id", data, family="poisson", scale_formula="~ f")
+    with pytest.warns(ConvergenceWarning, match="drop its term of scale_formula"):
+        model.fit(method="firth", cov_type="robust")
+    assert model.update(scale_formula=None).fit(method="firth").converged
+
+    model = gee3.gee("count ~ 1", "id", data.assign(count=0), family="poisson")
+    with pytest.warns(ConvergenceWarning, match="pass scale=1"):
+        model.fit(method="firth")
+    assert model.fit(method="firth", scale=1).converged
