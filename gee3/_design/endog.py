@@ -88,9 +88,9 @@ def _check_range(values: FloatArray, what: str, family: Any, rows: Rows) -> None
     )
     if high < np.inf:
         rule = "from 0 to 1. Give counts as 'successes + failures ~ ...'"
-        if (values == values.round()).all():
-            rule += f". {_MORE_CATEGORIES[:-1]}"
         bad = (values < low) | (values > high)
+        if bad.any() and (values == values.round()).all():
+            rule += f". {_MORE_CATEGORIES[:-1]}"
     elif excludes_zero:
         bad, rule = values <= 0, "above 0"
     else:

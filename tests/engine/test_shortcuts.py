@@ -1,13 +1,18 @@
 """Each shortcut that is taken for speed, beside the plain way."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import gee3
 from gee3._engine.algebra import linalg
+from gee3._engine.equations import terms
 from gee3._engine.equations.response import inverse_link
-from gee3._engine.solve import stepper
+from gee3._engine.equations.state import State
+from gee3._engine.solve import solver, start, step, stepper
+from gee3._types import replaced
 from gee3.links import FisherZ
 
 
@@ -62,3 +67,44 @@ def test_old_slopes_lead_to_the_same_fit(model, simulate_visits, monkeypatch):
     plain = model.fit(ctol=1e-11).joint_results
     assert (abs(quick.params - plain.params) < 1e-6 * plain.bse).all()
     assert_allclose(quick.bse, plain.bse, rtol=1e-7)
+
+
+def without_shortcuts(monkeypatch):
+    """Fresh slopes, a column for each row, the general start, and no extrapolation."""
+    plain_step = stepper.scoring_step
+    monkeypatch.setattr(stepper, "scoring_step", lambda *args, like=None: plain_step(*args))
+    monkeypatch.setattr(step, "_TOTAL_TERMS", terms.TERMS)
+    monkeypatch.setattr(start, "_CENTRAL", 0.5)
+    monkeypatch.setattr(solver, "_STEADY", np.inf)
+
+
+@pytest.mark.parametrize("clusters", [25, 4000])
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"formula": "y ~ x + f", "scale_formula": "~ z", "corr_formula": "~ lag(t)"},
+        {"formula": "binary ~ x + f", "family": "binomial", "cov_struct": "exchangeable"},
+        {"formula": "binary ~ 0 + x", "family": "binomial", "cov_struct": "ar1", "weights": "w"},
+        {"formula": "count ~ x", "family": "poisson", "scale_link": "identity", "weights": "w"},
+    ],
+)
+def test_the_quick_solver_finds_the_plain_ones_root(model, clusters, simulate_visits, monkeypatch):
+    model = gee3.gee(groups="id", data=simulate_visits(4, clusters, keep=0.9), time="t", **model)
+    quick = model.fit().joint_results
+    without_shortcuts(monkeypatch)
+    plain = model.fit(ctol=1e-11).joint_results
+    assert (abs(quick.params - plain.params) < 2e-6 * plain.bse).all()
+    assert_allclose(quick.bse, plain.bse, rtol=1e-6)
+
+
+def test_extrapolation_saves_sweeps(simulate_visits, monkeypatch):
+    model = gee3.gee("y ~ x + z", "id", simulate_visits(1, 30), scale_formula="~ x + z")
+    quick = len(model.fit().fit_history["params"])
+    monkeypatch.setattr(solver, "_STEADY", np.inf)
+    assert quick < len(model.fit().fit_history["params"])
+
+
+def test_replaced_is_the_dataclass_function():
+    state = State(np.zeros(2), floor=0.5)
+    assert vars(replaced(state, constant=2.0)) == vars(dataclasses.replace(state, constant=2.0))
+    assert state.constant == 1

@@ -1,7 +1,5 @@
 """Binds a correlation plan to clusters. A plan learns on its first data, and replays on others."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -26,7 +24,7 @@ from gee3._errors import DataError, show
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import column_code, take_value, values_of
 from gee3._formula.transforms import Marked
-from gee3._types import FloatArray, IntArray
+from gee3._types import FloatArray, IntArray, replaced
 from gee3.cov_struct import Autoregressive, Exchangeable, Independence, Nested, Stationary
 from gee3.cov_struct._base import Structure, TimedPairs
 from gee3.cov_struct._lags import lags_between
@@ -51,7 +49,7 @@ class Binding:
         given: GivenDesign | None = None,
         settings: Settings | None = None,
     ) -> None:
-        self.plan = replace(plan, inputs={code: rows.expressions[code] for code in plan.inputs})
+        self.plan = replaced(plan, inputs={code: rows.expressions[code] for code in plan.inputs})
         self.rows, self.clusters, self.layout = rows, clusters, clusters.layout
         self.max_pairs, self.pair_data, self.given = max_pairs, pair_data, given
         self.settings = settings
@@ -98,7 +96,7 @@ class Binding:
         coding = plan.coding or Coding.learn(plan.formula, outer, values)
         if plan.coding is None and plan.kept_columns is not None:
             coding = coding.keeping(plan.kept_columns)
-        self.plan = replace(plan, outer=outer, coding=coding)
+        self.plan = replaced(plan, outer=outer, coding=coding)
         design = coding.fill(values, length if kept is None else len(kept))
         for name, column in zip(coding.names, design, strict=True):
             require_finite(column, f"Column {show(name)} of corr_formula", None)
@@ -179,7 +177,7 @@ class Binding:
         is_long = width and series.too_long_to_list(segments, self.max_pairs)
         patterns = None if is_long else find_patterns(self.layout, inputs)
         if patterns is None or (width and series.shares_little(patterns)):
-            self.plan = replace(self.plan, grid=grid)
+            self.plan = replaced(self.plan, grid=grid)
             return series.correlation(self.plan, clusters, width, covariates, self.max_pairs)
         first, second = patterns.pairs()
         lags = lags_between(clusters.times[first], clusters.times[second])
@@ -188,7 +186,7 @@ class Binding:
         if isinstance(structure, Stationary) and self.plan.grid is None:
             grid = grid._replace(lags=tuple(np.sort(pd.unique(lags)).tolist()))
         visits = visit_numbers(grid, clusters)
-        self.plan = plan = replace(self.plan, grid=grid)
+        self.plan = plan = replaced(self.plan, grid=grid)
         pairs = TimedPairs(lags, visits[first], visits[second], grid, plan.by_moments)
         names, curve, cells, cell = plan.describe(pairs)
         if covariates:
@@ -205,7 +203,7 @@ class Binding:
             if helper.name == "pair"
             for code in helper.arguments
         }
-        self.plan = plan = replace(self.plan, levels=levels)
+        self.plan = plan = replaced(self.plan, levels=levels)
         inputs = {text: helper_inputs(helper, rows, levels) for text, helper in helpers.items()}
         bare = self._cluster_columns()
         keys = [cluster_level_input(name, values, self.clusters) for name, values in bare.items()]

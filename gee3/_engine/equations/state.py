@@ -1,11 +1,11 @@
 """A point in parameter space, and a step from one to the next."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gee3._types import Equation, FloatArray
+from gee3._types import Equation, FloatArray, replaced
 
 # A step is measured in the standard errors that at most this many independent rows would give,
 # so that a very large sample is not polished far beyond any use.
@@ -34,9 +34,7 @@ class State:
         return getattr(self, equation)
 
     def moved(self, equation: Equation, params: FloatArray) -> "State":
-        state = object.__new__(State)  # a frozen class is slow to initialise
-        vars(state).update(vars(self), **{equation: params})
-        return state
+        return replaced(self, **{equation: params})
 
     def vector(self, equations: tuple[Equation, ...]) -> FloatArray:
         """The coefficients of some equations, end to end."""
@@ -44,7 +42,7 @@ class State:
 
     def with_vector(self, equations: tuple[Equation, ...], vector: FloatArray) -> "State":
         parts: dict[str, Any] = {name: vector[at] for name, at in self.slices(equations).items()}
-        return replace(self, **parts)
+        return replaced(self, **parts)
 
     def slices(self, equations: tuple[Equation, ...]) -> dict[Equation, slice]:
         """Where each equation lies in `vector`."""

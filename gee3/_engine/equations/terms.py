@@ -13,6 +13,7 @@ from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.signals import OutOfRange
 from gee3._engine.categorical.mean import contrast_stack, contrast_weights, margins_of
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.predictor import Intercept
 from gee3._engine.equations.response import inverse_link, root_variance, variance_power
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
@@ -213,19 +214,26 @@ def mean_terms(batch: Batch, state: State) -> Terms:
     )
 
 
-def scale_terms(batch: Batch, state: State) -> Terms:
+def scale_terms(batch: Batch, state: State, pooled: bool = False) -> Terms:
+    """With `pooled`, a constant scale has one column, which has the totals of all the rows."""
     settings, rows = batch.settings, scale_rows(batch, state)
-    design, working = batch.scale.jacobian(state["scale"]), settings.scale_working
+    working, weights = settings.scale_working, batch.weights.scale
     inverse = working.inverse(batch.clusters) if working else IDENTITY
-    resid = np.square(mean_rows(batch, state.mean).resid)
+    resid = mean_rows(batch, state.mean).resid
+    if pooled and isinstance(batch.scale, Intercept) and not working:
+        total = float(len(resid) if weights is None else weights.sum())
+        resid = np.array([weighted(resid, weights) @ resid / (total or 1.0)])
+        design, weights = ONE[None], np.array([total])
+    else:
+        design, resid = batch.scale.jacobian(state["scale"]), np.square(resid)
     resid -= rows.phi
     if rows.slope is rows.phi and variance_power(settings.scale_varfunc) == 2:
         # The default, under which phi cancels from the gain.
         sd = _ROOT_TWO * rows.phi
         resid /= sd
-        return Terms(design, _ROOT_HALF, resid, sd, inverse, batch.weights.scale)
+        return Terms(design, _ROOT_HALF, resid, sd, inverse, weights)
     sd = _ROOT_TWO * root_variance(settings.scale_varfunc, rows.phi)
-    return standardised(design, rows.slope, resid, sd, inverse, batch.weights.scale)
+    return standardised(design, rows.slope, resid, sd, inverse, weights)
 
 
 def corr_terms(batch: Batch, state: State) -> Terms:

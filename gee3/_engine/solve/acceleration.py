@@ -1,7 +1,9 @@
 """Anderson's acceleration, for sweeps that crawl or cycle."""
 
 import numpy as np
+from scipy.linalg import lapack
 
+from gee3._engine.algebra.linalg import all_finite
 from gee3._types import FloatArray
 
 _MEMORY = 4
@@ -30,9 +32,11 @@ class Accelerator:
         depth = min(len(metric) + 1, len(self.points))
         images = np.array(self.images[-depth:])
         residuals = (images - self.points[-depth:]) * metric
-        if not np.isfinite(residuals).all():
+        if not all_finite(residuals):
             return None
-        mix = np.linalg.lstsq(np.diff(residuals, axis=0).T, residuals[-1], rcond=1e-8)[0]
-        jump = -mix @ np.diff(images, axis=0)
-        length, limit = np.linalg.norm(jump * metric), _REACH * np.linalg.norm(residuals[-1])
-        return images[-1] + (jump if length <= limit else jump * (limit / length))
+        last = residuals[-1]
+        # As np.linalg.lstsq, whose checks would cost more than a small sweep saves.
+        mix = lapack.dgelss((residuals[1:] - residuals[:-1]).T, last, cond=1e-8)[1][: depth - 1]
+        jump = mix @ (images[:-1] - images[1:])
+        length, limit = float(np.square(jump) @ np.square(metric)), _REACH**2 * float(last @ last)
+        return images[-1] + (jump if length <= limit else jump * (limit / length) ** 0.5)

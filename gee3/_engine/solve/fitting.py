@@ -33,7 +33,7 @@ from gee3._engine.solve.solver import (
     solve_plainly,
 )
 from gee3._errors import FitError
-from gee3._types import EQUATION_WORDS, Equation, FloatArray
+from gee3._types import EQUATION_WORDS, Equation, FloatArray, replaced
 
 TOWARDS_SINGULAR = "the normal likelihood grows towards a singular correlation matrix"
 DIVERGED = "an odds ratio has no finite solution"
@@ -83,7 +83,7 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
     state, sums = repaired_totals(problem, state, free)
     history = tuple(
         Iterate(
-            replace(result.state, cov_struct=getattr(result.state.cov_struct, "dep_params", None)),
+            replaced(result.state, cov_struct=getattr(result.state.cov_struct, "dep_params", None)),
             result.steps[free[0]].score,
             result.size,
             min(step.share for step in result.steps.values()),

@@ -21,6 +21,8 @@ EIGENVALUE_FLOOR = 0.05
 _RELEASES = 4
 # Sweeps whose steps shrink more slowly than this are accelerated.
 _SLOW = 0.3
+# Faster ones are too, if they are this small and yet shrink no faster than this.
+_NEAR, _STEADY = 0.1, 0.02
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class _Iteration:
         self.order = _order(free)
         self.accelerator = Accelerator()
         lags = options.params_niter > 1 or options.first_dep_update > 0
-        self.stepper = Stepper(problem, options.penalty, reuses=not lags)
+        self.stepper = Stepper(problem, options.penalty, not lags, options.ctol)
         self.accelerate, self.slow = accelerate, False
         self.releases = 0
         self.last: Sweep | None = None
@@ -125,7 +127,11 @@ class _Iteration:
         """Sweep, or go back to the last plain point if an extrapolation made things worse."""
         if self.extrapolated and self.last:
             try:
-                result = sweep(self.problem, state, self.order, self.options, update_corr)
+                stepper = None if self.slow else self.stepper
+                self.stepper.begin_sweep(None if self.slow else self.last.size)
+                result = sweep(
+                    self.problem, state, self.order, self.options, update_corr, None, stepper
+                )
                 if result.size < 2 * self.last.size:
                     return state, result
             except (OutOfRange, Singular):
@@ -158,7 +164,11 @@ class _Iteration:
             return state
         self.accelerator.record(start.vector(self.free), state.vector(self.free))
         self.slow |= count >= 3 and previous is not None and result.size > _SLOW * previous.size
-        if self.slow and self.accelerate:
+        rate = result.size / previous.size if previous and previous.size else 0.0
+        is_steady = (
+            rate > _STEADY and self.options.ctol < rate * result.size and result.size < _NEAR
+        )
+        if self.accelerate and (self.slow or (is_steady and count >= 2 and not state.floor)):
             metric = np.concatenate([result.steps[equation].metric for equation in self.free])
             proposal = self.accelerator.propose(metric)
             if proposal is not None:

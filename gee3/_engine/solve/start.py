@@ -1,11 +1,12 @@
 """Starting values: the independence fit, a constant scale and a constant correlation."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import normal_equations, solve_normal
+from gee3._engine.algebra.linalg import ONE, normal_equations, solve_normal
 from gee3._engine.algebra.signals import OutOfRange, Singular
 from gee3._engine.categorical.mean import first_categories
 from gee3._engine.equations.batch import Batch
@@ -20,6 +21,7 @@ from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.terms import is_valid, mean_rows
 from gee3._engine.equations.weights import weighted
 from gee3._engine.solve.step import Penalty, scoring_step
+from gee3._engine.solve.stepper import Stepper
 from gee3._errors import FitError
 from gee3._types import FloatArray
 
@@ -27,6 +29,8 @@ from gee3._types import FloatArray
 _CLOSE = 5.0
 # Under separation, the residuals shrink until the very end, and with them the first scale.
 _CLOSE_IF_PENALISED = 0.2
+# A step from a constant risk overshoots a group's own only if the constant is nearer 0 or 1.
+_CENTRAL = 0.25
 _INDEPENDENCE_STEPS = 14
 _SCALE_STEPS = 3
 # Residuals this small beside the responses are rounding error.
@@ -47,14 +51,28 @@ def _working_regression(batch: Batch, size: int, average: float, pull: float) ->
     if not np.isfinite(eta).all():
         eta = np.where(np.isfinite(eta), eta, apply_link(response.link, np.array([average])))
     mu, sd, gain = response.moments(eta)
-    has_offset = getattr(batch.mean, "offset", None) is not None
-    target = eta - batch.mean.value(zeros) if has_offset else eta.copy()
+    target = eta - batch.mean.value(zeros) if _has_offset(batch) else eta.copy()
     if pull:
         target += (batch.endog - mu) / (gain * sd)
     weights = weighted(gain**2, batch.weights.mean)
     return normal_equations(
         batch.mean.jacobian(zeros), target, weighted(weights, batch.weights.precision)
     )
+
+
+def _from_constant(batch: Batch, size: int, average: float) -> FloatArray:
+    """A scoring step from one mean for all rows, which needs no link to be taken row by row."""
+    response = batch.settings.response
+    eta = apply_link(response.link, np.array([average]))
+    mu, sd, gain = response.moments(eta)
+    target = batch.endog * (1 / (gain * sd))
+    target += eta - mu / (gain * sd)
+    weights = weighted(weighted(ONE, batch.weights.mean), batch.weights.precision)
+    return normal_equations(batch.mean.jacobian(np.zeros(size)), target, weights)
+
+
+def _has_offset(batch: Batch) -> bool:
+    return getattr(batch.mean, "offset", None) is not None
 
 
 def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
@@ -66,6 +84,10 @@ def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
     average = total / count
     if not response.low < average < response.high:  # every response is on one edge
         average = response.low + 0.01 if average <= response.low else response.high - 0.01
+    is_central = response.has_probability_link and _CENTRAL < average < 1 - _CENTRAL
+    if is_central and not problem.total(_has_offset):
+        with suppress(OutOfRange, Singular):
+            yield solve_normal(problem.total(_from_constant, size, average))
     guesses = []
     for pull in (0.5, 0.0):
         try:
@@ -149,9 +171,10 @@ def _response_squares(batch: Batch, params: FloatArray) -> float:
 
 def _approach_scale(problem: Sums, state: State) -> State:
     """A regression's first steps from a constant, before dearer equations follow each of them."""
+    stepper = Stepper(problem, None)
     for _ in range(0 if problem.shape.constant_scale else _SCALE_STEPS):
         try:
-            step = scoring_step(problem, state, "scale")
+            step = stepper.step(state, "scale")
         except (OutOfRange, Singular):
             break
         state = step.state

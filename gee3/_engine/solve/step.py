@@ -1,5 +1,7 @@
 """One Fisher scoring step of one equation, shortened until it can be trusted."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +15,7 @@ from gee3._engine.equations.design import Settings
 from gee3._engine.equations.response import is_identity, is_log
 from gee3._engine.equations.state import HALVINGS, REFERENCE_ROWS, State, Step
 from gee3._engine.equations.sums import Sums
-from gee3._engine.equations.terms import TERMS, mean_rows, scale_rows
+from gee3._engine.equations.terms import TERMS, Terms, mean_rows, scale_rows, scale_terms
 from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
 
@@ -25,6 +27,11 @@ _TRUSTED_DEPARTURE = 0.75
 _GENTLE = 0.5
 # Rows this far out in a design are too few to spoil a step that is gentle for the others.
 _OUTLYING = 100.0
+# A step needs totals only, and no cluster's share.
+_TOTAL_TERMS: dict[Equation, Callable[[Batch, State], Terms]] = {
+    **TERMS,
+    "scale": partial(scale_terms, pooled=True),
+}
 
 
 class Penalty(Protocol):
@@ -50,7 +57,7 @@ class _Departure(NamedTuple):
 
 
 def _linearise(batch: Batch, state: State, equation: Equation) -> _Linearisation:
-    terms = TERMS[equation](batch, state)
+    terms = _TOTAL_TERMS[equation](batch, state)
     products = terms.products()
     if equation == "mean":
         reference = float(weighted(terms.resid, terms.weights) @ terms.resid)
@@ -62,7 +69,7 @@ def _linearise(batch: Batch, state: State, equation: Equation) -> _Linearisation
 
 
 def _score(batch: Batch, state: State, equation: Equation) -> FloatArray:
-    return TERMS[equation](batch, state).score()
+    return _TOTAL_TERMS[equation](batch, state).score()
 
 
 def _departure(

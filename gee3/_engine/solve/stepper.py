@@ -3,6 +3,7 @@
 The root is the same. The sandwich never uses a slope from here.
 """
 
+from gee3._engine.equations.batch import BATCH_ROWS
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Sums
 from gee3._engine.solve.step import Penalty, scoring_step
@@ -13,16 +14,23 @@ from gee3._types import Equation
 _NEAR = {"mean": 0.3, "scale": 0.03, "corr": 0.03}
 # Steps with an old slope must shrink by this factor from sweep to sweep, or none is used again.
 _QUICK = 0.15
+# On many rows, a last step below this share of the tolerance is not worth new fitted values.
+_NEGLIGIBLE = 0.1
 
 
 class Stepper:
     """Takes the steps of one solution. With `reuses`, slopes may serve more than once."""
 
-    def __init__(self, problem: Sums, penalty: Penalty | None, reuses: bool = False) -> None:
+    def __init__(
+        self, problem: Sums, penalty: Penalty | None, reuses: bool = False, ctol: float = 0.0
+    ) -> None:
         self.problem, self.penalty, shape = problem, penalty, problem.shape
         # A mean that depends on no other equation can converge quadratically, with fresh slopes.
         is_coupled = bool(shape.corr_names) or not shape.constant_scale
         self.reuses = reuses and is_coupled and not penalty
+        self.negligible = _NEGLIGIBLE * ctol if shape.n_rows > BATCH_ROWS else 0.0
+        self.keeps_scale = shape.settings.has_default_scale
+        self.scale_step: Step | None = None
         self.kept: dict[Equation, tuple[Step, float]] = {}
         self.travelled = self.longest = 0.0
 
@@ -39,11 +47,16 @@ class Stepper:
         return step
 
     def step(self, state: State, equation: Equation) -> Step:
+        if equation == "scale" and self.keeps_scale:
+            self.scale_step = scoring_step(self.problem, state, "scale", like=self.scale_step)
+            return self.moved(self.scale_step)
         may_reuse = self.reuses and not state.floor and state.cov_struct is None
         if may_reuse and equation in self.kept:
             like, travelled = self.kept[equation]
             if self.travelled - travelled < _NEAR[equation]:
                 step = scoring_step(self.problem, state, equation, like=like)
+                if step.size < self.negligible:
+                    return step._replace(state=state)
                 if step.size <= self.longest:
                     return self.moved(step)
                 self.reuses = False
