@@ -98,6 +98,15 @@ def _notes(fits: list[Fitted]) -> list[Note]:
     return notes
 
 
+def _complete_df(fits: list[Fitted]) -> float:
+    """A protocol's come first. NaN stands for those of ``"small_sample"``, which vary."""
+    if fixed := [fitted.request.df for fitted in fits if fitted.request.df]:
+        return min(fixed)
+    if fits[0].covariance.sample:
+        return np.nan
+    return min(residual_clusters(fitted.fit, "Pooling") for fitted in fits)
+
+
 def pool(labelled: Mapping[Any, Fitted], df_complete: Any) -> Pooled:
     if len(labelled) < 2:
         raise ValueError("Pooling needs the fits of at least two imputed data sets.")
@@ -125,7 +134,7 @@ def pool(labelled: Mapping[Any, Fitted], df_complete: Any) -> Pooled:
     for note in notes:
         note.warn()
     if df_complete is None:
-        df_complete = min(residual_clusters(fitted.fit, "Pooling") for fitted in fits)
+        df_complete = _complete_df(fits)
     equations: list[Equation | None] = [*first.fit.free, None]
     pooled = {
         equation: pool_estimates([fitted.estimates(equation) for fitted in fits], df_complete)

@@ -101,7 +101,8 @@ def _criteria(fitted: Fitted) -> tuple[list[TextTable], list[str]]:
     return [table], [_LIC_NOTE if fitted.outline.odds_ratios else _CRITERIA_NOTE]
 
 
-def covariance_notes(fitted: Fitted) -> list[str]:
+def error_notes(fitted: Fitted) -> list[str]:
+    """Where the standard errors come from, and when they mislead."""
     notes = [f"Standard errors come from {fitted.cov_description}."]
     if fitted.request.cov_type == "naive" and "weights" in fitted.outline.given:
         notes.append(
@@ -113,7 +114,7 @@ def covariance_notes(fitted: Fitted) -> list[str]:
         )
     if fitted.request.scaling_factor != 1:
         notes.append(f"The covariance is multiplied by {fitted.request.scaling_factor:g}.")
-    if fitted.covariance.sample and len(fitted.fit.free) > 1:
+    if fitted.request.cov_type == "small_sample" and len(fitted.fit.free) > 1:
         notes.append(
             "Limits outside the mean model are asymmetric, to allow for bias and skewness."
         )
@@ -125,7 +126,11 @@ def covariance_notes(fitted: Fitted) -> list[str]:
                 f"With fewer than {_FEW_CLUSTERS} clusters, cov_type='small_sample' gives safer "
                 "intervals."
             )
-    return notes + [f"Warning: {note.message}" for note in fitted.notes]
+    return notes
+
+
+def covariance_notes(fitted: Fitted) -> list[str]:
+    return error_notes(fitted) + [f"Warning: {note.message}" for note in fitted.notes]
 
 
 def _pattern_table(pattern: tuple[int, ...]) -> TextTable:

@@ -11,7 +11,7 @@ from gee3._fitted import pooled
 from gee3._fitted.pooled import Pooled
 from gee3._inference.pooling import PooledDf
 from gee3._reporting.categories import equation_notes, family_name
-from gee3._reporting.summary import equation_title
+from gee3._reporting.summary import equation_title, error_notes
 from gee3._reporting.tables import Report, TextTable, coefficient_table, facts_table
 from gee3._reporting.tidy import tidy
 from gee3._saving.rowless import without_rows
@@ -33,6 +33,11 @@ class PooledEquation(Inference):
 
     def _equations(self) -> tuple[Equation, ...]:
         return (self._equation,) if self._equation else self._fitted.fit.free
+
+    @property
+    def _df_complete(self) -> float | None:
+        df = self._estimates.df_rule.df
+        return None if np.isnan(df) else df
 
     def _fmi(self, equation: Equation | None) -> FloatArray:
         estimates = self._fitted.estimates(equation)
@@ -85,7 +90,10 @@ class PooledEquation(Inference):
             ("Dep. Variable", outline.endog_name),
             ("Family", family_name(outline)),
             ("Covariance type", self.cov_type),
-            ("Df of complete data", f"{self._estimates.df_rule.df:g}"),
+            (
+                "Df of complete data",
+                f"{self._df_complete:g}" if self._df_complete else "the fits' own",
+            ),
         ]
         right = [
             ("Imputations", str(len(fitted.sources))),
@@ -96,7 +104,7 @@ class PooledEquation(Inference):
         notes = [
             "Pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom. fmi is the "
             "fraction of missing information.",
-            f"Each fit's covariance comes from {fitted.cov_description}.",
+            *error_notes(fitted),
             *equation_notes(outline, outline.endog_name),
             *(f"Warning: {note.message}" for note in fitted.own_notes),
         ]
@@ -143,7 +151,7 @@ class PooledResults(PooledEquation):
         """Pickles as the fits without their rows, which every later release can read."""
         bare = [without_rows(fitted) for fitted in self._fitted.sources]
         fits = [GEE3._of(fitted.model)._results_of(fitted) for fitted in bare]
-        return pool, (fits, self._estimates.df_rule.df)
+        return pool, (fits, self._df_complete)
 
 
 def pool(
@@ -156,8 +164,9 @@ def pool(
     fits : list or dict of GEE3Results
         At least two converged fits, with the same coefficients and ``cov_type``.
     df_complete : float, optional
-        The degrees of freedom that complete data would have. By default the clusters less the
-        mean's coefficients. ``np.inf`` gives Rubin's large-sample ones.
+        The degrees of freedom that complete data would have. By default the fits' `df`, or
+        those of ``"small_sample"``, or else the clusters less the mean's coefficients. ``np.inf``
+        gives Rubin's large-sample ones.
 
     Returns
     -------

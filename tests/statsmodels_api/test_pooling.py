@@ -124,3 +124,33 @@ def test_a_term_that_learns_from_imputed_values_warns(term):
         gee3.pool(
             fit(data, f"x ~ {term.format('y')}", cov_struct=None) for data in imputations(0, 2)
         )
+
+
+def test_a_protocols_degrees_of_freedom_are_those_of_complete_data(fits):
+    fixed = gee3.pool(one.get_robustcov_results(df=6) for one in fits)
+    assert_allclose(fixed.joint_results.df, gee3.pool(fits, 6).joint_results.df)
+
+
+def test_with_nothing_missing_small_sample_keeps_its_own_inference(fits):
+    one = fits[0].get_robustcov_results("small_sample")
+    own, pooled = one.joint_results, gee3.pool([one, one]).joint_results
+    assert_allclose(pooled.tvalues, own.tvalues)
+    assert_allclose(pooled.conf_int(), own.conf_int())
+    hypothesis = "mean.x = 0, scale.t = 0, corr.rho = 0.3"
+    assert_allclose(pooled.wald_test(hypothesis).pvalue, own.wald_test(hypothesis).pvalue)
+
+
+def test_pooled_small_sample_limits_agree_with_their_tests(fits):
+    pooled = gee3.pool(one.get_robustcov_results("small_sample") for one in fits)
+    loaded = pickle.loads(pickle.dumps(pooled))
+    assert str(loaded.summary()) == str(pooled.summary()) and "nan" not in str(pooled.summary())
+    joint = loaded.joint_results
+    for row, limits in zip(np.eye(len(joint.params)), joint.conf_int().to_numpy(), strict=True):
+        for limit in limits:
+            assert_allclose(joint.t_test((row, limit)).pvalue, 0.05)
+            assert_allclose(joint.wald_test((row, limit)).pvalue, 0.05)
+
+
+def test_the_summary_keeps_the_caveats_of_the_covariance(fits):
+    text = " ".join(str(gee3.pool(fits).summary()).split())
+    assert "cov_type='small_sample' gives safer intervals" in text
