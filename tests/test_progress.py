@@ -17,7 +17,8 @@ def model():
 
 
 JOBS = {
-    "Clusters": lambda fit: fit.model.fit().params,
+    "Fitting": lambda fit: fit.model.fit().params,
+    "Clusters": lambda fit: fit.get_influence().dfbeta,
     "Jackknife": lambda fit: fit.standard_errors("jackknife_full"),
     "Bootstrap": lambda fit: fit.get_robustcov_results("bootstrap", n_boot=10).bse,
     "Small-sample limits": lambda fit: fit.conf_int(cov_type="small_sample"),

@@ -1,5 +1,6 @@
 """Fisher scoring, one equation after another, until no step is larger than the tolerance."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from gee3._engine.equations.sums import Sums
 from gee3._engine.solve.acceleration import Accelerator
 from gee3._engine.solve.step import Penalty
 from gee3._engine.solve.stepper import Stepper
+from gee3._progress import progress
 from gee3._types import Equation
 
 # Once some R is indefinite, every eigenvalue below this is lifted to it. Lifting only the
@@ -107,6 +109,11 @@ def _order(free: tuple[Equation, ...]) -> tuple[Equation, ...]:
     return (*free[1:], free[0]) if free[0] == "mean" else free
 
 
+def _sweeps(options: Options) -> Iterator[int]:
+    # The bar has no total, since few fits come near `maxiter`.
+    return progress(iter(range(options.maxiter)), "Fitting")
+
+
 class _Iteration:
     """The solver's memory between sweeps."""
 
@@ -186,7 +193,7 @@ def solve_equations(
 ) -> Solution:
     """Solve the equations in `free` from a valid state; the others stay where they are."""
     solution, iteration = Solution(state), _Iteration(problem, free, options, accelerate)
-    for count in range(options.maxiter):
+    for count in _sweeps(options):
         update_corr = "mean" not in free or (
             count >= options.first_dep_update and count % options.params_niter == 0
         )
@@ -218,7 +225,7 @@ def solve_plainly(
     Repairs can trap the solver where this passes on to a root that needs none.
     """
     solution, state = Solution(state), replace(state, floor=UNREPAIRED)
-    for _ in range(options.maxiter):
+    for _ in _sweeps(options):
         try:
             result = sweep(problem, state, _order(free), options)
         except (OutOfRange, Singular):
