@@ -8,7 +8,7 @@ import pytest
 
 import gee3
 from gee3._engine.algebra import shares
-from gee3._engine.equations import pairs
+from gee3._engine.equations import joint, pairs
 
 TYPES = ("kauermann_carroll", "bias_reduced", "fay_graubard", "small_sample")
 MODELS = {
@@ -47,6 +47,18 @@ def test_factors_give_what_whole_matrices_give(name, monkeypatch):
     for kind in pairs.NestedPairs, pairs.ListedPairs:
         monkeypatch.delattr(kind, "by_cluster")
     np.testing.assert_allclose(by_factors, everything(results), rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::gee3.IndefiniteWarning")
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_shared_cells_give_what_whole_matrices_give(weights, monkeypatch):
+    data = simulate(600, 3)
+    model = gee3.gee("y ~ x", "id", data, time="t", cov_struct="unstructured", weights=weights)
+    whole = everything(model.fit())
+    monkeypatch.setattr(joint, "_FEW_COEFFICIENTS", 0)
+    for kind in pairs.NestedPairs, pairs.ListedPairs:
+        monkeypatch.delattr(kind, "by_cluster")
+    np.testing.assert_allclose(everything(model.fit()), whole, rtol=1e-8, atol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore::gee3.IndefiniteWarning")

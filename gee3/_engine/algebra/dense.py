@@ -17,6 +17,8 @@ from gee3._types import FloatArray, IntArray
 _CLUSTERS_PER_ROW = 6
 # A larger matrix is filled row by row, which is quicker than numbering its entries.
 _LARGEST_NUMBERED = 256
+# NumPy inverts a stack without knowing that it is triangular, which pays only up to this size.
+_LARGEST_STACKED = 12
 
 
 @lru_cache(maxsize=32)
@@ -101,7 +103,12 @@ class _InverseRoots:
         self.pivots = roots.diagonal(axis1=1, axis2=2)
         if failed or not self.pivots.min() ** 2 > SINGULAR:
             raise Indefinite
-        self.roots = lapack.dtrtri(roots[0], lower=1)[0] if self.shared else np.linalg.inv(roots)
+        if self.shared:
+            self.roots = lapack.dtrtri(root, lower=1)[0]
+        elif len(matrices) > _LARGEST_STACKED:
+            self.roots = np.array([lapack.dtrtri(each.T)[0].T for each in roots])
+        else:
+            self.roots = np.linalg.inv(roots)
 
     def _times(self, values: FloatArray, matrices: FloatArray) -> FloatArray:
         if self.shared:

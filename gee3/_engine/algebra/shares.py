@@ -27,7 +27,8 @@ class Column(NamedTuple):
 
     It is the sum over the cluster's rows of `left` (height, rows) times `right` (width, rows).
     Without `right`, `left` is the block itself: (clusters, height, width). With `units`, the sum
-    is over other things than rows, of which clusters of one size have equally many.
+    is over other things than rows, of which clusters of one size have equally many. With `cells`,
+    two factors that all clusters share, `left` is each cluster's weights for their columns.
     """
 
     rows: slice
@@ -35,16 +36,23 @@ class Column(NamedTuple):
     left: FloatArray
     right: FloatArray | None = None
     units: Segments | None = None
+    cells: tuple[FloatArray, FloatArray] | None = None
 
     @property
     def width(self) -> int:
         return self.at.stop - self.at.start
 
-    def dense(self, clusters: Segments) -> FloatArray:
-        """(clusters, height, width)."""
+    def blocks(self, left: FloatArray) -> FloatArray:
+        """Without `right`: (clusters, height, width), from some clusters' part of `left`."""
+        if self.cells is None:
+            return left
+        return stacked_product(self.cells[0] * left[:, None], self.cells[1].T)
+
+    def dense(self, clusters: Segments) -> "Column":
+        """The same column without `right`."""
         if self.right is None:
-            return self.left
-        return (self.units or clusters).cross(self.left, self.right)
+            return self
+        return Column(self.rows, self.at, (self.units or clusters).cross(self.left, self.right))
 
     def summed(self, run: Run) -> Run:
         """What the sums of a run of clusters are over."""
@@ -58,7 +66,9 @@ class Column(NamedTuple):
 
     def total(self) -> FloatArray:
         """The sum over the clusters."""
-        return self.left.sum(axis=0) if self.right is None else self.left @ self.right.T
+        if self.right is None:
+            return self.blocks(self.left.sum(axis=0, keepdims=True))[0]
+        return self.left @ self.right.T
 
 
 class Factors(NamedTuple):
@@ -81,7 +91,7 @@ class Factors(NamedTuple):
 def _factors(column: Column, run: Run) -> Factors:
     rows, at = column.rows, column.at
     if column.right is None:
-        return Factors(rows, at, column.left[run.groups].mT, None)
+        return Factors(rows, at, column.blocks(column.left[run.groups]).mT, None)
     run = column.summed(run)
     left, right = (run.stack(side).transpose(1, 2, 0) for side in (column.left, column.right))
     if run.size < column.width:
@@ -101,7 +111,7 @@ def pieces(columns: list[Column], clusters: Segments) -> Iterator[tuple[slice, l
     size = columns[-1].at.stop
     widest = max((column.width for column in columns if column.right is not None), default=0)
     if widest <= _NARROW or clusters.n * size**3 <= _LITTLE_WORK:
-        columns = [Column(column.rows, column.at, column.dense(clusters)) for column in columns]
+        columns = [column.dense(clusters) for column in columns]
         clusters = Segments(np.ones(clusters.n, dtype=np.intp))
     for run in clusters.runs:
         rank = sum(column.rank(run) for column in columns)

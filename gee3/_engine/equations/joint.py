@@ -12,6 +12,9 @@ from gee3._engine.equations.terms import TERMS, mean_rows, scale_rows, standard_
 from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
 
+# Up to this many coefficients of the correlation, each cluster may hold their square.
+_FEW_COEFFICIENTS = 12
+
 
 class Joint:
     """The equations in `free` at one state. Get it from `joint_of`.
@@ -113,6 +116,9 @@ class Joint:
         if entries := pairs.by_cluster(self.clusters.n * len(jacobian) // 2):
             left, right = self.levers["corr"][:, entries.cell], jacobian[:, entries.cell]
             return Column(at, at, left * entries.weight, right, entries.clusters)
+        if len(jacobian) > _FEW_COEFFICIENTS and pairs.cells.n <= 2 * len(jacobian):
+            weights = pairs.cluster_sums(np.eye(pairs.cells.n)).T
+            return Column(at, at, weights, cells=(self.levers["corr"], jacobian))
         rows = [pairs.cluster_sums(lever * jacobian).T for lever in self.levers["corr"]]
         return Column(at, at, np.stack(rows, axis=1))
 
