@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import gee3
 from tests.inference import test_small_sample as usual
 from tests.inference.recipe import derivative
 
@@ -66,3 +67,18 @@ def test_follows_the_definitions(name, changes):
         results, lambda rows: GaussianCluster(usual.dense(rows, rho, options, response)), data
     )
     usual.assert_follows(results.joint_results, recipe)
+
+
+@pytest.mark.parametrize("estimator", ["gaussian", "equations"])
+def test_a_correlation_next_to_one_has_limits(estimator):
+    """Its distance from 1 is a ratio of variances, whose limits scale with it."""
+    rng, ids = np.random.default_rng(0), np.arange(30).repeat(2)
+    shared, own = rng.normal(size=30)[ids], rng.normal(size=60)
+
+    def relative_limits(noise):
+        data = {"id": ids, "y": shared + noise * own}
+        model = gee3.gee("y ~ 1", "id", data, cov_struct="exchangeable", estimator=estimator)
+        corr = model.fit(cov_type="small_sample").corr_results
+        return (1 - np.ravel(corr.conf_int())) / (1 - corr.params.iloc[0])
+
+    np.testing.assert_allclose(relative_limits(2e-3), relative_limits(1e-2), rtol=0.02)

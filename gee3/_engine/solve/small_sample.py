@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from gee3._engine.algebra.linalg import invert, symmetric
 from gee3._engine.algebra.shares import FULL_LEVERAGE, leverage_roots, pieces, undo_leverage
-from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.algebra.signals import Indefinite, OutOfRange, Singular
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.joint import joint_of
 from gee3._engine.equations.moments import cluster_moments
@@ -141,11 +141,15 @@ def _normal_theory(batch: Batch, fit: Fit, moved: State) -> tuple[FloatArray, Fl
     return batch.association.later(batch, fit.state, fit.free).normal_theory(moved)
 
 
-def _spread(problem: Problem, fit: Fit, sensitivity: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _spread(
+    problem: Problem, fit: Fit, sensitivity: FloatArray, errors: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """Omega, as the mean of its values on both sides of the fit, and its derivatives."""
     later = fit.free[1:]
     alpha = fit.state.vector(later)
-    steps = np.diag(_DIFFERENCE_STEP / np.sqrt(sensitivity / len(problem.batches)))
+    usual = _DIFFERENCE_STEP / np.sqrt(sensitivity / len(problem.batches))
+    # A correlation next to 1 has a tiny standard error, and Omega changes on that scale.
+    steps = np.diag(np.fmin(usual, np.fmax(errors / 100, _DIFFERENCE_STEP * usual)))
 
     def at(params: FloatArray) -> FloatArray:
         slope, meat = problem.total(_normal_theory, fit, fit.state.with_vector(later, params))
@@ -200,7 +204,8 @@ def _small_sample(problem: Problem, fit: Fit) -> SmallSample:
     shift[alpha] = changes[:, alpha].sum(axis=0)
     if "scale" in fit.free and not totals.not_binary:  # fitted means cost such a scale nothing
         shift[fit.slices["scale"]] = 0.0
-    return SmallSample(changes, shift, *_spread(problem, fit, totals.sensitivity), leverages)
+    spread = _spread(problem, fit, totals.sensitivity, np.linalg.norm(changes[:, alpha], axis=0))
+    return SmallSample(changes, shift, *spread, leverages)
 
 
 def _require_plain_structure(problem: Problem, fit: Fit) -> None:
@@ -224,7 +229,7 @@ def small_sample(problem: Problem, fit: Fit) -> SmallSample:
     _require_plain_structure(problem, fit)
     try:
         return _small_sample(problem, fit)
-    except (OutOfRange, Singular):
+    except (Indefinite, OutOfRange, Singular):
         raise FitError(
             "cov_type='small_sample' does not exist for this fit: the data say too little about "
             "some coefficient, or the weights of a cluster's rows are too uneven for its "
