@@ -22,6 +22,8 @@ from gee3._types import FloatArray
 # Sampling error alone puts an estimated scale this far below the least that a count can have.
 NEAR_ENOUGH = 0.9
 _COUNT_FAMILIES = (families.Poisson, families.NegativeBinomial)
+# A risk nearer to 0 or 1 than this has lost its variance to rounding.
+_CERTAIN = 1e-11
 
 
 def generator_of(rng: Any) -> np.random.Generator:
@@ -63,9 +65,10 @@ def _proportions(
             "the response as 'successes + failures', or give the trials as var_weights."
         )
     trials = trials.round().astype(np.intp)
-    inflation = variance * trials / (mean * (1 - mean))
+    given, mean = mean, mean.clip(_CERTAIN, 1 - _CERTAIN)
+    inflation = np.where(mean == given, variance * trials / (mean * (1 - mean)), 1.0)
     drawn = inflation.clip(1.0, np.maximum(trials * (1 - 1e-4), 1.0))
-    return Proportions(mean.clip(0, 1), trials, drawn), drawn / inflation
+    return Proportions(mean, trials, drawn), drawn / inflation
 
 
 def _counts(

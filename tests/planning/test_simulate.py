@@ -290,3 +290,17 @@ def test_a_wild_cluster_leaves_the_envelope(simulate_visits):
     assert resid[-1] > high[-1]
     with pytest.raises(ValueError, match="at least 39"):
         results.plot_diagnostics(n_sim=10)
+
+
+def test_a_risk_that_rounds_to_one_is_drawn_like_any_other():
+    """The complementary log-log link gets there at a predictor of 3.5."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(300).repeat(2), "x": np.linspace(-3, 3, 300).repeat(2)})
+    data["y"] = rng.random(600) < -np.expm1(-np.exp(2 * data["x"]))
+    structure = gee3.cov_struct.Exchangeable(0.3)
+    results = gee3.gee("y ~ x", "id", data, family="binomial(cloglog)", cov_struct=structure).fit()
+    assert results.fittedvalues.max() > 1 - 1e-15
+    draws = results.simulate(2000, rng=0)
+    assert (draws.mean(axis=1) - results.fittedvalues).abs().max() < 0.05
+    pair = 2 * int((results.fittedvalues - 0.5).abs().argmin() // 2)
+    assert abs(np.corrcoef(draws.iloc[pair : pair + 2])[0, 1] - 0.3) < 0.07
