@@ -14,7 +14,7 @@ from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.reliance import reliances
 from gee3._engine.solve.solver import EIGENVALUE_FLOOR, Options
 from gee3._errors import FitError, IndefiniteWarning, Note, show_some
-from gee3._types import EQUATION_WORDS, Equation, FloatArray
+from gee3._types import Equation, FloatArray
 
 
 def _separation_note(separation: Separation, outline: Outline, remedy: str) -> Note:
@@ -84,7 +84,7 @@ def reliance_notes(sums: Sums, outline: Outline, fit: Fit, labels: Any) -> list[
         harm = "" if equation == "mean" else " The mean's standard errors are not affected."
         notes.append(
             Note(
-                f"The {EQUATION_WORDS[equation]}'s {subject} {named} "
+                f"The {outline.word(equation)}'s {subject} {named} "
                 f"{'rests' if len(columns) == 1 else 'rest'} on "
                 f"{'one cluster' if len(clusters) == 1 else 'one cluster each'}{which}. No "
                 f"sandwich or resampling sees how a single cluster varies, so {their} tests and "
@@ -144,13 +144,13 @@ def _repair_notes(fit: Fit, outline: Outline) -> list[Note]:
     ]
 
 
-def _few_clusters_notes(fit: Fit) -> list[Note]:
+def _few_clusters_notes(fit: Fit, outline: Outline) -> list[Note]:
     """The clusters' scores add up to 0, so a sandwich has a rank of at most n - 1."""
     n, sizes = fit.n_clusters, {name: at.stop - at.start for name, at in fit.slices.items()}
     crowded = [equation for equation, size in sizes.items() if n <= size]
     if not crowded:
         return []
-    counts = " and ".join(f"the {EQUATION_WORDS[name]} has {sizes[name]}" for name in crowded)
+    counts = " and ".join(f"the {outline.word(name)} has {sizes[name]}" for name in crowded)
     harm = (
         "standard errors may be far too small"
         if "mean" in crowded
@@ -166,4 +166,5 @@ def _few_clusters_notes(fit: Fit) -> list[Note]:
 
 def fit_notes(fit: Fit, outline: Outline) -> list[Note]:
     """What a user must know about a fit before trusting it."""
-    return _convergence_notes(fit, outline) + _repair_notes(fit, outline) + _few_clusters_notes(fit)
+    parts = (_convergence_notes, _repair_notes, _few_clusters_notes)
+    return [note for part in parts for note in part(fit, outline)]

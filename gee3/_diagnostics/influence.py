@@ -20,7 +20,7 @@ from gee3._figures import (
     scatter,
 )
 from gee3._fitted.fitted import Fitted
-from gee3._types import EQUATION_WORDS, Equation, FloatArray, as_list
+from gee3._types import Equation, FloatArray, as_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,6 +77,7 @@ class Influence:
     scale_influence: "Influence | None" = None
     corr_influence: "Influence | None" = None
     _name: Equation = "mean"
+    _word: str = "mean"
 
     def _parts(self) -> list["Influence"]:
         return [part for part in (self, self.scale_influence, self.corr_influence) if part]
@@ -110,10 +111,10 @@ class Influence:
         """
         check_count("n_labels", n_labels, 0)
         if params is None:
-            title = f"Leverage in the {EQUATION_WORDS[self._name]}'s equation"
+            title = f"Leverage in the {self._word}'s equation"
             series = [(title, "Leverage", self.leverage)]
             for part in self._parts():
-                title = f"Influence on the {EQUATION_WORDS[part._name]}"
+                title = f"Influence on the {part._word}"
                 series.append((title, "Cook's distance", part.cooks_distance))
         else:
             wanted = as_list(params)
@@ -151,12 +152,12 @@ class Influence:
         return f"<p>{self._heading()}</p>{self._top().to_html(classes='tex2jax_ignore')}"
 
 
-def _cooks_distance(changes: FloatArray, covariance: FloatArray, equation: Equation) -> FloatArray:
+def _cooks_distance(changes: FloatArray, covariance: FloatArray, word: str) -> FloatArray:
     variances, directions = np.linalg.eigh(covariance)
     kept = variances > _NO_VARIANCE * variances.max()
     if not kept.all():
         Note(
-            f"The covariance of the {EQUATION_WORDS[equation]}'s {len(kept)} coefficients has rank "
+            f"The covariance of the {word}'s {len(kept)} coefficients has rank "
             f"{kept.sum()}: there are too few clusters, or some coefficient rests on one. Cook's "
             "distance covers only the directions that have a variance."
         ).warn()
@@ -169,9 +170,10 @@ def _equation_influence(
 ) -> Influence:  # fmt: skip
     at, basis = fitted.fit.slices[equation], fitted.fit.bases[equation]
     changes, covariance, index = changes[:, at], fitted.covariance.matrix[at, at], groups.index
+    word = fitted.outline.word(equation)
     if (lost := np.isnan(changes).any(axis=1)).any():
         Note(
-            f"The {EQUATION_WORDS[equation]}'s coefficients cannot be estimated without some "
+            f"The {word}'s coefficients cannot be estimated without some "
             f"{level} ({show_some(index[lost])}), whose dfbeta and Cook's distance are NaN. Merge "
             "rare levels, or use a model with fewer coefficients."
         ).warn()
@@ -182,9 +184,10 @@ def _equation_influence(
         pd.Series(leverage, index, name="leverage"),
         dfbeta,
         dfbeta / np.sqrt(np.where(variances > 0, variances, np.nan)),
-        pd.Series(_cooks_distance(changes, covariance, equation), index, name="cooks_distance"),
+        pd.Series(_cooks_distance(changes, covariance, word), index, name="cooks_distance"),
         groups,
         _name=equation,
+        _word=word,
     )
 
 

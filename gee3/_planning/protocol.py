@@ -9,7 +9,7 @@ from gee3._figures import BLUE, RED, describe, panels, reference_line
 from gee3._planning.confirmation import percent
 from gee3._planning.expected import simulated_clusters
 from gee3._planning.plan import Plan
-from gee3._types import EQUATION_WORDS, FloatArray
+from gee3._types import FloatArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,9 +83,7 @@ def _assumptions(plan: Plan) -> str:
             link = type(outline.choices.link(equation)).__name__.lower()
             scale = f"{link} link: " * (equation != "mean" and link != "identity")
             listed = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
-            is_odds = equation == "corr" and outline.odds_ratios
-            word = "odds ratio" if is_odds else EQUATION_WORDS[equation]
-            parts.append(f"{word} coefficients ({scale}{listed})")
+            parts.append(f"{outline.word(equation)} coefficients ({scale}{listed})")
     return _listed(parts)
 
 
