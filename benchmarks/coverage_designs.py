@@ -171,6 +171,8 @@ DESIGNS: dict[str, Callable[[int, Rng], Study]] = {
     "dropout by visit": partial(leaving, level="observations"),
     "dropout by cluster": partial(leaving, level="clusters"),
     "nonlinear": nonlinear,
+    "Gaussian, unequal": partial(trial, unequal=True, estimator="gaussian"),
+    "Gaussian, skewed": partial(visits, skewed=True, estimator="gaussian"),
     "Luo and Pan": partial(
         visits,
         corr_varfunc=gee3.varfuncs.normal_product,
