@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -167,7 +167,7 @@ def marginal_effects(public: Any, estimates: Estimates, options: tuple[Any, ...]
     plain = SimpleNamespace(
         model=public if options[0].lower() == "all" else _Averaging(public),
         params=estimates.params,
-        cov_params=lambda: estimates.cov,
+        cov_params=partial(np.asarray, estimates.cov),  # a lambda would not pickle
         estimates=estimates,
     )
     margins, (at, method, _, dummy, _) = _Margins(plain, options), options

@@ -42,3 +42,10 @@ def test_a_view_of_a_fit_is_copied_and_sent_but_not_saved(view, frame):
         pickle.dumps(value)
     for other in (copy.deepcopy(value), pickle.loads(cloudpickle.dumps(value))):
         pd.testing.assert_frame_equal(frame(other), frame(value))
+
+
+def test_marginal_effects_can_be_pickled():
+    model = gee3.gee("seizures ~ log_base", "patient", gee3.datasets.load_epilepsy())
+    effects = model.fit(cov_type="small_sample").get_margeff()
+    loaded = pickle.loads(pickle.dumps(effects))
+    pd.testing.assert_frame_equal(loaded.summary_frame(), effects.summary_frame())
