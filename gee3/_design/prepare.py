@@ -39,7 +39,7 @@ from gee3._errors import DataError, did_you_mean, show
 from gee3._formula.coding import Coding, Term, terms_of_columns
 from gee3._formula.expressions import names_used
 from gee3._formula.formula import Formula
-from gee3._types import EQUATION_WORDS, Equation, FloatArray
+from gee3._types import EQUATION_WORDS, Equation, FloatArray, replaced
 
 
 class Preparation(Reading):
@@ -271,7 +271,7 @@ class Preparation(Reading):
             design = self.nonlinear.started(design, self.rows)
         outline = self.outline(mean, scale, design)
         return Prepared(
-            replace(self.arguments, scope=self.used_scope()),
+            replaced(self.arguments, scope=self.used_scope()),
             dropout.complete(outline) if dropout else outline,
             design,
             replace(self.rows, values={}),  # the design holds them now

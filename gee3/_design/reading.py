@@ -1,6 +1,5 @@
 """The first steps of preparing a model: its rows, response, weights and clusters."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from gee3._engine.equations.weights import Weights, weighted
 from gee3._errors import DataError, Note
 from gee3._formula.expressions import Expression, Value, column_code
 from gee3._formula.formula import Formula, parse
-from gee3._types import Equation, FloatArray
+from gee3._types import Equation, FloatArray, replaced
 from gee3.cov_struct import Independence
 
 _PER_ROW = (
@@ -62,7 +61,7 @@ class Reading:
         for name in ("data", "pair_data"):
             given = getattr(arguments, name)
             snapshots[name] = None if given is None else as_frame(given, name)
-        self.arguments = arguments = replace(arguments, **snapshots)
+        self.arguments = arguments = replaced(arguments, **snapshots)
         self.choices = with_association(choose(arguments), arguments)
         self.notes: list[Note] = []
         self.table = Table(self._frame())

@@ -3,7 +3,7 @@
 import keyword
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -20,7 +20,7 @@ from gee3._formula.first_release import AS_RELEASED, ReleasedEvaluation, release
 from gee3._formula.syntax import PAIR_HELPERS, QUOTE, Syntax, syntax_of
 from gee3._formula.transforms import FUNCTIONS, Learned, Marked, learn_transform, stand_in
 from gee3._formula.trials import is_plainly_rowwise, looks_across_rows
-from gee3._types import BoolArray, IntArray
+from gee3._types import BoolArray, IntArray, replaced
 
 Value: TypeAlias = Column | Marked
 
@@ -172,7 +172,7 @@ class Expression:
         return scope | {f"{name}()": FUNCTIONS.get(name) for name in syntax.called} | self.names
 
     def unlearned(self) -> "Expression":
-        return replace(self, transforms=None, summaries=(), meanings=())
+        return replaced(self, transforms=None, summaries=(), meanings=())
 
     def _columns(self, table: Table, read: Callable[[Table, str], Any]) -> dict[str, Any]:
         meanings = dict(self.meanings)
@@ -186,11 +186,11 @@ class Expression:
             (name, meaning_of(columns.get(name), ".cat." in self.code))
             for name in (self.variables if self.computes and not self.is_as_released else ())
         ]
-        return replace(self, meanings=tuple(pair for pair in found if pair[1] is not None))
+        return replaced(self, meanings=tuple(pair for pair in found if pair[1] is not None))
 
     def _having_learned(self, evaluation: Evaluation) -> Self:
         transforms, summaries = tuple(evaluation.transforms), tuple(evaluation.summaries.items())
-        learned = replace(self, transforms=transforms, summaries=summaries)
+        learned = replaced(self, transforms=transforms, summaries=summaries)
         return learned.with_meanings(evaluation.scope)
 
     def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
@@ -261,7 +261,7 @@ class Expression:
         if self.transforms is not None:
             return self
         if evaluation is None:
-            return replace(self, transforms=())
+            return replaced(self, transforms=())
         learned = self._having_learned(evaluation)
         if is_plainly_rowwise(evaluation):
             return learned
@@ -275,7 +275,7 @@ class Expression:
             return plain(_by_label(values_of(value), Table(pd.DataFrame(index=index))))
 
         found = looks_across_rows(alone, values_of(outcome.value), evaluation, used)
-        return replace(learned, across_rows=found)
+        return replaced(learned, across_rows=found)
 
     def evaluate(self, table: Table) -> tuple["Expression", Value]:
         """The value, and the expression with whatever state it learned on the way."""
