@@ -1,7 +1,7 @@
 """Coverage of 95% intervals in all three equations, on the designs of coverage_designs.py.
 
 ``cov_type="small_sample"`` stands beside the plain sandwich, and beside the best older option:
-``"bias_reduced"`` with ``use_t=True``. The default run takes about 20 minutes.
+``"bias_reduced"`` with ``use_t=True``. The default run takes about half an hour.
 """
 
 import argparse
