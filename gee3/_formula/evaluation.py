@@ -211,7 +211,9 @@ class Evaluation:
         if not (isinstance(part.node, ast.Call) and kind_of(value) == "f"):
             return False
         is_empty = (
-            is_on_rows(value, self.index) and gaps_of(value[:1]).all() and gaps_of(value).all()
+            is_on_rows(value, self.index)
+            and gaps_of(getattr(value, "iloc", value)[:1]).all()
+            and gaps_of(value).all()
         )
         return bool(is_empty and self._complete(part).any())
 

@@ -10,7 +10,9 @@ import gee3
 @pytest.fixture
 def by(from_parts):
     """A partition for each value of a column, the largest first."""
-    return lambda data, name: from_parts([part for _, part in data.groupby(name)][::-1])
+    return lambda data, name: from_parts(
+        [part for _, part in data.groupby(name, observed=True)][::-1]
+    )
 
 
 @pytest.mark.parametrize(

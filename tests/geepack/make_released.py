@@ -89,7 +89,7 @@ def halve(values):
 
 def study():
     frame = pd.DataFrame(json.loads((HERE / "frames.json").read_text(encoding="utf-8"))["data"])
-    frame = frame.bfill().ffill().convert_dtypes()
+    frame = frame.convert_dtypes().bfill().ffill()
     frame = frame.astype({"id": int, "t": int, "ill": bool, "arm": object, "sex": object})
     frame = frame.astype(dict.fromkeys(["x", "y", "z", "log.base", "dose mg"], float))
     frame["rank"] = pd.Categorical(frame["grade"], ["low", "mid", "high"], ordered=True)
