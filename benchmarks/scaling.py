@@ -80,6 +80,12 @@ def _wedge(options: argparse.Namespace) -> Iterator[Ratio]:
     yield Ratio("stepped wedge: nested / exchangeable", *times, "ms", 3)
 
 
+def _small_sample(options: argparse.Namespace) -> Iterator[Ratio]:
+    plain = workloads.large(50_000, clusters=20).fit
+    times = (_milliseconds(job, options.cpu) for job in (partial(plain, "small_sample"), plain))
+    yield Ratio("20 clusters of 50,000: small_sample / robust", *times, "ms", 4)
+
+
 def _printed_by(program: str) -> list[str]:
     return subprocess.check_output([sys.executable, "-c", program], text=True).split()
 
@@ -94,7 +100,13 @@ def _imports(options: argparse.Namespace) -> Iterator[Ratio]:
     yield Ratio("import: matplotlib and Dask loaded", len(loaded), len(extras), "extras", 0)
 
 
-_CHECKS = {"growth": _growth, "memory": _memory, "wedge": _wedge, "import": _imports}
+_CHECKS = {
+    "growth": _growth,
+    "memory": _memory,
+    "wedge": _wedge,
+    "small_sample": _small_sample,
+    "import": _imports,
+}
 
 
 def main() -> int:

@@ -67,9 +67,9 @@ def many(clusters: int = 100_000) -> Workload:
     return _logistic(np.full(clusters, 5), 9, latent_rho=0.4, seed=1)
 
 
-def large(size: int = 5_000) -> Workload:
-    """A cluster-randomised trial with 50 clusters: logistic, exchangeable."""
-    return _logistic(np.full(50, size), 4, latent_rho=0.05, seed=2)
+def large(size: int = 5_000, clusters: int = 50) -> Workload:
+    """A cluster-randomised trial: logistic, exchangeable."""
+    return _logistic(np.full(clusters, size), 4, latent_rho=0.05, seed=2)
 
 
 def visits(clusters: int = 25_000) -> Workload:
