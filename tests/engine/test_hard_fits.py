@@ -258,3 +258,10 @@ def test_a_remote_root_of_the_textbook_iteration_is_never_taken(data, monkeypatc
     model = gee3.gee("y ~ x", "id", data, cov_struct="exchangeable", estimator="moments")
     assert fit(0.0, maxiter=1).converged
     assert not fit(9.0, maxiter=1).converged
+
+
+@pytest.mark.parametrize("link", [links.CLogLog, links.LogLog, links.Probit, links.Logit])
+def test_far_predictions_are_0_or_1_without_a_warning(link, simulate_visits):
+    family = families.Binomial(link())
+    results = gee3.gee("binary ~ x", "id", simulate_visits(), family=family).fit()
+    assert_allclose(results.predict(pd.DataFrame({"x": [-1e5, 1e5]})), [0, 1], atol=1e-14)

@@ -95,10 +95,11 @@ def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         slope *= -0.5
         slope += 0.5
         return value, slope
-    value, slope = link.inverse(eta), link.inverse_deriv(eta)
-    if _is_distribution(link):  # rounding must not take it to the edge
-        return value.clip(_EPSILON, 1 - _EPSILON), np.fmax(slope, _EPSILON)
-    return value, slope
+    if not _is_distribution(link):
+        return link.inverse(eta), link.inverse_deriv(eta)
+    with np.errstate(over="ignore", invalid="ignore"):  # far out, on the way to 0 or 1
+        value, slope = link.inverse(eta), link.inverse_deriv(eta)
+    return value.clip(_EPSILON, 1 - _EPSILON), np.fmax(slope, _EPSILON)  # never at the edge
 
 
 def _parameter(function: Any, kind: type, name: str) -> float | None:
