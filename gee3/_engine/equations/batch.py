@@ -21,7 +21,8 @@ from gee3._types import Equation, FloatArray, Index, IntArray
 
 # A batch's temporaries then stay in the processor's cache, and bound the memory of a fit.
 BATCH_ROWS = 1 << 14
-_NARROW = 6  # with so few columns, twice the rows still fit
+# With fewer columns than this, up to three times the rows still fit.
+_NARROW = 24
 _PAIR_VALUES_PER_ROW = 32
 _TABLES_PER_ROW = 6
 # A row of many categories counts as several, but every batch has a share of fixed cost.
@@ -213,7 +214,7 @@ def make_batches(
     mean = _Store(design.mean, bases["mean"], everyone.total)
     scale = _Store(design.scale, bases["scale"], everyone.total)
     batches = []
-    budget = BATCH_ROWS * (2 if bases["mean"].size <= _NARROW else 1)
+    budget = BATCH_ROWS * min(max(_NARROW // (bases["mean"].size or 1), 1), 3)
     for ids in _cut(everyone.sizes, shared, cost, budget):
         clusters, rows = design.layout.rows_of(ids)
         pairs: Pairs | None = None

@@ -14,7 +14,7 @@ from gee3._engine.algebra.threads import threads_hinder
 from gee3._engine.categorical.categories import Categories
 from gee3._engine.equations.correlation import MAX_PAIRS, Correlation, PairTable
 from gee3._engine.equations.predictor import Predictor
-from gee3._engine.equations.response import Response, VarianceFunction, is_log, variance_power
+from gee3._engine.equations.response import Response, VarianceFunction
 from gee3._engine.equations.weights import Weights
 from gee3._types import FloatArray, IntArray
 
@@ -41,11 +41,6 @@ class Settings:
     def width(self) -> int:
         """The number of residuals that a row has."""
         return self.categories.width if self.categories else 1
-
-    @property
-    def has_default_scale(self) -> bool:
-        """Whether the scale has a log link and a variance of phi^2. Its slope is then constant."""
-        return is_log(self.scale_link) and variance_power(self.scale_varfunc) == 2
 
     @property
     def by_moments(self) -> bool:

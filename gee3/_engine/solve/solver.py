@@ -52,7 +52,7 @@ class Sweep(NamedTuple):
 
     @property
     def size(self) -> float:
-        return max(step.size for step in self.steps.values())
+        return max([step.size for step in self.steps.values()])
 
     @property
     def shortened(self) -> bool:
@@ -170,12 +170,11 @@ class _Iteration:
             self.accelerator.forget()
             return state
         self.accelerator.record(start.vector(self.free), state.vector(self.free))
-        self.slow |= count >= 3 and previous is not None and result.size > _SLOW * previous.size
-        rate = result.size / previous.size if previous and previous.size else 0.0
-        is_steady = (
-            rate > _STEADY and self.options.ctol < rate * result.size and result.size < _NEAR
-        )
-        if self.accelerate and (self.slow or (is_steady and count >= 2 and not state.floor)):
+        size, before = result.size, previous.size if previous else 0.0
+        rate = size / before if before else 0.0
+        self.slow |= count >= 3 and rate > _SLOW
+        is_steady = count >= 2 and rate > _STEADY and self.options.ctol / rate < size < _NEAR
+        if self.accelerate and (self.slow or (is_steady and not state.floor)):
             metric = np.concatenate([result.steps[equation].metric for equation in self.free])
             proposal = self.accelerator.propose(metric)
             if proposal is not None:

@@ -3,9 +3,13 @@
 The root is the same. The sandwich never uses a slope from here.
 """
 
+from collections.abc import Iterator
+
 from gee3._engine.equations.batch import BATCH_ROWS
+from gee3._engine.equations.curves import Curve
+from gee3._engine.equations.response import is_identity, is_log, variance_power
 from gee3._engine.equations.state import State, Step
-from gee3._engine.equations.sums import Sums
+from gee3._engine.equations.sums import Shape, Sums
 from gee3._engine.solve.step import Penalty, scoring_step
 from gee3._types import Equation
 
@@ -16,6 +20,16 @@ _NEAR = {"mean": 0.3, "scale": 0.03, "corr": 0.03}
 _QUICK = 0.15
 # On many rows, a last step below this share of the tolerance is not worth new fitted values.
 _NEGLIGIBLE = 0.1
+
+
+def _constant_slopes(shape: Shape) -> Iterator[Equation]:
+    """The equations whose slope is the same at all coefficients, as it is by default."""
+    settings, curve = shape.settings, shape.curve
+    if is_log(settings.scale_link) and variance_power(settings.scale_varfunc) == 2:
+        yield "scale"
+    is_linear = type(curve) is Curve and is_identity(curve.link)
+    if is_linear and variance_power(settings.corr_varfunc) == 0:
+        yield "corr"
 
 
 class Stepper:
@@ -29,8 +43,7 @@ class Stepper:
         is_coupled = bool(shape.corr_names) or not shape.constant_scale
         self.reuses = reuses and is_coupled and not penalty
         self.negligible = _NEGLIGIBLE * ctol if shape.n_rows > BATCH_ROWS else 0.0
-        self.keeps_scale = shape.settings.has_default_scale
-        self.scale_step: Step | None = None
+        self.steady: dict[Equation, Step | None] = dict.fromkeys(_constant_slopes(shape))
         self.kept: dict[Equation, tuple[Step, float]] = {}
         self.travelled = self.longest = 0.0
 
@@ -47,9 +60,10 @@ class Stepper:
         return step
 
     def step(self, state: State, equation: Equation) -> Step:
-        if equation == "scale" and self.keeps_scale:
-            self.scale_step = scoring_step(self.problem, state, "scale", like=self.scale_step)
-            return self.moved(self.scale_step)
+        if equation in self.steady:
+            step = scoring_step(self.problem, state, equation, like=self.steady[equation])
+            self.steady[equation] = step
+            return self.moved(step)
         may_reuse = self.reuses and not state.floor and state.cov_struct is None
         if may_reuse and equation in self.kept:
             like, travelled = self.kept[equation]
