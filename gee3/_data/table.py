@@ -71,6 +71,23 @@ def _no_columns(length: int) -> pd.DataFrame:
     return pd.DataFrame(index=pd.RangeIndex(length))
 
 
+def _stored_numbers(frame: pd.DataFrame, name: str) -> np.ndarray | None:
+    """A plain column of numbers, without its Series: those take a twentieth of a small fit."""
+    read = getattr(frame, "_get_column_array", None)
+    if read is None or type(frame) is not pd.DataFrame or frame.columns.dtype.kind != "O":
+        return None
+    try:
+        place = frame.columns.get_loc(name)
+    except KeyError:
+        return None
+    values = read(place) if type(place) is int else None
+    if type(values) is not np.ndarray or values.dtype not in (np.float64, np.int64):
+        return None
+    values = values.view()
+    values.flags.writeable = False
+    return values
+
+
 class Table:
     """Named columns of one length: those of `frame`, and `extra` ones that are plain already.
 
@@ -129,7 +146,8 @@ class Table:
     def whole_column(self, name: str, where: str = "A formula") -> Column:
         """A column with all the frame's rows."""
         if name not in self.whole:
-            self.whole[name] = plain(self._stored(name, where))
+            numbers = _stored_numbers(self.frame, name)
+            self.whole[name] = plain(self._stored(name, where) if numbers is None else numbers)
         return self.whole[name]
 
     def column(self, name: str, where: str = "A formula") -> Column:
