@@ -23,7 +23,6 @@ class GaussianJoint(Joint):
         self.later = slice(self.size - self.block.size, self.size)
         self.mean = Joint(batch, state, ("mean",)) if "mean" in free else None
         self.terms = self.mean.terms if self.mean else {}
-        self.levers = self.mean.levers if self.mean else {}
         self.resid = self.block.resid
 
     def _below_mean(self) -> FloatArray:
