@@ -18,7 +18,7 @@ _Record = TypeVar("_Record")
 
 
 def replaced(record: _Record, **changes: Any) -> _Record:
-    """``dataclasses.replace``, ten times as fast, for a record that holds only its fields."""
+    """``dataclasses.replace`` without ``__init__``, for a record that holds only its fields."""
     new = object.__new__(type(record))
     vars(new).update(vars(record), **changes)
     return new

@@ -141,12 +141,11 @@ def text_notes(rows: Rows, factors: Iterable[str], time: Any) -> list[Note]:
             continue
         values = values_of(rows.values[code])
         notes += _numeral_notes(expression, rows.table)
-        if not isinstance(values, pd.Categorical):
-            notes += parted_twins(expression, rows.table)
-        elif code not in coded:
-            notes += _level_notes(_subject(expression), values)
-        if isinstance(values, pd.Categorical) and not _odd_levels(values.categories.tolist()):
-            notes += parted_twins(expression, rows.table) if expression.computes else []
+        if isinstance(values, pd.Categorical):
+            notes += [] if code in coded else _level_notes(_subject(expression), values)
+            if not expression.computes or _odd_levels(values.categories.tolist()):
+                continue  # any look-alikes are levels, which have their own warning
+        notes += parted_twins(expression, rows.table)
     times = rows.arguments.get("time")
     if isinstance(times, pd.Categorical):
         given = rows.table.given(time) if isinstance(time, str) else time

@@ -1,7 +1,8 @@
 """Sums over the pairs of large clusters whose rows fall in a few classes, without listing them."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from gee3._engine.algebra.segments import Segments
 from gee3._types import FloatArray, IntArray
 
 
-class PairSums(NamedTuple):
+@dataclass(frozen=True)
+class PairSums:
     """An entry stands for `counts` pairs of one cluster, among them the rows `first` and `second`.
 
     moments : (3, entries), the weighted means of ``r_j r_k``, ``r_j ** 2`` and ``r_k ** 2``.

@@ -8,7 +8,7 @@ values with their standard errors, the fitted one's limits, and the numbers of
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from gee3._diagnostics.binning import (
     cluster_products,
     robust_errors,
 )
-from gee3._diagnostics.pair_classes import class_sums, listed_sums, row_classes
+from gee3._diagnostics.pair_classes import PairSums, class_sums, listed_sums, row_classes
 from gee3._engine.algebra.layout import Layout, pair_positions, paired_parts
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations.batch import Batch
@@ -40,15 +40,10 @@ _SAMPLED_PAIRS = 1 << 18
 _PAIRS_PER_CLASS = 2
 
 
-class PairList(NamedTuple):
-    """`PairSums` with their fit. `jacobian` is (q, entries), in the engine's coordinates."""
+@dataclass(frozen=True)
+class PairList(PairSums):
+    """The sums with their fit. `jacobian` is (q, entries), in the engine's coordinates."""
 
-    first: IntArray
-    second: IntArray
-    clusters: IntArray
-    counts: IntArray
-    weights: FloatArray
-    moments: FloatArray
     rho: FloatArray
     jacobian: FloatArray
 
@@ -225,7 +220,7 @@ class Regressograms:
                     self._foreign_correlations(clusters) if design.foreign else 0 * sums.weights
                 )
                 fitted = values, np.empty((0, len(values)))
-            yield PairList(*sums, *fitted)
+            yield PairList(**vars(sums), rho=fitted[0], jacobian=fitted[1])
 
     def pair_bins(self, x: PairValues, bins: int | None, n_clusters: float) -> Bins:
         """Bins for a covariate of the pairs. Among very many pairs, a sample gives the edges."""

@@ -124,9 +124,7 @@ def pool_estimates(parts: Sequence[Estimates], df_complete: float) -> Estimates:
     count, params = len(parts), np.array([part.params for part in parts])
     within = np.mean([part.cov for part in parts], axis=0)
     between = (1 + 1 / count) * np.atleast_2d(np.cov(params.T))
-    total, rule = (
-        within + between,
-        PooledDf(df_complete, within=within, between=between, parts=parts),
-    )
+    total = within + between
+    rule = PooledDf(df_complete, within=within, between=between, parts=parts)
     limits = _PooledLimits(within, total, parts)
     return Estimates(parts[0].names, params.mean(axis=0), np.eye(len(total)), total, rule, limits)

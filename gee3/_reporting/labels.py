@@ -48,9 +48,9 @@ def _is_indicators(matrix: Any) -> bool:
     return matrix is not None and np.array_equal(matrix, np.eye(len(matrix)))
 
 
-def level_columns(coding: Coding) -> list[bool]:
-    """Which columns are the intercept, or stand in for it as those of ``0 + factor`` do."""
-    return [all(_is_indicators(matrix) for _, matrix, _ in picks) for picks in coding.recipes()]
+def is_level(picks: tuple[Pick, ...]) -> bool:
+    """Whether a column is the intercept, or stands in for it as those of ``0 + factor`` do."""
+    return all(_is_indicators(matrix) for _, matrix, _ in picks)
 
 
 class Labeller:
@@ -96,7 +96,7 @@ class Labeller:
                 line = line._replace(
                     term=title if level else self.text(name, title),
                     level=level and self.text(name, level),
-                    is_level=all(_is_indicators(matrix) for _, matrix, _ in picks),
+                    is_level=is_level(picks),
                 )
             lines.append(line)
         if coding and coding.kept is None and len(term.factors) == 1 and lines:

@@ -13,7 +13,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.pooled import Pooled
 from gee3._inference.intervals import check_alpha, confidence
 from gee3._reporting.categories import family_name, link_title
-from gee3._reporting.labels import Labeller, Line, level_columns
+from gee3._reporting.labels import Labeller, Line, is_level
 from gee3._reporting.pair_curves import kinds_of_pair
 from gee3._reporting.summary import link_name
 from gee3._reporting.tidy import ratio_name, warn_unless_ratio
@@ -78,7 +78,7 @@ def _are_correlations(fitted: Fitted) -> bool:
     coding = outline.plan.coding
     if coding is None:
         return not isinstance(outline.plan.structure, Nested)
-    return len(coding.blocks) == 1 and not coding.offsets and all(level_columns(coding))
+    return len(coding.blocks) == 1 and not coding.offsets and all(map(is_level, coding.recipes()))
 
 
 def _cells(

@@ -191,13 +191,8 @@ OTHERS = {
 
 def _asked(questions):
     """Each answer as an array. What a fit refuses is left out: a later release may answer it."""
-    answers = {}
-    for name, question in questions.items():
-        try:
-            answers[name] = np.asarray(question(), dtype=float)
-        except (gee3.DataError, NotImplementedError):
-            continue
-    return answers
+    answers = study.answers_to(questions)
+    return {name: answer for name, answer in answers.items() if answer is not None}
 
 
 def kept_answers(results, exog):

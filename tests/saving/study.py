@@ -128,7 +128,7 @@ FITS = {
 }
 
 
-def _answers(questions):
+def answers_to(questions):
     """Each answer as an array, or None where the fit refuses."""
     answers = {}
     for name, question in questions.items():
@@ -158,7 +158,7 @@ def without_rows(results, data):
         "dependence": lambda: np.ravel(_numbers(results.cov_struct.dep_params)),
         "matrix": results.working_correlation,
     }
-    return _answers(questions)
+    return answers_to(questions)
 
 
 def _numbers(dep_params):
@@ -175,7 +175,7 @@ def with_rows(results):
         "cluster": lambda: results.working_correlation("patient 3"),
         "update": lambda: model.update(subset=np.ones(240, dtype=bool)).fit().params,
     }
-    return _answers(questions)
+    return answers_to(questions)
 
 
 def assert_answers(found, expected, rtol=1e-12):

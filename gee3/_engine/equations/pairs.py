@@ -226,8 +226,10 @@ class ListedPairs(Pairs):
         if self.earlier is not None or self.later is not None:
             return self._entry_sums(np.ones(self.clusters.total))
         counts = [float(run.n if shared else 1) for run, shared in self.runs]
-        lengths = [run.size * (run.size - 1) // 2 * run.n for run, _ in self.runs]
-        return np.repeat(counts, np.floor_divide(lengths, counts).astype(int))
+        entries = [
+            run.size * (run.size - 1) // 2 * (1 if shared else run.n) for run, shared in self.runs
+        ]
+        return np.repeat(counts, entries)
 
     def by_run(self, values: FloatArray) -> Iterator[tuple[Run, FloatArray]]:
         entries, start = self._on_entries(values), 0
