@@ -21,18 +21,16 @@ from gee3._errors import DataError, NotApplicableError, show
 from gee3._fitted import dependence, values
 from gee3._fitted.fitted import Fitted
 from gee3._planning.responses import simulate
-from gee3._reporting import curve_plot, effects, forest, means, tidy
-from gee3._reporting.grid import Weighting
 from gee3._reporting.summary import summarise
 from gee3._reporting.tables import Report
 from gee3._saving import files
 from gee3._saving.rowless import without_rows
 from gee3._selection import information
 from gee3._selection.criteria import Evidence, criteria
-from gee3._selection.hypotheses import term_tests
 from gee3._selection.information import QIC, Penalty
 from gee3._statsmodels.copies import Saved
 from gee3._statsmodels.equation_results import CorrelationResults, JointResults, ScaleResults
+from gee3._statsmodels.reports import Reports
 from gee3._statsmodels.results_members import ResultsMembers, of_rows
 from gee3._types import Equation
 
@@ -41,7 +39,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class GEE3Results(Saved, ResultsMembers):
+class GEE3Results(Saved, Reports, ResultsMembers):
     """A fitted model, as ``GEE3.fit`` returns it.
 
     `params`, `bse`, `predict`, `t_test` and the other members that statsmodels has describe the
@@ -325,30 +323,6 @@ class GEE3Results(Saved, ResultsMembers):
         """
         return criteria(Evidence.of(self._fitted, _scale(scale), saturated_term), names)
 
-    def anova(
-        self, test: str = "wald", kind: str = "sequential", equation: Equation = "mean"
-    ) -> pd.DataFrame:
-        """Test each term of one equation.
-
-        Parameters
-        ----------
-        test : {"wald", "score"}
-            The Wald test uses this fit's ``cov_type``, and is an F test under ``use_t``. The
-            generalised score test uses the plain sandwich at the smaller model's fit.
-        kind : {"sequential", "marginal"}
-            Sequential tests add the terms one at a time, main effects before interactions, and
-            refit all equations. Marginal tests remove one term's columns from this fit, so a
-            main effect inside an interaction is tested at the other variable's reference value.
-        equation : {"mean", "scale", "corr"}
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``statistic``, ``df`` and ``pvalue`` for each term but the intercept; for F tests also
-            ``df_denom``.
-        """
-        return term_tests(self._fitted, test, kind, equation)
-
     resid_pearson_scaled = of_rows(
         partial(values.pearson_resid, scaled=True),
         "``(y - mu) / sqrt(phi v)``, with each row's own scale phi and precision weight.",
@@ -569,207 +543,6 @@ class GEE3Results(Saved, ResultsMembers):
         binned averages suggests a transformation. It is drawn on `ax`, if that is given.
         """
         return panel.plot_partial_residuals(self._fitted, focus_exog, ax)
-
-    def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients of all equations in one long table.
-
-        Parameters
-        ----------
-        exponentiate : bool
-            Exponentiate the estimates and intervals of the mean, which gives odds, risk or rate
-            ratios, and those of a scale with the log link. ``std_error`` and ``statistic`` stay
-            on the link's scale, and the correlation's rows stay as they are. Log odds ratios of
-            pairs are exponentiated. A link that gives no ratios, such as the probit, warns.
-        alpha : float
-            The intervals have confidence ``1 - alpha``.
-
-        Returns
-        -------
-        DataFrame
-            ``equation`` ("mean", "scale" or "corr"), ``term``, ``estimate``, ``std_error``,
-            ``statistic``, ``pvalue``, ``conf_low``, ``conf_high`` and ``exponentiated``; under
-            ``"small_sample"`` or ``df=`` also ``df``.
-        """
-        return tidy.tidy(self._fitted, exponentiate, alpha)
-
-    def marginal_means(
-        self,
-        factors: str | Sequence[str],
-        at: Mapping[str, Any] | None = None,
-        *,
-        weights: Weighting = "equal",
-        offset: float | None = None,
-        alpha: float = 0.05,
-    ) -> means.MarginalMeans:
-        """Estimated marginal means, under the fit's covariance and degrees of freedom.
-
-        The linear predictor is averaged over the levels of the other factors, with numeric
-        columns at their means, and then transformed. As in R's emmeans, a numeric column with
-        two values counts as a factor.
-
-        Parameters
-        ----------
-        factors : str or list of str
-            Columns of the data. Each combination of their levels gets a mean.
-        at : dict, optional
-            For some columns, the value or the values to use.
-        weights : {"equal", "proportional"}
-            Average over the other factors' levels equally, or by their numbers of rows.
-        offset : float, optional
-            By default the mean of the model's offset and log exposure. 0 gives rates for one
-            unit of exposure.
-        alpha : float
-            The intervals have confidence ``1 - alpha``.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``std_error``, ``conf_low`` and ``conf_high`` on the response's scale;
-            ``linear``, ``linear_std_error``, ``linear_low`` and ``linear_high`` on the link's;
-            and ``df``. Its method ``contrasts()`` compares the means.
-        """
-        return means.marginal_means(self._fitted, factors, at, weights, offset, alpha)
-
-    def average_predictions(
-        self,
-        variable: str,
-        values: Any = None,
-        by: str | Sequence[str] | None = None,
-        unconditional: bool = False,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Standardised means: set a column in every fitted row, predict, and average.
-
-        Rows keep their other columns, their offset and their exposure, and count by their case
-        weights. Errors come by the delta method from the fit's covariance.
-
-        Parameters
-        ----------
-        variable : str
-            A column that the mean's model reads.
-        values : list, optional
-            By default a factor's levels, with the formula's reference first, or the two values of
-            a numeric column that has only two.
-        by : str or list of str, optional
-            Average within each level of these columns.
-        unconditional : bool
-            True adds the sampling of the covariates, so that intervals are for the population's
-            average and not for that of these rows.
-        alpha : float
-            The intervals have confidence ``1 - alpha``.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``std_error``, ``df``, ``conf_low`` and ``conf_high``. An ordinal or
-            nominal response has a row for each category.
-        """
-        return effects.average_predictions(self._fitted, variable, values, by, unconditional, alpha)
-
-    def average_effects(
-        self,
-        variable: str,
-        values: Any = None,
-        by: str | Sequence[str] | None = None,
-        kind: effects.Kind = "difference",
-        unconditional: bool = False,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Compare the standardised mean at each later value with that at the first.
-
-        Parameters
-        ----------
-        variable, values, by, unconditional, alpha
-            As in `average_predictions`.
-        kind : {"difference", "ratio", "odds_ratio", "slope"}
-            Ratios are tested on the log scale, and ``std_error`` is that of their log. "slope" is
-            the average derivative in a numeric column: at the rows' own values, or at `values`.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``std_error``, ``df``, ``statistic``, ``pvalue``, ``conf_low`` and
-            ``conf_high``.
-
-        Examples
-        --------
-        >>> import gee3
-        >>> data = gee3.datasets.load_wheeze()
-        >>> fit = gee3.gee("wheeze ~ age * mother_smokes", "child", data, family="binomial").fit()
-        >>> fit.average_effects("mother_smokes").estimate.round(3).tolist()
-        [0.036]
-        """
-        return effects.average_effects(
-            self._fitted, variable, values, by, kind, unconditional, alpha
-        )
-
-    def plot_predictions(
-        self,
-        x: str,
-        by: str | None = None,
-        at: Mapping[str, Any] | None = None,
-        equations: Sequence[Equation] | Equation | None = None,
-        *,
-        alpha: float = 0.05,
-    ) -> "Figure":
-        """The fitted mean, scale and correlation over one column, with pointwise bands.
-
-        Other numeric columns are held at their mean, factors at their reference level, and a
-        column of two values at the lower. Offsets and exposure are held at their mean. A helper of
-        yes or no is held at its usual answer, or at yes if it multiplies `x`, and the curve spans
-        the pairs with that answer. Beyond 131,072 pairs a seeded sample gives the helpers' means.
-        A note below the panels gives these values.
-
-        Parameters
-        ----------
-        x : str
-            A column, or a pair helper such as ``"lag(time)"``. For a column, the correlation runs
-            over each of the model's helpers that reads it. Helpers of yes or no, such as
-            ``same(child)``, share one axis, of the kinds of pair that occur.
-        by : str, optional
-            A column or a pair helper. It gets a curve for each level, or for each quartile.
-        at : dict, optional
-            The value at which to hold a column or a helper. For `by`, its values; for `x`, its
-            levels or the ends of its range.
-        equations : list of {"mean", "scale", "corr"}, optional
-            By default, those that depend on `x`. An ordinal or nominal mean has a panel for each
-            category.
-        alpha : float
-            The bands have confidence ``1 - alpha``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return curve_plot.plot_predictions(self._fitted, x, by, at, equations, alpha)
-
-    def plot_coefficients(
-        self,
-        exponentiate: bool = False,
-        alpha: float = 0.05,
-        intercepts: bool = True,
-        *,
-        terms: str | Sequence[str] | None = None,
-    ) -> "Figure":
-        """A forest plot of `tidy`, with a panel for each equation.
-
-        Parameters
-        ----------
-        exponentiate : bool
-            As in `tidy`. Ratios get a logarithmic axis.
-        alpha : float
-            The intervals have confidence ``1 - alpha``.
-        intercepts : bool
-            False leaves out the intercepts of the mean and of the scale.
-        terms : str or list of str, optional
-            The terms, columns or coefficients to show, in this order. A term of more than 40
-            coefficients has a panel of its own, in which they are ranked.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return forest.plot_coefficients(self._fitted, exponentiate, alpha, intercepts, terms)
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the fit to a file that this and every later release of gee3 can load.
