@@ -1,10 +1,13 @@
-"""Finds the user's frame, for the names in formulas and the place of warnings."""
+"""The caller's surroundings: the names that its formulas may use, and its warnings."""
 
 import sys
+import threading
+import warnings
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from types import FrameType
-from typing import Any
+from typing import Any, cast
 
 import patsy
 
@@ -45,3 +48,36 @@ def caller_names(eval_env: Any = None) -> Mapping[str, Any]:
     for _ in range(2, eval_env or 2):
         frame = frame.f_back or frame
     return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class _OneThread:
+    """Stands for a warning filter's pattern, and matches any message of the thread that made it."""
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return self.thread == threading.get_ident()
+
+
+@contextmanager
+def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore the warnings of this thread only.
+
+    ``warnings.catch_warnings`` saves and restores the filters of the whole process. When two
+    threads overlap, one restores the other's "ignore", which then stays for good. This adds one
+    filter that applies to no other thread, and takes that filter out again.
+    """
+    if getattr(sys.flags, "context_aware_warnings", False):  # each thread has its own filters
+        with warnings.catch_warnings(action="ignore", category=category):
+            yield
+        return
+    pattern, filters = _OneThread(), cast(list[Any], warnings.filters)
+    entry = ("ignore", pattern, category, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        pattern.thread = None  # other code may have copied the list
+        with suppress(ValueError):  # or emptied it
+            filters.remove(entry)

@@ -1,7 +1,6 @@
 """Finds out whether a term looks across rows, by giving it a few of them alone."""
 
 import ast
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -12,6 +11,7 @@ from gee3._formula.evaluation import Evaluation
 from gee3._formula.gaps import differing, gaps_of, kind_of, unmasked
 from gee3._formula.operations import called_function
 from gee3._formula.transforms import FUNCTIONS
+from gee3._stack import ignoring_warnings
 from gee3._types import BoolArray, IntArray
 
 _SAMPLE = 200
@@ -87,7 +87,7 @@ def looks_across_rows(
     rows = np.flatnonzero(present if used is None else present & used)
     if not len(rows):
         return False
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with ignoring_warnings(), np.errstate(all="ignore"):
         for trial in _trials(value, evaluation, rows):
             try:
                 found, expected = alone(trial), take(value, trial)
