@@ -2,7 +2,7 @@
 
 import re
 
-from gee3._design import options
+from gee3._design import conflicts
 from gee3._errors import DataError, NotApplicableError
 
 from .examples import DOCS
@@ -12,21 +12,21 @@ MARK = "<!-- From here on, the page is written by `python -m docs.tools.refresh`
 
 # A heading in the grid, and the options of `CONFLICTS` that it implies.
 KINDS = {
-    "gaussian": ("Gaussian estimator", {options.GAUSSIAN, "estimator"}),
-    "moments": ("Moments", {options.MOMENTS, "estimator"}),
-    "statsmodels": ("statsmodels structure", {options.STATSMODELS, options.FOREIGN}),
-    "odds ratios": ("Odds ratios", {options.ODDS_RATIOS}),
-    "categories": ("Ordinal, nominal", {options.ODDS_RATIOS, options.CATEGORIES}),
-    "nonlinear": ("Nonlinear mean", {options.NONLINEAR}),
-    "dropout": ("Dropout weights", {options.DROPOUT}),
-    "firth": ("Firth's penalty", {options.FIRTH}),
-    "dask": ("Dask", {options.DASK}),
+    "gaussian": ("Gaussian estimator", {conflicts.GAUSSIAN, "estimator"}),
+    "moments": ("Moments", {conflicts.MOMENTS, "estimator"}),
+    "statsmodels": ("statsmodels structure", {conflicts.STATSMODELS, conflicts.FOREIGN}),
+    "odds ratios": ("Odds ratios", {conflicts.ODDS_RATIOS}),
+    "categories": ("Ordinal, nominal", {conflicts.ODDS_RATIOS, conflicts.CATEGORIES}),
+    "nonlinear": ("Nonlinear mean", {conflicts.NONLINEAR}),
+    "dropout": ("Dropout weights", {conflicts.DROPOUT}),
+    "firth": ("Firth's penalty", {conflicts.FIRTH}),
+    "dask": ("Dask", {conflicts.DASK}),
 }
 ROWS = {
     "scale formula": ("`scale_formula`", {"scale_formula"}),
     "corr formula": ("`corr_formula`", {"corr_formula"}),
-    "ar1": ('`"ar1"`', {options.AUTOREGRESSION}),
-    "small sample": ('`"small_sample"`', {options.NEEDS_ROWS}),
+    "ar1": ('`"ar1"`', {conflicts.AUTOREGRESSION}),
+    "small sample": ('`"small_sample"`', {conflicts.NEEDS_ROWS}),
     **{name: KINDS[name] for name in ("odds ratios", "nonlinear", "dropout", "firth", "dask")},
 }
 
@@ -45,7 +45,7 @@ _CODE = re.compile(
 
 def goes_with(row: str, kind: str) -> bool:
     try:
-        options.refuse_conflicts(ROWS[row][1] | KINDS[kind][1])
+        conflicts.refuse_conflicts(ROWS[row][1] | KINDS[kind][1])
     except (DataError, NotApplicableError):
         return False
     return True
@@ -62,7 +62,7 @@ def grid() -> str:
 
 def reasons() -> str:
     groups: dict[str, list[str]] = {}
-    for names, other, reason, _ in options.CONFLICTS:
+    for names, other, reason, _ in conflicts.CONFLICTS:
         refused = ", ".join(map(_option, names))
         groups.setdefault(other, []).append(f"{refused} | {_prose(reason)}")
     lines = ["| With | gee3 refuses | Why, and what to do |", "|---|---|---|"]

@@ -1,21 +1,87 @@
 """The user's data as named columns, converted only when a formula or argument needs them."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from pandas.api.types import infer_dtype
 from scipy import sparse
 
-from gee3._data.columns import Column, plain, take
-from gee3._data.dates import are_periods
-from gee3._data.dtypes import readable, workable
-from gee3._data.misread import misread_hint
-from gee3._data.other_frames import is_other_data, package_of, to_pandas
-from gee3._errors import DataError, did_you_mean, show
+from gee3._data.columns import Column, are_periods, plain, take
+from gee3._data.dtypes import is_other_data, package_of, readable, to_pandas, workable
+from gee3._errors import DataError, Note, did_you_mean, show, show_some
 from gee3._types import IntArray
+
+_SEPARATORS = {";": "';'", "\t": "'\\t'", ",": "','", "|": "'|'"}
+_FIRST_ROWS = 10
+# Byte-order marks, as they look under the wrong encoding.
+_MARKS = ("\ufeff", "\u00ef\u00bb\u00bf", "\u00ff\u00fe", "\u00fe\u00ff")
+
+
+def _fields(text: str, separator: str | None) -> list[str]:
+    return [field.strip().strip("\"'").casefold() for field in text.split(separator)]
+
+
+def _separator(name: str, text: str, by_spaces: bool) -> str | None:
+    """The ``sep`` that would split `name` from a line of text."""
+    spaces = [(None, r"r'\s+'")] if by_spaces else []
+    for separator, written in [*_SEPARATORS.items(), *spaces]:
+        fields = _fields(text, separator)
+        if len(fields) > 1 and name.casefold() in fields:
+            return written
+    return None
+
+
+def _recoded(text: str) -> str:
+    """What text would be if UTF-8 or UTF-16 was mistaken for a Western code page."""
+    for mark in _MARKS:
+        text = text.removeprefix(mark)
+    with suppress(UnicodeError):
+        text = text.encode("cp1252").decode("utf-8")
+    return text.replace("\0", "")
+
+
+def _first_lines(frame: pd.DataFrame) -> list[list[str]]:
+    head = frame.iloc[:_FIRST_ROWS]
+    # When lines are longer than the header, pandas makes an index of their first fields.
+    labels = [label if isinstance(label, tuple) else (label,) for label in head.index]
+    return [
+        [cell for cell in (*label, *row) if isinstance(cell, str)]
+        for label, row in zip(labels, head.itertuples(index=False, name=None), strict=False)
+    ]
+
+
+def misread_hint(name: str, frame: pd.DataFrame) -> str:
+    """A sentence on what went wrong in reading the file, or nothing."""
+    name, headers = str(name), [header for header in frame.columns if isinstance(header, str)]
+    is_narrow = frame.shape[1] <= 2  # in a wide frame, "weight, kg" is just a name
+    for header in headers:
+        separator = _separator(name, header, frame.shape[1] == 1)
+        if separator and (is_narrow or header.count(";") + header.count("\t") > 1):
+            return (
+                f" The data has the column {show(header[:60])}, so its file was probably read "
+                f"with the wrong separator. Pass sep={separator} to read_csv."
+            )
+        if header != name and _recoded(header) == name:
+            return (
+                f" The data has the column {show(header)}, so its file was probably read with the "
+                "wrong encoding. Pass encoding= to read_csv."
+            )
+    for place, cells in enumerate(_first_lines(frame)):
+        is_split = name in map(str.strip, cells) and len(cells) >= max(frame.shape[1], 2)
+        if is_split or (is_narrow and any(_separator(name, cell, False) for cell in cells)):
+            return (
+                f" It stands in row {place + 1} of the data, so the file's header was probably "
+                "read as data. Pass header= or skiprows= to read_csv."
+            )
+    if frame.shape[1] == 1 and headers and any(mark in headers[0] for mark in _SEPARATORS):
+        return f" The only column is {show(headers[0][:60])}. Check the separator of its file."
+    return ""
+
 
 _PANDAS_3 = not pd.__version__.startswith("2.")
 
@@ -164,3 +230,71 @@ class Table:
         if not isinstance(values, pd.Categorical) or values.categories.dtype.kind != "O":
             return False
         return not (are_periods(values) or isinstance(self.frame[name].dtype, pd.CategoricalDtype))
+
+
+_AS_GIVEN = (pd.DatetimeTZDtype, pd.PeriodDtype, pd.IntervalDtype)
+_COLLECTIONS = (list, dict, set, np.ndarray)
+
+
+def _as_given(given: pd.Series) -> pd.Series | None:
+    """The columns that need no tidying, and those that would lose their meaning by it."""
+    if isinstance(given.dtype, np.dtype) and given.dtype.kind != "O":
+        return given if given.dtype in (np.float64, np.int64, np.bool_) else None
+    if given.dtype == object:
+        kind = infer_dtype(given)
+        if kind == "mixed" and any(isinstance(value, _COLLECTIONS) for value in given):
+            return given
+        if kind in ("datetime", "period", "interval"):
+            given = given.infer_objects()
+    return given if isinstance(given.dtype, _AS_GIVEN) else None
+
+
+def own_column(table: Table, name: str) -> Any:
+    """A Series of the table's rows. Numbers are 64 bits wide, and blank text is missing."""
+    dtype = None
+    if name in table.frame.columns:
+        given = table.given(name)
+        dtype, found = given.dtype, _as_given(given)
+        if found is not None:  # a copy, since the code may write to it
+            return (found if table.rows is None else found.iloc[table.rows]).copy()
+    values = table.column(name)
+    if values.ndim == 2:
+        return pd.DataFrame(values, table.index, copy=True)
+    if table.is_text(name):
+        text = dtype if isinstance(dtype, pd.StringDtype) else object
+        return pd.Series(np.asarray(values, dtype=object), table.index, dtype=text, name=name)
+    if getattr(dtype, "na_value", None) is pd.NA and isinstance(values, np.ndarray):
+        values = pd.array(values)
+    return pd.Series(values, table.index, name=name, copy=True)
+
+
+def meaning_of(column: Any, with_unordered: bool) -> Any:
+    """What code may read from a dtype: a zone's name, or categories and whether ordered."""
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) and (dtype.ordered or with_unordered):
+        return tuple(dtype.categories.tolist()), bool(dtype.ordered)
+    return str(dtype.tz) if isinstance(dtype, pd.DatetimeTZDtype) else None
+
+
+def with_meaning(column: Any, meaning: Any) -> Any:
+    """A column of new data as `meaning_of` found the fitted one."""
+    if meaning is None or meaning_of(column, True) == meaning or column.isna().all():
+        return column
+    if isinstance(meaning, str):
+        zone = meaning_of(column, False)
+        Note(
+            f"Column {show(column.name)} was fitted in the time zone {meaning}, and the new data "
+            f"has {zone if isinstance(zone, str) else 'none'}. Terms see its own clock times."
+        ).warn()
+        return column
+    levels, ordered = meaning
+    codes = pd.Index(levels).get_indexer(column.astype(object))
+    if not (unknown := (codes < 0) & column.notna()).any():
+        values = pd.Categorical.from_codes(codes, pd.Index(levels), ordered)
+        return pd.Series(values, column.index, name=column.name)
+    if column.dtype.kind != "O":  # numbers have an order of their own, also between the levels
+        return column
+    raise DataError(
+        f"Column {show(column.name)} has the value {show(column[unknown].iloc[0])}, which is not "
+        f"among its fitted categories: {show_some(levels, 8)}."
+    )

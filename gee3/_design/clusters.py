@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gee3._data.columns import (
     Column,
+    are_periods,
     as_categorical,
     as_float,
     missing,
@@ -17,7 +18,6 @@ from gee3._data.columns import (
     require_finite,
     take,
 )
-from gee3._data.dates import are_periods
 from gee3._data.lookalikes import twin_ids, written_gap
 from gee3._data.table import Table
 from gee3._design.rows import Rows, gather

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from statsmodels.genmod import families
 
-from gee3._design import options
+from gee3._design import conflicts
 from gee3._design.arguments import Arguments
 from gee3._design.categories import link_name
 from gee3._design.clusters import Clusters
@@ -20,7 +20,7 @@ from gee3.cov_struct import Autoregressive, Fixed, Independence
 
 def odds_traits(odds_ratios: bool, categorical: bool) -> set[str]:
     """What kind of model this is, in the words of the table of options."""
-    present = {options.ODDS_RATIOS: odds_ratios, options.CATEGORIES: categorical}
+    present = {conflicts.ODDS_RATIOS: odds_ratios, conflicts.CATEGORIES: categorical}
     return {trait for trait, holds in present.items() if holds}
 
 
@@ -30,10 +30,10 @@ def _refuse_conflicts(arguments: Arguments, choices: Choices) -> None:
         arguments.dialect, is_nonlinear(arguments), has_dropout
     )
     if isinstance(structure, Autoregressive):
-        present.add(options.AUTOREGRESSION)
+        present.add(conflicts.AUTOREGRESSION)
     if isinstance(structure, Fixed) or getattr(structure, "rho", None) is not None:
-        present.add(options.HELD)
-    options.refuse_conflicts(odds_traits(True, bool(arguments.response)), present)
+        present.add(conflicts.HELD)
+    conflicts.refuse_conflicts(odds_traits(True, bool(arguments.response)), present)
 
 
 def with_association(choices: Choices, arguments: Arguments) -> Choices:

@@ -9,18 +9,13 @@ import pandas as pd
 from gee3._design.arguments import Arguments
 from gee3._design.categories import CategoricalSteps
 from gee3._design.checks import fixed_notes
-from gee3._design.constraints import read_constraint
-from gee3._design.doubts import factor_notes
-from gee3._design.dropout.staying import as_written
-from gee3._design.dropout.steps import DropoutSteps
+from gee3._design.dropout.steps import DropoutSteps, as_written
 from gee3._design.endog import Endog
 from gee3._design.foreign import read_dep_data
-from gee3._design.nonlinear.steps import NonlinearSteps
+from gee3._design.nonlinear.mean import NonlinearSteps
 from gee3._design.odds_ratios import check_table_count, require_binary
-from gee3._design.outline import Counts, Outline
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.exog_corr import read_exog_corr
-from gee3._design.prepared import Prepared
 from gee3._design.reading import ARRAY_NAMES, FORMULA_NAMES, Reading
 from gee3._design.regressions import (
     Regression,
@@ -30,8 +25,11 @@ from gee3._design.regressions import (
     formula_regression,
     intercept_of,
     learn_coding,
+    read_constraint,
 )
 from gee3._design.settings import is_nonlinear
+from gee3._design.specification import Counts, Outline, Prepared
+from gee3._design.text import factor_notes
 from gee3._engine.equations.correlation import Correlation
 from gee3._engine.equations.design import Design, Foreign
 from gee3._engine.equations.predictor import Intercept

@@ -9,7 +9,6 @@ from gee3._data.table import Table, as_frame, snapshot
 from gee3._design.arguments import Arguments
 from gee3._design.checks import Tally, check_lags, require_several_clusters
 from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_notes
-from gee3._design.doubts import text_notes
 from gee3._design.endog import Endog, read_endog
 from gee3._design.foreign import dep_formula, foreign_notes, goes_by_position, require_every_lag
 from gee3._design.gaussian import require_cluster_weights
@@ -18,6 +17,7 @@ from gee3._design.pairs.plan import CorrelationPlan, resolve_names
 from gee3._design.pairs.visits import require_ordered_time
 from gee3._design.rows import Rows, gather
 from gee3._design.settings import choose
+from gee3._design.text import text_notes
 from gee3._engine.equations.response import is_identity
 from gee3._engine.equations.weights import Weights, weighted
 from gee3._errors import DataError, Note

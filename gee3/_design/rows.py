@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._data.alignment import per_row, subset_positions
 from gee3._data.columns import Column, as_float, missing, require_finite, take
-from gee3._data.per_row import per_row
-from gee3._data.subset import subset_positions
 from gee3._data.table import Table
 from gee3._errors import DataError, Note, show
 from gee3._formula.expressions import Expression, Value, take_value, values_of

@@ -11,10 +11,9 @@ from statsmodels.genmod.families import links
 
 from gee3 import cov_struct as named
 from gee3 import varfuncs
-from gee3._design import options
+from gee3._design import conflicts
 from gee3._design.arguments import Arguments
-from gee3._design.families import MEAN_LINKS, family_named
-from gee3._design.options import refuse_conflicts
+from gee3._design.conflicts import refuse_conflicts
 from gee3._design.pairs.plan import takes_covariates
 from gee3._engine.algebra.inverses import WorkingCorrelation
 from gee3._engine.equations.design import Estimator, Settings
@@ -31,6 +30,49 @@ from gee3._formula.nonlinear.curves import CURVES
 from gee3._types import Equation
 from gee3.cov_struct._base import Structure
 from gee3.links import FisherZ
+
+_FAMILIES = {
+    "gaussian": families.Gaussian,
+    "binomial": families.Binomial,
+    "poisson": families.Poisson,
+    "gamma": families.Gamma,
+    "inverse_gaussian": families.InverseGaussian,
+}
+_WITH_PARAMETER = {
+    "negativebinomial": "NegativeBinomial(alpha=...)",
+    "tweedie": "Tweedie(var_power=...)",
+}
+MEAN_LINKS = {
+    "identity": links.Identity,
+    "log": links.Log,
+    "logit": links.Logit,
+    "probit": links.Probit,
+    "cloglog": links.CLogLog,
+    "loglog": links.LogLog,
+    "cauchy": links.Cauchy,
+    "sqrt": links.Sqrt,
+    "inverse": links.InversePower,
+    "inverse_squared": links.InverseSquared,
+}
+FAMILY_CALL = re.compile(r"""\s*([\w.]+)\s*\(\s*(?:link\s*=\s*)?["']?(\w*)["']?\s*\)\s*""")
+
+
+def family_named(text: str) -> Any:
+    """The statsmodels family of text such as ``"poisson"`` or ``"binomial(probit)"``."""
+    call = FAMILY_CALL.fullmatch(text.lower())
+    name, link = call.groups() if call else (text.strip().lower(), "")
+    letters = re.sub(r"[\s._]", "", name)
+    if letters in _WITH_PARAMETER:
+        raise ValueError(
+            f"family={text!r} has a parameter. Write sm.families.{_WITH_PARAMETER[letters]}."
+        )
+    name = next((known for known in _FAMILIES if known.replace("_", "") == letters), name)
+    check_choice("family", name, _FAMILIES)
+    if link:
+        check_choice("The link in family", link, MEAN_LINKS)
+    # Checking would warn about the Gamma family's own default.
+    return _FAMILIES[name](MEAN_LINKS[link]() if link else None, check_link=False)
+
 
 LINKS = MEAN_LINKS | {"fisherz": FisherZ}
 STRUCTURES = {
@@ -70,14 +112,14 @@ class Choices(NamedTuple):
     def traits(self, dialect: str, nonlinear: bool, dropout: bool) -> set[str]:
         """What kind of model this is, in the words of the table of options."""
         present = {
-            options.MOMENTS: self.settings.estimator == "moments",
-            options.GAUSSIAN: self.settings.estimator == "gaussian",
-            options.STATSMODELS: self.statsmodels_struct is not None,
-            options.FOREIGN: self.is_foreign,
-            options.NONLINEAR: nonlinear,
-            options.DROPOUT: dropout,
-            options.GEEPACK: dialect == "geepack",
-            options.DASK: dialect == "dask",
+            conflicts.MOMENTS: self.settings.estimator == "moments",
+            conflicts.GAUSSIAN: self.settings.estimator == "gaussian",
+            conflicts.STATSMODELS: self.statsmodels_struct is not None,
+            conflicts.FOREIGN: self.is_foreign,
+            conflicts.NONLINEAR: nonlinear,
+            conflicts.DROPOUT: dropout,
+            conflicts.GEEPACK: dialect == "geepack",
+            conflicts.DASK: dialect == "dask",
         }
         return {trait for trait, holds in present.items() if holds}
 
@@ -181,7 +223,7 @@ def _check_combination(arguments: Arguments, choices: Choices) -> None:
     if "".join(str(arguments.scale_formula).split()) in ("~1", "1") and "exog_scale" not in given:
         given.discard("scale_formula")
     if arguments.estimator == "gaussian":  # a statsmodels structure has replaced it in `settings`
-        given.add(options.GAUSSIAN)
+        given.add(conflicts.GAUSSIAN)
     has_dropout = arguments.dropout_formula is not None
     refuse_conflicts(
         given | choices.traits(arguments.dialect, is_nonlinear(arguments), has_dropout)

@@ -9,12 +9,11 @@ import pandas as pd
 
 from gee3._design.arguments import Arguments
 from gee3._design.clusters import Clusters
+from gee3._design.conflicts import refuse_conflicts
 from gee3._design.dropout.weights import DropoutDesign
 from gee3._design.odds_ratios import odds_traits
-from gee3._design.options import refuse_conflicts
-from gee3._design.outline import Outline
 from gee3._design.prepare import Preparation, prepare_staying
-from gee3._design.prepared import Prepared
+from gee3._design.specification import Outline, Prepared
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.problem import Problem, Sums, require_pairs
 from gee3._engine.equations.response import Response

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._data.alignment import by_name, position_notes
 from gee3._data.columns import as_float, plain
-from gee3._data.labelled import by_name, position_notes
 from gee3._data.table import Table, as_frame
-from gee3._design.outline import Outline
 from gee3._design.regressions import add_offsets
+from gee3._design.specification import Outline
 from gee3._engine.equations.predictor import Linear, Predictor
 from gee3._engine.equations.response import Response, inverse_link, is_log
-from gee3._errors import DataError, check_choice
+from gee3._errors import DataError, Note, check_choice, show
 from gee3._fitted.model import Model
 from gee3._formula.nonlinear.tape import Nonlinear
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
@@ -145,3 +145,20 @@ def new_rows(
     return replace(
         rows, offset=add_offsets(rows.offset, _per_row("offset", offset, exog, rows), sizes)
     )
+
+
+def offset_for(model: Model, exog: Any, transform: bool, offset: Any) -> Any:
+    """The offset of a prediction: the caller's, or for a geepack fit the column that it named."""
+    given = model.outline.given
+    is_frame = exog is not None and transform
+    if offset is not None or model.dialect != "geepack" or "offset" not in given or not is_frame:
+        return offset
+    name = given["offset"]
+    if name is not None and name in as_frame(exog, "exog"):
+        return name
+    cause = "was given as an array" if name is None else f"{show(name)} is not in the new data"
+    Note(
+        f"The model's offset {cause}, so these predictions have none. Pass offset= to predict, "
+        "or offset=0 if that is meant."
+    ).warn()
+    return None

@@ -4,35 +4,108 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import dask.dataframe as dd
 import numpy as np
 
 from gee3._data.table import Table
 from gee3._design.arguments import Arguments
 from gee3._design.checks import Tally, fixed_notes
 from gee3._design.clusters import find_clusters
+from gee3._design.conflicts import DASK, refuse_conflicts
 from gee3._design.endog import Endog, two_levels
-from gee3._design.outline import Counts
 from gee3._design.pairs.visits import learn_grid, require_usable_time
 from gee3._design.prepare import Preparation
 from gee3._design.rows import Rows, gather, no_rows
+from gee3._design.specification import Counts
 from gee3._errors import DataError, Note, show
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import Expression, Value, values_of
 from gee3._formula.transforms import Marked, stand_in
 from gee3._types import EQUATION_WORDS, Equation
-from gee3.cov_struct import Stationary
+from gee3.cov_struct import Nested, Stationary
 from gee3.cov_struct._base import Grid
 from gee3.distributed import _survey as survey
-from gee3.distributed._arguments import partitions
-from gee3.distributed._grouping import require_whole_clusters
-from gee3.distributed._levels import is_categorical, merge
-from gee3.distributed._notes import merge_notes
-from gee3.distributed._partition import Agreement
+from gee3.distributed._columns import (
+    find_floats,
+    find_instants,
+    is_categorical,
+    learn_meanings,
+    merge,
+    share_categories,
+    with_floats,
+)
+from gee3.distributed._grouping import regroup, require_whole_clusters
+from gee3.distributed._partition import Agreement, Census
 from gee3.distributed._pieces import Pieces
-from gee3.distributed._reading import find_floats, find_instants, learn_meanings, with_floats
-from gee3.distributed._rowwise import count_transforms
-from gee3.distributed._survey import Census
-from gee3.distributed._transforms import learn, summarise
+from gee3.distributed._terms import count_transforms, learn, summarise
+
+
+def with_groups_column(arguments: Arguments) -> Arguments:
+    """Check what needs no look at the columns. Ids that are the frame's index become a column."""
+    frame, groups = arguments.data, arguments.groups
+    if not isinstance(frame, dd.DataFrame):
+        raise DataError(
+            f"data must be a Dask data frame, not {type(frame).__name__}. For data in memory, use "
+            "gee3.gee."
+        )
+    refuse_conflicts(arguments.given(), {DASK})
+    if not isinstance(arguments.shuffle, bool | np.bool_):
+        raise TypeError(f"shuffle must be True or False, not {show(arguments.shuffle)}.")
+    if isinstance(groups, str) and groups == frame.index.name and groups not in frame.columns:
+        return replace(arguments, data=frame.reset_index())
+    return arguments
+
+
+def argument_columns(preparation: Preparation) -> dict[str, str]:
+    """The column behind each argument that names one. Raises a DataError for an array."""
+    columns = {}
+    for name, value in preparation.per_row_arguments().items():
+        is_number = isinstance(value, int | float | np.number) and name != "groups"
+        if isinstance(value, str):
+            preparation.table.whole_column(value, name)
+            columns[name] = value
+        elif value is not None and not is_number:
+            raise DataError(
+                f"With a Dask frame, {name} must be a column's name, not {type(value).__name__}. "
+                "Add it to the frame with assign()."
+            )
+    return columns
+
+
+def partitions(
+    arguments: Arguments, preparation: Preparation, expressions: list[Expression]
+) -> Pieces:
+    """The columns that the model reads, with shared categories, and shuffled if that is asked."""
+    plan, named = preparation.plan, argument_columns(preparation)
+    groups, nested = named.pop("groups"), isinstance(plan.structure, Nested)
+    # Only the other columns have levels that may name coefficients, or order rows.
+    ids = {groups, *(plan.variables if nested else ())}
+    coded = expressions[len(plan.inputs) :] if nested else expressions
+    others = {name for part in coded for name in part.variables} | set(named.values())
+    frame = arguments.data[[name for name in arguments.data.columns if name in ids | others]]
+    frames = share_categories(Pieces.of(frame), frame._meta[sorted(others)])
+    return regroup(frames, groups, ids - others) if arguments.shuffle else frames
+
+
+_PARTIAL = " Other partitions have the same fault; this describes one of them."
+
+
+def _fault(note: Note) -> tuple[str, str]:
+    """What a note is about and what it advises. Counts and examples stand between the two."""
+    subject, found, _ = note.message.partition(" is ")
+    return subject if found else "", note.message.rpartition(". ")[2]
+
+
+def merge_notes(notes: list[list[Note]]) -> list[Note]:
+    """The first note on each fault, from the notes of each partition."""
+    faults: dict[tuple[str, str], dict[Note, None]] = {}
+    for note in (note for own in notes for note in own):
+        faults.setdefault(_fault(note), {})[note] = None
+    return [
+        first._replace(message=first.message + _PARTIAL) if others else first
+        for first, *others in faults.values()
+    ]
+
 
 # Each partition rounds lags by its own largest time, so one lag may come in two versions.
 _ROUNDING = 1e-6

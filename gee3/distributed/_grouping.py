@@ -17,8 +17,8 @@ from gee3._data.columns import Column, as_categorical, as_float, missing, plain,
 from gee3._data.lookalikes import id_keys
 from gee3._design.clusters import label_notes
 from gee3._errors import DataError, Note, show
+from gee3.distributed._columns import read_instants
 from gee3.distributed._pieces import Pieces
-from gee3.distributed._reading import read_instants
 
 
 def _id_hashes(ids: Column) -> NDArray[np.uint64]:

@@ -11,8 +11,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import DIALECTS, Dialect, Model
 from gee3._selection.information import qic_parts
 from gee3._statsmodels.model import GEE3, through_door
-from gee3.distributed._agreeing import Agreeing
-from gee3.distributed._arguments import with_groups_column
+from gee3.distributed._agreeing import Agreeing, with_groups_column
 from gee3.distributed._sums import distribute
 
 

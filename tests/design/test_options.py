@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import gee3
 from docs.tools.combinations import KINDS, ROWS, goes_with
-from gee3._design.options import CONFLICTS, refuse_conflicts
+from gee3._design.conflicts import CONFLICTS, refuse_conflicts
 
 CURVE = "y ~ a + exp(b * x)"
 REASONS = tuple(conflict.reason for conflict in CONFLICTS)

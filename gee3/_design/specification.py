@@ -1,0 +1,114 @@
+"""A model without its rows: all that summaries and predictions need."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from gee3._design.arguments import Arguments
+from gee3._design.clusters import Clusters
+from gee3._design.pairs.plan import CorrelationPlan
+from gee3._design.rows import Rows
+from gee3._design.settings import Choices
+from gee3._engine.categorical.categories import Categories
+from gee3._engine.equations.correlation import MAX_PAIRS
+from gee3._engine.equations.design import Design
+from gee3._engine.solve.fit import Fit
+from gee3._errors import Note
+from gee3._formula.coding import Coding, Term
+from gee3._formula.nonlinear.expression import NonlinearExpression
+from gee3._types import EQUATION_WORDS, Equation, FloatArray
+
+
+class Counts(NamedTuple):
+    """Rows used and dropped; clusters, and their smallest and largest size; constraints."""
+
+    rows: int
+    dropped: int
+    clusters: int
+    smallest: int
+    largest: int
+    constraints: int = 0
+
+
+class NonlinearMean(NamedTuple):
+    """`covariates` evaluates the expression's covariates on new data."""
+
+    expression: NonlinearExpression
+    covariates: Coding
+
+
+class WeightRange(NamedTuple):
+    """Of the observed rows or of the clusters, after any cap. `capped` of them were cut."""
+
+    least: float
+    median: float
+    most: float
+    capped: int
+
+
+class Dropout(NamedTuple):
+    """`pattern` counts the clusters that were seen at 1, 2, ... visits."""
+
+    level: str
+    pattern: tuple[int, ...]
+    weight_range: WeightRange
+    staying_outline: "Outline"
+    staying_fit: Fit
+    staying_notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The dicts by equation have an entry for each one that has coefficients, or a formula.
+
+    event : the level of a two-level response that counts as 1.
+    given : for each argument with a value per row or pair, its column's name, or None for an array.
+    labelled : whether results carry pandas labels.
+    max_pairs : set when the rows are removed, since the arguments that held it go with them.
+    """
+
+    choices: Choices
+    endog_name: str
+    names: dict[Equation, list[str]]
+    terms: dict[Equation, list[Term]]
+    codings: dict[Equation, Coding]
+    plan: CorrelationPlan
+    counts: Counts
+    formulas: dict[Equation, str] = field(default_factory=dict)
+    given: dict[str, str | None] = field(default_factory=dict)
+    event: Any = None
+    labelled: bool = True
+    constant_scale: bool = True
+    notes: tuple[Note, ...] = ()
+    nonlinear: NonlinearMean | None = None
+    dropout: Dropout | None = None
+    max_pairs: float = MAX_PAIRS
+
+    @property
+    def categories(self) -> Categories | None:
+        """Of an ordinal or nominal response. Its mean has more `names` than its coding."""
+        return self.choices.settings.categories
+
+    def word(self, equation: Equation) -> str:
+        """What an equation is for."""
+        return "odds ratio" if equation == "corr" and self.odds_ratios else EQUATION_WORDS[equation]
+
+    @property
+    def odds_ratios(self) -> bool:
+        """Whether the third equation is for log odds ratios, not for correlations."""
+        return self.choices.settings.odds_ratios
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A model with its rows. `arguments` holds snapshots, and only the names that are used.
+
+    staying : under dropout weights, the model of staying.
+    """
+
+    arguments: Arguments
+    outline: Outline
+    design: Design
+    rows: Rows
+    clusters: Clusters
+    trials: FloatArray | None
+    staying: "Prepared | None" = None

@@ -1,0 +1,154 @@
+"""Warnings about text that is probably not what the user meant, wherever it serves as labels."""
+
+import ast
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gee3._data.columns import as_categorical, is_mostly_numbers, text_examples
+from gee3._data.lookalikes import level_keys, show_twins, twin_levels, written_gap
+from gee3._data.table import Table
+from gee3._design.rows import Rows
+from gee3._errors import DataError, Note, show
+from gee3._formula.coding import Coding
+from gee3._formula.expressions import Expression, column_code, values_of
+from gee3._formula.gaps import differing
+
+_OF_NUMBERS = (ast.Add, ast.Mult, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_MOST_TRIED = 20
+_DECLARE = "or make it a Categorical if these levels are meant"
+
+
+def _odd_levels(levels: Sequence[Any]) -> str | None:
+    if twins := twin_levels(levels):
+        return f"has separate levels that look alike, such as {twins}. Clean it"
+    if gap := written_gap(levels):
+        return f"has the text {gap} as a level. Make it a missing value"
+    return None
+
+
+def _doubt(values: pd.Categorical, levels: Sequence[Any]) -> str | None:
+    """What is probably wrong with a column of text that is a factor."""
+    if is_mostly_numbers(values):
+        return (
+            "is text, so each value became a level, but it is mostly numbers "
+            f"({text_examples(values)}). Convert it with pandas.to_numeric"
+        )
+    return _odd_levels(levels)
+
+
+def _text_read(expression: Expression, rows: Rows) -> list[str]:
+    """The columns of text that an expression reads, unless it says that their levels are meant."""
+    return [
+        name
+        for name in expression.variables
+        if rows.table.is_text(name)
+        and expression.code.replace('"', "'") != f"C({column_code(name)})"
+    ]
+
+
+def _subject(expression: Expression) -> str:
+    name = expression.syntax.bare
+    return f"Column {show(name)}" if name else show(expression.code)
+
+
+def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
+    """Warnings about the factors of a formula."""
+    notes = []
+    for code, factor in coding.factors.items():
+        if not (factor.levels and (names := _text_read(factor.expression, rows))):
+            continue
+        if factor.expression.syntax.bare:
+            doubt = _doubt(rows.table.column(names[0]), factor.levels)
+            advice = f"or write C({code}) if these levels are meant"
+        else:
+            doubt, advice = _odd_levels(factor.levels), _DECLARE
+        if doubt:
+            notes.append(Note(f"{_subject(factor.expression)} {doubt}, {advice}."))
+    notes += [
+        Note(f"The term {show(term.name)} has no columns, because a factor has only one level.")
+        for term in coding.terms
+        if term.columns.start == term.columns.stop
+    ]
+    return notes
+
+
+def _level_notes(subject: str, values: pd.Categorical) -> list[Note]:
+    doubt = _odd_levels(as_categorical(values).categories.tolist())
+    return [Note(f"{subject} {doubt}, {_DECLARE}.")] if doubt else []
+
+
+def _numeral_notes(expression: Expression, table: Table) -> list[Note]:
+    """Python repeats text that is multiplied, joins text that is added, and puts "10" below "9"."""
+    for part in expression.syntax.parts.values():
+        symbol = next(iter(getattr(part.node, "ops", ())), getattr(part.node, "op", None))
+        names = [
+            name
+            for name in part.operands
+            if isinstance(symbol, _OF_NUMBERS)
+            and table.is_text(name)
+            and is_mostly_numbers(table.whole_column(name))
+        ]
+        if len(names) > isinstance(symbol, ast.Add):  # a label may be joined to a number
+            return [
+                Note(
+                    f"Column {show(names[0])} is text, and {show(part.text)} treats it as text, "
+                    "but it is mostly numbers. Convert it with pandas.to_numeric."
+                )
+            ]
+    return []
+
+
+def parted_twins(expression: Expression, table: Table) -> list[Note]:
+    """A warning if a function of text, such as a comparison, tells look-alikes apart."""
+    for name in filter(table.is_text, expression.variables):
+        column = table.whole_column(name)
+        levels = column.categories.to_numpy()
+        keys = pd.Index(level_keys(levels.tolist()))
+        firsts = (~keys.duplicated()).nonzero()[0][pd.factorize(keys)[0]]
+        # Each spelling in turn takes that of the first label that it looks like.
+        for place in (firsts != np.arange(len(keys))).nonzero()[0][:_MOST_TRIED]:
+            codes = np.where(column.codes == place, firsts[place], column.codes)
+            merged = table.whole | {name: pd.Categorical.from_codes(codes, dtype=column.dtype)}
+            with suppress(DataError):
+                one, other = (
+                    values_of(expression.run(each).value)
+                    for each in (table, Table(table.frame, merged, table.rows))
+                )
+                if differing(one, other).any():
+                    twins = show_twins(levels[firsts[place]], levels[place])
+                    return [
+                        Note(
+                            f"Column {show(name)} has values that look alike, such as {twins}, and "
+                            f"{show(expression.code)} tells them apart. Clean it, {_DECLARE}."
+                        )
+                    ]
+    return []
+
+
+def text_notes(rows: Rows, factors: Iterable[str], time: Any) -> list[Note]:
+    """Warnings about all other uses of text: the response, `time`, helpers, nesting, comparisons.
+
+    factors : the codes whose levels `factor_notes` looks at.
+    time : the argument, as it was given.
+    """
+    notes, coded = [], set(factors)
+    for code, expression in rows.expressions.items():
+        if not _text_read(expression, rows):
+            continue
+        values = values_of(rows.values[code])
+        notes += _numeral_notes(expression, rows.table)
+        if isinstance(values, pd.Categorical):
+            notes += [] if code in coded else _level_notes(_subject(expression), values)
+            if not expression.computes or _odd_levels(values.categories.tolist()):
+                continue  # any look-alikes are levels, which have their own warning
+        notes += parted_twins(expression, rows.table)
+    times = rows.arguments.get("time")
+    if isinstance(times, pd.Categorical):
+        given = rows.table.given(time) if isinstance(time, str) else time
+        if not isinstance(getattr(given, "dtype", None), pd.CategoricalDtype):
+            notes += _level_notes(rows.labels["time"], times)
+    return notes
