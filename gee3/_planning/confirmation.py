@@ -1,6 +1,5 @@
 """A plan's power by brute force: simulate the study many times, and analyse each."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +15,7 @@ from gee3._planning.plan import Plan
 from gee3._planning.simulation import Simulator, generator_of
 from gee3._planning.template import copies
 from gee3._progress import progress
+from gee3._stack import ignoring_warnings
 from gee3._types import FloatArray
 
 
@@ -124,8 +124,7 @@ def confirm(
         rows = replace(template.prepared, design=replace(design, endog=endog), outline=outline)
         model = Model(outline, given=rows.arguments, rows=rows, held=Problem(rows.design, bases))
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with ignoring_warnings():
                 fitted = analyse(model)
                 if not fitted.fit.converged:
                     raise FitError(f"It did not converge: {fitted.fit.trouble}.")

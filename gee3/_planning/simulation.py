@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import families
 
 from gee3._engine.equations.batch import Batch
@@ -11,11 +12,12 @@ from gee3._engine.equations.design import Design
 from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import mean_rows, scale_rows
-from gee3._errors import NotApplicableError, Note, show
+from gee3._errors import NotApplicableError, Note, check_count, show
+from gee3._fitted.fitted import Fitted
 from gee3._planning.copula.blocks import latent_blocks
-from gee3._planning.copula.dense import NOTABLE_MISS, Miss
+from gee3._planning.copula.latent import Series
+from gee3._planning.copula.listed import NOTABLE_MISS, Miss
 from gee3._planning.copula.margins import Counts, Gamma, Margins, Normal, Proportions, chunks
-from gee3._planning.copula.series import Series
 from gee3._progress import progress
 from gee3._types import FloatArray
 
@@ -188,3 +190,24 @@ class Simulator(Copula):
     def notes(self) -> list[Note]:
         """Where the draws depart from the model."""
         return self.response_notes() + self.variance_notes() + self.correlation_notes()
+
+
+def simulator_of(fitted: Fitted) -> Simulator:
+    """Raises a NotApplicableError with the reason, for a fit that cannot be simulated."""
+    model = fitted.model
+    model.require("simulate")
+    endog, observed = model.design.endog, model.observed
+    seen = endog if observed is None else np.where(observed, endog, 0.0)
+    return Simulator(fitted.problem, fitted.fit.state, seen)
+
+
+def simulate(fitted: Fitted, size: int | None, rng: Any) -> pd.Series | pd.DataFrame:
+    if size is not None:
+        check_count("size", size)
+    generator, simulator = generator_of(rng), simulator_of(fitted)
+    for note in simulator.notes():
+        note.warn()
+    index, values = fitted.model.index, np.vstack([*simulator.draws(size or 1, generator, "Draws")])
+    if size is None:
+        return pd.Series(values[0], index, name=fitted.outline.endog_name)
+    return pd.DataFrame(values.T, index, copy=False)

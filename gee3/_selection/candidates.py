@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import qr
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -11,8 +13,8 @@ from gee3._design.options import CORR_QIC
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import invert
 from gee3._engine.algebra.signals import OutOfRange, Singular
-from gee3._engine.equations.information import Information, information
 from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.quasi import Information, information
 from gee3._engine.equations.state import State
 from gee3._engine.solve.fit import Fit, totals
 from gee3._engine.solve.fitting import solve
@@ -192,3 +194,23 @@ class Parent:
             lambda: self.qic_parts(candidate, equation),
             lambda: self.lic_parts(candidate).penalised(weight),
         )
+
+
+class Outcome(NamedTuple):
+    """The fields are those of ``gee3.Selection``."""
+
+    best: Fitted
+    terms: dict[str, list[str]]
+    table: pd.DataFrame
+    criterion: str
+    search: str
+    method: str
+    equations: tuple[str, ...] = ()
+
+
+def ranked(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """Candidates by `value`, failures last; the index holds their places in `rows`."""
+    table = pd.DataFrame(rows).sort_values("value", kind="stable")
+    if table["value"].isna().all():
+        raise FitError(f"None of the {len(rows)} candidates could be judged. {rows[0]['note']}")
+    return table

@@ -1,21 +1,22 @@
 """Every criterion by name. A new one is an entry of `CRITERIA`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._design.options import RESIDUAL_CRITERIA
 from gee3._engine.solve.fit import Fit
-from gee3._errors import NotApplicableError, check_choice
+from gee3._errors import DataError, NotApplicableError, Note, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._selection import covariance_fit
-from gee3._selection.covariance_fit import Visits
-from gee3._selection.empirical import toeplitz_misfit
+from gee3._selection.covariance_fit import Visits, toeplitz_misfit
 from gee3._selection.information import Parts, lic, qic_parts, wald_criterion
+from gee3._selection.nesting import require_same_rows
 from gee3._types import FloatArray
 
 
@@ -142,3 +143,37 @@ def criteria(evidence: Evidence, names: str | Iterable[str] | None) -> pd.Series
     series = pd.Series(values, dtype=float)
     series.attrs["not_applicable"] = reasons
     return series
+
+
+def _check_comparable(labelled: Mapping[Any, Fitted]) -> None:
+    first_label, first = next(iter(labelled.items()))
+    for label, fitted in labelled.items():
+        try:
+            require_same_rows(first.model, fitted.model)
+        except DataError as error:
+            raise DataError(f"Fits {show(first_label)} and {show(label)}: {error}") from None
+        if not fitted.fit.converged:
+            message = f"Fit {show(label)} did not converge, so its criteria are not reliable."
+            Note(message, ConvergenceWarning).warn()
+
+
+def compare(
+    labelled: Mapping[Any, Fitted], names: str | Iterable[str] | None, saturated_term: bool
+) -> pd.DataFrame:
+    _check_comparable(labelled)
+    largest = max(
+        labelled.values(),
+        key=lambda fitted: (fitted.fit.bases["mean"].size, Evidence.of(fitted).n_params),
+    )
+    evidence = [Evidence.of(fit, largest, saturated_term, largest) for fit in labelled.values()]
+    columns, reasons = {}, {}
+    for name in criterion_names(names):
+        try:
+            columns[name] = [CRITERIA[name](each) for each in evidence]
+        except (NotApplicableError, DataError) as error:
+            if names is not None:
+                raise
+            reasons[name] = str(error)
+    table = pd.DataFrame(columns, pd.Index(list(labelled), name="model", tupleize_cols=False))
+    table.attrs["not_applicable"] = reasons
+    return table

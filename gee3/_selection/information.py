@@ -10,8 +10,8 @@ from gee3._design.options import CORR_QIC
 from gee3._engine.algebra.layout import paired_parts
 from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.equations.correlation import check_pair_count
-from gee3._engine.equations.information import Information, information
 from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.quasi import Information, information
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums, add_shares
 from gee3._engine.solve.fit import Fit
@@ -28,8 +28,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import row_scales
 from gee3._inference.wald import wald_statistic
 from gee3._progress import progress
-from gee3._selection.nesting import embed
-from gee3._selection.rows import require_same_rows, same_variance
+from gee3._selection.nesting import embed, require_same_rows, same_variance
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 # LIC weights an equation by its slope, which is right if the trace of the slope times the

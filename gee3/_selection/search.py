@@ -11,10 +11,9 @@ import pandas as pd
 from gee3._errors import check_choice
 from gee3._fitted.fitted import Fitted
 from gee3._progress import progress
-from gee3._selection.candidates import FAILURES, Parent, Subspace
+from gee3._selection.candidates import FAILURES, Outcome, Parent, Subspace, ranked
 from gee3._selection.criteria import criterion_name
 from gee3._selection.information import Parts, Penalty, penalty_weight, wald_parts, warn_if_swamped
-from gee3._selection.outcome import Outcome, ranked
 from gee3._selection.screening import Approximation, screen
 from gee3._selection.space import Choice, Keep, Space, Unit
 from gee3._selection.wald import best_choices

@@ -11,11 +11,10 @@ from gee3._errors import FitError, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._inference.estimates import JointTest
 from gee3._progress import progress
-from gee3._selection.candidates import FAILURES, Parent
+from gee3._selection.candidates import FAILURES, Outcome, Parent
 from gee3._selection.criteria import CRITERIA, criterion_name
 from gee3._selection.hypotheses import TESTS, NestedTests
 from gee3._selection.information import Penalty, penalty_weight, wald_parts, warn_if_swamped
-from gee3._selection.outcome import Outcome
 from gee3._selection.space import Choice, Keep, Space, Unit
 from gee3._types import EQUATION_WORDS, EQUATIONS, Equation
 

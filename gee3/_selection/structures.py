@@ -1,6 +1,5 @@
 """`select_structure`: the working correlation that a criterion prefers, among the sound ones."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,10 +15,10 @@ from gee3._fitted.fitting import fit_model, refit
 from gee3._fitted.model import Model
 from gee3._fitted.variants import CORRELATION_ARGUMENTS, variant
 from gee3._progress import progress
-from gee3._selection.candidates import FAILURES
+from gee3._selection.candidates import FAILURES, Outcome
 from gee3._selection.criteria import CRITERIA, Evidence, criterion_name
-from gee3._selection.outcome import Outcome
 from gee3._selection.space import terms_in_order
+from gee3._stack import ignoring_warnings
 from gee3._types import EQUATIONS
 
 _UNTIMED = ("independence", "exchangeable")
@@ -82,8 +81,7 @@ def _least_parameters(model: Model, structure: str) -> int:
 def _try(model: Model, like: Fitted | None, label: Any, structure: Any, name: str) -> _Tried:
     count: float = np.nan
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they are in the fit's notes
+        with ignoring_warnings():
             fitted = _fit_structure(model, like, structure)
         fit, evidence = fitted.fit, Evidence.of(fitted)
         if not fit.converged:

@@ -6,11 +6,10 @@ from scipy import special, stats
 
 from gee3._engine.algebra.inverses import Tree
 from gee3._engine.algebra.segments import Segments
-from gee3._planning.copula.chain import BandedBlock, MarkovBlock, chain_bands
-from gee3._planning.copula.dense import DenseBlock
+from gee3._planning.copula.latent import Series
+from gee3._planning.copula.listed import BandedBlock, DenseBlock, MarkovBlock, chain_bands
 from gee3._planning.copula.margins import Counts, Gamma, Normal, Proportions
 from gee3._planning.copula.nested import Kernel, NestedBlock
-from gee3._planning.copula.series import Series
 
 
 def binary(risks):

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy.integrate import quad_vec
 
 import gee3
-from gee3._engine.equations.information import information
+from gee3._engine.equations.quasi import information
 
 
 def integral(observed, fitted, variance):

@@ -1,5 +1,6 @@
 """`select` against fitting every candidate from its formula."""
 
+import pickle
 from itertools import product
 
 import numpy as np
@@ -123,3 +124,18 @@ def test_dropout_weights(visits):
     )
     table = gee3.select(large, keep="x").table.set_index("mean")
     assert table.loc["x", "value"] == pytest.approx(small.lic(large))
+
+
+def test_names_are_escaped_in_html(fit, visits):
+    frame = visits.assign(**{"<b>x</b>": visits["x"]})
+    selection = gee3.select(fit("y ~ Q('<b>x</b>') + noise", frame=frame))
+    page = selection._repr_html_()
+    assert "<b>" not in page and page.count("&lt;b&gt;x&lt;/b&gt;") == 3
+    assert "Kept in mean: Q('<b>x</b>')" in repr(selection)
+
+
+def test_a_long_table_is_cut_and_says_so(full):
+    selection = gee3.select(full)
+    text = repr(selection)
+    assert "all 64 candidates were fitted" in text and "54 more rows are in .table" in text
+    assert repr(pickle.loads(pickle.dumps(selection))) == text

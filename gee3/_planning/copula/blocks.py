@@ -15,11 +15,18 @@ from gee3._engine.equations.series.pairs import BandPairs
 from gee3._engine.equations.state import State
 from gee3._errors import DataError
 from gee3._fitted.binary_pairs import implied_correlations
-from gee3._planning.copula.chain import BandedBlock, MarkovBlock, chain_bands, reach
-from gee3._planning.copula.dense import NOTABLE_MISS, Block, DenseBlock
+from gee3._planning.copula.latent import Series
+from gee3._planning.copula.listed import (
+    NOTABLE_MISS,
+    BandedBlock,
+    Block,
+    DenseBlock,
+    MarkovBlock,
+    chain_bands,
+    reach,
+)
 from gee3._planning.copula.margins import Normal, chunks, distinct
 from gee3._planning.copula.nested import Kernel, NestedBlock
-from gee3._planning.copula.series import Series
 from gee3._progress import progress
 from gee3._types import FloatArray, IntArray
 

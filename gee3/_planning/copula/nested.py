@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from gee3._engine.algebra.inverses import Tree
-from gee3._planning.copula.dense import Miss
+from gee3._planning.copula.latent import Series
+from gee3._planning.copula.listed import Miss
 from gee3._planning.copula.margins import chunks
-from gee3._planning.copula.series import Series
 from gee3._progress import progress
 from gee3._types import FloatArray, IntArray
 
