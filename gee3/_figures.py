@@ -1,5 +1,6 @@
 """What all figures share: the optional import, the colours, and labels that stay text."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,10 +13,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Okabe and Ito's colours, which colour-blind readers can tell apart. A purple takes the place of
+# their black, which a dark style would hide.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C5AC8")
 BLUE, RED = COLOURS[:2]
-GREY = "#666666"
+GREY = "#777777"
 MARKERS = "os^DvPX"
 
 # With more points than this, a scatter goes into a PDF or SVG as an image.
@@ -23,7 +25,7 @@ _MOST_VECTOR_POINTS = 5000
 _NAME_POINTS = 8
 _MOST_TICKS = 60
 _WIDEST_TICK = 22
-# The ticks in each decade of a logarithmic axis that spans at most so many.
+# The ticks in each decade of a logarithmic axis that spans at most so many decades.
 _LOG_TICKS = {1.2: (1, 1.5, 2, 3, 5, 7), 2.5: (1, 2, 5), 3.5: (1, 3), np.inf: (1,)}
 
 
@@ -36,6 +38,18 @@ def pyplot() -> Any:
             "Plots need matplotlib, which comes with the 'plot' extra: pip install 'gee3[plot]'."
         ) from error
     return matplotlib.pyplot
+
+
+def ink() -> Any:
+    """The colour of text in the current style: black, or white on a dark background."""
+    return pyplot().rcParams["text.color"]
+
+
+def paper_colour() -> str:
+    """White or black, whichever sets off `ink`."""
+    from matplotlib.colors import to_rgb
+
+    return "white" if np.mean(to_rgb(ink())) < 0.5 else "black"
 
 
 def panels(
@@ -53,9 +67,9 @@ def panels(
 
 
 def plain(value: Any) -> str:
-    """A name or level as matplotlib must receive it, so as not to read ``$...$`` as mathematics."""
+    """A name or level with its dollar signs escaped, which matplotlib would read as mathematics."""
     text = f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
-    return text.replace("$", r"\$")
+    return re.sub(r"(?<!\\)\$", r"\\$", text)
 
 
 def describe(axes: "Axes", title: str, x: str, y: str) -> None:
@@ -92,7 +106,7 @@ def name_ticks(axes: "Axes", names: list[str], room: int) -> None:
 def within_view(
     axes: "Axes", estimates: FloatArray, limits: list[FloatArray], which: str = "y"
 ) -> list[FloatArray]:
-    """Limits to draw. Infinite ones run to the edge of an axis that shows all the rest."""
+    """The limits to draw. Infinite ones end at the edge of an axis that shows all finite values."""
     values = np.concatenate([estimates, *(part.ravel() for part in limits)])
     finite = values[np.isfinite(values)]
     if not np.isinf(values).any() or not len(finite):
@@ -124,7 +138,10 @@ def largest(values: FloatArray, count: int) -> IntArray:
 
 
 def extremes(values: FloatArray, names: Sequence[Any], count: int) -> tuple[list[int], list[Any]]:
-    """The places and names of the `count` largest. Too many that tie share one name."""
+    """The places and names of the `count` values that are largest in size.
+
+    If more values tie than can be named, one of them is named, with the number of the others.
+    """
     sizes, places = np.abs(values), largest(values, count).tolist()
     labels = [names[place] for place in places]
     if places:
@@ -179,7 +196,7 @@ def name_points(axes: "Axes", x: FloatArray | IntArray, y: FloatArray, names: An
         axes.annotate(
             text, point, (shift, rise), textcoords="offset points", fontsize=_NAME_POINTS,
             ha="left" if to_right else "right", va="center",
-            bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5},
+            bbox={"facecolor": paper_colour(), "alpha": 0.75, "linewidth": 0, "pad": 0.5},
             arrowprops=line if abs(rise) > size[1] else None,
         )  # fmt: skip
 

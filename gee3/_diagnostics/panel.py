@@ -14,6 +14,7 @@ from gee3._figures import (
     GREY,
     describe,
     extremes,
+    ink,
     largest,
     name_points,
     panels,
@@ -47,7 +48,7 @@ def _residual_panel(
 ) -> None:  # fmt: skip
     """Each of the clusters with the most extreme rows is named once."""
     scatter(axes, x, values)
-    axes.plot(*trend, color="black", linewidth=1.2, marker=".")
+    axes.plot(*trend, color=ink(), linewidth=1.2, marker=".")
     order = largest(extremity, len(values))
     worst = order[~groups.iloc[order].duplicated().to_numpy()]
     places, labels = extremes(extremity[worst], groups.iloc[worst].tolist(), n_labels)

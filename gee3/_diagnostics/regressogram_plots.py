@@ -16,8 +16,10 @@ from gee3._figures import (
     COLOURS,
     MARKERS,
     describe,
+    ink,
     name_ticks,
     panels,
+    paper_colour,
     plain,
     reference_line,
     spans_decades,
@@ -119,7 +121,9 @@ def _draw(
         margin = critical_value(alpha, df) * table["empirical_error"].to_numpy()
         bars = _limits(fitted, equation, empirical, np.array([-margin, margin]))
         axes.vlines(x + shift, *bars, color=colour, linewidth=0.9)
-        axes.plot(x + shift, empirical, MARKERS[k], color=colour, markersize=4.5, mfc="white")
+        axes.plot(
+            x + shift, empirical, MARKERS[k], color=colour, markersize=4.5, mfc=paper_colour()
+        )
     if levels and bins.values is not None:
         name_ticks(axes, [plain(levels[int(code)]) for code in bins.values[shown]], room=32)
         axes.set_xlim(-0.6, len(shown) - 0.4)
@@ -139,15 +143,15 @@ def _legend(figure: "Figure", groups: Covariate | None, alpha: float, columns: i
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    colour = "0.25" if groups else COLOURS[0]
+    colour = ink() if groups else COLOURS[0]
     handles: list[Any] = [
         (Line2D([], [], color=colour, marker="|", markersize=12, linestyle=""),
-         Line2D([], [], color=colour, marker="o", mfc="white", markersize=4.5, linestyle="")),
+         Line2D([], [], color=colour, marker="o", mfc=paper_colour(), markersize=4.5, linestyle="")),
         (Patch(color=colour, alpha=0.18, linewidth=0), Line2D([], [], color=colour)),
     ]  # fmt: skip
     labels = [f"Empirical ({confidence(alpha)})", f"Fitted ({confidence(alpha)})"]
     for k, level in enumerate(groups.levels or [] if groups else []):
-        handles.append(Line2D([], [], color=COLOURS[k], marker=MARKERS[k], mfc="white"))
+        handles.append(Line2D([], [], color=COLOURS[k], marker=MARKERS[k], mfc=paper_colour()))
         # matplotlib leaves out a label that starts with an underscore.
         labels.append(f" {plain(groups and groups.name)} = {plain(level)}")
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)

@@ -1,19 +1,115 @@
-"""What a figure or a table calls the response and its mean."""
+"""The words in which summaries, tables and figures describe a fit."""
+
+import ast
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
 
+from gee3._design.categories import level_name
+from gee3._design.outline import Outline
+from gee3._engine.categorical.categories import Categories
+from gee3._engine.equations.response import exact_class, is_identity, is_log
+from gee3._fitted.binary_pairs import bounds_notes
+from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.pooled import Pooled
+from gee3._types import Equation
+
+# Calls that say how to code or to quote their first argument, and leave its meaning alone.
+_WRAPPERS = {"C", "I", "Q", "factor", "as_factor", "ordered", "as_ordered", "relevel"}
+_LOGGED_RESPONSE = re.compile(r"(np\.|numpy\.)?log\(([^(),]|\([^()]*\))*\)")
+_LINK_NAMES = {
+    "FisherZ": "Fisher's z",
+    "InversePower": "inverse",
+    "InverseSquared": "inverse squared",
+}
+# For each estimator of the scale and the correlation: its name in a summary, and in a sentence.
+ESTIMATOR_NAMES = {
+    "equations": ("Estimating equations", "estimating equations"),
+    "gaussian": ("Gaussian equations", "the Gaussian equations"),
+    "reml": ("REML", "REML"),
+    "moments": ("Moments", "moments"),
+    "statsmodels": ("As statsmodels", "statsmodels' moments"),
+}
+
+
+def unwrapped(code: str) -> str:
+    """A formula's factor without calls that only code it: ``C(arm, Sum)`` becomes ``arm``."""
+    source = code.strip()
+    try:
+        # R's as.factor would start with a keyword of Python.
+        node: Any = ast.parse(re.sub(r"\bas\.", "as_", source), mode="eval").body
+    except (SyntaxError, ValueError):
+        return code
+    if getattr(getattr(node, "func", None), "id", None) not in _WRAPPERS or not node.args:
+        return code
+    if isinstance(inner := node.args[0], ast.Constant):
+        return str(inner.value)
+    return unwrapped(ast.get_source_segment(source, inner) or code)
+
+
+def capitalised(text: str) -> str:
+    """Unlike ``str.capitalize``, it leaves the later letters as they are."""
+    return text[:1].upper() + text[1:]
+
+
+def link_name(link: object) -> str:
+    name = type(link).__name__
+    if name == "Power":
+        return f"power {getattr(link, 'power', '')}"
+    return _LINK_NAMES.get(name, name.lower())
+
+
+def link_title(categories: Categories) -> str:
+    return f"cumulative {categories.link}" if categories.is_ordinal else "multinomial logit"
+
+
+def equation_link(outline: Outline, equation: Equation) -> str:
+    if equation == "mean" and outline.categories:
+        return link_title(outline.categories)
+    return link_name(outline.choices.link(equation))
+
+
+def family_name(outline: Outline) -> str:
+    categories = outline.categories
+    if not categories:
+        return type(outline.choices.settings.response.family).__name__
+    kind = "Ordinal" if categories.is_ordinal else "Nominal"
+    return f"{kind}, {len(categories.levels)} categories"
+
+
+def penalty_name(fitted: Fitted) -> str | None:
+    penalty = fitted.fit.options.penalty
+    return penalty and getattr(penalty, "description", "Firth")
+
+
+def equation_notes(outline: Outline, response: str) -> list[str]:
+    """The equation of an ordinal or nominal model, since programs differ in their signs."""
+    categories = outline.categories
+    if not categories:
+        return []
+    levels = list(map(level_name, categories.levels))
+    letter = f", where y is {response}" * (response != "y")
+    if not categories.is_ordinal:
+        reference = levels[categories.reference]
+        return [f"The model is log(P(y = c) / P(y = {reference})) = x'b[c]{letter}."]
+    sign, direction = ("<=", "lower") if categories.reverse else (">", "higher")
+    own = " + u'b[c]" * bool(categories.nonparallel)
+    return [
+        f"The model is {categories.link} P(y {sign} c) = a[c] + x'b{own}{letter}, for the order "
+        f"{' < '.join(levels)}. A positive coefficient means {direction} categories."
+    ]
 
 
 def _proportion(model: Model) -> str | None:
-    """Successes and failures are fitted as a proportion."""
+    """The name of a response of successes and failures, which is fitted as a proportion."""
     if model.require_rows().trials is None:
         return None
     parts = str(model.outline.endog_name).split(" + ")
-    return f"proportion of {parts[0] if len(parts) == 2 else 'successes'}"
+    return f"proportion of {unwrapped(parts[0]) if len(parts) == 2 else 'successes'}"
 
 
 def _is_binary(model: Model) -> bool:
@@ -22,13 +118,14 @@ def _is_binary(model: Model) -> bool:
 
 
 def response_name(model: Model) -> str:
-    return "the proportion" if _proportion(model) else str(model.outline.endog_name)
+    return "the proportion" if _proportion(model) else unwrapped(str(model.outline.endog_name))
 
 
 def mean_name(model: Model) -> str:
-    name, event = model.outline.endog_name, model.outline.event
+    """What the mean of the response is, as in "Probability of wheeze"."""
+    name, event = unwrapped(str(model.outline.endog_name)), model.outline.event
     if proportion := _proportion(model):
-        return proportion[0].upper() + proportion[1:]
+        return capitalised(proportion)
     if event is not None:
         return f"Probability of {name}" + ("" if event is True else f" = {event}")
     is_binary = model.response.high == 1 and _is_binary(model)
@@ -36,7 +133,7 @@ def mean_name(model: Model) -> str:
 
 
 def models_risks(fitted: Fitted) -> bool:
-    """Whether a Poisson fit is the modified one: of 0 and 1, with no time at risk. It is kept."""
+    """Whether this is a modified Poisson regression: of 0 and 1, with no time at risk."""
     if isinstance(fitted, Pooled):
         return models_risks(fitted.sources[0])
     model = fitted.model
@@ -44,3 +141,101 @@ def models_risks(fitted: Fitted) -> bool:
     if is_poisson and getattr(model.design.mean, "offset", None) is None and _is_binary(model):
         fitted.kept["risks"] = True
     return "risks" in fitted.kept
+
+
+def ratio_name(fitted: Fitted, equation: Equation) -> str | None:
+    """What the exponential of a difference on the equation's link scale is, if it is a ratio."""
+    settings = fitted.outline.choices.settings
+    if equation == "corr":
+        return "odds ratio" if settings.odds_ratios else None
+    if equation == "scale":
+        return "scale ratio" if is_log(settings.scale_link) else None
+    if (ordinal := settings.categories) and ordinal.link == "cloglog" and not ordinal.reverse:
+        return None  # it would be a ratio of hazards only if the categories were counted downwards
+    family, link = settings.response.family, settings.response.link
+    if is_log(link):
+        if isinstance(family, families.Poisson | families.NegativeBinomial):
+            return "risk ratio" if models_risks(fitted) else "rate ratio"
+        return "risk ratio" if isinstance(family, families.Binomial) else "ratio of means"
+    if is_identity(link) and _LOGGED_RESPONSE.fullmatch(str(fitted.outline.endog_name)):
+        return "ratio of geometric means"
+    ratios = {families.links.Logit: "odds ratio", families.links.CLogLog: "hazard ratio"}
+    return ratios.get(exact_class(link))
+
+
+class Methods(NamedTuple):
+    """What the footnotes of a table say of one fit.
+
+    clauses : the facts that a methods section needs, each as part of a sentence.
+    caveats : the fit's warnings, as whole sentences.
+    """
+
+    clauses: tuple[str, ...]
+    caveats: tuple[str, ...]
+    clusters: int
+    rows: int
+
+
+def _model_clauses(fitted: Fitted) -> list[str]:
+    outline = fitted.outline
+    response, categories = outline.choices.settings.response, outline.categories
+    family = family_name(outline).partition(",")[0] + (" model" if categories else " family")
+    if response.variance is not response.family.variance:
+        family += " with its own variance"
+    name = unwrapped(str(outline.endog_name))
+    clauses = [f"response {name}", f"{family}, {equation_link(outline, 'mean')} link"]
+    if outline.event is not None and outline.event is not True:
+        clauses.append(f"the event is {name} = {outline.event}")
+    if categories and categories.is_ordinal:
+        clauses.append(f"effects are on {'lower' if categories.reverse else 'higher'} categories")
+    if (formula := outline.formulas.get("corr")) and not outline.plan.structure:
+        return [*clauses, f"{'association' if outline.odds_ratios else 'correlation'} {formula}"]
+    return [*clauses, f"working structure {describe(fitted).name}"]
+
+
+def _estimation_clauses(fitted: Fitted) -> list[str]:
+    outline, fit, clauses = fitted.outline, fitted.fit, []
+    has_scale = not (outline.categories or fit.options.scale)
+    is_held = getattr(outline.plan.structure, "rho", None) is not None
+    estimated = ["scale"] * has_scale
+    if describe(fitted).values and not is_held:
+        estimated.append("association" if outline.odds_ratios else "correlation")
+    if estimated:
+        estimator = ESTIMATOR_NAMES[outline.choices.settings.estimator][1]
+        clauses.append(f"{' and '.join(estimated)} by {estimator}")
+    if fit.options.scale and not outline.categories:
+        clauses.append(f"scale fixed at {fit.options.scale:g}")
+    if penalty := penalty_name(fitted):
+        clauses.append("with Firth's penalty" if penalty == "Firth" else f"penalty {penalty}")
+    if "weights" in outline.given:
+        clauses.append("with case weights")
+    if outline.dropout:
+        clauses.append("weighted for dropout")
+    return clauses
+
+
+def _error_clause(fitted: Fitted) -> str:
+    request, rule = fitted.request, fitted.estimates("mean").df_rule
+    clause = f"standard errors from {fitted.cov_description}"
+    if request.scaling_factor != 1:
+        clause += f", with the covariance times {request.scaling_factor:g}"
+    if rule.uses_t and rule.is_constant:
+        clause += f", with t on {rule.df:g} degrees of freedom"
+    elif str(request.df) == "bell_mccaffrey":
+        clause += ", with Bell and McCaffrey's degrees of freedom"
+    return clause
+
+
+def caveats_of(fitted: Fitted) -> tuple[str, ...]:
+    """Every caveat of a fit, as the footnotes of its summaries and tables give them."""
+    return tuple(dict.fromkeys([*(note.message for note in fitted.notes), *bounds_notes(fitted)]))
+
+
+def methods_of(fitted: Fitted) -> Methods:
+    clauses = [*_model_clauses(fitted), *_estimation_clauses(fitted), _error_clause(fitted)]
+    if isinstance(fitted, Pooled):
+        clauses.append(f"pooled over {len(fitted.sources)} imputations")
+    if not fitted.fit.converged:
+        clauses.append("NOT CONVERGED")
+    counts = fitted.outline.counts
+    return Methods(tuple(clauses), caveats_of(fitted), int(counts.clusters), int(counts.rows))

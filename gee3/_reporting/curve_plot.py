@@ -155,7 +155,7 @@ def draw_figure(
     if groups[0]:
         figure.legend(**legend, loc="outside right center")
     text = "\n".join(lines).replace("\0", " ")
-    figure.supxlabel(text, x=0.01, ha="left", fontsize="small", color="0.3")
+    figure.supxlabel(text, x=0.01, ha="left", fontsize="small", alpha=0.75)
     return figure
 
 
