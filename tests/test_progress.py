@@ -33,7 +33,7 @@ JOBS = {
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
     monkeypatch.setattr(batch, "BATCH_ROWS", 40)
-    monkeypatch.setattr("gee3._engine.algebra.layout._PAIRS_AT_ONCE", 300)
+    monkeypatch.setattr("gee3._engine.algebra.segments._PAIRS_AT_ONCE", 300)
 
 
 def test_a_bar_comes_only_once_a_loop_is_slow_and_goes_with_it(monkeypatch, capsys):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from gee3._design.rows import RowChoice
-from gee3._engine.equations.correlation import MAX_PAIRS
+from gee3._engine.structures.correlation import MAX_PAIRS
 from gee3._errors import check_keywords
 from gee3._types import Equation
 

@@ -11,9 +11,9 @@ from gee3._design.arguments import Arguments
 from gee3._design.endog import Endog
 from gee3._design.regressions import Regression
 from gee3._design.rows import Rows
-from gee3._engine.categorical.categories import LINK_OBJECTS, Categories
-from gee3._engine.equations.predictor import Linear
-from gee3._engine.equations.response import exact_class
+from gee3._engine.responses.categories import LINK_OBJECTS, Categories
+from gee3._engine.responses.predictor import Linear
+from gee3._engine.responses.response import exact_class
 from gee3._errors import DataError, Note, check_choice, did_you_mean, show, show_some
 from gee3._formula.coding import Term
 from gee3._formula.expressions import Value, values_of

@@ -21,9 +21,8 @@ from gee3._data.columns import (
 from gee3._data.lookalikes import twin_ids, written_gap
 from gee3._data.table import Table
 from gee3._design.rows import Rows, gather
-from gee3._engine.algebra.layout import Layout
-from gee3._engine.algebra.segments import Segments
-from gee3._engine.equations.correlation import MAX_PAIRS, check_pair_count
+from gee3._engine.algebra.segments import Layout, Segments
+from gee3._engine.structures.correlation import MAX_PAIRS, check_pair_count
 from gee3._errors import DataError, Note, show
 from gee3._types import FloatArray, IntArray
 

@@ -14,7 +14,7 @@ from gee3._data.columns import (
     text_examples,
 )
 from gee3._design.rows import Rows
-from gee3._engine.equations.response import family_range
+from gee3._engine.responses.response import family_range
 from gee3._errors import DataError, show, show_some
 from gee3._formula.expressions import Value, values_of
 from gee3._formula.transforms import Marked

@@ -7,11 +7,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparatio
 
 from gee3._design.gaussian import could_be_gaussian
 from gee3._design.outline import Outline
-from gee3._engine.categorical.fitted_pairs import LOG_ODDS_LIMIT
+from gee3._engine.covariance.reliance import reliances
 from gee3._engine.equations.sums import Separation, Sums
+from gee3._engine.estimators.odds_ratios import LOG_ODDS_LIMIT
 from gee3._engine.solve import fitting
 from gee3._engine.solve.fit import Fit
-from gee3._engine.solve.reliance import reliances
 from gee3._engine.solve.solver import EIGENVALUE_FLOOR, Options
 from gee3._errors import FitError, IndefiniteWarning, Note, show_some
 from gee3._types import Equation, FloatArray

@@ -2,7 +2,7 @@
 
 from gee3._design.clusters import Clusters
 from gee3._design.outline import Outline
-from gee3._engine.equations.response import variance_power
+from gee3._engine.responses.response import variance_power
 from gee3._errors import DataError
 from gee3._types import FloatArray
 from gee3.cov_struct import Autoregressive

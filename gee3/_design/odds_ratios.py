@@ -12,8 +12,8 @@ from gee3._design.endog import Endog
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import Rows
 from gee3._design.settings import Choices, is_nonlinear
-from gee3._engine.categorical.categories import LINK_OBJECTS
-from gee3._engine.equations.response import Response, binomial_size
+from gee3._engine.responses.categories import LINK_OBJECTS
+from gee3._engine.responses.response import Response, binomial_size
 from gee3._errors import DataError, check_choice, show
 from gee3.cov_struct import Autoregressive, Fixed, Independence
 

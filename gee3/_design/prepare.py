@@ -30,9 +30,9 @@ from gee3._design.regressions import (
 from gee3._design.settings import is_nonlinear
 from gee3._design.specification import Counts, Outline, Prepared
 from gee3._design.text import factor_notes
-from gee3._engine.equations.correlation import Correlation
 from gee3._engine.equations.design import Design, Foreign
-from gee3._engine.equations.predictor import Intercept
+from gee3._engine.responses.predictor import Intercept
+from gee3._engine.structures.correlation import Correlation
 from gee3._errors import DataError, did_you_mean, show
 from gee3._formula.coding import Coding, Term, terms_of_columns
 from gee3._formula.expressions import names_used

@@ -18,8 +18,8 @@ from gee3._design.pairs.visits import require_ordered_time
 from gee3._design.rows import Rows, gather
 from gee3._design.settings import choose
 from gee3._design.text import text_notes
-from gee3._engine.equations.response import is_identity
-from gee3._engine.equations.weights import Weights, weighted
+from gee3._engine.algebra.weights import Weights, weighted
+from gee3._engine.responses.response import is_identity
 from gee3._errors import DataError, Note
 from gee3._formula.expressions import Expression, Value, column_code
 from gee3._formula.formula import Formula, parse

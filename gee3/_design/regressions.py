@@ -13,7 +13,7 @@ from gee3._data.columns import (
     require_finite,
 )
 from gee3._design.rows import Rows
-from gee3._engine.equations.predictor import Linear, Predictor
+from gee3._engine.responses.predictor import Linear, Predictor
 from gee3._errors import DataError, show
 from gee3._formula.coding import Coding, Term, terms_of_columns
 from gee3._formula.formula import Formula

@@ -15,16 +15,16 @@ from gee3._design import conflicts
 from gee3._design.arguments import Arguments
 from gee3._design.conflicts import refuse_conflicts
 from gee3._design.pairs.plan import takes_covariates
-from gee3._engine.algebra.inverses import WorkingCorrelation
 from gee3._engine.equations.design import Estimator, Settings
-from gee3._engine.equations.foreign import detached
-from gee3._engine.equations.response import (
+from gee3._engine.estimators.statsmodels import detached
+from gee3._engine.responses.response import (
     Response,
     VarianceFunction,
     exact_class,
     is_identity,
     is_log,
 )
+from gee3._engine.structures.correlation import WorkingCorrelation
 from gee3._errors import DataError, check_choice, show
 from gee3._formula.nonlinear.curves import CURVES
 from gee3._types import Equation

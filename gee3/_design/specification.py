@@ -8,10 +8,10 @@ from gee3._design.clusters import Clusters
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import Rows
 from gee3._design.settings import Choices
-from gee3._engine.categorical.categories import Categories
-from gee3._engine.equations.correlation import MAX_PAIRS
 from gee3._engine.equations.design import Design
+from gee3._engine.responses.categories import Categories
 from gee3._engine.solve.fit import Fit
+from gee3._engine.structures.correlation import MAX_PAIRS
 from gee3._errors import Note
 from gee3._formula.coding import Coding, Term
 from gee3._formula.nonlinear.expression import NonlinearExpression

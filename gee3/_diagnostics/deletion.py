@@ -10,18 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import block_diagonal, solve
+from gee3._engine.algebra.linalg import OutOfRange, Singular, block_diagonal, solve
 from gee3._engine.algebra.shares import diagonals
-from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.algebra.weights import weighted
+from gee3._engine.covariance.estimators import Source, deletion_changes
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.design import Design
-from gee3._engine.equations.joint import joint_of
-from gee3._engine.equations.problem import Problem, require_pairs
+from gee3._engine.equations.design import Design, keep_rows
+from gee3._engine.equations.slope import joint_of
 from gee3._engine.equations.state import State
-from gee3._engine.equations.subsets import keep_rows
 from gee3._engine.equations.terms import mean_terms
-from gee3._engine.equations.weights import weighted
-from gee3._engine.solve.covariance import Source, deletion_changes
+from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.solve.fit import Fit, complete_start, repaired_totals
 from gee3._engine.solve.solver import solve_equations
 from gee3._errors import DataError, FitError

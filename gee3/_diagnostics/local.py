@@ -13,11 +13,11 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from gee3._engine.algebra.linalg import invert, symmetric
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.predictor import Linear
-from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.terms import mean_terms
-from gee3._engine.equations.weights import weighted
+from gee3._engine.problem import Problem
+from gee3._engine.responses.predictor import Linear
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError, Note, check_choice, did_you_mean, show, show_some
 from gee3._fitted.fitted import Fitted

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._engine.algebra.layout import Layout
-from gee3._engine.algebra.segments import Segments
+from gee3._engine.algebra.segments import Layout, Segments
 from gee3._types import FloatArray, IntArray
 
 

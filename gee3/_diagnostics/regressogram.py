@@ -21,14 +21,14 @@ from gee3._diagnostics.binning import (
     robust_errors,
 )
 from gee3._diagnostics.pair_classes import PairSums, class_sums, listed_sums, row_classes
-from gee3._engine.algebra.layout import Layout, pair_positions, paired_parts
-from gee3._engine.algebra.segments import Segments
+from gee3._engine.algebra.segments import Layout, Segments, pair_positions, paired_parts
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.correlation import Nesting
-from gee3._engine.equations.problem import Problem, add_shares
+from gee3._engine.equations.sums import add_shares
 from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
-from gee3._engine.equations.weights import weighted
+from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
+from gee3._engine.structures.kinds import Nesting
 from gee3._errors import DataError, NotApplicableError
 from gee3._fitted.binary_pairs import implied_correlations
 from gee3._inference.estimates import Estimates

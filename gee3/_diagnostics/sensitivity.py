@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gee3._engine.equations.foreign import detached
+from gee3._engine.estimators.statsmodels import detached
 from gee3._errors import NotApplicableError, check_count
 from gee3._fitted.dependence import fitted_structure
 from gee3._fitted.fitted import Fitted

@@ -7,8 +7,8 @@ import numpy as np
 from statsmodels.genmod.families import links
 
 from gee3._design.outline import Outline
-from gee3._engine.equations.curves import Cells, Curve, PowerCurve, YuleWalkerCurve
-from gee3._engine.equations.response import inverse_link, is_identity
+from gee3._engine.responses.response import inverse_link, is_identity
+from gee3._engine.structures.cells import Cells, Curve, PowerCurve, YuleWalkerCurve
 from gee3._errors import Note
 from gee3._fitted.categories import gradients, log_odds, probabilities
 from gee3._fitted.fitted import Fitted

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from gee3._engine.algebra.layout import Layout
-from gee3._engine.algebra.segments import Segments
-from gee3._engine.categorical.fitted_pairs import LOG_ODDS_LIMIT
-from gee3._engine.categorical.margins import OrdinalMargins
-from gee3._engine.equations.correlation import Nesting
+from gee3._engine.algebra.segments import Layout, Segments
 from gee3._engine.equations.design import Design
+from gee3._engine.estimators.odds_ratios import LOG_ODDS_LIMIT
+from gee3._engine.responses.categories import OrdinalMargins
+from gee3._engine.structures.kinds import Nesting
 from gee3._errors import show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import means

@@ -13,8 +13,8 @@ from gee3._design.pairs.new_pairs import (
     lag_name,
     pairs_of_rows,
 )
-from gee3._engine.equations.correlation import check_pair_count
-from gee3._engine.equations.curves import Cells, Curve
+from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.correlation import check_pair_count
 from gee3._errors import DataError, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model

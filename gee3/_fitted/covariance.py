@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from gee3._design.options import NEEDS_ROWS
-from gee3._engine.solve.covariance import ESTIMATORS, CovarianceType, Source, residual_clusters
+from gee3._engine.covariance.estimators import ESTIMATORS, CovarianceType, Source, residual_clusters
+from gee3._engine.covariance.small_sample import SmallSample
 from gee3._engine.solve.fit import Fit
-from gee3._engine.solve.small_sample import SmallSample
 from gee3._errors import check_choice, check_keywords, is_number, show
 from gee3._fitted.model import DIALECTS, Model
 from gee3._inference.estimates import DfRule, LimitRule

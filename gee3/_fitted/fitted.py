@@ -7,7 +7,7 @@ from typing import Any
 from gee3._design.fit_notes import fit_notes
 from gee3._design.options import FIRTH, refuse_conflicts
 from gee3._design.outline import Outline
-from gee3._engine.equations.problem import Problem
+from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._errors import Note
 from gee3._fitted.covariance import (

@@ -9,8 +9,8 @@ from gee3._data.labelled import by_name
 from gee3._design.fit_notes import fit_notes, reliance_notes, solve
 from gee3._design.options import FIRTH
 from gee3._design.outline import Outline
-from gee3._engine.equations.problem import Sums
-from gee3._engine.equations.response import is_log
+from gee3._engine.equations.sums import Sums
+from gee3._engine.responses.response import is_log
 from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import free_equations, resolve_scale
 from gee3._engine.solve.solver import Options

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gee3._engine.solve.covariance import Source, deletion_changes
+from gee3._engine.covariance.estimators import Source, deletion_changes
 from gee3._fitted.fitted import Fitted
 from gee3._types import FloatArray
 

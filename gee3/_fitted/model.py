@@ -14,10 +14,11 @@ from gee3._design.dropout.weights import DropoutDesign
 from gee3._design.odds_ratios import odds_traits
 from gee3._design.prepare import Preparation, prepare_staying
 from gee3._design.specification import Outline, Prepared
+from gee3._engine.covariance.estimators import CovarianceType
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.problem import Problem, Sums, require_pairs
-from gee3._engine.equations.response import Response
-from gee3._engine.solve.covariance import CovarianceType
+from gee3._engine.equations.sums import Sums
+from gee3._engine.problem import Problem, require_pairs
+from gee3._engine.responses.response import Response
 from gee3._errors import NotApplicableError, Note
 from gee3._types import BoolArray
 

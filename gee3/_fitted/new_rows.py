@@ -11,8 +11,8 @@ from gee3._data.columns import as_float, plain
 from gee3._data.table import Table, as_frame
 from gee3._design.regressions import add_offsets
 from gee3._design.specification import Outline
-from gee3._engine.equations.predictor import Linear, Predictor
-from gee3._engine.equations.response import Response, inverse_link, is_log
+from gee3._engine.responses.predictor import Linear, Predictor
+from gee3._engine.responses.response import Response, inverse_link, is_log
 from gee3._errors import DataError, Note, check_choice, show
 from gee3._fitted.model import Model
 from gee3._formula.nonlinear.tape import Nonlinear

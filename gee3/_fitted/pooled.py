@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gee3._engine.solve.covariance import residual_clusters
+from gee3._engine.covariance.estimators import residual_clusters
 from gee3._errors import DataError, FitError, Note, is_number, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model

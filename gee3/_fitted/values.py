@@ -11,15 +11,15 @@ import pandas as pd
 from gee3._design.categories import predictor_names
 from gee3._design.conflicts import ONE_MEAN
 from gee3._design.specification import Outline
-from gee3._engine.categorical.mean import contrast_stack
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.categories import contrast_stack
+from gee3._engine.equations.design import keep_rows
 from gee3._engine.equations.quasi import quasi_likelihood
-from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.state import State
-from gee3._engine.equations.subsets import keep_rows
 from gee3._engine.equations.terms import correlation_inverse, standard_resid
-from gee3._engine.equations.weights import weighted
+from gee3._engine.problem import Problem
+from gee3._engine.responses.response import inverse_link
 from gee3._errors import NotApplicableError, Note, check_choice, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model

@@ -9,8 +9,8 @@ from statsmodels.genmod import families
 
 from gee3._design.categories import level_name
 from gee3._design.outline import Outline
-from gee3._engine.categorical.categories import Categories
-from gee3._engine.equations.response import exact_class, is_identity, is_log
+from gee3._engine.responses.categories import Categories
+from gee3._engine.responses.response import exact_class, is_identity, is_log
 from gee3._fitted.binary_pairs import bounds_notes
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted

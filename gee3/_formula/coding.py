@@ -12,7 +12,7 @@ from patsy.contrasts import code_contrast_matrix
 
 from gee3._data.columns import as_float, factorize
 from gee3._data.table import Table, as_frame
-from gee3._engine.equations.predictor import Linear
+from gee3._engine.responses.predictor import Linear
 from gee3._errors import DataError, show, show_some
 from gee3._formula.expressions import Expression, Value, take_value, values_of, warn_across_rows
 from gee3._formula.formula import Formula, plan_blocks

@@ -15,7 +15,7 @@ import numpy as np
 
 from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.solve.small_sample import Leverages
+from gee3._engine.covariance.small_sample import Leverages
 from gee3._progress import progress
 from gee3._types import BoolArray, FloatArray
 

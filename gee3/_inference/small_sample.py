@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gee3._engine.solve.small_sample import SmallSample
+from gee3._engine.covariance.small_sample import SmallSample
 from gee3._errors import Note
 from gee3._inference.estimates import Contrasts, DfRule, LimitRule
 from gee3._inference.freedom import DesignFreedom, chunks, power_shares

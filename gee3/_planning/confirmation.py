@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gee3._engine.equations.problem import Problem, require_pairs
+from gee3._engine.problem import Problem, require_pairs
 from gee3._errors import DataError, FitError, Note, check_count
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model

@@ -11,10 +11,10 @@ import numpy as np
 from gee3._engine.algebra.linalg import invert, symmetric
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.joint import joint_of
-from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.slope import joint_of
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import mean_terms
+from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import totals
 from gee3._planning.copula.margins import Normal, chunks
 from gee3._planning.simulation import Copula, Simulator, row_moments

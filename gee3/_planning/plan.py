@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 from gee3._design.constraints import linear_hypothesis
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.signals import Singular
+from gee3._engine.algebra.linalg import Singular
 from gee3._errors import DataError, NotApplicableError, check_choice, check_positive, show
 from gee3._inference.intervals import check_alpha
 from gee3._inference.wald import wald_statistic

@@ -9,9 +9,9 @@ from statsmodels.genmod import families
 
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.problem import Problem
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import mean_rows, scale_rows
+from gee3._engine.problem import Problem
 from gee3._errors import NotApplicableError, Note, check_count, show
 from gee3._fitted.fitted import Fitted
 from gee3._planning.copula.blocks import latent_blocks

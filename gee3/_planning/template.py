@@ -14,14 +14,15 @@ from gee3._design.endog import Endog
 from gee3._design.prepare import Preparation
 from gee3._design.prepared import Prepared
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.layout import Layout
-from gee3._engine.algebra.signals import Indefinite, OutOfRange
-from gee3._engine.equations.correlation import Nesting, Series
+from gee3._engine.algebra.linalg import Indefinite, OutOfRange
+from gee3._engine.algebra.segments import Layout
+from gee3._engine.algebra.weights import Weights
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.problem import Problem, require_pairs
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import correlation_inverse, mean_rows, scale_rows
-from gee3._engine.equations.weights import Weights
+from gee3._engine.problem import Problem, require_pairs
+from gee3._engine.structures.correlation import Series
+from gee3._engine.structures.kinds import Nesting
 from gee3._errors import DataError, check_positive, did_you_mean, show, show_some
 from gee3._formula.formula import Formula, parse
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from gee3._design.categories import level_name
 from gee3._design.outline import Outline
-from gee3._engine.categorical.categories import Categories
+from gee3._engine.responses.categories import Categories
 
 
 def family_name(outline: Outline) -> str:

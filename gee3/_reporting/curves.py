@@ -9,7 +9,7 @@ import pandas as pd
 
 from gee3._data.columns import as_fitted
 from gee3._design.regressions import add_offsets
-from gee3._engine.equations.response import variance_power
+from gee3._engine.responses.response import variance_power
 from gee3._errors import DataError, NotApplicableError, check_choice, did_you_mean, show, show_some
 from gee3._fitted.bands import category_bands, checked, row_band
 from gee3._fitted.fitted import Fitted

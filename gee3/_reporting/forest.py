@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gee3._engine.equations.response import is_identity
+from gee3._engine.responses.response import is_identity
 from gee3._errors import DataError, did_you_mean, show
 from gee3._figures import (
     BLUE,

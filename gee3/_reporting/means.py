@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from gee3._engine.equations.response import inverse_link
+from gee3._engine.responses.response import inverse_link
 from gee3._errors import DataError, check_choice, show, show_some
 from gee3._fitted.bands import through_link
 from gee3._fitted.fitted import Fitted

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.pairs.new_pairs import described_pairs, lag_name
-from gee3._engine.equations.curves import Cells, Curve
+from gee3._engine.structures.cells import Cells, Curve
 from gee3._errors import DataError, show
 from gee3._fitted.bands import Band, checked, pair_band
 from gee3._fitted.fitted import Fitted

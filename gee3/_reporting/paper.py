@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gee3._engine.equations.response import inverse_link, is_identity
+from gee3._engine.responses.response import inverse_link, is_identity
 from gee3._errors import DataError, check_choice, check_count, did_you_mean, show
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted

@@ -14,8 +14,8 @@ from gee3._data.columns import as_fitted
 from gee3._data.lookalikes import twin_levels
 from gee3._design.dropout.weights import DropoutDesign
 from gee3._design.regressions import add_offsets
-from gee3._engine.equations.predictor import Linear
-from gee3._engine.equations.response import inverse_link
+from gee3._engine.responses.predictor import Linear
+from gee3._engine.responses.response import inverse_link
 from gee3._errors import DataError, Note, did_you_mean, show, show_some
 from gee3._fitted import categories
 from gee3._fitted.fitted import Fitted

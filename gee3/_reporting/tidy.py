@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from gee3._engine.equations.response import exact_class, is_identity, is_log
+from gee3._engine.responses.response import exact_class, is_identity, is_log
 from gee3._errors import Note
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.wording import models_risks

@@ -7,16 +7,16 @@ import numpy as np
 from statsmodels.genmod import cov_struct as sm_struct
 
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.inverses import Repairs
-from gee3._engine.equations import foreign
+from gee3._engine.covariance.small_sample import Leverages, SmallSample
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.problem import Problem
-from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.state import State
+from gee3._engine.estimators import statsmodels as foreign
+from gee3._engine.problem import Problem
+from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit, Iterate
-from gee3._engine.solve.small_sample import Leverages, SmallSample
 from gee3._engine.solve.solver import Options
+from gee3._engine.structures.base import Repairs
 from gee3._errors import DataError, Note
 from gee3._fitted.covariance import Covariance, Request
 from gee3._fitted.fitted import Fitted

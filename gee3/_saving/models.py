@@ -8,10 +8,10 @@ from gee3._design.outline import Counts, Dropout, NonlinearMean, Outline, Weight
 from gee3._design.prepared import Prepared
 from gee3._design.rows import RowChoice
 from gee3._design.settings import Choices
-from gee3._engine.algebra.inverses import WorkingCorrelation
-from gee3._engine.categorical.categories import Categories
 from gee3._engine.equations.design import Settings
-from gee3._engine.equations.response import Response
+from gee3._engine.responses.categories import Categories
+from gee3._engine.responses.response import Response
+from gee3._engine.structures.correlation import WorkingCorrelation
 from gee3._errors import Note
 from gee3._fitted.model import DIALECTS, Model, build_model
 from gee3._formula.nonlinear.expression import NonlinearExpression

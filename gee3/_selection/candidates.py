@@ -11,11 +11,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._design.options import CORR_QIC
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.linalg import invert
-from gee3._engine.algebra.signals import OutOfRange, Singular
-from gee3._engine.equations.problem import Problem
+from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
 from gee3._engine.equations.quasi import Information, information
 from gee3._engine.equations.state import State
+from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit, totals
 from gee3._engine.solve.fitting import solve
 from gee3._errors import DataError, FitError, Note

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.genmod import cov_struct as sm_struct
 
-from gee3._engine.algebra.linalg import solve
+from gee3._engine.algebra.linalg import Singular, solve
 from gee3._engine.algebra.segments import Run
-from gee3._engine.algebra.signals import Singular
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.joint import joint_of
-from gee3._engine.equations.problem import Problem
+from gee3._engine.equations.slope import joint_of
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import Terms, mean_terms
+from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError
 from gee3._types import FloatArray, IntArray

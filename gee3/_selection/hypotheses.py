@@ -5,9 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from gee3._engine.algebra.linalg import invert
-from gee3._engine.algebra.signals import OutOfRange, Singular
-from gee3._engine.equations.problem import Problem
+from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
+from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit, free_equations, totals
 from gee3._errors import DataError, FitError, Note, check_choice, show
 from gee3._fitted.fitted import Fitted

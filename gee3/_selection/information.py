@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.options import CORR_QIC
-from gee3._engine.algebra.layout import paired_parts
 from gee3._engine.algebra.linalg import block_diagonal
-from gee3._engine.equations.correlation import check_pair_count
-from gee3._engine.equations.problem import Problem
+from gee3._engine.algebra.segments import paired_parts
 from gee3._engine.equations.quasi import Information, information
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums, add_shares
+from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
+from gee3._engine.structures.correlation import check_pair_count
 from gee3._errors import (
     DataError,
     FitError,

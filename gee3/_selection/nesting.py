@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gee3._engine.equations.correlation import Series, check_pair_count
-from gee3._engine.equations.curves import Cells
 from gee3._engine.equations.design import Design, Settings
-from gee3._engine.equations.problem import Problem
-from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.state import State
+from gee3._engine.problem import Problem
+from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import Fit, complete_start, free_equations
 from gee3._engine.solve.solver import Options
+from gee3._engine.structures.cells import Cells
+from gee3._engine.structures.correlation import Series, check_pair_count
 from gee3._errors import DataError, show
 from gee3._fitted.covariance import Request
 from gee3._fitted.fitted import Fitted

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import block_diagonal, unit_scale
-from gee3._engine.algebra.signals import OutOfRange
+from gee3._engine.algebra.linalg import OutOfRange, block_diagonal, unit_scale
 from gee3._engine.solve.fit import Fit
 from gee3._progress import progress
 from gee3._selection.candidates import Parent, span_of

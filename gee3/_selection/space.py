@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gee3._engine.categorical.categories import Stacked
-from gee3._engine.equations.curves import Curve
-from gee3._engine.equations.response import inverse_link
+from gee3._engine.responses.categories import Stacked
+from gee3._engine.responses.response import inverse_link
+from gee3._engine.structures.cells import Curve
 from gee3._errors import DataError, NotApplicableError, check_choice, did_you_mean, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import refit

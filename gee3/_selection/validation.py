@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gee3._engine.algebra.weights import Weights, weighted
+from gee3._engine.covariance.resampling import refit_on
 from gee3._engine.equations.design import Settings
 from gee3._engine.equations.quasi import quasi_likelihood
-from gee3._engine.equations.response import inverse_link
-from gee3._engine.equations.weights import Weights, weighted
-from gee3._engine.solve.resampling import refit_on
+from gee3._engine.responses.response import inverse_link
 from gee3._errors import FitError, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._progress import progress

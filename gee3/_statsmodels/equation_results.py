@@ -4,7 +4,7 @@ from typing import Any
 
 from statsmodels.base._prediction_inference import PredictionResultsBase
 
-from gee3._engine.equations.response import inverse_link
+from gee3._engine.responses.response import inverse_link
 from gee3._errors import check_choice
 from gee3._fitted.bands import checked, pair_band, row_band
 from gee3._fitted.correlations import fitted_correlations, new_pairs, predict_correlations

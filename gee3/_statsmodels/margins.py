@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEMargins
 
-from gee3._engine.equations.response import is_identity, is_log
+from gee3._engine.responses.response import is_identity, is_log
 from gee3._errors import Note, show_some
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import predicted

@@ -8,7 +8,7 @@ import numpy as np
 
 from gee3._data.table import as_frame
 from gee3._design.arguments import Arguments
-from gee3._engine.equations.correlation import MAX_PAIRS
+from gee3._engine.structures.correlation import MAX_PAIRS
 from gee3._errors import NotApplicableError, check_positive
 from gee3._fitted.covariance import UNCHOSEN, Request
 from gee3._fitted.fitted import Fitted

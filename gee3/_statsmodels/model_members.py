@@ -11,8 +11,8 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from gee3._data.labelled import by_name
 from gee3._design.options import ONE_MEAN
-from gee3._engine.equations.foreign import detached
-from gee3._engine.equations.response import inverse_link
+from gee3._engine.estimators.statsmodels import detached
+from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError
 from gee3._fitted.categories import predicted_categories

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 
-from gee3._engine.equations.response import Response, inverse_link
+from gee3._engine.responses.response import Response, inverse_link
 from gee3._errors import NotApplicableError, check_choice
 from gee3._fitted.bands import Band
 from gee3._fitted.new_rows import NewRows

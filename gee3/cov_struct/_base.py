@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from gee3._engine.equations.curves import Cells, Curve
+from gee3._engine.structures.cells import Cells, Curve
 from gee3._errors import show
 from gee3._types import FloatArray, IntArray
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from gee3._engine.equations.curves import Cells, Curve
+from gee3._engine.structures.cells import Cells, Curve
 from gee3._errors import DataError, check_count, show_some
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct._base import Described, Structure, TimedPairs

@@ -21,7 +21,8 @@ from gee3._design.rows import NoRowsError, no_rows
 from gee3._design.settings import Choices
 from gee3._design.specification import Counts
 from gee3._design.text import factor_notes
-from gee3._engine.equations.correlation import Correlation, Nesting
+from gee3._engine.structures.correlation import Correlation
+from gee3._engine.structures.kinds import Nesting
 from gee3._errors import Note
 from gee3._formula.coding import Coding
 from gee3._formula.expressions import Evaluated, Expression, Value, values_of

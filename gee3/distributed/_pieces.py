@@ -9,7 +9,7 @@ from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.distributed import Client
 
-from gee3._engine.algebra.signals import Indefinite, OutOfRange, Singular
+from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular
 from gee3._errors import DataError, NotApplicableError
 
 # Tasks return these, and the client raises them. A task that raised one would fill the workers'

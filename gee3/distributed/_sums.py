@@ -13,10 +13,10 @@ from scipy.linalg import qr
 from gee3._design.specification import Outline
 from gee3._engine.algebra.basis import Basis, triangular_factor
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.problem import Problem, design_factors, make_bases
 from gee3._engine.equations.separation import MOST_ROWS, edge_rows, separation_in
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Shape, Share, Sums, add_shares
+from gee3._engine.problem import Problem, design_factors, make_bases
 from gee3._errors import DataError, Note
 from gee3._types import Equation, FloatArray
 from gee3.distributed._agreeing import Agreeing, merge_notes

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from gee3._engine.equations.response import inverse_link
-from gee3._engine.solve.covariance import ESTIMATORS
+from gee3._engine.covariance.estimators import ESTIMATORS
+from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import free_equations
 from gee3._errors import DataError, check_choice, check_keywords, check_positive, show_some
 from gee3._fitted.covariance import Request

@@ -11,10 +11,11 @@ from gee3._design.odds_ratios import with_association
 from gee3._design.pairs.binding import Binding
 from gee3._design.regressions import array_design
 from gee3._design.settings import choose
-from gee3._engine.equations.correlation import Correlation, PairTable
-from gee3._engine.equations.curves import Cells, Curve
-from gee3._engine.equations.response import inverse_link
-from gee3._engine.equations.weights import Weights, weighted
+from gee3._engine.algebra.weights import Weights, weighted
+from gee3._engine.responses.response import inverse_link
+from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.correlation import Correlation
+from gee3._engine.structures.listed import PairTable
 from gee3._errors import DataError, show
 from gee3._fitted.model import DIALECTS, Dialect, in_memory
 from gee3._formula.first_release import AS_RELEASED

@@ -7,9 +7,8 @@ import pandas as pd
 
 from gee3._design.clusters import Clusters
 from gee3._design.rows import Rows
-from gee3._engine.algebra.layout import Layout
-from gee3._engine.algebra.segments import Segments
-from gee3._engine.equations.correlation import MAX_PAIRS, check_pair_count
+from gee3._engine.algebra.segments import Layout, Segments
+from gee3._engine.structures.correlation import MAX_PAIRS, check_pair_count
 from gee3._errors import DataError, show
 from gee3._types import FloatArray, IntArray
 from gee3.geepack._names import CORSTRS, match_name

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 import gee3
-from gee3._engine.solve.covariance import ESTIMATORS
+from gee3._engine.covariance.estimators import ESTIMATORS
 from gee3._errors import NotApplicableError
 from tests.categorical import dense
 from tests.categorical.test_equations import TIGHT, dense_model

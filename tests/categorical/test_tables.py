@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 
-from gee3._engine.categorical.tables import AgreementTables, Cuts, CutTables
+from gee3._engine.responses.tables import AgreementTables, Cuts, CutTables
 from tests.categorical.dense import agreement_slopes, agreement_table
 
 

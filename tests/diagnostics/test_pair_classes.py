@@ -47,7 +47,7 @@ def test_plots_have_the_numbers_of_listed_pairs(trial, name, monkeypatch):
         return table
 
     monkeypatch.setattr(Regressograms, "of_pairs", recorded)
-    monkeypatch.setattr("gee3._engine.algebra.layout._PAIRS_AT_ONCE", 2000)
+    monkeypatch.setattr("gee3._engine.algebra.segments._PAIRS_AT_ONCE", 2000)
     for max_pairs, threshold in (100, regressogram._PAIRS_PER_CLASS), (1e8, np.inf):
         monkeypatch.setattr(regressogram, "_PAIRS_PER_CLASS", threshold)
         fit = gee3.gee("y ~ x", "id", trial, max_pairs=max_pairs, **MODELS[name]).fit()

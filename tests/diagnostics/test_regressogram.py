@@ -40,7 +40,7 @@ def test_bins_hold_the_weighted_means_of_their_rows(results, dense, data):
 
 
 def test_correlations_match_a_list_of_all_pairs(results, dense, data, monkeypatch):
-    monkeypatch.setattr("gee3._engine.algebra.layout._PAIRS_AT_ONCE", 50)
+    monkeypatch.setattr("gee3._engine.algebra.segments._PAIRS_AT_ONCE", 50)
     resid, table = results.resid_pearson_scaled.to_numpy(), over_lags(results)
     lags = -np.subtract.outer(*[data["visit"].to_numpy()] * 2)
     weights = np.sqrt(np.outer(dense.weights, dense.weights))

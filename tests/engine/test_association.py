@@ -4,9 +4,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import gee3
-from gee3._engine.equations import problem
-from gee3._engine.equations.association import Association
+from gee3._engine import problem
 from gee3._engine.equations.terms import mean_rows
+from gee3._engine.estimators.base import Association
 from gee3._engine.solve.step import scoring_step
 
 

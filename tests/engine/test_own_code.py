@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import gee3
 from gee3._engine.equations.quasi import quasi_likelihood
-from gee3._engine.equations.response import inverse_link, root_variance
+from gee3._engine.responses.response import inverse_link, root_variance
 
 families = sm.families
 

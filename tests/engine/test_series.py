@@ -11,9 +11,9 @@ from scipy.signal import lfilter
 
 import gee3
 from gee3._design.pairs import series
-from gee3._engine.algebra.banded import BandInverse, shrunk_inverse
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations import batch
+from gee3._engine.structures.series import BandInverse, shrunk_inverse
 from gee3.cov_struct import Autoregressive, Stationary
 
 MODELS = {

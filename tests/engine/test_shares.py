@@ -8,7 +8,8 @@ import pytest
 
 import gee3
 from gee3._engine.algebra import shares
-from gee3._engine.equations import joint, pairs
+from gee3._engine.equations import slope as joint
+from gee3._engine.structures import listed as pairs
 
 TYPES = ("kauermann_carroll", "bias_reduced", "fay_graubard", "small_sample")
 MODELS = {

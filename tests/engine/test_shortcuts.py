@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import gee3
 from gee3._engine.algebra import linalg
 from gee3._engine.equations import terms
-from gee3._engine.equations.response import inverse_link
 from gee3._engine.equations.state import State
+from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve import solver, start, step, stepper
 from gee3._types import replaced
 from gee3.links import FisherZ

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from gee3._engine.algebra.inverses import Tree
 from gee3._engine.algebra.segments import Segments
+from gee3._engine.structures.kinds import Tree
 from gee3._planning.copula.latent import Series
 from gee3._planning.copula.listed import BandedBlock, DenseBlock, MarkovBlock, chain_bands
 from gee3._planning.copula.margins import Counts, Gamma, Normal, Proportions

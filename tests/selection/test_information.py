@@ -70,7 +70,7 @@ def test_the_correlations_qic_is_the_same_in_parts(fit, visits, model, monkeypat
     results = fit("y ~ x", frame=frame, weights="w", **model)
     whole = results._fitted.problem.by_single_pairs()
     expected = whole.total(information, results._fitted.fit.state, "corr")
-    monkeypatch.setattr("gee3._engine.algebra.layout._PAIRS_AT_ONCE", 20)
+    monkeypatch.setattr("gee3._engine.algebra.segments._PAIRS_AT_ONCE", 20)
     results.corr_results.qic()
     for found, value in zip(results._fitted.kept["corr information"], expected, strict=True):
         assert found == pytest.approx(value)

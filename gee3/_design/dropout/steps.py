@@ -23,7 +23,7 @@ from gee3._design.reading import Reading
 from gee3._design.rows import RowChoice, Rows, gather
 from gee3._design.specification import Dropout, Outline, Prepared, WeightRange
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.problem import Problem
+from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.solver import Options
 from gee3._errors import DataError, FitError, Note, check_choice, show

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from gee3._engine.algebra.basis import Basis
+from gee3._engine.algebra.weights import Weights, weighted
 from gee3._engine.equations.design import Design, Estimator
-from gee3._engine.equations.problem import Problem
-from gee3._engine.equations.weights import Weights, weighted
+from gee3._engine.problem import Problem
 from gee3._engine.solve.fitting import solve
 from gee3._engine.solve.solver import Options
 from gee3._types import BoolArray, FloatArray, IntArray

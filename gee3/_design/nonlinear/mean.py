@@ -22,11 +22,10 @@ from gee3._engine.algebra.basis import (
     orthonormal_basis,
     triangular_factor,
 )
-from gee3._engine.algebra.signals import OutOfRange
+from gee3._engine.algebra.linalg import OutOfRange
+from gee3._engine.algebra.weights import take_rows, weighted
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.predictor import take_rows
-from gee3._engine.equations.response import Response, inverse_link, is_identity, root_variance
-from gee3._engine.equations.weights import weighted
+from gee3._engine.responses.response import Response, inverse_link, is_identity, root_variance
 from gee3._errors import DataError, FitError, show
 from gee3._formula.coding import Coding, terms_of_columns
 from gee3._formula.expressions import values_of

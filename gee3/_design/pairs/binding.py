@@ -17,9 +17,11 @@ from gee3._design.pairs.patterns import Patterns, find_patterns
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.pairs.visits import learn_grid, require_usable_time, visit_numbers
 from gee3._design.rows import Rows
-from gee3._engine.equations.correlation import Correlation, Nesting, PairTable, check_pair_count
-from gee3._engine.equations.curves import Cells, Curve
 from gee3._engine.equations.design import Settings
+from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.correlation import Correlation, check_pair_count
+from gee3._engine.structures.kinds import Nesting
+from gee3._engine.structures.listed import PairTable
 from gee3._errors import DataError, show
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import column_code, take_value, values_of

@@ -12,8 +12,8 @@ from gee3._design.clusters import find_clusters
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import gather
-from gee3._engine.equations.correlation import check_pair_count
-from gee3._engine.equations.curves import Cells, Curve
+from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.correlation import check_pair_count
 from gee3._errors import DataError, Note, show, show_some
 from gee3._formula.expressions import column_code, warn_across_rows
 from gee3._types import FloatArray, IntArray

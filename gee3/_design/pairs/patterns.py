@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gee3._engine.algebra.layout import Layout
-from gee3._engine.algebra.segments import Segments
-from gee3._engine.equations.correlation import PairTable
+from gee3._engine.algebra.segments import Layout, Segments
+from gee3._engine.structures.listed import PairTable
 from gee3._types import IntArray
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)

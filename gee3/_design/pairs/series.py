@@ -9,10 +9,10 @@ from gee3._design.clusters import Clusters
 from gee3._design.pairs.patterns import Patterns
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.equations.correlation import Correlation, Series
-from gee3._engine.equations.curves import Cells, PowerCurve
 from gee3._engine.equations.design import Settings
-from gee3._engine.equations.response import variance_power
+from gee3._engine.responses.response import variance_power
+from gee3._engine.structures.cells import Cells, PowerCurve
+from gee3._engine.structures.correlation import Correlation, Series
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct import Autoregressive, Stationary
 from gee3.cov_struct._base import Grid, Structure, TimedPairs

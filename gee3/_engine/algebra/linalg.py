@@ -5,18 +5,32 @@ from math import isfinite
 import numpy as np
 from scipy.linalg import lapack
 
-from gee3._engine.algebra.signals import Singular
 from gee3._types import FloatArray
+
+
+class OutOfRange(Exception):
+    """A fitted mean, scale or correlation has left its valid range."""
+
+
+class Indefinite(Exception):
+    """A correlation matrix is not positive definite, and repairs are switched off."""
+
+
+class Singular(Exception):
+    """A slope matrix cannot be inverted."""
+
 
 # BLAS copies both factors of a matrix product, and neither of a product with a vector. That
 # decides the time when the rows are this long, and this few.
 _LONG = 4000
+
 _FEW = 3
+
 _FEW_SQUARED = 7
+
 
 # A factor that is 1 throughout. Whoever recognises this very array can skip the product.
 ONE = np.ones(1)
-ONE.flags.writeable = False
 
 
 def times(values: FloatArray, factor: FloatArray) -> FloatArray:

@@ -7,30 +7,37 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.inverses import Tree
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.categorical.pairs import SinglePairs
-from gee3._engine.equations.correlation import Correlation, Nesting, PairTable, Series
-from gee3._engine.equations.curves import Curve
+from gee3._engine.algebra.weights import Weights
 from gee3._engine.equations.design import Design, Settings
-from gee3._engine.equations.pairs import ListedPairs, NestedPairs, OrderedPairs, Pairs
-from gee3._engine.equations.predictor import Linear, Predictor
-from gee3._engine.equations.series.pairs import BandPairs
-from gee3._engine.equations.weights import Weights
+from gee3._engine.responses.predictor import Linear, Predictor
+from gee3._engine.structures.base import Pairs
+from gee3._engine.structures.cells import Curve
+from gee3._engine.structures.correlation import Correlation, Series
+from gee3._engine.structures.kinds import NestedPairs, Nesting, OrderedPairs, Tree, nest_rows
+from gee3._engine.structures.listed import ListedPairs, PairTable, SinglePairs
+from gee3._engine.structures.series import BandPairs
 from gee3._types import Equation, FloatArray, Index, IntArray
 
 # A batch's temporaries then stay in the processor's cache, and bound the memory of a fit.
 BATCH_ROWS = 1 << 14
+
 # With fewer columns than this, up to three times the rows still fit.
 _NARROW = 24
+
 _PAIR_VALUES_PER_ROW = 32
+
 _TABLES_PER_ROW = 6
+
 # A row of many categories counts as several, but every batch has a share of fixed cost.
 _MOST_COST = 64
+
 # A set of visits gets a run of its own when this many clusters have it.
 _COMMON = 32
+
 # Up to this size, pairs of uneven weight are listed, since one shared matrix is as quick.
 _SHORT = 128
+
 
 _Value = TypeVar("_Value")
 
@@ -105,27 +112,6 @@ def _listed_pairs(
     if own_cells or correlation.cells.n >= len(cell):
         return kind(clusters, correlation.cells.take(cell), None, weights, runs, correlation.chain)
     return kind(clusters, correlation.cells, cell, weights, runs, correlation.chain)
-
-
-def nest_rows(nesting: Nesting, clusters: Segments, rows: Index) -> tuple[Index, Tree]:
-    """Sort the rows of each cluster by their groups, and describe the groups."""
-    if not nesting.groups:
-        return rows, Tree([clusters])
-    keys = [clusters.owners(), *(codes[rows] for codes in nesting.groups)]
-    key = keys[0]
-    for codes in keys[1:]:
-        key = key * (int(codes.max()) + 1) + codes
-        if key.max() > 1 << 31:  # keep the next product from overflowing
-            key = np.unique(key, return_inverse=True)[1]
-    if (key[1:] < key[:-1]).any():
-        order = key.argsort(kind="stable")
-        rows = (np.r_[rows] if isinstance(rows, slice) else rows)[order]
-        keys = [values[order] for values in keys]
-    levels: list[Segments] = []
-    while keys:
-        levels.insert(0, Segments.of_sorted(*keys))
-        keys = [values[levels[0].starts] for values in keys[:-1]]
-    return rows, Tree(levels)
 
 
 def _nested_pairs(

@@ -8,17 +8,18 @@ import numpy as np
 from statsmodels.genmod.families import links
 
 from gee3 import varfuncs
-from gee3._engine.algebra.inverses import WorkingCorrelation
-from gee3._engine.algebra.layout import Layout
+from gee3._engine.algebra.segments import Layout, Segments
 from gee3._engine.algebra.threads import threads_hinder
-from gee3._engine.categorical.categories import Categories
-from gee3._engine.equations.correlation import MAX_PAIRS, Correlation, PairTable
-from gee3._engine.equations.predictor import Predictor
-from gee3._engine.equations.response import Response, VarianceFunction
-from gee3._engine.equations.weights import Weights
-from gee3._types import FloatArray, IntArray
+from gee3._engine.algebra.weights import Weights
+from gee3._engine.responses.categories import Categories
+from gee3._engine.responses.predictor import Predictor
+from gee3._engine.responses.response import Response, VarianceFunction
+from gee3._engine.structures.correlation import MAX_PAIRS, Correlation, WorkingCorrelation
+from gee3._engine.structures.listed import PairTable
+from gee3._types import BoolArray, FloatArray, IntArray
 
 Estimator = Literal["equations", "gaussian", "moments", "statsmodels"]
+
 # Factoring a correlation matrix of this size is worth several threads.
 _LARGE_MATRIX = 300
 
@@ -122,3 +123,21 @@ class Design:
         """
         assert self.nuisance_scores is not None
         return np.linalg.lstsq(self.nuisance_scores, scores)[0]
+
+
+def keep_rows(design: Design, kept: BoolArray) -> tuple[Design, IntArray]:
+    """The design of the stored rows that are `kept`, and the clusters that still have some.
+
+    The remaining pairs keep their lags and covariates.
+    """
+    counts = design.layout.clusters.sum(design.layout.sort(kept).astype(float)).astype(np.intp)
+    clusters = np.flatnonzero(counts)
+    design = design.take(clusters)
+    layout, correlation, rows = design.layout, design.correlation, design.layout.rows()
+    remaining = Segments(counts[clusters])
+    if correlation and isinstance(correlation.pairing, PairTable):
+        first, second = layout.pairs()
+        cells = correlation.pairing.pair_cells(layout)[kept[first] & kept[second]]
+        correlation = replace(correlation, pairing=PairTable.of_all_pairs(remaining, cells))
+    layout = Layout(remaining, rows[kept[rows]])
+    return replace(design, layout=layout, correlation=correlation), clusters

@@ -7,17 +7,17 @@ from scipy.integrate import tanhsinh
 from scipy.special import xlogy
 
 from gee3 import varfuncs
-from gee3._engine.categorical.mean import likelihood_and_information
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.response import (
+from gee3._engine.equations.categories import likelihood_and_information
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
+from gee3._engine.responses.response import (
     VarianceFunction,
     binomial_size,
     negative_binomial_alpha,
     variance_power,
 )
-from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
-from gee3._engine.equations.weights import weighted
 from gee3._types import Equation, FloatArray
 from gee3.varfuncs import normal_product
 

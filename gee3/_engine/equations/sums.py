@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.equations.curves import Curve
 from gee3._engine.equations.design import Settings
 from gee3._engine.equations.state import State
+from gee3._engine.structures.cells import Curve
 from gee3._types import Equation, FloatArray
 
 Share = TypeVar("Share")

@@ -1,4 +1,4 @@
-"""The three estimating equations on one batch, each as ``D' inv(V) W (observed - model)``."""
+"""The three estimating equations on one batch."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -7,23 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee3._engine.algebra.inverses import IDENTITY, Inverse
-from gee3._engine.algebra.linalg import ONE, inner, times
+from gee3._engine.algebra.linalg import ONE, OutOfRange, inner, times
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.algebra.signals import OutOfRange
-from gee3._engine.categorical.mean import contrast_stack, contrast_weights, margins_of
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.predictor import Intercept
-from gee3._engine.equations.response import inverse_link, root_variance, variance_power
+from gee3._engine.equations.categories import contrast_stack, contrast_weights, margins_of
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
-from gee3._engine.equations.weights import weighted
+from gee3._engine.responses.predictor import Intercept
+from gee3._engine.responses.response import inverse_link, root_variance, variance_power
+from gee3._engine.structures.base import IDENTITY, Inverse
 from gee3._errors import NotApplicableError
 from gee3._types import Equation, FloatArray
 
 _ROOT_TWO = 2**0.5
+
 _ROOT_HALF = ONE / _ROOT_TWO
-_ROOT_HALF.flags.writeable = False
 
 
 class MeanRows(NamedTuple):

@@ -8,8 +8,7 @@ says where to stop.
 import numpy as np
 from scipy.optimize import brentq
 
-from gee3._engine.algebra.linalg import solve_balanced
-from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.algebra.linalg import OutOfRange, Singular, solve_balanced
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gee3._engine.algebra.signals import Indefinite, OutOfRange, Singular
-from gee3._engine.categorical.mean import categories_of
+from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.categories import categories_of
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
 from gee3._engine.solve.step import scoring_step

@@ -8,10 +8,10 @@ from statsmodels.genmod import families
 from gee3._engine.algebra.linalg import invert
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Settings
-from gee3._engine.equations.response import Response, inverse_link, is_identity, is_log
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.terms import mean_terms
+from gee3._engine.responses.response import Response, inverse_link, is_identity, is_log
 from gee3._types import FloatArray
 
 _DIFFERENCE_STEP = 6e-6

@@ -7,11 +7,9 @@ from typing import NamedTuple
 from statsmodels.genmod import families
 
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.inverses import Repairs
-from gee3._engine.algebra.linalg import squares, symmetric
-from gee3._engine.algebra.signals import Indefinite
+from gee3._engine.algebra.linalg import Indefinite, squares, symmetric
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.joint import joint_of
+from gee3._engine.equations.slope import joint_of
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.equations.terms import correlation_inverse, is_valid, scale_rows
@@ -20,6 +18,7 @@ from gee3._engine.solve.solver import (
     EIGENVALUE_FLOOR,
     Options,
 )
+from gee3._engine.structures.base import Repairs
 from gee3._types import Equation, FloatArray
 
 _UNIT_SCALE_FAMILIES = (families.Binomial, families.Poisson, families.NegativeBinomial)

@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gee3._engine.algebra.inverses import Repairs
-from gee3._engine.algebra.linalg import invert
-from gee3._engine.algebra.signals import OutOfRange, Singular
+from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
 from gee3._engine.algebra.threads import one_thread
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.moments import moment_share
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.equations.terms import is_valid, mean_terms
-from gee3._engine.equations.weights import weighted
+from gee3._engine.estimators.moments import moment_share
 from gee3._engine.solve import start
 from gee3._engine.solve.climbing import climb
 from gee3._engine.solve.crossing import refuse_crossing
@@ -32,6 +30,7 @@ from gee3._engine.solve.solver import (
     solve_equations,
     solve_plainly,
 )
+from gee3._engine.structures.base import Repairs
 from gee3._errors import FitError
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, replaced
 

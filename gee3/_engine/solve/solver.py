@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gee3._engine.algebra.inverses import UNREPAIRED
-from gee3._engine.algebra.signals import Indefinite, OutOfRange, Singular
+from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Sums
 from gee3._engine.solve.acceleration import Accelerator
 from gee3._engine.solve.step import Penalty
 from gee3._engine.solve.stepper import Stepper
+from gee3._engine.structures.base import UNREPAIRED
 from gee3._progress import progress
 from gee3._types import Equation
 

@@ -6,20 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import ONE, normal_equations, solve_normal
-from gee3._engine.algebra.signals import OutOfRange, Singular
-from gee3._engine.categorical.mean import first_categories
+from gee3._engine.algebra.linalg import ONE, OutOfRange, Singular, normal_equations, solve_normal
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.moments import moment_share
-from gee3._engine.equations.response import (
-    apply_link,
-    is_identity,
-    variance_power,
-)
+from gee3._engine.equations.categories import first_categories
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.terms import is_valid, mean_rows
-from gee3._engine.equations.weights import weighted
+from gee3._engine.estimators.moments import moment_share
+from gee3._engine.responses.response import apply_link, is_identity, variance_power
 from gee3._engine.solve.step import Penalty, scoring_step
 from gee3._engine.solve.stepper import Stepper
 from gee3._errors import FitError

@@ -6,17 +6,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gee3._engine.algebra.inverses import UNREPAIRED
-from gee3._engine.algebra.linalg import solve_balanced
-from gee3._engine.algebra.signals import OutOfRange
-from gee3._engine.categorical.mean import contrast_departure
+from gee3._engine.algebra.linalg import OutOfRange, solve_balanced
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.categories import contrast_departure
 from gee3._engine.equations.design import Settings
-from gee3._engine.equations.response import is_identity, is_log
 from gee3._engine.equations.state import HALVINGS, REFERENCE_ROWS, State, Step
 from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.terms import TERMS, Terms, mean_rows, scale_rows, scale_terms
-from gee3._engine.equations.weights import weighted
+from gee3._engine.responses.response import is_identity, is_log
+from gee3._engine.structures.base import UNREPAIRED
 from gee3._types import Equation, FloatArray
 
 # A step this small beside the coefficients themselves is rounding error.

@@ -6,11 +6,11 @@ The root is the same. The sandwich never uses a slope from here.
 from collections.abc import Iterator
 
 from gee3._engine.equations.batch import BATCH_ROWS
-from gee3._engine.equations.curves import Curve
-from gee3._engine.equations.response import is_identity, is_log, variance_power
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
+from gee3._engine.responses.response import is_identity, is_log, variance_power
 from gee3._engine.solve.step import Penalty, scoring_step
+from gee3._engine.structures.cells import Curve
 from gee3._types import Equation
 
 # A slope serves until the sizes of all steps since add up to this. The later equations' slopes

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gee3._engine.algebra.basis import Basis
-from gee3._engine.equations.predictor import take_rows
+from gee3._engine.algebra.weights import take_rows
 from gee3._formula.nonlinear.rules import RULES, SYNONYMS
 from gee3._types import FloatArray, Index
 

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gee3._engine.algebra.layout import Layout, pair_positions
-from gee3._engine.algebra.segments import Segments
-from gee3._engine.equations import correlation as engine
-from gee3._engine.equations.batch import Batch, nest_rows
-from gee3._engine.equations.correlation import Nesting, check_pair_count
-from gee3._engine.equations.pairs import ListedPairs
-from gee3._engine.equations.problem import Problem
-from gee3._engine.equations.series.pairs import BandPairs
+from gee3._engine.algebra.segments import Layout, Segments, pair_positions
+from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
+from gee3._engine.problem import Problem
+from gee3._engine.structures import correlation as engine
+from gee3._engine.structures.correlation import check_pair_count
+from gee3._engine.structures.kinds import Nesting, nest_rows
+from gee3._engine.structures.listed import ListedPairs
+from gee3._engine.structures.series import BandPairs
 from gee3._errors import DataError
 from gee3._fitted.binary_pairs import implied_correlations
 from gee3._planning.copula.latent import Series

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import linalg
 
-from gee3._engine.algebra.layout import pair_positions
+from gee3._engine.algebra.segments import pair_positions
 from gee3._planning.copula.latent import Series
 from gee3._types import FloatArray, IntArray
 

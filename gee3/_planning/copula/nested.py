@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gee3._engine.algebra.inverses import Tree
+from gee3._engine.structures.kinds import Tree
 from gee3._planning.copula.latent import Series
 from gee3._planning.copula.listed import Miss
 from gee3._planning.copula.margins import chunks

@@ -1,1 +1,0 @@
-"""Responses in categories, and odds ratios as the measure of their association."""

@@ -1,0 +1,1 @@
+"""The sandwiches, their corrections, and resampling."""

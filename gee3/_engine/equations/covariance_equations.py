@@ -1,0 +1,94 @@
+"""The equations of the scale and the correlation, as small-sample inference asks for them.
+
+Their coefficients together are alpha, and G is the derivative of their score in the standardised
+residuals r. Other equations for alpha override the methods that differ.
+"""
+
+import numpy as np
+
+from gee3._engine.algebra.weights import weighted
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import Terms, scale_rows, scale_terms, standard_resid
+from gee3._types import Equation, FloatArray
+
+
+class Later:
+    """Yan and Fine's second and third equations on one batch, near the fitted `state`."""
+
+    def __init__(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> None:
+        self.batch, self.state, self.free = batch, state, free
+        self.resid = standard_resid(batch, state)
+
+    def log_scale_slope(self, state: State) -> FloatArray:
+        """(scale's coefficients, rows): the derivative of log phi."""
+        rows = scale_rows(self.batch, state)
+        return self.batch.scale.jacobian(state["scale"]) * (rows.slope / rows.phi)
+
+    def correlation_times(self, moved: State, vectors: FloatArray) -> FloatArray:
+        """``vectors @ (2 R(moved) - R(fit))``, without weights or repairs."""
+        batch = self.batch
+        if batch.pairs is None:
+            return vectors
+        fitted, rho = (batch.association.correlations(batch, at)[0] for at in (self.state, moved))
+        return vectors + batch.pairs.times(2 * rho - fitted, vectors)
+
+    def derivative_times(self, vector: FloatArray) -> FloatArray:
+        """(correlation's coefficients, rows): each derivative of R times a vector."""
+        batch = self.batch
+        assert batch.pairs
+        jacobian = batch.association.correlations(batch, self.state)[1]
+        return batch.pairs.unweighted().partner_sums(jacobian, vector)
+
+    def sensitivity(self) -> FloatArray:
+        """For each coefficient, the mean square of the derivative of log phi, or of rho."""
+        slopes = [self.log_scale_slope(self.state)] if "scale" in self.free else []
+        if "corr" in self.free:
+            slopes.append(self.batch.association.correlations(self.batch, self.state)[1])
+        return np.concatenate([np.einsum("kr,kr->k", s, s) / max(s.shape[1], 1) for s in slopes])
+
+    def weights_slope(self, mean: Terms, levers: FloatArray) -> FloatArray:
+        """N: minus the derivative in alpha of the mean's score. `levers` are inv(R) D."""
+        resid = weighted(mean.resid, mean.weights)
+        solved, parts = mean.inverse.solve(resid[None])[0], []
+        if "scale" in self.free:
+            slope = self.log_scale_slope(self.state) / 2
+            parts.append(mean.jacobian @ (slope * solved).T + levers @ (slope * resid).T)
+        if "corr" in self.free:
+            if mean.inverse.repairs.lifted:  # a repaired matrix does not follow the coefficients
+                solved = solved * self.batch.clusters.spread(~mean.inverse.repaired)
+            parts.append(levers @ self.derivative_times(solved).T)
+        return np.hstack(parts)
+
+    def partner_sums(self, moved: State, terms: Terms) -> tuple[FloatArray, FloatArray]:
+        """The correlation's rows of G, and the expectation of each entry times its row's r."""
+        batch, levers = self.batch, terms.inverse.solve(terms.jacobian) / terms.sd
+        assert batch.pairs
+        expected = levers * batch.association.correlations(batch, moved)[0]
+        return (
+            batch.pairs.partner_sums(levers, self.resid),
+            batch.pairs.partner_sums(expected, np.ones(len(self.resid))),
+        )
+
+    def at(self, moved: State) -> tuple[FloatArray, FloatArray]:
+        """G with r held, and A: the slope among alpha, with each r_j r_k at its expectation."""
+        batch, slices = self.batch, moved.slices(self.free[1:])
+        size = slices[self.free[-1]].stop
+        by_resid, slope = np.empty((size, len(self.resid))), np.zeros((size, size))
+        if scale := slices.get("scale"):
+            terms = scale_terms(batch, moved)
+            levers = terms.levers()
+            by_resid[scale] = levers * (2 * scale_rows(batch, moved).phi / terms.sd * self.resid)
+            slope[scale, scale] = levers @ terms.jacobian.T
+        if corr := slices.get("corr"):
+            terms = batch.association.terms(batch, moved)
+            by_resid[corr], by_row = self.partner_sums(moved, terms)
+            slope[corr, corr] = terms.levers() @ terms.jacobian.T
+            if scale:
+                slope[corr, scale] = by_row @ self.log_scale_slope(moved).T / 2
+        return by_resid, slope
+
+    def normal_theory(self, moved: State) -> tuple[FloatArray, FloatArray]:
+        """A, and the variance M of the score, as normal errors would have them at `moved`."""
+        by_resid, slope = self.at(moved)
+        return slope, self.correlation_times(moved, by_resid) @ by_resid.T / 2

@@ -1,0 +1,1 @@
+"""The ways to estimate the scale and the correlation."""

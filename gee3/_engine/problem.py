@@ -1,0 +1,233 @@
+"""A design made ready to solve. Everything that the solver asks of it is a sum over batches."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from gee3._engine.algebra.basis import (
+    Basis,
+    constrained_basis,
+    orthonormal_basis,
+    triangular_factor,
+)
+from gee3._engine.algebra.threads import one_thread
+from gee3._engine.equations.batch import Batch, make_batches
+from gee3._engine.equations.categories import edge_contrasts
+from gee3._engine.equations.design import Design
+from gee3._engine.equations.separation import edge_rows, separation_in
+from gee3._engine.equations.slope import joint_of
+from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Separation, Shape, Share, Sums, add_shares
+from gee3._engine.estimators.base import Association
+from gee3._engine.estimators.gaussian.association import Gaussian
+from gee3._engine.estimators.long_series import AlongChains
+from gee3._engine.estimators.moments import ByMoments, moment_sums
+from gee3._engine.estimators.odds_ratios import OddsRatios
+from gee3._engine.estimators.statsmodels import ByStructure
+from gee3._engine.responses.categories import Stacked
+from gee3._engine.responses.predictor import Intercept, Linear
+from gee3._engine.structures.correlation import Series
+from gee3._engine.structures.kinds import Nesting
+from gee3._errors import DataError, show
+from gee3._progress import progress
+from gee3._types import EQUATION_WORDS, Equation, FloatArray
+
+
+def association_of(design: Design) -> Association:
+    """The kind of third equation that a design has."""
+    if design.settings.odds_ratios:
+        return OddsRatios()
+    if design.foreign:
+        return ByStructure(design)
+    if design.settings.by_moments:
+        return ByMoments()
+    if design.settings.estimator == "gaussian":
+        return Gaussian()
+    correlation = design.correlation
+    is_series = correlation and correlation.chain and isinstance(correlation.pairing, Series)
+    return AlongChains() if is_series else Association()
+
+
+def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:
+    """For each regression, the triangular factor of the rows that count, and their number."""
+    layout = design.layout
+    factors: dict[Equation, tuple[FloatArray, int]] = {}
+    counted: Any = slice(None)
+    if layout.order is not None and len(layout.order) != len(design.endog):
+        counted = layout.order
+    if design.weights.mean is not None and not design.weights.mean.all():
+        counted = layout.rows()[layout.sort(design.weights.mean) > 0]
+    matrices: dict[Equation, FloatArray] = {}
+    if isinstance(design.mean, Linear):
+        matrices["mean"] = design.mean.design[:, counted]
+    elif isinstance(design.mean, Stacked):
+        factors["mean"] = design.mean.factor(counted)
+    elif design.mean_start is not None:
+        matrices["mean"] = design.mean.jacobian(design.mean_start)[:, counted]
+    if isinstance(design.scale, Linear):
+        matrices["scale"] = design.scale.design[:, counted]
+    for equation, matrix in matrices.items():
+        factors[equation] = triangular_factor(matrix), matrix.shape[1]
+    if design.correlation and design.correlation.regression:
+        # By pairs, so that the coordinates do not depend on which clusters share their cells.
+        pairs, matrix = design.correlation.cell_counts(layout), design.correlation.cells.design
+        matrix = matrix if (pairs == 1).all() else matrix * np.sqrt(pairs)
+        factors["corr"] = triangular_factor(matrix), int(pairs.sum())
+    return factors
+
+
+def make_bases(
+    design: Design, factors: dict[Equation, tuple[FloatArray, int]]
+) -> dict[Equation, Basis]:
+    """The engine's coordinates for each equation; raises a DataError for aliased columns."""
+    names: dict[Equation, list[str]] = {
+        "mean": design.names["mean"],
+        "scale": design.names["scale"],
+        "corr": design.correlation.names if design.correlation else [],
+    }
+    bases = {}
+    for equation, columns in names.items():
+        if equation not in factors:
+            bases[equation] = Basis.identity(len(columns))
+        elif equation == "mean" and design.constraint:
+            bases[equation] = constrained_basis(*factors[equation], *design.constraint)
+        else:
+            bases[equation] = orthonormal_basis(
+                *factors[equation], columns, EQUATION_WORDS[equation]
+            )
+    return bases
+
+
+def _pair_support(batch: Batch, size: int, by_moments: bool) -> FloatArray:
+    assert batch.pairs
+    cells, weights = batch.pairs.cells, batch.pairs.weight_sums
+    if cells.moment is None or (cells.lag is not None and size == 1 and not by_moments):
+        return np.full(size, weights.sum())
+    return moment_sums(batch, weights, size)
+
+
+def require_pairs(problem: Sums) -> None:
+    """Raise a DataError for a correlation coefficient with no pairs behind it."""
+    names = problem.shape.corr_names
+    if not names:
+        return
+    support = problem.total(_pair_support, len(names), problem.shape.association.by_moments)
+    if not support.min() > 1e-12 * support.max():
+        raise DataError(
+            f"The correlation parameter {show(names[support.argmin()])} has no pairs of rows "
+            "behind it, so it cannot be estimated. Check `groups` and the units of `time`, or "
+            "choose a structure with fewer parameters."
+        )
+
+
+class Problem(Sums):
+    """A design whose batches are in this process's memory.
+
+    `bases` may come from a larger design of which this one is a part. With `own_cells`, every
+    pair is a cell of its own.
+    """
+
+    def __init__(
+        self, design: Design, bases: dict[Equation, Basis] | None = None, own_cells: bool = False
+    ) -> None:
+        self.design = design
+        correlation, association = design.correlation, association_of(design)
+        single_threaded = design.single_threaded
+        with one_thread(single_threaded):
+            bases = bases or make_bases(design, design_factors(design))
+            self.batches = make_batches(design, association, bases, own_cells)
+        self.shape = Shape(
+            design.settings,
+            association,
+            bases,
+            curve=correlation.curve if correlation else None,
+            corr_names=correlation.names if correlation else [],
+            corr_adds_up=isinstance(correlation and correlation.pairing, Nesting),
+            n_rows=design.layout.clusters.total,
+            n_clusters=design.layout.clusters.n,
+            linear_mean=isinstance(design.mean, Linear | Intercept | Stacked),
+            constant_scale=isinstance(design.scale, Intercept),
+            mean_start=design.mean_start,
+            single_threaded=single_threaded,
+        )
+
+    @np.errstate(all="ignore")  # the algebra checks its own ranges
+    def total(self, share: Callable[..., Share], *args: Any) -> Share:
+        with one_thread(self.shape.single_threaded):
+            if len(self.batches) == 1:
+                return share(self.batches[0], *args)
+            return add_shares(share(batch, *args) for batch in progress(self.batches, "Clusters"))
+
+    def per_cluster(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
+        """Gather ``share(batch, *args)``, which is (clusters, ...), in the design's order."""
+        return self._gather(share, args, self.n_clusters, lambda batch: batch.ids)
+
+    def per_row(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
+        """Gather ``share(batch, *args)``, which is (rows, ...), in the stored order."""
+        return self._gather(share, args, len(self.design.endog), lambda batch: batch.rows)
+
+    def _gather(
+        self, share: Callable[..., FloatArray], args: Any, size: int, places: Callable[[Batch], Any]
+    ) -> FloatArray:
+        gathered = np.empty(0)
+        with np.errstate(all="ignore"), one_thread(self.shape.single_threaded):
+            for batch in progress(self.batches, "Clusters"):
+                values = share(batch, *args)
+                if batch is self.batches[0]:
+                    gathered = np.full((size, *values.shape[1:]), np.nan)
+                gathered[places(batch)] = values
+        return gathered
+
+    def restricted(self, directions: dict[Equation, FloatArray]) -> Self:
+        """The problem of a nested model, which shares this one's rows and pairs.
+
+        Each matrix has orthonormal columns in this problem's coordinates. The result's `bases`
+        still lead to the full model's coefficients, and its `design` is the full model's.
+        """
+        smaller = copy(self)
+        maps = {
+            equation: Basis(matrix, matrix.T, np.zeros(len(matrix)))
+            for equation, matrix in directions.items()
+        }
+        bases = self.bases | {
+            equation: self.bases[equation].restrict(matrix)
+            for equation, matrix in directions.items()
+        }
+        smaller.shape = replace(self.shape, bases=bases)
+        smaller.batches = [batch.restricted(maps) for batch in self.batches]
+        return smaller
+
+    def by_single_pairs(self) -> "Problem":
+        return Problem(self.design, self.bases, own_cells=True)
+
+    def separation(self, state: State) -> Separation | None:
+        table = self.per_row(edge_contrasts if self.settings.categories else edge_rows, state)
+        table = table.reshape(-1, table.shape[-1])
+        used = ~np.isnan(table[:, 0])  # a resample leaves rows out
+        return separation_in(table[used], state, self.bases["mean"])
+
+    def cluster_scores(self, state: State, free: tuple[Equation, ...]) -> FloatArray:
+        """(clusters, parameters): the scores, less their regression on those of a weights model."""
+
+        def scores_of(part: Problem) -> FloatArray:
+            return part.per_cluster(lambda batch: joint_of(batch, state, free).scores())
+
+        scores, design = scores_of(self), self.design
+        if design.nuisance_scores is None:
+            return scores
+        slope = design.nuisance_slope(scores, lambda other: scores_of(Problem(other, self.bases)))
+        return scores - design.nuisance_scores @ slope
+
+    def adjusted_meat(self, state: State, free: tuple[Equation, ...]) -> FloatArray | None:
+        if self.design.nuisance_scores is None:
+            return None
+        scores = self.cluster_scores(state, free)
+        return scores.T @ scores
+
+    def forget(self) -> None:
+        """Free the batches' latest evaluations."""
+        for batch in self.batches:
+            batch.memo.clear()

@@ -1,0 +1,1 @@
+"""The distribution of one response: links, variance functions, predictors and categories."""
