@@ -14,11 +14,17 @@ import gee3
 PACKAGE = Path(gee3.__file__).parent
 # A module imports only from its own entry, and from earlier lines.
 LAYERS = [
-    ["_types", "_stack", "_progress", "_version"],
+    ["_types", "_stack", "_version"],
+    ["_progress"],
     ["_errors", "_figures", "links", "varfuncs", "datasets"],
     ["_engine.algebra"],
+    ["_engine.responses"],
+    ["_engine.structures"],
     ["_engine.equations"],
+    ["_engine.estimators"],
+    ["_engine.problem"],
     ["_engine.solve"],
+    ["_engine.covariance"],
     ["cov_struct", "_inference", "_data"],
     ["_formula"],
     ["_design"],
@@ -33,9 +39,7 @@ LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 
 
 def layer_of(parts):
-    if parts[0] != "_engine":
-        return parts[0]
-    return f"_engine.{parts[1] if parts[1] in ('algebra', 'solve') else 'equations'}"
+    return ".".join(parts[:2]) if parts[0] == "_engine" else parts[0]
 
 
 def modules():

@@ -30,7 +30,7 @@ from gee3._design.regressions import (
 from gee3._design.settings import is_nonlinear
 from gee3._design.specification import Counts, Outline, Prepared
 from gee3._design.text import factor_notes
-from gee3._engine.equations.design import Design, Foreign
+from gee3._engine.equations.design import Design, StatsmodelsStructure
 from gee3._engine.responses.predictor import Intercept
 from gee3._engine.structures.correlation import Correlation
 from gee3._errors import DataError, did_you_mean, show
@@ -167,7 +167,7 @@ class Preparation(Reading):
         arguments, choices, foreign = self.arguments, self.choices, None
         if choices.is_foreign:
             dep_data = read_dep_data(arguments.dep_data, self.rows)
-            foreign = Foreign(
+            foreign = StatsmodelsStructure(
                 choices.statsmodels_struct, arguments.update_dep, self.clusters.time, dep_data
             )
         return Design(

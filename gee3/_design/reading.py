@@ -233,9 +233,9 @@ class Reading:
             ("scale_working_corr", settings.scale_working, size),
             ("corr_working_corr", settings.corr_working, size * (size - 1) // 2),
         ):
-            if working and working.chain:
+            if working and working.is_ar1:
                 require_ordered_time(self.clusters, name)
-            if working and not working.chain and 1 + working.rho * (count - 1) < 1e-8:
+            if working and not working.is_ar1 and 1 + working.rho * (count - 1) < 1e-8:
                 raise DataError(
                     f"{name} is not positive definite: for the largest cluster its rho must be "
                     f"above {-1 / (count - 1):.3g}."

@@ -15,7 +15,7 @@ from gee3._design import conflicts
 from gee3._design.arguments import Arguments
 from gee3._design.conflicts import refuse_conflicts
 from gee3._design.pairs.plan import takes_covariates
-from gee3._engine.equations.design import Estimator, Settings
+from gee3._engine.equations.design import EstimatorName, Settings
 from gee3._engine.estimators.statsmodels import detached
 from gee3._engine.responses.response import (
     Response,
@@ -252,7 +252,7 @@ def choose(arguments: Arguments) -> Choices:
     check_choice("missing", arguments.missing, ("drop", "raise", "none"))
     is_statsmodels = isinstance(arguments.cov_struct, sm_struct.CovStruct)
     check_choice("estimator", arguments.estimator, ("equations", "gaussian", "moments"))
-    estimator: Estimator = "statsmodels" if is_statsmodels else arguments.estimator
+    estimator: EstimatorName = "statsmodels" if is_statsmodels else arguments.estimator
     settings = Settings(
         Response(_family(arguments.family), _varfunc("varfunc", arguments.varfunc, None)),
         _link("scale_link", arguments.scale_link),

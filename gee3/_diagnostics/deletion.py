@@ -16,7 +16,7 @@ from gee3._engine.algebra.weights import weighted
 from gee3._engine.covariance.estimators import Source, deletion_changes
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design, keep_rows
-from gee3._engine.equations.slope import joint_of
+from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import mean_terms
 from gee3._engine.problem import Problem, require_pairs
@@ -38,12 +38,12 @@ def _mean_bread(fit: Fit) -> FloatArray:
 def row_leverage(batch: Batch, fit: Fit) -> FloatArray:
     """The diagonal of ``D inv(B) D' inv(V) W``."""
     terms = mean_terms(batch, fit.state)
-    return np.einsum("pr,pr->r", terms.jacobian, _mean_bread(fit) @ terms.levers())
+    return np.einsum("pr,pr->r", terms.jacobian, _mean_bread(fit) @ terms.score_weights())
 
 
 def cluster_leverage(batch: Batch, fit: Fit) -> FloatArray:
     """(clusters, equations): the trace of each diagonal block of ``S_i inv(S)``."""
-    joint = joint_of(batch, fit.state, fit.free)
+    joint = stacked_equations(batch, fit.state, fit.free)
     bread = block_diagonal([fit.bread[at, at] for at in fit.blocks])
     diagonal = diagonals(joint.columns(), joint.clusters, None, bread)
     return np.column_stack([diagonal[:, at].sum(axis=1) for at in fit.slices.values()])
@@ -82,10 +82,8 @@ def _reestimate_dependence(problem: Problem, fit: Fit) -> State:
     """The fit's mean, with the scale and the correlation that this problem gives at it."""
     require_pairs(problem)
     state, options = complete_start(problem, fit.state, fit.options), fit.options
-    if problem.shape.association.by_moments:
-        return problem.shape.association.update(
-            problem, state, options.ddof(problem), options.scale
-        )
+    if problem.shape.estimator.by_moments:
+        return problem.shape.estimator.update(problem, state, options.ddof(problem), options.scale)
     if len(fit.free) == 1:
         return state
     solution = solve_equations(problem, state, fit.free[1:], options)
@@ -95,8 +93,13 @@ def _reestimate_dependence(problem: Problem, fit: Fit) -> State:
 
 
 def _updated_change(design: Design, fit: Fit) -> FloatArray:
-    if design.foreign:  # some structures update from their previous parameters
-        design = replace(design, foreign=replace(design.foreign, cov_struct=fit.state.cov_struct))
+    if design.statsmodels_structure:  # some structures update from their previous parameters
+        design = replace(
+            design,
+            statsmodels_structure=replace(
+                design.statsmodels_structure, cov_struct=fit.state.cov_struct
+            ),
+        )
     problem = Problem(design, fit.bases)
     state = _reestimate_dependence(problem, fit)
     _, sums = repaired_totals(problem, state, fit.free)

@@ -46,10 +46,10 @@ class _MeanScore:
     def by_predictor(self) -> FloatArray:
         """(p, rows): the derivative of U in each row's linear predictor."""
         response, terms = self.batch.settings.response, self.terms
-        sd_growth = self.slope * response.log_variance_slope(self.mu) / 2
+        sd_growth = self.slope * response.log_variance_derivative(self.mu) / 2
         gain_growth = -response.link.deriv2(self.mu) * self.slope**2 - sd_growth
         resid_slope = -self.gain - terms.resid * sd_growth
-        return terms.jacobian * (gain_growth * self.solved) + terms.levers() * resid_slope
+        return terms.jacobian * (gain_growth * self.solved) + terms.score_weights() * resid_slope
 
     def predictor_curvature(self) -> FloatArray:
         """The part of dU/dbeta that comes from the change in a nonlinear predictor's Jacobian."""
@@ -78,7 +78,7 @@ def _by_cluster_weight(batch: Batch, fit: Fit) -> FloatArray:
 
 
 def _by_response(batch: Batch, fit: Fit) -> FloatArray:
-    return mean_terms(batch, fit.state).levers().T
+    return mean_terms(batch, fit.state).score_weights().T
 
 
 def _by_covariate(batch: Batch, fit: Fit, column: int) -> FloatArray:

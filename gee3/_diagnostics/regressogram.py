@@ -24,11 +24,11 @@ from gee3._diagnostics.pair_classes import PairSums, class_sums, listed_sums, ro
 from gee3._engine.algebra.segments import Layout, Segments, pair_positions, paired_parts
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.sums import add_shares
+from gee3._engine.equations.sums import add_contributions
 from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
-from gee3._engine.structures.kinds import Nesting
+from gee3._engine.structures.kinds import Kinds
 from gee3._errors import DataError, NotApplicableError
 from gee3._fitted.binary_pairs import implied_correlations
 from gee3._inference.estimates import Estimates
@@ -62,7 +62,11 @@ def _variance_columns(batch: Batch, fit: Fit) -> FloatArray:
     state = fit.state
     rows, scale = mean_rows(batch, state.mean), scale_rows(batch, state)
     variance = np.broadcast_to(scale.phi * rows.sd**2, batch.endog.shape)
-    growth = batch.settings.response.log_variance_slope(rows.mu(batch.endog)) * rows.gain * rows.sd
+    growth = (
+        batch.settings.response.log_variance_derivative(rows.mu(batch.endog))
+        * rows.derivative
+        * rows.sd
+    )
     gradients = [batch.mean.jacobian(state.mean) * (variance * growth)]
     if "scale" in fit.free:
         gradients.append(batch.scale.jacobian(state["scale"]) * (scale.slope * rows.sd**2))
@@ -161,18 +165,18 @@ class Regressograms:
     @cached_property
     def _sides(self) -> FloatArray:
         weights, ones = self.problem.design.weights, np.ones(len(self._resid))
-        return np.array([weighted(ones, side) for side in (weights.earlier, weights.later)])
+        return np.array([weighted(ones, side) for side in (weights.first, weights.second)])
 
     @cached_property
     def _classes(self) -> IntArray | None:
         """Classes of rows that decide all about a pair, if there are few enough to gain by."""
         design = self.problem.design
         clusters = design.layout.clusters
-        pairing = design.correlation.pairing if design.correlation else Nesting()
+        pairing = design.correlation.pairing if design.correlation else Kinds()
         most = clusters.pair_counts.sum() / (_PAIRS_PER_CLASS * clusters.total)
-        if self.inputs is None or most < 1 or not isinstance(pairing, Nesting):
+        if self.inputs is None or most < 1 or not isinstance(pairing, Kinds):
             return None
-        if design.foreign or design.settings.odds_ratios:
+        if design.statsmodels_structure or design.settings.odds_ratios:
             return None
         counted = [side for side in self._sides > 0 if not side.all()]
         classes = row_classes(design.layout, [*self.inputs, *pairing.groups, *counted])
@@ -210,14 +214,16 @@ class Regressograms:
             if correlation:
                 cells, cell = correlation.take(clusters).pair_cells(layout)
                 if cells is not evaluated:  # only those of long series differ from part to part
-                    rho, jacobian = correlation.curve.evaluate(cells, fit.params("corr"))
+                    rho, jacobian = correlation.function.evaluate(cells, fit.params("corr"))
                     jacobian, evaluated = fit.bases["corr"].matrix.T @ jacobian, cells
                 fitted = rho[cell], jacobian[:, cell]
                 if design.settings.odds_ratios:
                     fitted = self._implied(layout, *fitted)
             else:
                 values = (
-                    self._foreign_correlations(clusters) if design.foreign else 0 * sums.weights
+                    self._foreign_correlations(clusters)
+                    if design.statsmodels_structure
+                    else 0 * sums.weights
                 )
                 fitted = values, np.empty((0, len(values)))
             yield PairList(**vars(sums), rho=fitted[0], jacobian=fitted[1])
@@ -264,7 +270,7 @@ class Regressograms:
                 *cluster_products(codes, bins.n, pairs.clusters, weights, moments),
             )
 
-        sums, count, products, n_clusters = add_shares(map(share, self.pair_lists()))
+        sums, count, products, n_clusters = add_contributions(map(share, self.pair_lists()))
         with np.errstate(divide="ignore", invalid="ignore"):
             cross, left, right, total = sums[:, :4].T
             norm, means = np.sqrt(left * right), sums[:, 4:] / total[:, None]

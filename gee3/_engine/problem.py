@@ -18,37 +18,37 @@ from gee3._engine.equations.batch import Batch, make_batches
 from gee3._engine.equations.categories import edge_contrasts
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.separation import edge_rows, separation_in
-from gee3._engine.equations.slope import joint_of
+from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
-from gee3._engine.equations.sums import Separation, Shape, Share, Sums, add_shares
-from gee3._engine.estimators.base import Association
+from gee3._engine.equations.sums import Contribution, Separation, Shape, Sums, add_contributions
+from gee3._engine.estimators.base import Estimator
 from gee3._engine.estimators.gaussian.association import Gaussian
-from gee3._engine.estimators.long_series import AlongChains
+from gee3._engine.estimators.long_series import LongSeriesEstimator
 from gee3._engine.estimators.moments import ByMoments, moment_sums
 from gee3._engine.estimators.odds_ratios import OddsRatios
 from gee3._engine.estimators.statsmodels import ByStructure
 from gee3._engine.responses.categories import Stacked
 from gee3._engine.responses.predictor import Intercept, Linear
-from gee3._engine.structures.correlation import Series
-from gee3._engine.structures.kinds import Nesting
+from gee3._engine.structures.correlation import LongSeries
+from gee3._engine.structures.kinds import Kinds
 from gee3._errors import DataError, show
 from gee3._progress import progress
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 
-def association_of(design: Design) -> Association:
+def estimator_of(design: Design) -> Estimator:
     """The kind of third equation that a design has."""
     if design.settings.odds_ratios:
         return OddsRatios()
-    if design.foreign:
+    if design.statsmodels_structure:
         return ByStructure(design)
     if design.settings.by_moments:
         return ByMoments()
-    if design.settings.estimator == "gaussian":
+    if design.settings.is_gaussian:
         return Gaussian()
     correlation = design.correlation
-    is_series = correlation and correlation.chain and isinstance(correlation.pairing, Series)
-    return AlongChains() if is_series else Association()
+    is_series = correlation and correlation.is_ar1 and isinstance(correlation.pairing, LongSeries)
+    return LongSeriesEstimator() if is_series else Estimator()
 
 
 def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:
@@ -114,7 +114,7 @@ def require_pairs(problem: Sums) -> None:
     names = problem.shape.corr_names
     if not names:
         return
-    support = problem.total(_pair_support, len(names), problem.shape.association.by_moments)
+    support = problem.total(_pair_support, len(names), problem.shape.estimator.by_moments)
     if not support.min() > 1e-12 * support.max():
         raise DataError(
             f"The correlation parameter {show(names[support.argmin()])} has no pairs of rows "
@@ -134,7 +134,7 @@ class Problem(Sums):
         self, design: Design, bases: dict[Equation, Basis] | None = None, own_cells: bool = False
     ) -> None:
         self.design = design
-        correlation, association = design.correlation, association_of(design)
+        correlation, association = design.correlation, estimator_of(design)
         single_threaded = design.single_threaded
         with one_thread(single_threaded):
             bases = bases or make_bases(design, design_factors(design))
@@ -143,23 +143,26 @@ class Problem(Sums):
             design.settings,
             association,
             bases,
-            curve=correlation.curve if correlation else None,
+            function=correlation.function if correlation else None,
             corr_names=correlation.names if correlation else [],
-            corr_adds_up=isinstance(correlation and correlation.pairing, Nesting),
+            corr_adds_up=isinstance(correlation and correlation.pairing, Kinds),
             n_rows=design.layout.clusters.total,
             n_clusters=design.layout.clusters.n,
             linear_mean=isinstance(design.mean, Linear | Intercept | Stacked),
             constant_scale=isinstance(design.scale, Intercept),
             mean_start=design.mean_start,
             single_threaded=single_threaded,
+            components=correlation.components if correlation else None,
         )
 
     @np.errstate(all="ignore")  # the algebra checks its own ranges
-    def total(self, share: Callable[..., Share], *args: Any) -> Share:
+    def total(self, share: Callable[..., Contribution], *args: Any) -> Contribution:
         with one_thread(self.shape.single_threaded):
             if len(self.batches) == 1:
                 return share(self.batches[0], *args)
-            return add_shares(share(batch, *args) for batch in progress(self.batches, "Clusters"))
+            return add_contributions(
+                share(batch, *args) for batch in progress(self.batches, "Clusters")
+            )
 
     def per_cluster(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
         """Gather ``share(batch, *args)``, which is (clusters, ...), in the design's order."""
@@ -213,7 +216,7 @@ class Problem(Sums):
         """(clusters, parameters): the scores, less their regression on those of a weights model."""
 
         def scores_of(part: Problem) -> FloatArray:
-            return part.per_cluster(lambda batch: joint_of(batch, state, free).scores())
+            return part.per_cluster(lambda batch: stacked_equations(batch, state, free).scores())
 
         scores, design = scores_of(self), self.design
         if design.nuisance_scores is None:

@@ -8,7 +8,7 @@ from statsmodels.genmod.families import links
 
 from gee3._design.outline import Outline
 from gee3._engine.responses.response import inverse_link, is_identity
-from gee3._engine.structures.cells import Cells, Curve, PowerCurve, YuleWalkerCurve
+from gee3._engine.structures.cells import AR1Function, ARFunction, Cells, CorrelationFunction
 from gee3._errors import Note
 from gee3._fitted.categories import gradients, log_odds, probabilities
 from gee3._fitted.fitted import Fitted
@@ -103,16 +103,16 @@ def _raised(limits: FloatArray, lags: FloatArray) -> FloatArray:
     return np.array([np.where((limits[0] < 0) & (limits[1] > 0), low.clip(None, 0), low), high])
 
 
-def pair_band(fitted: Fitted, curve: Curve, cells: Cells) -> Band:
+def pair_band(fitted: Fitted, curve: CorrelationFunction, cells: Cells) -> Band:
     """The correlation or the odds ratio of each cell."""
     estimates, bounds = fitted.estimates("corr"), value_range(fitted.outline, "corr")
     value, jacobian = curve.evaluate(cells, estimates.params)
     design, lags = cells.design, cells.lag
-    if isinstance(curve, YuleWalkerCurve):
+    if isinstance(curve, ARFunction):
         assert lags is not None
         design = 1.0 * (np.arange(1, len(design) + 1)[:, None] == lags)
     linked = through_link(estimates.each(design.T), curve.link, bounds)
-    if isinstance(curve, PowerCurve):
+    if isinstance(curve, AR1Function):
         assert lags is not None
         powers, se = lags, linked.se * np.abs(lags * linked.value ** (lags - 1))
         return Band(value, se, linked.df, lambda alpha: _raised(linked.limits(alpha), powers))

@@ -5,8 +5,8 @@ import numpy as np
 from gee3._engine.algebra.segments import Layout, Segments
 from gee3._engine.equations.design import Design
 from gee3._engine.estimators.odds_ratios import LOG_ODDS_LIMIT
-from gee3._engine.responses.categories import OrdinalMargins
-from gee3._engine.structures.kinds import Nesting
+from gee3._engine.responses.categories import OrdinalDistribution
+from gee3._engine.structures.kinds import Kinds
 from gee3._errors import show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import means
@@ -23,7 +23,7 @@ _EDGE = float(np.finfo(float).eps)
 def implied_correlations(mu: FloatArray, layout: Layout, odds_ratios: FloatArray) -> FloatArray:
     """For the pairs of ``layout.pairs()``. `mu` has a mean for each stored row."""
     log_odds = np.log(odds_ratios).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
-    margins = OrdinalMargins(mu[None], 1 - mu[None], np.empty(0))
+    margins = OrdinalDistribution(mu[None], 1 - mu[None], np.empty(0))
     return margins.correlations(*layout.pairs(), log_odds)[0, 0]
 
 
@@ -50,7 +50,7 @@ def _beyond_bounds(fitted: Fitted) -> str:
     if not correlation or fitted.outline.odds_ratios or not _is_binary(design):
         return ""
     mu = means(fitted)
-    if isinstance(correlation.pairing, Nesting):
+    if isinstance(correlation.pairing, Kinds):
         layout = _extreme_rows(layout, mu)
     counts = layout.clusters.pair_counts
     some = np.flatnonzero((counts > 0) & (counts <= _MOST_PAIRS))

@@ -13,7 +13,7 @@ from gee3._design.pairs.new_pairs import (
     lag_name,
     pairs_of_rows,
 )
-from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._engine.structures.correlation import check_pair_count
 from gee3._errors import DataError, show, show_some
 from gee3._fitted.fitted import Fitted
@@ -26,7 +26,9 @@ def _fitted_pairs(model: Model) -> NewPairs:
     assert design.correlation
     check_pair_count(design.layout.clusters, design.max_pairs)
     index = model.clusters.pair_index(model.index) if model.outline.labelled else None
-    return NewPairs(design.correlation.curve, *design.correlation.pair_cells(design.layout), index)
+    return NewPairs(
+        design.correlation.function, *design.correlation.pair_cells(design.layout), index
+    )
 
 
 def _require_design(model: Model, exog: Any) -> None:
@@ -53,7 +55,7 @@ def new_pairs(model: Model, exog: Any, groups: Any, time: Any, pair_data: Any) -
         _require_design(model, exog)
         rows = new_rows(model, "corr", exog, transform=False)
         design = rows.predictor.jacobian(np.zeros(len(outline.names["corr"])))
-        return NewPairs(Curve(plan.link), Cells(design), None, rows.index)
+        return NewPairs(CorrelationFunction(plan.link), Cells(design), None, rows.index)
     frame = as_frame(exog, "exog")
     if groups is None and given["groups"] in frame:
         groups = given["groups"]

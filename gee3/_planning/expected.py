@@ -11,7 +11,7 @@ import numpy as np
 from gee3._engine.algebra.linalg import invert, symmetric
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
-from gee3._engine.equations.slope import joint_of
+from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import mean_terms
 from gee3._engine.problem import Problem
@@ -30,14 +30,16 @@ def _times_correlation(batch: Batch, state: State, values: FloatArray) -> FloatA
     """``values @ R`` for (columns, rows)."""
     if batch.pairs is None:
         return values
-    return batch.association.later(batch, state, ("mean", "corr")).correlation_times(state, values)
+    return batch.estimator.covariance_equations(batch, state, ("mean", "corr")).correlation_times(
+        state, values
+    )
 
 
 def _mean_share(
     batch: Batch, state: State, shares: FloatArray, independence: bool
 ) -> tuple[FloatArray, FloatArray]:
     terms = mean_terms(batch, replace(state, corr=None) if independence else state)
-    levers = terms.levers() * batch.clusters.spread(shares[batch.ids])
+    levers = terms.score_weights() * batch.clusters.spread(shares[batch.ids])
     slope = levers @ terms.jacobian.T
     if not independence:
         return slope, slope
@@ -79,12 +81,12 @@ def _spanning_points(template: Template, one: Problem) -> Iterator[tuple[Problem
 
 
 def _slope(batch: Batch, state: State, free: tuple[Equation, ...]) -> FloatArray:
-    return joint_of(batch, state, free).slope()
+    return stacked_equations(batch, state, free).slope()
 
 
 def _normal_meat(batch: Batch, state: State, free: tuple[Equation, ...]) -> FloatArray:
     """cov(r'Ar, r'Br) = 2 trace(ARBR), from the gradients 2Ar at the spanning points."""
-    gradients = batch.association.later(batch, state, free).at(state)[0]
+    gradients = batch.estimator.covariance_equations(batch, state, free).at(state)[0]
     return _times_correlation(batch, state, gradients) @ gradients.T / 2
 
 

@@ -52,7 +52,7 @@ class Plan:
     def free(self) -> tuple[Equation, ...]:
         """The equations that get standard errors."""
         template = self.template
-        if self.independence or template.problem.shape.association.by_moments:
+        if self.independence or template.problem.shape.estimator.by_moments:
             return ("mean",)
         return tuple(equation for equation, values in template.params.items() if len(values))
 

@@ -21,8 +21,8 @@ from gee3._engine.equations.design import Design
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import correlation_inverse, mean_rows, scale_rows
 from gee3._engine.problem import Problem, require_pairs
-from gee3._engine.structures.correlation import Series
-from gee3._engine.structures.kinds import Nesting
+from gee3._engine.structures.correlation import LongSeries
+from gee3._engine.structures.kinds import Kinds
 from gee3._errors import DataError, check_positive, did_you_mean, show, show_some
 from gee3._formula.formula import Formula, parse
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
@@ -57,10 +57,10 @@ def copies(design: Design, clusters: IntArray) -> Design:
     """The design of some clusters, with repeats, in which each copy has rows of its own."""
     part = design.take(clusters)
     rows, correlation = part.layout.rows(), part.correlation
-    if correlation and isinstance(correlation.pairing, Nesting):
+    if correlation and isinstance(correlation.pairing, Kinds):
         groups = tuple(codes[rows] for codes in correlation.pairing.groups)
         correlation = replace(correlation, pairing=replace(correlation.pairing, groups=groups))
-    if correlation and isinstance(correlation.pairing, Series):
+    if correlation and isinstance(correlation.pairing, LongSeries):
         times = correlation.pairing.times[rows]
         correlation = replace(correlation, pairing=replace(correlation.pairing, times=times))
     return replace(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.pairs.new_pairs import described_pairs, lag_name
-from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._errors import DataError, show
 from gee3._fitted.bands import Band, checked, pair_band
 from gee3._fitted.fitted import Fitted
@@ -36,7 +36,9 @@ def _panel(fitted: Fitted, x_label: str, *parts: Any) -> Panel:
 def visits_panel(fitted: Fitted) -> Panel:
     """Under a structure that has a coefficient for each pair of visits."""
     levels = [name.removeprefix("pair[")[:-1] for name in fitted.outline.names["corr"]]
-    band = pair_band(fitted, Curve(fitted.outline.plan.link), Cells.indicators(len(levels)))
+    band = pair_band(
+        fitted, CorrelationFunction(fitted.outline.plan.link), Cells.indicators(len(levels))
+    )
     label = f"{time_name(fitted.model)} of the pair"
     return _panel(fitted, label, levels, [Trace(None, levels, band)], {})
 
@@ -125,7 +127,7 @@ class PairCurves:
 
     def _band(self, values: Mapping[str, Any], size: int) -> Band:
         pairs = described_pairs(self.plan, frame_of(values, size, self.variables), self.lag)
-        band = pair_band(self.fitted, pairs.curve, pairs.cells).take(pairs.cell)
+        band = pair_band(self.fitted, pairs.function, pairs.cells).take(pairs.cell)
         return checked(band, self.fitted.outline, "corr")
 
     def _trace(

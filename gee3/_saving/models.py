@@ -156,7 +156,12 @@ RECORDS = [
         Categories,
         later=True,
     ),
-    Record("working", WorkingCorrelation, attributes("rho", "chain"), WorkingCorrelation),
+    Record(
+        "working",
+        WorkingCorrelation,
+        attributes("rho", chain="is_ar1"),
+        lambda rho, chain: WorkingCorrelation(rho, chain),
+    ),
     Record(
         "counts",
         Counts,

@@ -43,7 +43,7 @@ def lift(state: State, subspace: Subspace) -> State:
 def nested_problem(problem: Problem, subspace: Subspace) -> Problem:
     """The problem of a nested model, with the subspace's columns as the engine's coordinates."""
     smaller, design = problem.restricted(subspace), problem.design
-    if design.foreign is None or not subspace.get("mean", np.empty(0)).size:
+    if design.statsmodels_structure is None or not subspace.get("mean", np.empty(0)).size:
         return smaller
     # A statsmodels structure may count the coefficients, so it gets a design of just those kept.
     basis = smaller.bases["mean"]
@@ -127,7 +127,7 @@ class Parent:
         if alone and alone != "mean":
             # Yan and Fine's covariance of one equation involves those before it, and under the
             # Gaussian equations the scale's involves the correlation too.
-            together = problem.shape.association.steps_together
+            together = problem.shape.estimator.steps_together
             involved = self.fit.free[: None if together else self.fit.free.index(alone) + 1]
             free = tuple(name for name in involved if name != alone or problem.bases[alone].size)
             try:

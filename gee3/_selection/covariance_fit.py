@@ -10,9 +10,9 @@ from statsmodels.genmod import cov_struct as sm_struct
 from gee3._engine.algebra.linalg import Singular, solve
 from gee3._engine.algebra.segments import Run
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.slope import joint_of
+from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import Terms, mean_terms
+from gee3._engine.equations.terms import EquationTerms, mean_terms
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError
@@ -62,7 +62,7 @@ def require_unweighted(problem: Problem, names: str) -> None:
 
 def correlation_count(problem: Problem, fit: Fit) -> int:
     """q, the number of estimated correlation parameters."""
-    structure, foreign = fit.state.cov_struct, problem.design.foreign
+    structure, foreign = fit.state.cov_struct, problem.design.statsmodels_structure
     if foreign is None:
         return fit.bases["corr"].size
     params = structure.dep_params
@@ -77,7 +77,7 @@ def correlation_count(problem: Problem, fit: Fit) -> int:
     return int(np.size(params))
 
 
-def working_matrices(batch: Batch, terms: Terms) -> Iterator[tuple[Run, FloatArray]]:
+def working_matrices(batch: Batch, terms: EquationTerms) -> Iterator[tuple[Run, FloatArray]]:
     """Each run's correlation matrices, as the mean equation used them.
 
     They are (clusters, size, size), or (1, size, size) if the clusters share one.
@@ -208,9 +208,9 @@ def toeplitz_misfit(problem: Problem, fit: Fit, visits: Visits) -> float:
             f"{n} clusters."
         )
     state = fit.state
-    if problem.shape.association.by_moments:
+    if problem.shape.estimator.by_moments:
         # Moment estimates of correlations divide by Pearson's scale, even beside a fixed one.
-        pearson = problem.shape.association.update(
+        pearson = problem.shape.estimator.update(
             problem, state, fit.options.ddof(problem), None, False
         )
         state = replace(state, constant=pearson.constant)
@@ -222,5 +222,5 @@ def toeplitz_misfit(problem: Problem, fit: Fit, visits: Visits) -> float:
             f"{_NAMES} do not apply: they compare structures nested in the Toeplitz model, and "
             "this fit's correlations depend on more than the lag."
         )
-    scores = problem.per_cluster(lambda batch: joint_of(batch, state, ("mean",)).scores())
+    scores = problem.per_cluster(lambda batch: stacked_equations(batch, state, ("mean",)).scores())
     return likelihood_ratio(np.hstack([scores, products - rhos + rho * p / n]))

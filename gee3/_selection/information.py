@@ -11,7 +11,7 @@ from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.algebra.segments import paired_parts
 from gee3._engine.equations.quasi import Information, information
 from gee3._engine.equations.state import State
-from gee3._engine.equations.sums import Sums, add_shares
+from gee3._engine.equations.sums import Sums, add_contributions
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.structures.correlation import check_pair_count
@@ -147,7 +147,7 @@ def qic_parts(
 
     def totals(phi: Scale) -> Information:
         parts = _single_pairs(fitted.model.sums) if equation == "corr" else [fitted.model.sums]
-        return add_shares(
+        return add_contributions(
             sums.total(information, fit.state, equation, saturated_term, phi) for sums in parts
         )
 

@@ -13,7 +13,7 @@ from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import Fit, complete_start, free_equations
 from gee3._engine.solve.solver import Options
 from gee3._engine.structures.cells import Cells
-from gee3._engine.structures.correlation import Series, check_pair_count
+from gee3._engine.structures.correlation import LongSeries, check_pair_count
 from gee3._errors import DataError, show
 from gee3._fitted.covariance import Request
 from gee3._fitted.fitted import Fitted
@@ -107,7 +107,7 @@ def _same_pairing(one: Design, other: Design) -> bool:
     mine, theirs = vars(one.correlation.pairing), vars(other.correlation.pairing)
     return (
         mine.keys() == theirs.keys()
-        and one.correlation.chain == other.correlation.chain
+        and one.correlation.is_ar1 == other.correlation.is_ar1
         and one.correlation.cells.n == other.correlation.cells.n
         and all(np.array_equal(mine[name], theirs[name]) for name in mine)
         and np.array_equal(one.layout.rows(), other.layout.rows())
@@ -119,14 +119,14 @@ def _series_cells(one: Design, other: Design) -> tuple[IntArray, IntArray] | Non
     assert one.correlation and other.correlation
     mine, theirs = one.correlation.pairing, other.correlation.pairing
     if not (
-        isinstance(mine, Series)
-        and isinstance(theirs, Series)
-        and one.correlation.chain == other.correlation.chain
+        isinstance(mine, LongSeries)
+        and isinstance(theirs, LongSeries)
+        and one.correlation.is_ar1 == other.correlation.is_ar1
         and np.array_equal(mine.times, theirs.times)
         and np.array_equal(one.layout.rows(), other.layout.rows())
     ):
         return None
-    if not one.correlation.chain:
+    if not one.correlation.is_ar1:
         lags = np.arange(max(mine.width, theirs.width))
         return np.minimum(lags, mine.width), np.minimum(lags, theirs.width)
     shared = np.zeros(one.layout.clusters.n, dtype=np.intp)
@@ -170,7 +170,7 @@ def _predictor(problem: Problem, equation: Equation) -> Callable[[FloatArray], S
 
 
 def _correlations(problem: Problem, cells: Cells) -> Callable[[FloatArray], Surface]:
-    curve, basis = problem.shape.curve, problem.bases["corr"]
+    curve, basis = problem.shape.function, problem.bases["corr"]
     if curve is None:
         unrelated = np.full(cells.n, float(problem.settings.odds_ratios))
         return lambda params: (unrelated, np.empty((0, cells.n)))
@@ -241,7 +241,10 @@ def _require_same_kind(smaller: Fitted, larger: Design, eta: FloatArray) -> None
             f"they estimate the scale and correlation differently ({design.settings.estimator} "
             f"and {larger.settings.estimator})"
         )
-    kinds = {type(model.foreign and model.foreign.cov_struct) for model in (design, larger)}
+    kinds = {
+        type(model.statsmodels_structure and model.statsmodels_structure.cov_struct)
+        for model in (design, larger)
+    }
     if len(kinds) > 1:
         raise _not_nested("their statsmodels covariance structures differ")
 
@@ -283,5 +286,5 @@ def embed(smaller: Fitted, larger: Model, larger_fit: Fit | None = None) -> Embe
             target = _correlations(inner, cells[0])(fit.state["corr"])
             start = np.empty(0) if begun.corr is None else begun.corr
             corr, directions["corr"] = _match(target, _correlations(outer, cells[1]), start, "corr")
-            state = replace(state, corr=corr if outer.shape.curve else None)
+            state = replace(state, corr=corr if outer.shape.function else None)
     return Embedding(state, directions)

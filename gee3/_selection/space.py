@@ -7,7 +7,7 @@ import numpy as np
 
 from gee3._engine.responses.categories import Stacked
 from gee3._engine.responses.response import inverse_link
-from gee3._engine.structures.cells import Curve
+from gee3._engine.structures.cells import CorrelationFunction
 from gee3._errors import DataError, NotApplicableError, check_choice, did_you_mean, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import refit
@@ -159,8 +159,8 @@ class Space:
         """Whether an equation has a column, or can do without: as independence."""
         if self.intercepts[equation] or any(unit.equation == equation for unit in choice):
             return True
-        curve = self.full.problem.shape.curve
-        if equation != "corr" or type(curve) is not Curve:
+        curve = self.full.problem.shape.function
+        if equation != "corr" or type(curve) is not CorrelationFunction:
             return False
         with np.errstate(all="ignore"):
             return (

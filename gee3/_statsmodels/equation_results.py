@@ -173,5 +173,5 @@ class CorrelationResults(_OneEquation):
         """
         fitted = self._fitted
         pairs = new_pairs(fitted.model, new, groups, time, pair_data)
-        band = pair_band(fitted, pairs.curve, pairs.cells).take(pairs.cell)
+        band = pair_band(fitted, pairs.function, pairs.cells).take(pairs.cell)
         return BandPrediction(checked(band, fitted.outline, "corr"), pairs.index)

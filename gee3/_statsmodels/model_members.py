@@ -180,7 +180,10 @@ class ModelMembers(GEE):
     @property
     def dep_data(self) -> Any:
         """What a statsmodels structure reads."""
-        return self._model.design.foreign and self._model.design.foreign.dep_data
+        return (
+            self._model.design.statsmodels_structure
+            and self._model.design.statsmodels_structure.dep_data
+        )
 
     @property
     def offset(self) -> FloatArray | None:

@@ -110,7 +110,7 @@ def variance_prediction(
     """The variance function without the scale, by the delta method."""
     mu, slope = inverse_link(response.link, rows.value(estimates.params))
     variance = np.broadcast_to(response.variance(mu), mu.shape)
-    rise = variance * response.log_variance_slope(mu) * slope
+    rise = variance * response.log_variance_derivative(mu) * slope
     gradient = (rows.predictor.jacobian(estimates.params) * rise).T
     if average:
         variance, gradient = (

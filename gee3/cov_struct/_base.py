@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._errors import show
 from gee3._types import FloatArray, IntArray
 
@@ -35,7 +35,7 @@ class Described(NamedTuple):
     """A structure's coefficients and cells, and each pair's cell (None: a cell for each pair)."""
 
     names: list[str]
-    curve: Curve
+    curve: CorrelationFunction
     cells: Cells
     cell: IntArray | None
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 from statsmodels.genmod.families.links import Identity
 
-from gee3._engine.structures.cells import Cells, Curve, PowerCurve, YuleWalkerCurve
+from gee3._engine.structures.cells import AR1Function, ARFunction, Cells, CorrelationFunction
 from gee3._engine.structures.correlation import MOST_LAG_CELLS
 from gee3._errors import DataError, check_count
 from gee3.cov_struct._base import Described, Structure, TimedPairs, check_correlation
@@ -59,10 +59,10 @@ class Autoregressive(Structure):
             lags, cell = np.arange(1, lags.max(initial=1) + 1), lags.astype(np.intp) - 1
         moment = np.where(lags <= self.order, lags - 1, -1).astype(np.intp)
         cells = Cells(np.ones((self.order, len(lags))), lags.astype(float), moment=moment)
-        curve = PowerCurve if self.order == 1 else YuleWalkerCurve
+        curve = AR1Function if self.order == 1 else ARFunction
         if self.rho is not None:
             rho = curve(Identity()).evaluate(cells, np.atleast_1d(self.rho))[0]
-            return Described([], Curve(link), Cells.fixed(rho), cell)
+            return Described([], CorrelationFunction(link), Cells.fixed(rho), cell)
         names = ["rho"] if self.order == 1 else [f"lag[{k + 1}]" for k in range(self.order)]
         return Described(names, curve(link), cells, cell)
 
@@ -101,5 +101,8 @@ class Stationary(Structure):
             raise DataError(f"The model has no correlation for the lag {pairs.lags[unseen][0]}.")
         names = [f"lag[{lag}]" for lag in lags.tolist()]
         return Described(
-            names, Curve(link), Cells.indicators(len(lags), self.max_lag is not None), cell
+            names,
+            CorrelationFunction(link),
+            Cells.indicators(len(lags), self.max_lag is not None),
+            cell,
         )

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._errors import DataError, check_count, show_some
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct._base import Described, Structure, TimedPairs
@@ -37,7 +37,7 @@ def _one_each(pairs: TimedPairs, link: Any, last_partner: IntArray, structure: s
     near = pairs.second <= last_partner[pairs.first]
     cell = np.where(near, starts[pairs.first] + pairs.second - pairs.first - 1, size)
     banded = bool(last_partner[0] < len(labels) - 1)
-    return Described(names, Curve(link), Cells.indicators(size, banded), cell)
+    return Described(names, CorrelationFunction(link), Cells.indicators(size, banded), cell)
 
 
 @dataclass(frozen=True)
@@ -130,4 +130,4 @@ class Fixed(Structure):
                 f"({show_some(labels)}). It needs one row for each."
             )
         cell = pairs.first * size + pairs.second
-        return Described([], Curve(link), Cells.fixed(self.matrix.ravel()), cell)
+        return Described([], CorrelationFunction(link), Cells.fixed(self.matrix.ravel()), cell)

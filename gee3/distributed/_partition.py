@@ -22,7 +22,7 @@ from gee3._design.settings import Choices
 from gee3._design.specification import Counts
 from gee3._design.text import factor_notes
 from gee3._engine.structures.correlation import Correlation
-from gee3._engine.structures.kinds import Nesting
+from gee3._engine.structures.kinds import Kinds
 from gee3._errors import Note
 from gee3._formula.coding import Coding
 from gee3._formula.expressions import Evaluated, Expression, Value, values_of
@@ -183,7 +183,7 @@ class Partition(Preparation):
         if correlation is None or coding is None:
             return correlation
         self.notes += factor_notes(coding, self.rows)
-        if not isinstance(correlation.pairing, Nesting):
+        if not isinstance(correlation.pairing, Kinds):
             return correlation
         # A covariate that happens to be 1 throughout this partition is no intercept.
         return replace(correlation, regression=bool(coding.factors))

@@ -15,7 +15,7 @@ from gee3._engine.algebra.basis import Basis, triangular_factor
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.separation import MOST_ROWS, edge_rows, separation_in
 from gee3._engine.equations.state import State
-from gee3._engine.equations.sums import Separation, Shape, Share, Sums, add_shares
+from gee3._engine.equations.sums import Contribution, Separation, Shape, Sums, add_contributions
 from gee3._engine.problem import Problem, design_factors, make_bases
 from gee3._errors import DataError, Note
 from gee3._types import Equation, FloatArray
@@ -128,7 +128,7 @@ def _share(problem: HeldProblem, share: Callable[..., Any], args: Any) -> tuple[
 def _add(parts: list[tuple[Any, int]]) -> tuple[Any, int]:
     shares, counts = zip(*parts, strict=True)
     with np.errstate(all="ignore"):  # the algebra checks its own ranges
-        return add_shares(shares), sum(counts)
+        return add_contributions(shares), sum(counts)
 
 
 class DaskSums(Sums):
@@ -138,7 +138,7 @@ class DaskSums(Sums):
     agreement: Agreement
     problems: Pieces
 
-    def total(self, share: Callable[..., Share], *args: Any) -> Share:
+    def total(self, share: Callable[..., Contribution], *args: Any) -> Contribution:
         total, n_rows = self.problems.map(_share, share, args).reduce(_add).single()
         if n_rows != self.shape.n_rows:
             raise DataError(

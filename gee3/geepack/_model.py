@@ -13,7 +13,7 @@ from gee3._design.regressions import array_design
 from gee3._design.settings import choose
 from gee3._engine.algebra.weights import Weights, weighted
 from gee3._engine.responses.response import inverse_link
-from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._engine.structures.correlation import Correlation
 from gee3._engine.structures.listed import PairTable
 from gee3._errors import DataError, show
@@ -97,7 +97,7 @@ class _Preparation(RPreparation):
         if not (valid := np.abs(rho) < 1).all():
             raise DataError(f"zcor holds {show(rho[~valid][0])}, which is not between -1 and 1.")
         table = PairTable.of_all_pairs(self.clusters.layout.clusters)
-        return Correlation([], Curve(self.plan.link), Cells.fixed(rho), table)
+        return Correlation([], CorrelationFunction(self.plan.link), Cells.fixed(rho), table)
 
 
 DIALECTS["geepack"] = Dialect(

@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 import gee3
 from gee3._engine import problem
 from gee3._engine.equations.terms import mean_rows
-from gee3._engine.estimators.base import Association
+from gee3._engine.estimators.base import Estimator
 from gee3._engine.solve.step import scoring_step
 
 
-class Fading(Association):
+class Fading(Estimator):
     """A correlation that shrinks with the average mean."""
 
     uses_mean = True
@@ -21,7 +21,7 @@ class Fading(Association):
         return rho * factor, jacobian * factor
 
 
-class Together(Association):
+class Together(Estimator):
     steps_together = True
 
     def step(self, sums, state, equations):
@@ -34,7 +34,7 @@ class Together(Association):
 def test_correlations_that_depend_on_the_mean_are_never_stale(simulate_visits, monkeypatch):
     data = simulate_visits(3)
     data["y"] += 1
-    monkeypatch.setattr(problem, "association_of", lambda design: Fading())
+    monkeypatch.setattr(problem, "estimator_of", lambda design: Fading())
     results = gee3.gee("y ~ x", "id", data, cov_struct=gee3.cov_struct.Exchangeable(0.8)).fit(
         ctol=1e-11, start_params=[9.0, 0.0]
     )
@@ -52,5 +52,5 @@ def test_one_step_for_the_scale_and_correlation_reaches_the_same_root(simulate_v
         return model.fit(ctol=1e-10).joint_results.params
 
     expected = params()
-    monkeypatch.setattr(problem, "association_of", lambda design: Together())
+    monkeypatch.setattr(problem, "estimator_of", lambda design: Together())
     assert_allclose(params(), expected, rtol=1e-7)

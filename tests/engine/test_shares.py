@@ -9,7 +9,7 @@ import pytest
 import gee3
 from gee3._engine.algebra import shares
 from gee3._engine.equations import slope as joint
-from gee3._engine.structures import listed as pairs
+from gee3._engine.structures import kinds, listed
 
 TYPES = ("kauermann_carroll", "bias_reduced", "fay_graubard", "small_sample")
 MODELS = {
@@ -45,7 +45,7 @@ def test_factors_give_what_whole_matrices_give(name, monkeypatch):
     monkeypatch.setattr(shares, "_PIECE_VALUES", 3000)
     by_factors = everything(results)
     monkeypatch.setattr(shares, "_NARROW", 1000)
-    for kind in pairs.NestedPairs, pairs.ListedPairs:
+    for kind in kinds.NestedPairs, listed.ListedPairs:
         monkeypatch.delattr(kind, "by_cluster")
     np.testing.assert_allclose(by_factors, everything(results), rtol=1e-8, atol=1e-12)
 
@@ -57,7 +57,7 @@ def test_shared_cells_give_what_whole_matrices_give(weights, monkeypatch):
     model = gee3.gee("y ~ x", "id", data, time="t", cov_struct="unstructured", weights=weights)
     whole = everything(model.fit())
     monkeypatch.setattr(joint, "_FEW_COEFFICIENTS", 0)
-    for kind in pairs.NestedPairs, pairs.ListedPairs:
+    for kind in kinds.NestedPairs, listed.ListedPairs:
         monkeypatch.delattr(kind, "by_cluster")
     np.testing.assert_allclose(everything(model.fit()), whole, rtol=1e-8, atol=1e-12)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.structures.kinds import Tree
+from gee3._engine.structures.kinds import NestedGroups
 from gee3._planning.copula.latent import Series
 from gee3._planning.copula.listed import BandedBlock, DenseBlock, MarkovBlock, chain_bands
 from gee3._planning.copula.margins import Counts, Gamma, Normal, Proportions
@@ -138,7 +138,7 @@ def implied(block, risks):
 def nested_case(risks, rho):
     """Two clusters, with groups of unequal sizes at each of two more depths."""
     inner = Segments(np.array([1, 5, 9, 3, 22, 2, 18, 30]))
-    tree = Tree([Segments(np.array([2, 2])), Segments(np.array([3, 1, 2, 2])), inner])
+    tree = NestedGroups([Segments(np.array([2, 2])), Segments(np.array([3, 1, 2, 2])), inner])
     groups = [tree.per_row(k, np.arange(level.n)) for k, level in enumerate(tree.levels)]
     wanted = np.array([0, *rho])[sum(group == group[:, None] for group in groups)]
     np.fill_diagonal(wanted, 1.0)

@@ -1,4 +1,4 @@
-"""Nesting is a matter of fitted values, not of names."""
+"""Kinds is a matter of fitted values, not of names."""
 
 import numpy as np
 import pytest

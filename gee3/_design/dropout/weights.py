@@ -9,7 +9,7 @@ from scipy.special import expit, log_expit
 
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.weights import Weights, weighted
-from gee3._engine.equations.design import Design, Estimator
+from gee3._engine.equations.design import Design, EstimatorName
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fitting import solve
 from gee3._engine.solve.solver import Options
@@ -62,7 +62,7 @@ class Weighting:
     def capped(self, params: FloatArray) -> FloatArray:
         return np.minimum(self.uncapped(params), self.max_weight)
 
-    def weights(self, params: FloatArray, estimator: Estimator) -> Weights:
+    def weights(self, params: FloatArray, estimator: EstimatorName) -> Weights:
         by_moments = estimator == "moments"
         inverse, prior = self.capped(params), self.prior
         if self.level == "clusters":
@@ -73,7 +73,7 @@ class Weighting:
         if by_moments:
             seen = Weights.of_cases(weighted(1.0 * self.observed, prior.mean), prior.precision)
             return replace(seen, mean=mean)
-        return replace(prior, mean=mean, scale=mean, later=weighted(inverse, prior.later))
+        return replace(prior, mean=mean, scale=mean, second=weighted(inverse, prior.second))
 
     def scores(self, params: FloatArray, members: IntArray) -> tuple[FloatArray, FloatArray]:
         """Some clusters' scores, in directions of unit information, and those directions."""

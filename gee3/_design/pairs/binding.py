@@ -1,5 +1,7 @@
 """Binds a correlation plan to clusters. A plan learns on its first data, and replays on others."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -18,9 +20,9 @@ from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.pairs.visits import learn_grid, require_usable_time, visit_numbers
 from gee3._design.rows import Rows
 from gee3._engine.equations.design import Settings
-from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._engine.structures.correlation import Correlation, check_pair_count
-from gee3._engine.structures.kinds import Nesting
+from gee3._engine.structures.kinds import Kinds
 from gee3._engine.structures.listed import PairTable
 from gee3._errors import DataError, show
 from gee3._formula.coding import Coding, Factor
@@ -58,6 +60,10 @@ class Binding:
 
     def correlation(self) -> Correlation | None:
         """The engine's model; None for independence."""
+        found = self._correlation()
+        return found and replace(found, components=self.plan.components)
+
+    def _correlation(self) -> Correlation | None:
         plan, structure = self.plan, self.plan.structure
         if isinstance(structure, Independence):
             return None
@@ -73,7 +79,9 @@ class Binding:
         if self.given:
             names, design = self.given
             table = PairTable.of_all_pairs(self.layout.clusters)
-            return Correlation(names, Curve(plan.link), Cells(design), table, regression=True)
+            return Correlation(
+                names, CorrelationFunction(plan.link), Cells(design), table, regression=True
+            )
         return self._of_pairs()
 
     def coded(
@@ -126,15 +134,15 @@ class Binding:
         return *self.coded(table, len(leaders)), (paired.cumsum() - 1).clip(0)
 
     def _exchangeable(self, rho: float | None) -> Correlation:
-        curve, covariates = Curve(self.plan.link), self._cluster_design()
+        curve, covariates = CorrelationFunction(self.plan.link), self._cluster_design()
         if rho is not None:
-            return Correlation([], curve, Cells.fixed(np.array([rho])), Nesting())
+            return Correlation([], curve, Cells.fixed(np.array([rho])), Kinds())
         if covariates is None or (len(covariates[0]) == 1 and (covariates[1] == 1).all()):
             own = "log_or" if self.plan.odds_ratios else "rho"
             names = [own] if covariates is None else covariates[0]
-            return Correlation(names, curve, Cells.indicators(1), Nesting())
+            return Correlation(names, curve, Cells.indicators(1), Kinds())
         names, design, cell = covariates
-        return Correlation(names, curve, Cells(design), Nesting(cell=cell), regression=True)
+        return Correlation(names, curve, Cells(design), Kinds(cell=cell), regression=True)
 
     def _nested(self, structure: Nested) -> Correlation:
         groups: list[IntArray] = []
@@ -161,7 +169,7 @@ class Binding:
         depths = len(groups) + 1
         names = ["Intercept", *(f"same({column_code(name)})" for name in structure.columns)]
         cells = Cells(np.triu(np.ones((depths, depths))), moment=np.arange(depths))
-        return Correlation(names, Curve(self.plan.link), cells, Nesting(tuple(groups)))
+        return Correlation(names, CorrelationFunction(self.plan.link), cells, Kinds(tuple(groups)))
 
     def _timed(self, structure: Structure) -> Correlation:
         clusters, segments = self.clusters, self.layout.clusters
@@ -228,5 +236,5 @@ class Binding:
             columns, len(first), None if plan.is_elementwise else patterns.places()
         )
         return Correlation(
-            names, Curve(plan.link), Cells(design), patterns.table(), regression=True
+            names, CorrelationFunction(plan.link), Cells(design), patterns.table(), regression=True
         )

@@ -12,7 +12,7 @@ from gee3._design.clusters import find_clusters
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import gather
-from gee3._engine.structures.cells import Cells, Curve
+from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._engine.structures.correlation import check_pair_count
 from gee3._errors import DataError, Note, show, show_some
 from gee3._formula.expressions import column_code, warn_across_rows
@@ -26,13 +26,13 @@ from gee3.cov_struct._lags import lags_between
 class NewPairs:
     """`cell` gives each pair's cell, unless each has its own. `index` is None without labels."""
 
-    curve: Curve
+    function: CorrelationFunction
     cells: Cells
     cell: IntArray | None
     index: pd.Index | None
 
     def value(self, params: FloatArray) -> FloatArray:
-        rho = self.curve.evaluate(self.cells, params)[0]
+        rho = self.function.evaluate(self.cells, params)[0]
         return rho if self.cell is None else rho[self.cell]
 
 
@@ -58,9 +58,11 @@ def pairs_of_rows(
         pair_frame = None if pair_data is None else as_frame(pair_data, "pair_data")
         correlation = Binding(plan, rows, clusters, max_pairs, pair_frame).correlation()
         if correlation:
-            return NewPairs(correlation.curve, *correlation.pair_cells(clusters.layout), index)
+            return NewPairs(correlation.function, *correlation.pair_cells(clusters.layout), index)
     unrelated = Cells(np.zeros((n_params, 1)), known=np.zeros(1))
-    return NewPairs(Curve(plan.link), unrelated, np.zeros(len(index), dtype=np.intp), index)
+    return NewPairs(
+        CorrelationFunction(plan.link), unrelated, np.zeros(len(index), dtype=np.intp), index
+    )
 
 
 def _shared_levels(structure: Nested) -> list[str]:
@@ -116,7 +118,7 @@ def described_pairs(plan: CorrelationPlan, frame: pd.DataFrame, lag: str | None)
     """A pair for each row of such a frame. Under AR(1), one without a lag is at a lag of 1."""
     if isinstance(plan.structure, Nested):
         design = _nested_design(plan.structure, frame)
-        return NewPairs(Curve(plan.link), Cells(design), None, frame.index)
+        return NewPairs(CorrelationFunction(plan.link), Cells(design), None, frame.index)
     spans = frame.select_dtypes("timedelta")
     frame = frame.assign(**{name: spans[name] / pd.Timedelta(days=1) for name in spans})
     table, variables = Table(frame), plan.coding.variables if plan.coding else ()
@@ -126,4 +128,4 @@ def described_pairs(plan: CorrelationPlan, frame: pd.DataFrame, lag: str | None)
     if lag is not None and lag in frame and lag not in variables:
         return _at_lags(plan, frame, lag)
     design = plan.coding.matrix(frame) if plan.coding else np.ones((1, len(frame)))
-    return NewPairs(Curve(plan.link), Cells(design), None, frame.index)
+    return NewPairs(CorrelationFunction(plan.link), Cells(design), None, frame.index)

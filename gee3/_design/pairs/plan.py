@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._data.table import Table
+from gee3._engine.structures.correlation import Components
 from gee3._errors import DataError, show
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import Expression, column_code
@@ -69,6 +70,20 @@ class CorrelationPlan:
     @property
     def is_cluster_level(self) -> bool:
         return not (self.helpers or self.pair_columns)
+
+    @property
+    def components(self) -> Components | None:
+        """What in this model stands for the variance components of a mixed model, if anything."""
+        if isinstance(self.structure, Nested):
+            return "coefficients"
+        if isinstance(self.structure, Exchangeable):
+            return "cells"
+        if self.structure is not None or self.formula is None or self.pair_columns:
+            return None
+        if self.is_cluster_level:
+            return "cells"
+        same = {text for text, helper in self.helpers.items() if helper.name == "same"}
+        return "coefficients" if same.issuperset(self.outer) else None
 
     @property
     def is_elementwise(self) -> bool:

@@ -11,8 +11,8 @@ from gee3._design.pairs.plan import CorrelationPlan
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations.design import Settings
 from gee3._engine.responses.response import variance_power
-from gee3._engine.structures.cells import Cells, PowerCurve
-from gee3._engine.structures.correlation import Correlation, Series
+from gee3._engine.structures.cells import AR1Function, Cells
+from gee3._engine.structures.correlation import Correlation, LongSeries
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct import Autoregressive, Stationary
 from gee3.cov_struct._base import Grid, Structure, TimedPairs
@@ -30,7 +30,7 @@ def band_width(structure: Structure, settings: Settings, clusters: Segments) -> 
         return 0
     if isinstance(structure, Autoregressive) and structure.order == 1:
         return int(variance_power(settings.corr_varfunc) == 0 or structure.rho is not None)
-    if isinstance(structure, Stationary) and settings.estimator != "gaussian":
+    if isinstance(structure, Stationary) and not settings.is_gaussian:
         width = structure.max_lag or clusters.largest
         return width if 2 * width < clusters.largest else 0
     return 0
@@ -58,7 +58,7 @@ def correlation(
     assert structure
     times = layout.sort(clusters.times)
     elapsed = lags_between(segments.spread(times[segments.starts]), times)
-    series = Series(layout.unsort(elapsed), width)
+    series = LongSeries(layout.unsort(elapsed), width)
     # One lag, which is whole only if all are, lets the structure refuse or name its parameters.
     lags, visits = np.ones(1, dtype=np.intp), np.zeros(1, dtype=np.intp)
     if elapsed.dtype.kind == "f":
@@ -69,11 +69,11 @@ def correlation(
         series = replace(series, lifts=segments.pair_counts.sum() <= max_pairs)
         return Correlation(names, curve, cells, series)
     if structure.rho is not None:
-        curve, cells = PowerCurve(Identity()), Cells.fixed(np.atleast_1d(structure.rho))
+        curve, cells = AR1Function(Identity()), Cells.fixed(np.atleast_1d(structure.rho))
     elif covariates:
         names, design, column = covariates
         cells, series = Cells(design), replace(series, cell=column)
     else:
         cells = Cells.indicators(1)
     cells = replace(cells, lag=np.ones(cells.n))
-    return Correlation(names, curve, cells, series, chain=True, regression=bool(covariates))
+    return Correlation(names, curve, cells, series, is_ar1=True, regression=bool(covariates))

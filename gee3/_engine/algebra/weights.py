@@ -25,8 +25,8 @@ class Weights:
     mean_precision: FloatArray | None = None
     mean: FloatArray | None = None
     scale: FloatArray | None = None
-    earlier: FloatArray | None = None
-    later: FloatArray | None = None
+    first: FloatArray | None = None
+    second: FloatArray | None = None
 
     @classmethod
     def of_cases(cls, case: FloatArray | None, precision: FloatArray | None = None) -> "Weights":
@@ -36,7 +36,7 @@ class Weights:
 
     @property
     def pairs_are_symmetric(self) -> bool:
-        return self.earlier is self.later
+        return self.first is self.second
 
     def take(self, rows: Index) -> "Weights":
         # Fields that are one array stay one array, which saves memory and marks symmetry.

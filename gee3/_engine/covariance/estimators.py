@@ -16,7 +16,7 @@ from gee3._engine.algebra.shares import Column, diagonals, undo_leverage
 from gee3._engine.covariance.resampling import bootstrap_refits, deletion_refits
 from gee3._engine.covariance.small_sample import SmallSample, small_sample
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.slope import joint_of
+from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._errors import FitError, show
@@ -44,7 +44,7 @@ def _adjusted_changes(
         corrected = problem.cluster_scores(fit.state, fit.free)
 
     def changes(batch: Batch) -> FloatArray:
-        joint = joint_of(batch, fit.state, fit.free)
+        joint = stacked_equations(batch, fit.state, fit.free)
         scores = joint.scores() if corrected is None else corrected[batch.ids]
         return adjust(joint.columns(), joint.clusters, scores) @ fit.bread.T
 

@@ -31,8 +31,8 @@ class Reliance(NamedTuple):
 def _design(batch: Batch, state: State, equation: Equation) -> FloatArray:
     """(coefficients, predictors of a row, rows or cells); 0 on rows without weight."""
     if equation == "corr":
-        assert batch.curve and batch.pairs
-        return batch.curve.evaluate(batch.pairs.cells, state["corr"])[1][:, None]
+        assert batch.function and batch.pairs
+        return batch.function.evaluate(batch.pairs.cells, state["corr"])[1][:, None]
     design = getattr(batch, equation).jacobian(state[equation])
     weights = getattr(batch.weights, equation)
     design = design if weights is None else design * (weights > 0)

@@ -11,7 +11,7 @@ from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.fitting import solve
-from gee3._engine.structures.cells import Curve
+from gee3._engine.structures.cells import CorrelationFunction
 from gee3._errors import DataError, FitError, Note, show
 from gee3._progress import progress
 from gee3._types import Equation, FloatArray, IntArray
@@ -51,7 +51,7 @@ def _determined(part: Problem, fit: Fit) -> dict[Equation, FloatArray]:
     """For each later equation that some clusters leave partly open, the directions they decide."""
     directions = {}
     for equation in fit.free[1:]:
-        if equation == "scale" or type(part.shape.curve) is Curve:
+        if equation == "scale" or type(part.shape.function) is CorrelationFunction:
             values, vectors = np.linalg.eigh(part.total(design_squares, fit.state, equation))
             if not (kept := values > values.max() / _ILL_CONDITIONED).all():
                 directions[equation] = vectors[:, kept]

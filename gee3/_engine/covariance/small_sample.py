@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular, invert, symmetric
 from gee3._engine.algebra.shares import FULL_LEVERAGE, leverage_roots, pieces, undo_leverage
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.slope import joint_of
+from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import mean_terms
 from gee3._engine.estimators.moments import cluster_moments
@@ -65,7 +65,7 @@ class SmallSample:
 
 
 class _Totals(NamedTuple):
-    """The columns of alpha in S*, N, `Later.sensitivity`, and the batches with a y not 0 or 1."""
+    """The columns of alpha in S*, N, `CovarianceEquations.sensitivity`, and the batches with a y not 0 or 1."""
 
     observed_slope: FloatArray
     weights_slope: FloatArray
@@ -74,11 +74,14 @@ class _Totals(NamedTuple):
 
 
 def _totals(batch: Batch, fit: Fit) -> _Totals:
-    joint, first = joint_of(batch, fit.state, fit.free), fit.slices["mean"].stop
+    joint, first = stacked_equations(batch, fit.state, fit.free), fit.slices["mean"].stop
     slope = np.zeros((joint.size, joint.size - first))
     for column in joint.columns(observed=True)[1:]:
         slope[column.rows, column.at.start - first : column.at.stop - first] = column.total()
-    weights, later = batch.weights.scale, batch.association.later(batch, fit.state, fit.free)
+    weights, later = (
+        batch.weights.scale,
+        batch.estimator.covariance_equations(batch, fit.state, fit.free),
+    )
     endog = batch.endog if weights is None else batch.endog[weights > 0]
     not_binary = int(((endog != 0) & (endog != 1)).any())
     weights_slope = later.weights_slope(joint.terms["mean"], joint.levers["mean"])
@@ -112,7 +115,7 @@ def _adjusted_scores(
     found: dict[int, list[tuple[FloatArray, FloatArray]]] = {}
 
     def adjusted(batch: Batch) -> FloatArray:
-        joint = joint_of(batch, fit.state, fit.free)
+        joint = stacked_equations(batch, fit.state, fit.free)
         for _, factors in pieces(joint.columns(), joint.clusters):
             for part in (part for part in factors if part.left.size):
                 if (start := part.at.start) not in whiteners:
@@ -137,7 +140,7 @@ def _adjusted_scores(
 
 def _normal_theory(batch: Batch, fit: Fit, moved: State) -> tuple[FloatArray, FloatArray]:
     """A and M at other values of alpha, with the standardised residuals held."""
-    return batch.association.later(batch, fit.state, fit.free).normal_theory(moved)
+    return batch.estimator.covariance_equations(batch, fit.state, fit.free).normal_theory(moved)
 
 
 def _spread(
@@ -166,7 +169,7 @@ def _spread(
 
 def _moments_weights_slope(batch: Batch, state: State) -> FloatArray:
     terms = mean_terms(batch, state)
-    later = batch.association.later(batch, state, ("mean", "corr"))
+    later = batch.estimator.covariance_equations(batch, state, ("mean", "corr"))
     return later.weights_slope(terms, terms.inverse.solve(terms.jacobian))
 
 
@@ -191,7 +194,7 @@ def _small_sample(problem: Problem, fit: Fit) -> SmallSample:
     alpha, shift = slice(mean.stop, size), np.zeros(size)
     if mean.stop == size:
         scores, leverages = _adjusted_scores(problem, fit, fit.bread)
-        if problem.shape.association.by_moments and problem.shape.corr_names:
+        if problem.shape.estimator.by_moments and problem.shape.corr_names:
             scores -= _moments_feedback(problem, fit)
         changes = scores @ fit.bread.T
         return SmallSample(changes, shift, np.empty((0, 0)), np.empty((0, 0, 0)), leverages)
@@ -209,7 +212,7 @@ def _small_sample(problem: Problem, fit: Fit) -> SmallSample:
 
 def _require_plain_structure(problem: Problem, fit: Fit) -> None:
     """A statsmodels structure has no derivatives, so the mean cannot feel its estimation."""
-    if not (problem.design.foreign and problem.design.foreign.update):
+    if not (problem.design.statsmodels_structure and problem.design.statsmodels_structure.update):
         return
     params = fit.state.cov_struct.dep_params
     values = np.ravel(list(params.values()) if isinstance(params, dict) else params)

@@ -12,9 +12,9 @@ from gee3._engine.algebra.weights import Weights
 from gee3._engine.equations.design import Design, Settings
 from gee3._engine.responses.predictor import Linear, Predictor
 from gee3._engine.structures.base import Pairs
-from gee3._engine.structures.cells import Curve
-from gee3._engine.structures.correlation import Correlation, Series
-from gee3._engine.structures.kinds import NestedPairs, Nesting, OrderedPairs, Tree, nest_rows
+from gee3._engine.structures.cells import CorrelationFunction
+from gee3._engine.structures.correlation import Correlation, LongSeries
+from gee3._engine.structures.kinds import Kinds, NestedGroups, NestedPairs, OrderedPairs, nest_rows
 from gee3._engine.structures.listed import ListedPairs, PairTable, SinglePairs
 from gee3._engine.structures.series import BandPairs
 from gee3._types import Equation, FloatArray, Index, IntArray
@@ -47,7 +47,7 @@ class Batch:
     """`rows` and `ids` say which of the design's rows and clusters these are."""
 
     settings: Settings
-    association: Any  # the `Association`, which is itself written in terms of batches
+    estimator: Any  # the `Estimator`, which is itself written in terms of batches
     rows: Index
     ids: IntArray
     clusters: Segments
@@ -55,7 +55,7 @@ class Batch:
     mean: Predictor
     scale: Predictor
     weights: Weights
-    curve: Curve | None
+    function: CorrelationFunction | None
     pairs: Pairs | None
     # The latest evaluation of each equation, which the next pass usually needs again.
     memo: dict[str, tuple[bytes, Any]] = field(default_factory=dict)
@@ -110,12 +110,16 @@ def _listed_pairs(
     entries = np.concatenate(parts)
     cell = entries if table.cell is None else table.cell[entries]
     if own_cells or correlation.cells.n >= len(cell):
-        return kind(clusters, correlation.cells.take(cell), None, weights, runs, correlation.chain)
-    return kind(clusters, correlation.cells, cell, weights, runs, correlation.chain)
+        return kind(clusters, correlation.cells.take(cell), None, weights, runs, correlation.is_ar1)
+    return kind(clusters, correlation.cells, cell, weights, runs, correlation.is_ar1)
 
 
 def _nested_pairs(
-    correlation: Correlation, clusters: Segments, ids: IntArray, tree: Tree, weights: Weights
+    correlation: Correlation,
+    clusters: Segments,
+    ids: IntArray,
+    tree: NestedGroups,
+    weights: Weights,
 ) -> NestedPairs:
     own = correlation.pairing.cell
     kind = NestedPairs if weights.pairs_are_symmetric else OrderedPairs
@@ -128,15 +132,15 @@ def _nested_pairs(
 def _needs_listed_pairs(design: Design, correlation: Correlation) -> bool:
     """Whether something depends on the order of rows or pairs, which sums over groups ignore."""
     settings, pairing = design.settings, correlation.pairing
-    if isinstance(pairing, Series):
+    if isinstance(pairing, LongSeries):
         return False
-    reorders = isinstance(pairing, Nesting) and bool(pairing.groups)
+    reorders = isinstance(pairing, Kinds) and bool(pairing.groups)
     clusters = design.layout.clusters
     is_short = clusters.largest <= _SHORT and clusters.pair_counts.sum() <= design.max_pairs
     return (
         settings.corr_working is not None
         or ((reorders or is_short) and not design.weights.pairs_are_symmetric)
-        or (reorders and settings.scale_working is not None and settings.scale_working.chain)
+        or (reorders and settings.scale_working is not None and settings.scale_working.is_ar1)
     )
 
 
@@ -187,7 +191,7 @@ def make_batches(
             shared = _shared_starts(everyone, correlation.pairing)
         values = everyone.pair_counts * (len(correlation.names) + 2) * (shared == -1)
         cost = np.maximum(cost, values // _PAIR_VALUES_PER_ROW)
-    elif correlation and isinstance(correlation.pairing, Series):
+    elif correlation and isinstance(correlation.pairing, LongSeries):
         cost = cost * (1 + 4 * correlation.pairing.width // _PAIR_VALUES_PER_ROW)
 
     kind = SinglePairs if association.uses_mean else ListedPairs
@@ -204,13 +208,13 @@ def make_batches(
     for ids in _cut(everyone.sizes, shared, cost, budget):
         clusters, rows = design.layout.rows_of(ids)
         pairs: Pairs | None = None
-        if correlation and isinstance(correlation.pairing, Nesting):
+        if correlation and isinstance(correlation.pairing, Kinds):
             rows, tree = nest_rows(correlation.pairing, clusters, rows)
             weights = design.weights.take(rows)
             pairs = _nested_pairs(correlation, clusters, ids, tree, weights)
         else:
             weights = design.weights.take(rows)
-            if correlation and isinstance(correlation.pairing, Series):
+            if correlation and isinstance(correlation.pairing, LongSeries):
                 pairs = BandPairs(correlation, clusters, ids, rows, weights)
             elif correlation:
                 pairs = _listed_pairs(
@@ -229,7 +233,7 @@ def make_batches(
                 mean.take(rows, clusters.total),
                 scale.take(rows, clusters.total),
                 weights,
-                correlation.curve if correlation else None,
+                correlation.function if correlation else None,
                 pairs,
             )
         )

@@ -7,7 +7,7 @@ from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
-from gee3._engine.responses.categories import Categories, Margins
+from gee3._engine.responses.categories import Categories, Distribution
 from gee3._types import FloatArray, IntArray
 
 # Between curves that are closer than this, a probability is mostly rounding error.
@@ -29,10 +29,10 @@ def observed(batch: Batch) -> IntArray:
     return batch.endog.astype(np.intp)
 
 
-def margins_of(batch: Batch, params: FloatArray) -> Margins:
+def distribution_of(batch: Batch, params: FloatArray) -> Distribution:
     """The rows' distributions; raises `OutOfRange` where curves cross."""
 
-    def evaluate() -> Margins:
+    def evaluate() -> Distribution:
         categories, eta = categories_of(batch), batch.mean.value(params)
         if not (np.isfinite(eta.sum()) and categories.gaps(eta).min(initial=1) > _LEAST_GAP):
             raise OutOfRange
@@ -42,8 +42,8 @@ def margins_of(batch: Batch, params: FloatArray) -> Margins:
 
 
 def contrast_stack(batch: Batch, params: FloatArray) -> FloatArray:
-    """The `stack` of the mean's `Terms`. A row's K - 1 contrasts are neighbours in it."""
-    margins = margins_of(batch, params)
+    """The `stack` of the mean's `EquationTerms`. A row's K - 1 contrasts are neighbours in it."""
+    margins = distribution_of(batch, params)
     jacobian = margins.standardise(margins.change(batch.mean.jacobian(params)))
     size, width, n_rows = jacobian.shape
     stack = np.empty((size + 1, n_rows, width))
@@ -58,11 +58,11 @@ def contrast_weights(batch: Batch) -> FloatArray | None:
     return None if weights is None else weights.repeat(batch.settings.width)
 
 
-def contrast_departure(
+def contrast_linearisation(
     batch: Batch, params: FloatArray, trial: FloatArray
 ) -> tuple[FloatArray, FloatArray, int]:
     """A step's linearised and actual changes of the probabilities, and how many it unsettles."""
-    before, after = margins_of(batch, params), margins_of(batch, trial)
+    before, after = distribution_of(batch, params), distribution_of(batch, trial)
     linear = before.change(batch.mean.value(trial) - batch.mean.value(params))
     restless = np.count_nonzero(np.abs(linear) > _RESTLESS * before.probabilities)
     factor = 1 / np.sqrt(before.probabilities + _NEGLIGIBLE)
@@ -72,7 +72,9 @@ def contrast_departure(
 
 def likelihood_and_information(batch: Batch, params: FloatArray) -> tuple[float, FloatArray]:
     """The weighted log likelihood under independence, and its expected information."""
-    fitted = margins_of(batch, params).probabilities[observed(batch), np.arange(len(batch.endog))]
+    fitted = distribution_of(batch, params).probabilities[
+        observed(batch), np.arange(len(batch.endog))
+    ]
     jacobian = contrast_stack(batch, params)[:-1]
     information = weighted(jacobian, contrast_weights(batch)) @ jacobian.T
     return float(weighted(np.log(fitted), batch.weights.mean).sum()), information
@@ -99,7 +101,7 @@ def first_categories(sums: Sums) -> FloatArray:
 def edge_contrasts(batch: Batch, state: State) -> FloatArray:
     """(rows, K - 1, 2 + p): as `edge_rows`, for each cut, or each category that was not chosen."""
     categories, codes = categories_of(batch), observed(batch)
-    probabilities = margins_of(batch, state.mean).probabilities
+    probabilities = distribution_of(batch, state.mean).probabilities
     design, places = batch.mean.jacobian(state.mean), np.arange(categories.width)[:, None]
     if categories.is_ordinal:
         above, lower = codes > places, probabilities.cumsum(axis=0)[:-1]

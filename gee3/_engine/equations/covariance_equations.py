@@ -9,11 +9,11 @@ import numpy as np
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import Terms, scale_rows, scale_terms, standard_resid
+from gee3._engine.equations.terms import EquationTerms, scale_rows, scale_terms, standard_resid
 from gee3._types import Equation, FloatArray
 
 
-class Later:
+class CovarianceEquations:
     """Yan and Fine's second and third equations on one batch, near the fitted `state`."""
 
     def __init__(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> None:
@@ -30,24 +30,24 @@ class Later:
         batch = self.batch
         if batch.pairs is None:
             return vectors
-        fitted, rho = (batch.association.correlations(batch, at)[0] for at in (self.state, moved))
+        fitted, rho = (batch.estimator.correlations(batch, at)[0] for at in (self.state, moved))
         return vectors + batch.pairs.times(2 * rho - fitted, vectors)
 
     def derivative_times(self, vector: FloatArray) -> FloatArray:
         """(correlation's coefficients, rows): each derivative of R times a vector."""
         batch = self.batch
         assert batch.pairs
-        jacobian = batch.association.correlations(batch, self.state)[1]
+        jacobian = batch.estimator.correlations(batch, self.state)[1]
         return batch.pairs.unweighted().partner_sums(jacobian, vector)
 
     def sensitivity(self) -> FloatArray:
         """For each coefficient, the mean square of the derivative of log phi, or of rho."""
         slopes = [self.log_scale_slope(self.state)] if "scale" in self.free else []
         if "corr" in self.free:
-            slopes.append(self.batch.association.correlations(self.batch, self.state)[1])
+            slopes.append(self.batch.estimator.correlations(self.batch, self.state)[1])
         return np.concatenate([np.einsum("kr,kr->k", s, s) / max(s.shape[1], 1) for s in slopes])
 
-    def weights_slope(self, mean: Terms, levers: FloatArray) -> FloatArray:
+    def weights_slope(self, mean: EquationTerms, levers: FloatArray) -> FloatArray:
         """N: minus the derivative in alpha of the mean's score. `levers` are inv(R) D."""
         resid = weighted(mean.resid, mean.weights)
         solved, parts = mean.inverse.solve(resid[None])[0], []
@@ -60,11 +60,11 @@ class Later:
             parts.append(levers @ self.derivative_times(solved).T)
         return np.hstack(parts)
 
-    def partner_sums(self, moved: State, terms: Terms) -> tuple[FloatArray, FloatArray]:
+    def partner_sums(self, moved: State, terms: EquationTerms) -> tuple[FloatArray, FloatArray]:
         """The correlation's rows of G, and the expectation of each entry times its row's r."""
         batch, levers = self.batch, terms.inverse.solve(terms.jacobian) / terms.sd
         assert batch.pairs
-        expected = levers * batch.association.correlations(batch, moved)[0]
+        expected = levers * batch.estimator.correlations(batch, moved)[0]
         return (
             batch.pairs.partner_sums(levers, self.resid),
             batch.pairs.partner_sums(expected, np.ones(len(self.resid))),
@@ -77,13 +77,13 @@ class Later:
         by_resid, slope = np.empty((size, len(self.resid))), np.zeros((size, size))
         if scale := slices.get("scale"):
             terms = scale_terms(batch, moved)
-            levers = terms.levers()
+            levers = terms.score_weights()
             by_resid[scale] = levers * (2 * scale_rows(batch, moved).phi / terms.sd * self.resid)
             slope[scale, scale] = levers @ terms.jacobian.T
         if corr := slices.get("corr"):
-            terms = batch.association.terms(batch, moved)
+            terms = batch.estimator.terms(batch, moved)
             by_resid[corr], by_row = self.partner_sums(moved, terms)
-            slope[corr, corr] = terms.levers() @ terms.jacobian.T
+            slope[corr, corr] = terms.score_weights() @ terms.jacobian.T
             if scale:
                 slope[corr, scale] = by_row @ self.log_scale_slope(moved).T / 2
         return by_resid, slope

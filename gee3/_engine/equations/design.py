@@ -18,7 +18,7 @@ from gee3._engine.structures.correlation import MAX_PAIRS, Correlation, WorkingC
 from gee3._engine.structures.listed import PairTable
 from gee3._types import BoolArray, FloatArray, IntArray
 
-Estimator = Literal["equations", "gaussian", "moments", "statsmodels"]
+EstimatorName = Literal["equations", "gaussian", "reml", "moments", "statsmodels"]
 
 # Factoring a correlation matrix of this size is worth several threads.
 _LARGE_MATRIX = 300
@@ -34,7 +34,7 @@ class Settings:
     corr_varfunc: VarianceFunction = varfuncs.constant
     scale_working: WorkingCorrelation | None = None
     corr_working: WorkingCorrelation | None = None
-    estimator: Estimator = "equations"
+    estimator: EstimatorName = "equations"
     odds_ratios: bool = False  # in the place of correlations, and with no scale
     categories: Categories | None = None
 
@@ -44,13 +44,18 @@ class Settings:
         return self.categories.width if self.categories else 1
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether the scale and the correlation come from the Gaussian equations, as in REML."""
+        return self.estimator in ("gaussian", "reml")
+
+    @property
     def by_moments(self) -> bool:
         """Whether the scale and the correlation have no equations."""
         return self.estimator in ("moments", "statsmodels")
 
 
 @dataclass(frozen=True)
-class Foreign:
+class StatsmodelsStructure:
     """A statsmodels ``CovStruct`` that runs its own code, and the columns that it may read."""
 
     cov_struct: Any
@@ -69,6 +74,7 @@ class Design:
     correlation : None for independence, and under a `foreign` structure.
     mean_start : the user's coefficients at which a nonlinear mean starts.
     constraint : (L, R) for ``L @ beta == R``.
+    freq_weights : the number of identical rows that each stored row stands for.
     nuisance_scores : (clusters, k), the scores of a model that estimated the weights.
     """
 
@@ -81,11 +87,12 @@ class Design:
     scale: Predictor
     correlation: Correlation | None = None
     weights: Weights = field(default_factory=Weights)
-    foreign: Foreign | None = None
+    statsmodels_structure: StatsmodelsStructure | None = None
     constraint: tuple[FloatArray, FloatArray] | None = None
     nuisance_scores: FloatArray | None = None
     max_pairs: float = MAX_PAIRS
     mean_start: FloatArray | None = None
+    freq_weights: FloatArray | None = None
 
     @property
     def single_threaded(self) -> bool:
@@ -94,7 +101,7 @@ class Design:
         length, width = clusters.total, max(map(len, self.names.values())) + 1
         if correlation and isinstance(correlation.pairing, PairTable):
             length = max(length, correlation.cells.n)
-            if not correlation.chain and clusters.largest >= _LARGE_MATRIX:
+            if not correlation.is_ar1 and clusters.largest >= _LARGE_MATRIX:
                 width = clusters.largest
         return threads_hinder(length, width)
 
@@ -105,7 +112,8 @@ class Design:
             self,
             layout=self.layout.take(clusters),
             labels=self.labels[clusters],
-            foreign=self.foreign and replace(self.foreign, resampled=True),
+            statsmodels_structure=self.statsmodels_structure
+            and replace(self.statsmodels_structure, resampled=True),
             correlation=self.correlation and self.correlation.take(clusters),
             nuisance_scores=None if scores is None else scores[clusters],
         )

@@ -107,7 +107,7 @@ def information(
         mu = response.mean(batch.mean.value(state.mean))[0]
         quasi = quasi_likelihood(response.variance, batch.endog, mu, saturated_term)
         quasi = weighted(quasi, weights.precision)
-        jacobian = batch.mean.jacobian(state.mean) * rows.gain
+        jacobian = batch.mean.jacobian(state.mean) * rows.derivative
     elif equation == "scale":
         phi, _, slope, _ = scale_rows(batch, state)
         factor = weighted(np.full(1, 0.5), weights.scale)
@@ -115,7 +115,7 @@ def information(
         jacobian = batch.scale.jacobian(state["scale"]) * (slope / phi)
     else:
         assert batch.pairs
-        rho, jacobian = batch.association.correlations(batch, state)
+        rho, jacobian = batch.estimator.correlations(batch, state)
         factor = batch.pairs.weight_sums
         products = batch.pairs.product_sums(standard_resid(batch, state)) / factor
         quasi = quasi_likelihood(varfuncs.normal_product, products, rho, saturated_term)

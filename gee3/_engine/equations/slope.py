@@ -16,8 +16,8 @@ from gee3._types import Equation, FloatArray
 _FEW_COEFFICIENTS = 12
 
 
-class Joint:
-    """The equations in `free` at one state. Get it from `joint_of`.
+class StackedEquations:
+    """The equations in `free` at one state. Get it from `stacked_equations`.
 
     The second and third depend on the earlier coefficients only through the standardised
     residuals r. So each block below the diagonal is (dU/dr) (-dr/dparams), summed over rows.
@@ -61,7 +61,7 @@ class Joint:
         """(coefficients, clusters): the third equation's U."""
         batch = self.batch
         assert batch.pairs
-        rho = batch.association.correlations(batch, self.state)[0]
+        rho = batch.estimator.correlations(batch, self.state)[0]
         observed = batch.clusters.dot(self.by_resid["corr"], self.resid) / 2
         return observed - batch.pairs.cluster_sums(self._per_product * rho)
 
@@ -72,7 +72,7 @@ class Joint:
         if equation == "scale":
             return self.resid * (sd / (2 * scale.phi))
         rows = mean_rows(batch, self.state.mean)
-        log_slope = batch.settings.response.log_variance_slope(rows.mu(batch.endog))
+        log_slope = batch.settings.response.log_variance_derivative(rows.mu(batch.endog))
         # The equation's sd is that of the response, but for weights that enter its V alone.
         precision = batch.weights.mean_precision
         own = 1.0 if precision is None else precision**-0.5
@@ -103,7 +103,7 @@ class Joint:
             terms = self.terms[equation]
             slope[at, at] = terms.slope()
             if dependents := self._dependents(equation):
-                factor = times(self._resid_slope(equation), terms.gain)
+                factor = times(self._resid_slope(equation), terms.derivative)
                 for later in dependents:
                     block = weighted_inner(self.by_resid[later], factor, terms.design)
                     slope[self.slices[later], at] = block
@@ -132,7 +132,7 @@ class Joint:
             if equation == "corr":
                 columns.append(self._corr_column())
                 continue
-            lefts = [self.terms[equation].levers()]
+            lefts = [self.terms[equation].score_weights()]
             if observed and equation == "scale":
                 lefts = [self.by_resid["scale"] * self._resid_slope("scale")]
             if dependents := self._dependents(equation):
@@ -144,6 +144,6 @@ class Joint:
         return columns
 
 
-def joint_of(batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
-    """The `Joint` of the batch's kind of association."""
-    return batch.association.joint(batch, state, free)
+def stacked_equations(batch: Batch, state: State, free: tuple[Equation, ...]) -> StackedEquations:
+    """The `StackedEquations` of the batch's kind of association."""
+    return batch.estimator.stacked_equations(batch, state, free)

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, TypeVar
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.equations.design import Settings
 from gee3._engine.equations.state import State
-from gee3._engine.structures.cells import Curve
+from gee3._engine.structures.cells import CorrelationFunction
+from gee3._engine.structures.correlation import Components
 from gee3._types import Equation, FloatArray
 
-Share = TypeVar("Share")
+Contribution = TypeVar("Contribution")
 
 
-def add_shares(shares: Iterable[Share]) -> Share:
+def add_contributions(shares: Iterable[Contribution]) -> Contribution:
     """Add numbers or arrays, or tuples of them field by field."""
     iterator = iter(shares)
     total: Any = next(iterator)
@@ -31,14 +32,14 @@ def add_shares(shares: Iterable[Share]) -> Share:
 class Shape:
     """A design without its rows.
 
-    association : the `Association`, which is itself written in terms of sums and batches.
+    estimator : the `Estimator`, which is itself written in terms of sums and batches.
     corr_adds_up : nested, so that each coefficient is the rise over the level outside it.
     """
 
     settings: Settings
-    association: Any
+    estimator: Any
     bases: dict[Equation, Basis]
-    curve: Curve | None
+    function: CorrelationFunction | None
     corr_names: list[str]
     corr_adds_up: bool
     n_rows: int
@@ -47,6 +48,7 @@ class Shape:
     constant_scale: bool
     mean_start: FloatArray | None
     single_threaded: bool
+    components: Components | None
 
 
 class Separation(NamedTuple):
@@ -74,7 +76,7 @@ class Sums(ABC):
         return self.shape.n_clusters
 
     @abstractmethod
-    def total(self, share: Callable[..., Share], *args: Any) -> Share:
+    def total(self, share: Callable[..., Contribution], *args: Any) -> Contribution:
         """The sum of ``share(batch, *args)`` over all batches."""
 
     @abstractmethod

@@ -11,7 +11,7 @@ from gee3._engine.algebra.linalg import ONE, OutOfRange, inner, times
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.categories import contrast_stack, contrast_weights, margins_of
+from gee3._engine.equations.categories import contrast_stack, contrast_weights, distribution_of
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
 from gee3._engine.responses.predictor import Intercept
@@ -26,13 +26,13 @@ _ROOT_HALF = ONE / _ROOT_TWO
 
 
 class MeanRows(NamedTuple):
-    """At unit scale: sd = sqrt(v / precision), gain = (dmu/deta) / sd, resid = (y - mu) / sd.
+    """At unit scale: sd = sqrt(v / precision), derivative = (dmu/deta) / sd, resid = (y - mu) / sd.
 
-    A constant `sd` or `gain` has length 1.
+    A constant `sd` or `derivative` has length 1.
     """
 
     sd: FloatArray
-    gain: FloatArray
+    derivative: FloatArray
     resid: FloatArray
 
     def mu(self, endog: FloatArray) -> FloatArray:
@@ -48,10 +48,10 @@ class ScaleRows(NamedTuple):
     inverse_root: FloatArray
 
 
-class Terms:
+class EquationTerms:
     """One equation on one batch, standardised by the roots `sd` of its working variances.
 
-    design, gain : the Jacobian D is their product, which a score does without. A constant gain
+    design, derivative : the Jacobian D is their product, which a score does without. A constant derivative
         has length 1.
     resid : observed - model.
     inverse : of the working correlation.
@@ -61,17 +61,19 @@ class Terms:
     def __init__(
         self,
         design: FloatArray,
-        gain: FloatArray,
+        derivative: FloatArray,
         resid: FloatArray,
         sd: FloatArray,
         inverse: Inverse = IDENTITY,
         weights: FloatArray | None = None,
     ) -> None:
-        self.design, self.gain, self.resid, self.sd = design, gain, resid, sd
+        self.design, self.derivative, self.resid, self.sd = design, derivative, resid, sd
         self.inverse, self.weights = inverse, weights
 
     @classmethod
-    def of_stack(cls, stack: FloatArray, inverse: Inverse, weights: FloatArray | None) -> "Terms":
+    def of_stack(
+        cls, stack: FloatArray, inverse: Inverse, weights: FloatArray | None
+    ) -> "EquationTerms":
         """The terms whose `stack` is known."""
         terms = cls(stack[:-1], ONE, stack[-1], ONE, inverse, weights)
         terms.stack = stack
@@ -81,27 +83,27 @@ class Terms:
     def stack(self) -> FloatArray:
         """(k + 1, m): D and, as the last row, `resid`."""
         stack = np.empty((len(self.design) + 1, len(self.resid)))
-        np.multiply(self.design, self.gain, out=stack[:-1])
+        np.multiply(self.design, self.derivative, out=stack[:-1])
         stack[-1] = self.resid
         return stack
 
     @cached_property
     def jacobian(self) -> FloatArray:
-        return times(self.design, self.gain)
+        return times(self.design, self.derivative)
 
     @cached_property
     def solved(self) -> FloatArray:
         """``D' inv(V)``."""
         return self.inverse.solve(self.jacobian)
 
-    def levers(self) -> FloatArray:
+    def score_weights(self) -> FloatArray:
         """``D' inv(V) W``, which turns residuals into the score."""
         return weighted(self.solved, self.weights)
 
     def _pulls(self) -> FloatArray:
         """Times the design, each row's share of the score."""
         pulls = self.inverse.solve(weighted(self.resid, self.weights)[None])[0]
-        return times(pulls, self.gain)
+        return times(pulls, self.derivative)
 
     @property
     def _spares_levers(self) -> bool:
@@ -118,9 +120,9 @@ class Terms:
 
     def slope(self) -> FloatArray:
         if not self._spares_levers:
-            return inner(self.levers(), self.jacobian)
-        if len(self.gain) == 1:
-            return self.inverse.gram(self.design) * self.gain**2
+            return inner(self.score_weights(), self.jacobian)
+        if len(self.derivative) == 1:
+            return self.inverse.gram(self.design) * self.derivative**2
         return self.inverse.gram(self.jacobian)
 
     def products(self) -> FloatArray:
@@ -139,14 +141,14 @@ def mean_rows(batch: Batch, params: FloatArray) -> MeanRows:
                 "This needs one mean and one residual for each row, and an ordinal or nominal "
                 "fit has one for each category."
             )
-        mu, sd, gain = batch.settings.response.moments(batch.mean.value(params))
+        mu, sd, derivative = batch.settings.response.moments(batch.mean.value(params))
         if batch.weights.precision is not None:
             root = np.sqrt(batch.weights.precision)
-            sd, gain = sd / root, gain * root
+            sd, derivative = sd / root, derivative * root
         resid = batch.endog - mu
         if sd is not ONE:
             resid /= sd
-        return MeanRows(sd, gain, resid)
+        return MeanRows(sd, derivative, resid)
 
     return batch.remembered("mean", params.tobytes(), evaluate)
 
@@ -176,36 +178,36 @@ def standard_resid(batch: Batch, state: State) -> FloatArray:
 
 def correlation_inverse(batch: Batch, state: State) -> Inverse:
     """The inverse of the mean equation's R."""
-    return batch.association.inverse(batch, state)
+    return batch.estimator.inverse(batch, state)
 
 
 def standardised(
     design: FloatArray,
-    gain: FloatArray,
+    derivative: FloatArray,
     resid: FloatArray,
     sd: FloatArray,
     inverse: Inverse = IDENTITY,
     weights: FloatArray | None = None,
-) -> Terms:
-    """The `Terms` of a gain and residuals that are yet to be divided by `sd`."""
+) -> EquationTerms:
+    """The `EquationTerms` of a derivative and residuals that are yet to be divided by `sd`."""
     if sd is ONE:
-        return Terms(design, gain, resid, sd, inverse, weights)
+        return EquationTerms(design, derivative, resid, sd, inverse, weights)
     factor = 1 / sd  # products are faster than divisions
-    return Terms(design, times(gain, factor), resid * factor, sd, inverse, weights)
+    return EquationTerms(design, times(derivative, factor), resid * factor, sd, inverse, weights)
 
 
-def mean_terms(batch: Batch, state: State) -> Terms:
+def mean_terms(batch: Batch, state: State) -> EquationTerms:
     if batch.settings.categories:
         stack, inverse = contrast_stack(batch, state.mean), correlation_inverse(batch, state)
-        return Terms.of_stack(stack, inverse, contrast_weights(batch))
+        return EquationTerms.of_stack(stack, inverse, contrast_weights(batch))
     rows, scale = mean_rows(batch, state.mean), scale_rows(batch, state)
     sd, factor = times(rows.sd, scale.root), scale.inverse_root
     if batch.weights.mean_precision is not None:
         root = np.sqrt(batch.weights.mean_precision)
         sd, factor = sd / root, factor * root
-    return Terms(
+    return EquationTerms(
         batch.mean.jacobian(state.mean),
-        times(rows.gain, factor),
+        times(rows.derivative, factor),
         times(rows.resid, factor),
         sd,
         correlation_inverse(batch, state),
@@ -213,7 +215,7 @@ def mean_terms(batch: Batch, state: State) -> Terms:
     )
 
 
-def scale_terms(batch: Batch, state: State, pooled: bool = False) -> Terms:
+def scale_terms(batch: Batch, state: State, pooled: bool = False) -> EquationTerms:
     """With `pooled`, a constant scale has one column, which has the totals of all the rows."""
     settings, rows = batch.settings, scale_rows(batch, state)
     working, weights = settings.scale_working, batch.weights.scale
@@ -227,19 +229,19 @@ def scale_terms(batch: Batch, state: State, pooled: bool = False) -> Terms:
         design, resid = batch.scale.jacobian(state["scale"]), np.square(resid)
     resid -= rows.phi
     if rows.slope is rows.phi and variance_power(settings.scale_varfunc) == 2:
-        # The default, under which phi cancels from the gain.
+        # The default, under which phi cancels from the derivative.
         sd = _ROOT_TWO * rows.phi
         resid /= sd
-        return Terms(design, _ROOT_HALF, resid, sd, inverse, weights)
+        return EquationTerms(design, _ROOT_HALF, resid, sd, inverse, weights)
     sd = _ROOT_TWO * root_variance(settings.scale_varfunc, rows.phi)
     return standardised(design, rows.slope, resid, sd, inverse, weights)
 
 
-def corr_terms(batch: Batch, state: State) -> Terms:
-    return batch.association.terms(batch, state)
+def corr_terms(batch: Batch, state: State) -> EquationTerms:
+    return batch.estimator.terms(batch, state)
 
 
-TERMS: dict[Equation, Callable[[Batch, State], Terms]] = {
+TERMS: dict[Equation, Callable[[Batch, State], EquationTerms]] = {
     "mean": mean_terms,
     "scale": scale_terms,
     "corr": corr_terms,
@@ -248,11 +250,11 @@ TERMS: dict[Equation, Callable[[Batch, State], Terms]] = {
 
 def _validate(batch: Batch, state: State, equation: Equation) -> int:
     if equation == "mean":
-        (margins_of if batch.settings.categories else mean_rows)(batch, state.mean)
+        (distribution_of if batch.settings.categories else mean_rows)(batch, state.mean)
     elif equation == "scale":
         scale_rows(batch, state)
     else:
-        batch.association.correlations(batch, state)
+        batch.estimator.correlations(batch, state)
     return 0
 
 

@@ -9,15 +9,15 @@ import numpy as np
 from gee3._engine.algebra.linalg import ONE, normal_equations, solve_normal
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.covariance_equations import Later
-from gee3._engine.equations.long_series import ChainLater
-from gee3._engine.equations.slope import Joint
+from gee3._engine.equations.covariance_equations import CovarianceEquations
+from gee3._engine.equations.long_series import SeriesCovarianceEquations
+from gee3._engine.equations.slope import StackedEquations
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import Terms, is_valid, standard_resid, standardised
+from gee3._engine.equations.terms import EquationTerms, is_valid, standard_resid, standardised
 from gee3._engine.responses.response import exact_class, inverse_link, is_identity, root_variance
 from gee3._engine.structures.base import IDENTITY, Inverse
-from gee3._engine.structures.cells import Curve, PowerCurve
+from gee3._engine.structures.cells import AR1Function, CorrelationFunction
 from gee3._engine.structures.listed import ListedPairs
 from gee3._engine.structures.series import BandPairs
 from gee3._errors import FitError
@@ -27,10 +27,10 @@ from gee3.links import FisherZ
 _Value = TypeVar("_Value")
 
 
-class Association:
+class Estimator:
     """This base class is Pearson's correlation, fitted to the products of residuals.
 
-    Another kind is a subclass in a file of its own, which `problem.association_of` chooses.
+    Another kind is a subclass in a file of its own, which `problem.estimator_of` chooses.
     """
 
     # The correlations depend on the means, so pairs are listed and no clusters share a matrix.
@@ -53,8 +53,8 @@ class Association:
 
     def evaluate(self, batch: Batch, state: State) -> tuple[FloatArray, FloatArray]:
         """Each cell's correlation, and its Jacobian; raises `OutOfRange`."""
-        assert batch.curve and batch.pairs
-        return batch.curve.checked(batch.pairs.cells, state["corr"])
+        assert batch.function and batch.pairs
+        return batch.function.checked(batch.pairs.cells, state["corr"])
 
     def correlations(self, batch: Batch, state: State) -> tuple[FloatArray, FloatArray]:
         """`evaluate`, remembered."""
@@ -66,7 +66,7 @@ class Association:
             return IDENTITY
         return batch.pairs.inverse(self.correlations(batch, state)[0], state.floor)
 
-    def terms(self, batch: Batch, state: State) -> Terms:
+    def terms(self, batch: Batch, state: State) -> EquationTerms:
         """A cell stands for all its pairs: it has their mean product, and their summed weight."""
         settings, pairs = batch.settings, batch.pairs
         assert pairs
@@ -85,23 +85,29 @@ class Association:
         observed -= rho
         return standardised(jacobian, ONE, observed, sd, inverse, weights)
 
-    def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
+    def stacked_equations(
+        self, batch: Batch, state: State, free: tuple[Equation, ...]
+    ) -> StackedEquations:
         """The clusters' scores and slopes, with those in the mean's coefficients."""
-        return Joint(batch, state, free)
+        return StackedEquations(batch, state, free)
 
-    def later(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Later:
+    def covariance_equations(
+        self, batch: Batch, state: State, free: tuple[Equation, ...]
+    ) -> CovarianceEquations:
         """What small-sample inference needs of the equations after the mean's."""
-        is_chain = isinstance(batch.pairs, BandPairs) and batch.pairs.chain
-        return (ChainLater if is_chain else Later)(batch, state, free)
+        is_chain = isinstance(batch.pairs, BandPairs) and batch.pairs.is_ar1
+        return (SeriesCovarianceEquations if is_chain else CovarianceEquations)(batch, state, free)
 
-    def departure(self, batch: Batch, state: State, trial: State) -> tuple[FloatArray, FloatArray]:
+    def linearisation(
+        self, batch: Batch, state: State, trial: State
+    ) -> tuple[FloatArray, FloatArray]:
         """A step's linearised and actual changes of the fitted values; raises `OutOfRange`."""
         rho, jacobian = self.correlations(batch, state)
         return (trial["corr"] - state["corr"]) @ jacobian, self.correlations(batch, trial)[0] - rho
 
-    def is_always_valid(self, curve: Curve) -> bool:
+    def is_always_valid(self, curve: CorrelationFunction) -> bool:
         """Whether no step of the coefficients can leave the range."""
-        return type(curve) is Curve and (
+        return type(curve) is CorrelationFunction and (
             is_identity(curve.link) or exact_class(curve.link) is FisherZ
         )
 
@@ -114,7 +120,7 @@ class Association:
     def start(self, sums: Sums, state: State, ddof: float, scale: float | None) -> State:
         """Give valid coefficients of its own to a state whose mean and scale are valid."""
         if not sums.bases["corr"].size:
-            return state.moved("corr", np.zeros(0)) if sums.shape.curve else state
+            return state.moved("corr", np.zeros(0)) if sums.shape.function else state
         if state.corr is not None and is_valid(sums, state, "corr"):
             return state
         return constant_start(sums, state, _guesses(sums, state))
@@ -157,7 +163,7 @@ def _neighbour_sums(batch: Batch, state: State) -> FloatArray:
 
 
 def _guesses(sums: Sums, state: State) -> list[float]:
-    if not isinstance(sums.shape.curve, PowerCurve):
+    if not isinstance(sums.shape.function, AR1Function):
         return [0.0, 0.1]
     # A power of the lag is flat at zero, so start from the correlation of neighbours.
     products, gaps, count = sums.total(_neighbour_sums, state)
@@ -179,8 +185,8 @@ def _constant_corr(batch: Batch, eta: float) -> FloatArray:
 
 def constant_start(sums: Sums, state: State, guesses: list[float]) -> State:
     """The correlation's coefficients that come closest to the first usable constant."""
-    assert sums.shape.curve
-    link = sums.shape.curve.link
+    assert sums.shape.function
+    link = sums.shape.function.link
     for rho in guesses:
         with np.errstate(all="ignore"):
             eta = np.atleast_1d(link(np.array(rho)))

@@ -10,7 +10,7 @@ from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Shape, Sums
 from gee3._engine.equations.terms import mean_rows
-from gee3._engine.estimators.base import Association
+from gee3._engine.estimators.base import Estimator
 from gee3._errors import DataError, show
 from gee3._types import Equation, FloatArray
 
@@ -68,7 +68,7 @@ def _degrees_of_freedom(count: FloatArray, ddof: float, names: list[str], what: 
     return count - ddof
 
 
-class ByMoments(Association):
+class ByMoments(Estimator):
     """Only the mean has an equation."""
 
     by_moments = True
@@ -77,7 +77,7 @@ class ByMoments(Association):
         return ("mean",)
 
     def start(self, sums: Sums, state: State, ddof: float, scale: float | None) -> State:
-        if state.corr is None and sums.shape.curve:
+        if state.corr is None and sums.shape.function:
             return state.moved("corr", np.zeros(sums.bases["corr"].size))
         return state
 

@@ -9,16 +9,16 @@ from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.shares import Column
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.categories import margins_of, observed
-from gee3._engine.equations.covariance_equations import Later
-from gee3._engine.equations.slope import Joint
+from gee3._engine.equations.categories import distribution_of, observed
+from gee3._engine.equations.covariance_equations import CovarianceEquations
+from gee3._engine.equations.slope import StackedEquations
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import Terms, mean_rows, mean_terms, standardised
-from gee3._engine.estimators.base import Association
-from gee3._engine.responses.categories import Margins, OrdinalMargins
+from gee3._engine.equations.terms import EquationTerms, mean_rows, mean_terms, standardised
+from gee3._engine.estimators.base import Estimator
+from gee3._engine.responses.categories import Distribution, OrdinalDistribution
 from gee3._engine.structures.base import IDENTITY, Inverse
-from gee3._engine.structures.cells import Curve
+from gee3._engine.structures.cells import CorrelationFunction
 from gee3._engine.structures.listed import SinglePairs
 from gee3._types import Equation, FloatArray
 
@@ -31,15 +31,17 @@ def pairs_of(batch: Batch) -> SinglePairs:
     return batch.pairs
 
 
-def _margins(batch: Batch, params: FloatArray) -> Margins:
+def _margins(batch: Batch, params: FloatArray) -> Distribution:
     if batch.settings.categories:
-        return margins_of(batch, params)
+        return distribution_of(batch, params)
 
-    def evaluate() -> Margins:
+    def evaluate() -> Distribution:
         rows = mean_rows(batch, params)
         # The residual is the root of the odds against what was seen, so neither tail is lost.
         odds = np.where(batch.endog > 0, 1 / rows.resid, -rows.resid)
-        return OrdinalMargins((rows.sd * odds)[None], (rows.sd / odds)[None], rows.gain * rows.sd)
+        return OrdinalDistribution(
+            (rows.sd * odds)[None], (rows.sd / odds)[None], rows.derivative * rows.sd
+        )
 
     return batch.remembered("margins", params.tobytes(), evaluate)
 
@@ -65,7 +67,7 @@ def pair_terms(batch: Batch, state: State) -> tuple[FloatArray, FloatArray]:
         tables = _margins(batch, state.mean).tables(first, second, _pair_log_odds(batch, state))
         return tables.terms(codes.take(first), codes.take(second))
 
-    return batch.association.remembered(batch, state, "pair_terms", evaluate)
+    return batch.estimator.remembered(batch, state, "pair_terms", evaluate)
 
 
 def pair_correlations(batch: Batch, state: State, shift: float = 0.0) -> FloatArray:
@@ -78,7 +80,7 @@ def pair_correlations(batch: Batch, state: State, shift: float = 0.0) -> FloatAr
 _DIFFERENCE_STEP = 1e-3
 
 
-class OddsLater(Later):
+class OddsCovarianceEquations(CovarianceEquations):
     def __init__(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> None:
         self.batch, self.state, self.free = batch, state, free
         self.pairs = pairs_of(batch)
@@ -102,7 +104,7 @@ class OddsLater(Later):
     def sensitivity(self) -> FloatArray:
         return np.einsum("kp,kp->k", self.design, self.design) / max(self.design.shape[1], 1)
 
-    def weights_slope(self, mean: Terms, levers: FloatArray) -> FloatArray:
+    def weights_slope(self, mean: EquationTerms, levers: FloatArray) -> FloatArray:
         solved = mean.inverse.solve(weighted(mean.resid, mean.weights)[None])[0]
         if mean.inverse.repairs.lifted:  # a repaired matrix does not follow the coefficients
             sizes = self.batch.clusters.sizes * self.batch.settings.width
@@ -137,7 +139,7 @@ def _limit_sums(batch: Batch, state: State) -> tuple[FloatArray, float]:
     return pairs.cells.design @ (information * np.sign(log_odds)), float(information.sum())
 
 
-class _OddsJoint(Joint):
+class _OddsStackedEquations(StackedEquations):
     def __init__(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> None:
         super().__init__(batch, state, free)
         self.clusters = Segments(batch.clusters.sizes * batch.settings.width)
@@ -157,7 +159,7 @@ class _OddsJoint(Joint):
         return Column(at, at, np.stack(rows, axis=1))
 
 
-class OddsRatios(Association):
+class OddsRatios(Estimator):
     """Alternating logistic regressions, and their like for a nominal response."""
 
     uses_mean = True
@@ -168,7 +170,7 @@ class OddsRatios(Association):
             return IDENTITY
         return pairs_of(batch).block_inverse(pair_correlations(batch, state), state.floor)
 
-    def terms(self, batch: Batch, state: State) -> Terms:
+    def terms(self, batch: Batch, state: State) -> EquationTerms:
         """A cell's residual is the change that its own pairs ask of its log odds ratio."""
         (score, information), log_odds = _cell_terms(batch, state), cell_log_odds(batch, state)
         resid = score / np.where(information > 0, information, 1.0)
@@ -178,27 +180,33 @@ class OddsRatios(Association):
         sd = 1 / np.sqrt(information)
         return standardised(pairs_of(batch).cells.design, ONE, resid, sd)
 
-    def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
-        return _OddsJoint(batch, state, free)
+    def stacked_equations(
+        self, batch: Batch, state: State, free: tuple[Equation, ...]
+    ) -> StackedEquations:
+        return _OddsStackedEquations(batch, state, free)
 
-    def later(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Later:
-        return OddsLater(batch, state, free)
+    def covariance_equations(
+        self, batch: Batch, state: State, free: tuple[Equation, ...]
+    ) -> CovarianceEquations:
+        return OddsCovarianceEquations(batch, state, free)
 
-    def departure(self, batch: Batch, state: State, trial: State) -> tuple[FloatArray, FloatArray]:
+    def linearisation(
+        self, batch: Batch, state: State, trial: State
+    ) -> tuple[FloatArray, FloatArray]:
         before, after = (
             cell_log_odds(batch, at).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT) for at in (state, trial)
         )
         change, root = after - before, np.sqrt(pairs_of(batch).weight_sums)
         return root * change, root * _STRIDE * np.sinh(change / _STRIDE)
 
-    def is_always_valid(self, curve: Curve) -> bool:
+    def is_always_valid(self, curve: CorrelationFunction) -> bool:
         return True
 
     def equations(self, shape: Shape, fixed_scale: bool) -> tuple[Equation, ...]:
         return super().equations(shape, fixed_scale=True)
 
     def start(self, sums: Sums, state: State, ddof: float, scale: float | None) -> State:
-        if state.corr is None and sums.shape.curve:
+        if state.corr is None and sums.shape.function:
             return replace(state, corr=np.zeros(sums.bases["corr"].size))
         return state
 

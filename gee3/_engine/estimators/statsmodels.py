@@ -105,7 +105,11 @@ def _initialised(model: Callable[[], GEE], name: str) -> GEE:
 
 def attach(design: Design, params: FloatArray, ddof: float, scale: float | None) -> Any:
     """A copy of the design's structure, initialised on a statsmodels model of the same data."""
-    foreign, layout, response = design.foreign, design.layout, design.settings.response
+    foreign, layout, response = (
+        design.statsmodels_structure,
+        design.layout,
+        design.settings.response,
+    )
     assert foreign
     rows, family = layout.rows(), copy.copy(response.family)
     time = layout.clusters.positions() if foreign.time is None else foreign.time[rows]
@@ -212,8 +216,12 @@ class ByStructure(ByMoments):
         self, sums: Sums, state: State, ddof: float, scale: float | None, update_corr: bool = True
     ) -> State:
         state, design = super().update(sums, state, ddof, scale, update_corr), self.design
-        assert design.foreign
-        if not (update_corr and design.foreign.update and design.layout.clusters.largest > 1):
+        assert design.statsmodels_structure
+        if not (
+            update_corr
+            and design.statsmodels_structure.update
+            and design.layout.clusters.largest > 1
+        ):
             return state
         params = sums.bases["mean"].to_user(state.mean)
         return replace(state, cov_struct=updated(state.cov_struct, design, params))

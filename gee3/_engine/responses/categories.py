@@ -66,7 +66,7 @@ def _onward_sums(values: FloatArray) -> FloatArray:
     return sums
 
 
-class Margins(ABC):
+class Distribution(ABC):
     """`probabilities` is (K, rows). A pair of rows is given by its `first` and its `second`."""
 
     def __init__(self, probabilities: FloatArray) -> None:
@@ -114,7 +114,7 @@ def _contrast(values: FloatArray, own: FloatArray, later: FloatArray) -> FloatAr
     return np.subtract(values[..., :-1, :] * own, beyond, out=beyond)
 
 
-class OrdinalMargins(Margins):
+class OrdinalDistribution(Distribution):
     """`density` is the slope of P(y > c) in its predictor. Pairs have a global odds ratio."""
 
     def __init__(self, upper: FloatArray, lower: FloatArray, density: FloatArray) -> None:
@@ -151,7 +151,7 @@ class OrdinalMargins(Margins):
         return values
 
 
-class NominalMargins(Margins):
+class NominalDistribution(Distribution):
     """The predictors are log odds against `reference`. Pairs have an odds ratio of agreement."""
 
     def __init__(self, eta: FloatArray, reference: int) -> None:
@@ -273,13 +273,13 @@ class Categories:
         coefficients = np.arange(self.slots.max() + 1)[:, None, None]
         return Stacked(rows.design, (self.slots == coefficients).astype(float), rows.offset)
 
-    def margins(self, eta: FloatArray) -> Margins:
+    def margins(self, eta: FloatArray) -> Distribution:
         if self.link is None:
-            return NominalMargins(eta, self.reference)
+            return NominalDistribution(eta, self.reference)
         value, rest, density = CUMULATIVE_LINKS[self.link](eta)
         if self.reverse:
-            return OrdinalMargins(rest, value, -density)
-        return OrdinalMargins(value, rest, density)
+            return OrdinalDistribution(rest, value, -density)
+        return OrdinalDistribution(value, rest, density)
 
     def constant(self, shares: FloatArray) -> FloatArray:
         """The predictors that give probabilities in proportion to K `shares`."""

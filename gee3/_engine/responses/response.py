@@ -217,7 +217,7 @@ class Response:
             raise OutOfRange
         return mu, sd, sd
 
-    def log_variance_slope(self, mu: FloatArray) -> FloatArray:
+    def log_variance_derivative(self, mu: FloatArray) -> FloatArray:
         """v'(mu) / v(mu). A constant variance gives a zero of length 1."""
         function: Any = self.variance
         power = variance_power(function)

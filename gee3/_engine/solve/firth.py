@@ -37,12 +37,12 @@ def _log_gain_slope(response: Response, eta: FloatArray) -> FloatArray:
     mu, slope = response.mean(eta)
     if response.is_logistic:
         return 0.5 - mu
-    return _log_link_slope(response, eta) - response.log_variance_slope(mu) * slope / 2
+    return _log_link_slope(response, eta) - response.log_variance_derivative(mu) * slope / 2
 
 
 def _gradient(batch: Batch, state: State, bread: FloatArray) -> FloatArray:
     terms = mean_terms(batch, state)
-    leverage = np.einsum("kj,kj->j", bread.T @ terms.jacobian, terms.levers())
+    leverage = np.einsum("kj,kj->j", bread.T @ terms.jacobian, terms.score_weights())
     if terms.weights is not None:  # the slope need not be symmetric, so its two sides differ
         other = terms.inverse.solve(terms.jacobian * terms.weights)
         leverage = (leverage + np.einsum("kj,kj->j", bread @ terms.jacobian, other)) / 2

@@ -9,7 +9,7 @@ from statsmodels.genmod import families
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import Indefinite, squares, symmetric
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.slope import joint_of
+from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.equations.terms import correlation_inverse, is_valid, scale_rows
@@ -102,7 +102,7 @@ class Totals(NamedTuple):
 
 
 def _totals(batch: Batch, state: State, free: tuple[Equation, ...]) -> Totals:
-    joint = joint_of(batch, state, free)
+    joint = stacked_equations(batch, state, free)
     slope, scores = joint.slope(), joint.scores()
     inverse = joint.terms["mean"].inverse if "mean" in free else correlation_inverse(batch, state)
     scale = float(scale_rows(batch, state).phi.mean()) * len(batch.endog)
@@ -145,7 +145,7 @@ def resolve_scale(problem: Sums, options: Options) -> Options:
 
 def free_equations(problem: Sums, options: Options) -> tuple[Equation, ...]:
     """The equations that have coefficients to solve for."""
-    return problem.shape.association.equations(problem.shape, options.scale is not None)
+    return problem.shape.estimator.equations(problem.shape, options.scale is not None)
 
 
 def complete_start(problem: Sums, state: State, options: Options) -> State:
@@ -155,4 +155,4 @@ def complete_start(problem: Sums, state: State, options: Options) -> State:
         state = replace(state, scale=None, constant=options.scale)
     if "scale" in free and (state.scale is None or not is_valid(problem, state, "scale")):
         state = start.first_scale(problem, state)
-    return problem.shape.association.start(problem, state, options.ddof(problem), options.scale)
+    return problem.shape.estimator.start(problem, state, options.ddof(problem), options.scale)

@@ -74,7 +74,7 @@ def _trouble(solution: Solution, options: Options) -> str | None:
 
 
 def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], options: Options) -> Fit:
-    state, association = solution.state, problem.shape.association
+    state, association = solution.state, problem.shape.estimator
     refuse_crossing(problem, state)
     # A statsmodels structure keeps the parameters of its last update, as it does there.
     ddof, update_corr = options.ddof(problem), state.cov_struct is None
@@ -140,7 +140,7 @@ def _second_attempt(
 ) -> Fit | None:
     """The root of the textbook iteration, if it reaches one that is near and needs no repair."""
     lags = options.params_niter > 1 or options.first_dep_update
-    if lags or not problem.shape.association.retries_plainly:
+    if lags or not problem.shape.estimator.retries_plainly:
         return None
     solution = solve_plainly(problem, state, free, options)
     try:

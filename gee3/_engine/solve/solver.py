@@ -82,7 +82,7 @@ def sweep(
 
     Given the `previous` steps, it stops as soon as every equation's latest one is below `ctol`.
     """
-    association, stepper = problem.shape.association, stepper or Stepper(problem, options.penalty)
+    association, stepper = problem.shape.estimator, stepper or Stepper(problem, options.penalty)
     state = association.update(problem, state, options.ddof(problem), options.scale, update_corr)
     order = tuple(equation for equation in order if update_corr or equation != "corr")
     steps: dict[Equation, Step] = {}

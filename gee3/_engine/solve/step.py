@@ -9,11 +9,11 @@ import numpy as np
 from gee3._engine.algebra.linalg import OutOfRange, solve_balanced
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.categories import contrast_departure
+from gee3._engine.equations.categories import contrast_linearisation
 from gee3._engine.equations.design import Settings
 from gee3._engine.equations.state import HALVINGS, REFERENCE_ROWS, State, Step
 from gee3._engine.equations.sums import Sums
-from gee3._engine.equations.terms import TERMS, Terms, mean_rows, scale_rows, scale_terms
+from gee3._engine.equations.terms import TERMS, EquationTerms, mean_rows, scale_rows, scale_terms
 from gee3._engine.responses.response import is_identity, is_log
 from gee3._engine.structures.base import UNREPAIRED
 from gee3._types import Equation, FloatArray
@@ -27,7 +27,7 @@ _GENTLE = 0.5
 # Rows this far out in a design are too few to spoil a step that is gentle for the others.
 _OUTLYING = 100.0
 # A step needs totals only, and no cluster's share.
-_TOTAL_TERMS: dict[Equation, Callable[[Batch, State], Terms]] = {
+_TOTAL_TERMS: dict[Equation, Callable[[Batch, State], EquationTerms]] = {
     **TERMS,
     "scale": partial(scale_terms, pooled=True),
 }
@@ -77,10 +77,10 @@ def _departure(
     """Compare the change in the fitted values with its linearisation; raises `OutOfRange`."""
     step, overreach = trial[equation] - state[equation], 0
     if equation == "mean" and batch.settings.categories:
-        linear, actual, overreach = contrast_departure(batch, state.mean, trial.mean)
+        linear, actual, overreach = contrast_linearisation(batch, state.mean, trial.mean)
     elif equation == "mean":
         before, after = mean_rows(batch, state.mean), mean_rows(batch, trial.mean)
-        linear = before.gain * (step @ batch.mean.jacobian(state.mean))
+        linear = before.derivative * (step @ batch.mean.jacobian(state.mean))
         actual = before.resid - after.resid * (after.sd / before.sd)
         if at_edge:
             response = batch.settings.response
@@ -91,7 +91,7 @@ def _departure(
         linear = old.slope / old.phi * (step @ batch.scale.jacobian(state["scale"]))
         actual = new.phi / old.phi - 1
     else:
-        linear, actual = batch.association.departure(batch, state, trial)
+        linear, actual = batch.estimator.linearisation(batch, state, trial)
     error = actual - linear
     return _Departure(float(error @ error), float(linear @ linear), overreach)
 
@@ -107,9 +107,9 @@ def _needs_trial(problem: Sums, equation: Equation, furthest: float) -> bool:
         link = settings.scale_link
         safe = is_log(link)
     else:
-        curve = problem.shape.curve
+        curve = problem.shape.function
         assert curve
-        link, safe = curve.link, problem.shape.association.is_always_valid(curve)
+        link, safe = curve.link, problem.shape.estimator.is_always_valid(curve)
     return not safe or (not is_identity(link) and furthest > _GENTLE)
 
 

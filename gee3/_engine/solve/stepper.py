@@ -10,7 +10,7 @@ from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
 from gee3._engine.responses.response import is_identity, is_log, variance_power
 from gee3._engine.solve.step import Penalty, scoring_step
-from gee3._engine.structures.cells import Curve
+from gee3._engine.structures.cells import CorrelationFunction
 from gee3._types import Equation
 
 # A slope serves until the sizes of all steps since add up to this. The later equations' slopes
@@ -24,10 +24,10 @@ _NEGLIGIBLE = 0.1
 
 def _constant_slopes(shape: Shape) -> Iterator[Equation]:
     """The equations whose slope is the same at all coefficients, as it is by default."""
-    settings, curve = shape.settings, shape.curve
+    settings, curve = shape.settings, shape.function
     if is_log(settings.scale_link) and variance_power(settings.scale_varfunc) == 2:
         yield "scale"
-    is_linear = type(curve) is Curve and is_identity(curve.link)
+    is_linear = type(curve) is CorrelationFunction and is_identity(curve.link)
     if is_linear and variance_power(settings.corr_varfunc) == 0:
         yield "corr"
 

@@ -8,11 +8,11 @@ from scipy.linalg import lapack
 from gee3._engine.algebra.linalg import Indefinite
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.weights import weighted
-from gee3._engine.structures.base import SINGULAR, UNREPAIRED, Inverse, Pairs, Repairs, Tangents
+from gee3._engine.structures.base import SINGULAR, UNREPAIRED, Derivatives, Inverse, Pairs, Repairs
 from gee3._types import FloatArray
 
 
-class ChainInverse(Inverse):
+class AR1Inverse(Inverse):
     """R of a first-order autoregression, whose inverse is tridiagonal.
 
     links : (rows,), each row's correlation with the next, and 0 on a cluster's last row.
@@ -55,7 +55,7 @@ def _with_previous(own: FloatArray, passed_on: FloatArray) -> FloatArray:
     return total
 
 
-class _Chain(Tangents):
+class _Chain(Derivatives):
     """P is tridiagonal, and each link between neighbours has a term of its own in everything."""
 
     def __init__(
@@ -67,9 +67,7 @@ class _Chain(Tangents):
 
     def by_resid(self, resid: FloatArray, solved: FloatArray) -> FloatArray:
         links, following = self.links, np.roll(resid, -1)
-        slopes = weighted(
-            weighted(self.slopes * self.gain**2, self.pairs.earlier), self.pairs.later
-        )
+        slopes = weighted(weighted(self.slopes * self.gain**2, self.pairs.first), self.pairs.second)
         near, far = 2 * links, 1 + links**2
         return _with_previous(
             slopes * (far * following - near * resid), slopes * (far * resid - near * following)
@@ -126,7 +124,7 @@ def _preceding(values: FloatArray) -> FloatArray:
     return np.roll(values, 1, axis=-1)
 
 
-class Chain:
+class AR1Series:
     """`links` are 0 on a cluster's last row. `slopes` are their derivatives in one direction.
 
     `sides` are the weights of a pair's earlier and later row.
@@ -136,9 +134,9 @@ class Chain:
         self.links, self.slopes, self.sides = links, slopes, sides
         self.recurrence = Recurrence(links)
 
-    def squared(self) -> "Chain":
+    def squared(self) -> "AR1Series":
         """The chain of the squared correlations, with half its true slopes: rho times drho."""
-        return Chain(self.links**2, self.links * self.slopes, self.sides)
+        return AR1Series(self.links**2, self.links * self.slopes, self.sides)
 
     def times(self, values: FloatArray) -> FloatArray:
         """``values @ R``, without weights."""

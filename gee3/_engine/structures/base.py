@@ -75,7 +75,7 @@ class ClusterEntries(NamedTuple):
 class Pairs(ABC):
     """The pairs of a batch, grouped in entries. `cell` maps entries to cells, if they differ."""
 
-    chain = False  # R is a first-order autoregression, so neighbouring rows decide it
+    is_ar1 = False  # R is a first-order autoregression, so neighbouring rows decide it
 
     def __init__(
         self, clusters: Segments, cells: Cells, cell: IntArray | None, weights: Weights
@@ -83,7 +83,7 @@ class Pairs(ABC):
         self.clusters = clusters
         self.cells = cells
         self.cell = cell
-        self.earlier, self.later = weights.earlier, weights.later
+        self.first, self.second = weights.first, weights.second
 
     def rebased(self, basis: Basis) -> "Pairs":
         pairs = copy(self)
@@ -93,7 +93,7 @@ class Pairs(ABC):
     def unweighted(self) -> "Pairs":
         """The same pairs, for `partner_sums` in which each counts once."""
         pairs = copy(self)
-        pairs.earlier = pairs.later = None
+        pairs.first = pairs.second = None
         return pairs
 
     def times(self, values: FloatArray, vectors: FloatArray) -> FloatArray:
@@ -154,7 +154,7 @@ class Pairs(ABC):
         """The inverse of the matrices made of each cell's correlation."""
 
 
-class Tangents(ABC):
+class Derivatives(ABC):
     """`rho` and `jacobian` are on the cells. Weights must be constant inside a cluster."""
 
     def __init__(

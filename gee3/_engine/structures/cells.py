@@ -55,7 +55,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Curve:
+class CorrelationFunction:
     """rho = the inverse link of ``params @ design``."""
 
     link: Any
@@ -80,7 +80,7 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class PowerCurve(Curve):
+class AR1Function(CorrelationFunction):
     """AR(1): the plain curve, raised to the lag."""
 
     def evaluate(self, cells: Cells, params: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -91,7 +91,7 @@ class PowerCurve(Curve):
 
 
 @dataclass(frozen=True)
-class YuleWalkerCurve(Curve):
+class ARFunction(CorrelationFunction):
     """AR(m): the first m autocorrelations are the parameters, and decide the later ones."""
 
     def evaluate(self, cells: Cells, params: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -1,26 +1,30 @@
 """The correlation model of a whole data set."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gee3._engine.algebra.segments import Layout, Segments
-from gee3._engine.structures.ar1 import ChainInverse, _Chain
+from gee3._engine.structures.ar1 import AR1Inverse, _Chain
 from gee3._engine.structures.base import (
+    Derivatives,
     Inverse,
     Pairs,
-    Tangents,
 )
-from gee3._engine.structures.cells import Cells, Curve
-from gee3._engine.structures.kinds import NestedInverse, NestedPairs, Nesting, Tree, _Nested
+from gee3._engine.structures.cells import Cells, CorrelationFunction
+from gee3._engine.structures.kinds import Kinds, NestedGroups, NestedInverse, NestedPairs, _Nested
 from gee3._engine.structures.listed import (
     PairTable,
     _Dense,
 )
 from gee3._errors import DataError
 from gee3._types import FloatArray, IntArray
+
+# What stands for a mixed model's variance components: each coefficient, as in a nested model, or
+# each cell's correlation, as in an exchangeable model with a correlation for each arm.
+Components = Literal["coefficients", "cells"]
 
 MAX_PAIRS = 100_000_000
 
@@ -42,7 +46,7 @@ def check_pair_count(clusters: Segments, max_pairs: float) -> None:
 
 
 @dataclass(frozen=True)
-class Series:
+class LongSeries:
     """A pair's lag decides its cell, and only rows up to `width` apart decide R: none is listed.
 
     The model's cells are those of the lags 1, 2, ... and a last one for all further lags. For a
@@ -57,7 +61,7 @@ class Series:
     cell: IntArray | None = None
     lifts: bool = False
 
-    def take(self, clusters: IntArray) -> "Series":
+    def take(self, clusters: IntArray) -> "LongSeries":
         return self if self.cell is None else replace(self, cell=self.cell[clusters])
 
 
@@ -70,11 +74,12 @@ class Correlation:
     """
 
     names: list[str]
-    curve: Curve
+    function: CorrelationFunction
     cells: Cells
-    pairing: PairTable | Nesting | Series
-    chain: bool = False
+    pairing: PairTable | Kinds | LongSeries
+    is_ar1: bool = False
     regression: bool = False
+    components: Components | None = None
 
     def take(self, clusters: IntArray) -> "Correlation":
         return replace(self, pairing=self.pairing.take(clusters))
@@ -88,13 +93,13 @@ class Correlation:
         return replace(self, cells=cells, pairing=PairTable.of_all_pairs(layout.clusters, cell))
 
     def at_lags(self, lags: NDArray[Any], owners: IntArray | None) -> tuple[Cells, IntArray | None]:
-        """The cells of some pairs of a `Series`, and each pair's (None: a cell for each pair).
+        """The cells of some pairs of a `LongSeries`, and each pair's (None: a cell for each pair).
 
         `owners` are the pairs' clusters, which only a series with a `cell` needs.
         """
         series, cell = self.pairing, None
-        assert isinstance(series, Series)
-        if not self.chain:
+        assert isinstance(series, LongSeries)
+        if not self.is_ar1:
             return self.cells, np.minimum(lags, self.cells.n).astype(np.intp) - 1
         if series.cell is not None:
             return replace(self.cells.take(series.cell[owners]), lag=lags.astype(float)), None
@@ -105,7 +110,7 @@ class Correlation:
 
     def pair_cells(self, layout: Layout) -> tuple[Cells, IntArray]:
         """Some cells, and the cell of every pair of ``layout.pairs()``."""
-        if not isinstance(self.pairing, Series):
+        if not isinstance(self.pairing, LongSeries):
             return self.cells, self.pairing.pair_cells(layout)
         (first, second), times = layout.pairs(), self.pairing.times
         owners = np.arange(layout.clusters.n).repeat(layout.clusters.pair_counts)
@@ -115,7 +120,7 @@ class Correlation:
     def of_pairs(self, layout: Layout, params: FloatArray) -> FloatArray:
         """The correlation of every pair of ``layout.pairs()``, at the user's coefficients."""
         cells, cell = self.pair_cells(layout)
-        return self.curve.evaluate(cells, params)[0][cell]
+        return self.function.evaluate(cells, params)[0][cell]
 
     def cell_counts(self, layout: Layout) -> FloatArray:
         """The number of pairs in each cell of a regression."""
@@ -132,18 +137,20 @@ class WorkingCorrelation(NamedTuple):
     """A fixed correlation for the second or third equation: exchangeable, or AR(1) by position."""
 
     rho: float
-    chain: bool
+    is_ar1: bool
 
     def inverse(self, groups: Segments) -> Inverse:
-        if not self.chain:
-            return NestedInverse(Tree([groups]), np.full((1, groups.n), self.rho))
+        if not self.is_ar1:
+            return NestedInverse(NestedGroups([groups]), np.full((1, groups.n), self.rho))
         links = np.full(groups.total, self.rho)
         links[groups.starts - 1] = 0.0
-        return ChainInverse(groups, links)
+        return AR1Inverse(groups, links)
 
 
-def tangents_of(pairs: Pairs, inverse: Inverse, rho: FloatArray, jacobian: FloatArray) -> Tangents:
+def derivatives_of(
+    pairs: Pairs, inverse: Inverse, rho: FloatArray, jacobian: FloatArray
+) -> Derivatives:
     """The tangents that suit the pairs."""
     if isinstance(pairs, NestedPairs):
         return _Nested(pairs, inverse, rho, jacobian)
-    return (_Chain if pairs.chain else _Dense)(pairs, inverse, rho, jacobian)
+    return (_Chain if pairs.is_ar1 else _Dense)(pairs, inverse, rho, jacobian)

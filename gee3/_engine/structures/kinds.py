@@ -13,17 +13,17 @@ from gee3._engine.structures.base import (
     SINGULAR,
     UNREPAIRED,
     ClusterEntries,
+    Derivatives,
     Inverse,
     Pairs,
     Repairs,
-    Tangents,
 )
 from gee3._engine.structures.cells import Cells
 from gee3._types import BoolArray, FloatArray, Index, IntArray
 
 
 @dataclass(frozen=True)
-class Nesting:
+class Kinds:
     """A pair's cell is the depth to which its two rows share groups, so no pair is listed.
 
     groups : one code per row for each level inside the cluster, outermost first.
@@ -33,7 +33,7 @@ class Nesting:
     groups: tuple[IntArray, ...] = ()
     cell: IntArray | None = None
 
-    def take(self, clusters: IntArray) -> "Nesting":
+    def take(self, clusters: IntArray) -> "Kinds":
         return self if self.cell is None else replace(self, cell=self.cell[clusters])
 
     def pair_cells(self, layout: Layout) -> IntArray:
@@ -46,7 +46,7 @@ class Nesting:
         return depth
 
 
-class Tree:
+class NestedGroups:
     """Nested groups of rows. Level 0 is the clusters; each level groups the next, the last rows."""
 
     def __init__(self, levels: list[Segments]) -> None:
@@ -83,7 +83,7 @@ class NestedInverse(Inverse):
 
     has_quick_gram = True
 
-    def __init__(self, tree: Tree, rho: FloatArray, floor: float = 0.0) -> None:
+    def __init__(self, tree: NestedGroups, rho: FloatArray, floor: float = 0.0) -> None:
         self.tree = tree
         if floor > 0:
             rho = self._shrunk(rho, floor)
@@ -175,7 +175,12 @@ class NestedPairs(Pairs):
     """An entry is a cluster's pairs at one depth. Their sums come from sums over groups."""
 
     def __init__(
-        self, clusters: Segments, cells: Cells, cell: IntArray | None, weights: Weights, tree: Tree
+        self,
+        clusters: Segments,
+        cells: Cells,
+        cell: IntArray | None,
+        weights: Weights,
+        tree: NestedGroups,
     ) -> None:
         super().__init__(clusters, cells, cell, weights)
         self.tree = tree
@@ -191,7 +196,7 @@ class NestedPairs(Pairs):
             yield depth, values
 
     def _entry_sums(self, resid: FloatArray) -> FloatArray:
-        values = weighted(resid, self.later)
+        values = weighted(resid, self.second)
         sums = np.empty((len(self.tree.levels), self.clusters.n))
         inner = self.clusters.dot(values[None], values)[0]
         for depth, totals in self._group_sums(values):
@@ -203,7 +208,7 @@ class NestedPairs(Pairs):
         if self.cell is None:
             return self._entry_sums(resid)
         # A cell is a depth of all clusters.
-        values, sums = weighted(resid, self.later), np.zeros(self.cells.n)
+        values, sums = weighted(resid, self.second), np.zeros(self.cells.n)
         inner = values @ values
         for depth, totals in self._group_sums(values):
             outer = totals @ totals
@@ -211,14 +216,14 @@ class NestedPairs(Pairs):
         return sums
 
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
-        by_depth, own = self.by_depth(values), weighted(resid, self.later)
+        by_depth, own = self.by_depth(values), weighted(resid, self.second)
         inner, terms = own, []
         for depth, totals in self._group_sums(own):
             outer = self.tree.per_row(depth, totals)
             terms.append(self.clusters.spread(by_depth[:, depth]))
             terms[-1] *= outer - inner
             inner = outer
-        return weighted(sum(terms[1:], terms[0]), self.later)
+        return weighted(sum(terms[1:], terms[0]), self.second)
 
     def cluster_sums(self, values: FloatArray) -> FloatArray:
         counts = self._entry_weights.reshape(-1, self.clusters.n)
@@ -251,19 +256,19 @@ class OrderedPairs(NestedPairs):
         return sums
 
     def _entry_sums(self, resid: FloatArray) -> FloatArray:
-        before = self._preceding(weighted(resid, self.earlier))
-        return self.clusters.sum(before * weighted(resid, self.later))
+        before = self._preceding(weighted(resid, self.first))
+        return self.clusters.sum(before * weighted(resid, self.second))
 
     def product_sums(self, resid: FloatArray) -> FloatArray:
         return self._by_cell(self._entry_sums(resid))
 
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
-        as_first = weighted(self._preceding(weighted(resid, self.later), -1), self.earlier)
-        as_second = weighted(self._preceding(weighted(resid, self.earlier)), self.later)
+        as_first = weighted(self._preceding(weighted(resid, self.second), -1), self.first)
+        as_second = weighted(self._preceding(weighted(resid, self.first)), self.second)
         return self.clusters.spread(self.by_depth(values)[:, 0]) * (as_first + as_second)
 
 
-class _Nested(Tangents):
+class _Nested(Derivatives):
     """R is `within` times I, plus ``rise[d]`` times K_d, which is 11' on each group of depth d."""
 
     pairs: NestedPairs
@@ -361,10 +366,10 @@ def _both_ways(left: FloatArray, right: FloatArray) -> FloatArray:
     return product + product.swapaxes(0, 1)
 
 
-def nest_rows(nesting: Nesting, clusters: Segments, rows: Index) -> tuple[Index, Tree]:
+def nest_rows(nesting: Kinds, clusters: Segments, rows: Index) -> tuple[Index, NestedGroups]:
     """Sort the rows of each cluster by their groups, and describe the groups."""
     if not nesting.groups:
-        return rows, Tree([clusters])
+        return rows, NestedGroups([clusters])
     keys = [clusters.owners(), *(codes[rows] for codes in nesting.groups)]
     key = keys[0]
     for codes in keys[1:]:
@@ -379,4 +384,4 @@ def nest_rows(nesting: Nesting, clusters: Segments, rows: Index) -> tuple[Index,
     while keys:
         levels.insert(0, Segments.of_sorted(*keys))
         keys = [values[levels[0].starts] for values in keys[:-1]]
-    return rows, Tree(levels)
+    return rows, NestedGroups(levels)

@@ -10,15 +10,15 @@ from scipy.linalg import lapack
 from gee3._engine.algebra.linalg import Indefinite, Singular, squares
 from gee3._engine.algebra.segments import Layout, Run, Segments, pair_positions
 from gee3._engine.algebra.weights import Weights, weighted
-from gee3._engine.structures.ar1 import ChainInverse
+from gee3._engine.structures.ar1 import AR1Inverse
 from gee3._engine.structures.base import (
     SINGULAR,
     UNREPAIRED,
     ClusterEntries,
+    Derivatives,
     Inverse,
     Pairs,
     Repairs,
-    Tangents,
 )
 from gee3._engine.structures.cells import Cells
 from gee3._types import FloatArray, IntArray
@@ -285,11 +285,11 @@ class ListedPairs(Pairs):
     ) -> None:
         super().__init__(clusters, cells, cell, weights)
         self.runs = runs
-        self.chain = chain
+        self.is_ar1 = chain
 
     @cached_property
     def _entry_weights(self) -> FloatArray:
-        if self.earlier is not None or self.later is not None:
+        if self.first is not None or self.second is not None:
             return self._entry_sums(np.ones(self.clusters.total))
         counts = [float(run.n if shared else 1) for run, shared in self.runs]
         entries = [
@@ -306,7 +306,7 @@ class ListedPairs(Pairs):
             start = stop
 
     def _sides(self, resid: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return weighted(resid, self.earlier), weighted(resid, self.later)
+        return weighted(resid, self.first), weighted(resid, self.second)
 
     @staticmethod
     def _products(run: Run, earlier: FloatArray, later: FloatArray) -> FloatArray:
@@ -327,9 +327,9 @@ class ListedPairs(Pairs):
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
-        if self.earlier is not self.later:
+        if self.first is not self.second:
             return self._uneven_partner_sums(values, resid)
-        sums, own = np.empty((len(values), self.clusters.total)), weighted(resid, self.later)
+        sums, own = np.empty((len(values), self.clusters.total)), weighted(resid, self.second)
         for run, entries in self.by_run(values):
             matrices = pair_matrices(entries, run.size, 0.0)
             if entries.shape[-1] == 1:
@@ -337,7 +337,7 @@ class ListedPairs(Pairs):
             else:
                 partners = run.stack(own).T.copy()
                 run.stack(sums)[:] = np.einsum("pjkc,kc->pjc", matrices, partners).mT
-        return weighted(sums, self.later)
+        return weighted(sums, self.second)
 
     def _uneven_partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
         earlier, later = self._sides(resid)
@@ -353,7 +353,7 @@ class ListedPairs(Pairs):
                 after, before = run.stack(later).T.copy(), run.stack(earlier).T.copy()
                 run.stack(as_first)[:] = np.einsum("pjkc,kc->pjc", upper, after).mT
                 run.stack(as_second)[:] = np.einsum("pjkc,jc->pkc", upper, before).mT
-        return weighted(as_first, self.earlier) + weighted(as_second, self.later)
+        return weighted(as_first, self.first) + weighted(as_second, self.second)
 
     def times(self, values: FloatArray, vectors: FloatArray) -> FloatArray:
         products = np.empty(vectors.shape)
@@ -367,7 +367,7 @@ class ListedPairs(Pairs):
         sums = np.empty((len(values), self.clusters.n))
         earlier, later = self._sides(np.ones(self.clusters.total))
         for run, entries in self.by_run(values):
-            if self.earlier is None and self.later is None:
+            if self.first is None and self.second is None:
                 sums[:, run.groups] = entries.sum(axis=1)
             else:
                 weights = self._products(run, earlier, later)
@@ -401,15 +401,15 @@ class ListedPairs(Pairs):
         return np.concatenate([part.T.ravel() for _, part in self.by_run(numbers)])
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
-        if self.chain:
-            return ChainInverse(self.clusters, self.on_neighbours(rho), floor)
+        if self.is_ar1:
+            return AR1Inverse(self.clusters, self.on_neighbours(rho), floor)
         runs, rhos = zip(*self.by_run(rho), strict=True)
         if floor == UNREPAIRED:
             return UnrepairedInverse(list(runs), list(rhos))
         return DenseInverse(list(runs), list(rhos), floor)
 
 
-class _Dense(Tangents):
+class _Dense(Derivatives):
     """Matrices for each run: one that its clusters share, or one for each."""
 
     pairs: ListedPairs
@@ -506,7 +506,7 @@ class SinglePairs(ListedPairs):
 
     def weighted(self, values: FloatArray) -> FloatArray:
         """Values of the pairs, times their weights."""
-        return weighted(values, None if self.later is None else self._entry_weights)
+        return weighted(values, None if self.second is None else self._entry_weights)
 
     def on_pairs(self, values: FloatArray) -> FloatArray:
         """Values of the cells, on their pairs."""

@@ -8,10 +8,10 @@ from scipy.linalg import lapack
 from gee3._engine.algebra.linalg import Indefinite, Singular
 from gee3._engine.algebra.segments import Segments, pair_positions
 from gee3._engine.algebra.weights import Weights, weighted
-from gee3._engine.structures.ar1 import ChainInverse
+from gee3._engine.structures.ar1 import AR1Inverse
 from gee3._engine.structures.base import SINGULAR, UNREPAIRED, Inverse, Pairs, Repairs
 from gee3._engine.structures.cells import Cells
-from gee3._engine.structures.correlation import Correlation, Series
+from gee3._engine.structures.correlation import Correlation, LongSeries
 from gee3._engine.structures.listed import DenseInverse
 from gee3._types import FloatArray, Index, IntArray
 
@@ -119,7 +119,7 @@ class BandPairs(Pairs):
     """Entry (k - 1, j) is the pair of the rows j and j + k, and is absent across clusters.
 
     The sums leave out pairs that are further apart. In a band those are uncorrelated; for a
-    chain, `AlongChains` adds them.
+    chain, `LongSeriesEstimator` adds them.
     """
 
     def __init__(
@@ -131,7 +131,7 @@ class BandPairs(Pairs):
         weights: Weights,
     ) -> None:
         series = correlation.pairing
-        assert isinstance(series, Series)
+        assert isinstance(series, LongSeries)
         times = series.times[rows]
         lags = np.ones((series.width, clusters.total), dtype=times.dtype)
         for step, row in enumerate(lags, 1):
@@ -143,7 +143,7 @@ class BandPairs(Pairs):
             self.present[step - 1 :, last], lags[step - 1 :, last] = 0.0, 1
         owners = None if series.cell is None else clusters.spread(ids)
         super().__init__(clusters, *correlation.at_lags(lags.ravel(), owners), weights)
-        self.chain, self.lifts = correlation.chain, series.lifts
+        self.is_ar1, self.lifts = correlation.is_ar1, series.lifts
         self.spans = times[ends - 1] - times[clusters.starts]
 
     def _band(self, values: FloatArray) -> FloatArray:
@@ -160,19 +160,19 @@ class BandPairs(Pairs):
             yield step, entries * self.present[step - 1, :-step]
 
     def _entry_sums(self, resid: FloatArray) -> FloatArray:
-        earlier, later = weighted(resid, self.earlier), weighted(resid, self.later)
+        earlier, later = weighted(resid, self.first), weighted(resid, self.second)
         products = self.present * earlier
         for step, row in enumerate(products, 1):
             row[:-step] *= later[step:]
         return products.ravel()
 
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
-        earlier, later = weighted(resid, self.earlier), weighted(resid, self.later)
+        earlier, later = weighted(resid, self.first), weighted(resid, self.second)
         as_first, as_second = np.zeros((2, len(values), self.clusters.total))
         for step, entries in self._diagonals(values):
             as_first[:, :-step] += entries * later[step:]
             as_second[:, step:] += entries * earlier[:-step]
-        return weighted(as_first, self.earlier) + weighted(as_second, self.later)
+        return weighted(as_first, self.first) + weighted(as_second, self.second)
 
     def cluster_sums(self, values: FloatArray) -> FloatArray:
         sums = np.zeros((len(values), self.clusters.total))
@@ -203,8 +203,8 @@ class BandPairs(Pairs):
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
         band = self._band(rho)
-        if self.chain:
-            return ChainInverse(self.clusters, band[0], floor)
+        if self.is_ar1:
+            return AR1Inverse(self.clusters, band[0], floor)
         if floor == UNREPAIRED:
             return UnrepairedBandInverse(band)
         if not floor:

@@ -10,7 +10,7 @@ from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem
 from gee3._engine.structures import correlation as engine
 from gee3._engine.structures.correlation import check_pair_count
-from gee3._engine.structures.kinds import Nesting, nest_rows
+from gee3._engine.structures.kinds import Kinds, nest_rows
 from gee3._engine.structures.listed import ListedPairs
 from gee3._engine.structures.series import BandPairs
 from gee3._errors import DataError
@@ -37,7 +37,7 @@ _MOST_HALVINGS = 6
 
 def _links(batch: Batch, state: State) -> FloatArray:
     assert isinstance(batch.pairs, ListedPairs | BandPairs)
-    return batch.pairs.on_neighbours(batch.association.correlations(batch, state)[0])
+    return batch.pairs.on_neighbours(batch.estimator.correlations(batch, state)[0])
 
 
 class _Chooser:
@@ -98,7 +98,7 @@ class _Chooser:
     def bands(self, ids: IntArray) -> Iterator[Block]:
         """Series in which only nearby rows are correlated."""
         correlation, layout = self.design.correlation, self.layout.take(ids)
-        assert correlation and isinstance(correlation.pairing, engine.Series)
+        assert correlation and isinstance(correlation.pairing, engine.LongSeries)
         rows, owners = layout.rows(), layout.clusters.owners()
         times, wanted = (
             correlation.pairing.times[rows],
@@ -108,13 +108,13 @@ class _Chooser:
         for lag in range(1, len(wanted)):
             first = (owners[lag:] == owners[:-lag]).nonzero()[0]
             cells, cell = correlation.at_lags(times[first + lag] - times[first], None)
-            wanted[lag, first] = correlation.curve.evaluate(cells, self.params)[0][cell]
+            wanted[lag, first] = correlation.function.evaluate(cells, self.params)[0][cell]
         yield BandedBlock(self.series, rows, wanted[: layout.clusters.largest])
 
     def nested(self, ids: IntArray, rho: FloatArray, halvings: int = 0) -> Iterator[Block]:
         """Clusters with one correlation for each depth."""
         correlation = self.design.correlation
-        assert correlation and isinstance(correlation.pairing, Nesting)
+        assert correlation and isinstance(correlation.pairing, Kinds)
         layout = self.layout.take(ids)
         kinds = layout.sort(self.series.margins.kind)
         kernel = Kernel(self.series, np.unique(kinds), rho)
@@ -129,8 +129,8 @@ class _Chooser:
 
     def all_nested(self, ids: IntArray) -> Iterator[Block]:
         correlation = self.design.correlation
-        assert correlation and isinstance(correlation.pairing, Nesting)
-        rho = correlation.curve.evaluate(correlation.cells, self.params)[0]
+        assert correlation and isinstance(correlation.pairing, Kinds)
+        rho = correlation.function.evaluate(correlation.cells, self.params)[0]
         if correlation.pairing.cell is None:
             yield from self.nested(ids, rho)
             return
@@ -147,11 +147,11 @@ class _Chooser:
         correlation = self.design.correlation
         if correlation is None or self.design.settings.odds_ratios:
             return None
-        if isinstance(correlation.pairing, Nesting):
+        if isinstance(correlation.pairing, Kinds):
             return self.all_nested
-        if correlation.chain:
+        if correlation.is_ar1:
             return self.chains
-        return self.bands if isinstance(correlation.pairing, engine.Series) else None
+        return self.bands if isinstance(correlation.pairing, engine.LongSeries) else None
 
     def blocks(self) -> Iterator[Block]:
         linear_form = self.linear_form()

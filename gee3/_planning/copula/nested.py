@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gee3._engine.structures.kinds import Tree
+from gee3._engine.structures.kinds import NestedGroups
 from gee3._planning.copula.latent import Series
 from gee3._planning.copula.listed import Miss
 from gee3._planning.copula.margins import chunks
@@ -102,7 +102,7 @@ def _level(information: FloatArray, rise: FloatArray) -> tuple[_Level, FloatArra
 class NestedBlock:
     """Clusters that share their correlation at each depth. `rows` is in the order of `tree`."""
 
-    def __init__(self, kernel: Kernel, rows: IntArray, tree: Tree) -> None:
+    def __init__(self, kernel: Kernel, rows: IntArray, tree: NestedGroups) -> None:
         self.rows, self.tree = rows, tree
         self.kinds = kernel.series.margins.kind[rows]
         self.features = features = kernel.features(self.kinds)

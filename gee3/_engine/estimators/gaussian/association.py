@@ -8,13 +8,17 @@ import numpy as np
 
 from gee3._engine.algebra.linalg import Indefinite, OutOfRange, solve
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.covariance_equations import Later
-from gee3._engine.equations.slope import Joint
+from gee3._engine.equations.covariance_equations import CovarianceEquations
+from gee3._engine.equations.slope import StackedEquations
 from gee3._engine.equations.state import HALVINGS, REFERENCE_ROWS, State, Step
 from gee3._engine.equations.sums import Sums
-from gee3._engine.estimators.base import Association
+from gee3._engine.estimators.base import Estimator
 from gee3._engine.estimators.gaussian.block import GaussianBlock, likelihood, weight_total
-from gee3._engine.estimators.gaussian.joint import GaussianChainLater, GaussianJoint, GaussianLater
+from gee3._engine.estimators.gaussian.joint import (
+    GaussianCovarianceEquations,
+    GaussianSeriesCovarianceEquations,
+    GaussianStackedEquations,
+)
 from gee3._engine.structures.base import Inverse
 from gee3._engine.structures.series import BandPairs
 from gee3._errors import FitError
@@ -77,7 +81,7 @@ def _newton_direction(
 
 
 def _factorise(batch: Batch, state: State) -> int:
-    batch.association.inverse(batch, state)
+    batch.estimator.inverse(batch, state)
     return 0
 
 
@@ -89,7 +93,7 @@ def _is_definite(sums: Sums, state: State) -> bool:
     return True
 
 
-class Gaussian(Association):
+class Gaussian(Estimator):
     """Every R stays positive definite, so none is ever repaired."""
 
     steps_together = True
@@ -102,12 +106,20 @@ class Gaussian(Association):
             return factorise()
         return self.remembered(batch, state, "inverse", factorise)
 
-    def joint(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Joint:
-        return (Joint if free == ("mean",) else GaussianJoint)(batch, state, free)
+    def stacked_equations(
+        self, batch: Batch, state: State, free: tuple[Equation, ...]
+    ) -> StackedEquations:
+        return (StackedEquations if free == ("mean",) else GaussianStackedEquations)(
+            batch, state, free
+        )
 
-    def later(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> Later:
+    def covariance_equations(
+        self, batch: Batch, state: State, free: tuple[Equation, ...]
+    ) -> CovarianceEquations:
         is_series = isinstance(batch.pairs, BandPairs)
-        return (GaussianChainLater if is_series else GaussianLater)(batch, state, free)
+        return (GaussianSeriesCovarianceEquations if is_series else GaussianCovarianceEquations)(
+            batch, state, free
+        )
 
     def start(self, sums: Sums, state: State, ddof: float, scale: float | None) -> State:
         for begun in (state, replace(state, corr=None)):

@@ -16,7 +16,7 @@ from gee3._engine.equations.terms import correlation_inverse, scale_rows, standa
 from gee3._engine.responses.predictor import Intercept
 from gee3._engine.responses.response import is_log
 from gee3._engine.structures.base import Inverse
-from gee3._engine.structures.correlation import tangents_of
+from gee3._engine.structures.correlation import derivatives_of
 from gee3._types import Equation, FloatArray
 
 
@@ -76,13 +76,13 @@ class GaussianBlock:
         self.batch, self.state, self.clusters = batch, state, batch.clusters
         self.resid = standard_resid(batch, state) if resid is None else resid
         self.weights, self.cluster_weights = batch.weights.scale, _cluster_weights(batch)
-        self.inverse, self.tangents = correlation_inverse(batch, state), None
+        self.inverse, self.derivatives = correlation_inverse(batch, state), None
         if state.corr is not None and batch.pairs is not None:
-            self.tangents = tangents_of(
-                batch.pairs, self.inverse, *batch.association.correlations(batch, state)
+            self.derivatives = derivatives_of(
+                batch.pairs, self.inverse, *batch.estimator.correlations(batch, state)
             )
         self.solved = self.inverse.solve(self.resid[None])[0]
-        self.moving = self.tangents if "corr" in free else None
+        self.moving = self.derivatives if "corr" in free else None
         self.log_slopes = np.empty((0, len(self.resid)))
         if "scale" in free:
             self.log_slopes = batch.scale.jacobian(state["scale"])
@@ -133,8 +133,8 @@ class GaussianBlock:
         slope, scale, corr = np.empty((self.size, self.size)), self.scale, self.corr
         log_slopes = weighted(self.log_slopes, self.weights)
         slope[scale, scale] = inner(log_slopes, self.log_slopes)
-        if self.tangents and not self.is_constant:
-            slope[scale, scale] += inner(log_slopes, self.tangents.entrywise(self.log_slopes))
+        if self.derivatives and not self.is_constant:
+            slope[scale, scale] += inner(log_slopes, self.derivatives.entrywise(self.log_slopes))
             slope[scale, scale] /= 2
         if self.moving:
             slope[corr, corr] = self.moving.products(self.cluster_weights)
@@ -150,8 +150,8 @@ class GaussianBlock:
         clusters, scale, corr = self.clusters, self.scale, self.corr
         slopes = np.empty((clusters.n, self.size, self.size))
         levers = self.log_slopes
-        if self.tangents and not self.is_constant:
-            levers = (levers + self.tangents.entrywise(levers)) / 2
+        if self.derivatives and not self.is_constant:
+            levers = (levers + self.derivatives.entrywise(levers)) / 2
         slopes[:, scale, scale] = clusters.cross(self.log_slopes, levers)
         if self.moving:
             slopes[:, corr, corr] = self.moving.cluster_products()

@@ -4,15 +4,15 @@ import numpy as np
 
 from gee3._engine.algebra.shares import Column
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.covariance_equations import Later
-from gee3._engine.equations.long_series import ChainLater
-from gee3._engine.equations.slope import Joint
+from gee3._engine.equations.covariance_equations import CovarianceEquations
+from gee3._engine.equations.long_series import SeriesCovarianceEquations
+from gee3._engine.equations.slope import StackedEquations
 from gee3._engine.equations.state import State
 from gee3._engine.estimators.gaussian.block import GaussianBlock
 from gee3._types import Equation, FloatArray
 
 
-class GaussianJoint(Joint):
+class GaussianStackedEquations(StackedEquations):
     """The mean's equation, and one block for the others. `free` has one of those at least."""
 
     def __init__(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> None:
@@ -21,7 +21,7 @@ class GaussianJoint(Joint):
         self.size = self.slices[free[-1]].stop
         self.block = GaussianBlock(batch, state, free)
         self.later = slice(self.size - self.block.size, self.size)
-        self.mean = Joint(batch, state, ("mean",)) if "mean" in free else None
+        self.mean = StackedEquations(batch, state, ("mean",)) if "mean" in free else None
         self.terms = self.mean.terms if self.mean else {}
         self.resid = self.block.resid
 
@@ -56,11 +56,11 @@ class GaussianJoint(Joint):
         return [own._replace(rows=slice(0, self.size), left=left), later]
 
 
-class GaussianLater(Later):
+class GaussianCovarianceEquations(CovarianceEquations):
     def at(self, moved: State) -> tuple[FloatArray, FloatArray]:
         block = GaussianBlock(self.batch, moved, self.free, self.resid)
         return block.by_resid, block.slope()
 
 
-class GaussianChainLater(GaussianLater, ChainLater):
+class GaussianSeriesCovarianceEquations(GaussianCovarianceEquations, SeriesCovarianceEquations):
     """The same for AR(1) whose pairs are not listed."""
