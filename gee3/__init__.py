@@ -5,7 +5,7 @@ from types import ModuleType as _ModuleType
 
 from gee3 import cov_struct, datasets, geepack, links, varfuncs
 from gee3._design.clusters import pairs
-from gee3._errors import DataError, DataWarning, FitError, IndefiniteWarning
+from gee3._errors import DataError, DataWarning, FitError, IndefiniteWarning, NotApplicableError
 from gee3._statsmodels.choosing import (
     anova,
     compare,
@@ -14,7 +14,14 @@ from gee3._statsmodels.choosing import (
     select_structure,
     stepwise,
 )
-from gee3._statsmodels.front_doors import dropout_gee, nominal_gee, nonlinear_gee, ordinal_gee
+from gee3._statsmodels.constructors import (
+    NominalGEE,
+    OrdinalGEE,
+    dropout_gee,
+    nominal_gee,
+    nonlinear_gee,
+    ordinal_gee,
+)
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.paper import table
 from gee3._statsmodels.pooling import pool
@@ -32,6 +39,9 @@ __all__ = [
     "FitError",
     "GEE3Results",
     "IndefiniteWarning",
+    "NominalGEE",
+    "NotApplicableError",
+    "OrdinalGEE",
     "Selection",
     "anova",
     "compare",

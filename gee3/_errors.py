@@ -36,10 +36,12 @@ class IndefiniteWarning(UserWarning):
 
 
 class NotApplicableError(NotImplementedError, AttributeError):
-    """A member has no meaning for this fit.
+    """A method or attribute has no meaning for this model or fit. The message says what to use.
 
     It is also an AttributeError, so that ``hasattr`` and tab completion pass over the member.
     """
+
+    __module__ = "gee3"
 
 
 class Note(NamedTuple):

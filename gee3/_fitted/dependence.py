@@ -1,5 +1,7 @@
 """The fitted working correlation: its description, its parameters and its matrices."""
 
+import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from gee3._engine.structures.correlation import check_pair_count
 from gee3._errors import DataError, did_you_mean, show
 from gee3._fitted.binary_pairs import implied_correlations
 from gee3._fitted.fitted import Fitted
+from gee3._fitted.model import Model
 from gee3._fitted.values import means
 from gee3._types import FloatArray
 from gee3.cov_struct import Autoregressive, Fixed, Nested
@@ -49,16 +52,18 @@ class Dependence(NamedTuple):
 
 
 def corr_params(fitted: Fitted) -> FloatArray:
+    """The correlation's coefficients; empty under independence."""
     fit = fitted.fit
     return np.empty(0) if fit.state.corr is None else fit.params("corr")
 
 
 def describe(fitted: Fitted) -> Dependence:
-    outline, foreign = fitted.outline, fitted.fit.state.cov_struct
+    """The name of a fit's working correlation, and its parameters."""
+    outline, statsmodels_struct = fitted.outline, fitted.fit.state.cov_struct
     structure = outline.plan.structure
-    if foreign is not None:
+    if statsmodels_struct is not None:
         try:
-            numbers = np.atleast_1d(np.asarray(foreign.dep_params, dtype=float))
+            numbers = np.atleast_1d(np.asarray(statsmodels_struct.dep_params, dtype=float))
         except (TypeError, ValueError):  # a user's structure may keep anything there
             numbers = np.empty(0)
         places = (
@@ -67,7 +72,7 @@ def describe(fitted: Fitted) -> Dependence:
         values = {
             f"dep_params{list(at)}": float(numbers[at]) for at in places if np.isfinite(numbers[at])
         }
-        return Dependence(type(foreign).__name__, values)
+        return Dependence(type(statsmodels_struct).__name__, values)
     name = "Regression" if structure is None else type(structure).__name__
     if isinstance(structure, Autoregressive):
         name = f"AR({structure.order})"
@@ -82,30 +87,53 @@ def describe(fitted: Fitted) -> Dependence:
     return Dependence(name, values)
 
 
-def fitted_structure(fitted: Fitted) -> Any:
-    """A copy of the user's statsmodels structure at its estimates, or else a `Dependence`."""
+def fitted_structure(fitted: Fitted, model: Any) -> Any:
+    """A copy of the user's statsmodels structure at its estimates, or else a `Dependence`.
+
+    `model` is the ``GEE3``, which a statsmodels structure reads to build its matrices.
+    """
     given = fitted.outline.choices.statsmodels_struct
     if given is None:
         return describe(fitted)
     if fitted.fit.state.cov_struct is not None:
-        return fitted.fit.state.cov_struct
+        # The fit goes on using its own structure, so the user gets a copy to change at will.
+        structure = copy.copy(fitted.fit.state.cov_struct)
+        structure.dep_params = copy.deepcopy(structure.dep_params)
+        return structure
     structure = detached(given)
-    structure.dep_params = describe(fitted).dep_params
+    structure.dep_params, structure.model = describe(fitted).dep_params, model
+    return structure
+
+
+def model_structure(record: Model, latest: Fitted | None, model: Any) -> Any:
+    """A copy of a model's structure, which shows the estimates of the `latest` fit."""
+    choices = record.outline.choices
+    if choices.statsmodels_struct is not None:
+        return fitted_structure(latest, model) if latest else detached(choices.statsmodels_struct)
+    if latest is None or choices.structure is None:
+        return choices.structure
+    # The copy stays equal to the original, so it can be passed to another model as it is.
+    structure, estimated = copy.copy(choices.structure), describe(latest)
+    vars(structure).update(
+        dep_params=estimated.dep_params, summary=partial(str, estimated.summary())
+    )
     return structure
 
 
 def _square(rho: FloatArray, labels: Any) -> pd.DataFrame:
+    """The matrix whose entries above the diagonal, row by row, are `rho`."""
     return pd.DataFrame(squareform(rho) + np.eye(len(labels)), labels, labels)
 
 
 def _cluster_matrix(fitted: Fitted, place: int) -> pd.DataFrame:
-    model, foreign = fitted.model, fitted.fit.state.cov_struct
+    """The fitted correlation matrix of the cluster at this place in the sorted labels."""
+    model, statsmodels_struct = fitted.model, fitted.fit.state.cov_struct
     part, clusters = model.design.take(np.array([place])), model.clusters
     check_pair_count(part.layout.clusters, part.max_pairs)
     rows = part.layout.rows()
     labels = model.index[rows] if clusters.time is None else clusters.time_labels(rows)
-    if foreign is not None:
-        matrix, _ = foreign.covariance_matrix(means(fitted)[rows], place)
+    if statsmodels_struct is not None:
+        matrix, _ = statsmodels_struct.covariance_matrix(means(fitted)[rows], place)
         sd = np.sqrt(np.diag(matrix))
         return pd.DataFrame(matrix / sd / sd[:, None], labels, labels)
     if part.correlation is None:
@@ -117,6 +145,7 @@ def _cluster_matrix(fitted: Fitted, place: int) -> pd.DataFrame:
 
 
 def _times_matrix(fitted: Fitted) -> pd.DataFrame:
+    """The fitted correlation matrix over all distinct times, if time alone decides it."""
     if "working correlation" in fitted.kept:  # put there before the rows were removed
         return fitted.kept["working correlation"].copy()
     model = fitted.model

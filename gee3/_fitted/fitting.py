@@ -30,7 +30,7 @@ from gee3._types import Equation, FloatArray
 
 
 def _whole(name: str, value: Any, least: int) -> int:
-    """Unlike `check_count` it takes 1e3, as statsmodels' users write."""
+    """A whole number, which may be written as a float: statsmodels' users write maxiter=1e3."""
     if not (is_number(value) and least <= value < np.inf and value == int(value)):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
     return int(value)
@@ -46,6 +46,7 @@ def make_options(
     scale: Any,
     method: str = "gee",
 ) -> Options:
+    """Check the arguments of ``fit`` that steer the solver."""
     check_choice("method", method, ("gee", "firth"))
     check_positive("ctol", ctol)
     maxiter, params_niter = _whole("maxiter", maxiter, 1), _whole("params_niter", params_niter, 1)
@@ -66,10 +67,10 @@ def make_options(
     if ddof_scale is not None:
         if not (is_number(ddof_scale) and 0 <= ddof_scale < np.inf):
             raise ValueError(f"ddof_scale must be a number of at least 0, not {show(ddof_scale)}.")
-        if outline.choices.settings.estimator not in ("moments", "statsmodels"):
+        if ddof_scale and not outline.choices.settings.by_moments:
             raise DataError(
-                "ddof_scale corrects a moment estimate, so it needs estimator='moments' or a "
-                "statsmodels CovStruct."
+                "ddof_scale corrects a moment estimate, so a value other than 0 needs "
+                "estimator='moments' or a statsmodels CovStruct."
             )
     fixed = None if scale is None or pearson else float(scale)
     penalty = Firth() if method == "firth" else None
@@ -132,7 +133,10 @@ def fit_model(
     start: dict[Equation, FloatArray] | None = None,
     warn: bool = True,
 ) -> Fitted:
-    """The one way from a model to its fit. `start` has the user's coefficients."""
+    """Solve a model's equations, warn of any caveats, and compute the covariance.
+
+    `start` holds any starting coefficients that the user gave, by equation.
+    """
     request = checked_request(model, request)
     obstacle = _firth_obstacle(model)
     if options.penalty and obstacle:

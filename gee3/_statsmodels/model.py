@@ -9,7 +9,7 @@ import numpy as np
 from gee3._data.table import as_frame
 from gee3._design.arguments import Arguments
 from gee3._engine.structures.correlation import MAX_PAIRS
-from gee3._errors import NotApplicableError, check_positive
+from gee3._errors import NotApplicableError, Note, check_positive
 from gee3._fitted.covariance import UNCHOSEN, Request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import fit_model, make_options, split_start
@@ -17,9 +17,8 @@ from gee3._fitted.model import Model, build_model
 from gee3._fitted.variants import updated
 from gee3._stack import caller_names
 from gee3._statsmodels.copies import Saved
-from gee3._statsmodels.model_members import ModelMembers
+from gee3._statsmodels.model_members import ModelMembers, score_test_dict
 from gee3._statsmodels.results import GEE3Results, fitted_of
-from gee3._statsmodels.results_members import score_test_dict
 
 
 def _given(local_names: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,7 +32,10 @@ def _given(local_names: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _same_model(like: Model, endog: Any, exog: Any) -> Model:
-    """statsmodels' tools rebuild a model from its arrays, which cannot hold its other equations."""
+    """The model that one of statsmodels' tools asks for, provided that its arrays are unchanged.
+
+    Such tools rebuild a model from `endog` and `exog` alone, which would lose its other equations.
+    """
     own = GEE3._of(like)
     if not (np.array_equal(endog, own.endog, equal_nan=True) and np.array_equal(exog, own.exog)):
         raise NotApplicableError(
@@ -44,7 +46,11 @@ def _same_model(like: Model, endog: Any, exog: Any) -> Model:
 
 
 def _design_at(like: Model, data: Any) -> Any:
-    """``Mediation`` wants only the design with a column set to one value, which has no fit."""
+    """The design of new data, for statsmodels' ``Mediation``.
+
+    It sets a column to one value and builds a model only to read its `exog`. That model could not
+    be fitted, since the constant column is aliased with the intercept.
+    """
     coding = like.outline.codings["mean"]
     return SimpleNamespace(exog=coding.matrix(as_frame(data)).T)
 
@@ -72,6 +78,16 @@ class GEE3(Saved, ModelMembers):
         an exchangeable or AR(1) `cov_struct`, one row for each cluster in sorted order.
     **kwargs
         The other keywords of ``gee3.gee``.
+
+    See Also
+    --------
+    gee3.gee : The same model from formulas. Its Notes give the estimating equations.
+    gee3.OrdinalGEE, gee3.NominalGEE : For a response in categories.
+
+    References
+    ----------
+    Yan, J. and Fine, J. (2004). Estimating equations for association structures. *Statistics in
+    Medicine* 23, 859-874.
     """
 
     def __init__(
@@ -175,10 +191,11 @@ class GEE3(Saved, ModelMembers):
             ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"toeplitz"``, ``"unstructured"``,
             or a structure from ``gee3.cov_struct``. A statsmodels ``CovStruct`` gives statsmodels'
             estimators. Without it or `corr_formula`, rows are taken as independent.
-        estimator : {"equations", "gaussian", "moments"}
-            The Gaussian equations weight the scale's and correlation's as normal theory would,
-            which suits clusters of unequal sizes and keeps every matrix positive definite.
-            Moments are Liang and Zeger's method, for a named structure and a constant scale.
+        estimator : {"equations", "gaussian", "reml", "moments"}
+            How the scale and the correlation are estimated. ``"gaussian"`` weights their equations
+            as normal theory would, and keeps every matrix positive definite. ``"reml"`` also
+            adjusts them for the estimation of the mean; use it with few or unequal clusters.
+            ``"moments"`` is Liang and Zeger's method, for a named structure and a constant scale.
         association : {"correlation", "odds_ratio"}
             For a binary response, odds ratios make `cov_struct` or `corr_formula` a regression
             for each pair's log odds ratio. There is then no scale.
@@ -218,6 +235,45 @@ class GEE3(Saved, ModelMembers):
         DataError
             If the input cannot be fitted. The message names the column, term or cluster.
 
+        See Also
+        --------
+        GEE3.fit : Solves the equations, and chooses the covariance.
+        gee3.ordinal_gee, gee3.nominal_gee, gee3.nonlinear_gee, gee3.dropout_gee
+
+        Notes
+        -----
+        Rows j and k of one cluster have means ``mu``, variances ``phi v(mu)`` and a correlation
+        ``rho``. As in Yan and Fine (2004), each of the three has a link and a regression::
+
+            g1(mu_j) = x_j' beta,    g2(phi_j) = z_j' lambda,    g3(rho_jk) = h_jk' gamma
+
+        The estimates solve three equations, each a sum over clusters (Xu et al. 2024)::
+
+            sum D1' inv(V1) (y - mu) = 0
+            sum D2' inv(V2) (s - phi) = 0,    s_j = (y_j - mu_j)**2 / v(mu_j)
+            sum D3' inv(V3) (u - rho) = 0,    u_jk = r_j r_k
+
+        Here ``r_j = (y_j - mu_j) / sqrt(phi_j v(mu_j))``, and each D is the derivative of the
+        equation's model in its own coefficients. V1 is the fitted covariance of the cluster's
+        responses. By default V2 is diagonal with entries ``2 phi**2``, and V3 is the identity;
+        Luo and Pan (2022) give both a working correlation. The first equation is Liang and Zeger's
+        (1986). Its estimates are consistent even if the scale and correlation models are wrong.
+
+        References
+        ----------
+        Liang, K.-Y. and Zeger, S. L. (1986). Longitudinal data analysis using generalized linear
+        models. *Biometrika* 73, 13-22.
+
+        Luo, R. and Pan, J. (2022). Conditional generalized estimating equations of
+        mean-variance-correlation for clustered data. *Computational Statistics & Data Analysis*
+        168, 107386.
+
+        Xu, Z., Fine, J. P., Song, W. and Yan, J. (2024). On GEE for mean-variance-correlation
+        models: variance estimation and model selection.
+
+        Yan, J. and Fine, J. (2004). Estimating equations for association structures. *Statistics
+        in Medicine* 23, 859-874.
+
         Examples
         --------
         >>> import gee3, statsmodels.api as sm
@@ -235,21 +291,35 @@ class GEE3(Saved, ModelMembers):
 
     @classmethod
     def _of(cls, record: Model) -> Self:
+        """The public model around a record that is already prepared."""
         model = cls.__new__(cls)
         model._model = record
         return model
 
     def _holding(self, fitted: Fitted) -> Self:
-        """The model of a fit: this one, or a new one of its class."""
+        """The model of a fit: this one, or a new one of its class if the fit is another model's."""
         if fitted.model is self._model:
             return self
         return self._of(fitted.model)._after(fitted)
 
     def _after(self, fitted: Fitted) -> Self:
-        """Some of statsmodels' attributes of a model describe its latest fit."""
-        self._latest, self.scaling_factor = fitted.fit, fitted.request.scaling_factor
-        self.__dict__.pop("cached_means", None)
+        """Record the latest fit, which some of statsmodels' attributes of a model describe."""
+        self._latest, self.scaling_factor = fitted, fitted.request.scaling_factor
+        for name in ("cached_means", "cov_struct"):
+            vars(self).pop(name, None)
         return self
+
+    def _warn_of_changed_structure(self) -> None:
+        """In statsmodels a fit reads ``model.cov_struct``. Here it is a copy, which none reads."""
+        if "cov_struct" not in vars(self):
+            return
+        shown, own = self.cov_struct, ModelMembers.cov_struct.func(self)
+        values = [repr(getattr(structure, "dep_params", None)) for structure in (shown, own)]
+        if type(shown) is not type(own) or values[0] != values[1]:
+            Note(
+                "model.cov_struct was changed after the model was built, which has no effect on "
+                "the fit. Use model.update(cov_struct=model.cov_struct).fit()."
+            ).warn()
 
     def _results_of(self, fitted: Fitted) -> GEE3Results:
         return GEE3Results(self._holding(fitted)._after(fitted), fitted)
@@ -282,7 +352,7 @@ class GEE3(Saved, ModelMembers):
         *,
         method: str = "gee",
         use_t: bool = False,
-        df: float | None = None,
+        df: float | str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
     ) -> GEE3Results:
         """Solve the estimating equations.
@@ -297,14 +367,11 @@ class GEE3(Saved, ModelMembers):
         params_niter, first_dep_update : int
             The correlation is updated every `params_niter` iterations, from `first_dep_update` on.
         cov_type : str, default "robust"
-            ``"robust"`` or ``"yf"`` (Yan and Fine), ``"lp"`` (Luo and Pan), ``"naive"``,
-            ``"df_adjusted"``, ``"bias_reduced"``, ``"kauermann_carroll"``, ``"fay_graubard"``,
-            ``"jackknife"``, ``"jackknife_full"``, ``"bootstrap"`` or ``"bounded"``, which is
-            the default under ``method="firth"``.
-            With fewer than 100 clusters use ``"small_sample"``, which brings its own degrees of
-            freedom, and asymmetric limits for the scale and the correlation.
+            One of the types in the Notes. With fewer than 100 clusters use ``"small_sample"``.
+            Under ``method="firth"`` the default is ``"bounded"``.
         ddof_scale : float, optional
-            The degrees of freedom that moment estimates lose. By default, the mean's coefficients.
+            The degrees of freedom that moment estimates lose. By default, the number of the mean's
+            coefficients. The other estimators take only 0, which changes nothing.
         scaling_factor : float, default 1
             Multiplies every covariance.
         scale : float, optional
@@ -315,8 +382,10 @@ class GEE3(Saved, ModelMembers):
             binomial scale at 1, unless `scale` or a ``scale_formula`` says otherwise.
         use_t : bool, default False
             Gives t and F tests with n - p degrees of freedom, for n clusters.
-        df : float, optional
-            Gives t and F tests with these degrees of freedom, whatever `cov_type` and `use_t` are.
+        df : float or "bell_mccaffrey", optional
+            A number gives t and F tests with that many degrees of freedom, whatever `cov_type` and
+            `use_t` are. ``"bell_mccaffrey"`` gives each contrast those of Bell and McCaffrey
+            (2002); with ``cov_type="kauermann_carroll"`` this is the test known as CR2.
         cov_kwds : dict, optional
             For the bootstrap: ``n_boot`` (1000), and ``rng``, a seed (0) or a NumPy generator.
 
@@ -328,8 +397,69 @@ class GEE3(Saved, ModelMembers):
         ------
         FitError
             If the fit breaks down. One that merely fails to converge gives a warning.
+
+        See Also
+        --------
+        gee3.gee : Its Notes give the estimating equations.
+        GEE3Results.get_robustcov_results : Another covariance, without refitting.
+        fit_regularized : SCAD and lasso penalties.
+
+        Notes
+        -----
+        Fisher scoring updates one equation after another until no step exceeds `ctol`.
+
+        There are n clusters, and p coefficients in the mean. ``U_i`` stacks the three estimating
+        functions of cluster i, ``S = sum S_i`` is their slope matrix, and ``H_i = S_i inv(S)``. A
+        sandwich is ``sum d_i d_i'``, over the coefficients of all three equations. The types are:
+
+        ``"robust"``, ``"yf"``
+            Yan and Fine's sandwich, ``d_i = inv(S) U_i`` (Xu et al. 2024, Appendix A). For the
+            mean it needs only the mean model to be right. With few clusters it is too small.
+        ``"lp"``
+            Luo and Pan's (2022): the same, with only the diagonal blocks of S. It equals
+            ``"robust"`` for the mean, and is in general not consistent for the other equations.
+        ``"naive"``
+            For the mean, the inverse of its block of S, which holds only if the scale and
+            correlation models are right. The other equations keep the sandwich.
+        ``"bounded"``
+            For the mean, the larger of ``"robust"`` and ``"naive"`` in every direction.
+        ``"small_sample"``
+            gee3's own extension of ``"kauermann_carroll"``. Each contrast gets its own degrees of
+            freedom, and the limits of the scale and correlation allow for bias and skewness. Under
+            Firth's penalty it is never less than ``"bounded"``.
+        ``"df_adjusted"``
+            ``"robust"`` times ``n / (n - p)``.
+        ``"kauermann_carroll"``
+            ``d_i = inv(S) (I - H_i)**(-1/2) U_i`` (Kauermann and Carroll 2001).
+        ``"fay_graubard"``
+            Entry j of ``U_i`` is divided by ``sqrt(1 - min(0.75, H_i[j, j]))`` (Fay and Graubard
+            2001). It depends on how the covariates are coded.
+        ``"bias_reduced"``
+            ``d_i = inv(S) inv(I - H_i) U_i`` (Mancl and DeRouen 2001).
+        ``"jackknife"``
+            The ``d_i`` of ``"bias_reduced"``, centred.
+        ``"jackknife_full"``
+            Refits without each cluster, and takes ``(n - 1) / n`` times the centred sum of
+            squares of their estimates.
+        ``"bootstrap"``
+            The covariance of refits on clusters that are drawn with replacement.
+
+        References
+        ----------
+        Luo, R. and Pan, J. (2022). Conditional generalized estimating equations of
+        mean-variance-correlation for clustered data. *Computational Statistics & Data Analysis*
+        168, 107386.
+
+        Mancl, L. A. and DeRouen, T. A. (2001). A covariance estimator for GEE with improved
+        small-sample properties. *Biometrics* 57, 126-134.
+
+        Xu, Z., Fine, J. P., Song, W. and Yan, J. (2024). On GEE for mean-variance-correlation
+        models: variance estimation and model selection.
+
+        The manual's page on methods lists the other papers.
         """
         check_positive("scaling_factor", scaling_factor)
+        self._warn_of_changed_structure()
         model = self._model
         options = make_options(
             model.outline, maxiter, ctol, params_niter, first_dep_update, ddof_scale, scale, method
@@ -347,6 +477,10 @@ class GEE3(Saved, ModelMembers):
         -------
         dict
             ``statistic``, ``df`` and ``p-value``.
+
+        See Also
+        --------
+        gee3.anova : The same test, or Wald's, between two fits.
         """
         return score_test_dict(self._model, fitted_of(submodel, "The smaller model"))
 
@@ -355,7 +489,10 @@ class GEE3(Saved, ModelMembers):
         return f"<{type(self).__name__}: {described}>"
 
 
-def through_door(keywords: dict[str, Any], **internal: Any) -> GEE3:
-    """A model from the keywords of ``gee3.gee``, and the arguments that a front door sets."""
+def model_from_keywords(keywords: dict[str, Any], **internal: Any) -> GEE3:
+    """A model from the keywords of ``gee3.gee``, and the arguments that only a constructor sets."""
     scope = caller_names(keywords.pop("eval_env", None))
     return GEE3._of(build_model(Arguments.of(keywords, scope, **internal)))
+
+
+through_door = model_from_keywords  # FORWARD

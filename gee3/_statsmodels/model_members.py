@@ -1,29 +1,104 @@
-"""The attributes of statsmodels' GEE, made only when they are asked for."""
+"""The members that code written for statsmodels' GEE expects of a model.
 
+statsmodels builds them all in its constructor, which takes longer than a whole fit does here. So
+each is computed only when it is asked for.
+"""
+
+from collections import OrderedDict
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 import statsmodels
 from statsmodels.base.data import handle_data
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from gee3._data.labelled import by_name
 from gee3._design.options import ONE_MEAN
-from gee3._engine.estimators.statsmodels import detached
+from gee3._engine.algebra.linalg import OutOfRange
+from gee3._engine.equations.quasi import information
+from gee3._engine.equations.state import State
 from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import Fit
-from gee3._errors import NotApplicableError
+from gee3._errors import DataError, NotApplicableError, check_positive
+from gee3._fitted import dependence
 from gee3._fitted.categories import predicted_categories
+from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows, predicted
 from gee3._fitted.values import observed_only
-from gee3._statsmodels.model_spec import model_spec
+from gee3._fitted.variants import variant
+from gee3._formula.coding import Coding
+from gee3._formula.design_info import design_info
+from gee3._selection.hypotheses import score_test
 from gee3._statsmodels.refusals import MODEL_REFUSALS, refusing
 from gee3._types import FloatArray
 
 _SPEC_NAME = "design_info" if statsmodels.__version__.startswith("0.14") else "model_spec"
+
+
+class _Term(patsy.Term):
+    """A term that prints as its name, as formulaic's terms do."""
+
+    def __str__(self) -> str:
+        return self.name()
+
+
+class _ModelSpec(patsy.DesignInfo):
+    """patsy's ``DesignInfo``, with some members of formulaic's ``ModelSpec``.
+
+    statsmodels' tools expect one or the other, depending on a global option that the user sets.
+    """
+
+    get_slice = patsy.DesignInfo.slice
+
+    @property
+    def model_spec(self) -> "_ModelSpec":
+        return self
+
+    @property
+    def encoder_state(self) -> dict[Any, Any]:
+        infos = self.factor_infos.items()
+        return {factor: (info.type, {"categories": info.categories}) for factor, info in infos}
+
+    @property
+    def structure(self) -> list[Any]:
+        slices = self.term_slices.items()
+        return [SimpleNamespace(term=term, columns=self.column_names[at]) for term, at in slices]
+
+    @property
+    def factor_contrasts(self) -> dict[Any, Any]:
+        """The coding matrix of each factor that has a main effect."""
+        return {
+            factor: SimpleNamespace(get_coding_matrix=lambda reduced_rank, m=contrast.matrix: m)
+            for term, subterms in self.term_codings.items()
+            for subterm in (subterms if len(term.factors) == 1 else ())
+            for factor, contrast in subterm.contrast_matrices.items()
+        }
+
+
+def _model_spec(coding: Coding) -> patsy.DesignInfo:
+    info = design_info(coding)
+    terms = OrderedDict((_Term(term.factors), parts) for term, parts in info.term_codings.items())
+    return _ModelSpec(info.column_names, info.factor_infos, terms)
+
+
+def score_test_dict(larger: Model, smaller: Fitted) -> dict[str, float]:
+    """The score test of a smaller fit against a larger model, under statsmodels' keys."""
+    test = score_test(larger, smaller)
+    return {"statistic": test.chi2, "df": test.df, "p-value": test.pvalue}
+
+
+def constraint_score_test(fitted: Fitted) -> dict[str, float]:
+    """The score test of a constrained fit against the same model without the constraint."""
+    if not fitted.outline.counts.constraints:
+        raise ValueError(
+            "score_test tests a constraint, and the model has none. Use anova(test='score')."
+        )
+    return score_test_dict(variant(fitted.model, constraint=None), fitted)
 
 
 def _argument(name: str) -> Any:
@@ -58,7 +133,7 @@ class ModelMembers(GEE):
     """A part of ``GEE3``. Arrays have one entry for each row that is used, in the input's order."""
 
     _model: Model
-    _latest: Fit | None = None
+    _latest: Fitted | None = None
 
     missing, update_dep, constraint = map(_argument, ("missing", "update_dep", "constraint"))
     offset_name, exposure_name = map(_column_name, ("offset", "exposure"))
@@ -84,10 +159,12 @@ class ModelMembers(GEE):
 
     @cached_property
     def cov_struct(self) -> Any:
-        """The working structure, unfitted; None for a correlation regression."""
-        choices = self._model.outline.choices
-        given = choices.statsmodels_struct
-        return choices.structure if given is None else detached(given)
+        """A copy of the working structure; None for a correlation regression.
+
+        As in statsmodels, once the model is fitted its ``dep_params`` and ``summary()`` describe
+        the latest fit. The object that was passed as ``cov_struct`` never changes.
+        """
+        return dependence.model_structure(self._model, self._latest, self)
 
     @property
     def endog_names(self) -> str:
@@ -242,13 +319,70 @@ class ModelMembers(GEE):
             data.formula, data.frame = self.formula, self._model.frame
             coding = outline.codings.get("mean")
             if coding and coding.kept is None:
-                setattr(data, _SPEC_NAME, model_spec(coding))
+                setattr(data, _SPEC_NAME, _model_spec(coding))
         return data
 
-    def _last_fit(self) -> Fit:
+    def _latest_fitted(self) -> Fitted:
         if self._latest is None:
-            raise NotApplicableError("The model has not been fitted yet.")
+            raise NotApplicableError("The model has not been fitted yet. Call its fit() first.")
         return self._latest
+
+    def _last_fit(self) -> Fit:
+        return self._latest_fitted().fit
+
+    @property
+    def score_test_results(self) -> dict[str, float]:
+        """The score test of `constraint` in the latest fit, as ``results.score_test()`` gives."""
+        if not self._model.outline.counts.constraints:
+            raise NotApplicableError(
+                "score_test_results tests a constraint, and the model has none. Use "
+                "compare_score_test(smaller_fit), or anova(test='score') of the results."
+            )
+        return constraint_score_test(self._latest_fitted())
+
+    def qic(
+        self, params: Any, scale: float, cov_params: Any, n_step: int | None = None
+    ) -> tuple[float, float, float]:
+        """The quasi-likelihood, QIC and QICu at given coefficients of the mean.
+
+        Parameters
+        ----------
+        params : array_like
+        scale : float
+            One scale for all rows. ``results.qic`` also takes a scale for each row.
+        cov_params : array_like
+            The covariance of `params`, usually the sandwich.
+        n_step : int, optional
+            Accepted as in statsmodels, and not needed.
+
+        Returns
+        -------
+        tuple of float
+            ``(Q, qic, qicu)``, as ``GEE3Results.qic`` defines them.
+        """
+        check_positive("scale", scale)
+        if self._model.outline.categories and scale != 1:
+            raise DataError("An ordinal or nominal model has a scale of 1. Pass scale=1.")
+        sums, names = self._model.sums, self.exog_names
+        basis, size = sums.bases["mean"], len(names)
+        if isinstance(cov_params, pd.DataFrame):
+            cov_params = by_name(by_name(cov_params, names, "cov_params").T, names, "cov_params").T
+        params = np.asarray(by_name(params, names, "params"), dtype=float)
+        cov = np.asarray(cov_params, dtype=float)
+        if params.shape != (size,) or cov.shape != (size, size):
+            raise DataError(
+                f"The mean has {size} coefficients, but params has the shape {params.shape} and "
+                f"cov_params the shape {cov.shape}."
+            )
+        state = State(basis.to_engine(params))
+        if self._n_free < size and not np.allclose(basis.to_user(state.mean), params):
+            raise DataError("params does not satisfy the model's constraint.")
+        try:
+            quasi, matrix = sums.total(information, state, "mean", True, float(scale))
+        except OutOfRange:
+            raise DataError("params gives some row a mean outside the family's range.") from None
+        cic = float(np.trace(matrix @ basis.inverse @ cov @ basis.inverse.T))
+        return quasi, -2 * quasi + 2 * cic, -2 * quasi + 2 * basis.size
 
     @property
     def scaletype(self) -> float | None:
@@ -278,11 +412,14 @@ class ModelMembers(GEE):
     def cached_means(self) -> Any:
         """Each cluster's means and linear predictors in the latest fit."""
         if self._latest is not None:
-            self.update_cached_means(self._latest.params("mean"))
+            self.update_cached_means(self._latest.fit.params("mean"))
         return vars(self).get("cached_means")
 
     def _get_init_kwds(self) -> dict[str, Any]:
-        """What statsmodels' tools pass to the two constructors, which know the model by `like`."""
+        """The keywords with which statsmodels' tools rebuild a model.
+
+        They cannot describe the scale and correlation models, so `like` carries the whole model.
+        """
         keywords = {"groups": self.groups, "like": self._model}
         return keywords | ({"formula": self.formula} if hasattr(self, "formula") else {})
 
@@ -313,5 +450,5 @@ class ModelMembers(GEE):
         if self._model.outline.categories:
             params = np.asarray(params, dtype=float)
             return predicted_categories(self._model.outline, rows, params, which).to_numpy()
-        eta = rows.value(np.asarray(params))  # marginal effects pass complex ones
+        eta = rows.value(np.asarray(params))  # get_margeff differentiates by complex steps
         return predicted(self._model.outline.choices.settings.response, eta, which)

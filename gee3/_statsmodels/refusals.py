@@ -1,4 +1,4 @@
-"""Inherited members that would give a wrong answer for this model, and so refuse."""
+"""Members inherited from statsmodels that would give a wrong answer here, and so refuse."""
 
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
@@ -20,12 +20,11 @@ _INDEPENDENCE_PLOT = (
     "plot_regressogram(column)."
 )
 
-# For each reason, the members that it stands for. A method ends in ().
+# Each key is a reason, and its value lists the members that give it. A method ends in ().
 MODEL_REFUSALS = {
     _NO_LIKELIHOOD: "loglike() loglike_mu() score() score_obs() score_factor() hessian() "
     "hessian_factor() information() score_test()",
     _NO_DISTRIBUTION: "get_distribution()",
-    "It assumes one scale. Use qic() of the results.": "qic()",
     "It assumes one scale. Model the variance with scale_formula.": "estimate_tweedie_power()",
     "Pass constraint=(L, R) to the model, and call fit().": "fit_constrained()",
     "gee3 has no regularised fit. Choose terms with gee3.select.": "fit_regularized()",
@@ -50,6 +49,8 @@ def _refused(name: str, reason: str) -> Any:
 
 
 def refusing(refusals: dict[str, str]) -> Callable[[Class], Class]:
+    """A class decorator that replaces each listed member by one that raises its reason."""
+
     def decorate(cls: Class) -> Class:
         for reason, members in refusals.items():
             for member in members.split():

@@ -1,22 +1,19 @@
-"""The results of a fit: docstrings, labels, and calls to the functions of a `Fitted`."""
+"""The results of a fit, as the user sees them.
+
+The methods here and in the mixed-in classes document and label what lower layers compute from a
+`Fitted`: `Checks` has the diagnostics, `Reports` the means, effects and figures, and
+`ResultsMembers` what statsmodels' results have too.
+"""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, Self
 
 import pandas as pd
 
 from gee3._design.dropout.weights import DropoutDesign
-from gee3._diagnostics import (
-    correlation_plot,
-    deletion,
-    influence,
-    local,
-    panel,
-    regressogram_plots,
-    sensitivity,
-)
+from gee3._diagnostics import sensitivity
 from gee3._errors import DataError, NotApplicableError, show
 from gee3._fitted import dependence, values
 from gee3._fitted.fitted import Fitted
@@ -28,18 +25,14 @@ from gee3._saving.rowless import without_rows
 from gee3._selection import information
 from gee3._selection.criteria import Evidence, criteria
 from gee3._selection.information import QIC, Penalty
+from gee3._statsmodels.checks import Checks
 from gee3._statsmodels.copies import Saved
 from gee3._statsmodels.equation_results import CorrelationResults, JointResults, ScaleResults
 from gee3._statsmodels.reports import Reports
-from gee3._statsmodels.results_members import ResultsMembers, of_rows
-from gee3._types import Equation
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from gee3._statsmodels.results_members import ResultsMembers
 
 
-class GEE3Results(Saved, Reports, ResultsMembers):
+class GEE3Results(Saved, Checks, Reports, ResultsMembers):
     """A fitted model, as ``GEE3.fit`` returns it.
 
     `params`, `bse`, `predict`, `t_test` and the other members that statsmodels has describe the
@@ -51,19 +44,43 @@ class GEE3Results(Saved, Reports, ResultsMembers):
     cov_type : str
     cov_kwds : dict
         The keywords of the covariance, and its ``"description"``.
+
+    See Also
+    --------
+    gee3.gee : Its Notes give the estimating equations.
+    GEE3.fit : Its Notes define each covariance type.
+
+    Notes
+    -----
+    By default the standard errors come from Yan and Fine's sandwich, over the coefficients of all
+    three equations::
+
+        inv(S) (sum U_i U_i') inv(S)'
+
+    ``U_i`` stacks the three estimating functions of cluster i. The slope matrix S is minus the
+    derivative of their sum, and is block lower triangular because the squared residuals depend on
+    the mean's coefficients, and the products of residuals on the scale's too.
+
+    References
+    ----------
+    Xu, Z., Fine, J. P., Song, W. and Yan, J. (2024). On GEE for mean-variance-correlation models:
+    variance estimation and model selection.
+
+    Yan, J. and Fine, J. (2004). Estimating equations for association structures. *Statistics in
+    Medicine* 23, 859-874.
     """
 
     def __init__(self, model: Any, fitted: Fitted) -> None:
         self._hold(fitted, model)
 
     def _hold(self, fitted: Fitted, like: Any) -> None:
-        """`like` is the fit's ``GEE3``, or another of the class that it should have."""
+        """Become the results of `fitted`. `like` is a model of the class that `model` gets."""
         self._forget()
         self._fitted, self.model = fitted, like._holding(fitted)
         self._cache: dict[str, Any] = {}
         self.cov_type = fitted.request.cov_type
         self.cov_kwds = {**fitted.request.keywords, "description": fitted.cov_description}
-        # Whatever does not exist is an error of the call that asked for it.
+        # Computed now, so that a covariance that does not exist fails the call that asked for it.
         self._estimates = fitted.estimates("mean")
 
     def _results_of(self, fitted: Fitted) -> Self:
@@ -131,10 +148,7 @@ class GEE3Results(Saved, Reports, ResultsMembers):
 
         If the model has a statsmodels structure, this is a copy of it at the estimates.
         """
-        structure = dependence.fitted_structure(self._fitted)
-        if hasattr(structure, "cov_nearest_method") and self._fitted.fit.state.cov_struct is None:
-            structure.model = self.model
-        return structure
+        return dependence.fitted_structure(self._fitted, self.model)
 
     @property
     def scale_results(self) -> ScaleResults | None:
@@ -234,9 +248,6 @@ class GEE3Results(Saved, Reports, ResultsMembers):
     ) -> QIC:
         """Pan's quasi-likelihood information criterion for the mean. Smaller is better.
 
-        QIC is ``-2 Q + k CIC`` and QICu is ``-2 Q + k p``, where Q is the quasi-likelihood under
-        independence.
-
         Parameters
         ----------
         scale : float, array or GEE3Results, optional
@@ -257,6 +268,23 @@ class GEE3Results(Saved, Reports, ResultsMembers):
         -------
         QIC
             The named tuple ``(qic, qicu)``.
+
+        See Also
+        --------
+        cic, lic, criteria
+        gee3.compare : The criteria of several fits, under one common scale.
+
+        Notes
+        -----
+        With p coefficients of the mean, and Q the quasi-likelihood under independence::
+
+            QIC = -2 Q + k CIC,    QICu = -2 Q + k p
+            Q = sum over rows of the integral from y to mu of (y - t) / (phi v(t)) dt
+
+        References
+        ----------
+        Pan, W. (2001). Akaike's information criterion in generalized estimating equations.
+        *Biometrics* 57, 120-125.
         """
         return information.qic(
             self._fitted, "mean", _scale(scale), penalty, cov_type, saturated_term
@@ -271,16 +299,26 @@ class GEE3Results(Saved, Reports, ResultsMembers):
     def cic(self, scale: Any = None, *, cov_type: str = "yf") -> float:
         """Hin and Wang's correlation information criterion. Smaller is better.
 
-        It is the trace of the mean's information under independence times its covariance, and
-        compares working correlations for one mean model. `qic` describes the arguments.
+        It compares working correlations for one mean model. `qic` describes the arguments.
+
+        See Also
+        --------
+        qic, gee3.select_structure
+
+        Notes
+        -----
+        ``CIC = trace(Omega C)``. C is the covariance of the mean's coefficients, and
+        ``Omega = sum D' diag(1 / (phi v)) D`` is their information under independence.
+
+        References
+        ----------
+        Hin, L.-Y. and Wang, Y.-G. (2009). Working-correlation-structure identification in
+        generalized estimating equations. *Statistics in Medicine* 28, 642-658.
         """
         return information.qic_parts(self._fitted, "mean", _scale(scale), cov_type).trace
 
     def lic(self, full: "GEE3Results | None" = None, penalty: Penalty = "bic") -> float:
         """The joint least squares information criterion of Xu et al. Smaller is better.
-
-        It is this fit's squared distance from `full`, measured by the slope of `full`, plus k
-        times the trace of its own slope times its own sandwich covariance.
 
         Parameters
         ----------
@@ -294,6 +332,22 @@ class GEE3Results(Saved, Reports, ResultsMembers):
         ------
         DataError
             If this fit is not nested in `full`, or uses other rows.
+
+        See Also
+        --------
+        qic, gee3.select, gee3.compare
+
+        Notes
+        -----
+        Let t be this fit's coefficients of all three equations, with 0 for those that it leaves
+        out, and let S and C be its slope matrix and its sandwich covariance. Then::
+
+            LIC = (t - t_full)' S_full (t - t_full) + k trace(S C)
+
+        References
+        ----------
+        Xu, Z., Fine, J. P., Song, W. and Yan, J. (2024). On GEE for mean-variance-correlation
+        models: variance estimation and model selection.
         """
         return information.lic(
             self._fitted, None if full is None else fitted_of(full, "full"), penalty
@@ -320,84 +374,22 @@ class GEE3Results(Saved, Reports, ResultsMembers):
         pandas.Series
             Its ``attrs["not_applicable"]`` says why each missing criterion was left out. One
             that was named and does not apply raises that reason instead.
+
+        See Also
+        --------
+        qic, cic, lic : Their Notes define these criteria. The manual defines the others.
+        gee3.compare : The criteria of several fits, under one common scale.
+
+        References
+        ----------
+        Nyabwanga, R. N., Makambi, K., Monari, F. and Keter, L. (2024). Parsimonious selection of a
+        working correlation matrix in generalized estimating equations. *Journal of Advances in
+        Mathematics and Computer Science* 39(8), 43-56.
+
+        Vanegas, L. H., Rondón, L. M. and Paula, G. A. (2023). Generalized estimating equations
+        using the new R package glmtoolbox. *The R Journal*.
         """
         return criteria(Evidence.of(self._fitted, _scale(scale), saturated_term), names)
-
-    resid_pearson_scaled = of_rows(
-        partial(values.pearson_resid, scaled=True),
-        "``(y - mu) / sqrt(phi v)``, with each row's own scale phi and precision weight.",
-    )
-    resid_deviance_scaled = of_rows(
-        partial(values.deviance_resid, scaled=True),
-        "``sign(y - mu) sqrt(d / phi)``, for each row's deviance d and its own scale phi.",
-    )
-
-    @property
-    def resid_mahalanobis(self) -> Any:
-        """``e' inv(V) e / size`` over each cluster's observed rows. It should average 1.
-
-        Here e is the response less its mean, and V is the cluster's fitted covariance.
-        """
-        return values.by_cluster(self._fitted.model, values.mahalanobis_resid(self._fitted))
-
-    def get_influence(
-        self, level: influence.Level = "clusters", update_dep: bool = False
-    ) -> influence.Influence:
-        """Leverage, and the effect of deleting each cluster or each observation.
-
-        Parameters
-        ----------
-        level : {"clusters", "observations"}
-        update_dep : bool
-            False holds the scale and the correlation while the mean takes one scoring step
-            without the unit, at a cost linear in the data. True first re-estimates them without
-            the unit, which costs a pass over the data for every unit.
-
-        Returns
-        -------
-        Influence
-            Has ``leverage``, ``dfbeta``, ``dfbetas`` and ``cooks_distance`` for the mean,
-            ``summary_frame()`` and ``plot()``. For clusters, ``scale_influence`` and
-            ``corr_influence`` hold the same for the other equations.
-        """
-        return influence.get_influence(self._fitted, level, update_dep)
-
-    def get_hat_matrix_diag(self) -> Any:
-        """Each row's leverage: the diagonal of ``D inv(D' inv(V) D) D' inv(V)``.
-
-        The leverages total the number of coefficients. Under a correlation, one may be negative.
-        """
-        fitted = self._fitted
-        fitted.model.require("the influence of single rows")
-        return values.by_row(
-            fitted.model, fitted.problem.per_row(deletion.row_leverage, fitted.fit)
-        )
-
-    def local_influence(
-        self,
-        perturbation: local.Perturbation,
-        covariate: str | None = None,
-        params: str | Sequence[str] | None = None,
-    ) -> pd.DataFrame:
-        """Cook's local influence on the mean, with the scale and the correlation held.
-
-        Parameters
-        ----------
-        perturbation : {"clusters", "observations", "response", "covariate"}
-            What is moved a little: each cluster's weight, each row's weight, each response in
-            its standard deviations, or each value of `covariate` in that column's.
-        covariate : str, optional
-            A column of the mean's design. Other columns that derive from it do not move.
-        params : str or list of str, optional
-            Measure the influence on these coefficients or terms only.
-
-        Returns
-        -------
-        DataFrame
-            For each cluster or row: ``total``, the curvature when it alone moves, and
-            ``direction``, the size of its part in the unit direction of greatest curvature.
-        """
-        return local.local_influence(self._fitted, perturbation, covariate, params)
 
     def sensitivity_params(
         self, dep_params_first: Any, dep_params_last: Any, num_steps: int
@@ -442,107 +434,6 @@ class GEE3Results(Saved, Reports, ResultsMembers):
             Under the index of the rows that were used; with `size`, a column for each draw.
         """
         return simulate(self._fitted, size, rng)
-
-    def plot_diagnostics(
-        self, n_labels: int = 3, *, n_sim: int | None = None, rng: Any = 0
-    ) -> "Figure":
-        """Residuals against the fitted mean, and the misfit and influence of each cluster.
-
-        Parameters
-        ----------
-        n_labels : int
-            How many of the most extreme clusters to name in each panel.
-        n_sim : int, optional
-            The draws behind the envelope of the Mahalanobis residuals: at least 39, or 0 for
-            none. By default 199; but 39 beyond 20,000 rows, and none beyond 200,000.
-        rng : int or numpy.random.Generator, default 0
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return panel.plot_diagnostics(self._fitted, n_labels, n_sim, rng)
-
-    def plot_regressogram(
-        self,
-        x: Any = None,
-        pair_x: Any = None,
-        *,
-        by: Any = None,
-        bins: int | None = None,
-        equations: Sequence[Equation] | Equation | None = None,
-        alpha: float = 0.05,
-    ) -> "Figure":
-        """The empirical mean, variance and correlation in bins, against the fitted ones.
-
-        A band is the interval of the fitted value, averaged over the bin. A bar is the
-        cluster-robust interval of the empirical value around it. Both are pointwise, and a bin
-        with fewer than 5 clusters has no bar.
-
-        Parameters
-        ----------
-        x : str or array_like, optional
-            What the mean and the variance run over: a column, or "fitted". By default the time,
-            or without one the fitted mean.
-        pair_x : str or array_like, optional
-            What the correlation runs over: a pair helper such as ``"same(child)"``, "lag",
-            "fitted", or a column, which gives each pair its mean or its two levels. By default
-            the model's own pair terms; without any, the lag if there is a time.
-        by : str or array_like, optional
-            Draw each level of this column separately.
-        bins : int, optional
-            The number of quantile bins. By default each of up to 20 distinct values has its own,
-            and more values get 3 to 10, by the number of clusters.
-        equations : list of {"mean", "scale", "corr"}, optional
-            The panels to draw.
-        alpha : float
-            Bands and bars have confidence ``1 - alpha``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return regressogram_plots.plot_regressogram(
-            self._fitted, x, pair_x, by, bins, alpha, equations
-        )
-
-    def plot_correlation(self, x: Any = None, bins: int | None = None) -> "Figure":
-        """The fitted correlation matrix beside that of the scaled Pearson residuals.
-
-        Each entry averages over the pairs of rows that have its two values.
-
-        Parameters
-        ----------
-        x : str or array_like, optional
-            A column that indexes the matrix. Where rows of a cluster share a value, the diagonal
-            is the correlation between them. A pair helper such as ``"same(child)"`` gives one
-            cell for each of its values. By default it follows the model's own pair terms.
-        bins : int, optional
-            As in `plot_regressogram`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return correlation_plot.plot_correlation(self._fitted, x, bins)
-
-    def plot_isotropic_dependence(
-        self, ax: "Axes | None" = None, xpoints: int = 10, min_n: int = 50
-    ) -> "Figure":
-        """The correlation panel of `plot_regressogram`, under statsmodels' name.
-
-        It has at most `xpoints` bins of the lag, and leaves out those with fewer than `min_n`
-        pairs. It is drawn on `ax`, if that is given.
-        """
-        return regressogram_plots.plot_isotropic_dependence(self._fitted, ax, xpoints, min_n)
-
-    def plot_partial_residuals(self, focus_exog: str | int, ax: "Axes | None" = None) -> "Figure":
-        """One column's part of the linear predictor plus the working residuals, over that column.
-
-        `focus_exog` is the name or the position of a column of the mean's design. A curve in the
-        binned averages suggests a transformation. It is drawn on `ax`, if that is given.
-        """
-        return panel.plot_partial_residuals(self._fitted, focus_exog, ax)
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the fit to a file that this and every later release of gee3 can load.
@@ -601,23 +492,30 @@ class GEE3Results(Saved, Reports, ResultsMembers):
         return f"<{type(self).__name__}: {described}, {outline.counts.clusters} clusters>"
 
 
-def fitted_of(value: Any, name: str) -> Fitted:
-    """The record of the argument `name`. Raises a TypeError unless that is a gee3 fit."""
+def fitted_of(value: Any, name: str, regularized: bool = False) -> Fitted:
+    """The record of the argument `name`. Raises a TypeError unless that is a gee3 fit.
+
+    A regularised fit is refused too, unless the caller says that it can serve one.
+    """
     if not isinstance(value, GEE3Results):
         advice = " Call its fit() first." if hasattr(value, "_holding") else ""
         raise TypeError(f"{name} must be a fit made by gee3, not a {type(value).__name__}.{advice}")
     return value._fitted
 
 
-def labelled_fits(fits: Any) -> dict[Any, Fitted]:
+def labelled_fits(fits: Any, regularized: bool = False) -> dict[Any, Fitted]:
     """The records of a dict of fits by its keys, or of a list by position."""
     if not isinstance(fits, Iterable) or isinstance(fits, str):
         raise TypeError(f"fits must be a dict or a list of fits, not a {type(fits).__name__}.")
     labelled = dict(fits if isinstance(fits, Mapping) else enumerate(fits))
     if not labelled:
         raise ValueError("fits is empty.")
-    return {label: fitted_of(value, f"fits[{show(label)}]") for label, value in labelled.items()}
+    return {
+        label: fitted_of(value, f"fits[{show(label)}]", regularized)
+        for label, value in labelled.items()
+    }
 
 
 def _scale(scale: Any) -> Any:
+    """The argument `scale` of a criterion, which may be a larger fit."""
     return fitted_of(scale, "scale") if hasattr(scale, "params") else scale

@@ -17,15 +17,13 @@ from gee3._fitted import values
 from gee3._fitted.categories import category_resid, fitted_probabilities, predicted_categories
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitted_offset import offset_for
-from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows, predicted
-from gee3._fitted.variants import variant
 from gee3._reporting.summary import summarise
-from gee3._selection.hypotheses import score_test
 from gee3._statsmodels import term_tests
 from gee3._statsmodels.category_prediction import category_prediction
 from gee3._statsmodels.inference import Inference
 from gee3._statsmodels.margins import marginal_effects
+from gee3._statsmodels.model_members import constraint_score_test
 from gee3._statsmodels.prediction import average_prediction, prediction, variance_prediction
 from gee3._statsmodels.refusals import RESULTS_REFUSALS, refusing
 from gee3._statsmodels.second_summary import second_summary
@@ -43,12 +41,8 @@ def _of_options(name: str) -> Any:
 
 
 def of_rows(compute: Callable[[Fitted], FloatArray], doc: str) -> Any:
+    """A property with one value for each row, under the rows' labels."""
     return property(lambda self: values.by_row(self._fitted.model, compute(self._fitted)), doc=doc)
-
-
-def score_test_dict(larger: Model, smaller: Fitted) -> dict[str, float]:
-    test = score_test(larger, smaller)
-    return {"statistic": test.chi2, "df": test.df, "p-value": test.pvalue}
 
 
 @refusing(RESULTS_REFUSALS)
@@ -56,6 +50,7 @@ class ResultsMembers(Inference, GEEResults):
     """The part of ``GEE3Results`` that statsmodels has too. It describes the mean."""
 
     model: Any
+    _cache: dict[str, Any]
     _equation = "mean"
 
     family, nobs, k_constant = map(_of_model, ("family", "nobs", "k_constant"))
@@ -98,12 +93,12 @@ class ResultsMembers(Inference, GEEResults):
                 None if params is None else bases[equation].to_user(params) for params in values
             ]
 
-        is_foreign = self._fitted.fit.state.cov_struct is not None
+        has_statsmodels_struct = self._fitted.fit.state.cov_struct is not None
         return {
             "params": coefficients("mean"),
             "scale_params": coefficients("scale"),
             "dep_params": [item.state.cov_struct for item in history]
-            if is_foreign
+            if has_statsmodels_struct
             else coefficients("corr"),
             "score": [bases["mean"].inverse.T @ item.score for item in history],
             "step": [item.size for item in history],
@@ -117,7 +112,11 @@ class ResultsMembers(Inference, GEEResults):
         return float(np.linalg.norm(scores[-1])) if scores else np.nan
 
     def _mean_cov(self, cov_type: str | None) -> Any:
-        return self._fitted.under_type(cov_type).estimates("mean").cov
+        """The mean's covariance of one type, which is computed once and then kept."""
+        key = f"cov {cov_type or self._fitted.request.cov_type}"
+        if key not in self._cache:
+            self._cache[key] = self._fitted.under_type(cov_type).estimates("mean").cov
+        return self._cache[key]
 
     @property
     def cov_robust(self) -> Any:
@@ -150,9 +149,7 @@ class ResultsMembers(Inference, GEEResults):
 
     def score_test(self) -> dict[str, float]:
         """The score test of the model's `constraint`: its ``statistic``, ``df`` and ``p-value``."""
-        if self.model.constraint is None:
-            raise ValueError("score_test tests a constraint, and the model has none. See anova().")
-        return score_test_dict(variant(self._fitted.model, constraint=None), self._fitted)
+        return constraint_score_test(self._fitted)
 
     def summary2(
         self,

@@ -298,3 +298,53 @@ def test_the_array_constructor(data):
     assert ours.model.exog_names == theirs.model.exog_names
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-6)
     assert_allclose(ours.predict(exog[:3]), theirs.predict(exog[:3]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["Exchangeable", "Unstructured"])
+def test_the_models_structure_shows_the_fit_and_the_callers_does_not(simulate_visits, name):
+    data, given = simulate_visits(), getattr(sm.cov_struct, name)()
+    theirs = sm.GEE.from_formula("y ~ x", "id", data, time="t", cov_struct=type(given)()).fit()
+    model = gee3.gee("y ~ x", "id", data, time="t", cov_struct=given)
+    before = given.dep_params
+    assert model.cov_struct.dep_params == before
+    shown = model.fit().model.cov_struct
+    assert np.allclose(shown.dep_params, theirs.model.cov_struct.dep_params, atol=1e-5)
+    assert given.dep_params == before
+
+
+def test_a_named_structure_shows_the_fit_and_can_serve_again(simulate_visits):
+    fit = gee3.gee("y ~ x", "id", simulate_visits(), cov_struct="exchangeable").fit()
+    shown = fit.model.cov_struct
+    assert shown.dep_params == fit.corr_results.params.item()
+    assert shown.summary() == fit.cov_struct.summary()
+    assert shown == gee3.cov_struct.Exchangeable()
+    assert fit.model.update(cov_struct=shown).fit().params.equals(fit.params)
+
+
+def test_changing_the_models_structure_is_not_ignored_in_silence(simulate_visits):
+    structure = sm.cov_struct.Exchangeable()
+    model = gee3.gee("y ~ x", "id", simulate_visits(), cov_struct=structure, update_dep=False)
+    model.cov_struct.dep_params = 0.4
+    assert model.update(cov_struct=model.cov_struct).fit().cov_struct.dep_params == 0.4
+    with pytest.warns(gee3.DataWarning, match="no effect on the fit"):
+        model.fit()
+
+
+def test_the_models_qic_and_score_test_are_statsmodels(simulate_visits):
+    """The two penalties agree for a normal response, whose variance function is 1."""
+    data, constraint = simulate_visits(), (np.array([[0.0, 0, 1]]), np.zeros(1))
+    builds = sm.GEE.from_formula, gee3.gee
+    theirs, ours = (build("y ~ x + z", "id", data) for build in builds)
+    params, cov = np.array([0.1, 0.5, -0.2]), np.diag([0.02, 0.01, 0.03])
+    theirs.update_cached_means(params)
+    assert np.allclose(ours.qic(params, 1.3, cov), theirs.qic(params, 1.3, cov))
+    assert ours.fit(ddof_scale=0).scale == pytest.approx(theirs.fit(ddof_scale=0).scale)
+    theirs, ours = (
+        build(
+            "y ~ x + z", "id", data, constraint=constraint, cov_struct=sm.cov_struct.Independence()
+        )
+        .fit()
+        .model.score_test_results
+        for build in builds
+    )
+    assert ours == pytest.approx(theirs)
