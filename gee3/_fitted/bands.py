@@ -1,24 +1,29 @@
 """Fitted means, scales and correlations, with limits that stay inside the quantity's range."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod.families import links
 
 from gee3._design.outline import Outline
+from gee3._engine.structures.cells import Cells, CorrelationFunction, AR1Function, ARFunction
 from gee3._engine.responses.response import inverse_link, is_identity
-from gee3._engine.structures.cells import AR1Function, ARFunction, Cells, CorrelationFunction
+from gee3._engine.covariance.reference_lag import SAME, signed_power
 from gee3._errors import Note
 from gee3._fitted.categories import gradients, log_odds, probabilities
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.new_rows import NewRows
 from gee3._inference.estimates import Contrasts
-from gee3._types import Equation, FloatArray, IntArray
+from gee3._types import BoolArray, Equation, FloatArray, IntArray
 
 
 class Band(NamedTuple):
-    """`limits` takes alpha, and gives (2, values)."""
+    """Fitted values with their errors. `limits` takes alpha, and gives (2, values).
+
+    Each kind of limits is a class of plain data, so that a prediction can be saved.
+    """
 
     value: FloatArray
     se: FloatArray
@@ -29,7 +34,83 @@ class Band(NamedTuple):
         if places is None:
             return self
         value, se, df = (part[places] for part in (self.value, self.se, self.df))
-        return Band(value, se, df, lambda alpha: self.limits(alpha)[:, places])
+        return Band(value, se, df, TakenLimits(self.limits, places))
+
+
+@dataclass(frozen=True, eq=False)
+class TakenLimits:
+    """Some of a band's limits, with repeats."""
+
+    limits: Callable[[float], FloatArray]
+    places: IntArray
+
+    def __call__(self, alpha: float) -> FloatArray:
+        return self.limits(alpha)[:, self.places]
+
+
+@dataclass(frozen=True, eq=False)
+class LinkLimits:
+    """The limits of linear predictors, through the inverse link, and cut to `bounds`."""
+
+    found: Contrasts
+    link: Any
+    bounds: tuple[float, float]
+
+    @np.errstate(all="ignore")
+    def __call__(self, alpha: float) -> FloatArray:
+        link, estimate, linear = self.link, self.found.estimate, self.found.limits(alpha)
+        value, derivative = inverse_link(link, estimate)
+        if isinstance(link, links.Power) and not is_identity(link):  # it turns, or ends, at 0
+            linear = np.where((estimate > 0) & (linear < 0), 0.0, linear)
+        ends = np.array([inverse_link(link, limit)[0] for limit in linear])
+        # A link may decrease. An end on the wrong side has passed a pole or a turning point.
+        low, high = np.where(derivative < 0, ends[::-1], ends)
+        ends = np.array(
+            [np.where(low <= value, low, -np.inf), np.where(high >= value, high, np.inf)]
+        )
+        return np.where(np.isnan(linear) | np.isnan(value), np.nan, ends.clip(*self.bounds))
+
+
+def _raised(limits: FloatArray, powers: FloatArray) -> FloatArray:
+    """The range of ``x ** power`` over an interval of x. A fractional power needs x >= 0."""
+    limits = np.where(powers == powers.round(), limits, limits.clip(0))
+    low, high = np.sort(limits**powers, axis=0)
+    return np.array([np.where((limits[0] < 0) & (limits[1] > 0), low.clip(None, 0), low), high])
+
+
+@dataclass(frozen=True, eq=False)
+class PowerLimits:
+    """The limits of AR(1) correlations at `lags`, from those of `base` at the reference lag."""
+
+    base: LinkLimits
+    lags: FloatArray
+    reference: float
+
+    @property
+    def powers(self) -> FloatArray:
+        powers = self.lags / self.reference
+        return np.where(np.abs(powers - powers.round()) < SAME * powers, powers.round(), powers)
+
+    def __call__(self, alpha: float) -> FloatArray:
+        ends = self.base(alpha)
+        # A negative correlation changes its sign with each unit of time.
+        is_negative = inverse_link(self.base.link, self.base.found.estimate)[0] < 0
+        alternating = _raised(signed_power(ends, 1 / self.reference), self.lags)
+        return np.where(is_negative, alternating, _raised(ends, self.powers))
+
+
+@dataclass(frozen=True, eq=False)
+class MixedLimits:
+    """As `linked`, but the values that are `direct` have the delta method's limits in `found`."""
+
+    linked: LinkLimits
+    direct: BoolArray
+    found: Contrasts
+
+    def __call__(self, alpha: float) -> FloatArray:
+        ends = self.linked(alpha)
+        ends[:, self.direct] = self.found.limits(alpha).clip(*self.linked.bounds)
+        return ends
 
 
 def value_range(outline: Outline, equation: Equation) -> tuple[float, float]:
@@ -42,22 +123,8 @@ def value_range(outline: Outline, equation: Equation) -> tuple[float, float]:
 def through_link(found: Contrasts, link: Any, bounds: tuple[float, float]) -> Band:
     """From linear predictors. The limits are theirs, through the inverse link."""
     with np.errstate(all="ignore"):
-        value, slope = inverse_link(link, found.estimate)
-
-    def limits(alpha: float) -> FloatArray:
-        linear = found.limits(alpha)
-        with np.errstate(all="ignore"):
-            if isinstance(link, links.Power) and not is_identity(link):  # it turns, or ends, at 0
-                linear = np.where((found.estimate > 0) & (linear < 0), 0.0, linear)
-            ends = np.array([inverse_link(link, limit)[0] for limit in linear])
-        # A link may decrease. An end on the wrong side has passed a pole or a turning point.
-        low, high = np.where(slope < 0, ends[::-1], ends)
-        ends = np.array(
-            [np.where(low <= value, low, -np.inf), np.where(high >= value, high, np.inf)]
-        )
-        return np.where(np.isnan(linear) | np.isnan(value), np.nan, ends.clip(*bounds))
-
-    return Band(value, np.abs(slope) * found.se, found.df, limits)
+        value, derivative = inverse_link(link, found.estimate)
+    return Band(value, np.abs(derivative) * found.se, found.df, LinkLimits(found, link, bounds))
 
 
 def checked(band: Band, outline: Outline, equation: Equation) -> Band:
@@ -87,46 +154,36 @@ def row_band(fitted: Fitted, equation: Equation, rows: NewRows) -> Band:
 def category_bands(fitted: Fitted, rows: NewRows) -> list[Band]:
     """Each category's probability, with the limits of its log odds."""
     outline, estimates = fitted.outline, fitted.estimates("mean")
-    values, slopes = log_odds(
+    values, derivatives = log_odds(
         probabilities(outline, rows, estimates.params), gradients(outline, rows, estimates.params)
     )
     return [
-        through_link(estimates.each(slopes[:, k].T, value=value), links.Logit(), (0.0, 1.0))
+        through_link(estimates.each(derivatives[:, k].T, value=value), links.Logit(), (0.0, 1.0))
         for k, value in enumerate(values)
     ]
 
 
-def _raised(limits: FloatArray, lags: FloatArray) -> FloatArray:
-    """The range of ``base ** lag`` over an interval of bases. A fractional lag has none below 0."""
-    limits = np.where(lags == lags.round(), limits, limits.clip(0))
-    low, high = np.sort(limits**lags, axis=0)
-    return np.array([np.where((limits[0] < 0) & (limits[1] > 0), low.clip(None, 0), low), high])
-
-
-def pair_band(fitted: Fitted, curve: CorrelationFunction, cells: Cells) -> Band:
+def pair_band(fitted: Fitted, function: CorrelationFunction, cells: Cells) -> Band:
     """The correlation or the odds ratio of each cell."""
     estimates, bounds = fitted.estimates("corr"), value_range(fitted.outline, "corr")
-    value, jacobian = curve.evaluate(cells, estimates.params)
+    value, jacobian = function.evaluate(cells, estimates.params)
     design, lags = cells.design, cells.lag
-    if isinstance(curve, ARFunction):
+    if isinstance(function, ARFunction):
         assert lags is not None
         design = 1.0 * (np.arange(1, len(design) + 1)[:, None] == lags)
-    linked = through_link(estimates.each(design.T), curve.link, bounds)
-    if isinstance(curve, AR1Function):
+    predictors = estimates.predictor_at_lag(design.T)
+    base = through_link(predictors, function.link, bounds)
+    linked = LinkLimits(predictors, function.link, bounds)
+    if isinstance(function, AR1Function):
         assert lags is not None
-        powers, se = lags, linked.se * np.abs(lags * linked.value ** (lags - 1))
-        return Band(value, se, linked.df, lambda alpha: _raised(linked.limits(alpha), powers))
+        limits = PowerLimits(linked, lags, estimates.lag)
+        se = base.se * limits.powers * np.abs(base.value) ** (limits.powers - 1)
+        return Band(value, se, base.df, limits)
     # A known cell, and a lag beyond an autoregression's order, have no linear predictor.
     direct = ~design.any(axis=0)
     if not direct.any():
-        return linked
+        return base
     found = estimates.each(jacobian[:, direct].T, value=value[direct])
-    se, df = linked.se.copy(), linked.df.copy()
+    se, df = base.se.copy(), base.df.copy()
     se[direct], df[direct] = found.se, found.df
-
-    def limits(alpha: float) -> FloatArray:
-        ends = linked.limits(alpha)
-        ends[:, direct] = found.limits(alpha).clip(*bounds)
-        return ends
-
-    return Band(value, se, df, limits)
+    return Band(value, se, df, MixedLimits(linked, direct, found))

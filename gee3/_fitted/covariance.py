@@ -1,6 +1,7 @@
 """The covariance that a user asks for, and the rules of inference that come with it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -8,10 +9,27 @@ from typing import Any
 import numpy as np
 
 from gee3._design.options import NEEDS_ROWS
-from gee3._engine.covariance.estimators import ESTIMATORS, CovarianceType, Source, residual_clusters
-from gee3._engine.covariance.small_sample import SmallSample
+from gee3._engine.covariance.estimators import (
+    ESTIMATORS,
+    CovarianceType,
+    Source,
+    residual_clusters,
+    small_sample_covariance,
+)
+from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit
-from gee3._errors import check_choice, check_keywords, is_number, show
+from gee3._engine.covariance.reference_lag import ReferenceLag
+from gee3._engine.covariance.small_sample import SmallSample
+from gee3._errors import (
+    DataError,
+    FitError,
+    NotApplicableError,
+    Note,
+    check_choice,
+    check_keywords,
+    is_number,
+    show,
+)
 from gee3._fitted.model import DIALECTS, Model
 from gee3._inference.estimates import DfRule, LimitRule
 from gee3._inference.small_sample import SmallSampleDf, SmallSampleLimits
@@ -23,6 +41,10 @@ class _Unchosen(str):
 
 
 UNCHOSEN = _Unchosen("robust")
+# What an error offers in the place of a covariance that does not exist, from the safest down.
+_ALTERNATIVES = ("small_sample", "bias_reduced", "fay_graubard", "robust")
+# The types that do not collapse beside a group without events.
+_SAFE_UNDER_FIRTH = ("small_sample", "bounded", "naive")
 
 
 @dataclass(frozen=True)
@@ -41,14 +63,12 @@ class Covariance:
     """Of the joint coefficients, in the engine's coordinates. It holds no rows.
 
     sample : what ``"small_sample"`` keeps of each cluster, for its own rules of inference.
+    caveats : what went wrong while it was computed, such as resamples that failed.
     """
 
     matrix: FloatArray
     sample: SmallSample | None = None
-
-    @property
-    def limit_rule(self) -> LimitRule:
-        return SmallSampleLimits(self.sample) if self.sample else LimitRule()
+    caveats: tuple[Note, ...] = ()
 
 
 def covariance_types(model: Model) -> Mapping[str, CovarianceType]:
@@ -77,14 +97,76 @@ def checked_request(model: Model, request: Request) -> Request:
     return replace(request, keywords=keywords, df=df and float(df))
 
 
-def covariance_of(model: Model, fit: Fit, request: Request) -> Covariance:
-    request = checked_request(model, request)
+def _computed(model: Model, source: Source, request: Request) -> Covariance:
+    caveats: list[Note] = []
     estimate = covariance_types(model)[request.cov_type].estimate
-    found = estimate(Source(fit, lambda: model.problem), **request.keywords)
-    if not isinstance(found, SmallSample):
-        return Covariance(found * request.scaling_factor)
-    changes = found.changes * request.scaling_factor**0.5
-    return Covariance(changes.T @ changes, replace(found, changes=changes))
+    found = estimate(source._replace(report=caveats.append), **request.keywords)
+    factor, sample = request.scaling_factor, None
+    if isinstance(found, SmallSample):
+        sample = replace(found, changes=found.changes * factor**0.5)
+        found = small_sample_covariance(source, found)
+    return Covariance(found * factor, sample, tuple(caveats))
+
+
+def _remedy(model: Model, source: Source, request: Request) -> str:
+    """Names the safest other type that exists for this fit. Each is tried, so the advice works."""
+    for cov_type in _SAFE_UNDER_FIRTH if source.fit.options.penalty else _ALTERNATIVES:
+        if cov_type != request.cov_type:
+            with suppress(DataError, FitError, NotApplicableError):
+                other = checked_request(model, Request(cov_type))
+                if np.isfinite(_computed(model, source, other).matrix).all():
+                    return f" cov_type={cov_type!r} exists for this fit."
+    return ""
+
+
+def covariance_of(
+    model: Model, fit: Fit, request: Request, reference: ReferenceLag | None = None
+) -> Covariance:
+    """Computes the covariance, and warns of its `caveats`."""
+    request = checked_request(model, request)
+    source = Source(fit, lambda: model.problem, reference)
+    try:
+        covariance = _computed(model, source, request)
+    except FitError as error:
+        if fit.converged:
+            raise FitError(f"{error}{_remedy(model, source, request)}") from None
+        raise FitError(
+            f"cov_type={request.cov_type!r} does not exist, because the fit did not converge: "
+            f"{fit.trouble}. Change the model or the estimator, as the fit's warning says. With "
+            "cov_type='robust' you can look at where it stopped."
+        ) from None
+    for caveat in covariance.caveats:
+        caveat.warn()
+    return covariance
+
+
+def request_caveats(model: Model, fit: Fit, request: Request) -> list[Note]:
+    """Why a type of covariance may mislead in this fit."""
+    caveats, penalty, outline = [], fit.options.penalty, model.outline
+    has_events = isinstance(penalty, Firth) and penalty.applies_at_start(outline.choices.settings)
+    if has_events and request.cov_type not in _SAFE_UNDER_FIRTH:
+        caveats.append(
+            Note(
+                f"Under Firth's penalty, the standard errors of cov_type={request.cov_type!r} are "
+                "far too small for a group without events. Use cov_type='bounded', or with few "
+                "clusters 'small_sample'."
+            )
+        )
+    if request.cov_type == "naive" and "weights" in outline.given:
+        caveats.append(
+            Note(
+                "cov_type='naive' reads the case weights as frequencies. For sampling weights, "
+                "use a sandwich such as cov_type='robust'."
+            )
+        )
+    return caveats
+
+
+def limit_rule(fit: Fit, covariance: Covariance, reference: ReferenceLag | None) -> LimitRule:
+    if not covariance.sample:
+        return LimitRule()
+    rule = SmallSampleLimits(covariance.sample)
+    return rule.curved(reference.curvatures(fit.state["corr"])) if reference else rule
 
 
 def df_rule(fit: Fit, request: Request, covariance: Covariance) -> DfRule:

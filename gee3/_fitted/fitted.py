@@ -1,14 +1,18 @@
 """The record of a fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from gee3._design.fit_notes import fit_notes
 from gee3._design.options import FIRTH, refuse_conflicts
 from gee3._design.outline import Outline
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
+from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
 from gee3._errors import Note
 from gee3._fitted.covariance import (
     Covariance,
@@ -17,10 +21,16 @@ from gee3._fitted.covariance import (
     covariance_of,
     covariance_types,
     df_rule,
+    limit_rule,
+    request_caveats,
 )
 from gee3._fitted.model import Model
-from gee3._inference.estimates import Estimates
+from gee3._inference.estimates import Contrasts, Estimates
+from gee3._inference.reference_lag import at_reference_lag
 from gee3._types import Equation, FloatArray
+
+# Within this factor of one unit of time, a lag is near enough to 1 to need no warning.
+_NEAR_UNIT = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +58,73 @@ class Fitted:
         return self.model.problem
 
     @property
+    def fits(self) -> Sequence["Fitted"]:
+        """The fits in which a quantity is computed: this one, or one for each imputation."""
+        return (self,)
+
+    def pool(self, found: Sequence[Contrasts]) -> Contrasts:
+        """One result from those of `fits`. A pooled fit combines them by Rubin's rules."""
+        return found[0]
+
+    @property
     def notes(self) -> tuple[Note, ...]:
-        """Every warning that the fit deserves."""
-        return (*self.outline.notes, *self.own_notes, *fit_notes(self.fit, self.outline))
+        """Every caveat: the model's, the solution's and the covariance's.
+
+        Each was a warning once, and every summary and table repeats them.
+        """
+        # Only a covariance that has been computed has any, and only it has been reported.
+        covariance = self.known or vars(self).get("covariance")
+        computed = covariance.caveats if covariance else ()
+        return tuple(dict.fromkeys((*self.outline.notes, *self._fit_caveats(), *computed)))
+
+    def _fit_caveats(self) -> list[Note]:
+        caveats = [*self.own_notes, *fit_notes(self.fit, self.outline), *self._unit_caveats()]
+        if "bounds" in self.kept:
+            caveats.append(Note(self.kept["bounds"]))
+        return caveats + request_caveats(self.model, self.fit, self.request)
+
+    def _unit_caveats(self) -> list[Note]:
+        reference = self.reference_lag
+        if not reference or reference.groups is not None or reference.is_linear:
+            return []
+        if 1 / _NEAR_UNIT <= reference.lag <= _NEAR_UNIT:
+            return []
+        return [
+            Note(
+                "corr_formula describes the AR(1) correlation over one unit of time, but visits "
+                f"are usually {reference.lag:.4g} apart. With this formula, the estimates and "
+                f"limits depend on that unit. Divide `time` by {reference.lag:.4g}, or use "
+                "corr_link='log', under which they do not."
+            )
+        ]
+
+    def warn(self) -> None:
+        """Warns of a new fit's caveats. The model and the covariance warn as they are made."""
+        for caveat in self._fit_caveats():
+            caveat.warn()
+
+    @cached_property
+    def reference_lag(self) -> ReferenceLag | None:
+        """Under AR(1), the usual lag between visits if it is not 1. It outlives the rows."""
+        if "reference lag" in self.kept:
+            return ReferenceLag(*self.kept["reference lag"], self.outline.choices.link("corr"))
+        sums = self.model.held
+        found = None if sums is None else reference_lag(sums, self.fit.state, self.fit.free)
+        if found:
+            self.kept["reference lag"] = found.lag, found.groups
+        return found
+
+    @property
+    def _movable_lag(self) -> ReferenceLag | None:
+        """The reference lag, if the same model can be written in terms of it."""
+        reference = self.reference_lag
+        return reference if reference and reference.groups is not None else None
 
     @cached_property
     def covariance(self) -> Covariance:
-        """A search's candidates never need theirs."""
-        return self.known or covariance_of(self.model, self.fit, self.request)
+        """It is computed on demand, since most candidates of a search never need theirs."""
+        reference = self._movable_lag
+        return self.known or covariance_of(self.model, self.fit, self.request, reference)
 
     @property
     def cov_description(self) -> str:
@@ -78,6 +147,19 @@ class Fitted:
             return self
         return self.under(cov_type=cov_type, keywords={})
 
+    def reported_under(self, **changes: Any) -> "Fitted":
+        """As `under`, for numbers that go to the user: it warns of the covariance's caveats."""
+        other = self.under(**changes)
+        for caveat in request_caveats(other.model, other.fit, other.request):
+            caveat.warn()
+        return other
+
+    def reported_under_type(self, cov_type: str | None) -> "Fitted":
+        """As `under_type`, with the warnings of `reported_under`."""
+        if cov_type in (None, self.request.cov_type):
+            return self
+        return self.reported_under(cov_type=cov_type, keywords={})
+
     def plain_cov(self, cov_type: str) -> FloatArray:
         """The joint covariance that a criterion uses: of any type, and with no scaling factor."""
         return self.under_type(cov_type).covariance.matrix / self.request.scaling_factor
@@ -90,15 +172,17 @@ class Fitted:
         else:
             labels = [f"{part}.{name}" for part in fit.free for name in names[part]]
             basis, at = fit.basis, slice(0, len(fit.slope))
-        return Estimates(
+        reference = self._movable_lag if equation in (None, "corr") else None
+        estimates = Estimates(
             labels,
-            basis.to_user(fit.state.vector((equation,) if equation else fit.free)),
+            np.concatenate([fit.params(part) for part in ((equation,) if equation else fit.free)]),
             basis.matrix,
             covariance.matrix[at, at],
             df_rule(fit, self.request, covariance),
-            covariance.limit_rule,
+            limit_rule(fit, covariance, reference),
             at,
         )
+        return at_reference_lag(estimates, reference, fit.bases["corr"])
 
     @property
     def scale(self) -> float:

@@ -84,11 +84,18 @@ class Contrasts(NamedTuple):
     bend: Any = 0.0
     null: Any = 0.0
 
+    def errors_to(self, values: Any) -> FloatArray:
+        """How many standard errors each value lies above its estimate."""
+        return (values - self.estimate) / np.where(self.se > 0, self.se, np.nan)
+
+    def values_at(self, errors: FloatArray) -> FloatArray:
+        """The inverse of `errors_to`, for (2, quantities)."""
+        return self.estimate + self.se * errors
+
     @property
     def statistic(self) -> FloatArray:
         """NaN for a quantity that a constraint fixes."""
-        errors = (self.null - self.estimate) / np.where(self.se > 0, self.se, np.nan)
-        return self.shift - _unstretch(errors, self.bend)
+        return self.shift - _unstretch(self.errors_to(self.null), self.bend)
 
     @property
     def pvalue(self) -> FloatArray:
@@ -97,7 +104,7 @@ class Contrasts(NamedTuple):
     def limits_at(self, critical: Any) -> FloatArray:
         """(2, quantities): the lower and upper limits for a critical value of the statistic."""
         steps = np.array([self.shift - critical, self.shift + critical]).reshape(2, -1)
-        return self.estimate + self.se * _stretch(steps, self.bend)
+        return self.values_at(_stretch(steps, self.bend))
 
     def limits(self, alpha: float) -> FloatArray:
         return self.limits_at(critical_value(alpha, self.df))
@@ -160,6 +167,24 @@ class Estimates:
     @property
     def bse(self) -> FloatArray:
         return np.sqrt(variances(self.matrix, self.inner))
+
+    @property
+    def lag(self) -> float:
+        """The lag of the correlation that `tested` describes. Only under AR(1) is it not 1."""
+        return 1.0
+
+    @property
+    def tested(self) -> "Estimates":
+        """The coefficients on the scale on which they are tested and pooled."""
+        return self
+
+    def from_tested(self, tested: "Estimates") -> "Estimates":
+        """The inverse of `tested`, for other estimates of the same coefficients."""
+        return tested
+
+    def predictor_at_lag(self, left: FloatArray) -> Contrasts:
+        """The linear predictors ``left @ params`` of the correlation, moved to `lag`."""
+        return self.each(left)
 
     @cached_property
     def _coefficients(self) -> Contrasts:

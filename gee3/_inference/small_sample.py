@@ -1,6 +1,6 @@
 """The degrees of freedom and the limits of ``cov_type="small_sample"``. They need no rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,18 @@ class SmallSampleLimits(LimitRule):
     """Limits that are shifted to undo the bias of alpha, and bent as its errors grow with it."""
 
     sample: SmallSample
+
+    def curved(self, curvatures: FloatArray) -> "SmallSampleLimits":
+        """The limits for a nonlinear function of the last coefficients, with the Jacobian J.
+
+        Its covariance is J Omega J', so each derivative of Omega gains ``C Omega + Omega C'``,
+        where the curvature C is inv(J) times that derivative of J.
+        """
+        q, sample = len(curvatures), self.sample
+        terms = np.zeros_like(sample.spread_slopes)
+        terms[-q:, -q:] = curvatures @ sample.spread[-q:]
+        derivatives = sample.spread_slopes + terms + terms.mT
+        return SmallSampleLimits(replace(sample, spread_slopes=derivatives))
 
     def _growth(self, rows: FloatArray) -> FloatArray:
         """The rate at which each contrast's log standard error grows with its estimate."""

@@ -18,8 +18,12 @@ from gee3._engine.covariance.small_sample import SmallSample, small_sample
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.problem import Problem
+from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit
-from gee3._errors import FitError, show
+from gee3._engine.covariance.reference_lag import ReferenceLag
+from gee3._engine.covariance.resampling import bootstrap_refits, deletion_refits
+from gee3._engine.covariance.small_sample import SmallSample, small_sample
+from gee3._errors import FitError, Note, show
 from gee3._types import FloatArray
 
 _FAY_GRAUBARD_CAP = 0.75
@@ -28,10 +32,16 @@ _NO_VARIANCE = 1e-12
 
 
 class Source(NamedTuple):
-    """A fit, and a function that gives its problem to the estimators that need rows."""
+    """A fit, and a function that gives its problem to the estimators that need rows.
+
+    reference : the lag at which an AR(1) correlation is tested, if its coefficients can be moved.
+    report : is given each caveat of the covariance.
+    """
 
     fit: Fit
     problem: Callable[[], Problem]
+    reference: ReferenceLag | None = None
+    report: Callable[[Note], None] = Note.warn
 
 
 def _adjusted_changes(
@@ -68,7 +78,7 @@ def _complete(source: Source, changes: FloatArray) -> FloatArray:
         raise FitError(
             f"Cluster {show(label)} has full leverage: some coefficient of the mean rests on it "
             "alone, so this small-sample correction does not exist. Merge rare levels or drop a "
-            "term. cov_type='fay_graubard' and 'df_adjusted' serve for the other coefficients."
+            "term."
         )
     return changes
 
@@ -103,18 +113,17 @@ def _luo_pan(source: Source) -> FloatArray:
     return symmetric(bread @ fit.meat @ bread.T)
 
 
-def _against_naive(fit: Fit) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """(e, L, V): the mean's naive covariance is L L', its sandwich L diag(e) L', and V' L = I."""
-    at = fit.slices["mean"]
-    naive = symmetric(fit.bread[at, at])
+def _compared(covariance: FloatArray, base: FloatArray) -> tuple[FloatArray, ...]:
+    """(e, L, V), with ``base = L L'``, ``covariance = L diag(e) L'`` and ``V' L = I``."""
+    base = symmetric(base)
     try:
-        ratios, vectors = eigh(fit.sandwich[at, at], naive)
+        ratios, vectors = eigh(covariance, base)
     except np.linalg.LinAlgError:
         raise FitError(
             "The working model's covariance of the mean is not positive definite. The weights may "
-            "differ too much inside clusters, or the fit may have diverged. Use cov_type='robust'."
+            "differ too much inside clusters, or the fit may have diverged."
         ) from None
-    return ratios, naive @ vectors, vectors
+    return ratios, base @ vectors, vectors
 
 
 def _naive(source: Source) -> FloatArray:
@@ -126,7 +135,7 @@ def _naive(source: Source) -> FloatArray:
     covariance, at = fit.sandwich.copy(), fit.slices["mean"]
     if len(fit.free) > 1:
         try:
-            ratios, root, vectors = _against_naive(fit)
+            ratios, root, vectors = _compared(fit.sandwich[at, at], fit.bread[at, at])
             kept = ratios > _NO_VARIANCE * ratios.max()
             stretch = (root[:, kept] / np.sqrt(ratios[kept])) @ vectors[:, kept].T
         except FitError:
@@ -137,12 +146,29 @@ def _naive(source: Source) -> FloatArray:
     return covariance
 
 
-def _bounded(source: Source) -> FloatArray:
-    fit = source.fit
-    covariance, at = fit.sandwich.copy(), fit.slices["mean"]
-    ratios, root, _ = _against_naive(fit)
+def _at_least(covariance: FloatArray, least: FloatArray, at: slice) -> FloatArray:
+    """The covariance, with its block `at` raised to `least` in each direction where it is less."""
+    ratios, root, _ = _compared(covariance[at, at], least[at, at])
+    covariance = covariance.copy()
     covariance[at, at] = symmetric((root * np.maximum(ratios, 1.0)) @ root.T)
     return covariance
+
+
+def _bounded(source: Source) -> FloatArray:
+    fit = source.fit
+    return _at_least(fit.sandwich, fit.bread, fit.slices["mean"])
+
+
+def small_sample_covariance(source: Source, sample: SmallSample) -> FloatArray:
+    """The sum of the influence values' squares; under Firth's penalty, at least ``"bounded"``.
+
+    The clusters of a group without events all have the same residuals, so every sandwich
+    collapses there, however it is corrected.
+    """
+    covariance, fit = _squares(sample.changes), source.fit
+    if not isinstance(fit.options.penalty, Firth):
+        return covariance
+    return _at_least(covariance, _bounded(source), fit.slices["mean"])
 
 
 def residual_clusters(fit: Fit, purpose: str) -> int:
@@ -171,8 +197,12 @@ def _kauermann_carroll(source: Source) -> FloatArray:
 
 def _fay_graubard(source: Source) -> FloatArray:
     # Alone among these, it depends on the coordinates, and is defined in the user's.
-    there, back = source.fit.basis.inverse.T, source.fit.basis.matrix.T
-    after = source.fit.bread @ back
+    fit = source.fit
+    there, back = fit.basis.inverse.T.copy(), fit.basis.matrix.T.copy()
+    if source.reference:
+        at, jacobian = fit.slices["corr"], source.reference.jacobian(fit.state["corr"])
+        there[:, at], back[at] = there[:, at] @ np.linalg.inv(jacobian).T, jacobian.T @ back[at]
+    after = fit.bread @ back
 
     def adjust(columns: list[Column], clusters: Segments, scores: FloatArray) -> FloatArray:
         leverage = np.minimum(_FAY_GRAUBARD_CAP, diagonals(columns, clusters, there, after))
@@ -185,13 +215,22 @@ def _jackknife(source: Source) -> FloatArray:
     return _squares(_corrected_changes(source), centred=True)
 
 
+def at_reference_lag(source: Source, refits: FloatArray) -> FloatArray:
+    """Refits whose covariance, by the delta method, is that of the refits at the reference lag."""
+    if source.reference:
+        at = source.fit.slices["corr"]
+        refits[:, at] = source.reference.linearised(source.fit.state["corr"], refits[:, at])
+    return refits
+
+
 def _full_jackknife(source: Source) -> FloatArray:
-    refits = deletion_refits(source.problem(), source.fit)
+    refits = at_reference_lag(source, deletion_refits(source.problem(), source.fit))
     return _squares(refits, centred=True) * (1 - 1 / len(refits))
 
 
 def _bootstrap(source: Source, n_boot: int = 1000, rng: Any = 0) -> FloatArray:
-    refits = bootstrap_refits(source.problem(), source.fit, n_boot, rng)
+    refits = bootstrap_refits(source.problem(), source.fit, n_boot, rng, source.report)
+    refits = at_reference_lag(source, refits)
     return _squares(refits, centred=True) / (len(refits) - 1)
 
 

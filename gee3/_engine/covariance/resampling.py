@@ -1,5 +1,6 @@
 """Refits on resampled clusters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,9 @@ def deletion_refits(problem: Problem, fit: Fit) -> FloatArray:
     return np.array(estimates)
 
 
-def bootstrap_refits(problem: Problem, fit: Fit, n_boot: int, rng: Any) -> FloatArray:
+def bootstrap_refits(
+    problem: Problem, fit: Fit, n_boot: int, rng: Any, report: Callable[[Note], None] = Note.warn
+) -> FloatArray:
     """(resamples, parameters): the estimates on clusters drawn with replacement."""
     if not isinstance(n_boot, int | np.integer) or n_boot < 2:
         raise ValueError(f"n_boot must be a whole number of at least 2, not {show(n_boot)}.")
@@ -113,12 +116,14 @@ def bootstrap_refits(problem: Problem, fit: Fit, n_boot: int, rng: Any) -> Float
     if failures:
         message = f"{len(failures)} of {n_boot} bootstrap resamples could not be fitted"
         if len(failures) > _MOST_FAILURES * n_boot:
-            raise FitError(f"{message}. Use cov_type='bias_reduced'. The first: {failures[0]}")
-        Note(f"{message}, and were left out. The first: {failures[0]}", ConvergenceWarning).warn()
+            raise FitError(f"{message}. The first: {failures[0]}")
+        report(Note(f"{message}, and were left out. The first: {failures[0]}", ConvergenceWarning))
     if held:
-        Note(
-            f"In {held} of {n_boot} bootstrap resamples, a coefficient of the scale or correlation "
-            "had no data, and was held at its estimate. So its standard error is too small; those "
-            "of the mean are not affected."
-        ).warn()
+        report(
+            Note(
+                f"In {held} of {n_boot} bootstrap resamples, a coefficient of the scale or correlation "
+                "had no data, and was held at its estimate. So its standard error is too small; those "
+                "of the mean are not affected."
+            )
+        )
     return np.array(estimates)

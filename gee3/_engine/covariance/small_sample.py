@@ -235,5 +235,5 @@ def small_sample(problem: Problem, fit: Fit) -> SmallSample:
         raise FitError(
             "cov_type='small_sample' does not exist for this fit: the data say too little about "
             "some coefficient, or the weights of a cluster's rows are too uneven for its "
-            "correlation. Simplify the model, or use cov_type='jackknife_full' or 'bootstrap'."
+            "correlation. Simplify the model."
         ) from None
