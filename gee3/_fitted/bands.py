@@ -8,9 +8,9 @@ import numpy as np
 from statsmodels.genmod.families import links
 
 from gee3._design.outline import Outline
-from gee3._engine.structures.cells import Cells, CorrelationFunction, AR1Function, ARFunction
-from gee3._engine.responses.response import inverse_link, is_identity
 from gee3._engine.covariance.reference_lag import SAME, signed_power
+from gee3._engine.responses.response import inverse_link, is_identity
+from gee3._engine.structures.cells import AR1Function, ARFunction, Cells, CorrelationFunction
 from gee3._errors import Note
 from gee3._fitted.categories import gradients, log_odds, probabilities
 from gee3._fitted.fitted import Fitted

@@ -16,10 +16,10 @@ from gee3._engine.covariance.estimators import (
     residual_clusters,
     small_sample_covariance,
 )
-from gee3._engine.solve.firth import Firth
-from gee3._engine.solve.fit import Fit
 from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.small_sample import SmallSample
+from gee3._engine.solve.firth import Firth
+from gee3._engine.solve.fit import Fit
 from gee3._errors import (
     DataError,
     FitError,

@@ -10,9 +10,9 @@ import numpy as np
 from gee3._design.fit_notes import fit_notes
 from gee3._design.options import FIRTH, refuse_conflicts
 from gee3._design.outline import Outline
+from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
-from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
 from gee3._errors import Note
 from gee3._fitted.covariance import (
     Covariance,

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gee3
-from gee3._engine.covariance.reference_lag import usual_lag
+from gee3._engine.covariance.reference_lag import signed_power, usual_lag
 
 UNITS = [1 / 6, 14]
 
@@ -47,7 +47,7 @@ def test_one_correlation(unit, options, covariance):
     found, expected = (model(u, **options).fit(ctol=1e-10, **covariance) for u in (unit, 1))
     link = found._fitted.outline.choices.link("corr")
     limits = [link.inverse(fit.corr_results.conf_int().to_numpy()) for fit in (found, expected)]
-    assert_allclose(limits[0] ** unit, limits[1], rtol=1e-4)
+    assert_allclose(signed_power(limits[0], unit), limits[1], rtol=1e-4)
     assert_allclose(found.joint_results.tvalues, expected.joint_results.tvalues, rtol=1e-4)
     assert_allclose(band(found, unit), band(expected, 1), rtol=1e-4)
     tests = [
@@ -79,7 +79,7 @@ def test_a_difference_spans_the_wald_region_at_the_reference_lag(unit):
     angles = np.linspace(0, 2 * np.pi, 20_000)
     root = np.linalg.cholesky(at_lag.cov_params().iloc[:2, :2])
     edge = at_lag.params.to_numpy()[:2, None] + 1.959964 * root @ [np.cos(angles), np.sin(angles)]
-    differences = np.diff(edge ** (1 / unit), axis=0)
+    differences = np.diff(signed_power(edge, 1 / unit), axis=0)
     limits = found.t_test([[-1, 1, 0]]).conf_int()[0]
     assert_allclose(limits, [differences.min(), differences.max()], rtol=1e-5)
     for limit in limits:

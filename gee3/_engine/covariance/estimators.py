@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 from gee3._engine.algebra.linalg import block_diagonal, invert, symmetric
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.shares import Column, diagonals, undo_leverage
+from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.resampling import bootstrap_refits, deletion_refits
 from gee3._engine.covariance.small_sample import SmallSample, small_sample
 from gee3._engine.equations.batch import Batch
@@ -20,9 +21,6 @@ from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.problem import Problem
 from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit
-from gee3._engine.covariance.reference_lag import ReferenceLag
-from gee3._engine.covariance.resampling import bootstrap_refits, deletion_refits
-from gee3._engine.covariance.small_sample import SmallSample, small_sample
 from gee3._errors import FitError, Note, show
 from gee3._types import FloatArray
 

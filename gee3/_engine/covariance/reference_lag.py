@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from gee3._engine.equations.batch import Batch
-from gee3._engine.structures.cells import AR1Function
-from gee3._engine.responses.response import inverse_link, is_log
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
+from gee3._engine.responses.response import inverse_link, is_log
+from gee3._engine.structures.cells import AR1Function
 from gee3._types import Equation, FloatArray
 
 # A lag is one of the study's schedule if this fraction of neighbouring visits have it.

@@ -119,11 +119,10 @@ def bootstrap_refits(
             raise FitError(f"{message}. The first: {failures[0]}")
         report(Note(f"{message}, and were left out. The first: {failures[0]}", ConvergenceWarning))
     if held:
-        report(
-            Note(
-                f"In {held} of {n_boot} bootstrap resamples, a coefficient of the scale or correlation "
-                "had no data, and was held at its estimate. So its standard error is too small; those "
-                "of the mean are not affected."
-            )
+        message = (
+            f"In {held} of {n_boot} bootstrap resamples, a coefficient of the scale or correlation "
+            "had no data, and was held at its estimate. So its standard error is too small; those "
+            "of the mean are not affected."
         )
+        report(Note(message))
     return np.array(estimates)

@@ -65,7 +65,7 @@ class SmallSample:
 
 
 class _Totals(NamedTuple):
-    """The columns of alpha in S*, N, `CovarianceEquations.sensitivity`, and the batches with a y not 0 or 1."""
+    """Sums over the batches."""
 
     observed_slope: FloatArray
     weights_slope: FloatArray
