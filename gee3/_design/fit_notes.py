@@ -5,16 +5,21 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
-from gee3._design.gaussian import could_be_gaussian
+from gee3._design.gaussian import could_be_gaussian, has_default_variances
 from gee3._design.outline import Outline
 from gee3._engine.covariance.reliance import reliances
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.estimators.odds_ratios import LOG_ODDS_LIMIT
+from gee3._engine.responses.response import is_identity
 from gee3._engine.solve import fitting
 from gee3._engine.solve.fit import Fit
+from gee3._engine.solve.penalties import Firth
 from gee3._engine.solve.solver import EIGENVALUE_FLOOR, Options
 from gee3._errors import FitError, IndefiniteWarning, Note, show_some
 from gee3._types import Equation, FloatArray
+
+# Steps count as shrinking if the last so many are all shorter than as many before them.
+_RECENT = 5
 
 
 def _separation_note(separation: Separation, outline: Outline, remedy: str) -> Note:
@@ -34,9 +39,10 @@ def _separation_note(separation: Separation, outline: Outline, remedy: str) -> N
 def _diverging_note(columns: tuple[int, ...], outline: Outline) -> Note:
     named = show_some([outline.names["corr"][k] for k in columns], 8)
     return Note(
-        f"The log odds ratio has no finite estimate of {named}: the pairs behind it agree, or "
-        f"disagree, as far as their margins allow. It was stopped at ±{LOG_ODDS_LIMIT:g}, and its "
-        "test means nothing. Use a structure with fewer parameters, or independence.",
+        f"The log odds ratio has no finite estimate of {named}: the table of its pairs "
+        "has an empty cell, as when no pair has two events, or when all pairs agree. It was "
+        f"stopped near ±{LOG_ODDS_LIMIT:g}, and its test means nothing. Use "
+        f"{'fewer coefficients, or ' * (len(outline.names['corr']) > 1)}independence.",
         PerfectSeparationWarning,
     )
 
@@ -94,28 +100,65 @@ def reliance_notes(sums: Sums, outline: Outline, fit: Fit, labels: Any) -> list[
     return notes
 
 
-def _convergence_notes(fit: Fit, outline: Outline) -> list[Note]:
-    if fit.converged:
-        return []
-    if fit.trouble in (fitting.SEPARATED, fitting.DIVERGED):  # a note says what is affected
-        return [Note(f"The fit did not converge: {fit.trouble}.", ConvergenceWarning)]
-    advice = (
-        "Simplify the model or, if the steps in fit_history were still shrinking, raise maxiter."
+def _was_converging(fit: Fit) -> bool:
+    """Whether the solver ran out of iterations while its steps were shrinking."""
+    sizes = [iterate.size for iterate in fit.history]
+    if len(sizes) < fit.options.maxiter:
+        return False
+    return len(sizes) < 2 * _RECENT or max(sizes[-_RECENT:]) < 0.99 * min(
+        sizes[-2 * _RECENT : -_RECENT]
     )
+
+
+def _could_use_moments(outline: Outline) -> bool:
+    """Moments estimate a named structure under a constant scale."""
+    choices = outline.choices
+    return (
+        choices.structure is not None
+        and outline.plan.formula is None
+        and "exog_corr" not in outline.given
+        and outline.constant_scale
+        and is_identity(choices.corr_link)
+        and has_default_variances(choices.settings)
+    )
+
+
+def convergence_advice(fit: Fit, outline: Outline) -> str:
+    """What to try after a fit that did not converge. It names only options that the model takes."""
+    if fit.trouble == fitting.SEPARATED:
+        return "Drop the term that separates the responses, or merge its levels."
+    if fit.trouble == fitting.DIVERGED:
+        return "Give the odds ratios fewer coefficients, or use independence."
     if fit.trouble == fitting.TOWARDS_SINGULAR:
-        structure = outline.plan.structure
-        advice = (
-            f"The clusters may be too few for {structure or 'corr_formula'}: try a simpler "
-            "structure, or estimator='equations'."
+        return (
+            f"The clusters may be too few for {outline.plan.structure or 'corr_formula'}: try a "
+            "simpler structure, or estimator='equations'."
         )
-    elif fit.options.penalty:
+    advice = (
+        "Raise maxiter, or simplify the model." if _was_converging(fit) else "Simplify the model."
+    )
+    if (
+        fit.trouble == fitting.MEAN_ON_EDGE
+        and not outline.choices.settings.response.has_probability_link
+    ):
+        return "Use a link that keeps probabilities below 1, such as the logit."
+    if isinstance(fit.options.penalty, Firth):
         if "scale" in fit.free:
             remedy = "pass scale=1" if outline.constant_scale else "drop its term of scale_formula"
             advice += f" A scale that rests on separated rows alone has no root: then {remedy}."
-        advice += " If the correlation ran away, try estimator='moments'." * ("corr" in fit.free)
+        if "corr" in fit.free and _could_use_moments(outline):
+            advice += " If the correlation ran away, try estimator='moments'."
     elif could_be_gaussian(outline):
         advice += " If the correlation ran away, try estimator='gaussian'."
-    message = f"The fit did not converge: {fit.trouble}. Do not rely on its numbers. {advice}"
+    return advice
+
+
+def _convergence_notes(fit: Fit, outline: Outline) -> list[Note]:
+    if fit.converged:
+        return []
+    message = f"The fit did not converge: {fit.trouble}."
+    if fit.trouble not in (fitting.SEPARATED, fitting.DIVERGED):  # these have a note of their own
+        message += f" Do not rely on its numbers. {convergence_advice(fit, outline)}"
     return [Note(message, ConvergenceWarning)]
 
 

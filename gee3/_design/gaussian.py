@@ -2,34 +2,49 @@
 
 from gee3._design.clusters import Clusters
 from gee3._design.outline import Outline
+from gee3._engine.equations.design import Settings
 from gee3._engine.responses.response import variance_power
 from gee3._errors import DataError
 from gee3._types import FloatArray
-from gee3.cov_struct import Autoregressive
+from gee3.cov_struct import Autoregressive, Stationary
 
 # From about here on, counting every pair alike loses a good part of the information.
 _UNEQUAL, _LARGE = 3.0, 20
 
 
-def require_cluster_weights(weights: FloatArray | None, clusters: Clusters) -> None:
+def require_cluster_weights(
+    weights: FloatArray | None, clusters: Clusters, estimator: str = "gaussian"
+) -> None:
     if weights is not None and (label := clusters.first_varying(weights)):
         raise DataError(
-            "With estimator='gaussian', weights must be constant inside a cluster, and they vary "
-            f"in cluster {label}. If they are precisions, pass them as var_weights. "
+            f"With estimator={estimator!r}, weights must be constant inside a cluster, and they "
+            f"vary in cluster {label}. If they are precisions, pass them as var_weights. "
             "Otherwise use estimator='equations'."
         )
 
 
+def has_default_variances(settings: Settings) -> bool:
+    """Whether the second and third equations keep their default working covariances."""
+    return (
+        not (settings.scale_working or settings.corr_working)
+        and variance_power(settings.scale_varfunc) == 2
+        and variance_power(settings.corr_varfunc) == 0
+    )
+
+
 def could_be_gaussian(outline: Outline) -> bool:
-    """Whether a model estimates a correlation otherwise, and the Gaussian equations could."""
-    settings = outline.choices.settings
+    """Whether the model estimates a correlation otherwise, and is sure to take these equations.
+
+    They refuse case weights that vary inside a cluster, and list the pairs of a band.
+    """
+    settings, counts = outline.choices.settings, outline.counts
+    is_band = isinstance(outline.plan.structure, Stationary)
     return (
         settings.estimator in ("equations", "moments")
         and bool(outline.names.get("corr"))
-        and not (settings.odds_ratios or settings.categories)
-        and not (outline.dropout or settings.scale_working or settings.corr_working)
-        and variance_power(settings.scale_varfunc) == 2
-        and variance_power(settings.corr_varfunc) == 0
+        and not (settings.odds_ratios or outline.dropout or "weights" in outline.given)
+        and has_default_variances(settings)
+        and not (is_band and counts.rows * counts.largest / 2 > outline.max_pairs)
     )
 
 

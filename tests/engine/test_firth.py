@@ -193,7 +193,7 @@ def test_what_needs_a_score_of_zero_is_refused(data, results):
         with pytest.raises(NotImplementedError, match="method='firth'"):
             call()
     wald = gee3.anova(smaller, results, test="wald")
-    assert_allclose(pd.LongSeries(wald)["statistic"], results.tvalues["x"] ** 2)
+    assert_allclose(pd.Series(wald)["statistic"], results.tvalues["x"] ** 2)
 
 
 def test_a_scale_that_rests_on_rows_without_events_is_named_as_the_cause(data):

@@ -65,7 +65,7 @@ def test_the_named_coefficients_are_those_that_the_other_clusters_cannot_estimat
         rests = [exog[groups != k].to_numpy() for k in range(12)]
         lost = sum(np.abs(np.eye(5) - np.linalg.pinv(rest, 1e-9) @ rest).sum(0) for rest in rests)
         expected = ", ".join(map(repr, exog.columns[lost > 1e-6]))
-        model = gee3.GEE3(pd.LongSeries(rng.normal(size=36)), exog, groups)
+        model = gee3.GEE3(pd.Series(rng.normal(size=36)), exog, groups)
         messages = said(model.fit)[1]
         assert [f" {expected} rest" in text for text in messages] == [True] * bool(expected)
         flagged += bool(expected)

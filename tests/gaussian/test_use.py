@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.genmod import cov_struct as sm_struct
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import gee3
 import gee3.distributed
@@ -53,15 +52,6 @@ def test_an_indefinite_start_is_replaced(data):
     exchangeable = model(data, cov_struct="exchangeable")
     started = exchangeable.fit(start_params=[0, 0, 0, -0.9], ctol=1e-9).joint_results.params
     assert_allclose(started, exchangeable.fit(ctol=1e-9).joint_results.params, rtol=1e-7)
-
-
-def test_a_likelihood_without_a_maximum_names_the_structure(simulate_visits):
-    few = simulate_visits(1, clusters=5)
-    with pytest.warns(UserWarning) as caught:
-        model(few, cov_struct="unstructured", time="t").fit()
-    (message,) = (str(note.message) for note in caught if note.category is ConvergenceWarning)
-    assert "towards a singular correlation matrix" in message
-    assert "Unstructured()" in message
 
 
 def test_a_repair_points_here_and_needs_none():

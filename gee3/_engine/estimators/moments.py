@@ -63,7 +63,8 @@ def _degrees_of_freedom(count: FloatArray, ddof: float, names: list[str], what: 
         raise DataError(
             f"The moment estimate of {show(names[count.argmin()])} has {count.min():g} {what} "
             f"(counted by weight), and loses {ddof:g} degrees of freedom to the mean model. Use "
-            "estimator='equations', or a model with fewer parameters."
+            "fit(ddof_scale=0), a model with fewer parameters, or estimator='equations' with a "
+            "structure from gee3.cov_struct."
         )
     return count - ddof
 

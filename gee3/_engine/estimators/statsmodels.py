@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -23,6 +22,7 @@ from gee3._engine.responses.predictor import Linear
 from gee3._engine.responses.response import root_variance
 from gee3._engine.structures.base import IDENTITY, Inverse, Repairs
 from gee3._errors import FitError
+from gee3._stack import ignoring_warnings
 from gee3._types import FloatArray, IntArray
 
 
@@ -57,9 +57,8 @@ class ForeignInverse(Inverse):
     def solve(self, values: FloatArray) -> FloatArray:
         solved = np.empty(values.shape)
         self.cov_struct.cov_adjust = []
-        with warnings.catch_warnings():
-            # Repairs are counted, and reported once for the fit.
-            warnings.simplefilter("ignore", SingularMatrixWarning)
+        # Repairs are counted, and reported once for the fit.
+        with ignoring_warnings(SingularMatrixWarning):
             for index, rows in self.parts:
                 solved[:, rows] = self._solve_cluster(index, rows, values[:, rows])
         adjusted = int(np.count_nonzero(self.cov_struct.cov_adjust))
@@ -68,8 +67,7 @@ class ForeignInverse(Inverse):
 
     def matrices(self) -> list[FloatArray]:
         """Each cluster's inv(R)."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SingularMatrixWarning)
+        with ignoring_warnings(SingularMatrixWarning):
             return [self._solve_cluster(i, at, np.eye(at.stop - at.start)) for i, at in self.parts]
 
     def diagonal(self) -> FloatArray:
@@ -93,8 +91,7 @@ def _group_labels(design: Design) -> Any:
 
 def _initialised(model: Callable[[], GEE], name: str) -> GEE:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DomainWarning)
+        with ignoring_warnings(DomainWarning):
             return model()
     except (ValueError, LookupError) as error:
         raise FitError(

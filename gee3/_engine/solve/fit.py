@@ -42,6 +42,8 @@ class Fit:
     separation : what keeps the mean from having a finite solution.
     remoteness : if the root may be spurious, its squared Pearson residuals over the start's.
     diverging : the third equation's coefficients that have no finite solution.
+    held : the variance components that are held at 0, as combinations of the correlation's
+        coefficients.
     """
 
     state: State
@@ -59,6 +61,7 @@ class Fit:
     separation: Separation | None = None
     remoteness: float | None = None
     diverging: tuple[int, ...] = ()
+    held: tuple[tuple[float, ...], ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -128,16 +131,13 @@ def repaired_totals(
 
 
 def resolve_scale(problem: Sums, options: Options) -> Options:
-    """Some families have a fixed scale of 1: under statsmodels' conventions, and under a penalty.
-
-    A binomial's estimated scale would fall to 0 under separation, and take the penalty with it.
-    """
+    """Fix the scale at 1 where odds ratios, statsmodels' conventions or a penalty ask for it."""
     settings = problem.settings
     unit = isinstance(settings.response.family, _UNIT_SCALE_FAMILIES)
     is_default = options.scale is None and not options.pearson_scale
     is_held = unit and settings.estimator == "statsmodels"
-    if options.penalty and isinstance(settings.response.family, families.Binomial):
-        is_held = problem.shape.constant_scale
+    if options.penalty and options.penalty.holds_scale(problem.shape):
+        is_held = True
     if settings.odds_ratios or (is_default and is_held):
         return replace(options, scale=1.0)
     return options

@@ -1,17 +1,19 @@
 """Fitting from start to sandwich."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
+from gee3._engine.algebra.linalg import OutOfRange, Singular, invert, unit_scale
 from gee3._engine.algebra.threads import one_thread
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.equations.terms import is_valid, mean_terms
+from gee3._engine.estimators.gaussian.association import is_nearly_singular
 from gee3._engine.estimators.moments import moment_share
 from gee3._engine.solve import start
 from gee3._engine.solve.climbing import climb
@@ -25,6 +27,7 @@ from gee3._engine.solve.fit import (
     resolve_scale,
 )
 from gee3._engine.solve.solver import (
+    SINGULAR_SLOPE,
     Options,
     Solution,
     solve_equations,
@@ -35,6 +38,7 @@ from gee3._errors import FitError
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, replaced
 
 TOWARDS_SINGULAR = "the normal likelihood grows towards a singular correlation matrix"
+MEAN_ON_EDGE = "the fitted mean is pressed against the edge of its valid range"
 DIVERGED = "an odds ratio has no finite solution"
 SEPARATED = "under separation there is no finite solution"
 _SEPARATED_SWEEPS = 14
@@ -43,6 +47,9 @@ _LONG_WAY = 12
 _REMOTE = 5.0
 # The mean squared Pearson residual of a proportion is at most 1 if the model holds.
 _IMPOSSIBLE = 1e4
+_ILL_CONDITIONED = 1e11
+_RECENT = 4
+_EDGE = 1e-6
 
 
 class Breakdown(FitError):
@@ -53,10 +60,31 @@ class Breakdown(FitError):
         self.separation = separation
 
 
-def _trouble(solution: Solution, options: Options) -> str | None:
+def _risks_on_edge(batch: Batch, params: FloatArray) -> int:
+    mu = batch.settings.response.mean(batch.mean.value(params))[0]
+    return int(np.count_nonzero(mu > 1 - _EDGE))
+
+
+def _has_mean_on_edge(problem: Sums, state: State) -> bool:
+    """Whether some fitted probability has run to 1."""
+    settings = problem.settings
+    if settings.categories or settings.response.high != 1:
+        return False
+    return bool(problem.total(_risks_on_edge, state.mean))
+
+
+def _trouble(problem: Sums, solution: Solution, options: Options) -> str | None:
+    """Why the solver did not converge, or None if it did."""
     if solution.converged:
         return None
-    if any(step.singular for last in solution.sweeps[-1:] for step in last.steps.values()):
+    recent = solution.sweeps[-_RECENT:]
+    states = [result.state for result in recent]
+    is_stuck = solution.breakdown or any(result.shortened for result in recent)
+    if is_stuck and any(_has_mean_on_edge(problem, state) for state in states):
+        return MEAN_ON_EDGE
+    if problem.shape.estimator.steps_together and any(
+        is_nearly_singular(problem, state) for state in states
+    ):
         return TOWARDS_SINGULAR
     if solution.breakdown:
         return f"{solution.breakdown} after {len(solution.sweeps)} iterations"
@@ -77,7 +105,7 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
     state, association = solution.state, problem.shape.estimator
     refuse_crossing(problem, state)
     # A statsmodels structure keeps the parameters of its last update, as it does there.
-    ddof, update_corr = options.ddof(problem), state.cov_struct is None
+    ddof, update_corr = options.ddof(problem, state), state.cov_struct is None
     state = association.update(problem, state, ddof, options.scale, update_corr)
     state, sums = repaired_totals(problem, state, free)
     history = tuple(
@@ -101,7 +129,7 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
         sums.scale / problem.shape.n_rows,
         Repairs(sums.lifted, sums.indefinite),
         history,
-        _trouble(solution, options),
+        _trouble(problem, solution, options),
     )
     if not np.isfinite(fit.sandwich).all():
         raise Singular
@@ -111,6 +139,26 @@ def _finish(problem: Sums, solution: Solution, free: tuple[Equation, ...], optio
             trouble = fit.trouble or DIVERGED
             return replace(fit, trouble=trouble, diverging=tuple(diverging))
     return fit
+
+
+def _last_usable(
+    problem: Sums, solution: Solution, free: tuple[Equation, ...], options: Options
+) -> Fit:
+    """The fit at the solution, or else at the last iterate whose slope is clearly invertible.
+
+    Next to a singular matrix, rounding would decide whether a covariance exists.
+    """
+    if solution.converged:
+        return _finish(problem, solution, free, options)
+    at = solution
+    for state in (solution.state, *(result.state for result in solution.sweeps[-2::-1])):
+        with suppress(OutOfRange, Singular):
+            fit = _finish(problem, replace(at, state=state), free, options)
+            scale = unit_scale(fit.slope)
+            if np.linalg.cond(fit.slope * scale * scale[:, None]) < _ILL_CONDITIONED:
+                return fit
+        at = replace(solution, breakdown=SINGULAR_SLOPE)
+    return _finish(problem, solution, free, options)
 
 
 def _pearson_squares(batch: Batch, params: FloatArray) -> float:
@@ -135,11 +183,32 @@ def _is_contradicted(problem: Sums, state: State) -> bool:
     return moments.squares > _IMPOSSIBLE * moments.rows
 
 
+def _plain_odds_ratios(
+    problem: Sums, state: State, free: tuple[Equation, ...], options: Options
+) -> Fit | None:
+    """The fit without extrapolation, if it converges or shows a log odds ratio to be infinite.
+
+    Such a log odds ratio may step back and forth across its limit while all else has settled.
+    """
+    solution = solve_equations(problem, state, free, options, accelerate=False)
+    with suppress(OutOfRange, Singular):
+        if solution.converged:
+            return _finish(problem, solution, free, options)
+        for result in solution.sweeps[: -_RECENT - 1 : -1]:
+            fit = _finish(problem, replace(solution, state=result.state), free, options)
+            if fit.diverging:
+                is_settled = "mean" not in free or result.steps["mean"].size <= options.ctol
+                return replace(fit, trouble=DIVERGED) if is_settled else fit
+    return None
+
+
 def _second_attempt(
     problem: Sums, state: State, free: tuple[Equation, ...], options: Options
 ) -> Fit | None:
     """The root of the textbook iteration, if it reaches one that is near and needs no repair."""
     lags = options.params_niter > 1 or options.first_dep_update
+    if problem.settings.odds_ratios:
+        return _plain_odds_ratios(problem, state, free, options)
     if lags or not problem.shape.estimator.retries_plainly:
         return None
     solution = solve_plainly(problem, state, free, options)
@@ -163,9 +232,9 @@ def _fit_from(
         solution = solve_equations(problem, state, free, options)
         if not solution.converged and (fit := _second_attempt(problem, state, free, options)):
             return fit
-        return _finish(problem, solution, free, options)
+        return _last_usable(problem, solution, free, options)
     except (OutOfRange, Singular):
-        cause = _trouble(solution, options) if solution else "it could not be started"
+        cause = _trouble(problem, solution, options) if solution else "it could not be started"
         raise FitError(
             f"The fit broke down: {cause or 'the slope matrix is singular at the solution'}, and "
             "no covariance can be computed. The data may say too little about some coefficient. "
@@ -183,7 +252,7 @@ def _fit_separated(problem: Sums, options: Options, separation: Separation) -> F
     try:
         state = complete_start(problem, start.first_mean(problem), options)
         solution = solve_equations(problem, state, free, few, accelerate=False)
-        fit = _finish(problem, solution, free, options)
+        fit = _last_usable(problem, solution, free, options)
     except (OutOfRange, Singular):
         message = "The fit broke down, and no covariance can be computed."
         raise Breakdown(message, separation) from None

@@ -10,7 +10,7 @@ from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Sums
 from gee3._engine.solve.acceleration import Accelerator
-from gee3._engine.solve.step import Penalty
+from gee3._engine.solve.penalties import Penalty
 from gee3._engine.solve.stepper import Stepper
 from gee3._engine.structures.base import UNREPAIRED
 from gee3._progress import progress
@@ -19,6 +19,7 @@ from gee3._types import Equation
 # Once some R is indefinite, every eigenvalue below this is lifted to it. Lifting only the
 # negative ones would leave nearly singular neighbours with enormous weights.
 EIGENVALUE_FLOOR = 0.05
+SINGULAR_SLOPE = "a slope matrix became singular"
 # Repairs are switched off again at most this often, which ends a cycle across the boundary.
 _RELEASES = 4
 # Sweeps whose steps shrink more slowly than this are accelerated.
@@ -40,8 +41,13 @@ class Options:
     pearson_scale: bool = False  # scale="X2": estimate it even where statsmodels would not
     penalty: Penalty | None = None
 
-    def ddof(self, problem: Sums) -> float:
-        return problem.bases["mean"].size if self.ddof_scale is None else self.ddof_scale
+    def ddof(self, problem: Sums, state: State | None = None) -> float:
+        """The degrees of freedom that moment estimates lose to the mean."""
+        if self.ddof_scale is not None:
+            return self.ddof_scale
+        if self.penalty and state:
+            return self.penalty.n_coefficients(problem, state)
+        return problem.bases["mean"].size
 
 
 class Sweep(NamedTuple):
@@ -83,7 +89,8 @@ def sweep(
     Given the `previous` steps, it stops as soon as every equation's latest one is below `ctol`.
     """
     association, stepper = problem.shape.estimator, stepper or Stepper(problem, options.penalty)
-    state = association.update(problem, state, options.ddof(problem), options.scale, update_corr)
+    ddof = options.ddof(problem, state)
+    state = association.update(problem, state, ddof, options.scale, update_corr)
     order = tuple(equation for equation in order if update_corr or equation != "corr")
     steps: dict[Equation, Step] = {}
     for equation in order:
@@ -200,7 +207,7 @@ def solve_equations(
             start, result = iteration.sweep_from(state, update_corr)
         except (OutOfRange, Singular) as signal:
             solution.breakdown = (
-                "a slope matrix became singular"
+                SINGULAR_SLOPE
                 if isinstance(signal, Singular)
                 else "the fitted values left their valid range"
             )

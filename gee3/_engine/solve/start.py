@@ -15,7 +15,8 @@ from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.terms import is_valid, mean_rows
 from gee3._engine.estimators.moments import moment_share
 from gee3._engine.responses.response import apply_link, is_identity, variance_power
-from gee3._engine.solve.step import Penalty, scoring_step
+from gee3._engine.solve.penalties import Penalty
+from gee3._engine.solve.step import scoring_step
 from gee3._engine.solve.stepper import Stepper
 from gee3._errors import FitError
 from gee3._types import FloatArray
@@ -103,6 +104,7 @@ def _mean_guesses(problem: Sums) -> Iterator[FloatArray]:
 
 def first_mean(problem: Sums, given: FloatArray | None = None) -> State:
     """Coefficients that give every row a valid mean: those that are `given`, or a guess."""
+    remedy = "Give others in `start`." if given is None else "Pass others, or omit start_params."
     if given is None and problem.shape.mean_start is not None:
         given = problem.bases["mean"].to_engine(problem.shape.mean_start)
     if given is not None:
@@ -110,7 +112,7 @@ def first_mean(problem: Sums, given: FloatArray | None = None) -> State:
             return State(given)
         raise FitError(
             "The starting values give some row a mean outside the family's range, or no finite "
-            "mean. Pass others, or leave start_params out."
+            f"mean. {remedy}"
         )
     try:
         for guess in _mean_guesses(problem):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,11 @@ from gee3._engine.algebra.linalg import OutOfRange, solve_balanced
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.categories import contrast_linearisation
-from gee3._engine.equations.design import Settings
 from gee3._engine.equations.state import HALVINGS, REFERENCE_ROWS, State, Step
 from gee3._engine.equations.sums import Sums
 from gee3._engine.equations.terms import TERMS, EquationTerms, mean_rows, scale_rows, scale_terms
 from gee3._engine.responses.response import is_identity, is_log
+from gee3._engine.solve.penalties import Penalty
 from gee3._engine.structures.base import UNREPAIRED
 from gee3._types import Equation, FloatArray
 
@@ -31,16 +31,6 @@ _TOTAL_TERMS: dict[Equation, Callable[[Batch, State], EquationTerms]] = {
     **TERMS,
     "scale": partial(scale_terms, pooled=True),
 }
-
-
-class Penalty(Protocol):
-    """A term that is added to the mean's equation."""
-
-    def adjust(self, sums: Sums, state: State, slope: FloatArray, score: FloatArray) -> FloatArray:
-        """The penalised score, given the mean's plain slope and score at the state."""
-
-    def applies_at_start(self, settings: Settings) -> bool:
-        """Whether the independence fit, which has a scale of 1, is penalised too."""
 
 
 class _Linearisation(NamedTuple):
@@ -134,8 +124,10 @@ def scoring_step(
         slope, score = products[:, :-1], products[:, -1]
         per_unit = min(problem.shape.n_rows, REFERENCE_ROWS) / max(reference, 1e-300)
     if penalty and equation == "mean":
-        score = penalty.adjust(problem, state, slope, score)
-    direction = solve_balanced(slope, score)
+        direction = penalty.step(problem, state, slope, score)
+        score = slope @ direction
+    else:
+        direction = solve_balanced(slope, score)
     length = abs(float(direction.dot(score)))
     # The engine's coordinates are orthonormal, so this is the typical change of a predictor.
     shift = float(direction.dot(direction)) ** 0.5

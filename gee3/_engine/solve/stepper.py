@@ -9,7 +9,8 @@ from gee3._engine.equations.batch import BATCH_ROWS
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
 from gee3._engine.responses.response import is_identity, is_log, variance_power
-from gee3._engine.solve.step import Penalty, scoring_step
+from gee3._engine.solve.penalties import Penalty
+from gee3._engine.solve.step import scoring_step
 from gee3._engine.structures.cells import CorrelationFunction
 from gee3._types import Equation
 

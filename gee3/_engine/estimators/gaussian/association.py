@@ -30,6 +30,7 @@ _ROUNDING = 1e-13
 # Conjugate gradients stop after so many rounds, or at this share of the score's squared length.
 _ROUNDS, _LEFT = 10, 1e-3
 _NUDGE = 1e-6
+_NEARLY_SINGULAR = 1e-3
 
 
 class _Linearisation(NamedTuple):
@@ -93,6 +94,23 @@ def _is_definite(sums: Sums, state: State) -> bool:
     return True
 
 
+def _factorise_shifted(batch: Batch, state: State) -> int:
+    """R - e I is a multiple of the correlation matrix with the entries rho / (1 - e)."""
+    if state.corr is not None and batch.pairs is not None:
+        rho = batch.estimator.correlations(batch, state)[0]
+        batch.pairs.inverse(rho / (1 - _NEARLY_SINGULAR), 0.0)
+    return 0
+
+
+def is_nearly_singular(sums: Sums, state: State) -> bool:
+    """Whether some cluster's R has an eigenvalue below `_NEARLY_SINGULAR`."""
+    try:
+        sums.total(_factorise_shifted, state)
+    except Indefinite:
+        return True
+    return False
+
+
 class Gaussian(Estimator):
     """Every R stays positive definite, so none is ever repaired."""
 
@@ -126,14 +144,18 @@ class Gaussian(Estimator):
             started = super().start(sums, begun, ddof, scale)
             if _is_definite(sums, started):
                 return started
-        cause = "the correlation that is held does not give one in every cluster."
+        cause = (
+            "the correlation that is held does not give one in every cluster. Hold a weaker one, "
+            "or let it be estimated."
+        )
         if sums.bases["corr"].size:
             cause = (
                 "none was found to start from. Give corr_formula an intercept, or pass "
                 "start_params for all three equations."
             )
         raise FitError(
-            f"estimator='gaussian' needs a positive definite correlation matrix, and {cause}"
+            f"estimator={sums.settings.estimator!r} needs a positive definite correlation matrix, "
+            f"and {cause}"
         )
 
     def step(
