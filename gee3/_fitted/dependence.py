@@ -87,7 +87,7 @@ def describe(fitted: Fitted) -> Dependence:
     return Dependence(name, values)
 
 
-def fitted_structure(fitted: Fitted, model: Any) -> Any:
+def fitted_structure(fitted: Fitted, model: Any = None) -> Any:
     """A copy of the user's statsmodels structure at its estimates, or else a `Dependence`.
 
     `model` is the ``GEE3``, which a statsmodels structure reads to build its matrices.

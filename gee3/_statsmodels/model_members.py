@@ -154,7 +154,7 @@ class ModelMembers(GEE):
     def formula(self) -> str:
         """The mean's formula."""
         if "mean" not in self._model.outline.formulas:
-            raise AttributeError("A model of arrays has no formula.")
+            raise NotApplicableError("A model of arrays has no formula.")
         return self._model.outline.formulas["mean"]
 
     @cached_property
