@@ -14,7 +14,7 @@ MARK = "<!-- From here on, the page is written by `python -m docs.tools.refresh`
 KINDS = {
     "gaussian": ("Gaussian estimator", {conflicts.GAUSSIAN, "estimator"}),
     "moments": ("Moments", {conflicts.MOMENTS, "estimator"}),
-    "statsmodels": ("statsmodels structure", {conflicts.STATSMODELS, conflicts.FOREIGN}),
+    "statsmodels": ("statsmodels structure", {conflicts.STATSMODELS, conflicts.OWN_CODE}),
     "odds ratios": ("Odds ratios", {conflicts.ODDS_RATIOS}),
     "categories": ("Ordinal, nominal", {conflicts.ODDS_RATIOS, conflicts.CATEGORIES}),
     "nonlinear": ("Nonlinear mean", {conflicts.NONLINEAR}),
@@ -80,7 +80,7 @@ def current_page() -> str:
 
 
 def _option(name: str) -> str:
-    return _prose(name) if " " in name else f"`{name}`"
+    return _prose(conflicts.WORDS[name]) if name in conflicts.WORDS else f"`{name}`"
 
 
 def _prose(text: str) -> str:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
 from gee3._data.dtypes import is_other_data, readable, to_pandas
+from gee3._data.lookalikes import missing_mark
 from gee3._errors import DataError, show, show_some
 from gee3._types import BoolArray, FloatArray
 
@@ -260,6 +261,15 @@ def text_examples(values: pd.Categorical) -> str:
     return show_some(sorted(levels, key=is_clean_number), 4)
 
 
+def to_numeric_advice(values: pd.Categorical) -> str:
+    """The call that turns such text into numbers. The plain one stops at a mark such as "."."""
+    levels = values.categories.tolist()
+    others = [level for level in levels if not is_clean_number(level)]
+    if all(missing_mark([level]) for level in others):
+        return "pandas.to_numeric" + "(column, errors='coerce')" * bool(others)
+    return "pandas.to_numeric, after mending the entries that are not plain numbers"
+
+
 def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:
     """Numbers, with NaN for gaps. With `dates`, dates count in days, and periods in periods."""
     if isinstance(values, pd.Categorical):
@@ -274,7 +284,7 @@ def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:
         if values.categories.dtype.kind not in "biufmM":
             raise DataError(
                 f"{what} must be numeric, but holds text such as {text_examples(values)}. "
-                "Clean it, for example with pandas.to_numeric."
+                f"Convert it with {to_numeric_advice(values)}."
             )
         return np.append(as_float(plain(values.categories), what, dates), np.nan)[values.codes]
     if not isinstance(values, np.ndarray):

@@ -1,4 +1,4 @@
-"""Finds labels that a person would read as one, and labels that stand for a gap."""
+"""Finds labels that a person would read as one, and labels that mark a missing value."""
 
 import re
 import unicodedata
@@ -6,12 +6,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+from numpy.typing import NDArray
 
 from gee3._errors import show
 
-# What ``astype(str)`` makes of a missing value.
-_WRITTEN_GAPS = frozenset({"nan", "NaN", "<NA>", "NaT"})
-# Up to this length, case is often meant, as in the genotypes AA, Aa and aa.
+# How files, spreadsheets and ``astype(str)`` write a missing value; SAS and Stata have .a to .z.
+# "None" and "unknown" are not among these, because they are so often real levels.
+_MISSING_SYMBOL = re.compile(r"\.[a-z_.]?|\?+|-+|\*")
+_MISSING_WORDS = frozenset(
+    ("nan", "nat", "<na>", "na", "n/a", "n.a.", "#n/a", "#null!", "null", "\\n", "missing")
+)
+_MISSING_CODES = frozenset(sign * code for code in (99, 999, 9999, 99999) for sign in (1, -1)) | {
+    -9
+}
+# In labels up to this length, a difference of case is often meant, as in the genotypes AA, Aa and aa.
 _CODE_LENGTH = 3
 _BETWEEN = "\0"
 # Controls, soft hyphens, marks of direction, joiners, variation selectors and the like.
@@ -30,7 +38,7 @@ _SAME_SHAPE = str.maketrans(
 
 
 def _as_seen(labels: Sequence[Any], fold: bool) -> list[str]:
-    """Labels without what cannot be seen of them. They are worked on as one text, for speed."""
+    """Labels as a reader sees them. For speed, they are joined and cleaned as one text."""
     text = _BETWEEN.join(map(str, labels))
     if text.count(_BETWEEN) >= len(labels):
         text = _BETWEEN.join(str(label).replace(_BETWEEN, "") for label in labels)
@@ -42,7 +50,7 @@ def _as_seen(labels: Sequence[Any], fold: bool) -> list[str]:
 
 
 def id_keys(labels: Sequence[Any]) -> list[str]:
-    """Equal for ids that differ only in case, in spacing or invisibly."""
+    """Keys that are equal for ids that differ only in case, in spacing or invisibly."""
     return _as_seen(labels, fold=True)
 
 
@@ -77,7 +85,30 @@ def twin_levels(levels: Sequence[Any]) -> str:
     return _twins(levels, level_keys(levels))
 
 
-def written_gap(labels: Sequence[Any]) -> str:
-    """A label that is a missing value turned into text, for a message; or nothing."""
-    found = _WRITTEN_GAPS.intersection(labels)
-    return show(min(found)) if found else ""
+def missing_mark(labels: Sequence[Any], words: bool = True) -> Any:
+    """A text among the labels that probably marks a missing value; or None.
+
+    Without `words` only a symbol counts, since "missing" or "n/a" may be a category by design.
+    """
+    for label in labels:
+        if not isinstance(label, str):
+            continue
+        text = label.strip()
+        if words and text.lower() in _MISSING_WORDS:
+            return label
+        if text[:1] in ".?-*" and _MISSING_SYMBOL.fullmatch(text):
+            # Beside "+" the label "-" is a negative result, and beside "**" a star is a grade.
+            is_meant = text[0] in "-*" and {"+", "++", "**"}.intersection(labels)
+            if not is_meant:
+                return label
+    return None
+
+
+def missing_code(numbers: NDArray[Any]) -> Any:
+    """A code such as 999 or -99 that lies far from all the other sorted numbers; or None."""
+    if len(numbers) < 3:
+        return None
+    least, most = numbers[0].item(), numbers[-1].item()
+    if least in _MISSING_CODES and least < 0 <= numbers[1]:
+        return least
+    return most if most in _MISSING_CODES and most > 5 * abs(numbers[-2]) else None

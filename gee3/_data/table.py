@@ -1,5 +1,6 @@
 """The user's data as named columns, converted only when a formula or argument needs them."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
@@ -78,7 +79,9 @@ def misread_hint(name: str, frame: pd.DataFrame) -> str:
                 f" It stands in row {place + 1} of the data, so the file's header was probably "
                 "read as data. Pass header= or skiprows= to read_csv."
             )
-    if frame.shape[1] == 1 and headers and any(mark in headers[0] for mark in _SEPARATORS):
+    # A comma inside brackets belongs to a name, such as "distance(east, north)".
+    outside = re.sub(r"\(.*\)", "", headers[0]) if frame.shape[1] == 1 and headers else ""
+    if any(mark in outside for mark in _SEPARATORS):
         return f" The only column is {show(headers[0][:60])}. Check the separator of its file."
     return ""
 
@@ -135,23 +138,6 @@ def _frame_of(data: Any, what: str) -> pd.DataFrame:
 def _no_columns(length: int) -> pd.DataFrame:
     """Even an empty frame takes a tenth of the time of a small fit."""
     return pd.DataFrame(index=pd.RangeIndex(length))
-
-
-def _stored_numbers(frame: pd.DataFrame, name: str) -> np.ndarray | None:
-    """A plain column of numbers, without its Series: those take a twentieth of a small fit."""
-    read = getattr(frame, "_get_column_array", None)
-    if read is None or type(frame) is not pd.DataFrame or frame.columns.dtype.kind != "O":
-        return None
-    try:
-        place = frame.columns.get_loc(name)
-    except KeyError:
-        return None
-    values = read(place) if type(place) is int else None
-    if type(values) is not np.ndarray or values.dtype not in (np.float64, np.int64):
-        return None
-    values = values.view()
-    values.flags.writeable = False
-    return values
 
 
 class Table:
@@ -212,8 +198,7 @@ class Table:
     def whole_column(self, name: str, where: str = "A formula") -> Column:
         """A column with all the frame's rows."""
         if name not in self.whole:
-            numbers = _stored_numbers(self.frame, name)
-            self.whole[name] = plain(self._stored(name, where) if numbers is None else numbers)
+            self.whole[name] = plain(self._stored(name, where))
         return self.whole[name]
 
     def column(self, name: str, where: str = "A formula") -> Column:

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+import numpy as np
+
 from gee3._design.rows import RowChoice
 from gee3._engine.structures.correlation import MAX_PAIRS
 from gee3._errors import check_keywords
 from gee3._types import Equation
 
 _INTERNAL = {"scope", "within", "columns", "dialect", "nonlinear", "response", "reverse"}
-# Keywords that only one dialect, or one kind of response, takes.
+# Keywords that only one front end, or one kind of response, takes.
 _OWN = {
     "fixed_zcor": "geepack",
     "shuffle": "dask",
@@ -25,9 +27,9 @@ class Arguments:
     """The keywords of ``gee3.gee`` and ``GEE3``, and those that only the package sets.
 
     scope : the caller's names that formulas may use.
-    within : keeps the model to the rows of another.
+    within : the rows of another model, to which this one is restricted.
     columns : for some equations, the columns of the design that stay.
-    dialect : whose steps prepare the model.
+    dialect : the front end whose steps prepare the model.
     nonlinear : the mean is nonlinear, even without a `start`.
     response : "ordinal" or "nominal", for one in categories.
     reverse : an ordinal model is for P(y <= c), as under geepack's ``rev``.
@@ -62,6 +64,8 @@ class Arguments:
     estimator: Any = "equations"
     weights: Any = None
     var_weights: Any = None
+    freq_weights: Any = None
+    ungroup: bool = False
     missing: str = "drop"
     dep_data: Any = None
     update_dep: bool = True
@@ -98,13 +102,18 @@ class Arguments:
         cls(**internal).check(keywords)
         return cls(**keywords, scope=scope, **internal)
 
+    @property
+    def has_frequencies(self) -> bool:
+        """Whether a row may stand for several."""
+        return self.freq_weights is not None or bool(self.ungroup)
+
     def given(self) -> set[str]:
         """The keywords that are not at their defaults."""
         return {
             name
             for name, default in _DEFAULTS.items()
             if (value := getattr(self, name)) is not default
-            and not (isinstance(value, str | float) and value == default)
+            and not (isinstance(value, str | float | np.bool_) and value == default)
         }
 
 

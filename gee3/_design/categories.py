@@ -8,9 +8,17 @@ import patsy
 
 from gee3._data.columns import as_categorical, plain, require_finite, text_examples
 from gee3._design.arguments import Arguments
-from gee3._design.endog import Endog
+from gee3._design.endog import (
+    Endog,
+    contrast_of,
+    idle_contrast,
+    in_listed_levels,
+    mark_advice,
+    treatment_reference,
+)
 from gee3._design.regressions import Regression
 from gee3._design.rows import Rows
+from gee3._design.text import response_notes
 from gee3._engine.responses.categories import LINK_OBJECTS, Categories
 from gee3._engine.responses.predictor import Linear
 from gee3._engine.responses.response import exact_class
@@ -41,13 +49,13 @@ def level_name(level: Any) -> str:
 
 
 def _whole_if_all(levels: list[Any]) -> tuple[Any, ...]:
-    """One gap turns a column of whole numbers into floats, but should not rename its categories."""
+    """A missing value turns whole numbers into floats, which should not rename the categories."""
     are_whole = all(isinstance(level, float) and level.is_integer() for level in levels)
     return tuple(map(int, levels) if are_whole else levels)
 
 
 def predictor_names(categories: Categories) -> list[str]:
-    """What each of the K - 1 predictors describes: a cut, or a category."""
+    """What each of the K - 1 linear predictors describes: a threshold, or a category."""
     names = list(map(level_name, categories.levels))
     if categories.is_ordinal:
         return [f"I(y{'<=' if categories.reverse else '>'}{name})" for name in names[:-1]]
@@ -61,12 +69,12 @@ def _declared(value: Value, what: str, rows: Rows, in_r: bool) -> tuple[pd.Categ
     if values.ndim > 1:
         raise DataError(f"{what} has several columns. Give one, with each row's category.")
     if isinstance(value, Marked) and value.levels is not None:
-        listed = pd.Index(list(value.levels))
-        coded = pd.Categorical.from_codes(listed.get_indexer(np.asarray(values)), listed)
-        if (coded.codes < 0).any():
-            raise DataError(f"{what} has values outside its levels, {show_some(listed)}.")
+        coded = in_listed_levels(value, what)
         # R lists the levels of every factor, and marks those that have an order.
-        return coded, not in_r or value.contrast is patsy.Poly or listed.dtype.kind in "biuf"
+        return (
+            coded,
+            not in_r or value.contrast is patsy.Poly or coded.categories.dtype.kind in "biuf",
+        )
     if isinstance(values, pd.Categorical):
         return values, bool(values.ordered)
     if values.dtype.kind == "f":
@@ -75,13 +83,18 @@ def _declared(value: Value, what: str, rows: Rows, in_r: bool) -> tuple[pd.Categ
 
 
 class CategoricalSteps:
-    """The mean's formula gains the nonparallel terms. `mean` sets `categories`."""
+    """The steps that a response in K categories adds to the preparation of a model.
+
+    `formula` adds the nonparallel terms to the mean's, `endog` finds the `levels`, and `mean` turns
+    the formula's columns into the coefficients of K - 1 linear predictors and sets `categories`.
+    """
 
     levels: tuple[Any, ...]
     categories: Categories
 
     def __init__(self, arguments: Arguments) -> None:
         self.arguments, self.is_ordinal = arguments, arguments.response == "ordinal"
+        self.reference = arguments.reference
         self.nonparallel: tuple[Factors, ...] = ()
         if arguments.nonparallel is not None:
             formula = parse(arguments.nonparallel, "nonparallel")
@@ -114,9 +127,10 @@ class CategoricalSteps:
         self.levels = levels = _whole_if_all(values.categories.tolist())
         if self.is_ordinal and not is_ordered:
             raise DataError(
-                f"{what} has no order ({text_examples(values)}). An ordinal response must be "
-                "numeric, boolean or an ordered Categorical: use pd.Categorical(values, "
-                "categories=[lowest, ..., highest], ordered=True), or gee3.nominal_gee."
+                f"{what} has no order ({text_examples(values)}). {mark_advice(levels)}An ordinal "
+                "response must be numeric, boolean or an ordered Categorical: use "
+                "pd.Categorical(values, categories=[lowest, ..., highest], ordered=True), or "
+                "gee3.nominal_gee."
             )
         if not 2 <= len(levels) <= _MOST_CATEGORIES:
             advice = " Group its values, or fit it as a number with gee3.gee." * (len(levels) > 2)
@@ -135,10 +149,27 @@ class CategoricalSteps:
             which = "category" if len(empty) == 1 else "categories"
             named = f"{which} {show_some(empty, 8)}"
             notes.append(Note(f"{what} has no rows in the {named}, which the model leaves out."))
+        notes += response_notes(rows, name, levels) + self._read_contrast(parts[0], name)
         return Endog(values.codes.astype(float))
 
+    def _read_contrast(self, value: Value, name: str) -> list[Note]:
+        """``C(y, Treatment(level))`` gives a nominal model its reference. Others get a warning."""
+        if contrast_of(value) is None:
+            return []
+        if self.is_ordinal:
+            return [idle_contrast(name, "To order the categories, write C(y, levels=[...]).")]
+        reference = treatment_reference(value, self.levels)
+        if reference is None:
+            meaning = "Only Treatment() of a category with rows sets the reference, as reference="
+            return [idle_contrast(name, f"{meaning} does.")]
+        if self.reference is None:
+            self.reference = reference
+        elif not np.array_equal(self.reference, reference):
+            return [idle_contrast(name, f"The argument reference={show(self.reference)} holds.")]
+        return []
+
     def _reference(self) -> int:
-        reference, levels = self.arguments.reference, self.levels
+        reference, levels = self.reference, self.levels
         if reference is None:
             return len(levels) - 1
         if np.ndim(reference) or reference not in levels:
@@ -167,16 +198,16 @@ class CategoricalSteps:
             reverse=arguments.reverse,
             nonparallel=tuple(term.name for term in varying),
         )
-        cuts = predictor_names(self.categories)
+        thresholds = predictor_names(self.categories)
         names: list[str] = []
         terms = []
         for term in sorted(plain.terms, key=lambda term: (bool(term.factors), term in varying)):
             start = len(names)
             for column in term.places:
                 if not term.factors:
-                    own = cuts
+                    own = thresholds
                 elif term in varying:
-                    own = [f"{cut}:{plain.names[column]}" for cut in cuts]
+                    own = [f"{threshold}:{plain.names[column]}" for threshold in thresholds]
                 else:
                     own = [plain.names[column]]
                 slots[:, column] = np.arange(len(names), len(names) + len(own))
@@ -185,7 +216,7 @@ class CategoricalSteps:
         return names, terms
 
     def mean(self, plain: Regression) -> Regression:
-        """From the regression on the formula's own columns."""
+        """The regression of all K - 1 predictors, from that on the formula's own columns."""
         assert isinstance(plain.predictor, Linear)
         names, terms = self._ordinal(plain) if self.is_ordinal else self._nominal(plain)
         return Regression(self.categories.predictor(plain.predictor), names, terms, plain.coding)

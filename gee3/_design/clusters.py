@@ -18,7 +18,7 @@ from gee3._data.columns import (
     require_finite,
     take,
 )
-from gee3._data.lookalikes import twin_ids, written_gap
+from gee3._data.lookalikes import missing_code, missing_mark, twin_ids
 from gee3._data.table import Table
 from gee3._design.rows import Rows, gather
 from gee3._engine.algebra.segments import Layout, Segments
@@ -33,12 +33,21 @@ class Clusters:
 
     time : one number per stored row, or None if no time was given.
     given_time : the same times as the user has them, which may be dates or text.
+    frequencies : how many rows each stored row stands for, or None for one each.
     """
 
     layout: Layout
     labels: pd.Index
     time: FloatArray | None = None
     given_time: Column | None = None
+    frequencies: FloatArray | None = None
+
+    @property
+    def sizes(self) -> IntArray:
+        """Each cluster's number of rows, with their copies."""
+        if self.frequencies is None:
+            return self.layout.clusters.sizes
+        return self.layout.clusters.sum(self.layout.sort(self.frequencies)).astype(np.int64)
 
     @cached_property
     def owners(self) -> IntArray:
@@ -57,7 +66,7 @@ class Clusters:
         return is_text_time(self.given_time)
 
     def gaps(self) -> FloatArray:
-        """The step in time from each row to the next of its cluster."""
+        """The lag from each row to the next of its cluster."""
         steps = np.diff(self.layout.sort(self.times))
         return np.delete(steps, self.layout.clusters.starts[1:] - 1)
 
@@ -98,7 +107,11 @@ def is_text_time(time: Column | None) -> bool:
 
 
 def _stable_order(keys: NDArray[Any]) -> IntArray:
-    """The stable order of whole numbers from 0. Sorting values is far quicker than an argsort."""
+    """A stable argsort of whole numbers from 0.
+
+    NumPy sorts values far faster than it finds their order, so each key is packed into one integer
+    with its position, and those are sorted.
+    """
     bits = len(keys).bit_length()
     if int(keys.max()).bit_length() + bits > 63:
         return keys.argsort(kind="stable")
@@ -156,7 +169,8 @@ def refuse_tied_times(clusters: Clusters, structure: str) -> None:
         raise DataError(
             f"Cluster {clusters.label_of(row)} has two rows at time "
             f"{show(clusters.time_labels(np.array([row]))[0])}, and {structure} needs distinct "
-            "times in a cluster. Remove duplicates, or describe the tie in a corr_formula."
+            "times in a cluster. Remove duplicates, or give a corr_formula in its place, such as "
+            "'~ lag(t)', which takes ties."
         )
 
 
@@ -169,30 +183,33 @@ def label_notes(labels: pd.Index, what: str) -> list[Note]:
                 "value and their clusters merge. Read the ids as text or as Int64."
             )
         ]
-    if labels.dtype.kind not in "OU":
-        return []
-    ids, notes = labels.tolist(), []
-    if twins := twin_ids(ids):
+    notes, mark = [], None
+    if labels.dtype.kind in "iuf":
+        mark = missing_code(labels.to_numpy())
+    elif labels.dtype.kind in "OU":
+        ids = labels.tolist()
+        mark = missing_mark(ids)
+        if twins := twin_ids(ids):
+            notes.append(
+                f"{what} has ids that differ only in case, in spaces or invisibly, such as "
+                f"{twins}. They are separate clusters; clean the ids if they are meant to be one."
+            )
+    if mark is not None:
         notes.append(
-            f"{what} has ids that differ only in case, in spaces or invisibly, such as {twins}. "
-            "They are separate clusters; clean the ids if they are meant to be one."
-        )
-    if gap := written_gap(ids):
-        notes.append(
-            f"{what} has the text {gap} as an id, and its rows form one cluster. If their ids are "
-            "missing, make them missing values."
+            f"{what} has {'the text ' * isinstance(mark, str)}{show(mark)} as an id, and its rows "
+            "form one cluster. If their ids are missing, make them missing values."
         )
     return list(map(Note, notes))
 
 
-def shift_notes(rows: Rows, clusters: Clusters, from_first_row: bool) -> list[Note]:
+def shift_notes(rows: Rows, clusters: Clusters, from_first_row: bool, remedy: str) -> list[Note]:
     """A warning if a dropped row moved later rows to other positions.
 
-    A lost first row leaves all lags as they were, so it counts only with `from_first_row`.
+    To lose the first row leaves all lags as they were, so it counts only with `from_first_row`.
     """
     dropped, groups = rows.choice.dropped, rows.whole["groups"]
-    gaps = missing(take(groups, dropped))
-    dropped = dropped if gaps is None else dropped[~gaps]
+    unlabelled = missing(take(groups, dropped))
+    dropped = dropped if unlabelled is None else dropped[~unlabelled]
     if not len(dropped):
         return []
     owner = clusters.labels.get_indexer(pd.Index(np.asarray(take(groups, dropped))))
@@ -207,7 +224,7 @@ def shift_notes(rows: Rows, clusters: Clusters, from_first_row: bool) -> list[No
         Note(
             f"A row was dropped from the middle of cluster {show(clusters.labels[moved[0]])} "
             f"(clusters affected: {len(moved)}). The correlation structure "
-            "depends on position, so the later rows moved up. Pass time= to keep the gaps."
+            f"depends on position, so the later rows moved up. {remedy}"
         )
     ]
 

@@ -1,6 +1,8 @@
-"""Which options do not go together, and why. The refusals and the manual both come from here.
+"""The table of conflicts: which options do not go together, and why.
 
-An option is an argument by its name, a member of the results, or one of the traits below.
+The package's refusals and the manual's page "What works with what" both come from this table. An
+option is an argument or a member of the results, under the name that a user types, or else one of
+the keys of `WORDS`, which gives the phrase that a message uses for it.
 """
 
 from collections.abc import Collection
@@ -10,27 +12,61 @@ from gee3._errors import DataError, NotApplicableError
 
 MOMENTS = "estimator='moments'"
 GAUSSIAN = "estimator='gaussian'"
-STATSMODELS = "a statsmodels CovStruct"
-FOREIGN = "a statsmodels CovStruct other than Independence and Exchangeable"
-NONLINEAR = "a nonlinear mean"
-DROPOUT = "dropout weights"
-GEEPACK = "geepack's conventions"
-DASK = "a Dask frame"
+REML = "estimator='reml'"
 FIRTH = "method='firth'"
-NEEDS_ROWS = "a covariance that goes back to each cluster"
-ODDS_RATIOS = "odds ratios"
-CATEGORIES = "an ordinal or nominal response"
-AUTOREGRESSION = "an autoregression"
-HELD = "a structure that is Fixed or has a given rho"
-RESIDUAL_CRITERIA = "QICm2, GHYC, PAC, AGPC, SGPC, EAIC and EBIC"
-CORR_QIC = "the third equation's QIC"
-ONE_MEAN = "whatever needs a single mean or residual for each row"
+REGULARIZED = "fit_regularized"
+STATSMODELS = "statsmodels"
+OWN_CODE = "own_code"
+NONLINEAR = "nonlinear"
+DROPOUT = "dropout"
+GEEPACK = "geepack"
+DASK = "dask"
+ODDS_RATIOS = "odds_ratios"
+CATEGORIES = "categories"
+FREQUENCIES = "frequencies"
+AUTOREGRESSION = "autoregression"
+BY_TIME = "by_time"
+HELD = "held"
+NEEDS_ROWS = "needs_rows"
+RESIDUAL_CRITERIA = "residual_criteria"
+CORR_QIC = "corr_qic"
+ONE_MEAN = "one_mean"
+AFTER_SELECTION = "after_selection"
 
-_LATER_EQUATIONS = (
+WORDS = {
+    STATSMODELS: "a statsmodels CovStruct",
+    OWN_CODE: "a statsmodels CovStruct other than Independence and Exchangeable",
+    NONLINEAR: "a nonlinear mean",
+    DROPOUT: "dropout weights",
+    GEEPACK: "geepack's conventions",
+    DASK: "a Dask frame",
+    ODDS_RATIOS: "odds ratios",
+    CATEGORIES: "an ordinal or nominal response",
+    FREQUENCIES: "freq_weights or ungroup",
+    AUTOREGRESSION: "an autoregression",
+    BY_TIME: "a structure that is indexed by time",
+    HELD: "a structure that is Fixed or has a given rho",
+    NEEDS_ROWS: "a covariance that goes back to each cluster",
+    RESIDUAL_CRITERIA: "QICm2, GHYC, PAC, AGPC, SGPC, EAIC and EBIC",
+    CORR_QIC: "the third equation's QIC",
+    ONE_MEAN: "whatever needs a single mean or residual for each row",
+    AFTER_SELECTION: "a further test, covariance, criterion, effect or diagnostic",
+    "search": "a search",
+    "score_test": "a score test",
+    "row_influence": "the influence of single rows",
+    "residual_plot": "a plot of residuals",
+    "single_rows": "whatever needs each copy of a row by itself",
+    "fitted_pairs": "a value for each pair of fitted rows",
+}
+_SENTENCES = {words: key for key, words in WORDS.items()}
+
+_COVARIANCE_MODELS = (
     *("scale_formula", "exog_scale", "scale_offset", "scale_varfunc", "scale_working_corr"),
     *("corr_formula", "exog_corr", "corr_link", "corr_varfunc", "corr_working_corr"),
 )
 _NO_DESIGN = "It has no design matrix."
+_OWN_MOMENTS = "It estimates by its own moments. Use a structure from gee3.cov_struct."
+_EXPAND = "Give each copy a row of its own, as data.loc[data.index.repeat(counts)] does."
 
 
 class Conflict(NamedTuple):
@@ -42,26 +78,33 @@ class Conflict(NamedTuple):
     error: type[Exception] = DataError
 
 
+def _of_normal_theory(estimator: str) -> list[Conflict]:
+    return [
+        Conflict(
+            ("scale_varfunc", "scale_working_corr", "corr_varfunc", "corr_working_corr"),
+            estimator,
+            "Normal theory already weights the equations of the scale and correlation.",
+        ),
+        Conflict((STATSMODELS,), estimator, _OWN_MOMENTS),
+        Conflict(
+            (DROPOUT,),
+            estimator,
+            "Weights must be constant inside a cluster. Use estimator='equations'.",
+        ),
+    ]
+
+
 CONFLICTS = [
     Conflict(("exog_scale",), "scale_formula", "Each is the scale's whole design."),
     Conflict(("exog_corr",), "corr_formula", "Each is the correlation's whole design."),
-    Conflict(_LATER_EQUATIONS, MOMENTS, "Moments have no equations for the scale and correlation."),
     Conflict(
-        _LATER_EQUATIONS,
-        STATSMODELS,
-        "It estimates by its own moments. Use a structure from gee3.cov_struct.",
+        _COVARIANCE_MODELS,
+        MOMENTS,
+        "Moments have no equations for the scale and correlation. Use estimator='equations'.",
     ),
-    Conflict(
-        ("scale_varfunc", "scale_working_corr", "corr_varfunc", "corr_working_corr"),
-        GAUSSIAN,
-        "Normal theory already weights the equations of the scale and correlation.",
-    ),
-    Conflict(
-        (STATSMODELS,),
-        GAUSSIAN,
-        "It estimates by its own moments. Use a structure from gee3.cov_struct.",
-    ),
-    Conflict((DROPOUT,), GAUSSIAN, "Weights must be constant inside a cluster."),
+    Conflict(_COVARIANCE_MODELS, STATSMODELS, _OWN_MOMENTS),
+    *_of_normal_theory(GAUSSIAN),
+    *_of_normal_theory(REML),
     Conflict(("endog",), NONLINEAR, "The curve is a formula. Use gee3.nonlinear_gee."),
     Conflict(("drop_cols",), NONLINEAR, f"{_NO_DESIGN} Use constraint."),
     Conflict(
@@ -89,7 +132,7 @@ CONFLICTS = [
         "cov_type='robust'.",
         NotApplicableError,
     ),
-    Conflict(("endog",), DROPOUT, "The model of staying needs a data frame. Use gee3.dropout_gee."),
+    Conflict(("endog",), DROPOUT, "The dropout model needs a data frame. Use gee3.dropout_gee."),
     Conflict(
         (NONLINEAR, DROPOUT),
         GEEPACK,
@@ -107,9 +150,9 @@ CONFLICTS = [
         "gee3.cov_struct, or its name, such as cov_struct='exchangeable'.",
     ),
     Conflict(
-        ("lic", "a search", "a score test"),
+        ("lic", "search", "score_test", "hausman_test"),
         FIRTH,
-        "It needs a fit whose plain scores add up to 0. Use Wald tests, or cross_validate.",
+        "It needs a root of the unpenalised equations. Use Wald tests, or cross_validate.",
         NotApplicableError,
     ),
     Conflict(
@@ -121,7 +164,8 @@ CONFLICTS = [
     Conflict(
         (AUTOREGRESSION,),
         ODDS_RATIOS,
-        "They have no such law. Let them fall with time by corr_formula='~ lag(t)'.",
+        "Odds ratios do not multiply along a series. To let them fall with time, use "
+        "corr_formula='~ lag(t)' in its place.",
     ),
     Conflict(
         (HELD, STATSMODELS, "estimator"),
@@ -163,7 +207,7 @@ CONFLICTS = [
     Conflict(
         (
             *(ONE_MEAN, "model.exog", "model.data", "local_influence", "working_correlation"),
-            *("the influence of single rows", "a plot of residuals", "plot_partial_residuals"),
+            *("row_influence", "residual_plot", "plot_partial_residuals"),
         ),
         CATEGORIES,
         "A row has a probability for each category. Use resid, fittedvalues, resid_mahalanobis, "
@@ -195,9 +239,9 @@ CONFLICTS = [
         "A term's coefficients for all categories stay or leave together. Use by='term'.",
         NotApplicableError,
     ),
-    Conflict((NONLINEAR,), DASK, "The search for a start reads all rows."),
-    Conflict((DROPOUT,), DASK, "The model of staying reads all rows."),
-    Conflict((FOREIGN,), DASK, "It reads all rows. Use a structure from gee3.cov_struct."),
+    Conflict((NONLINEAR,), DASK, "The search for starting values reads all rows."),
+    Conflict((DROPOUT,), DASK, "The dropout model reads all rows."),
+    Conflict((OWN_CODE,), DASK, "It reads all rows. Use a structure from gee3.cov_struct."),
     Conflict(("subset",), DASK, "Filter the frame first, as in frame[frame['age'] > 50]."),
     Conflict(
         ("endog", "exog_scale", "exog_corr"),
@@ -216,14 +260,101 @@ CONFLICTS = [
         "Its rows stay on the workers. Use 'robust', 'lp', 'naive' or 'df_adjusted'.",
         NotApplicableError,
     ),
+    Conflict(
+        (BY_TIME,),
+        FREQUENCIES,
+        "The copies of a row share its time, and the structure needs distinct times. Use a "
+        "corr_formula, such as '~ lag(t)' with corr_link='log' for a correlation that decays, or "
+        "'~ 0 + pair(t)'.",
+    ),
+    Conflict(
+        (OWN_CODE,),
+        FREQUENCIES,
+        "Its own code would count each row once. Use gee3.cov_struct.Nested or a corr_formula.",
+    ),
+    Conflict(
+        (DROPOUT,),
+        FREQUENCIES,
+        "The dropout model needs one row for each visit of a subject. To count a whole subject "
+        "several times, use weights.",
+    ),
+    Conflict(
+        ("pair_data", "exog_corr"),
+        FREQUENCIES,
+        "It does not describe the pairs among a row's copies. Use the helpers of corr_formula, "
+        "such as same() and lag().",
+    ),
+    Conflict(
+        ("scale_working_corr", "corr_working_corr"),
+        FREQUENCIES,
+        "It lists each cluster's rows or pairs. Leave it out, or use estimator='gaussian'.",
+    ),
+    Conflict(("single_rows",), FREQUENCIES, _EXPAND, NotApplicableError),
+    Conflict(
+        ("fitted_pairs",),
+        FREQUENCIES,
+        "The pairs among copies are never listed. Pass new rows, or a frame of pairs, to "
+        "corr_results.predict.",
+        NotApplicableError,
+    ),
+    Conflict((FREQUENCIES,), GEEPACK, "geepack has no such argument. Use gee3.gee."),
+    Conflict(
+        ("ungroup",),
+        CATEGORIES,
+        "It is for successes and failures. Give each category a row, with its count in "
+        "freq_weights.",
+    ),
+    Conflict((REGULARIZED,), NONLINEAR, "The penalty sets columns of a design to 0."),
+    Conflict(
+        (REGULARIZED,),
+        DROPOUT,
+        "Its folds and its errors would ignore the estimation of the weights.",
+    ),
+    Conflict((REGULARIZED,), DASK, "The penalty is offered only for rows in memory."),
+    Conflict(
+        (REGULARIZED,),
+        OWN_CODE,
+        "Its own code cannot follow the penalty. Use a structure from gee3.cov_struct.",
+    ),
+    Conflict(
+        (REGULARIZED,),
+        ODDS_RATIOS,
+        "Choose terms with gee3.select, or for a binary response use association='correlation'.",
+    ),
+    Conflict(
+        (REGULARIZED,),
+        "constraint",
+        "The penalty acts on single coefficients. Write the constraint into the formula.",
+    ),
+    Conflict(
+        (REGULARIZED,),
+        REML,
+        "Its adjustment counts every column as estimated. Use estimator='gaussian'.",
+    ),
+    Conflict(
+        (AFTER_SELECTION,),
+        REGULARIZED,
+        "It would ignore that the data chose the columns and shrank their coefficients. A "
+        "regularised fit has coefficients, predictions, residuals, a summary and a table. For "
+        "more, fit the chosen terms with fit(), best on other data.",
+        NotApplicableError,
+    ),
 ]
+
+
+def in_words(option: str) -> str:
+    """An option as a message or the manual names it."""
+    return WORDS.get(option, option)
 
 
 def refuse_conflicts(new: Collection[str], present: Collection[str] = ()) -> None:
     """Raise if a `new` option does not go with another, or with one that is `present`."""
+    new = {_SENTENCES.get(option, option) for option in new}
     for options, other, reason, error in CONFLICTS:
         if other in new or other in present:
             for option in options:
                 if option in new or (other in new and option in present):
-                    subject = option[0].upper() + option[1:] if " " in option else option
-                    raise error(f"{subject} cannot be used with {other}. {reason}")
+                    subject = in_words(option)
+                    if option in WORDS and option != FREQUENCIES:
+                        subject = subject[0].upper() + subject[1:]
+                    raise error(f"{subject} cannot be used with {in_words(other)}. {reason}")

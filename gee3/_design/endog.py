@@ -1,9 +1,11 @@
 """The response: numbers, a two-level outcome, or successes and failures."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import patsy
 from statsmodels.genmod import families
 
 from gee3._data.columns import (
@@ -12,10 +14,12 @@ from gee3._data.columns import (
     looks_numeric,
     require_finite,
     text_examples,
+    to_numeric_advice,
 )
+from gee3._data.lookalikes import missing_mark
 from gee3._design.rows import Rows
 from gee3._engine.responses.response import family_range
-from gee3._errors import DataError, show, show_some
+from gee3._errors import DataError, Note, show, show_some
 from gee3._formula.expressions import Value, values_of
 from gee3._formula.transforms import Marked
 from gee3._types import FloatArray
@@ -32,19 +36,83 @@ class Endog(NamedTuple):
 
 
 def _are_numbers(levels: list[Any]) -> bool:
-    """Two levels such as "<50" and ">=50" name an outcome. Among more, "<5" is a number."""
+    """Whether text levels are misread numbers.
+
+    Two levels such as "<50" and ">=50" name an outcome, but among many "<5" is a censored number.
+    """
     bounds = ("<", ">") if len(levels) == 2 else ()
     return any(looks_numeric(level) and not str(level).startswith(bounds) for level in levels)
+
+
+def mark_advice(levels: Sequence[Any]) -> str:
+    """A sentence for a refusal, if a mark for a missing value may be its cause."""
+    mark = missing_mark(levels)
+    return f"If {show(mark)} marks a missing value, make it one. " if mark else ""
+
+
+def in_listed_levels(value: Marked, what: str) -> pd.Categorical:
+    """The response ``C(y, levels=[...])``, with its categories in that order."""
+    listed, values = pd.Index(list(value.levels)), np.asarray(value.values)
+    codes = listed.get_indexer(values)
+    if (codes < 0).any():
+        outside = pd.unique(values[codes < 0])
+        raise DataError(
+            f"{what} has values outside its levels: {show_some(outside)}. Its levels are "
+            f"{show_some(listed, 12)}. Add the others to them, or make them missing values."
+        )
+    return pd.Categorical.from_codes(codes, listed)
+
+
+def contrast_of(value: Value) -> Any:
+    """The contrast in a response ``C(y, contrast)``, or None. R marks an ordered factor by Poly."""
+    contrast = getattr(value, "contrast", None)
+    if contrast is patsy.Poly:
+        return None
+    return contrast() if isinstance(contrast, type) else contrast
+
+
+def treatment_reference(value: Value, levels: Sequence[Any]) -> Any:
+    """The level that a response ``C(y, Treatment(...))`` makes the reference; else None."""
+    contrast = contrast_of(value)
+    if not isinstance(contrast, patsy.Treatment):
+        return None
+    reference = contrast.reference
+    if reference is None:
+        return levels[0]
+    if reference in levels:
+        return reference
+    is_position = isinstance(reference, int) and not any(map(looks_numeric, levels))
+    return levels[reference] if is_position and -len(levels) <= reference < len(levels) else None
+
+
+def idle_contrast(code: str, meaning: str) -> Note:
+    return Note(f"The contrast in the response {show(code)} has no effect. {meaning}")
+
+
+def contrast_notes(value: Value, code: str, event: Any) -> list[Note]:
+    """A warning if a contrast on a response of numbers, or of two levels, is not followed."""
+    if contrast_of(value) is None:
+        return []
+    if event is None:
+        return [idle_contrast(code, "The response is fitted as a number.")]
+    # On Dask, a partition may hold only one of the two levels.
+    others = [level for level in as_categorical(values_of(value)).categories if level != event]
+    if not others or treatment_reference(value, [*others, event]) == others[0]:
+        return []
+    return [
+        idle_contrast(
+            code,
+            f"The model is for the probability of {show(event)}, the second level. For that of "
+            f"{show(others[0])}, write C(y, levels=[{show(event)}, {show(others[0])}]).",
+        )
+    ]
 
 
 def two_levels(value: Value, what: str, family: Any) -> Endog:
     """A categorical response as 0 and 1, or as its numbers if its levels are numbers."""
     values = values_of(value)
     if isinstance(value, Marked) and value.levels is not None:
-        listed = pd.Index(list(value.levels))
-        values = pd.Categorical.from_codes(listed.get_indexer(np.asarray(values)), listed)
-        if (values.codes < 0).any():
-            raise DataError(f"{what} has values outside its levels, {show_some(listed)}.")
+        values = in_listed_levels(value, what)
     if not isinstance(values, pd.Categorical) or len(values.categories) != 2:
         values = as_categorical(values)
     levels = values.categories.tolist()
@@ -52,8 +120,9 @@ def two_levels(value: Value, what: str, family: Any) -> Endog:
     is_binomial = isinstance(family, families.Binomial)
     if is_text and _are_numbers(levels) and not (is_binomial and levels == ["0", "1"]):
         raise DataError(
-            f"{what} holds numbers that were read as text, such as {text_examples(values)}. Clean "
-            "it, for example with pandas.to_numeric, or read_csv's decimal= and na_values=."
+            f"{what} holds numbers that were read as text, such as {text_examples(values)}. Read "
+            "its file with read_csv's decimal= and na_values=, or convert it with "
+            f"{to_numeric_advice(values)}."
         )
     if (
         not is_text
@@ -64,12 +133,12 @@ def two_levels(value: Value, what: str, family: Any) -> Endog:
     if len(levels) != 2:
         raise DataError(
             f"{what} is categorical with {len(levels)} levels ({text_examples(values)}), and needs "
-            f"exactly two. {_MORE_CATEGORIES}"
+            f"exactly two. {mark_advice(levels)}{_MORE_CATEGORIES}"
         )
     return Endog(values.codes.astype(float), levels[1])
 
 
-def _counts(counts: FloatArray, what: str, family: Any, rows: Rows) -> Endog:
+def _proportions(counts: FloatArray, what: str, family: Any, rows: Rows) -> Endog:
     if counts.shape[1] != 2 or not isinstance(family, families.Binomial):
         raise DataError(
             f"{what} has {counts.shape[1]} columns. Only the binomial family takes more than one: "
@@ -87,10 +156,15 @@ def _check_range(values: FloatArray, what: str, family: Any, rows: Rows) -> None
         isinstance(family, families.Tweedie) and family.var_power >= 2
     )
     if high < np.inf:
-        rule = "from 0 to 1. Give counts as 'successes + failures ~ ...'"
         bad = (values < low) | (values > high)
+        rule = "from 0 to 1. Give counts as 'successes + failures ~ ...'"
         if bad.any() and (values == values.round()).all():
             rule += f". {_MORE_CATEGORIES[:-1]}"
+        else:
+            rule += (
+                ", and divide percentages by 100. For pseudo-values, use gee3.gee with "
+                "family='gaussian(logit)' or another link, and varfunc=sm.families.varfuncs.binary"
+            )
     elif excludes_zero:
         bad, rule = values <= 0, "above 0"
     else:
@@ -107,7 +181,7 @@ def read_endog(parts: list[Value], name: str, family: Any, rows: Rows) -> Endog:
         columns = np.column_stack([as_float(values_of(part), what) for part in parts])
         require_finite(columns, what, rows.index)
         if columns.shape[1] > 1:
-            return _counts(columns, what, family, rows)
+            return _proportions(columns, what, family, rows)
         endog = Endog(columns[:, 0], True if values_of(parts[0]).dtype.kind == "b" else None)
     _check_range(endog.values, what, family, rows)
     return endog

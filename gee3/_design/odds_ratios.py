@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from statsmodels.genmod import cov_struct as sm_struct
 from statsmodels.genmod import families
 
 from gee3._design import conflicts
@@ -11,29 +12,37 @@ from gee3._design.clusters import Clusters
 from gee3._design.endog import Endog
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import Rows
-from gee3._design.settings import Choices, is_nonlinear
+from gee3._design.settings import Choices
 from gee3._engine.responses.categories import LINK_OBJECTS
-from gee3._engine.responses.response import Response, binomial_size
-from gee3._errors import DataError, check_choice, show
-from gee3.cov_struct import Autoregressive, Fixed, Independence
+from gee3._engine.responses.response import Response, binomial_size, exact_class
+from gee3._errors import DataError, Note, check_choice, show
+from gee3.cov_struct import Independence
+
+# statsmodels' structures for ordinal and nominal responses, and the names of those that serve here.
+_STAND_INS = {
+    sm_struct.Independence: "independence",
+    sm_struct.OrdinalIndependence: "independence",
+    sm_struct.NominalIndependence: "independence",
+    sm_struct.Exchangeable: "exchangeable",
+    sm_struct.GlobalOddsRatio: "exchangeable",
+}
 
 
-def odds_traits(odds_ratios: bool, categorical: bool) -> set[str]:
-    """What kind of model this is, in the words of the table of options."""
-    present = {conflicts.ODDS_RATIOS: odds_ratios, conflicts.CATEGORIES: categorical}
-    return {trait for trait, holds in present.items() if holds}
-
-
-def _refuse_conflicts(arguments: Arguments, choices: Choices) -> None:
-    structure, has_dropout = choices.structure, arguments.dropout_formula is not None
-    present = arguments.given() | choices.traits(
-        arguments.dialect, is_nonlinear(arguments), has_dropout
-    )
-    if isinstance(structure, Autoregressive):
-        present.add(conflicts.AUTOREGRESSION)
-    if isinstance(structure, Fixed) or getattr(structure, "rho", None) is not None:
-        present.add(conflicts.HELD)
-    conflicts.refuse_conflicts(odds_traits(True, bool(arguments.response)), present)
+def with_named_structure(arguments: Arguments, notes: list[Note]) -> Arguments:
+    """For an ordinal or nominal response, gee3's structure in the place of a statsmodels one."""
+    kind = exact_class(arguments.cov_struct)
+    if not (arguments.response and arguments.update_dep and kind in _STAND_INS):
+        return arguments
+    if _STAND_INS[kind] == "exchangeable":
+        notes.append(
+            Note(
+                f"gee3's exchangeable odds ratio stands in for statsmodels' {kind.__name__}. It is "
+                "estimated by an equation of its own, so the results differ a little from "
+                "statsmodels'. Pass cov_struct='exchangeable' to fit the same model without this "
+                "warning."
+            )
+        )
+    return replace(arguments, cov_struct=_STAND_INS[kind])
 
 
 def with_association(choices: Choices, arguments: Arguments) -> Choices:
@@ -46,7 +55,8 @@ def with_association(choices: Choices, arguments: Arguments) -> Choices:
                 "not by correlations. Leave association out."
             )
         return choices
-    _refuse_conflicts(arguments, choices)
+    traits = [conflicts.ODDS_RATIOS, *[conflicts.CATEGORIES] * bool(arguments.response)]
+    conflicts.refuse_conflicts(traits, choices.options(arguments))
     response = choices.settings.response
     if arguments.response:
         response = Response(families.Binomial(LINK_OBJECTS[link_name(arguments.link)]))
@@ -66,13 +76,17 @@ def with_association(choices: Choices, arguments: Arguments) -> Choices:
 
 
 def require_binary(endog: Endog, name: str, rows: Rows) -> None:
-    advice = "Give each trial a row of its own, or use association='correlation'"
+    other = "or use association='correlation'"
     if endog.trials is not None:
         raise DataError(
-            f"Odds ratios need single 0 or 1 responses, not counts of trials. {advice}."
+            "Odds ratios need single 0 or 1 responses, not counts of trials. Pass ungroup=True to "
+            f"count each trial as one, {other}."
         )
     values, what = endog.values, f"The response {show(name)}"
-    rule = f"odds ratios need 0 or 1, not proportions. {advice}"
+    rule = (
+        "odds ratios need 0 or 1, not proportions. Give 'successes + failures ~ ...' with "
+        f"ungroup=True, {other}"
+    )
     rows.refuse((values != 0) & (values != 1), values, what, rule)
 
 

@@ -28,7 +28,7 @@ from gee3._design.regressions import (
     read_constraint,
 )
 from gee3._design.settings import is_nonlinear
-from gee3._design.specification import Counts, Outline, Prepared
+from gee3._design.specification import Outline, Prepared
 from gee3._design.text import factor_notes
 from gee3._engine.equations.design import Design, StatsmodelsStructure
 from gee3._engine.responses.predictor import Intercept
@@ -37,7 +37,7 @@ from gee3._errors import DataError, did_you_mean, show
 from gee3._formula.coding import Coding, Term, terms_of_columns
 from gee3._formula.expressions import names_used
 from gee3._formula.formula import Formula
-from gee3._types import EQUATION_WORDS, Equation, FloatArray, replaced
+from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 
 class Preparation(Reading):
@@ -58,7 +58,7 @@ class Preparation(Reading):
             return super().parse_formulas()
         self.nonlinear = NonlinearSteps(self.arguments, self.table)
         self.arguments = replace(self.arguments, start=self.nonlinear.start, nonlinear=True)
-        return self.later_formulas() | {"mean": self.nonlinear.formula}
+        return self.covariance_formulas() | {"mean": self.nonlinear.formula}
 
     def read_endog(self) -> Endog:
         name, rows, settings = self.endog_name, self.rows, self.choices.settings
@@ -66,7 +66,7 @@ class Preparation(Reading):
             parts = [rows.values[code] for code in self.formulas["mean"].responses]
             return self.categorical.endog(parts, name, rows, self.weight("weights"), self.notes)
         endog = super().read_endog()
-        if settings.odds_ratios:
+        if settings.odds_ratios and not self.arguments.ungroup:
             require_binary(endog, name, rows)
         return endog
 
@@ -142,7 +142,7 @@ class Preparation(Reading):
     def correlation(self) -> Correlation | None:
         """Also updates `plan` with what it learned."""
         arguments = self.arguments
-        if self.choices.statsmodels_struct and self.clusters.layout.clusters.largest == 1:
+        if self.choices.statsmodels_struct and self.clusters.sizes.max() == 1:
             return None  # statsmodels fits this, with no correlation to estimate
         given = read_exog_corr(arguments.exog_corr, self.plan, self.rows, self.clusters, self.notes)
         binding = Binding(
@@ -183,15 +183,12 @@ class Preparation(Reading):
             foreign,
             read_constraint(arguments.constraint, mean.names),
             max_pairs=arguments.max_pairs,
+            freq_weights=self.clusters.frequencies,
         )
 
     def outline(self, mean: Regression, scale: Regression, design: Design) -> Outline:
         correlation = design.correlation
-        arguments, sizes, coding = (
-            self.arguments,
-            self.clusters.layout.clusters.sizes,
-            self.plan.coding,
-        )
+        arguments, coding = self.arguments, self.plan.coding
         names = correlation.names if correlation else []
         terms = (
             coding.terms
@@ -215,13 +212,8 @@ class Preparation(Reading):
             {"mean": mean.terms, "scale": scale.terms, "corr": terms},
             {equation: found for equation, found in codings.items() if found},
             self.plan,
-            Counts(
-                len(self.rows),
-                len(self.rows.choice.dropped),
-                len(sizes),
-                int(sizes.min()),
-                int(sizes.max()),
-                len(design.constraint[0]) if design.constraint else 0,
+            self.counts()._replace(
+                constraints=len(design.constraint[0]) if design.constraint else 0
             ),
             {equation: str(text) for equation, text in texts.items() if text is not None},
             {
@@ -237,6 +229,7 @@ class Preparation(Reading):
             isinstance(scale.predictor, Intercept),
             tuple(dict.fromkeys(self.notes)),
             self.nonlinear.outline if self.nonlinear else None,
+            ungroup=bool(arguments.ungroup),
         )
 
     def used_scope(self) -> dict[str, Any]:
@@ -269,7 +262,7 @@ class Preparation(Reading):
             design = self.nonlinear.started(design, self.rows)
         outline = self.outline(mean, scale, design)
         return Prepared(
-            replaced(self.arguments, scope=self.used_scope()),
+            replace(self.arguments, scope=self.used_scope()),
             dropout.complete(outline) if dropout else outline,
             design,
             replace(self.rows, values={}),  # the design holds them now

@@ -1,5 +1,6 @@
 """The first steps of preparing a model: its rows, response, weights and clusters."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,21 +10,23 @@ from gee3._data.table import Table, as_frame, snapshot
 from gee3._design.arguments import Arguments
 from gee3._design.checks import Tally, check_lags, require_several_clusters
 from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_notes
-from gee3._design.endog import Endog, read_endog
+from gee3._design.endog import Endog, contrast_notes, read_endog
 from gee3._design.foreign import dep_formula, foreign_notes, goes_by_position, require_every_lag
+from gee3._design.frequencies import Ungrouped, check_total, read_freq_weights, read_trials
 from gee3._design.gaussian import require_cluster_weights
-from gee3._design.odds_ratios import with_association
+from gee3._design.odds_ratios import with_association, with_named_structure
 from gee3._design.pairs.plan import CorrelationPlan, resolve_names
 from gee3._design.pairs.visits import require_ordered_time
-from gee3._design.rows import Rows, gather
+from gee3._design.rows import NoRowsError, Rows, gather
 from gee3._design.settings import choose
+from gee3._design.specification import Counts
 from gee3._design.text import text_notes
 from gee3._engine.algebra.weights import Weights, weighted
 from gee3._engine.responses.response import is_identity
-from gee3._errors import DataError, Note
-from gee3._formula.expressions import Expression, Value, column_code
+from gee3._errors import DataError, Note, show
+from gee3._formula.expressions import Expression, column_code
 from gee3._formula.formula import Formula, parse
-from gee3._types import Equation, FloatArray, replaced
+from gee3._types import Equation, FloatArray, IntArray
 from gee3.cov_struct import Independence
 
 _PER_ROW = (
@@ -35,6 +38,7 @@ _PER_ROW = (
     "exposure",
     "weights",
     "var_weights",
+    "freq_weights",
     "scale_offset",
     "exog_scale",
 )
@@ -47,11 +51,15 @@ FORMULA_NAMES: dict[Equation, str] = {
 
 
 class Reading:
-    """`read_rows` sets `rows`, `clusters` and `endog`."""
+    """Reads the arguments. `read_rows` then sets `rows`, `clusters` and `endog`.
+
+    copies : under `freq_weights` or `ungroup`, how many rows each row of the input stands for.
+    """
 
     rows: Rows
     clusters: Clusters
     endog: Endog
+    copies: IntArray | None = None
 
     def __init__(self, arguments: Arguments) -> None:
         snapshots = {
@@ -61,9 +69,10 @@ class Reading:
         for name in ("data", "pair_data"):
             given = getattr(arguments, name)
             snapshots[name] = None if given is None else as_frame(given, name)
-        self.arguments = arguments = replaced(arguments, **snapshots)
-        self.choices = with_association(choose(arguments), arguments)
         self.notes: list[Note] = []
+        arguments = with_named_structure(replace(arguments, **snapshots), self.notes)
+        self.arguments = arguments
+        self.choices = with_association(choose(arguments), arguments)
         self.table = Table(self._frame())
         self.formulas = self.parse_formulas()
         by_moments = self.choices.settings.by_moments
@@ -96,19 +105,21 @@ class Reading:
             index=indexed[0].index if indexed else pd.RangeIndex(len(arguments.endog))
         )
 
-    def later_formulas(self) -> dict[Equation, Formula]:
-        """Those of the scale and the correlation."""
+    def covariance_formulas(self) -> dict[Equation, Formula]:
+        """The formulas of the scale and the correlation."""
         return {
             equation: parse(getattr(self.arguments, name), name)
             for equation, name in FORMULA_NAMES.items()
             if equation != "mean" and getattr(self.arguments, name) is not None
         }
 
+    later_formulas = covariance_formulas  # FORWARD
+
     def parse_formulas(self) -> dict[Equation, Formula]:
         if self.arguments.formula is None:
-            return self.later_formulas()
+            return self.covariance_formulas()
         mean = parse(self.arguments.formula, "formula", response=True)
-        return {"mean": mean, **self.later_formulas()}
+        return {"mean": mean, **self.covariance_formulas()}
 
     def expressions(self) -> list[Expression]:
         """Everything that is evaluated on rows."""
@@ -127,8 +138,31 @@ class Reading:
             given["dep_data"] = self.arguments.dep_data
         return given
 
+    def count_copies(self) -> IntArray:
+        """How many rows each row of the input stands for. One that lacks its count is one row.
+
+        Terms such as center(x) depend on the counts, so these are read before all else.
+        """
+        arguments, codes = self.arguments, ()
+        given = {"freq_weights": arguments.freq_weights}
+        if arguments.ungroup:
+            given["endog"], codes = arguments.endog, self.response_codes
+        parts = [part for part in self.expressions() if part.code in codes]
+        rows = gather(self.table, given, parts, [], subset=arguments.subset)
+        counts = weighted(np.ones(len(rows)), read_freq_weights(rows))
+        if arguments.ungroup:
+            counts *= sum(self.successes_and_failures(rows))
+        check_total(counts)
+        if not counts.any():
+            raise NoRowsError("There are no rows to fit: every count is 0.")
+        copies = np.ones(len(self.table), dtype=np.int64)
+        copies[rows.positions] = counts
+        return copies
+
     def gather(self) -> Rows:
         arguments = self.arguments
+        if arguments.has_frequencies:
+            self.copies = self.count_copies()
         return gather(
             self.table,
             self.per_row_arguments(),
@@ -137,6 +171,7 @@ class Reading:
             subset=arguments.subset,
             drop=arguments.missing == "drop",
             within=arguments.within,
+            copies=self.copies,
         )
 
     @property
@@ -147,13 +182,20 @@ class Reading:
         names = getattr(endog, "columns", [getattr(endog, "name", None)])
         return " + ".join("y" if name is None else str(name) for name in names)
 
+    @property
+    def response_codes(self) -> tuple[str, ...]:
+        """The left side of the mean's formula; nothing for a model of arrays."""
+        return self.formulas["mean"].responses if "mean" in self.formulas else ()
+
+    def response_of(self, rows: Rows) -> Endog:
+        parts = [rows.values[code] for code in self.response_codes] or [rows.arguments["endog"]]
+        return read_endog(parts, self.endog_name, self.choices.settings.response.family, rows)
+
     def read_endog(self) -> Endog:
-        parts: list[Value]
-        if "mean" in self.formulas:
-            parts = [self.rows.values[code] for code in self.formulas["mean"].responses]
-        else:
-            parts = [self.rows.arguments["endog"]]
-        return read_endog(parts, self.endog_name, self.choices.settings.response.family, self.rows)
+        return self.response_of(self.rows)
+
+    def successes_and_failures(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        return read_trials(self.response_of(rows), f"the response {show(self.endog_name)}", rows)
 
     def weight(self, name: str) -> FloatArray | None:
         values = self.rows.numbers(name)
@@ -169,13 +211,14 @@ class Reading:
 
     def precision(self) -> FloatArray | None:
         given = self.weight("var_weights")
-        return self.endog.trials if given is None else weighted(given, self.endog.trials)
+        trials = None if self.arguments.ungroup else self.endog.trials
+        return trials if given is None else weighted(given, trials)
 
     def weights(self) -> Weights:
         return Weights.of_cases(self.weight("weights"), self.precision())
 
     def read_rows(self) -> None:
-        """Settle `rows`, `endog` and `clusters`."""
+        """Set `rows`, `endog` and `clusters`."""
         self.rows = self.gather()
         self.endog = self.read_endog()
         precision = self.precision()
@@ -195,6 +238,25 @@ class Reading:
                 self.rows = self.rows.without(absent)
                 self.endog = self.read_endog()
                 self.clusters = find_clusters(self.rows, by_time=not self.choices.is_foreign)
+        if self.arguments.has_frequencies:
+            self.read_frequencies()
+
+    def read_frequencies(self) -> None:
+        """Give the clusters their rows' frequencies, after splitting the rows under `ungroup`."""
+        frequencies = read_freq_weights(self.rows)
+        if self.arguments.ungroup:
+            successes, failures = self.successes_and_failures(self.rows)
+            source, values, counts = Ungrouped.of(successes, failures)
+            self.rows = self.rows.split(source)
+            self.endog = Endog(values, trials=(successes + failures)[source])
+            self.clusters = find_clusters(self.rows)
+            frequencies = weighted(counts, read_freq_weights(self.rows))
+        self.clusters = replace(self.clusters, frequencies=frequencies)
+
+    def counts(self) -> Counts:
+        sizes, dropped = self.clusters.sizes, self.rows.choice.dropped
+        n_dropped = len(dropped) if self.copies is None else int(self.copies[dropped].sum())
+        return Counts(int(sizes.sum()), n_dropped, len(sizes), int(sizes.min()), int(sizes.max()))
 
     def check_clusters(self) -> None:
         self.check_whole(Tally.of(self.clusters, self.plan), self.rows.labels["groups"])
@@ -208,24 +270,35 @@ class Reading:
     def check_part(self) -> None:
         """The checks that any set of clusters must pass. On Dask, each partition runs them."""
         self.check_working_correlations()
-        if self.choices.settings.estimator == "gaussian":
-            require_cluster_weights(self.weight("weights"), self.clusters)
-        self.note_idle_link()
+        estimator = self.choices.settings.estimator
+        if estimator in ("gaussian", "reml"):
+            require_cluster_weights(self.weight("weights"), self.clusters)  # ESTIMATOR
+        self.note_idle_options()
         self.note_clusters()
         factors = [code for formula in self.formulas.values() for code in formula.factors]
         factors += map(column_code, self.plan.cluster_columns)
         self.notes += text_notes(self.rows, factors, self.arguments.time)
 
-    def note_idle_link(self) -> None:
-        choices, structure = self.choices, self.choices.structure
-        has_link = not (is_identity(choices.corr_link) or choices.settings.odds_ratios)
-        if has_link and choices.has_known_correlation:
-            self.notes.append(
-                Note(
-                    f"corr_link has no effect, because {type(structure).__name__} has no "
-                    "correlation to estimate here. Give a cov_struct or corr_formula that has."
-                )
+    def note_idle_options(self) -> None:
+        """Warn of what was asked for and changes nothing."""
+        choices, settings = self.choices, self.choices.settings
+        is_given = {
+            "corr_link": not (is_identity(choices.corr_link) or settings.odds_ratios),
+            "corr_varfunc": self.arguments.corr_varfunc is not None,
+            "corr_working_corr": settings.corr_working is not None,
+        }
+        self.notes += [
+            Note(
+                f"{name} has no effect, because {type(choices.structure).__name__} has no "
+                "correlation to estimate here. Give a cov_struct or corr_formula that has."
             )
+            for name in is_given
+            if is_given[name] and choices.has_known_correlation
+        ]
+        if len(codes := self.response_codes) == 1 and codes[0] in self.rows.values:
+            value = self.rows.values[codes[0]]
+            if not self.arguments.response:
+                self.notes += contrast_notes(value, codes[0], self.endog.event)
 
     def check_working_correlations(self) -> None:
         settings, size = self.choices.settings, self.clusters.layout.clusters.largest
@@ -261,4 +334,8 @@ class Reading:
         if clusters.time is None and (
             indexed_by or goes_by_position(choices.statsmodels_struct, False)
         ):
-            self.notes += shift_notes(self.rows, clusters, from_first_row=indexed_by == "visits")
+            remedy = (
+                "Pass time=" if indexed_by else "Use a structure of gee3.cov_struct, with time=,"
+            )
+            remedy += " to keep the rows at their times."
+            self.notes += shift_notes(self.rows, clusters, indexed_by == "visits", remedy)

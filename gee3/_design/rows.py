@@ -1,4 +1,7 @@
-"""One mask for every formula and argument: which rows are used, and their values."""
+"""The rows that a model is fitted to, and the values of its terms and arguments in them.
+
+All three equations use the same rows: one that lacks any value is dropped from them all.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,8 +15,12 @@ from gee3._data.columns import Column, as_float, missing, require_finite, take
 from gee3._data.table import Table
 from gee3._errors import DataError, Note, show
 from gee3._formula.expressions import Expression, Value, take_value, values_of
+from gee3._formula.gaps import differing
 from gee3._formula.settling import Settled, doubt_notes, settle, some_rows
 from gee3._types import BoolArray, FloatArray, IntArray
+
+# A term that learns from the rows is evaluated on every copy of a row, up to this many in all.
+_MOST_EXPANDED = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,15 @@ class RowChoice:
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows that are used. `arguments` and `values` (by code) hold only those."""
+    """The fitted rows.
+
+    whole : the arguments that have a value for each row, on all rows of the input.
+    arguments : the same, on the fitted rows.
+    labels : what a message calls each of those arguments.
+    expressions, values : by their code, the terms' expressions and their values on the fitted rows.
+    source : under `ungroup`, each fitted row's place among ``choice.used``. Otherwise the fitted
+        rows are the used ones, and it is None.
+    """
 
     table: Table
     choice: RowChoice
@@ -41,6 +56,7 @@ class Rows:
     labels: dict[str, str]
     expressions: dict[str, Expression]
     values: dict[str, Value]
+    source: IntArray | None = None
 
     def __len__(self) -> int:
         return len(self.table)
@@ -52,7 +68,7 @@ class Rows:
     @property
     def positions(self) -> IntArray:
         """Where the rows lie in the input."""
-        return np.arange(len(self)) if self.choice.used is None else self.choice.used
+        return np.arange(len(self)) if self.table.rows is None else self.table.rows
 
     def without(self, unwanted: BoolArray) -> "Rows":
         """These rows, less some that then count as dropped."""
@@ -60,12 +76,19 @@ class Rows:
             return self
         kept, positions = (~unwanted).nonzero()[0], self.positions
         dropped = np.union1d(self.choice.dropped, positions[unwanted])
+        choice = RowChoice(self.choice.evaluated, positions[kept], dropped)
+        return replace(self._take(kept), choice=choice)
+
+    def split(self, source: IntArray | None) -> "Rows":
+        """These rows, each as often as `source` names it."""
+        return self if source is None else replace(self._take(source), source=source)
+
+    def _take(self, places: IntArray) -> "Rows":
         return replace(
             self,
-            table=self.table.take(positions[kept]),
-            choice=RowChoice(self.choice.evaluated, positions[kept], dropped),
-            arguments={name: take(values, kept) for name, values in self.arguments.items()},
-            values={code: take_value(value, kept) for code, value in self.values.items()},
+            table=self.table.take(self.positions[places]),
+            arguments={name: take(values, places) for name, values in self.arguments.items()},
+            values={code: take_value(value, places) for code, value in self.values.items()},
         )
 
     def numbers(self, name: str) -> FloatArray | None:
@@ -85,7 +108,7 @@ class Rows:
             )
 
 
-def _refuse_gaps(gaps: Mapping[str, BoolArray], index: pd.Index) -> None:
+def _refuse_missing(gaps: Mapping[str, BoolArray], index: pd.Index) -> None:
     for label, rows in gaps.items():
         if rows.any():
             raise DataError(
@@ -119,10 +142,13 @@ def gather(
     subset: Any = None,
     drop: bool = True,
     within: RowChoice | None = None,
+    copies: IntArray | None = None,
 ) -> Rows:
     """Evaluate the expressions, and drop every row in which one or an argument has no value.
 
-    Each argument is a column's name, an array or None. `within` keeps to another model's rows.
+    Each argument is a column's name, an array or None. `within` restricts the rows to another
+    model's. `copies` says how many rows each row of the input stands for; one that stands for none
+    is left out, as a row outside `subset` is.
     """
     wanted = {expression.code: expression for expression in expressions}
     chosen = subset_positions(subset, table.index)
@@ -132,14 +158,15 @@ def gather(
         name: f"{name} (column {show(value)})" if isinstance(value, str) else name
         for name, value in given.items()
     }
+    if copies is not None and not copies.all():
+        chosen = copies.nonzero()[0] if chosen is None else chosen[copies[chosen] > 0]
     seen, eligible = _seen_rows(table, chosen, within)
     if not len(seen):
         raise no_rows([])
-    settled = Settled(eligible)
-    for name, values in whole.items():
-        gaps = missing(values)
-        settled.add_gaps(labels[name], None if gaps is None else take(gaps, seen.rows))
-    settle(wanted.values(), seen, settled)
+    inputs = {labels[name]: values for name, values in whole.items()}
+    settled = _model_frame(wanted.values(), inputs, seen, eligible)
+    if copies is not None and any(map(_learns, settled.expressions.values())):
+        settled = _frame_of_copies(wanted.values(), inputs, seen, eligible, copies)
     kept = _rows_left(settled, eligible, seen.index, notes, drop)
 
     dropped = within.dropped if within else np.empty(0, int)
@@ -164,6 +191,70 @@ def gather(
     return rows
 
 
+def _model_frame(
+    expressions: Iterable[Expression],
+    inputs: Mapping[str, Column],
+    table: Table,
+    eligible: BoolArray | None,
+) -> Settled:
+    """The terms' values. They learn only from rows that have all the other `inputs` too."""
+    settled = Settled(eligible)
+    for label, values in inputs.items():
+        absent = missing(values)
+        settled.add_gaps(label, None if absent is None else take(absent, table.rows))
+    return settle(expressions, table, settled)
+
+
+def _learns(expression: Expression) -> bool:
+    """Whether its values depend on which rows there are, as those of center(x) and bs(x) do."""
+    return bool(expression.transforms or expression.summaries or expression.across_rows)
+
+
+def _frame_of_copies(
+    expressions: Iterable[Expression],
+    inputs: Mapping[str, Column],
+    table: Table,
+    eligible: BoolArray | None,
+    copies: IntArray,
+) -> Settled:
+    """As `_model_frame`, when means, knots and the like must be those of the expanded rows.
+
+    A term may be any code, so the only sure way is to evaluate it on those rows.
+    """
+    counts = take(copies, table.rows)
+    if counts.sum() > _MOST_EXPANDED:
+        raise DataError(
+            "A term that learns from the rows, such as center(x) or a spline, is evaluated on all "
+            f"{counts.sum():,} rows that the counts stand for, and the limit is "
+            f"{_MOST_EXPANDED:,}. Add its values to the data as columns."
+        )
+    source, first = np.arange(len(table)).repeat(counts), counts.cumsum() - counts
+    expanded = table.take(source if table.rows is None else table.rows[source])
+    found = _model_frame(expressions, inputs, expanded, _take_mask(eligible, source))
+    for code, value in found.values.items():
+        values = values_of(value)
+        if (
+            found.expressions[code].across_rows
+            and differing(values, take(values, first[source])).any()
+        ):
+            raise DataError(
+                f"{show(code)} gives the copies of a row different values, so counts cannot stand "
+                "for them. Add its value to the data as a column."
+            )
+    return replace(
+        found,
+        learned_from=_take_mask(found.learned_from, first),
+        values={code: take_value(value, first) for code, value in found.values.items()},
+        gaps={label: rows[first] for label, rows in found.gaps.items()},
+        invalid={code: rows[first] for code, rows in found.invalid.items()},
+        doubts=[doubt._replace(rows=doubt.rows[first]) for doubt in found.doubts],
+    )
+
+
+def _take_mask(mask: BoolArray | None, places: IntArray) -> BoolArray | None:
+    return None if mask is None else mask[places]
+
+
 def _seen_rows(
     table: Table, chosen: IntArray | None, within: RowChoice | None
 ) -> tuple[Table, BoolArray | None]:
@@ -180,11 +271,11 @@ def _seen_rows(
 def _rows_left(
     settled: Settled, eligible: BoolArray | None, index: pd.Index, notes: list[Note], drop: bool
 ) -> BoolArray:
-    """The rows in which everything has a value. Notes those lost to more than a gap in the data."""
+    """The rows in which everything has a value. Warns of rows that a term, not the data, lost."""
     kept = np.ones(len(index), dtype=bool) if eligible is None else eligible
     gaps = {label: rows & kept for label, rows in settled.gaps.items() if (rows & kept).any()}
     if not drop:
-        _refuse_gaps(gaps, index)
+        _refuse_missing(gaps, index)
     if gaps:
         everywhere = [label for label in gaps if gaps[label].sum() == kept.sum()]
         kept = kept & ~np.logical_or.reduce(list(gaps.values()))
@@ -194,7 +285,7 @@ def _rows_left(
         if not (lost := rows & kept).any():
             continue
         if not drop:
-            _refuse_gaps({show(code): lost}, index)
+            _refuse_missing({show(code): lost}, index)
         kept = kept & ~lost
         if not kept.any():
             raise no_rows([show(code)])

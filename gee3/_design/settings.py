@@ -25,7 +25,7 @@ from gee3._engine.responses.response import (
     is_log,
 )
 from gee3._engine.structures.correlation import WorkingCorrelation
-from gee3._errors import DataError, check_choice, show
+from gee3._errors import DataError, check_choice, is_number, show
 from gee3._formula.nonlinear.curves import CURVES
 from gee3._types import Equation
 from gee3.cov_struct._base import Structure
@@ -109,19 +109,33 @@ class Choices(NamedTuple):
         is_held = getattr(self.structure, "rho", None) is not None
         return is_held or isinstance(self.structure, named.Independence | named.Fixed)
 
-    def traits(self, dialect: str, nonlinear: bool, dropout: bool) -> set[str]:
-        """What kind of model this is, in the words of the table of options."""
+    def traits(self, dialect: str, nonlinear: bool, dropout: bool, frequencies: bool) -> set[str]:
+        """What kind of model this is, as keys of the table of conflicts."""
+        structure = self.structure
         present = {
-            conflicts.MOMENTS: self.settings.estimator == "moments",
-            conflicts.GAUSSIAN: self.settings.estimator == "gaussian",
+            f"estimator={self.settings.estimator!r}": True,
             conflicts.STATSMODELS: self.statsmodels_struct is not None,
-            conflicts.FOREIGN: self.is_foreign,
+            conflicts.OWN_CODE: self.is_foreign,
+            conflicts.AUTOREGRESSION: isinstance(structure, named.Autoregressive),
+            conflicts.BY_TIME: structure is not None and structure._indexed_by,
+            conflicts.HELD: self.has_known_correlation
+            and not isinstance(structure, named.Independence),
+            conflicts.ODDS_RATIOS: self.settings.odds_ratios,
+            conflicts.CATEGORIES: self.settings.categories is not None,
             conflicts.NONLINEAR: nonlinear,
             conflicts.DROPOUT: dropout,
+            conflicts.FREQUENCIES: frequencies,
             conflicts.GEEPACK: dialect == "geepack",
             conflicts.DASK: dialect == "dask",
         }
         return {trait for trait, holds in present.items() if holds}
+
+    def options(self, arguments: Arguments) -> set[str]:
+        """The traits of the model that some arguments ask for, and the names of those given."""
+        has_dropout = arguments.dropout_formula is not None
+        return arguments.given() | self.traits(
+            arguments.dialect, is_nonlinear(arguments), has_dropout, arguments.has_frequencies
+        )
 
 
 def _link(name: str, value: Any) -> Any:
@@ -186,9 +200,9 @@ def _structure(arguments: Arguments) -> Structure | None:
         return named.Exchangeable(None if arguments.update_dep else float(given.dep_params))
     if isinstance(given, sm_struct.OrdinalIndependence | sm_struct.CategoricalCovStruct):
         raise DataError(
-            f"{type(given).__name__} is for statsmodels' ordinal and nominal models. Use "
-            "gee3.ordinal_gee or gee3.nominal_gee, where cov_struct='exchangeable' gives one odds "
-            "ratio."
+            f"{type(given).__name__} is for ordinal and nominal responses, and cannot be held "
+            "fixed or subclassed. Use gee3.ordinal_gee or gee3.nominal_gee, where "
+            "cov_struct='exchangeable' gives one odds ratio and 'independence' none."
         )
     if isinstance(given, sm_struct.CovStruct):
         return named.Independence()
@@ -205,7 +219,7 @@ def _refuse_together(arguments: Arguments, names: tuple[str, ...], reason: str) 
 
 
 def is_nonlinear(arguments: Arguments) -> bool:
-    """By the front door, by a `start`, or by a right side that is one self-starting curve."""
+    """By the constructor, by a `start`, or by a right side that is one self-starting curve."""
     if arguments.nonlinear or arguments.start is not None:
         return True
     formula = arguments.formula
@@ -217,22 +231,23 @@ def is_nonlinear(arguments: Arguments) -> bool:
 
 def _check_combination(arguments: Arguments, choices: Choices) -> None:
     settings, structure = choices.settings, choices.structure
-    given = (
-        arguments.given() - {"corr_link"} if is_identity(choices.corr_link) else arguments.given()
-    )
+    given = choices.options(arguments)
+    if is_identity(choices.corr_link):
+        given.discard("corr_link")
     if "".join(str(arguments.scale_formula).split()) in ("~1", "1") and "exog_scale" not in given:
         given.discard("scale_formula")
-    if arguments.estimator == "gaussian":  # a statsmodels structure has replaced it in `settings`
-        given.add(conflicts.GAUSSIAN)
-    has_dropout = arguments.dropout_formula is not None
-    refuse_conflicts(
-        given | choices.traits(arguments.dialect, is_nonlinear(arguments), has_dropout)
-    )
-    if not has_dropout and (needless := sorted(given & {"level", "max_weight"})):
+    if arguments.estimator in ("gaussian", "reml"):
+        # A statsmodels structure has replaced the estimator in `settings`.
+        given.add(f"estimator={arguments.estimator!r}")
+    refuse_conflicts(given)
+    if arguments.dropout_formula is None and (needless := sorted(given & {"level", "max_weight"})):
         raise DataError(f"{needless[0]} cannot be used without a dropout_formula.")
     if not takes_covariates(structure):
-        reason = f"with cov_struct={structure!r}. Only estimated exchangeable and AR(1) take one"
+        reason = f"with cov_struct={structure!r}. "
+        reason += "Only estimated exchangeable and AR(1) take one. Leave cov_struct out"
         _refuse_together(arguments, ("corr_formula", "exog_corr"), reason)
+    if arguments.formula is None:
+        _refuse_together(arguments, ("drop_cols",), "without a formula. Leave them out of exog")
     if arguments.corr_formula is None:
         _refuse_together(arguments, ("pair_data",), "without a corr_formula that names its columns")
     if choices.statsmodels_struct is None:
@@ -250,8 +265,14 @@ def _check_combination(arguments: Arguments, choices: Choices) -> None:
 def choose(arguments: Arguments) -> Choices:
     """Resolve names to objects, and refuse options that do not go together."""
     check_choice("missing", arguments.missing, ("drop", "raise", "none"))
+    if not (is_number(arguments.max_pairs) and arguments.max_pairs >= 0):
+        raise ValueError(
+            f"max_pairs must be a number of at least 0, not {show(arguments.max_pairs)}."
+        )
     is_statsmodels = isinstance(arguments.cov_struct, sm_struct.CovStruct)
-    check_choice("estimator", arguments.estimator, ("equations", "gaussian", "moments"))
+    check_choice("estimator", arguments.estimator, ("equations", "gaussian", "reml", "moments"))
+    if not isinstance(arguments.ungroup, bool | np.bool_):
+        raise TypeError(f"ungroup must be True or False, not {show(arguments.ungroup)}.")
     estimator: EstimatorName = "statsmodels" if is_statsmodels else arguments.estimator
     settings = Settings(
         Response(_family(arguments.family), _varfunc("varfunc", arguments.varfunc, None)),

@@ -1,4 +1,4 @@
-"""A model without its rows: all that summaries and predictions need."""
+"""The records of a prepared model: its specification, which holds no rows, and its rows."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -19,7 +19,10 @@ from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 
 class Counts(NamedTuple):
-    """Rows used and dropped; clusters, and their smallest and largest size; constraints."""
+    """Rows used and dropped; clusters, and their smallest and largest size; constraints.
+
+    Under frequency weights, every copy of a row counts.
+    """
 
     rows: int
     dropped: int
@@ -82,6 +85,12 @@ class Outline:
     nonlinear: NonlinearMean | None = None
     dropout: Dropout | None = None
     max_pairs: float = MAX_PAIRS
+    ungroup: bool = False
+
+    @property
+    def has_frequencies(self) -> bool:
+        """Whether a fitted row may stand for several: under `freq_weights` or `ungroup`."""
+        return self.ungroup or "freq_weights" in self.given
 
     @property
     def categories(self) -> Categories | None:
@@ -102,7 +111,8 @@ class Outline:
 class Prepared:
     """A model with its rows. `arguments` holds snapshots, and only the names that are used.
 
-    staying : under dropout weights, the model of staying.
+    trials : for a response of successes and failures, their sum in each fitted row.
+    staying : under dropout weights, the dropout model.
     """
 
     arguments: Arguments

@@ -1,4 +1,7 @@
-"""Warnings about text that is probably not what the user meant, wherever it serves as labels."""
+"""Warnings about labels that are probably not what the user meant.
+
+These are labels that look alike, marks for a missing value, and numbers that were read as text.
+"""
 
 import ast
 from collections.abc import Iterable, Sequence
@@ -8,8 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._data.columns import as_categorical, is_mostly_numbers, text_examples
-from gee3._data.lookalikes import level_keys, show_twins, twin_levels, written_gap
+from gee3._data.columns import (
+    as_categorical,
+    is_mostly_numbers,
+    looks_numeric,
+    text_examples,
+    to_numeric_advice,
+)
+from gee3._data.lookalikes import level_keys, missing_code, missing_mark, show_twins, twin_levels
 from gee3._data.table import Table
 from gee3._design.rows import Rows
 from gee3._errors import DataError, Note, show
@@ -25,19 +34,42 @@ _DECLARE = "or make it a Categorical if these levels are meant"
 def _odd_levels(levels: Sequence[Any]) -> str | None:
     if twins := twin_levels(levels):
         return f"has separate levels that look alike, such as {twins}. Clean it"
-    if gap := written_gap(levels):
-        return f"has the text {gap} as a level. Make it a missing value"
+    if mark := missing_mark(levels):
+        return f"has the text {show(mark)} as a level. Make it a missing value"
     return None
 
 
-def _doubt(values: pd.Categorical, levels: Sequence[Any]) -> str | None:
+def _advice(fault: str, levels: Sequence[Any], declare: str) -> str:
+    """To declare the levels ends a warning, unless one is a symbol for a missing value."""
+    return f"{fault}." if missing_mark(levels, words=False) else f"{fault}, {declare}."
+
+
+def _text_fault(values: pd.Categorical, levels: Sequence[Any]) -> str | None:
     """What is probably wrong with a column of text that is a factor."""
     if is_mostly_numbers(values):
         return (
             "is text, so each value became a level, but it is mostly numbers "
-            f"({text_examples(values)}). Convert it with pandas.to_numeric"
+            f"({text_examples(values)}). Convert it with {to_numeric_advice(values)}"
         )
     return _odd_levels(levels)
+
+
+def stray_level_notes(subject: str, levels: Sequence[Any]) -> list[Note]:
+    """A warning of a mark for a missing value, among levels that the user has declared.
+
+    To write C(x) says that numbers are codes, and not that a stray "." or 999 among them is one.
+    """
+    mark = missing_mark(levels, words=False)
+    if all(type(level) in (int, float) for level in levels):
+        mark = missing_code(np.sort(levels))
+    if mark is None:
+        return []
+    return [
+        Note(
+            f"{subject} has the level {show(mark)}, which looks like a mark for a missing value, "
+            "and it was fitted as a category. Make it a missing value, or recode it if it is meant."
+        )
+    ]
 
 
 def _text_read(expression: Expression, rows: Rows) -> list[str]:
@@ -59,15 +91,18 @@ def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
     """Warnings about the factors of a formula."""
     notes = []
     for code, factor in coding.factors.items():
-        if not (factor.levels and (names := _text_read(factor.expression, rows))):
+        if not factor.levels:
             continue
-        if factor.expression.syntax.bare:
-            doubt = _doubt(rows.table.column(names[0]), factor.levels)
+        subject, fault = _subject(factor.expression), None
+        if (names := _text_read(factor.expression, rows)) and factor.expression.syntax.bare:
+            fault = _text_fault(rows.table.column(names[0]), factor.levels)
             advice = f"or write C({code}) if these levels are meant"
-        else:
-            doubt, advice = _odd_levels(factor.levels), _DECLARE
-        if doubt:
-            notes.append(Note(f"{_subject(factor.expression)} {doubt}, {advice}."))
+        elif names:
+            fault, advice = _odd_levels(factor.levels), _DECLARE
+        if fault:
+            notes.append(Note(f"{subject} {_advice(fault, factor.levels, advice)}"))
+        elif not factor.expression.pairwise:
+            notes += stray_level_notes(subject, factor.levels)
     notes += [
         Note(f"The term {show(term.name)} has no columns, because a factor has only one level.")
         for term in coding.terms
@@ -76,9 +111,26 @@ def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
     return notes
 
 
+def response_notes(rows: Rows, code: str, levels: Sequence[Any]) -> list[Note]:
+    """Warnings about the categories of an ordinal or nominal response, beyond `text_notes`."""
+    subject, values = f"The response {show(code)}", values_of(rows.values[code])
+    if not _text_read(rows.expressions[code], rows) or not isinstance(values, pd.Categorical):
+        return stray_level_notes(subject, levels)
+    words = [level for level in levels if not looks_numeric(level)]
+    if _odd_levels(levels) or not (words and is_mostly_numbers(values)):
+        return []
+    return [
+        Note(
+            f"{subject} is mostly numbers, but has the text {show(words[0])}, which was fitted as "
+            f"a category. Make it a missing value, {_DECLARE}."
+        )
+    ]
+
+
 def _level_notes(subject: str, values: pd.Categorical) -> list[Note]:
-    doubt = _odd_levels(as_categorical(values).categories.tolist())
-    return [Note(f"{subject} {doubt}, {_DECLARE}.")] if doubt else []
+    levels = as_categorical(values).categories.tolist()
+    fault = _odd_levels(levels)
+    return [Note(f"{subject} {_advice(fault, levels, _DECLARE)}")] if fault else []
 
 
 def _numeral_notes(expression: Expression, table: Table) -> list[Note]:
@@ -96,7 +148,8 @@ def _numeral_notes(expression: Expression, table: Table) -> list[Note]:
             return [
                 Note(
                     f"Column {show(names[0])} is text, and {show(part.text)} treats it as text, "
-                    "but it is mostly numbers. Convert it with pandas.to_numeric."
+                    "but it is mostly numbers. Convert it with "
+                    f"{to_numeric_advice(table.whole_column(names[0]))}."
                 )
             ]
     return []
@@ -109,7 +162,7 @@ def parted_twins(expression: Expression, table: Table) -> list[Note]:
         levels = column.categories.to_numpy()
         keys = pd.Index(level_keys(levels.tolist()))
         firsts = (~keys.duplicated()).nonzero()[0][pd.factorize(keys)[0]]
-        # Each spelling in turn takes that of the first label that it looks like.
+        # Merge one label at a time with its look-alike, and see whether the term's value changes.
         for place in (firsts != np.arange(len(keys))).nonzero()[0][:_MOST_TRIED]:
             codes = np.where(column.codes == place, firsts[place], column.codes)
             merged = table.whole | {name: pd.Categorical.from_codes(codes, dtype=column.dtype)}

@@ -1,5 +1,6 @@
 """The fitted correlations of pairs of rows: those that were fitted, and new ones."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,11 @@ from gee3._errors import DataError, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows
+from gee3._fitted.pair_variables import named_helper
 
 
 def _fitted_pairs(model: Model) -> NewPairs:
+    model.require("fitted_pairs")
     design = model.design
     assert design.correlation
     check_pair_count(design.layout.clusters, design.max_pairs)
@@ -45,9 +48,19 @@ def _require_design(model: Model, exog: Any) -> None:
         )
 
 
+def _usual_spelling(column: Any) -> Any:
+    """A helper's column may be spelt with any spaces and quotes, as in a formula."""
+    with suppress(DataError):
+        if named := named_helper(column):
+            return named[0]
+    return column
+
+
 def new_pairs(model: Model, exog: Any, groups: Any, time: Any, pair_data: Any) -> NewPairs:
     """The pairs to predict for: the fitted ones, those of new rows, or one for each row."""
     if exog is None:
+        if not (groups is None and time is None and pair_data is None):
+            raise DataError("groups, time and pair_data describe new rows, so pass the rows too.")
         return _fitted_pairs(model)
     outline = model.outline
     plan, given = outline.plan, outline.given
@@ -56,7 +69,7 @@ def new_pairs(model: Model, exog: Any, groups: Any, time: Any, pair_data: Any) -
         rows = new_rows(model, "corr", exog, transform=False)
         design = rows.predictor.jacobian(np.zeros(len(outline.names["corr"])))
         return NewPairs(CorrelationFunction(plan.link), Cells(design), None, rows.index)
-    frame = as_frame(exog, "exog")
+    frame = as_frame(exog, "exog").rename(columns=_usual_spelling)
     if groups is None and given["groups"] in frame:
         groups = given["groups"]
     lag = lag_name(plan, given.get("time"))

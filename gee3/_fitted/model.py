@@ -5,22 +5,23 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gee3._design.arguments import Arguments
 from gee3._design.clusters import Clusters
 from gee3._design.conflicts import refuse_conflicts
 from gee3._design.dropout.weights import DropoutDesign
-from gee3._design.odds_ratios import odds_traits
 from gee3._design.prepare import Preparation, prepare_staying
 from gee3._design.specification import Outline, Prepared
+from gee3._engine.algebra.segments import Segments
 from gee3._engine.covariance.estimators import CovarianceType
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.sums import Sums
 from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.responses.response import Response
 from gee3._errors import NotApplicableError, Note
-from gee3._types import BoolArray
+from gee3._types import BoolArray, FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +48,11 @@ class Model:
         return self._present(self.rows)
 
     def require(self, *options: str) -> None:
-        """Raise the refusal of the table of options, if one of these does not go with the model."""
+        """Raise the refusal of the table of conflicts, if one of these does not suit the model."""
         outline = self.outline
         traits = outline.choices.traits(
-            self.dialect, bool(outline.nonlinear), bool(outline.dropout)
+            self.dialect, bool(outline.nonlinear), bool(outline.dropout), outline.has_frequencies
         )
-        traits |= odds_traits(outline.odds_ratios, bool(outline.categories))
         refuse_conflicts(options, traits | outline.given.keys())
 
     @property
@@ -79,8 +79,46 @@ class Model:
 
     @property
     def index(self) -> pd.Index:
-        """The labels of the rows that are used."""
+        """The labels of the fitted rows. Under `ungroup`, a row's two parts share its label."""
         return self.require_rows().rows.index
+
+    @property
+    def frequencies(self) -> FloatArray | None:
+        """How many identical rows each fitted row stands for; None if each stands for one."""
+        return self.design.freq_weights
+
+    @cached_property
+    def _parts(self) -> Segments | None:
+        """Under `ungroup`, the fitted rows of each row of the input, which are neighbours."""
+        source = self.require_rows().rows.source
+        return None if source is None else Segments.of_sorted(source)
+
+    @property
+    def input_index(self) -> pd.Index:
+        """The labels of the input's rows that are used. Results by row have these."""
+        return self.index if self._parts is None else self.index[self._parts.starts]
+
+    def to_input_rows(self, values: Any) -> Any:
+        """From an array with the fitted rows on its first axis, an entry for each input row.
+
+        Under `ungroup`, that is the mean over the row's trials, or for labels their common value.
+        """
+        parts, frequencies = self._parts, self.frequencies
+        if parts is None or frequencies is None:
+            return values
+        values = np.asarray(values)
+        first = values[parts.starts]
+        if values.dtype.kind not in "fc":
+            return first
+        # In this form, a value that both parts share comes back exactly.
+        last = parts.starts + parts.sizes - 1
+        fraction = frequencies[last] / parts.sum(frequencies)
+        return first + ((values[last] - first).T * fraction).T
+
+    def from_input_rows(self, values: Any) -> Any:
+        """The other way: each fitted row gets the entry of its row of the input."""
+        source = self.require_rows().rows.source
+        return values if source is None else np.asarray(values)[source]
 
     @property
     def response(self) -> Response:

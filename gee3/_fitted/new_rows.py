@@ -15,18 +15,24 @@ from gee3._engine.responses.predictor import Linear, Predictor
 from gee3._engine.responses.response import Response, inverse_link, is_log
 from gee3._errors import DataError, Note, check_choice, show
 from gee3._fitted.model import Model
+from gee3._formula.coding import Coding
+from gee3._formula.expressions import column_code
 from gee3._formula.nonlinear.tape import Nonlinear
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 
 @dataclass(frozen=True)
 class NewRows:
-    """`offset` is added to the predictor's own. `index` is None for rows without labels."""
+    """`offset` is added to the predictor's own. `index` is None for rows without labels.
+
+    fitted_by : the model, if these are its fitted rows.
+    """
 
     predictor: Predictor
     n_rows: int
     index: pd.Index | None
     offset: FloatArray | None = None
+    fitted_by: Model | None = None
 
     def value(self, params: FloatArray) -> FloatArray:
         """(rows,), or for an ordinal or nominal mean (K - 1, rows)."""
@@ -35,7 +41,11 @@ class NewRows:
         return eta + (0.0 if self.offset is None else self.offset)
 
     def label(self, values: FloatArray) -> Any:
-        return values if self.index is None else pd.Series(values, self.index)
+        """Values of these rows as the user gets them: one for each row of the input."""
+        index = self.index
+        if model := self.fitted_by:
+            values, index = model.to_input_rows(values), model.input_index
+        return values if self.index is None else pd.Series(values, index)
 
 
 def frame_predictor(outline: Outline, equation: Equation, frame: pd.DataFrame) -> Predictor:
@@ -57,7 +67,23 @@ def _new_frame(outline: Outline, equation: Equation, exog: Any) -> pd.DataFrame:
         variables = (curve.covariates if curve else outline.codings[equation]).variables
         if exog.name in variables and not all(name in exog.index for name in variables):
             exog = exog.to_frame()
+    if equation == "mean" and outline.categories:
+        exog = _with_names(outline.codings["mean"], exog)
     return as_frame(exog, "exog")
+
+
+def _with_names(coding: Coding, exog: Any) -> Any:
+    """Name an array's columns, if the formula only lists columns, as OrdinalGEE's does."""
+    if isinstance(exog, pd.DataFrame):
+        return exog if set(coding.variables) <= set(exog.columns) else exog.rename(columns=str)
+    by_code = {column_code(name): name for name in coding.variables}
+    names = [by_code.get(name) for name in coding.names if name != "Intercept" or name in by_code]
+    if not isinstance(exog, np.ndarray) or exog.dtype.names or None in names:
+        return exog
+    values = exog[:, None] if exog.ndim == 1 and len(names) == 1 else np.atleast_2d(exog)
+    if values.shape[1:] != (len(names),):
+        raise DataError(f"exog has the shape {exog.shape}, but the model reads {names}.")
+    return pd.DataFrame(values, columns=names)
 
 
 def predicted(response: Response, eta: FloatArray, which: str) -> FloatArray:
@@ -90,14 +116,17 @@ def _design_rows(model: Model, equation: Equation, exog: Any) -> NewRows:
 def _per_row(name: str, value: Any, exog: Any, rows: NewRows) -> FloatArray | None:
     if value is None:
         return None
-    for note in [] if rows.index is None else position_notes(name, value, rows.index):
+    model = None if isinstance(value, str) else rows.fitted_by
+    index = model.input_index if model else rows.index
+    for note in [] if rows.index is None else position_notes(name, value, index):
         note.warn()
     if isinstance(value, str):
         value = Table(as_frame(exog, "exog")).column(value, name)
     values = as_float(plain(np.atleast_1d(value) if np.isscalar(value) else value), name).ravel()
-    if len(values) not in (1, rows.n_rows):
-        raise DataError(f"{name} has {len(values)} values for {rows.n_rows} rows.")
-    return values
+    n_rows = len(model.input_index) if model else rows.n_rows
+    if len(values) not in (1, n_rows):
+        raise DataError(f"{name} has {len(values)} values for {n_rows} rows.")
+    return model.from_input_rows(values) if model and len(values) > 1 else values
 
 
 def _fitted_rows(model: Model, equation: Equation, replaced: list[str]) -> NewRows:
@@ -108,7 +137,7 @@ def _fitted_rows(model: Model, equation: Equation, replaced: list[str]) -> NewRo
         own[-1] = np.log(own[-1])  # type: ignore[arg-type]
     total = add_offsets(*own)
     index = rows.index if model.outline.labelled else None
-    return NewRows(predictor, len(rows), index, None if total is None else -total)
+    return NewRows(predictor, len(rows), index, None if total is None else -total, model)
 
 
 def new_rows(

@@ -85,13 +85,13 @@ def _evaluated(model: Model, codes: Iterable[str], where: str) -> Rows:
     rows, own = model.require_rows().rows, model.outline.plan.inputs
     table = rows.table.take(None)
     wanted = [own.get(code) or Expression.resolve(code, table, {}, where) for code in codes]
-    found = gather(table, {}, wanted, [], within=rows.choice)
-    if len(found) < len(rows):
+    found, n_rows = gather(table, {}, wanted, [], within=rows.choice), len(model.input_index)
+    if len(found) < n_rows:
         raise DataError(
-            f"{where} has no value in {len(rows) - len(found)} of the rows that the fit used. Fill "
+            f"{where} has no value in {n_rows - len(found)} of the rows that the fit used. Fill "
             "these values first."
         )
-    return found
+    return found.split(rows.source)
 
 
 def helper_variable(model: Model, name: str, helper: Helper) -> PairVariable:

@@ -34,8 +34,11 @@ def _labelled(model: Model, values: Any, index: pd.Index) -> Any:
 
 
 def by_row(model: Model, values: Any) -> Any:
-    """Under the rows' labels, if the model was made from pandas objects."""
-    return _labelled(model, values, model.index)
+    """Values of the fitted rows as the user gets them: one for each row of the input.
+
+    They have the rows' labels if the model was made from pandas objects.
+    """
+    return _labelled(model, model.to_input_rows(values), model.input_index)
 
 
 def by_cluster(model: Model, values: Any) -> Any:
@@ -75,8 +78,14 @@ def working_resid(fitted: Fitted) -> FloatArray:
 
 def centred_resid(fitted: Fitted) -> FloatArray:
     resid, owners = response_resid(fitted), fitted.model.clusters.owners
-    seen = ~np.isnan(resid)
-    return resid - (np.bincount(owners[seen], resid[seen]) / np.bincount(owners[seen]))[owners]
+    seen = np.full(len(resid), True) if fitted.model.observed is None else fitted.model.observed
+    counts = weighted(1.0 * seen, fitted.model.frequencies)
+    return (
+        resid
+        - (np.bincount(owners, np.where(seen, counts * resid, 0)) / np.bincount(owners, counts))[
+            owners
+        ]
+    )
 
 
 def _standardised(fitted: Fitted, resid: FloatArray, scaled: bool) -> FloatArray:
@@ -109,7 +118,7 @@ def anscombe_resid(fitted: Fitted, scaled: bool = False) -> FloatArray:
 
 def sum_of_squares(model: Model, resid: FloatArray) -> float:
     squares = resid**2 if model.observed is None else np.where(model.observed, resid**2, 0.0)
-    return float(weighted(squares, model.design.weights.mean).sum())
+    return float(weighted(weighted(squares, model.design.weights.mean), model.frequencies).sum())
 
 
 def mahalanobis_share(batch: Batch, state: State) -> FloatArray:

@@ -24,7 +24,6 @@ from gee3._formula.transforms import Marked, stand_in
 from gee3._types import EQUATION_WORDS, Equation
 from gee3.cov_struct import Nested, Stationary
 from gee3.cov_struct._base import Grid
-from gee3.distributed import _survey as survey
 from gee3.distributed._columns import (
     find_floats,
     find_instants,
@@ -35,7 +34,15 @@ from gee3.distributed._columns import (
     with_floats,
 )
 from gee3.distributed._grouping import regroup, require_whole_clusters
-from gee3.distributed._partition import Agreement, Census
+from gee3.distributed._partition import (
+    Agreement,
+    Census,
+    distinct_lags,
+    look_at_pairs,
+    look_at_rows,
+    specimen_of,
+    take_census,
+)
 from gee3.distributed._pieces import Pieces
 from gee3.distributed._terms import count_transforms, learn, summarise
 
@@ -183,7 +190,7 @@ class Agreeing:
 
     def _take_census(self, id_notes: list[list[Note]]) -> list[Census]:
         """Count, warn, and keep only the partitions that have rows."""
-        found = self.frames.map(survey.take_census, self.agreement).collect()
+        found = self.frames.map(take_census, self.agreement).collect()
         places = [place for place, report in enumerate(found) if isinstance(report, Census)]
         filled = [found[place] for place in places]
         vacant = [report for report in found if not isinstance(report, Census)]
@@ -229,7 +236,7 @@ class Agreeing:
     def _grid(self, filled: list[Census], paired: Pieces) -> Grid | None:
         structure = self.whole.plan.structure
         if isinstance(structure, Stationary):
-            lags = np.concatenate(paired.map(survey.distinct_lags, self.agreement).collect())
+            lags = np.concatenate(paired.map(distinct_lags, self.agreement).collect())
             return Grid(lags=tuple(np.unique(lags).tolist()))
         if not structure or structure._indexed_by != "visits":
             return None
@@ -244,10 +251,10 @@ class Agreeing:
     def _code_pairs(self, paired: Pieces) -> Coding:
         plan = self.whole.plan
         assert plan.formula
-        self._learn_transforms(paired, survey.look_at_pairs, self.pair_calls, plan.outer)
+        self._learn_transforms(paired, look_at_pairs, self.pair_calls, plan.outer)
         codes, found = list(plan.outer), []
         if codes:
-            looked = paired.map(survey.look_at_pairs, self.agreement, codes, survey.specimen_of)
+            looked = paired.map(look_at_pairs, self.agreement, codes, specimen_of)
             found = looked.collect()
         values = {code: merge([seen[code] for seen in found], code) for code in codes}
         for code, value in values.items():
@@ -287,7 +294,7 @@ class Agreeing:
         self.instants, floats = find_instants(self.frames, meta), find_floats(self.frames, meta)
         self.frames = with_floats(self.frames, floats)
         self.source = with_floats(self.source, floats)
-        self._learn_transforms(self.frames, survey.look_at_rows, self.row_calls, self.expressions)
+        self._learn_transforms(self.frames, look_at_rows, self.row_calls, self.expressions)
         filled = self._take_census(id_notes)
         self._code_rows(filled)
         self._plan_correlation(filled)

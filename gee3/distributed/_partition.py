@@ -224,13 +224,12 @@ def take_census(frame: pd.DataFrame, agreement: Agreement) -> Census | Vacancy:
     rows, clusters, plan = part.rows, part.clusters, part.plan
     for code, expression in rows.expressions.items():
         require_settled(expression, rows.values[code], agreement.instants)
-    sizes = clusters.layout.clusters.sizes
     formulas = [formula for equation, formula in part.formulas.items() if equation != "corr"]
     codes = [code for formula in formulas for code in formula.responses + formula.factors]
     paired = [helper.arguments[0] for helper in plan.helpers.values() if helper.name == "pair"]
     has_visits = plan.structure and plan.structure._indexed_by == "visits"
     return Census(
-        Counts(len(rows), len(rows.choice.dropped), len(sizes), int(sizes.min()), int(sizes.max())),
+        part.counts(),
         part.notes,
         {code: specimen(rows.values[code]) for code in codes},
         {code: distinct(values_of(rows.values[code])) for code in paired},

@@ -114,7 +114,7 @@ def test_a_fault_in_every_partition_warns_once(frame):
         model = gee3.distributed.gee("y ~ np.log(x + 1)", "id", frame, cov_struct="ar1")
     first, second = (str(warning.message) for warning in caught)
     assert "is not a number" in first and "dropped from the middle" in second
-    assert "Other partitions have the same fault" in str(model.fit().summary())
+    assert "Other partitions have the same fault" in " ".join(str(model.fit().summary()).split())
 
 
 def test_a_partition_that_a_transformation_empties(data, from_parts):

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 import gee3
 from gee3 import cov_struct as cs
-from gee3.distributed import _separation
+from gee3.distributed import _sums
 
 MODELS = {
     "independence": {},
@@ -111,7 +111,7 @@ def test_a_parameter_without_pairs(data):
 
 @pytest.mark.parametrize("most_rows", [20_000, 40])
 def test_separation_names_the_term(most_rows, data, monkeypatch):
-    monkeypatch.setattr(_separation, "MOST_ROWS", most_rows)
+    monkeypatch.setattr(_sums, "MOST_ROWS", most_rows)
     data.loc[data["arm"] == "low", "ill"] = "yes"
     model = gee3.distributed.gee("ill ~ x + arm", "id", dd.from_pandas(data, 2), family=Binomial())
     with pytest.warns(Warning) as caught:

@@ -228,7 +228,7 @@ def find_start(
     """Parameters near the independence fit. `labels` names the rows in messages."""
     assert isinstance(design.mean, Nonlinear)
     weights = weighted(np.ones(len(design.endog)), design.weights.mean)
-    weights = weighted(weights, design.weights.precision)
+    weights = weighted(weighted(weights, design.weights.precision), design.freq_weights)
     rows = _Rows(design.settings.response, design.mean, design.endog, weights)
     with np.errstate(all="ignore"):
         if start is None:
