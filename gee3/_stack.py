@@ -1,5 +1,7 @@
 """The caller's surroundings: the names that its formulas may use, and its warnings."""
 
+import functools
+import os
 import sys
 import threading
 import warnings
@@ -11,13 +13,19 @@ from typing import Any, cast
 
 import patsy
 
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def _is_inside(frame: FrameType) -> bool:
+    """A cached property of functools sits between two of our frames, and counts as ours."""
+    names = frame.f_globals
+    return str(names.get("__file__")).startswith(_PACKAGE) or names is vars(functools)
+
 
 def _outside(frame: FrameType) -> tuple[FrameType, int]:
+    """The nearest frame of the user's code, and how many frames up it lies."""
     depth = 0
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in {
-        "gee3",
-        "functools",  # a cached property sits between two of our frames
-    }:
+    while frame.f_back and _is_inside(frame):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 
@@ -25,11 +33,6 @@ def _outside(frame: FrameType) -> tuple[FrameType, int]:
 def frames_inside() -> int:
     """How many of the package's frames lie between the user's code and this call."""
     return _outside(sys._getframe(1))[1]
-
-
-def calling_module() -> str:
-    """The name of the module whose code called the package."""
-    return str(_outside(sys._getframe(1))[0].f_globals.get("__name__", ""))
 
 
 def caller_names(eval_env: Any = None) -> Mapping[str, Any]:

@@ -231,7 +231,8 @@ class Coding:
         for own, matrix in (part for block in self.blocks for part in block):
             if own == code and matrix is not None:
                 place = int(np.abs(matrix).sum(axis=1).argmin())
-                if np.array_equal(np.delete(matrix, place, 0), np.eye(matrix.shape[1])):
+                others = np.delete(matrix, place, 0)
+                if not matrix[place].any() and np.array_equal(others, np.eye(matrix.shape[1])):
                     return place
         return None
 

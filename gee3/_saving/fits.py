@@ -7,6 +7,7 @@ import numpy as np
 from statsmodels.genmod import cov_struct as sm_struct
 
 from gee3._engine.algebra.basis import Basis
+from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.small_sample import Leverages, SmallSample
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.state import State
@@ -18,24 +19,28 @@ from gee3._engine.solve.fit import Fit, Iterate
 from gee3._engine.solve.solver import Options
 from gee3._engine.structures.base import Repairs
 from gee3._errors import DataError, Note
+from gee3._fitted.bands import Band, LinkLimits, MixedLimits, PowerLimits, TakenLimits
 from gee3._fitted.covariance import Covariance, Request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
+from gee3._inference.estimates import Contrasts, DfRule, Estimates, LimitRule
+from gee3._inference.reference_lag import _Profile, _ProfiledContrasts
+from gee3._inference.small_sample import SmallSampleDf, SmallSampleLimits
 from gee3._saving.options import struct_attributes
 from gee3._saving.rowless import LEARNED
-from gee3._saving.tree import Later, Record, attributes, beyond_defaults
+from gee3._saving.tree import Record, by_keywords
 from gee3._types import FloatArray
 
-# Those of format 1.
-_COV_TYPES = (
-    *("robust", "yf", "lp", "naive", "df_adjusted", "bias_reduced", "kauermann_carroll"),
-    *("fay_graubard", "jackknife", "jackknife_full", "bootstrap", "jack", "j1s", "fij"),
-)
+# The correlations of this many clusters are checked on loading, each of at most this size.
 _CHECKED_CLUSTERS, _CHECKED_SIZE = 20, 100
 
 
 def _checksums(design: Design, fit: Fit) -> dict[str, list[float]]:
-    """For what the user's code computes, a sum that depends on the order, and the sum of sizes."""
+    """Two sums of each vector that the user's functions help to compute.
+
+    The first has a different weight for each row, so that it notices a change of order. The second
+    adds absolute values, and sets the tolerance of a comparison.
+    """
     parts = {"response": design.endog, "mean": design.mean.value(fit.params("mean")).ravel()}
     response = design.settings.response
     if response.variance is not response.family.variance:
@@ -82,21 +87,22 @@ def _learned(struct: Any) -> dict[str, Any] | None:
 
 
 def fitted_fields(fitted: Fitted) -> dict[str, Any]:
-    """All but the model."""
+    """The saved fields of a fit, apart from its model."""
     model, fit, request = fitted.model, fitted.fit, fitted.request
     return {
         "fit": replace(fit, state=replace(fit.state, cov_struct=None)),
         "dependence": _learned(fit.state.cov_struct),
         "checksums": _checksums(model.design, fit) if model.rows else None,
         "kept": fitted.kept,
-        "cov_type": request.cov_type if request.cov_type in _COV_TYPES else Later(request.cov_type),
+        "cov_type": str(request.cov_type),
         "use_t": bool(request.use_t),
         "cov_kwds": dict(request.keywords),
         "notes": fitted.own_notes,
         "scaling_factor": request.scaling_factor,
         "covariance": fitted.covariance.matrix,
-        **beyond_defaults(fitted.covariance, {"sample": None}),
-        **beyond_defaults(request, {"df": None}),
+        "sample": fitted.covariance.sample,
+        "df": request.df,
+        "covariance_caveats": fitted.covariance.caveats,
     }
 
 
@@ -132,7 +138,8 @@ def restored_fitted(
     scaling_factor: float,
     covariance: FloatArray,
     sample: SmallSample | None = None,
-    df: float | None = None,
+    df: Any = None,
+    covariance_caveats: tuple[Note, ...] = (),
 ) -> Fitted:
     if checksums is not None:
         _require_same(model, fit, checksums)
@@ -143,51 +150,52 @@ def restored_fitted(
         struct = _fitted_struct(model, fit, dependence)
         fit = replace(fit, state=replace(fit.state, cov_struct=struct))
     request = Request(cov_type, cov_kwds, scaling_factor, use_t, df)
-    return Fitted(model, fit, request, tuple(notes), kept, Covariance(covariance, sample))
+    known = Covariance(covariance, sample, covariance_caveats)
+    return Fitted(model, fit, request, tuple(notes), kept, known)
+
+
+def _profiled_contrasts(contrasts: Contrasts, profiles: dict[int, _Profile]) -> Contrasts:
+    profiled = _ProfiledContrasts(*contrasts)
+    profiled.profiles = profiles
+    return profiled
 
 
 RECORDS = [
-    Record(
+    by_keywords(
         "fit",
         Fit,
-        attributes(
-            *("state", "free", "bases", "options", "slope", "bread", "meat", "n_clusters"),
-            *("average_scale", "repairs", "history", "trouble"),
-        ),
-        Fit,
+        "state free bases options slope bread meat n_clusters average_scale repairs history "
+        "trouble separation remoteness diverging held",
     ),
-    Record(
-        "state",
-        State,
-        attributes("mean", "scale", "corr", "constant", "floor", "cov_struct"),
-        State,
-    ),
-    Record("basis", Basis, attributes("matrix", "inverse", "shift"), Basis),
-    Record(
+    by_keywords("state", State, "mean scale corr constant floor cov_struct"),
+    by_keywords("basis", Basis, "matrix inverse shift"),
+    by_keywords(
         "options",
         Options,
-        attributes(
-            *("maxiter", "ctol", "params_niter", "first_dep_update"),
-            *("ddof_scale", "scale", "pearson_scale"),
-            added={"penalty": None},
-        ),
-        Options,
+        "maxiter ctol params_niter first_dep_update ddof_scale scale pearson_scale penalty",
     ),
-    Record("firth", Firth, attributes(), Firth, later=True),
+    by_keywords("firth", Firth),
+    by_keywords("repairs", Repairs, "lifted indefinite"),
+    by_keywords("iteration", Iterate, "state score size share"),
+    by_keywords("small sample", SmallSample, "changes shift spread spread_slopes leverages"),
+    by_keywords("leverages", Leverages, "start whitener roots values ranks"),
+    by_keywords("estimates", Estimates, "names params matrix inner df_rule limit_rule at"),
+    by_keywords("contrasts", Contrasts, "estimate se df shift bend null"),
+    by_keywords("constant df", DfRule, "df"),
+    by_keywords("small-sample df", SmallSampleDf, "sample"),
+    by_keywords("Wald limits", LimitRule),
+    by_keywords("small-sample limits", SmallSampleLimits, "sample"),
+    by_keywords("reference lag", ReferenceLag, "lag groups link"),
+    by_keywords("profile", _Profile, "reference weights centre root"),
     Record(
-        "small sample",
-        SmallSample,
-        attributes("changes", "shift", "spread", "spread_slopes", "leverages"),
-        SmallSample,
-        later=True,
+        "profiled contrasts",
+        _ProfiledContrasts,
+        lambda found: {"contrasts": Contrasts(*found), "profiles": found.profiles},
+        _profiled_contrasts,
     ),
-    Record(
-        "leverages",
-        Leverages,
-        attributes("start", "whitener", "roots", "values", "ranks"),
-        Leverages,
-        later=True,
-    ),
-    Record("repairs", Repairs, attributes("lifted", "indefinite"), Repairs),
-    Record("iteration", Iterate, attributes("state", "score", "size", "share"), Iterate),
+    by_keywords("band", Band, "value se df limits"),
+    by_keywords("link limits", LinkLimits, "link bounds", contrasts="found"),
+    by_keywords("taken limits", TakenLimits, "limits places"),
+    by_keywords("power limits", PowerLimits, "base lags reference"),
+    by_keywords("mixed limits", MixedLimits, "linked direct", contrasts="found"),
 ]

@@ -14,7 +14,7 @@ from gee3._formula.expressions import Expression
 from gee3._formula.first_release import ReleasedSummary
 from gee3._formula.formula import Formula
 from gee3._formula.transforms import NS, Learned, Poly, Standardize
-from gee3._saving.tree import Later, Record, attributes
+from gee3._saving.tree import Record, by_keywords
 from gee3.cov_struct._base import Grid
 
 _SPLINE = {"knots": "_all_knots", "constraints": "_constraints"}
@@ -36,7 +36,7 @@ def _transform_fields(learned: Learned) -> dict[str, Any]:
     for name, (kind, sources) in _TRANSFORMS.items():
         if learned.kind is kind:
             state = {key: learned.state[source] for key, source in sources.items()}
-            return {"transform": Later(name) if kind is NS else name, "state": state}
+            return {"transform": name, "state": state}
     return {"transform": learned.kind, "state": learned.state}
 
 
@@ -49,36 +49,23 @@ def _transform(transform: str | type, state: dict[str, Any]) -> Learned:
 
 RECORDS = [
     Record("transform", Learned, _transform_fields, _transform),
-    Record(
+    by_keywords(
         "expression",
         Expression,
-        attributes(
-            *("code", "variables", "names", "pairwise", "transforms"),
-            added={"summaries": (), "across_rows": False, "meanings": ()},
-        ),
-        Expression,
+        "code variables names pairwise transforms summaries across_rows meanings",
     ),
-    Record("formula", Formula, attributes("responses", "terms", "offsets", "by_degree"), Formula),
+    by_keywords("formula", Formula, "responses terms offsets by_degree"),
     Record(
         "description", patsy.ModelDesc, lambda given: {"text": described(given)}, lambda text: text
     ),
-    Record("factor", Factor, attributes("expression", "levels", "width"), Factor),
-    Record("term", Term, attributes("name", "factors", "columns"), Term),
-    Record(
-        "coding",
-        Coding,
-        attributes("formula", "factors", "offsets", "blocks", "terms", "names", "kept"),
-        Coding,
-    ),
-    Record("grid", Grid, attributes("times", "labels", "lags"), Grid),
-    Record(
+    by_keywords("factor", Factor, "expression levels width"),
+    by_keywords("term", Term, "name factors columns"),
+    by_keywords("coding", Coding, "formula factors offsets blocks terms names kept"),
+    by_keywords("grid", Grid, "times labels lags"),
+    by_keywords(
         "correlation",
         CorrelationPlan,
-        attributes(
-            *("structure", "link", "by_moments", "formula", "outer", "inputs"),
-            *("pair_columns", "kept_columns", "coding", "levels", "grid"),
-            added={"odds_ratios": False},
-        ),
-        CorrelationPlan,
+        "structure link by_moments formula outer inputs pair_columns kept_columns coding levels "
+        "grid odds_ratios",
     ),
 ]

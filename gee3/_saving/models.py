@@ -1,4 +1,4 @@
-"""Records of a model. With its rows, it is saved as its arguments and built again."""
+"""Records of models and of planned studies. With rows, they are built again from arguments."""
 
 from dataclasses import fields, replace
 from typing import Any
@@ -15,32 +15,10 @@ from gee3._engine.structures.correlation import WorkingCorrelation
 from gee3._errors import Note
 from gee3._fitted.model import DIALECTS, Model, build_model
 from gee3._formula.nonlinear.expression import NonlinearExpression
-from gee3._saving.columns import Data
-from gee3._saving.tree import Later, Record, attributes, beyond_defaults
-
-# The arguments that format 1 has for every kind of model, and those of each kind.
-_ARGUMENTS = (
-    *("groups", "formula", "data", "endog", "exog", "subset", "time", "offset", "exposure"),
-    *("family", "varfunc", "scale_formula", "scale_link", "scale_offset", "exog_scale"),
-    *("corr_formula", "corr_link", "pair_data", "exog_corr", "scale_varfunc", "corr_varfunc"),
-    *("scale_working_corr", "corr_working_corr", "cov_struct", "estimator", "weights"),
-    *("var_weights", "missing", "dep_data", "update_dep", "constraint", "drop_cols", "hasconst"),
-    *("max_pairs", "scope", "within", "columns"),
-)
-_OWN_ARGUMENTS: dict[Any, tuple[str, ...]] = {
-    "nonlinear": ("start",),
-    "dropout": ("dropout_formula", "level", "max_weight"),
-    "geepack": ("fixed_zcor",),
-}
-_OUTLINE = (
-    *("choices", "endog_name", "names", "terms", "codings", "plan", "counts"),
-    *("formulas", "given", "event", "labelled", "constant_scale", "notes"),
-)
-_ESTIMATORS = ("equations", "moments", "statsmodels")
-
-
-def _later_defaults(record: type, known: tuple[str, ...]) -> dict[str, Any]:
-    return {item.name: item.default for item in fields(record) if item.name not in known}
+from gee3._planning.plan import Plan
+from gee3._planning.template import Template, read_template
+from gee3._saving.tree import Record, attributes, by_keywords
+from gee3._saving.values import Data
 
 
 def _choices_fields(choices: Choices) -> dict[str, Any]:
@@ -49,12 +27,8 @@ def _choices_fields(choices: Choices) -> dict[str, Any]:
         "family": response.family,
         "varfunc": None if response.variance is response.family.variance else response.variance,
         **attributes("corr_link", "structure", "statsmodels_struct")(choices),
-        **attributes("scale_link", "scale_varfunc", "corr_varfunc")(settings),
-        "estimator": settings.estimator
-        if settings.estimator in _ESTIMATORS
-        else Later(settings.estimator),
-        **attributes("scale_working", "corr_working")(settings),
-        **beyond_defaults(settings, {"odds_ratios": False, "categories": None}),
+        **attributes("scale_link", "scale_varfunc", "corr_varfunc", "estimator")(settings),
+        **attributes("scale_working", "corr_working", "odds_ratios", "categories")(settings),
     }
 
 
@@ -66,27 +40,26 @@ def _choices(
 
 
 def _kind(model: Model) -> str:
-    """Format 1 names a model by the front door that made it. A Dask fit has no rows to save."""
+    """The saved name of the constructor that made a model. Dask's counts as ``gee``."""
     if model.dialect in ("geepack", "staying"):
         return model.dialect
     return "nonlinear" if model.outline.nonlinear else "dropout" if model.outline.dropout else "gee"
 
 
-def argument_fields(prepared: Prepared, kind: str | type) -> dict[str, Any]:
-    arguments, known = prepared.arguments, _ARGUMENTS + _OWN_ARGUMENTS.get(kind, ())
-    given = attributes(*known)(arguments) | {"scope": dict(arguments.scope)}
-    if isinstance(arguments.family, str):
-        given["family"] = Later(arguments.family)
+def _argument_fields(prepared: Prepared) -> dict[str, Any]:
+    """Every argument, so that a saved model does not follow a change of some default."""
+    arguments = prepared.arguments
+    given = {item.name: getattr(arguments, item.name) for item in fields(Arguments)}
+    del given["dialect"], given["nonlinear"]  # the model's kind and its outline say these
+    given["scope"] = dict(arguments.scope)
     if arguments.data is not None:
         given["data"] = Data(arguments.data, set(prepared.rows.table.whole))
-    return given | beyond_defaults(
-        arguments, _later_defaults(Arguments, (*known, "dialect", "nonlinear"))
-    )
+    return given
 
 
 def model_fields(model: Model, subclass: type | None) -> dict[str, Any]:
     kind = subclass or _kind(model)
-    arguments = argument_fields(model.rows, kind) if model.rows else None
+    arguments = _argument_fields(model.rows) if model.rows else None
     return {"kind": kind, "arguments": arguments, "outline": model.outline}
 
 
@@ -101,24 +74,6 @@ def restored_model(kind: str | type, outline: Outline, arguments: dict[str, Any]
     )
 
 
-def _outline_record(name: str, part: str | None, kind: Any) -> Record:
-    """Format 1 has a record for an outline with one of two parts, and lists that part's fields."""
-
-    def matches(value: Any) -> bool:
-        return type(value) is Outline and (part is None or getattr(value, part) is not None)
-
-    def saved(outline: Outline) -> dict[str, Any]:
-        added = _later_defaults(Outline, (*_OUTLINE, part or ""))
-        own = getattr(outline, part)._asdict() if part else {}
-        return attributes(*_OUTLINE, added=added)(outline) | own
-
-    def build(**given: Any) -> Outline:
-        own = {part: kind(*(given.pop(name) for name in kind._fields))} if part else {}
-        return Outline(**given, **own)
-
-    return Record(name, matches, saved, build)
-
-
 def _function_fields(value: Any) -> dict[str, Any]:
     """The name of a function that a dialect gives to formulas; empty for anything else."""
     for kind, dialect in DIALECTS.items():
@@ -128,20 +83,36 @@ def _function_fields(value: Any) -> dict[str, Any]:
     return {}
 
 
+def _template_fields(template: Template) -> dict[str, Any]:
+    params = {equation: values for equation, values in template.params.items() if len(values)}
+    return {
+        "arguments": _argument_fields(template.prepared),
+        "params": template.params["mean"],
+        "scale": None if "scale" in template.params else template.state.constant,
+        "scale_params": template.params.get("scale"),
+        "corr_params": params.get("corr"),
+    }
+
+
+def _template(arguments: dict[str, Any], **coefficients: Any) -> Template:
+    return read_template(Arguments(**arguments), **coefficients, warn=False)
+
+
 RECORDS = [
-    _outline_record("nonlinear.outline", "nonlinear", NonlinearMean),
-    _outline_record("dropout.outline", "dropout", Dropout),
-    _outline_record("outline", None, None),
-    Record(
-        "nonlinear.expression",
-        NonlinearExpression,
-        attributes("parameters", "covariates", "constants", "tape", "curve"),
-        NonlinearExpression,
+    by_keywords(
+        "outline",
+        Outline,
+        "choices endog_name names terms codings plan counts formulas given "
+        "event labelled constant_scale notes nonlinear dropout max_pairs",
     ),
-    Record("dropout", Dropout, attributes(*Dropout._fields), Dropout, later=True),
-    Record(
-        "dropout.weights", WeightRange, attributes("least", "median", "most", "capped"), WeightRange
+    by_keywords("nonlinear", NonlinearMean, "expression covariates"),
+    by_keywords(
+        "nonlinear.expression", NonlinearExpression, "parameters covariates constants tape curve"
     ),
+    by_keywords(
+        "dropout", Dropout, "level pattern weight_range staying_outline staying_fit staying_notes"
+    ),
+    by_keywords("dropout.weights", WeightRange, "least median most capped"),
     Record(
         "function",
         lambda value: bool(_function_fields(value)),
@@ -149,25 +120,19 @@ RECORDS = [
         lambda kind, name: DIALECTS[kind].functions[name],
     ),
     Record("choices", Choices, _choices_fields, _choices),
+    by_keywords("categories", Categories, "levels slots link reference reverse nonparallel"),
+    by_keywords("working", WorkingCorrelation, "rho", chain="is_ar1"),
+    by_keywords("counts", Counts, "rows dropped clusters smallest largest constraints"),
+    by_keywords("note", Note, "message category"),
+    by_keywords("rows", RowChoice, "evaluated used dropped"),
+    Record("template", Template, _template_fields, _template),
     Record(
-        "categories",
-        Categories,
-        attributes("levels", "slots", "link", "reference", "reverse", "nonparallel"),
-        Categories,
-        later=True,
+        "plan",
+        Plan,
+        attributes(
+            *("template", "alpha", "alternative", "use_t", "independence", "seed"),
+            hypothesis="constraints",
+        ),
+        Plan,
     ),
-    Record(
-        "working",
-        WorkingCorrelation,
-        attributes("rho", chain="is_ar1"),
-        lambda rho, chain: WorkingCorrelation(rho, chain),
-    ),
-    Record(
-        "counts",
-        Counts,
-        attributes("rows", "dropped", "clusters", "smallest", "largest", "constraints"),
-        Counts,
-    ),
-    Record("note", Note, attributes("message", "category"), Note),
-    Record("rows", RowChoice, attributes("evaluated", "used", "dropped"), RowChoice),
 ]

@@ -12,7 +12,7 @@ from statsmodels.tools import sm_exceptions
 
 from gee3 import cov_struct as named
 from gee3._errors import DataWarning, IndefiniteWarning
-from gee3._saving.tree import Record, attributes
+from gee3._saving.tree import Record, attributes, by_keywords
 from gee3.links import FisherZ
 from gee3.varfuncs import normal_product
 
@@ -29,15 +29,15 @@ _DEFAULT_DISTANCE = sm_struct.Autoregressive(grid=True).dist_func
 
 
 def _constructed(prefix: str, module: Any, **keywords: str) -> list[Record]:
-    """For each class of a module, the keywords of its constructor, which are also attributes."""
+    """The records of some classes of a module, each given as ``Class="its keywords"``."""
     return [
-        Record(f"{prefix}.{name}", kind, attributes(*keywords[name].split()), kind)
-        for name, kind in ((name, getattr(module, name)) for name in keywords)
+        by_keywords(f"{prefix}.{name}", getattr(module, name), keys)
+        for name, keys in keywords.items()
     ]
 
 
 def _is_unaltered(kind: type, keywords: list[str], value: Any) -> bool:
-    """Whether the keywords say all about a value, whose other attributes a user may replace."""
+    """Whether the keywords alone rebuild a value. A user may have replaced other attributes."""
     if type(value) is not kind:
         return False
     fresh = vars(kind(**{name: getattr(value, name) for name in keywords}))

@@ -4,14 +4,14 @@ import copy
 from functools import cached_property
 from typing import Any, Self
 
-from gee3._saving import restore, saved_state
+from gee3._saving import reduced
 
 
 class Saved:
     """Pickles as plain data. Copies share what never changes, such as the rows."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (saved_state(self),)
+        return reduced(self)
 
     def _forget(self) -> None:
         """Drop what is made again when it is asked for."""

@@ -1,38 +1,56 @@
-"""How the objects that a user holds are pickled: as records of the saved tree, or not at all."""
+"""The saved records of the objects that users hold: models, fits and what fits return."""
 
-import copyreg
-import pickle
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from gee3._design.rows import NoRowsError
+from gee3._diagnostics.influence import Influence
+from gee3._fitted.dependence import Dependence
+from gee3._inference.estimates import Contrasts, Estimates
 from gee3._planning.confirmation import Confirmation
 from gee3._planning.plan import Plan
-from gee3._reporting.means import AnnotatedFrame
+from gee3._reporting.means import AnnotatedFrame, MarginalMeans, _Source
+from gee3._reporting.paper import Paper, Section
 from gee3._reporting.paper_table import PaperTable
-from gee3._saving import TREE
+from gee3._reporting.tables import Report, TextTable
+from gee3._saving import TREE, add_result
 from gee3._saving.fits import fitted_fields, restored_fitted
 from gee3._saving.models import model_fields, restored_model
-from gee3._saving.tree import PROTOCOL, Record, attributes
-from gee3._stack import calling_module
+from gee3._saving.tree import Record, attributes, by_keywords
+from gee3._selection.information import QIC
 from gee3._statsmodels.category_prediction import CategoryPrediction
-from gee3._statsmodels.copies import Saved
+from gee3._statsmodels.constructors import NominalGEE, OrdinalGEE
+from gee3._statsmodels.inference import _Tests
+from gee3._statsmodels.margins import _Averaging, _Margins
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.power import PowerResults
-from gee3._statsmodels.prediction import BandPrediction
+from gee3._statsmodels.prediction import (
+    BandPrediction,
+    _distribution,
+    _Endpoints,
+    _MeanPrediction,
+    _Prediction,
+)
 from gee3._statsmodels.results import GEE3Results
+from gee3._statsmodels.second_summary import _SecondSummary
+from gee3._statsmodels.selection import Selection
 
-# Views of a fit, and what to save in their place.
-_NOT_SAVED = {
-    PaperTable: "the fits, or the table's frame or text",
-    BandPrediction: "the fit, or the prediction's summary_frame()",
-    CategoryPrediction: "the fit, or the prediction's summary_frame()",
-}
+_MODEL_CLASSES = {"OrdinalGEE": OrdinalGEE, "NominalGEE": NominalGEE}
+
+
+def _with_attributes(kind: type, **found: Any) -> Any:
+    """An instance that holds what was saved, where the constructor would compute it again."""
+    value: Any = object.__new__(kind)
+    vars(value).update(found)
+    return value
 
 
 def _model_fields(model: GEE3) -> dict[str, Any]:
-    """A user's subclass is saved in the place of the kind's name."""
+    """A subclass is saved in the place of the constructor's name."""
     return model_fields(model._model, None if type(model) is GEE3 else type(model))
 
 
@@ -50,9 +68,9 @@ def _results(model: GEE3, **fields: Any) -> GEE3Results:
 
 def _power(plan: Plan, n_clusters: float, power: float, stated: float) -> PowerResults:
     """The numbers stay those that a protocol may have quoted."""
-    results = object.__new__(PowerResults)
-    vars(results).update(_plan=plan, n_clusters=n_clusters, power=power, _stated=stated)
-    return results
+    return _with_attributes(
+        PowerResults, _plan=plan, n_clusters=n_clusters, power=power, _stated=stated
+    )
 
 
 def _annotated_fields(table: AnnotatedFrame) -> dict[str, Any]:
@@ -65,25 +83,171 @@ def _annotated(frame: pd.DataFrame, note: str) -> AnnotatedFrame:
     return table
 
 
-def _refuse(instead: str, value: Any) -> Any:
-    """Copies, and what cloudpickle sends to other processes, do not outlive the release."""
-    if {"copy", "cloudpickle"} & set(calling_module().split(".")):
-        return value.__reduce_ex__(PROTOCOL)
-    raise pickle.PicklingError(
-        f"A {type(value).__name__} is not saved, because a later release could not open it. "
-        f"Save {instead}."
+def _means_fields(table: MarginalMeans) -> dict[str, Any]:
+    return _annotated_fields(table) | table._source._asdict()
+
+
+def _means(frame: pd.DataFrame, note: str, **source: Any) -> MarginalMeans:
+    table = MarginalMeans(frame)
+    table.note, table._source = note, _Source(**source)
+    return table
+
+
+def _labelled_distribution(linear: _Prediction) -> dict[str, Any]:
+    return _distribution(linear._found) | {"row_labels": linear.row_labels}
+
+
+def _mean_prediction(predicted: Any, var_pred: Any, linpred: _Prediction, link: Any) -> Any:
+    common = _labelled_distribution(linpred)
+    return _MeanPrediction(predicted, var_pred, linpred=linpred, link=link, **common)
+
+
+def _category_prediction(
+    contrasts: Contrasts, predicted: Any, row_labels: Any, columns: pd.Index, is_linear: bool
+) -> CategoryPrediction:
+    return CategoryPrediction(contrasts, predicted, row_labels, columns, is_linear)
+
+
+def _margins_fields(margins: _Margins) -> dict[str, Any]:
+    model = margins.results.model
+    return {
+        "model": vars(model).get("public", model),
+        "asked": vars(model).get("asked"),
+        "estimates": margins.results.estimates,
+        "found": {key: value for key, value in vars(margins).items() if key.startswith("margeff")},
+    }
+
+
+def _margins(model: GEE3, asked: Any, estimates: Estimates, found: dict[str, Any]) -> _Margins:
+    results = SimpleNamespace(
+        model=model if asked is None else _with_attributes(_Averaging, public=model, asked=asked),
+        params=estimates.params,
+        cov_params=partial(np.asarray, estimates.cov),
+        estimates=estimates,
     )
+    return _with_attributes(_Margins, results=results, _cache={}, **found)
+
+
+def _table_fields(table: TextTable) -> dict[str, Any]:
+    return {
+        "rows": table.texts[table.has_header :],
+        "header": table.texts[0] if table.has_header else None,
+        "title": table.title,
+        "labels": table.labels,
+    }
+
+
+def _summary(tables: list[TextTable], text: str | None) -> Report:
+    return Report(tables, text.split("\n") if text else ())
+
+
+def _second_summary(text: list[str], **parts: Any) -> _SecondSummary:
+    summary = _SecondSummary()
+    vars(summary).update(parts, extra_txt=text)
+    return summary
+
+
+def _paper_fields(table: PaperTable) -> dict[str, Any]:
+    return {"models": table._paper.models, "sections": table._paper.sections, "notes": table.notes}
+
+
+def _no_rows(message: str, causes: list[str]) -> NoRowsError:
+    error = NoRowsError(message)
+    error.causes = causes
+    return error
+
+
+# Models, fits and plans pickle by their own `__reduce__`, which subclasses inherit.
+_RECORDS = [
+    Record("model", lambda value: isinstance(value, GEE3), _model_fields, _model),
+    Record("results", lambda value: isinstance(value, GEE3Results), _results_fields, _results),
+    Record(
+        "model class",
+        lambda value: any(value is kind for kind in _MODEL_CLASSES.values()),
+        attributes(name="__name__"),
+        lambda name: _MODEL_CLASSES[name],
+    ),
+    by_keywords("section", Section, "title measures rows baselines"),
+]
+_RESULTS = [
+    Record(
+        "power",
+        PowerResults,
+        attributes("n_clusters", "power", plan="_plan", stated="_stated"),
+        _power,
+    ),
+    by_keywords(
+        "confirmation",
+        Confirmation,
+        "power size analytic_power alpha n_clusters n_sim n_failed cov_type",
+    ),
+    by_keywords("selection", Selection, "best terms table criterion search method equations"),
+    Record("no rows", NoRowsError, lambda e: {"message": str(e), "causes": e.causes}, _no_rows),
+    by_keywords("qic", QIC, "qic qicu"),
+    by_keywords("dependence", Dependence, "name values"),
+    by_keywords(
+        "influence",
+        Influence,
+        "level leverage dfbeta dfbetas cooks_distance groups scale_influence corr_influence",
+        name="_name",
+        word="_word",
+    ),
+    Record("annotated frame", AnnotatedFrame, _annotated_fields, _annotated),
+    Record("marginal means", MarginalMeans, _means_fields, _means),
+    Record(
+        "prediction",
+        _Prediction,
+        attributes("row_labels", contrasts="_found"),
+        lambda contrasts, row_labels: _Prediction(contrasts, row_labels),
+    ),
+    Record(
+        "mean prediction",
+        _MeanPrediction,
+        attributes("predicted", "var_pred", "linpred", "link"),
+        _mean_prediction,
+    ),
+    Record(
+        "endpoint prediction",
+        _Endpoints,
+        attributes(mean="_mean"),
+        lambda mean: _Endpoints(mean, **_labelled_distribution(mean.linpred)),
+    ),
+    Record(
+        "band prediction", BandPrediction, attributes("row_labels", band="_band"), BandPrediction
+    ),
+    Record(
+        "category prediction",
+        CategoryPrediction,
+        attributes(
+            "predicted",
+            "row_labels",
+            contrasts="_found",
+            columns="_columns",
+            is_linear="_is_linear",
+        ),
+        _category_prediction,
+    ),
+    Record(
+        "tests",
+        _Tests,
+        lambda tests: {"contrasts": tests._found, "use_t": tests.distribution == "t"},
+        lambda contrasts, use_t: _Tests(contrasts, use_t),
+    ),
+    Record("marginal effects", _Margins, _margins_fields, _margins),
+    Record("table", TextTable, _table_fields, TextTable),
+    Record("summary", Report, attributes("tables", text="extra_txt"), _summary),
+    Record(
+        "second summary",
+        _SecondSummary,
+        attributes("tables", "settings", "title", text="extra_txt"),
+        _second_summary,
+    ),
+    Record("paper table", PaperTable, _paper_fields, lambda **parts: PaperTable(Paper(**parts))),
+]
 
 
 def register() -> None:
-    power_fields = attributes("n_clusters", "power", plan="_plan", stated="_stated")
-    TREE.add(Record("power", PowerResults, power_fields, _power, later=True))
-    TREE.add(Record("annotated frame", AnnotatedFrame, _annotated_fields, _annotated, later=True))
-    for kind in (AnnotatedFrame, Confirmation):  # their layers lie below that of saving
-        copyreg.pickle(kind, Saved.__reduce__)  # type: ignore[arg-type]
-    for view, instead in _NOT_SAVED.items():
-        copyreg.pickle(view, partial(_refuse, instead))
-    TREE.add(Record("model", lambda value: isinstance(value, GEE3), _model_fields, _model))
-    TREE.add(
-        Record("results", lambda value: isinstance(value, GEE3Results), _results_fields, _results)
-    )
+    for record in _RECORDS:
+        TREE.add(record)
+    for record in _RESULTS:
+        add_result(record)

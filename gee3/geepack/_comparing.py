@@ -10,6 +10,8 @@ from gee3._errors import DataError
 from gee3._fitted.covariance import Request
 from gee3._fitted.fitting import fit_model
 from gee3._fitted.variants import CORRELATION_ARGUMENTS, variant
+from gee3._saving import add_result
+from gee3._saving.tree import by_keywords
 from gee3._selection import hypotheses
 from gee3._statsmodels.results import GEE3Results
 from gee3._types import FloatArray
@@ -23,6 +25,9 @@ class CoefficientChange(NamedTuple):
 
     delta: pd.Series
     variance: pd.DataFrame
+
+
+add_result(by_keywords("coefficient change", CoefficientChange, "delta variance"))
 
 
 def _require_geepack_fits(function: str, *fits: Any) -> None:

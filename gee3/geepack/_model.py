@@ -23,7 +23,7 @@ from gee3._formula.r.expression import RExpression
 from gee3._formula.r.functions import BY_PYTHON_NAME
 from gee3._formula.r.reader import RFormula
 from gee3._saving import TREE
-from gee3._saving.tree import Record, attributes
+from gee3._saving.tree import by_keywords
 from gee3._types import FloatArray
 from gee3.cov_struct._base import Described, Structure, TimedPairs
 from gee3.geepack._jackknives import JACKKNIVES
@@ -103,7 +103,6 @@ class _Preparation(RPreparation):
 DIALECTS["geepack"] = Dialect(
     partial(in_memory, _Preparation), JACKKNIVES, FUNCTIONS | BY_PYTHON_NAME
 )
-TREE.add(Record("geepack.fixed", FixedByPair, attributes(), FixedByPair))
-TREE.add(Record("r.formula", RFormula, RFormula._asdict, RFormula, later=True))
-_SAVED = attributes(*(item.name for item in fields(RExpression)))
-TREE.add(Record("r.expression", RExpression, _SAVED, RExpression, later=True))
+TREE.add(by_keywords("geepack.fixed", FixedByPair))
+TREE.add(by_keywords("r.formula", RFormula, " ".join(RFormula._fields)))
+TREE.add(by_keywords("r.expression", RExpression, " ".join(f.name for f in fields(RExpression))))

@@ -161,7 +161,6 @@ TRANSLATED = (
 def test_a_translated_fit_is_saved_and_taken_apart(data):
     results = fit(TRANSLATED, data, corstr="exchangeable")
     state = results.__reduce__()[1][0]
-    assert state["format"] == 2
     assert "'pickle'" not in repr(state)
     restored = pickle.loads(pickle.dumps(results))
     assert list(anova(restored).index) == list(anova(results).index)
@@ -172,24 +171,6 @@ def test_a_translated_fit_is_saved_and_taken_apart(data):
     assert_allclose(
         pickle.loads(pickle.dumps(restored)).predict(rows), results.fittedvalues.iloc[[7]]
     )
-
-
-@pytest.mark.parametrize(
-    ("formula", "format"),
-    [
-        (
-            "seizures ~ log(age) + factor(visit) + I(log_base^2) + relevel(treatment, 'progabide')",
-            1,
-        ),
-        ("seizures ~ center(age) * treatment + offset(log(weeks))", 1),
-        ("seizures ~ scale(age) + poly(visit, 2)", 2),  # they learn from other rows there
-        ("seizures + baseline ~ age", 2),
-        ("seizures ~ age + visit - visit", 2),
-        ("seizures ~ age %in% treatment", 2),
-    ],
-)
-def test_format_1_holds_what_the_first_release_reads_alike(formula, format, data):
-    assert fit(formula, data).__reduce__()[1][0]["format"] == format
 
 
 def test_a_new_level_is_refused_by_name(data):

@@ -1,6 +1,7 @@
 """Files, the format's version, and the user's own code."""
 
 import copy
+import io
 import os
 import pickle
 
@@ -69,7 +70,7 @@ def test_files_that_hold_no_fit(results, tmp_path):
 
 def test_a_newer_format(results, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_saving, "format_of", lambda tree: _saving.FORMAT + 1)
+        patch.setattr(_saving, "FORMAT", _saving.FORMAT + 1)
         patch.setattr(_saving, "__version__", "99.0")
         saved = pickle.dumps(results)
     with pytest.raises(gee3.DataError, match=r"saved by gee3 99\.0.*Upgrade"):
@@ -117,7 +118,7 @@ def test_functions_are_saved_by_name(options, word, monkeypatch):
         pickle.loads(saved)
     monkeypatch.delitem(globals(), "curved")
     with pytest.raises(gee3.DataError, match=r"your own 'curved'.*Define or import"):
-        pickle.loads(saved)
+        load(io.BytesIO(saved))
 
 
 class Halved(sm.cov_struct.Autoregressive):

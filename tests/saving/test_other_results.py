@@ -1,13 +1,95 @@
-"""Plans, tables and predictions are saved whole, or say what to save in their place."""
+"""Results other than fits open whole: those that releases pickled, and today's."""
 
 import copy
+import functools
+import io
+import lzma
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 
-import pandas as pd
+import numpy as np
 import pytest
 
-import gee3
-from tests.saving import frozen
+from gee3._saving.old_names import STAND_INS
+from tests.saving import frozen, results
+from tests.saving.test_fixture import assert_stable
+
+FILES = sorted(Path(__file__).parent.glob(f"format*/{results.FILE}"))
+FROZEN = {
+    f"{path.parent.name}: {kind}": (kind, *entry)
+    for path in FILES
+    for kind, entry in pickle.loads(lzma.decompress(path.read_bytes())).items()
+}
+# Objects of statsmodels or pandas, or public classes of ours that hold only their keywords.
+NOT_TREES = ("Wald test", "tidy frame", "tests of terms", "pairwise tests", "criteria", "link")
+NOT_TREES += ("statsmodels' cov_struct", "named structure", "variance")
+# The study is small, and a release's pandas may have stored its frames in a deprecated way.
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
+
+
+@functools.cache
+def made(kind):
+    return results.KINDS[kind][0]()
+
+
+def assert_answers(kind, value, expected):
+    found = results.answers(kind, value)
+    for name, answer in expected.items():
+        if answer.dtype.kind == "f":
+            np.testing.assert_allclose(found[name], answer, 1e-7, 1e-9, err_msg=name)
+        else:
+            np.testing.assert_array_equal(found[name], answer, name)
+    assert kind.startswith(NOT_TREES) or repr(value)
+
+
+class WithoutTodaysClasses(pickle.Unpickler):
+    """Loads as if every private class had moved since."""
+
+    def find_class(self, module, name):
+        if module.startswith("gee3") and "._" in module and module != "gee3._saving":
+            return STAND_INS[f"{module}.{name}"]
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("name", FROZEN)
+def test_what_a_release_pickled_opens_and_can_be_saved_again(name):
+    kind, saved, answers = FROZEN[name]
+    value = pickle.loads(saved)
+    assert_answers(kind, value, answers)
+    assert_answers(kind, WithoutTodaysClasses(io.BytesIO(saved)).load(), answers)
+    assert_answers(kind, pickle.loads(pickle.dumps(value)), answers)
+
+
+def test_old_pickles_open_before_gee3_is_imported():
+    """Its module no longer exists, so pickle finds the class only once it has imported gee3."""
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
+    saved = FROZEN["format1: summary, z"][1]
+    text = subprocess.check_output([sys.executable, "-c", script], input=saved)
+    assert b"A line of the user's." in text
+
+
+@pytest.mark.parametrize("kind", results.KINDS)
+def test_todays_results_name_no_private_class(kind):
+    value = made(kind)
+    saved, answers = pickle.dumps(value), results.answers(kind, value)
+    if kind.startswith(NOT_TREES) or isinstance(value, Exception):
+        assert b"gee3._" not in saved.replace(b"gee3._saving", b"")
+    else:
+        assert_stable(saved)
+    for other in (pickle.loads(saved), copy.copy(value), copy.deepcopy(value)):
+        if not hasattr(value, "note") or type(other) is type(value):  # pandas' copies are plain
+            assert_answers(kind, other, answers)
+
+
+@pytest.mark.parametrize("module", ["copy", "cloudpickle.cloudpickle", "gee3.analysis"])
+def test_the_name_of_the_calling_module_changes_nothing(module):
+    table = made("paper table")
+    names = {"__name__": module, "pickle": pickle, "table": table, "data": results.TRIAL}
+    exec("saved = pickle.dumps(table)", names)
+    assert names["saved"] == pickle.dumps(table)
+    exec("import gee3; half = 0.5; gee3.gee('seizures ~ I(half * age)', 'patient', data)", names)
 
 
 @pytest.mark.parametrize("kind", frozen.OTHERS)
@@ -24,28 +106,3 @@ def test_a_loaded_plan_simulates_the_same_studies():
 
 def test_a_pooled_equation_holds_no_rows():
     assert b"patient" not in pickle.dumps(frozen.OTHERS["pooled correlation"][0]())
-
-
-@pytest.mark.parametrize(
-    ("view", "frame"),
-    [
-        (gee3.table, lambda table: table.frame),
-        (lambda fit: fit.get_prediction(frozen.DATA[:4]), lambda found: found.summary_frame()),
-        (lambda fit: fit.corr_results.get_prediction(), lambda found: found.summary_frame()),
-    ],
-    ids=["table", "categories", "pairs"],
-)
-def test_a_view_of_a_fit_is_copied_and_sent_but_not_saved(view, frame):
-    cloudpickle = pytest.importorskip("cloudpickle")
-    value = view(frozen.NEW_FITS["ordinal"]())
-    with pytest.raises(pickle.PicklingError, match="Save the fit"):
-        pickle.dumps(value)
-    for other in (copy.deepcopy(value), pickle.loads(cloudpickle.dumps(value))):
-        pd.testing.assert_frame_equal(frame(other), frame(value))
-
-
-def test_marginal_effects_can_be_pickled():
-    model = gee3.gee("seizures ~ log_base", "patient", gee3.datasets.load_epilepsy())
-    effects = model.fit(cov_type="small_sample").get_margeff()
-    loaded = pickle.loads(pickle.dumps(effects))
-    pd.testing.assert_frame_equal(loaded.summary_frame(), effects.summary_frame())

@@ -104,22 +104,13 @@ def test_no_field_is_forgotten():
         ):
             yield from classes(child)
 
-    def at_defaults(value):
-        """Later fields are left out of a file while they have their defaults."""
-        return {f.name for f in dataclasses.fields(value) if getattr(value, f.name) is f.default}
-
-    renamed = {"Choices": {"settings"}, "Learned": {"kind"}, "Outline": {"nonlinear", "dropout"}}
+    renamed = {"Choices": {"settings"}, "Learned": {"kind"}}
     for results in map(fitted, study.FITS):
         for value, names in classes([results._fitted.outline, results._fitted.fit]):
-            if type(value).__name__ in ("NonlinearMean", "Dropout"):
-                continue  # their fields are saved among the outline's
             if type(value).__name__ == "Settings":
-                names -= {"response", *at_defaults(value)}
+                names -= {"response"}
                 value = results._fitted.outline.choices
-            content = saved_state(value)["content"]
-            saved = (content["value"] if content["type"] == "later" else content).keys()
-            if dataclasses.is_dataclass(value):
-                names -= at_defaults(value)
+            saved = saved_state(value)["content"].keys()
             assert names - saved <= renamed.get(type(value).__name__, set()), type(value)
 
 
@@ -177,10 +168,8 @@ def test_a_loaded_model_can_use_other_columns():
 def test_a_release_may_choose_other_coordinates(monkeypatch):
     results = fitted("three formulas")
     saved, answers = pickle.dumps(results), study.with_rows(results)
-    factor = gee3._engine.equations.problem.triangular_factor
-    monkeypatch.setattr(
-        gee3._engine.equations.problem, "triangular_factor", lambda x: -3 * factor(x)
-    )
+    factor = gee3._engine.problem.triangular_factor
+    monkeypatch.setattr(gee3._engine.problem, "triangular_factor", lambda x: -3 * factor(x))
     found = study.with_rows(pickle.loads(saved))
     del answers["update"]  # its iterations stop elsewhere
     study.assert_answers(found, answers)

@@ -1,5 +1,10 @@
-"""Records of frames, indexes and columns."""
+"""Records of containers, of single values such as dates, and of frames and their columns."""
 
+import datetime
+import decimal
+import importlib
+from collections import defaultdict
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -8,10 +13,107 @@ import patsy
 
 from gee3._data.dtypes import native
 from gee3._data.other_frames import is_other_data, to_pandas
-from gee3._saving.scalars import zone_name, zone_of
+from gee3._errors import DataError
 from gee3._saving.tree import IfPlain, Record, attributes
 
 _Array = pd.api.extensions.ExtensionArray
+
+
+def _zone_name(zone: Any) -> Any:
+    """A time zone's name; else its offset in seconds, if that is fixed; else the zone itself."""
+    if zone is None:
+        return None
+    file = str(getattr(zone, "_filename", ""))  # dateutil keeps no other name
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    if name or "zoneinfo/" in file:
+        return name or file.rpartition("zoneinfo/")[2]
+    offset = zone.utcoffset(None)
+    return zone if offset is None else int(offset.total_seconds())
+
+
+def _zone_of(name: Any) -> Any:
+    return datetime.timezone(datetime.timedelta(seconds=name)) if isinstance(name, int) else name
+
+
+def _timestamp(value: Any) -> dict[str, Any]:
+    stamp = pd.Timestamp(value)
+    return {"text": stamp.isoformat(), "zone": _zone_name(stamp.tz)}
+
+
+def _module(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise DataError(f"A saved formula uses the module {name!r}. Install it.") from error
+
+
+def _generator(state: dict[str, Any]) -> np.random.Generator:
+    bits = getattr(np.random, state["bit_generator"])()
+    bits.state = state
+    return np.random.Generator(bits)
+
+
+def _items(value: Any) -> dict[str, Any]:
+    return {"items": list(value)}
+
+
+def _text(value: Any) -> dict[str, Any]:
+    return {"text": str(value)}
+
+
+_SINGLE_VALUES = [
+    Record("tuple", tuple, _items, lambda items: tuple(items)),
+    Record("set", set, _items, lambda items: set(items)),
+    Record(
+        "dict",
+        lambda value: type(value) in (dict, defaultdict),
+        lambda value: _items(map(list, value.items())),
+        lambda items: dict(items),
+    ),
+    Record(
+        "range",
+        range,
+        attributes("start", "stop", "step"),
+        lambda start, stop, step: range(start, stop, step),
+    ),
+    Record(
+        "slice",
+        slice,
+        attributes("start", "stop", "step"),
+        lambda start, stop, step: slice(start, stop, step),
+    ),
+    Record("missing", type(pd.NA), lambda value: {}, lambda: pd.NA),
+    Record("missing_time", type(pd.NaT), lambda value: {}, lambda: pd.NaT),
+    Record("decimal", decimal.Decimal, _text, lambda text: decimal.Decimal(text)),
+    Record("date", datetime.date, _text, lambda text: datetime.date.fromisoformat(text)),
+    Record("clock", datetime.time, _text, lambda text: datetime.time.fromisoformat(text)),
+    Record(
+        "timestamp",
+        lambda value: isinstance(value, datetime.datetime | np.datetime64),
+        _timestamp,
+        lambda text, zone: pd.Timestamp(text, tz=_zone_of(zone)),
+    ),
+    Record(
+        "duration",
+        lambda value: isinstance(value, datetime.timedelta | np.timedelta64),
+        lambda value: _text(pd.Timedelta(value)),
+        lambda text: pd.Timedelta(text),
+    ),
+    Record(
+        "period",
+        pd.Period,
+        attributes("ordinal", frequency="freqstr"),
+        lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    ),
+    Record("interval", pd.Interval, attributes("left", "right", "closed"), pd.Interval),
+    Record("module", ModuleType, attributes(name="__name__"), _module),
+    Record(
+        "generator",
+        np.random.Generator,
+        lambda value: {"state": value.bit_generator.state},
+        _generator,
+    ),
+]
 
 
 def _values(column: pd.Series | pd.Index) -> Any:
@@ -19,7 +121,7 @@ def _values(column: pd.Series | pd.Index) -> Any:
     return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
 
-def _is_foreign(value: Any) -> bool:
+def _is_arrow_or_sparse(value: Any) -> bool:
     return isinstance(value, _Array) and isinstance(value.dtype, pd.ArrowDtype | pd.SparseDtype)
 
 
@@ -44,23 +146,24 @@ def _nullable(values: Any, gaps: Any) -> Any:
 
 def _times_fields(values: Any) -> dict[str, Any]:
     times = pd.Index(values)
-    zone = zone_name(getattr(times, "tz", None))
+    zone = _zone_name(getattr(times, "tz", None))
     return {"values": (times if zone is None else times.tz_convert(None)).to_numpy(), "zone": zone}
 
 
 def _times(values: Any, zone: Any) -> Any:
     times = pd.Index(values)
-    return (times if zone is None else times.tz_localize("UTC").tz_convert(zone_of(zone))).array
+    return (times if zone is None else times.tz_localize("UTC").tz_convert(_zone_of(zone))).array
 
 
 def _objects_fields(values: Any) -> dict[str, Any]:
-    """Each distinct value once. A code of -1 is a gap."""
+    """Each distinct value once, and a code for each row. The code of a missing value is -1."""
     try:
         codes, distinct = pd.factorize(values.ravel())
     except (TypeError, NotImplementedError):  # lists, say, have no hash
         codes, distinct = np.arange(values.size), values.ravel()
     narrow = codes.astype(np.min_scalar_type(-len(distinct) - 1)).reshape(values.shape)
-    # Text whose gaps are pandas.NA compares differently, so that is listed to mark it.
+    # The dtype "string" compares missing values otherwise than other text does. It is marked by
+    # pandas.NA at the end of the list.
     mark = (
         [pd.NA]
         if isinstance(values.dtype, pd.StringDtype) and values.dtype.na_value is pd.NA
@@ -117,13 +220,14 @@ def _frame(names: pd.Index, columns: list[Any], index: pd.Index) -> pd.DataFrame
 
 
 class Data:
-    """A model's data. A column of arbitrary objects is saved only if it is `needed`."""
+    """A model's data frame. A column of arbitrary objects is saved only if it is `needed`."""
 
     def __init__(self, frame: pd.DataFrame, needed: set[str]) -> None:
         self.frame, self.needed = frame, needed
 
 
 RECORDS = [
+    *_SINGLE_VALUES,
     Record("frame", lambda value: isinstance(value, pd.DataFrame), _frame_fields, _frame),
     Record("data", Data, lambda data: _frame_fields(data.frame, data.needed), _frame),
     Record(
@@ -134,7 +238,7 @@ RECORDS = [
     ),
     Record(
         "converted",
-        lambda value: is_other_data(value) or _is_foreign(value),
+        lambda value: is_other_data(value) or _is_arrow_or_sparse(value),
         _converted_fields,
         lambda value: value,
     ),
