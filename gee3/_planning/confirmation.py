@@ -18,10 +18,15 @@ from gee3._progress import progress
 from gee3._stack import ignoring_warnings
 from gee3._types import FloatArray
 
+# One simulated study must fit in memory, and all of them must end within about a day.
+_MOST_ROWS = 20_000_000
+_MOST_ROWS_IN_ALL = 50_000_000_000
+_MOST_STUDIES = 10_000_000
 
-def percent(share: float) -> str:
-    """Never 100%, which no study has."""
-    return "over 99.9%" if share > 0.9995 else f"{100 * share:.1f}%"
+
+def percent(power: float) -> str:
+    """A power in words. It is never rounded to 100%, which no study has."""
+    return "over 99.9%" if power > 0.9995 else f"{100 * power:.1f}%"
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,11 +36,11 @@ class Confirmation:
     Attributes
     ----------
     power, power_se : float
-        The share of the studies that rejected the hypothesis, and its Monte Carlo standard error.
+        The fraction of studies that rejected the hypothesis, and its Monte Carlo standard error.
     size, size_se : float
-        The share in which the same test rejected the true value. It should be near `alpha`.
+        The fraction in which the same test rejected the true value. It should be near `alpha`.
     analytic_power : float
-        The plan's, for this number of clusters.
+        The formula's, for these clusters.
     alpha : float
     n_clusters, n_sim : int
     n_failed : int
@@ -74,6 +79,7 @@ class Confirmation:
 
 
 def _rejects(plan: Plan, estimates: Estimates, nulls: list[FloatArray]) -> list[bool]:
+    """For each of `nulls`, whether the plan's test rejects it as the hypothesis' right side."""
     left = np.zeros((len(plan.constraints[0]), len(estimates.names)))
     for name, column in zip(plan.names, plan.constraints[0].T, strict=True):
         if column.any():
@@ -92,9 +98,19 @@ def _rejects(plan: Plan, estimates: Estimates, nulls: list[FloatArray]) -> list[
     return [(half if is_on_side else 1 - half) < plan.alpha for half, is_on_side in halves]
 
 
-def _study(plan: Plan, n_clusters: int) -> Problem:
-    template = plan.template
-    counts = template.allocation(n_clusters)
+def _study(plan: Plan, n_clusters: int, n_sim: int) -> Problem:
+    """The template's clusters, each as often as the plan allocates it."""
+    template, counts = plan.template, plan.allocation(n_clusters)
+    n_rows = counts.astype(float) @ template.design.layout.clusters.sizes
+    if n_rows > _MOST_ROWS:
+        raise DataError(
+            f"A study of {n_clusters:,} clusters has {n_rows:,.0f} rows, and the limit for a "
+            f"simulated study is {_MOST_ROWS:,}."
+        )
+    if n_sim > (most := min(int(_MOST_ROWS_IN_ALL // n_rows), _MOST_STUDIES)):
+        raise DataError(
+            f"n_sim={n_sim:,} is beyond the limit of {most:,} studies of {n_rows:,.0f} rows."
+        )
     design = copies(template.design, np.arange(len(counts)).repeat(counts))
     try:
         require_pairs(Problem(design))
@@ -106,13 +122,17 @@ def _study(plan: Plan, n_clusters: int) -> Problem:
 def confirm(
     plan: Plan, n_clusters: int, n_sim: int, rng: Any, analyse: Callable[[Model], Fitted]
 ) -> Confirmation:
-    """The design is the template's, repeated, so that a spline's knots, say, stay as they are."""
+    """Draw `n_sim` studies, and count the rejections of the null and of the truth.
+
+    The design is made of copies of the template's rows. So whatever a formula learned from the
+    template, such as a spline's knots, stays as the plan had it.
+    """
     check_count("n_sim", n_sim)
     check_count("n_clusters", n_clusters, 2)
     plan.check_clusters(n_clusters)
     _ = plan.simulator  # which refuses what it cannot draw
-    template, study = plan.template, _study(plan, n_clusters)
-    simulator = Simulator(study, template.state, template.stand_in)
+    template, study = plan.template, _study(plan, n_clusters, n_sim)
+    simulator = Simulator(study, template.state)
     design = replace(study.design, correlation=None) if plan.independence else study.design
     bases, outline = Problem(design).bases, template.prepared.outline
     counts = outline.counts._replace(rows=len(design.endog), clusters=n_clusters)
@@ -140,6 +160,7 @@ def confirm(
             f"not rejecting. The first: {failures[0]}"
         ).warn()
     power, size = (rejections / n_sim).tolist()
+    analytic = plan.allocated_power(n_clusters)
     return Confirmation(
-        power, size, plan.power(n_clusters), plan.alpha, n_clusters, n_sim, len(failures), cov_type
+        power, size, analytic, plan.alpha, n_clusters, n_sim, len(failures), cov_type
     )

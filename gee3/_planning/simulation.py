@@ -1,4 +1,8 @@
-"""Responses with the means, variances and correlations of a model at given coefficients."""
+"""Responses with the means, variances and correlations of a model at given coefficients.
+
+They come from a Gaussian copula: row j is ``inv(F_j)(Phi(z_j))``, with F_j its margin and z normal.
+The correlations of z are chosen so that the responses get the model's.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,37 +16,43 @@ from gee3._engine.equations.design import Design
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import mean_rows, scale_rows
 from gee3._engine.problem import Problem
-from gee3._errors import NotApplicableError, Note, check_count, show
+from gee3._errors import DataError, NotApplicableError, Note, check_count, show
 from gee3._fitted.fitted import Fitted
 from gee3._planning.copula.blocks import latent_blocks
-from gee3._planning.copula.latent import Series
+from gee3._planning.copula.latent import LatentCorrelation
 from gee3._planning.copula.listed import NOTABLE_MISS, Miss
 from gee3._planning.copula.margins import Counts, Gamma, Margins, Normal, Proportions, chunks
 from gee3._progress import progress
 from gee3._types import FloatArray
 
 # Sampling error alone puts an estimated scale this far below the least that a count can have.
-NEAR_ENOUGH = 0.9
+_NEAR_ENOUGH = 0.9
 _COUNT_FAMILIES = (families.Poisson, families.NegativeBinomial)
 # A risk nearer to 0 or 1 than this has lost its variance to rounding.
 _CERTAIN = 1e-11
+# The most values that `simulate` returns. They take 8 bytes each.
+_MOST_VALUES = 500_000_000
 
 
 def generator_of(rng: Any) -> np.random.Generator:
-    """A stream of its own: a covariate that was made with the same seed would be the noise."""
+    """A stream of its own, which is seeded from `rng`.
+
+    If the user made a covariate with the same seed, the plain stream would repeat it as the noise.
+    """
     return np.random.default_rng(np.random.default_rng(rng).integers(1 << 62, size=2))
 
 
 def row_moments(problem: Problem, state: State) -> tuple[FloatArray, FloatArray]:
     """The mean and the variance of each row."""
 
-    def share(batch: Batch) -> FloatArray:
+    def moments(batch: Batch) -> FloatArray:
         mu = batch.settings.response.mean(batch.mean.value(state.mean))[0]
         sd = mean_rows(batch, state.mean).sd * scale_rows(batch, state).root
         return np.column_stack(np.broadcast_arrays(mu, sd * sd, batch.endog)[:2])
 
-    # Rows that are alike must stay so, whatever rounding their place in a batch brought.
-    fraction, exponent = np.frexp(problem.per_row(share).T)
+    # Rounding error depends on a row's place in its batch. Dropping the last bits keeps equal rows
+    # equal, so that they share a margin.
+    fraction, exponent = np.frexp(problem.per_row(moments).T)
     mean, variance = np.ldexp(np.round(fraction * 2.0**44), exponent - 44)
     return mean, variance
 
@@ -76,7 +86,7 @@ def _proportions(
 def _counts(
     design: Design, mean: FloatArray, variance: FloatArray, seen: FloatArray
 ) -> tuple[Margins, FloatArray]:
-    # Under precision weights the response is a count, or else a count over its weight: a rate.
+    # Under var_weights, a response that is not whole is a rate: a count over its weight.
     divisor = design.weights.precision
     is_rate = divisor is not None and not _are_whole(seen)
     divisor = divisor if is_rate else np.ones(1)
@@ -104,53 +114,51 @@ def choose_margins(
     )
 
 
-class Copula:
-    """Draws y = inv(F)(Phi(z)) for given margins, with the correlations of a state."""
+class Simulator:
+    """Draws the responses of a model.
 
-    def __init__(self, margins: Margins, problem: Problem, state: State, mean: FloatArray) -> None:
-        self.margins, self.n_rows = margins, len(mean)
-        is_correlated = problem.design.correlation or state.cov_struct is not None
-        self.blocks = latent_blocks(Series(margins), problem, state, mean) if is_correlated else []
+    seen : the observed responses, which tell counts from rates. A plan has none.
+    variance_ratio : each row's drawn variance over the model's.
+    is_binary : which rows have one trial, and so no freedom in their variance.
+    miss : the largest error in a correlation.
+    """
+
+    def __init__(self, problem: Problem, state: State, seen: FloatArray | None = None) -> None:
+        self.design, self.seen = problem.design, np.zeros(1) if seen is None else seen
+        self.mean, self.variance = row_moments(problem, state)
+        margins, self.variance_ratio = choose_margins(
+            self.design, self.mean, self.variance, self.seen
+        )
+        self.margins, self.is_binary = margins, np.zeros(len(self.mean), dtype=bool)
+        if isinstance(margins, Proportions):
+            self.is_binary = margins.width[margins.code] == 1
+        self.blocks = []
+        if problem.design.correlation or state.cov_struct is not None:
+            self.blocks = latent_blocks(LatentCorrelation(margins), problem, state, self.mean)
         self.miss = max((block.miss for block in self.blocks), default=Miss())
-
-    def responses(self, noise: FloatArray) -> FloatArray:
-        """From independent standard normal variables, (draws, rows), which it overwrites."""
-        for block in self.blocks:
-            noise[:, block.rows] = block.correlate(noise.take(block.rows, axis=1))
-        return self.margins.responses(noise)
 
     def draws(self, count: int, rng: np.random.Generator, label: str = "") -> Iterator[FloatArray]:
         """`count` draws, a few at a time: each part is (draws, rows). A `label` gives a bar."""
-        parts = list(chunks(count, self.n_rows))
+        n_rows, parts = len(self.mean), list(chunks(count, len(self.mean)))
         for part in progress(parts, label) if label and len(parts) > 1 else parts:
-            yield self.responses(rng.standard_normal((part.stop - part.start, self.n_rows)))
-
-
-class Simulator(Copula):
-    """The copula of a model's family. `seen` has the responses that were observed.
-
-    excess : each row's drawn variance over the model's.
-    is_binary : which rows have one trial, and so no freedom in their variance.
-    """
-
-    def __init__(self, problem: Problem, state: State, seen: FloatArray) -> None:
-        self.design, self.seen = problem.design, seen
-        self.mean, self.variance = row_moments(problem, state)
-        margins, self.excess = choose_margins(self.design, self.mean, self.variance, seen)
-        self.is_binary = np.zeros(len(self.mean), dtype=bool)
-        if isinstance(margins, Proportions):
-            self.is_binary = margins.width[margins.kind] == 1
-        super().__init__(margins, problem, state, self.mean)
+            z = rng.standard_normal((part.stop - part.start, n_rows))
+            for block in self.blocks:
+                z[:, block.rows] = block.correlate(z.take(block.rows, axis=1))
+            yield self.margins.responses(z)
 
     def variance_notes(self) -> list[Note]:
-        """A binary row ignores the scale without a word, unless a varfunc asked for more."""
+        """Where the draws cannot have the model's variance.
+
+        A binary row's mean decides its variance, so its scale is ignored without a warning, unless
+        a `varfunc` asked for another variance.
+        """
         response = self.design.settings.response
         ignored = self.is_binary & (response.variance is response.family.variance)
-        excess = np.where(ignored, 1.0, self.excess)
-        is_off = np.minimum(excess, 1 / excess) < NEAR_ENOUGH
+        ratio = np.where(ignored, 1.0, self.variance_ratio)
+        is_off = np.minimum(ratio, 1 / ratio) < _NEAR_ENOUGH
         if not is_off.any():
             return []
-        worst = excess[np.abs(np.log(excess)).argmax()]
+        worst = ratio[np.abs(np.log(ratio)).argmax()]
         rule = (
             "Counts are drawn with at least the Poisson's variance"
             if isinstance(self.margins, Counts)
@@ -159,7 +167,7 @@ class Simulator(Copula):
         )
         return [
             Note(
-                f"{rule}, so {is_off.sum():,} of {len(excess):,} rows miss the model's variance. "
+                f"{rule}, so {is_off.sum():,} of {len(ratio):,} rows miss the model's variance. "
                 f"The furthest has {worst:.3g} times as much."
             )
         ]
@@ -204,10 +212,18 @@ def simulator_of(fitted: Fitted) -> Simulator:
 def simulate(fitted: Fitted, size: int | None, rng: Any) -> pd.Series | pd.DataFrame:
     if size is not None:
         check_count("size", size)
+    index, count = fitted.model.index, int(size or 1)
+    if count > 1 and count * len(index) > _MOST_VALUES:
+        raise DataError(
+            f"{count:,} draws of {len(index):,} rows are more than the limit of {_MOST_VALUES:,} "
+            f"values. Draw at most {max(_MOST_VALUES // len(index), 1):,} at a time."
+        )
     generator, simulator = generator_of(rng), simulator_of(fitted)
     for note in simulator.notes():
         note.warn()
-    index, values = fitted.model.index, np.vstack([*simulator.draws(size or 1, generator, "Draws")])
+    values, done = np.empty((count, len(index))), 0
+    for part in simulator.draws(count, generator, "Draws"):
+        values[done : (done := done + len(part))] = part
     if size is None:
         return pd.Series(values[0], index, name=fitted.outline.endog_name)
     return pd.DataFrame(values.T, index, copy=False)

@@ -1,13 +1,15 @@
-"""A planned study: one cluster of each kind, their shares, and the assumed coefficients."""
+"""A planned study: one cluster of each type, their fractions, and the assumed coefficients.
+
+A type of cluster is an arm, a sequence, a size or a pattern of dropout, or a combination of them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from fractions import Fraction
-from math import lcm
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 
 from gee3._design.arguments import Arguments
 from gee3._design.endog import Endog
@@ -17,24 +19,29 @@ from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import Indefinite, OutOfRange
 from gee3._engine.algebra.segments import Layout
 from gee3._engine.algebra.weights import Weights
+from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.state import State
 from gee3._engine.equations.terms import correlation_inverse, mean_rows, scale_rows
 from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.structures.correlation import LongSeries
 from gee3._engine.structures.kinds import Kinds
-from gee3._errors import DataError, check_positive, did_you_mean, show, show_some
+from gee3._errors import DataError, Note, check_positive, did_you_mean, show, show_some
 from gee3._formula.formula import Formula, parse
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
 
 _ARGUMENT: dict[Equation, str] = {"mean": "params", "scale": "scale_params", "corr": "corr_params"}
 _NOT_PLANNED = {
     "start": "Its mean is linear: give a curve's derivatives as columns of the template.",
-    "dropout_formula": "Give each pattern of dropout a cluster of the template, and a share.",
+    "dropout_formula": (
+        "Give each pattern of dropout a cluster of the template, and its fraction as weights."
+    ),
 }
 
 
 class _WithoutResponse(Preparation):
+    """The steps that prepare a model, for data that has no response yet."""
+
     def parse_formulas(self) -> dict[Equation, Formula]:
         if not isinstance(self.arguments.formula, str):
             raise TypeError(f"formula must be text, not {show(self.arguments.formula)}.")
@@ -74,10 +81,27 @@ def copies(design: Design, clusters: IntArray) -> Design:
     )
 
 
+def times_correlation(batch: Batch, state: State, values: FloatArray) -> FloatArray:
+    """``values @ R`` for (columns, rows), with R the correlation of the responses."""
+    if batch.pairs is None:
+        return values
+    equations = batch.estimator.covariance_equations(batch, state, ("mean", "corr"))
+    return equations.correlation_times(state, values)
+
+
+def _is_named(given: Any) -> bool:
+    """Whether coefficients, or the columns of a hypothesis, come with their names."""
+    if isinstance(given, pd.Series | pd.DataFrame):
+        return not isinstance(given.axes[-1], pd.RangeIndex)
+    if isinstance(given, list | tuple):
+        return bool(given) and _is_named(given[0])
+    return isinstance(given, str | Mapping)
+
+
 def _coefficients(given: Any, names: list[str], equation: Equation) -> FloatArray:
     argument = _ARGUMENT[equation]
     expected = f"The {EQUATION_WORDS[equation]} model's coefficients are {names}."
-    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+    if isinstance(given, pd.Series) and _is_named(given):
         given = given.to_dict()
     if given is None and names:
         raise DataError(f"{argument} is required. {expected}")
@@ -102,29 +126,31 @@ def _coefficients(given: Any, names: list[str], equation: Equation) -> FloatArra
     return values
 
 
-def _shares(prepared: Prepared) -> FloatArray:
+def _fractions(prepared: Prepared) -> FloatArray:
+    """Each type's fraction of the clusters, from the template's `weights`."""
     cases, layout = prepared.design.weights.mean, prepared.design.layout
     if cases is None:
         return np.full(layout.clusters.n, 1 / layout.clusters.n)
     if label := prepared.clusters.first_varying(cases):
         raise DataError(
-            f"weights varies inside cluster {label}. In a plan it is the share of the "
-            "clusters that are of that kind. For precision weights or trials use var_weights."
+            f"weights varies inside cluster {label}. In a plan it is the fraction of the "
+            "clusters that are of that type. For precision weights or trials use var_weights."
         )
-    shares = layout.sort(cases)[layout.clusters.starts]
-    return shares / shares.sum()
+    fractions = layout.sort(cases)[layout.clusters.starts]
+    return fractions / fractions.sum()
 
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """`problem` has no case weights: they became `shares`, which add up to 1.
+    """One cluster of each type, at the assumed coefficients.
 
-    params : the user's coefficients of each equation that has some.
+    problem : has no case weights, since they became the `fractions`, which add up to 1.
+    params : the user's coefficients of each equation that has some. `state` has the engine's.
     """
 
     prepared: Prepared
     problem: Problem
-    shares: FloatArray
+    fractions: FloatArray
     state: State
     params: dict[Equation, FloatArray]
 
@@ -133,35 +159,38 @@ class Template:
         return self.problem.design
 
     @property
-    def stand_in(self) -> FloatArray:
-        """In the place of observed responses: whole numbers, so that counts are not rates."""
-        return np.zeros(1)
+    def is_normal(self) -> bool:
+        return isinstance(self.problem.settings.response.family, families.Gaussian)
 
-    def whole_set(self) -> IntArray | None:
-        """The fewest clusters of each kind that have the shares; None if that is a great many."""
-        most = max(20, 5 * len(self.shares))
-        size = lcm(*(Fraction(share).limit_denominator(most).denominator for share in self.shares))
-        if size > most:
-            return None
-        counts = self.shares * size
-        is_whole = np.allclose(counts, counts.round(), rtol=1e-3, atol=0)
-        return counts.round().astype(np.intp) if is_whole else None
+    def at(self, params: dict[Equation, FloatArray]) -> "Template":
+        """With other coefficients in some equations. Raises a DataError if no model has them."""
+        params = self.params | params
+        return replace(self, state=_state(self.problem, params, self.state.constant), params=params)
 
-    def rounded_up(self, n_clusters: float) -> int:
-        whole = self.whole_set()
-        step = 1 if whole is None else int(whole.sum())
-        return step * int(np.ceil(n_clusters / step - 1e-9))
+    def warn_of_order(self, given: Any, equation: Equation, values: FloatArray, what: str) -> None:
+        """Warn if `values`, given without names, would mean something else in the written order.
 
-    def allocation(self, n_clusters: int) -> IntArray:
-        """The number of each kind. What is left over goes to the largest remainders."""
-        exact = self.shares * n_clusters
-        counts = np.floor(exact + 1e-9).astype(np.intp)
-        order = np.argsort((counts - exact).round(9), kind="stable")
-        counts[order[: n_clusters - counts.sum()]] += 1
-        return counts
+        patsy puts categorical terms first, so ``~ time + arm`` has the arm before the time.
+        """
+        outline = self.prepared.outline
+        if _is_named(given) or equation not in outline.codings:
+            return
+        places = {term: k for k, term in enumerate(outline.codings[equation].formula.terms)}
+        terms = sorted(outline.terms[equation], key=lambda term: places.get(term.factors, -1))
+        written = [column for term in terms for column in term.places]
+        if (values[..., written] != values).any():
+            remedy = "it as text" if what == "hypothesis" else "a dict of them by name"
+            Note(
+                f"{what} has no names, so it is read in the order of the coefficients, "
+                f"{outline.names[equation]}. That is not the order of the formula's terms. To be "
+                f"sure of the order, give {remedy}."
+            ).warn()
 
 
-def _check_state(problem: Problem, state: State) -> None:
+def _state(problem: Problem, params: dict[Equation, FloatArray], constant: float) -> State:
+    """The coefficients in the engine's coordinates, if some distribution has them."""
+    inner = {name: problem.bases[name].to_engine(part) for name, part in params.items()}
+    state = State(inner["mean"], inner.get("scale"), inner.get("corr"), constant)
     family = type(problem.settings.response.family).__name__
     checks = {
         f"params gives some row a mean outside the {family} family's range. Coefficients are on "
@@ -179,9 +208,11 @@ def _check_state(problem: Problem, state: State) -> None:
                     check(batch)
         except (OutOfRange, Indefinite):
             raise DataError(message) from None
+    return state
 
 
 def _fixed_scale(prepared: Prepared, scale: Any, scale_params: Any) -> float | None:
+    """The scale, if the plan takes it as known; None if it has coefficients."""
     if prepared.outline.odds_ratios and (scale not in (None, 1) or scale_params is not None):
         raise DataError(
             "With odds ratios the probabilities decide the variance: there is no scale."
@@ -205,6 +236,7 @@ def read_template(
     corr_params: Any,
     warn: bool = True,
 ) -> Template:
+    """Build a model without a response, and check the assumed coefficients against it."""
     for name in arguments.given() & _NOT_PLANNED.keys():
         raise DataError(f"{name} cannot be used in a plan. {_NOT_PLANNED[name]}")
     preparation = _WithoutResponse(arguments)
@@ -233,11 +265,12 @@ def read_template(
     if problem.design.correlation:
         given["corr"] = corr_params
     values = {name: _coefficients(part, names[name], name) for name, part in given.items()}
-    inner = {name: problem.bases[name].to_engine(part) for name, part in values.items()}
     if problem.design.constraint:
         left, right = problem.design.constraint
         if not np.allclose(left @ values["mean"], right):
             raise DataError("params does not satisfy the constraint.")
-    state = State(inner["mean"], inner.get("scale"), inner.get("corr"), constant or 1.0)
-    _check_state(problem, state)
-    return Template(prepared, problem, _shares(prepared), state, values)
+    state = _state(problem, values, constant or 1.0)
+    template = Template(prepared, problem, _fractions(prepared), state, values)
+    for name, part in given.items() if warn else ():
+        template.warn_of_order(part, name, values[name], _ARGUMENT[name])
+    return template

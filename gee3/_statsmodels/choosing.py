@@ -1,6 +1,5 @@
 """The public functions that compare fits and search among models."""
 
-import html
 import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from gee3._markup import html_block, html_text
 from gee3._selection import criteria, hypotheses, steps, structures, validation
 from gee3._selection import search as searching
 from gee3._selection.candidates import Outcome
@@ -100,15 +100,9 @@ class Selection:
 
     def _repr_html_(self) -> str:
         shown = self._shown()
-        above, below = (
-            "<br>".join(map(html.escape, lines))
-            for lines in ([self.method, *self._kept()], self._footnotes(shown))
-        )
-        # The classes keep MathJax away from dollar signs in names.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>'
-            f"{shown.to_html(escape=True, border=0)}<p>{below}</p></div>"
-        )
+        above = "<br>".join(map(html_text, [self.method, *self._kept()]))
+        table = shown.to_html(escape=True, border=0)
+        return html_block([f"<p>{above}</p>", table], self._footnotes(shown))
 
 
 def _selection(outcome: Outcome, like: GEE3 | GEE3Results) -> Selection:

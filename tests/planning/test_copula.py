@@ -6,8 +6,8 @@ from scipy import special, stats
 
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.structures.kinds import NestedGroups
-from gee3._planning.copula.latent import Series
-from gee3._planning.copula.listed import BandedBlock, DenseBlock, MarkovBlock, chain_bands
+from gee3._planning.copula.latent import LatentCorrelation
+from gee3._planning.copula.listed import BandedBlock, DenseBlock, MarkovBlock, ar1_bands
 from gee3._planning.copula.margins import Counts, Gamma, Normal, Proportions
 from gee3._planning.copula.nested import Kernel, NestedBlock
 
@@ -37,7 +37,9 @@ def correlation_of_counts(first, second, delta):
 
 
 def solve(margins, rho):
-    delta, reached = Series(margins).latent(margins.kind[:1], margins.kind[1:], np.array([rho]))
+    delta, reached = LatentCorrelation(margins).of_pearson(
+        margins.code[:1], margins.code[1:], np.array([rho])
+    )
     return delta[0], reached[0]
 
 
@@ -75,7 +77,9 @@ DISCRETE = {
 def test_a_discrete_pair_gets_its_correlation(name, delta):
     margins, first, second = DISCRETE[name]
     rho = correlation_of_counts(first, second, delta)
-    found = Series(margins).pearson(margins.kind[:1], margins.kind[1:], np.array([delta]))[0]
+    found = LatentCorrelation(margins).to_pearson(
+        margins.code[:1], margins.code[1:], np.array([delta])
+    )[0]
     # Beyond 0.985 the terms run out, and their remainder is an approximation.
     tolerance = 2e-5 if abs(delta) < 0.985 else 1e-3
     assert found == pytest.approx(rho, abs=tolerance)
@@ -142,14 +146,14 @@ def nested_case(risks, rho):
     groups = [tree.per_row(k, np.arange(level.n)) for k, level in enumerate(tree.levels)]
     wanted = np.array([0, *rho])[sum(group == group[:, None] for group in groups)]
     np.fill_diagonal(wanted, 1.0)
-    series = Series(binary(risks))
-    kernel = Kernel(series, np.arange(series.margins.n_kinds), np.array(rho))
+    series = LatentCorrelation(binary(risks))
+    kernel = Kernel(series, np.arange(series.margins.n_margins), np.array(rho))
     return NestedBlock(kernel, np.arange(90), tree), wanted
 
 
 RISKS = {
-    "one kind": np.full(90, 0.3),
-    "three kinds": np.random.default_rng(1).choice([0.1, 0.2, 0.45], 90),
+    "one margin": np.full(90, 0.3),
+    "three margins": np.random.default_rng(1).choice([0.1, 0.2, 0.45], 90),
     "all different": np.random.default_rng(2).uniform(0.15, 0.6, 90),
 }
 
@@ -164,7 +168,7 @@ def test_nested_clusters_have_every_correlation(risks, rho):
     assert block.miss.size < 3e-5
 
 
-@pytest.mark.parametrize("risks", ["three kinds", "all different"])
+@pytest.mark.parametrize("risks", ["three margins", "all different"])
 @pytest.mark.parametrize("rho", [(0.1, 0.3, 0.6), (-0.2, 0.0, 0.1)])
 def test_nested_clusters_measure_what_they_miss(risks, rho):
     block, wanted = nested_case(RISKS[risks], rho)
@@ -176,30 +180,32 @@ def test_nested_clusters_measure_what_they_miss(risks, rho):
 @pytest.mark.parametrize(("rho", "reachable"), [(0.15, True), (0.6, False), (-0.3, False)])
 def test_listed_pairs_have_their_correlation_or_measure_the_miss(rho, reachable):
     risks = RISKS["all different"][:12]
-    block = DenseBlock(Series(binary(risks)), np.arange(12).reshape(2, 6), np.full((2, 15), rho))
+    block = DenseBlock(
+        LatentCorrelation(binary(risks)), np.arange(12).reshape(2, 6), np.full((2, 15), rho)
+    )
     wanted = np.kron(np.eye(2), rho + (1 - rho) * np.eye(6))
     miss = np.abs(implied(block, risks) - wanted).max()
     assert block.miss.size == pytest.approx(miss, abs=2e-5 if reachable else 1e-3)
     assert (miss < 2e-5) == reachable
 
 
-def chain_matrix(links):
-    matrix = np.eye(len(links))
-    for j in range(len(links) - 1):
-        matrix[j, j + 1 :] = matrix[j + 1 :, j] = links[j:-1].cumprod()
+def ar1_matrix(neighbours):
+    matrix = np.eye(len(neighbours))
+    for j in range(len(neighbours) - 1):
+        matrix[j, j + 1 :] = matrix[j + 1 :, j] = neighbours[j:-1].cumprod()
     return matrix
 
 
 @pytest.mark.parametrize(("strength", "reachable"), [(0.35, True), (-0.15, True), (0.9, False)])
 def test_series_have_their_correlation_or_measure_the_miss(strength, reachable):
-    risks, links = RISKS["all different"], strength ** np.tile([1, 1, 2], 30)
-    links[[39, -1]] = 0.0
-    block = BandedBlock(Series(binary(risks)), np.arange(90), chain_bands(links))
-    miss = np.abs(implied(block, risks) - chain_matrix(links)).max()
+    risks, neighbours = RISKS["all different"], strength ** np.tile([1, 1, 2], 30)
+    neighbours[[39, -1]] = 0.0
+    block = BandedBlock(LatentCorrelation(binary(risks)), np.arange(90), ar1_bands(neighbours))
+    miss = np.abs(implied(block, risks) - ar1_matrix(neighbours)).max()
     assert block.miss.size == pytest.approx(miss, abs=2e-5 if reachable else 1e-3)
     assert (miss < 2e-5) == reachable
-    root = MarkovBlock(np.arange(90), links).correlate(np.eye(90))
-    np.testing.assert_allclose(root.T @ root, chain_matrix(links), atol=1e-12)
+    root = MarkovBlock(np.arange(90), neighbours).correlate(np.eye(90))
+    np.testing.assert_allclose(root.T @ root, ar1_matrix(neighbours), atol=1e-12)
 
 
 def test_normal_margins_leave_the_correlation_as_it_is():

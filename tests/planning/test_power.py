@@ -16,6 +16,10 @@ BINOMIAL = sm.families.Binomial()
 EXCHANGEABLE = {"cov_struct": "exchangeable", "corr_params": [0.3]}
 
 
+# A covariance is compared with its closed form at a size that no study could have.
+too_few = pytest.mark.filterwarnings("ignore:These are too few clusters")
+
+
 def plan(trial, params=(0, 0.5), hypothesis="mean.treated = 0", **keywords):
     return gee3.power("~ treated", "id", trial, params, hypothesis, **EXCHANGEABLE | keywords)
 
@@ -55,6 +59,7 @@ def test_trials_count_as_independent_rows(trial):
     assert totals.power == pytest.approx(rows.power)
 
 
+@too_few
 def test_a_stepped_wedge_has_hussey_and_hughess_variance():
     wedge = pd.DataFrame(itertools.product(range(3), range(4), range(30)), columns=list("spk"))
     wedge["treated"] = 1 * (wedge["p"] > wedge["s"])
@@ -77,21 +82,21 @@ def test_counts_with_dropout_have_the_dense_sandwich(working):
         (3 * arm + last, arm, t) for arm in (0, 1) for last in range(3) for t in range(last + 1)
     ]
     data = pd.DataFrame(rows, columns=["id", "arm", "t"])
-    shares, params = np.array([1, 2, 7, 2, 3, 5]), np.array([1.0, 0.1, -0.1, -0.2])
+    fractions, params = np.array([1, 2, 7, 2, 3, 5]), np.array([1.0, 0.1, -0.1, -0.2])
     results = gee3.power(
         "~ arm * t", "id", data, params, "mean.arm = 0, mean.arm:t = 0", n_clusters=80, time="t",
         family=sm.families.Poisson(), scale=2, cov_struct=gee3.cov_struct.Autoregressive(rho=0.6),
-        weights=shares[data["id"]], working=working,
+        weights=fractions[data["id"]], working=working,
     )  # fmt: skip
     slope, meat = np.zeros((2, 4, 4))
-    for share, (_, part) in zip(4 * shares, data.groupby("id"), strict=True):
+    for fraction, (_, part) in zip(4 * fractions, data.groupby("id"), strict=True):
         t = part["t"].to_numpy()
         x = np.column_stack([t * 0 + 1, part["arm"], t, part["arm"] * t])
         mu = np.exp(x @ params)
         true = 2 * np.sqrt(np.outer(mu, mu)) * 0.6 ** np.abs(t - t[:, None])
-        lever = (x.T * mu) @ np.linalg.inv(np.diag(mu) if working else true)
-        slope += share * lever @ (x.T * mu).T
-        meat += share * lever @ true @ lever.T
+        weights = (x.T * mu) @ np.linalg.inv(np.diag(mu) if working else true)
+        slope += fraction * weights @ (x.T * mu).T
+        meat += fraction * weights @ true @ weights.T
     cov = np.linalg.inv(slope) @ meat @ np.linalg.inv(slope)
     np.testing.assert_allclose(results.cov_params(), cov, atol=1e-12)
     size = params[1::2] @ np.linalg.solve(cov[1::2, 1::2], params[1::2])
@@ -99,6 +104,7 @@ def test_counts_with_dropout_have_the_dense_sandwich(working):
 
 
 @pytest.mark.parametrize("size", [2, 7, 600])
+@too_few
 def test_the_variance_and_intraclass_correlation_of_normal_clusters(size):
     results = gee3.power(
         "~ 1", "id", {"id": [1] * size}, [3], "corr.rho = 0.1", n_clusters=1, scale_params=[0.7],
@@ -113,12 +119,14 @@ def test_the_variance_and_intraclass_correlation_of_normal_clusters(size):
     np.testing.assert_allclose(results.bse**2, expected)
 
 
-def population(kinds, outcomes, chances):
-    """Every outcome of every kind as a cluster, weighted by its chance."""
+def population(types, outcomes, chances):
+    """Every outcome of every type as a cluster, weighted by its chance."""
     parts = [
-        rows.assign(y=outcome, id=place * len(kinds) + kind, chance=chance)
-        for kind, rows in enumerate(kinds)
-        for place, (outcome, chance) in enumerate(zip(outcomes[kind], chances[kind], strict=True))
+        rows.assign(y=outcome, id=place * len(types) + k, chance=chance)
+        for number, rows in enumerate(types)
+        for place, (outcome, chance) in enumerate(
+            zip(outcomes[number], chances[number], strict=True)
+        )
     ]
     return pd.concat(parts, ignore_index=True)
 
@@ -136,17 +144,18 @@ def exact_covariance(model, data, **keywords):
 
 
 @pytest.mark.parametrize("estimator", ["equations", "gaussian"])
+@too_few
 def test_three_equations_of_normal_pairs_by_quadrature(estimator):
     """The variance depends on the mean, so that every block of the slope counts."""
-    kinds = [pd.DataFrame({"twin": k, "x": [0.0, 1.0 + k]}) for k in (0, 1)]
+    types = [pd.DataFrame({"twin": k, "x": [0.0, 1.0 + k]}) for k in (0, 1)]
     nodes = np.array(list(itertools.product([-(3**0.5), 0, 3**0.5], repeat=2)))
     chances = np.where(nodes == 0, 2 / 3, 1 / 6).prod(axis=1) / 2
     outcomes = []
-    for rows, rho in zip(kinds, np.tanh([0.3, 0.8]), strict=True):
+    for rows, rho in zip(types, np.tanh([0.3, 0.8]), strict=True):
         mean = 5 + rows["x"].to_numpy()
         root = np.linalg.cholesky([[1, rho], [rho, 1]])
         outcomes.append(mean + mean * np.exp(-1.5 + 0.2 * rows["x"].to_numpy()) * (nodes @ root.T))
-    data = population(kinds, outcomes, [chances] * 2)
+    data = population(types, outcomes, [chances] * 2)
     keywords = {
         "varfunc": gee3.varfuncs.mu_squared, "scale_formula": "~ x", "corr_formula": "~ twin",
         "corr_link": "fisherz", "estimator": estimator,
@@ -155,7 +164,7 @@ def test_three_equations_of_normal_pairs_by_quadrature(estimator):
         gee3.gee("y ~ x", "id", data, weights="chance", **keywords), data
     )
     results = gee3.power(
-        "~ x", "twin", pd.concat(kinds), [5, 1], "corr.twin = 0", n_clusters=1,
+        "~ x", "twin", pd.concat(types), [5, 1], "corr.twin = 0", n_clusters=1,
         scale_params=[-3, 0.4], corr_params=[0.6, 1.0], **keywords,
     )  # fmt: skip
     pd.testing.assert_series_equal(results.params, params)
@@ -163,17 +172,18 @@ def test_three_equations_of_normal_pairs_by_quadrature(estimator):
 
 
 @pytest.mark.parametrize("association", ["correlation", "odds_ratio"])
+@too_few
 def test_binary_pairs_by_enumeration(association):
-    kinds = [pd.DataFrame({"twin": k, "x": [0.0, 1.0]}) for k in (0, 1)]
+    types = [pd.DataFrame({"twin": k, "x": [0.0, 1.0]}) for k in (0, 1)]
     outcomes, risk = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), special.expit([-1.0, -0.4])
     resid = (outcomes - risk) / np.sqrt(risk * (1 - risk))
     apart = np.where(outcomes, risk, 1 - risk).prod(axis=1) / 2
-    data = population(kinds, [outcomes] * 2, [apart * (1 + r * resid.prod(1)) for r in (0.2, 0.5)])
+    data = population(types, [outcomes] * 2, [apart * (1 + r * resid.prod(1)) for r in (0.2, 0.5)])
     keywords = {"family": BINOMIAL, "corr_formula": "~ twin", "association": association}
     model = gee3.gee("y ~ x", "id", data, weights="chance", **keywords)
     params, cov = exact_covariance(model, data, scale=1)
     results = gee3.power(
-        "~ x", "twin", pd.concat(kinds), [-1, 0.6], "corr.twin = 0", n_clusters=1,
+        "~ x", "twin", pd.concat(types), [-1, 0.6], "corr.twin = 0", n_clusters=1,
         corr_params=params.to_numpy()[2:], **keywords,
     )  # fmt: skip
     sd = np.sqrt(cov.diagonal())
@@ -209,14 +219,15 @@ def test_the_sentence_rounds_up_to_whole_sets(trial):
     results = plan(trial, power=0.9, weights=1 + trial["treated"])
     assert 87 < results.n_clusters < 90
     assert str(results) == (
-        "With 90 clusters of 4 observations (30 and 60 of the 2 kinds), a two-sided z test at the "
+        "With 90 clusters of 4 observations (30 and 60 of the 2 types), a two-sided z test at the "
         "5% level has 90.1% power to reject mean.treated = 0 when mean.treated = 0.5. This assumes "
         "a Gaussian response with the identity link, a scale of 1, the correlation structure "
         "Exchangeable, mean coefficients (Intercept = 0, treated = 0.5) and correlation "
         "coefficients (rho = 0.3), and an analysis by GEE."
     )
     odd = plan(trial, power=0.9, weights=0.137 + trial["treated"])
-    assert odd.allocation.sum() == np.ceil(odd.n_clusters)
+    assert 0 <= odd.allocation.sum() - odd.n_clusters < 2
+    assert plan(trial, n_clusters=210, weights=odd.allocation[trial["id"]].values).power > 0.9
 
 
 @pytest.mark.parametrize("use_t", [False, True])
@@ -302,6 +313,9 @@ def test_an_impossible_correlation_draws_a_warning(trial):
         ({"alpha": 5}, "alpha"),
         ({"working": "ar1"}, "independence"),
         ({"power": None, "n_clusters": 2, "use_t": True}, "more clusters than the 2"),
+        ({"power": None, "n_clusters": 2, "df": "bell_mccaffrey"}, "no degrees of freedom"),
+        ({"df": "satterthwaite"}, "bell_mccaffrey"),
+        ({"df": 0}, "at least 1"),
         ({"power": None, "n_clusters": -3}, "positive"),
         ({"constraint": "Intercept = 1"}, "does not satisfy"),
     ],
@@ -319,3 +333,162 @@ def test_bad_calls_are_refused(trial):
         gee3.power("y ~ treated", "id", trial, [0, 1], "mean.treated = 0", power=0.8)
     with pytest.raises(gee3.DataError, match="too few for this template"):
         plan(trial, power=0.8, weights=1 + 8 * trial["treated"]).confirm(n_clusters=3)
+
+
+def clusters_of(**columns):
+    """A template with a cluster for each combination of values, of which one is `size`."""
+    types = pd.DataFrame(itertools.product(*columns.values()), columns=list(columns))
+    rows = types.loc[types.index.repeat(types["size"])].rename_axis("id").reset_index()
+    return types, rows.assign(t=rows.groupby("id").cumcount())
+
+
+@pytest.mark.parametrize(
+    ("keywords", "argument"),
+    [
+        ({"formula": "~ t + arm", "params": [0, 0.1, 0.5]}, "params"),
+        ({"scale_formula": "~ t + arm", "scale_params": np.array([0, 0.1, 0.5])}, "scale_params"),
+        ({"corr_formula": "~ lag(t) + arm", "corr_params": [0.3, -0.05, 0.1]}, "corr_params"),
+        (
+            {"formula": "~ t + arm", "params": [0, 0.5, 0.5], "hypothesis": [[0, 0, 1]]},
+            "hypothesis",
+        ),
+    ],
+)
+def test_a_list_whose_order_is_not_the_formulas_draws_a_warning(keywords, argument):
+    rows = clusters_of(arm=["a", "b"], size=[4])[1]
+    usual = {"formula": "~ arm", "params": [0, 0.5], "hypothesis": "mean.arm[T.b] = 0"}
+    with pytest.warns(gee3.DataWarning, match=rf"^{argument} has no names.*'arm\[T.b\]', '"):
+        gee3.power(groups="id", data=rows, time="t", power=0.8, **usual | keywords)
+
+
+def test_coefficients_that_can_be_read_in_one_way_only_draw_no_warning():
+    rows = clusters_of(arm=["a", "b"], size=[4])[1]
+    for formula, params in (
+        ("~ t + arm", {"Intercept": 0, "t": 0.1, "arm[T.b]": 0.5}),
+        ("~ t + arm", [0, 0.5, 0.5]),
+        ("~ arm + t", [0, 0.5, 0.1]),
+    ):
+        results = gee3.power(formula, "id", rows, params, "mean.arm[T.b] = 0", power=0.8)
+        assert results.n_clusters == pytest.approx(2.801585**2 / 0.5**2, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arms", "formula", "params", "hypothesis", "n_clusters"),
+    [
+        (2, "~ arm", [0, 0.3], "mean.arm = 0", 44),
+        (3, "~ C(arm)", [0, 0.3, 0.3], "mean.C(arm)[T.1] = 0", 66),
+        (4, "~ I(1 * (t % 5 > arm)) + C(t % 5)", [0] * 5 + [0.1], np.eye(7)[5:6], 48),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*has no names")
+def test_left_over_clusters_keep_the_arms_alike(arms, formula, params, hypothesis, n_clusters):
+    types, rows = clusters_of(arm=range(arms), size=[10, 50, 30, 20, 40])
+    keywords = {"n_clusters": n_clusters, "cov_struct": "exchangeable", "corr_params": [0.05]}
+    results = gee3.power(formula, "id", rows, params, hypothesis, **keywords)
+    counts = results.allocation.to_numpy()
+    assert counts.sum() == n_clusters and np.ptp(counts) == 1
+    assert (counts.reshape(arms, -1) == counts[:5]).all()
+    assert counts @ types["size"] == 30 * n_clusters
+    exact = gee3.power(formula, "id", rows, params, hypothesis, weights=counts[rows.id], **keywords)
+    assert f"{exact.power:.1%} power" in str(results)
+
+
+def test_arms_that_cannot_be_equal_draw_a_warning(trial):
+    with pytest.warns(gee3.DataWarning, match="7 clusters do not divide.*multiple of 2"):
+        results = plan(trial, [0, 1.5], n_clusters=7)
+    exact = plan(trial, [0, 1.5], n_clusters=7, weights=4 - trial["treated"])
+    assert (
+        f"(4 and 3 of the 2 types), a two-sided z test at the 5% level has {exact.power:.1%}"
+        in (str(results))
+    )
+
+
+def test_rare_patterns_are_rounded_up_to_equal_arms():
+    types, rows = clusters_of(treated=[0, 1], size=[2, 4])
+    results = plan(rows, power=0.8, weights=np.where(rows["size"] == 2, 0.137, 0.863))
+    assert results.allocation.groupby(types["treated"]).sum().nunique() == 1
+
+
+@pytest.mark.parametrize(("ratio", "expected"), [(1, [2, 2]), (3, [2, 6])])
+def test_a_huge_effect_still_needs_clusters_that_can_be_analysed(trial, ratio, expected):
+    weights = 1 + (ratio - 1) * trial["treated"]
+    results = plan(trial, [0, 9], power=0.8, weights=weights)
+    assert results.n_clusters == 3 and results.allocation.tolist() == expected
+    with pytest.warns(gee3.DataWarning, match="too few clusters"):
+        assert "too few" in str(plan(trial, n_clusters=1 + ratio, weights=weights))
+
+
+def test_a_z_test_of_few_clusters_says_what_to_use(trial):
+    assert "optimistic: plan with df='bell_mccaffrey'" in str(plan(trial, n_clusters=38))
+    for keywords in {"n_clusters": 40}, {"n_clusters": 38, "df": "bell_mccaffrey"}:
+        assert "optimistic" not in str(plan(trial, **keywords))
+
+
+@pytest.mark.parametrize("df", [10, "bell_mccaffrey"])
+def test_equal_clusters_have_the_degrees_of_freedom_of_a_t_test(trial, df):
+    results = plan(trial, [0, 1], n_clusters=12, df=df)
+    assert results.power == pytest.approx(TTestIndPower().power(1 / np.sqrt(1.9 / 4), 6, 0.05))
+    assert "t test on 10 degrees of freedom" in str(results)
+    assert plan(trial, [0, 1], power=results.power, df=df).n_clusters == pytest.approx(12)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {},
+        {"df": "bell_mccaffrey"},
+        {"family": BINOMIAL, "use_t": True},
+        {"family": "poisson", "alternative": "smaller"},
+    ],
+)
+def test_the_detectable_effect_has_the_power(trial, keywords):
+    effect = plan(trial, [-1, 0.1], n_clusters=60, **keywords).detectable_effect(0.85)
+    assert (effect < 0) == ("alternative" in keywords)
+    assert plan(trial, [-1, effect], n_clusters=60, **keywords).power == pytest.approx(0.85)
+    assert plan(trial, [-1, effect * 0.99], n_clusters=60, **keywords).power < 0.85
+
+
+def test_detectable_effects_of_other_hypotheses(trial):
+    keywords = {"n_clusters": 100, "scale_params": [0], "hypothesis": "corr.rho = 0.1"}
+    rho = plan(trial, **keywords).detectable_effect()
+    assert plan(trial, corr_params=[rho], **keywords).power == pytest.approx(0.8)
+    joint = plan(trial, [1.2, 0.4], "mean.Intercept = 1, mean.treated = 0", power=0.8)
+    assert joint.detectable_effect().to_dict() == pytest.approx(
+        {"mean.Intercept": 1.2, "mean.treated": 0.4}
+    )
+    assert plan(trial, [0, 0], n_clusters=40).detectable_effect() == pytest.approx(
+        2.801585 * np.sqrt(1.9 / 40), rel=1e-5
+    )
+    with pytest.raises(gee3.DataError, match=r"No effect gives 6 clusters.*the most is 0\.0"):
+        plan(trial, [-4, -0.1], n_clusters=6, family=BINOMIAL).detectable_effect()
+
+
+def test_a_plan_for_ar1_does_not_depend_on_the_unit_of_time():
+    rows = clusters_of(size=[4])[1]
+    weeks, years = (
+        gee3.power(
+            "~ 1", "id", rows, [0], f"corr.rho = {0.8**unit}", n_clusters=50, time=rows.t / unit,
+            scale_params=[0], cov_struct="ar1", corr_params=[0.87**unit],
+        )
+        for unit in (1, 52)
+    )  # fmt: skip
+    assert years.power == pytest.approx(weeks.power)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"n_sim": 10**9}, "limit of 10,000,000 studies"),
+        ({"n_clusters": 10**9}, "limit for a simulated study is 20,000,000"),
+        ({"n_clusters": 10**30}, "limit is 1e"),
+    ],
+)
+def test_a_huge_simulation_is_refused(trial, keywords, message):
+    with pytest.raises(gee3.DataError, match=message):
+        plan(trial, power=0.8).confirm(**keywords)
+
+
+def test_a_notebook_shows_dollar_signs_as_text(trial):
+    rows = trial.assign(treated=np.where(trial["treated"], "$5 <b>", "$0"))
+    page = plan(rows, hypothesis=[[0, 1, 0]], power=0.8)._repr_html_()
+    assert "mathjax_ignore" in page and "<b>" not in page

@@ -304,3 +304,9 @@ def test_a_risk_that_rounds_to_one_is_drawn_like_any_other():
     assert (draws.mean(axis=1) - results.fittedvalues).abs().max() < 0.05
     pair = 2 * int((results.fittedvalues - 0.5).abs().argmin() // 2)
     assert abs(np.corrcoef(draws.iloc[pair : pair + 2])[0, 1] - 0.3) < 0.07
+
+
+def test_too_many_draws_are_refused():
+    data = pd.DataFrame({"id": np.arange(40) // 2, "y": np.random.default_rng(0).normal(size=40)})
+    with pytest.raises(gee3.DataError, match=r"limit of 500,000,000 .* at most 12,500,000"):
+        gee3.gee("y ~ 1", "id", data).fit().simulate(10**10)

@@ -15,14 +15,14 @@ from gee3._engine.structures.listed import ListedPairs
 from gee3._engine.structures.series import BandPairs
 from gee3._errors import DataError
 from gee3._fitted.binary_pairs import implied_correlations
-from gee3._planning.copula.latent import Series
+from gee3._planning.copula.latent import LatentCorrelation
 from gee3._planning.copula.listed import (
     NOTABLE_MISS,
     BandedBlock,
     Block,
     DenseBlock,
     MarkovBlock,
-    chain_bands,
+    ar1_bands,
     reach,
 )
 from gee3._planning.copula.margins import Normal, chunks, distinct
@@ -31,18 +31,21 @@ from gee3._progress import progress
 from gee3._types import FloatArray, IntArray
 
 _SMALL = 24  # clusters up to this size have their pairs listed
-_FEW_PAIRS = 500_000  # and so do larger ones that miss a correlation, up to this many in all
+_FEW_PAIRS = 500_000  # so do larger ones that miss a correlation, up to this many pairs
 _MOST_HALVINGS = 6
 
 
-def _links(batch: Batch, state: State) -> FloatArray:
+def _neighbours(batch: Batch, state: State) -> FloatArray:
+    """Each row's correlation with the next."""
     assert isinstance(batch.pairs, ListedPairs | BandPairs)
     return batch.pairs.on_neighbours(batch.estimator.correlations(batch, state)[0])
 
 
 class _Chooser:
-    def __init__(self, series: Series, problem: Problem, state: State, means: FloatArray) -> None:
-        self.series, self.problem, self.state, self.means = series, problem, state, means
+    def __init__(
+        self, latent: LatentCorrelation, problem: Problem, state: State, means: FloatArray
+    ) -> None:
+        self.latent, self.problem, self.state, self.means = latent, problem, state, means
         self.design, self.layout = problem.design, problem.design.layout
         self.sizes = self.layout.clusters.sizes
 
@@ -77,26 +80,26 @@ class _Chooser:
             stop = start + run.n * run.size * (run.size - 1) // 2
             stacked, of_run = rows[run.rows].reshape(run.n, -1), rho[start:stop].reshape(run.n, -1)
             for part in chunks(run.n, run.size**2 // 4):
-                yield DenseBlock(self.series, stacked[part], of_run[part])
+                yield DenseBlock(self.latent, stacked[part], of_run[part])
             start = stop
 
-    def chains(self, ids: IntArray) -> Iterator[Block]:
+    def ar1(self, ids: IntArray) -> Iterator[Block]:
         layout = self.layout.take(ids)
         rows = layout.rows()
-        links = self.problem.per_row(_links, self.state)[rows]
-        if isinstance(self.series.margins, Normal):
-            yield MarkovBlock(rows, links)
+        neighbours = self.problem.per_row(_neighbours, self.state)[rows]
+        if isinstance(self.latent.margins, Normal):
+            yield MarkovBlock(rows, neighbours)
             return
-        if len(rows) * reach(links) > self.design.max_pairs:
+        if len(rows) * reach(neighbours) > self.design.max_pairs:
             raise DataError(
-                f"The correlation lasts for {reach(links):,} rows, so to simulate these series "
-                f"takes more than max_pairs={self.design.max_pairs:,.0f} pairs of rows. With "
-                "memory to spare, raise max_pairs."
+                f"The correlation lasts for {reach(neighbours):,} rows, so to simulate these "
+                f"series takes more than max_pairs={self.design.max_pairs:,.0f} pairs of rows. "
+                "With memory to spare, raise max_pairs."
             )
-        yield BandedBlock(self.series, rows, chain_bands(links))
+        yield BandedBlock(self.latent, rows, ar1_bands(neighbours))
 
     def bands(self, ids: IntArray) -> Iterator[Block]:
-        """Series in which only nearby rows are correlated."""
+        """For series in which only nearby rows are correlated."""
         correlation, layout = self.design.correlation, self.layout.take(ids)
         assert correlation and isinstance(correlation.pairing, engine.LongSeries)
         rows, owners = layout.rows(), layout.clusters.owners()
@@ -109,20 +112,21 @@ class _Chooser:
             first = (owners[lag:] == owners[:-lag]).nonzero()[0]
             cells, cell = correlation.at_lags(times[first + lag] - times[first], None)
             wanted[lag, first] = correlation.function.evaluate(cells, self.params)[0][cell]
-        yield BandedBlock(self.series, rows, wanted[: layout.clusters.largest])
+        yield BandedBlock(self.latent, rows, wanted[: layout.clusters.largest])
 
     def nested(self, ids: IntArray, rho: FloatArray, halvings: int = 0) -> Iterator[Block]:
         """Clusters with one correlation for each depth."""
         correlation = self.design.correlation
         assert correlation and isinstance(correlation.pairing, Kinds)
         layout = self.layout.take(ids)
-        kinds = layout.sort(self.series.margins.kind)
-        kernel = Kernel(self.series, np.unique(kinds), rho)
+        codes = layout.sort(self.latent.margins.code)
+        kernel = Kernel(self.latent, np.unique(codes), rho)
         if kernel.is_accurate or len(ids) == 1 or halvings == _MOST_HALVINGS:
             rows, tree = nest_rows(correlation.pairing, layout.clusters, layout.rows())
             yield NestedBlock(kernel, np.r_[rows], tree)
             return
-        # Kinds that cannot reach the correlation make delta rough, but may never share a cluster.
+        # delta is not smooth where two margins cannot reach rho. Such rows are often in different
+        # clusters, so the clusters with low and with high means are tried apart.
         level = layout.clusters.sum(layout.sort(self.means)) / layout.clusters.sizes
         for half in np.array_split(ids[level.argsort(kind="stable")], 2):
             yield from self.nested(half, rho, halvings + 1)
@@ -150,7 +154,7 @@ class _Chooser:
         if isinstance(correlation.pairing, Kinds):
             return self.all_nested
         if correlation.is_ar1:
-            return self.chains
+            return self.ar1
         return self.bands if isinstance(correlation.pairing, engine.LongSeries) else None
 
     def blocks(self) -> Iterator[Block]:
@@ -162,13 +166,16 @@ class _Chooser:
         if linear_form and is_large.any():
             ids = is_large.nonzero()[0]
             blocks = list(progress(linear_form(ids), "Preparing to simulate"))
-            # The linear forms need more than a valid matrix, and repair one more coarsely.
+            # These forms can miss correlations that a full matrix reaches, and they repair an
+            # indefinite matrix more coarsely. So after a miss, few enough pairs are listed.
             misses = max(block.miss.size for block in blocks) > NOTABLE_MISS
             pairs = self.layout.clusters.pair_counts[ids].sum()
             can_list = pairs <= min(_FEW_PAIRS, self.design.max_pairs)
             yield from self.dense(ids) if misses and can_list else blocks
 
 
-def latent_blocks(series: Series, problem: Problem, state: State, means: FloatArray) -> list[Block]:
+def latent_blocks(
+    latent: LatentCorrelation, problem: Problem, state: State, means: FloatArray
+) -> list[Block]:
     """Blocks that cover every row which is correlated with another."""
-    return list(progress(_Chooser(series, problem, state, means).blocks(), "Preparing to simulate"))
+    return list(progress(_Chooser(latent, problem, state, means).blocks(), "Preparing to simulate"))

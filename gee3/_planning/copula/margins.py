@@ -1,6 +1,6 @@
 """The distribution of each row, as an increasing function of a standard normal variable z.
 
-Rows of one *kind* have the same distribution but for its location and unit.
+Rows whose distributions differ only in location and unit have one *margin*, and share its code.
 """
 
 from abc import ABC, abstractmethod
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from gee3._engine.algebra.segments import Segments
+from gee3._errors import NotApplicableError
 from gee3._types import FloatArray, IntArray
 
 CHUNK = 1 << 18  # values in a temporary array
@@ -22,6 +23,8 @@ _MOST_CUTS = 256
 _SMOOTH_TERMS = 20
 _INSIDE = (1e-200, 1 - 1e-16)
 _MOST_TABULATED = 1 << 22
+# Successes are drawn from a table with one entry for each trial of each distinct margin.
+_MOST_TRIALS = 200_000_000
 # Below this excess of variance the mixing distribution is too narrow to compute with.
 _NO_EXCESS = 1e-4
 
@@ -52,15 +55,22 @@ def _hermite(z: FloatArray, factor: FloatArray, count: int) -> Iterator[FloatArr
 
 
 class Margins(ABC):
-    """`kind` has a code for each row. `n_terms` coefficients are all there are, if it is set."""
+    """The margins of all the rows.
 
-    kind: IntArray
-    n_kinds: int
+    code : each row's margin, from 0 to ``n_margins - 1``.
+    n_terms : how many Hermite coefficients describe a margin, if finitely many do.
+    """
+
+    code: IntArray
+    n_margins: int
     n_terms: int | None = None
 
     @abstractmethod
-    def coefficients(self, kinds: IntArray, count: int) -> FloatArray:
-        """(count, kinds): ``E[y He_k(z)] / (sd sqrt(k!))`` for k = 1, ..., count."""
+    def coefficients(self, codes: IntArray, count: int) -> FloatArray:
+        """(count, margins): the Hermite coefficients ``c_k = E[y He_k(z)] / (sd sqrt(k!))``.
+
+        k runs from 1 to `count`. Over all k their squares add up to 1.
+        """
 
     @abstractmethod
     def responses(self, z: FloatArray) -> FloatArray:
@@ -68,21 +78,21 @@ class Margins(ABC):
 
 
 class Normal(Margins):
-    n_kinds, n_terms = 1, 1
+    n_margins, n_terms = 1, 1
 
     def __init__(self, mean: FloatArray, variance: FloatArray) -> None:
         self.mean, self.sd = mean, np.sqrt(variance)
-        self.kind = np.zeros(len(mean), dtype=np.intp)
+        self.code = np.zeros(len(mean), dtype=np.intp)
 
-    def coefficients(self, kinds: IntArray, count: int) -> FloatArray:
-        return np.eye(count, 1).repeat(len(kinds), axis=1)
+    def coefficients(self, codes: IntArray, count: int) -> FloatArray:
+        return np.eye(count, 1).repeat(len(codes), axis=1)
 
     def responses(self, z: FloatArray) -> FloatArray:
         return self.mean + self.sd * z
 
 
 def _gamma_quantile(shape: FloatArray, z: FloatArray) -> FloatArray:
-    """Each tail comes from its own side, where no digit is lost."""
+    """The quantile at Phi(z). The far upper tail is inverted from above, to keep its digits."""
     shape, z = np.broadcast_arrays(shape, z)
     values, tail, upper = np.empty(z.shape), special.ndtr(-np.abs(z)), z > 4
     values[upper] = special.gammainccinv(shape[upper], tail[upper])
@@ -91,17 +101,19 @@ def _gamma_quantile(shape: FloatArray, z: FloatArray) -> FloatArray:
 
 
 class Gamma(Margins):
+    """Its coefficients come from Gauss-Hermite quadrature with 64 nodes."""
+
     n_terms = 63
 
     def __init__(self, mean: FloatArray, variance: FloatArray) -> None:
         self.shape, self.unit = mean**2 / variance, variance / mean
         # Shapes that agree to four digits have the same coefficients to five.
-        self.kind, self.examples = distinct(np.log(self.shape).round(4))
-        self.n_kinds = len(self.examples)
+        self.code, self.examples = distinct(np.log(self.shape).round(4))
+        self.n_margins = len(self.examples)
 
-    def coefficients(self, kinds: IntArray, count: int) -> FloatArray:
+    def coefficients(self, codes: IntArray, count: int) -> FloatArray:
         z, weights = special.roots_hermitenorm(64)
-        values = _gamma_quantile(self.shape[self.examples[kinds], None], z)
+        values = _gamma_quantile(self.shape[self.examples[codes], None], z)
         terms = np.array(list(_hermite(z, weights, 64)))[1:] @ values.T
         return terms[:count] / np.linalg.norm(terms, axis=0)
 
@@ -112,7 +124,9 @@ class Gamma(Margins):
 class Discrete(Margins):
     """Whole numbers from `low` to ``low + width``, divided by each row's `divisor`.
 
-    `low`, `width` and `sd` are by kind. A count rises by 1 wherever z passes a *cut*.
+    `low`, `width` and `sd` have one value for each margin. The count rises by 1 wherever z passes
+    one of the cut points ``inv(Phi)(F(0)), inv(Phi)(F(1)), ...``. So ``E[y He_k(z)]`` is the sum
+    over the cut points of the normal density times He_(k-1).
     """
 
     low: IntArray
@@ -121,20 +135,23 @@ class Discrete(Margins):
     divisor: FloatArray | float
 
     @abstractmethod
-    def survival(self, kinds: IntArray, steps: NDArray[Any]) -> FloatArray:
+    def survival(self, codes: IntArray, steps: NDArray[Any]) -> FloatArray:
         """P(count > low + steps), for steps below the width."""
 
     @abstractmethod
-    def _jumps(self, kinds: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
-        """(kinds, count): the survival at each cut, and the size of the jump there.
+    def _jumps(self, codes: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
+        """(margins, count): P(z > cut point) at `count` points, and how far the count rises there.
 
-        A sum over very many cuts is an integral, which fewer points get as well. Their gaps grow
-        smoothly from 1, so that the cuts at an end of the range still count one by one.
+        A margin with more cut points than that is thinned, and one point then stands for several.
+        The thinning fades towards an end that may hold much of the probability.
         """
 
-    def _cut_counts(self, kinds: IntArray, n_terms: int) -> IntArray:
-        """Powers of two, so that the kinds fall into a few arrays. Late terms need a fine grid."""
-        width = self.width[kinds]
+    def _cut_counts(self, codes: IntArray, n_terms: int) -> IntArray:
+        """How many cut points each margin gets; more for the high terms, which oscillate.
+
+        They are powers of two, so that the margins stack in a few arrays.
+        """
+        width = self.width[codes]
         enough = np.clip(width / 4, 32, _MOST_CUTS) if n_terms <= _SMOOTH_TERMS else _MOST_CUTS
         return 1 << np.ceil(np.log2(np.minimum(width, enough))).astype(np.intp)
 
@@ -145,26 +162,29 @@ class Discrete(Margins):
             for part in chunks(len(places), 8 * count):
                 yield places[part], count
 
-    def coefficients(self, kinds: IntArray, count: int) -> FloatArray:
-        terms = np.empty((count, len(kinds)))
-        for places, n_cuts in self._by_count(self._cut_counts(kinds, count)):
-            survival, sizes = self._jumps(kinds[places], n_cuts)
+    def coefficients(self, codes: IntArray, count: int) -> FloatArray:
+        terms = np.empty((count, len(codes)))
+        for places, n_cuts in self._by_count(self._cut_counts(codes, count)):
+            survival, sizes = self._jumps(codes[places], n_cuts)
             z = -special.ndtri(survival.clip(*_INSIDE))
             density = sizes * np.exp(-z * z / 2)
             terms[:, places] = [values.sum(axis=1) for values in _hermite(z, density, count)]
-        return terms / np.sqrt(2 * np.pi * np.arange(1, count + 1))[:, None] / self.sd[kinds]
+        return terms / np.sqrt(2 * np.pi * np.arange(1, count + 1))[:, None] / self.sd[codes]
 
     def strongest(self, first: IntArray, second: IntArray, sign: FloatArray) -> FloatArray:
-        """The size of the correlation of two kinds, when one's z is `sign` times the other's."""
+        """The largest correlation of each sign that two margins can have, in absolute value.
+
+        It is reached when one z equals `sign` times the other.
+        """
         limits = np.empty(len(first))
         counts = np.maximum(
             *(self._cut_counts(side, _SMOOTH_TERMS + 1) for side in (first, second))
         )
         for places, n_cuts in self._by_count(counts):
             sides = []
-            for kinds in first[places], second[places]:
-                codes, examples = distinct(kinds)
-                sides.append([part[codes] for part in self._jumps(kinds[examples], n_cuts)])
+            for codes in first[places], second[places]:
+                same, examples = distinct(codes)
+                sides.append([part[same] for part in self._jumps(codes[examples], n_cuts)])
             (a, a_sizes), (b, b_sizes) = sides
             b = np.where(sign[places, None] < 0, 1 - b, b)
             # Both counts are step functions of one uniform variable: integrate their product.
@@ -178,17 +198,17 @@ class Discrete(Margins):
         return limits / (self.sd[first] * self.sd[second])
 
     def responses(self, z: FloatArray) -> FloatArray:
-        return (self.low[self.kind] + self._steps(special.ndtr(-z))) / self.divisor
+        return (self.low[self.code] + self._steps(special.ndtr(-z))) / self.divisor
 
-    def _lookup(self, kinds: IntArray, steps: IntArray) -> FloatArray:
-        return self.survival(kinds, steps)
+    def _lookup(self, codes: IntArray, steps: IntArray) -> FloatArray:
+        return self.survival(codes, steps)
 
     def _steps(self, tail: FloatArray) -> IntArray:
-        """How many cuts have a survival above `tail`, found one binary digit at a time."""
-        steps, width = np.zeros(tail.shape, dtype=np.intp), self.width[self.kind]
+        """The count less `low`: how many cut points z has passed, by binary search."""
+        steps, width = np.zeros(tail.shape, dtype=np.intp), self.width[self.code]
         for digit in reversed(range(int(width.max()).bit_length())):
             trial = np.minimum(steps + (1 << digit), width)
-            steps = np.where(self._lookup(self.kind, trial - 1) > tail, trial, steps)
+            steps = np.where(self._lookup(self.code, trial - 1) > tail, trial, steps)
         return steps
 
 
@@ -200,21 +220,21 @@ class Counts(Discrete):
     ) -> None:
         excess = (variance / mean - 1).round(10)
         excess[excess < _NO_EXCESS] = 0.0
-        self.kind, examples = distinct(mean, excess)
-        self.n_kinds, self.divisor = len(examples), divisor
+        self.code, examples = distinct(mean, excess)
+        self.n_margins, self.divisor = len(examples), divisor
         self.mean, self.excess = mean[examples], excess[examples]
         self.sd = np.sqrt(self.mean * (1 + self.excess))
         # The lower tail is lighter than the normal's. The upper end grows until it is far enough.
         self.low = np.floor(self.mean - 8 * self.sd).clip(0).astype(np.intp)
         self.width = np.ceil(self.mean - self.low + 4 * self.sd).astype(np.intp)
-        short = np.arange(self.n_kinds)
+        short = np.arange(self.n_margins)
         while len(short):
             short = short[self.survival(short, self.width[short]) > _NEGLIGIBLE]
             self.width[short] += self.width[short] // 2 + 1
 
-    def survival(self, kinds: IntArray, steps: NDArray[Any]) -> FloatArray:
+    def survival(self, codes: IntArray, steps: NDArray[Any]) -> FloatArray:
         above, mean, excess = np.broadcast_arrays(
-            self.low[kinds] + steps + 1.0, self.mean[kinds], self.excess[kinds]
+            self.low[codes] + steps + 1.0, self.mean[codes], self.excess[codes]
         )
         values, mixed = np.empty(above.shape), excess > 0
         values[~mixed] = special.gammainc(above[~mixed], mean[~mixed])
@@ -222,21 +242,21 @@ class Counts(Discrete):
         values[mixed] = special.betainc(above, mean / excess, excess / (1 + excess))
         return values
 
-    def _jumps(self, kinds: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
-        places, spare = np.arange(count), (self.width[kinds, None] - count).clip(0)
+    def _jumps(self, codes: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
+        places, spare = np.arange(count), (self.width[codes, None] - count).clip(0)
         steps = places + spare * (places / count) ** 4
-        return self.survival(kinds[:, None], steps), 1 + 4 * spare * (places / count) ** 3 / count
+        return self.survival(codes[:, None], steps), 1 + 4 * spare * (places / count) ** 3 / count
 
     @cached_property
     def _table(self) -> tuple[IntArray, FloatArray]:
         ranges = Segments(self.width)
         return ranges.starts, self.survival(ranges.owners(), ranges.positions())
 
-    def _lookup(self, kinds: IntArray, steps: IntArray) -> FloatArray:
+    def _lookup(self, codes: IntArray, steps: IntArray) -> FloatArray:
         if "_table" not in vars(self) and self.width.sum() > min(_MOST_TABULATED, 64 * steps.size):
-            return self.survival(kinds, steps)
+            return self.survival(codes, steps)
         starts, table = self._table
-        return table[starts[kinds] + steps]
+        return table[starts[codes] + steps]
 
 
 class Proportions(Discrete):
@@ -247,9 +267,14 @@ class Proportions(Discrete):
 
     def __init__(self, risk: FloatArray, trials: IntArray, inflation: FloatArray) -> None:
         inflation = np.where((inflation < 1 + _NO_EXCESS) | (trials == 1), 1.0, inflation.round(10))
-        self.kind, examples = distinct(risk, trials, inflation)
-        self.n_kinds, self.divisor = len(examples), trials.astype(float)
+        self.code, examples = distinct(risk, trials, inflation)
+        self.n_margins, self.divisor = len(examples), trials.astype(float)
         risk, trials, inflation = risk[examples], trials[examples], inflation[examples]
+        if trials.sum(dtype=float) > _MOST_TRIALS:
+            raise NotApplicableError(
+                f"Rows with distinct risks have {trials.sum(dtype=float):,.0f} trials in all, and "
+                f"the limit for a simulation is {_MOST_TRIALS:,}."
+            )
         self.sd = np.sqrt(trials * risk * (1 - risk) * inflation)
         self.low, self.width = np.zeros_like(trials), trials.copy()
         self.starts, self.table = Segments(trials).starts, risk.repeat(trials)
@@ -263,22 +288,22 @@ class Proportions(Discrete):
             self.width[at] = np.maximum((survival > _NEGLIGIBLE).sum(axis=1) - self.low[at], 1)
         self.starts = self.starts + self.low
 
-    def survival(self, kinds: IntArray, steps: NDArray[Any]) -> FloatArray:
-        return self.table[self.starts[kinds] + steps]
+    def survival(self, codes: IntArray, steps: NDArray[Any]) -> FloatArray:
+        return self.table[self.starts[codes] + steps]
 
-    def _jumps(self, kinds: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
-        places, width = np.arange(count), self.width[kinds, None]
+    def _jumps(self, codes: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
+        places, width = np.arange(count), self.width[codes, None]
         if width.max() <= count:
-            return self.survival(kinds[:, None], np.minimum(places, width - 1)), 1.0 * (
+            return self.survival(codes[:, None], np.minimum(places, width - 1)), 1.0 * (
                 places < width
             )
-        # Both ends may hold much of the probability, so the gaps are widest in the middle.
-        share, spare = places / (count - 1), (width - count).clip(0)
-        steps = np.minimum(places + spare * special.betainc(4, 4, share), width - 1)
-        sizes = (places < width) + spare * 140 * (share * (1 - share)) ** 3 / (count - 1)
+        # Both ends may hold much of the probability, so the thinning is in the middle.
+        fraction, spare = places / (count - 1), (width - count).clip(0)
+        steps = np.minimum(places + spare * special.betainc(4, 4, fraction), width - 1)
+        sizes = (places < width) + spare * 140 * (fraction * (1 - fraction)) ** 3 / (count - 1)
         below = steps.astype(np.intp)
         first, second = (
-            special.ndtri(self.survival(kinds[:, None], at).clip(*_INSIDE))
+            special.ndtri(self.survival(codes[:, None], at).clip(*_INSIDE))
             for at in (below, np.minimum(below + 1, width - 1))
         )
         return special.ndtr(first + (steps - below) * (second - first)), sizes
@@ -289,9 +314,10 @@ def _beta_binomial(
 ) -> FloatArray:
     """P(successes > 0, 1, ..., count - 1), from the ratios of neighbouring probabilities."""
     k = np.arange(count)
-    pull = (inflation - 1) / np.where(inflation > 1, trials - inflation, 1.0)  # 1 / (a + b)
+    # This is 1 / (a + b), for the beta distribution's parameters a and b.
+    dispersion = (inflation - 1) / np.where(inflation > 1, trials - inflation, 1.0)
     left = np.maximum(trials - k, 1)
-    ratios = left / (k + 1) * (risk + k * pull) / (1 - risk + (left - 1) * pull)
+    ratios = left / (k + 1) * (risk + k * dispersion) / (1 - risk + (left - 1) * dispersion)
     logs = np.where(k < trials, np.log(ratios), -np.inf).cumsum(axis=1)
     peak = np.maximum(logs.max(axis=1, keepdims=True), 0.0)
     tails = np.exp(logs - peak)[:, ::-1].cumsum(axis=1)[:, ::-1]

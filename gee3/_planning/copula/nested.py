@@ -1,6 +1,6 @@
 """Normal variables for exchangeable and nested clusters, in memory linear in their size.
 
-delta differs from pair to pair, but is a smooth function of the two rows' kinds. So at each depth
+delta differs from pair to pair, but is a smooth function of the two rows' codes. So at each depth
 it is ``f_j' S f_k`` for a few features f of the rows. The whole matrix is then a diagonal plus a
 term of low rank for every group, and its root is built from the inside out.
 """
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from gee3._engine.structures.kinds import NestedGroups
-from gee3._planning.copula.latent import Series
+from gee3._planning.copula.latent import LatentCorrelation
 from gee3._planning.copula.listed import Miss
 from gee3._planning.copula.margins import chunks
 from gee3._progress import progress
@@ -24,30 +24,32 @@ _FLOOR = 1e-6
 _CHECKED_ROWS = 5000
 
 
-def _landmarks(series: Series, kinds: IntArray) -> IntArray:
+def _landmarks(latent: LatentCorrelation, codes: IntArray) -> IntArray:
     """Kinds that are spread over all of them: each is the furthest from the earlier ones."""
-    if len(kinds) <= _LANDMARKS:
-        return kinds
-    points = series.head[:4, kinds] / series.head[0, kinds]
-    points[0] = np.log(series.head[0, kinds])
-    chosen, distance = [int(points[0].argmin())], np.full(len(kinds), np.inf)
+    if len(codes) <= _LANDMARKS:
+        return codes
+    points = latent.head[:4, codes] / latent.head[0, codes]
+    points[0] = np.log(latent.head[0, codes])
+    chosen, distance = [int(points[0].argmin())], np.full(len(codes), np.inf)
     while len(chosen) < _LANDMARKS:
         distance = np.minimum(distance, np.square(points - points[:, chosen[-1:]]).sum(axis=0))
         chosen.append(int(distance.argmax()))
-    return kinds[np.unique(chosen)]
+    return codes[np.unique(chosen)]
 
 
 class Kernel:
-    """delta at each depth for some kinds, as ``features.T @ forms[depth] @ features``.
+    """delta at each depth for some codes, as ``features.T @ forms[depth] @ features``.
 
     The features are combinations of a few columns of the matrices of delta (Nystrom's method).
     """
 
-    def __init__(self, series: Series, kinds: IntArray, rho: FloatArray) -> None:
-        self.series, self.rho = series, rho
-        marks = _landmarks(series, kinds)
+    def __init__(self, latent: LatentCorrelation, codes: IntArray, rho: FloatArray) -> None:
+        self.latent, self.rho = latent, rho
+        marks = _landmarks(latent, codes)
         values, left, right = np.meshgrid(rho, marks, marks, indexing="ij")
-        delta = series.latent(left.ravel(), right.ravel(), values.ravel())[0].reshape(values.shape)
+        delta = latent.of_pearson(left.ravel(), right.ravel(), values.ravel())[0].reshape(
+            values.shape
+        )
         basis, factor, order = linalg.qr(np.hstack(list(delta)), mode="economic", pivoting=True)
         rank = int((np.abs(factor.diagonal()) > _TOLERANCE).sum())
         self.is_accurate = rank <= _MOST_FEATURES
@@ -58,16 +60,18 @@ class Kernel:
             (rho[place // len(marks)], marks[place % len(marks)]) for place in order[:rank]
         ]
 
-    def features(self, kinds: IntArray) -> FloatArray:
-        """(features, len(kinds))."""
+    def features(self, codes: IntArray) -> FloatArray:
+        """(features, len(codes))."""
         if not self.columns:
-            return np.zeros((0, len(kinds)))
-        present, codes = np.unique(kinds, return_inverse=True)
+            return np.zeros((0, len(codes)))
+        present, places = np.unique(codes, return_inverse=True)
         columns = [
-            self.series.latent(present, np.full(len(present), mark), np.full(len(present), rho))[0]
+            self.latent.of_pearson(
+                present, np.full(len(present), mark), np.full(len(present), rho)
+            )[0]
             for rho, mark in progress(self.columns, "Preparing to simulate")
         ]
-        return linalg.solve_triangular(self.factor, np.array(columns), trans="T")[:, codes]
+        return linalg.solve_triangular(self.factor, np.array(columns), trans="T")[:, places]
 
 
 class _Level(NamedTuple):
@@ -100,12 +104,12 @@ def _level(information: FloatArray, rise: FloatArray) -> tuple[_Level, FloatArra
 
 
 class NestedBlock:
-    """Clusters that share their correlation at each depth. `rows` is in the order of `tree`."""
+    """Clusters that fraction their correlation at each depth. `rows` is in the order of `tree`."""
 
     def __init__(self, kernel: Kernel, rows: IntArray, tree: NestedGroups) -> None:
         self.rows, self.tree = rows, tree
-        self.kinds = kernel.series.margins.kind[rows]
-        self.features = features = kernel.features(self.kinds)
+        self.codes = kernel.latent.margins.code[rows]
+        self.features = features = kernel.features(self.codes)
         shared = np.einsum("fr,fr->r", kernel.forms[-1] @ features, features)
         self.own = np.maximum(1 - shared, _FLOOR)
         self.groups = [tree.per_row(k, np.arange(level.n)) for k, level in enumerate(tree.levels)]
@@ -140,8 +144,8 @@ class NestedBlock:
 
         Rows are paired with the most, the least and the next most skewed row of their groups.
         """
-        series, n_rows = kernel.series, len(self.rows)
-        skew = series.head[min(1, len(series.head) - 1), self.kinds]
+        latent, n_rows = kernel.latent, len(self.rows)
+        skew = latent.head[min(1, len(latent.head) - 1), self.codes]
         spread = np.linspace(0, n_rows - 1, min(n_rows, _CHECKED_ROWS)).astype(np.intp)
         following = (spread + 1) % n_rows
         firsts, seconds = [], []
@@ -161,7 +165,7 @@ class NestedBlock:
         paired = (depth >= 0) & (first != second)
         first, second = first[paired], second[paired]
         delta = self._covariance(first, second) / (self.sd[first] * self.sd[second])
-        reached = series.pearson(self.kinds[first], self.kinds[second], delta)
+        reached = latent.to_pearson(self.codes[first], self.codes[second], delta)
         return Miss.largest(kernel.rho[depth[paired]], reached, self.rows[first])
 
     def correlate(self, noise: FloatArray) -> FloatArray:
