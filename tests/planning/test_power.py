@@ -122,7 +122,7 @@ def test_the_variance_and_intraclass_correlation_of_normal_clusters(size):
 def population(types, outcomes, chances):
     """Every outcome of every type as a cluster, weighted by its chance."""
     parts = [
-        rows.assign(y=outcome, id=place * len(types) + k, chance=chance)
+        rows.assign(y=outcome, id=place * len(types) + number, chance=chance)
         for number, rows in enumerate(types)
         for place, (outcome, chance) in enumerate(
             zip(outcomes[number], chances[number], strict=True)
