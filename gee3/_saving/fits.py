@@ -11,6 +11,7 @@ from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.small_sample import Leverages, SmallSample
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Separation
 from gee3._engine.estimators import statsmodels as foreign
 from gee3._engine.problem import Problem
 from gee3._engine.responses.response import inverse_link
@@ -175,6 +176,7 @@ RECORDS = [
         "maxiter ctol params_niter first_dep_update ddof_scale scale pearson_scale penalty",
     ),
     by_keywords("firth", Firth),
+    by_keywords("separation", Separation, "columns complete"),
     by_keywords("repairs", Repairs, "lifted indefinite"),
     by_keywords("iteration", Iterate, "state score size share"),
     by_keywords("small sample", SmallSample, "changes shift spread spread_slopes leverages"),

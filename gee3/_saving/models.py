@@ -67,6 +67,10 @@ def restored_model(kind: str | type, outline: Outline, arguments: dict[str, Any]
     dialect = kind if isinstance(kind, str) and kind in DIALECTS else "gee3"
     if arguments is None:
         return Model(outline, dialect)
+    categories = outline.categories
+    if categories and not categories.is_ordinal and "Treatment" in outline.endog_name:
+        # gee3 0.2 ignored a contrast on the response, so the fitted reference is asked for by name.
+        arguments["reference"] = categories.levels[categories.reference]
     given = Arguments(**arguments, dialect=dialect, nonlinear=bool(outline.nonlinear))
     model = build_model(given, warn=False)
     return replace(
@@ -103,7 +107,7 @@ RECORDS = [
         "outline",
         Outline,
         "choices endog_name names terms codings plan counts formulas given "
-        "event labelled constant_scale notes nonlinear dropout max_pairs",
+        "event labelled constant_scale notes nonlinear dropout max_pairs ungroup",
     ),
     by_keywords("nonlinear", NonlinearMean, "expression covariates"),
     by_keywords(
@@ -130,7 +134,7 @@ RECORDS = [
         "plan",
         Plan,
         attributes(
-            *("template", "alpha", "alternative", "use_t", "independence", "seed"),
+            *("template", "alpha", "alternative", "use_t", "independence", "seed", "df"),
             hypothesis="constraints",
         ),
         Plan,

@@ -1,4 +1,4 @@
-"""Takes out of a model's outline and of a fit whatever grows with the rows."""
+"""Takes out of a model and a fit whatever grows with the number of rows."""
 
 import copy
 from contextlib import suppress
@@ -41,7 +41,7 @@ def _bare_struct(struct: Any) -> Any:
 
 
 def _without_frames(value: Any, n_rows: int) -> Any:
-    """A formula may read the caller's whole frame, as in ``np.log(data.x)``."""
+    """Drops the caller's frames and arrays that a formula read, as in ``np.log(data.x)``."""
     if isinstance(value, Expression):
         names = {
             name: item
@@ -60,18 +60,18 @@ def _without_frames(value: Any, n_rows: int) -> Any:
     return value
 
 
-def _bare_outline(outline: Outline) -> Outline:
+def _bare_outline(outline: Outline, n_rows: int) -> Outline:
     struct = _bare_struct(outline.choices.statsmodels_struct)
     outline = replace(outline, choices=outline.choices._replace(statsmodels_struct=struct))
-    return _without_frames(outline, outline.counts.rows)
+    return _without_frames(outline, n_rows)
 
 
 def _keep(fitted: Fitted) -> None:
-    """Compute into `kept` what must outlive the rows."""
+    """Computes what will still be asked for without the rows, and stores it in `fitted.kept`."""
     clusters, equations = fitted.model.clusters, set(fitted.fit.free)
-    if clusters.layout.clusters.pair_counts.sum() > _MOST_PAIRS:
+    if (clusters.sizes * (clusters.sizes - 1.0) / 2).sum() > _MOST_PAIRS:
         equations.discard("corr")
-    # Times that rows do not share would be a column of the data.
+    # If most rows had a time of their own, the matrix would give that column of the data away.
     if len(pd.unique(clusters.times)) <= min(_MOST_TIMES, len(clusters.times) // 2):
         with suppress(*_UNAVAILABLE):
             fitted.kept["working correlation"] = working_correlation(fitted, None)
@@ -84,10 +84,14 @@ def _keep(fitted: Fitted) -> None:
 
 
 def without_rows(fitted: Fitted) -> Fitted:
+    """The fit as ``remove_data`` leaves it."""
+    n_rows = fitted.outline.counts.rows
     if fitted.model.rows:
         _keep(fitted)
+        # Under frequencies, the count includes the copies of each row.
+        n_rows = min(n_rows, len(fitted.model.rows.rows.table.frame))
     dialect, state = fitted.model.dialect, fitted.fit.state
-    outline, given = _bare_outline(fitted.outline), fitted.model.given
+    outline, given = _bare_outline(fitted.outline, n_rows), fitted.model.given
     if given and given.max_pairs != outline.max_pairs:
         outline = replace(outline, max_pairs=given.max_pairs)
     model = Model(outline, "gee3" if dialect == "dask" else dialect)
