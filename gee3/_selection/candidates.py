@@ -1,4 +1,9 @@
-"""Fits of models nested in a full one. They share its rows and pairs, and start from it."""
+"""The candidates of a search: fits of models that are nested in a full one.
+
+A candidate is a *subspace* of the full model's coefficients: for each equation that loses
+something, orthonormal columns in the engine's coordinates. So it needs no design of its own. It
+loadings the full model's rows and pairs, and its solver starts from the full fit.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +17,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from gee3._design.options import CORR_QIC
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
-from gee3._engine.equations.quasi import Information, information
+from gee3._engine.equations.quasi import Information, information, saturated_pairs
+from gee3._engine.equations.sums import Sums, add_contributions
 from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit, totals
@@ -22,6 +28,8 @@ from gee3._fitted.fitted import Fitted
 from gee3._selection.criteria import Evidence
 from gee3._selection.information import (
     Parts,
+    can_visit_pairs,
+    over_all_pairs,
     fitted_scale,
     lic_parts,
     parts_of,
@@ -47,8 +55,8 @@ def nested_problem(problem: Problem, subspace: Subspace) -> Problem:
         return smaller
     # A statsmodels structure may count the coefficients, so it gets a design of just those kept.
     basis = smaller.bases["mean"]
-    shares = basis.matrix / np.linalg.norm(problem.bases["mean"].matrix, axis=1)[:, None]
-    kept = np.sort(qr(shares.T, mode="r", pivoting=True)[1][: basis.size])
+    loadings = basis.matrix / np.linalg.norm(problem.bases["mean"].matrix, axis=1)[:, None]
+    kept = np.sort(qr(loadings.T, mode="r", pivoting=True)[1][: basis.size])
     own = Basis(basis.matrix[kept], np.linalg.inv(basis.matrix[kept]), np.zeros(basis.size))
     mean = design.mean.take(slice(None), basis.restrict(own.inverse))
     return Problem(replace(design, mean=mean), smaller.bases | {"mean": own})
@@ -58,7 +66,7 @@ def nested_problem(problem: Problem, subspace: Subspace) -> Problem:
 class Candidate:
     """A converged fit of a nested model, of which only the equations `solved` were refitted.
 
-    Its model has the full one's outline and rows, and restricted sums.
+    Its model keeps the full one's names and rows. Only its sums are restricted to the subspace.
     """
 
     fitted: Fitted
@@ -98,6 +106,7 @@ class Parent:
             ).warn()
 
     def _solve(self, problem: Problem, start: State, alone: Equation | None) -> Fit:
+        """From the full fit's projection `start`; and from the usual start if that fails."""
         options = self.fit.options
         if alone:
             if not problem.bases[alone].size:
@@ -142,11 +151,11 @@ class Parent:
     def lic_parts(self, candidate: Candidate) -> Parts:
         """Of joint LIC, or of marginal LIC if one equation was refitted alone."""
         fit, solved = candidate.fit, candidate.solved
-        gap = lift(fit.state, candidate.subspace).vector(solved) - self.fit.state.vector(solved)
+        difference = lift(fit.state, candidate.subspace).vector(solved) - self.fit.state.vector(solved)
         outer, inner = span_of(self.fit, solved), span_of(fit, solved)
         cov = candidate.fitted.plain_cov(self.cov_type)
         return lic_parts(
-            gap, self.fit.slope[outer, outer], fit.slope[inner, inner], cov[inner, inner]
+            difference, self.fit.slope[outer, outer], fit.slope[inner, inner], cov[inner, inner]
         )
 
     @cached_property
@@ -158,22 +167,33 @@ class Parent:
         return fitted_scale(self.full)
 
     @cached_property
-    def _single_pairs(self) -> Problem:
+    def _over_all_pairs(self) -> list[Sums]:
         self.full.model.require(CORR_QIC)
-        return self.problem.by_single_pairs()
+        return list(over_all_pairs(self.problem))
+
+    @cached_property
+    def _saturated_pairs(self) -> float:
+        """It is the same for all candidates of the correlation, so a costly one is left out."""
+        if not can_visit_pairs(self.problem.design):
+            return 0.0
+        return sum(sums.total(saturated_pairs, self.fit.state) for sums in self._over_all_pairs)
 
     def information(self, equation: Equation, state: State) -> Information:
         """At a state of the full model, and for the mean under the full fit's scale."""
-        problem = self._single_pairs if equation == "corr" else self.problem
+        if equation == "corr":
+            quasi, matrix = add_contributions(
+                sums.total(information, state, "corr", False) for sums in self._over_all_pairs
+            )
+            return Information(quasi - self._saturated_pairs, matrix)
         if equation not in self._at_full:
-            self._at_full[equation] = problem.total(
+            self._at_full[equation] = self.problem.total(
                 information, self.fit.state, equation, True, self._scale
             )
-        # The saturated term is the same for every candidate, so an infinite one can go.
+        # The saturated term is the same for every candidate, so an infinite one is left out.
         saturated = bool(np.isfinite(self._at_full[equation].quasi_likelihood))
         if saturated and state is self.fit.state:
             return self._at_full[equation]
-        return problem.total(information, state, equation, saturated, self._scale)
+        return self.problem.total(information, state, equation, saturated, self._scale)
 
     def qic_parts(self, candidate: Candidate, equation: Equation) -> Parts:
         """The parts of one equation's QIC."""
@@ -196,7 +216,7 @@ class Parent:
 
 
 class Outcome(NamedTuple):
-    """The fields are those of ``gee3.Selection``."""
+    """What a search finds. The fields are those of ``gee3.Selection``."""
 
     best: Fitted
     terms: dict[str, list[str]]

@@ -1,4 +1,8 @@
-"""Criteria that judge how well the working covariance fits the residuals."""
+"""Criteria that judge how well the working covariance fits the residuals.
+
+Vanegas, Rondon and Paula (2023) set out GHYC, PAC, RJC, AGPC and SGPC, and Nyabwanga et al. (2024)
+the empirical likelihood behind EAIC and EBIC.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,6 +20,7 @@ from gee3._engine.equations.terms import EquationTerms, mean_terms
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError
+from gee3._fitted.model import Model
 from gee3._types import FloatArray, IntArray
 
 # Matrices over all times are built and inverted whole.
@@ -29,10 +34,13 @@ class Visits(NamedTuple):
     codes: IntArray
 
     @classmethod
-    def of(cls, problem: Problem, time: FloatArray | None) -> "Visits":
-        layout = problem.design.layout
-        values = layout.unsort(layout.clusters.positions()) if time is None else time
-        return cls(*np.unique(values, return_inverse=True))
+    def of(cls, model: Model) -> "Visits":
+        """Without a `time`, a row's place in its cluster is its time."""
+        layout, time = model.design.layout, model.clusters.time
+        if time is not None:
+            return cls(*np.unique(time, return_inverse=True))
+        times = np.arange(float(model.outline.counts.largest))
+        return cls(times, layout.unsort(layout.clusters.positions()))
 
     def of_run(self, batch: Batch, run: Run) -> IntArray:
         """(clusters, size): the codes of a run's rows."""
@@ -41,6 +49,12 @@ class Visits(NamedTuple):
     def require_grid(self, problem: Problem, names: str) -> None:
         """Raise unless a cluster's rows are at distinct points of a modest grid of times."""
         layout, size = problem.design.layout, len(self.times)
+        frequencies = problem.design.freq_weights
+        if frequencies is not None and frequencies.max() > 1:
+            raise NotApplicableError(
+                f"{names} do not apply: they need one row for each time, and the copies of a "
+                "counted row step_length theirs."
+            )
         if size > _MOST_TIMES:
             raise NotApplicableError(
                 f"{names} do not apply: they need visits shared by the clusters, and there are "
@@ -62,11 +76,11 @@ def require_unweighted(problem: Problem, names: str) -> None:
 
 def correlation_count(problem: Problem, fit: Fit) -> int:
     """q, the number of estimated correlation parameters."""
-    structure, foreign = fit.state.cov_struct, problem.design.statsmodels_structure
-    if foreign is None:
+    structure, given = fit.state.cov_struct, problem.design.statsmodels_structure
+    if given is None:
         return fit.bases["corr"].size
     params = structure.dep_params
-    if params is None or not foreign.update:
+    if params is None or not given.update:
         return 0
     if isinstance(structure, sm_struct.Stationary):
         return int(structure.max_lag)
@@ -80,7 +94,7 @@ def correlation_count(problem: Problem, fit: Fit) -> int:
 def working_matrices(batch: Batch, terms: EquationTerms) -> Iterator[tuple[Run, FloatArray]]:
     """Each run's correlation matrices, as the mean equation used them.
 
-    They are (clusters, size, size), or (1, size, size) if the clusters share one.
+    They are (clusters, size, size), or (1, size, size) if the clusters step_length one.
     """
     clusters = batch.clusters
     units = np.arange(clusters.largest)[:, None] == clusters.positions()
@@ -110,7 +124,11 @@ def _covariance_sums(batch: Batch, state: State, visits: Visits) -> FloatArray:
 
 
 def covariance_ratio(problem: Problem, fit: Fit, visits: Visits) -> FloatArray:
-    """The inverse of the average working covariance, times the average observed one."""
+    """``M = inv(average of V_i) (average of e_i e_i')``, which is near I if V fits.
+
+    V_i is the working covariance and e_i is y - mu. Both are matrices over the times, and each
+    entry is averaged over the clusters that were seen at its two times.
+    """
     names = "GHYC and PAC"
     visits.require_grid(problem, names)
     counts, observed, working = problem.total(_covariance_sums, fit.state, visits)
@@ -129,13 +147,17 @@ def covariance_ratio(problem: Problem, fit: Fit, visits: Visits) -> FloatArray:
 
 
 def rotnitzky_jewell(fit: Fit) -> float:
+    """``RJC = sqrt((1 - trace(C) / p)^2 + (1 - trace(C^2) / p)^2)`` (Hin et al. 2007).
+
+    C is the mean's sandwich times the inverse of its model-based covariance.
+    """
     at = fit.slices["mean"]
     ratio = fit.sandwich[at, at] @ fit.slope[at, at]
     traces = np.array([np.trace(ratio), np.trace(ratio @ ratio)])
     return float(np.linalg.norm(1 - traces / len(ratio)))
 
 
-def _gaussian_share(batch: Batch, state: State) -> float:
+def _gaussian_contribution(batch: Batch, state: State) -> float:
     terms = mean_terms(batch, state)
     log_variances = np.log(2 * np.pi * terms.sd**2).mean() * len(batch.endog)
     squares = terms.inverse.gram(terms.stack[-1:])[0, 0]
@@ -143,9 +165,9 @@ def _gaussian_share(batch: Batch, state: State) -> float:
 
 
 def gaussian_deviance(problem: Problem, fit: Fit) -> float:
-    """-2 times the Gaussian pseudo-log-likelihood."""
+    """-2 log of the Gaussian pseudo-likelihood, ``sum_i log det(2 pi V_i) + e_i' inv(V_i) e_i``."""
     require_unweighted(problem, "AGPC and SGPC")
-    return problem.total(_gaussian_share, fit.state)
+    return problem.total(_gaussian_contribution, fit.state)
 
 
 _NAMES = "EAIC and EBIC"
@@ -155,7 +177,8 @@ _NEWTON_STEPS = 100
 def likelihood_ratio(functions: FloatArray) -> float:
     """-2 log of the empirical likelihood ratio for a zero mean of (clusters, functions).
 
-    It is infinite when zero lies outside the rows' convex hull.
+    With g_i the rows, that is the maximum over t of ``2 sum_i log(1 + t' g_i)``, which Newton's
+    method finds. It is infinite when zero lies outside the rows' convex hull.
     """
     lengths = np.linalg.norm(functions, axis=0)
     left, singular, _ = np.linalg.svd(functions[:, lengths > 0] / lengths[lengths > 0], False)
@@ -169,13 +192,14 @@ def likelihood_ratio(functions: FloatArray) -> float:
             return max(2 * float(np.log(denominators).sum()), 0.0)
         if change.min() >= 0 or denominators.max() > 1e12:
             break
-        # The dual is self-concordant, so the damped step is always feasible and an ascent.
-        damped, share = 1 / (1 + decrement), 1.0
-        while share > damped and not (
-            share * change.min() > -1 and np.log1p(share * change).sum() > share * decrement**2 / 4
+        # Halve the step until it gains enough. The objective is self-concordant, so the length
+        # `damped` always does, and keeps every denominator positive.
+        damped, step_length = 1 / (1 + decrement), 1.0
+        while step_length > damped and not (
+            step_length * change.min() > -1 and np.log1p(step_length * change).sum() > step_length * decrement**2 / 4
         ):
-            share /= 2
-        denominators = denominators * (1 + max(share, damped) * change)
+            step_length /= 2
+        denominators = denominators * (1 + max(step_length, damped) * change)
     return np.inf
 
 
@@ -196,12 +220,16 @@ def _lag_sums(batch: Batch, state: State, visits: Visits, lags: IntArray) -> Flo
 
 
 def toeplitz_misfit(problem: Problem, fit: Fit, visits: Visits) -> float:
-    """-2 log ELR of the Toeplitz model's estimating functions, at a fit nested in that model."""
+    """-2 log of the empirical likelihood ratio of the Toeplitz model (Chen and Lazar 2012).
+
+    It is taken at a fit that is nested in that model. A cluster's estimating functions are the
+    mean's score and, for each lag, ``sum(r_j r_k - rho) + rho p / n`` over its pairs at that lag.
+    """
     require_unweighted(problem, _NAMES)
     visits.require_grid(problem, _NAMES)
     times, n, p = visits.times, problem.n_clusters, fit.bases["mean"].size
-    gaps = (np.abs(times[:, None] - times) / (np.ptp(times) or 1.0)).round(9)
-    lags = np.unique(gaps, return_inverse=True)[1].reshape(gaps.shape)
+    distances = (np.abs(times[:, None] - times) / (np.ptp(times) or 1.0)).round(9)
+    lags = np.unique(distances, return_inverse=True)[1].reshape(distances.shape)
     if lags.max() + p >= n:
         raise NotApplicableError(
             f"{_NAMES} do not apply: {lags.max()} lags and {p} coefficients need more than "

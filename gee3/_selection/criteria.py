@@ -1,4 +1,7 @@
-"""Every criterion by name. A new one is an entry of `CRITERIA`."""
+"""Every criterion by name, for one fit and for several. A new one is an entry of `CRITERIA`.
+
+There are n clusters, m times, p coefficients of the mean and q of the correlation.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -22,7 +25,11 @@ from gee3._types import FloatArray
 
 @dataclass
 class Evidence:
-    """What the criteria of one fit share. Each part is computed when first needed, and once."""
+    """The quantities from which one fit's criteria are made. Each is computed once, if needed.
+
+    get_parts, get_lic : QIC's parts and LIC, which a search computes in its own way.
+    full : the fit against which the Wald criterion is measured.
+    """
 
     fitted: Fitted
     get_parts: Callable[[], Parts]
@@ -55,19 +62,19 @@ class Evidence:
     @cached_property
     def visits(self) -> Visits:
         self.fitted.model.require(RESIDUAL_CRITERIA)
-        return Visits.of(self.fitted.problem, self.fitted.model.clusters.time)
+        return Visits.of(self.fitted.model)
 
     @cached_property
     def ratio(self) -> FloatArray:
         return covariance_fit.covariance_ratio(self.fitted.problem, self.fit, self.visits)
 
     @cached_property
-    def gaussian(self) -> float:
+    def gaussian_deviance(self) -> float:
         self.fitted.model.require(RESIDUAL_CRITERIA)
         return covariance_fit.gaussian_deviance(self.fitted.problem, self.fit)
 
     @cached_property
-    def empirical(self) -> float:
+    def empirical_deviance(self) -> float:
         return toeplitz_misfit(self.fitted.problem, self.fit, self.visits)
 
     @property
@@ -87,6 +94,7 @@ class Evidence:
 
 
 def _qicm2(evidence: Evidence) -> float:
+    """``QICm2 = -2 Q + 2 (2 p + q / (m (m - 1))) CIC`` (Nyabwanga et al. 2024)."""
     m, parts = len(evidence.visits.times), evidence.parts
     if m < 2:
         raise NotApplicableError("QICm2 does not apply: it needs at least two times.")
@@ -94,8 +102,14 @@ def _qicm2(evidence: Evidence) -> float:
 
 
 def _ghyc(evidence: Evidence) -> float:
+    """``GHYC = trace((M - I)^2)`` (Gosho et al. 2011), with M from `covariance_ratio`."""
     excess = evidence.ratio - np.eye(len(evidence.ratio))
     return float(np.trace(excess @ excess))
+
+
+def _pac(evidence: Evidence) -> float:
+    """``PAC = |det(M) - 1|`` (Pardo and Alonso 2019), with M from `covariance_ratio`."""
+    return abs(float(np.linalg.det(evidence.ratio)) - 1)
 
 
 CRITERIA: dict[str, Callable[[Evidence], float]] = {
@@ -106,12 +120,14 @@ CRITERIA: dict[str, Callable[[Evidence], float]] = {
     "Wald": lambda e: wald_criterion(e.fitted, e.full),
     "QICm2": _qicm2,
     "GHYC": _ghyc,
-    "PAC": lambda e: abs(float(np.linalg.det(e.ratio)) - 1),
+    "PAC": _pac,
     "RJC": lambda e: covariance_fit.rotnitzky_jewell(e.fit),
-    "AGPC": lambda e: e.gaussian + 2 * e.n_params,
-    "SGPC": lambda e: e.gaussian + e.log_n * e.n_params,
-    "EAIC": lambda e: e.empirical + 2 * e.n_params,
-    "EBIC": lambda e: e.empirical + e.log_n * e.n_params,
+    # The Gaussian pseudo-likelihood with Akaike's and Schwarz's penalties (Carey and Wang 2011).
+    "AGPC": lambda e: e.gaussian_deviance + 2 * e.n_params,
+    "SGPC": lambda e: e.gaussian_deviance + e.log_n * e.n_params,
+    # The empirical likelihood with the same two penalties (Chen and Lazar 2012).
+    "EAIC": lambda e: e.empirical_deviance + 2 * e.n_params,
+    "EBIC": lambda e: e.empirical_deviance + e.log_n * e.n_params,
 }
 
 
@@ -160,6 +176,7 @@ def _check_comparable(labelled: Mapping[Any, Fitted]) -> None:
 def compare(
     labelled: Mapping[Any, Fitted], names: str | Iterable[str] | None, saturated_term: bool
 ) -> pd.DataFrame:
+    """A row of criteria for each fit. The largest lends its scale, and is the full model."""
     _check_comparable(labelled)
     largest = max(
         labelled.values(),

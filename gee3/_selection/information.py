@@ -1,6 +1,17 @@
-"""QIC, LIC and the Wald criterion: a measure of misfit plus a penalty times a trace."""
+"""QIC, QICu, CIC, LIC and the Wald criterion. Each is a misfit plus a penalty k times a size.
+
+    QIC  = -2 Q + k CIC                                        Pan (2001)
+    QICu = -2 Q + k p                                          Pan (2001)
+    CIC  = trace(Omega cov)                                    Hin and Wang (2009)
+    LIC  = (t - theta)' S (t - theta) + k trace(S_c cov_c)     Xu et al. (2024, equation 8)
+    Wald = (L theta)' inv(L cov L') (L theta) + k p            Wang and Leng (2007)
+
+The function that computes each defines its symbols. The traces and quadratic forms are the same in
+any coordinates, so all of them are computed in the engine's.
+"""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +26,8 @@ from gee3._engine.equations.sums import Sums, add_contributions
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.structures.correlation import check_pair_count
+from gee3._engine.equations.design import Design
+from gee3._engine.structures.series import LongSeries
 from gee3._errors import (
     DataError,
     FitError,
@@ -26,15 +39,15 @@ from gee3._errors import (
 )
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import row_scales
-from gee3._inference.wald import wald_statistic
+from gee3._inference.estimates import DfRule, LimitRule
 from gee3._progress import progress
 from gee3._selection.nesting import embed, require_same_rows, same_variance
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
-# LIC weights an equation by its slope, which is right if the trace of the slope times the
-# covariance is near 1 for each coefficient. In simulated trials it keeps twice the noise that it
-# should once one equation's trace is this many times another's.
-_SWAMPED = 6.0
+# LIC weights each equation by its slope matrix. That balances the equations if the trace of the
+# slope matrix times the covariance is about the same for each coefficient. In simulated trials, LIC
+# kept twice as many noise terms as it should once one equation's was this many times another's.
+_UNBALANCED = 6.0
 
 Penalty = str | float
 Scale = float | FloatArray | None
@@ -48,7 +61,12 @@ class QIC(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """What QIC and LIC are made of. For QIC the `misfit` is -2 Q, and the `trace` is CIC."""
+    """A criterion before its penalty is chosen.
+
+    misfit : -2 Q for QIC, and the quadratic form for LIC and the Wald criterion.
+    trace : CIC for QIC, its counterpart for LIC, and the `size` for the Wald criterion.
+    size : the number of coefficients.
+    """
 
     misfit: float
     trace: float
@@ -58,12 +76,13 @@ class Parts(NamedTuple):
         if not np.isfinite(self.misfit):
             raise NotApplicableError(
                 "QIC does not apply: the quasi-likelihood is infinite, because the variance "
-                "function vanishes too fast at some observed value (such as a zero). With a "
-                "closed form, saturated_term=False leaves that part out; LIC needs none."
+                "function vanishes too fast at some observed value (such as a zero). Unless the "
+                "variance function is your own, saturated_term=False leaves that part out."
             )
         return self.misfit + trace_weight * self.trace + size_weight * self.size
 
     def qic(self, weight: float) -> QIC:
+        """``QIC = -2 Q + k CIC`` and ``QICu = -2 Q + k p`` (Pan 2001), where k is `weight`."""
         return QIC(self.penalised(weight), self.penalised(0.0, weight))
 
 
@@ -94,41 +113,65 @@ def given_scale(fitted: Fitted, scale: Any) -> Scale:
         if not same_variance(fitted, scale.problem.design):
             raise DataError(
                 "The fit given as scale has another variance function, so its scale means "
-                "something else. Compare the two by AGPC or SGPC."
+                "something else. Without case weights, AGPC and SGPC can compare the two."
             )
         return fitted_scale(scale)
-    if isinstance(scale, pd.Series) and not scale.index.equals(fitted.model.index):
-        scale = scale.reindex(fitted.model.index)
+    if isinstance(scale, pd.Series) and not scale.index.equals(fitted.model.input_index):
+        scale = scale.reindex(fitted.model.input_index)
     try:
         values = np.asarray(scale, dtype=float)
     except (TypeError, ValueError):
         raise TypeError(
             f"scale must be a number, an array or a larger fit, not {show(scale)}."
         ) from None
-    if values.ndim and values.shape != (n_rows := fitted.problem.shape.n_rows,):
+    if values.ndim and values.shape != (n_rows := len(fitted.model.input_index),):
         raise DataError(f"scale has shape {values.shape}, but the fit uses {n_rows:,} rows.")
     invalid = ~(np.isfinite(values) & (values > 0))
     if invalid.any():
         raise DataError(f"scale must be positive and finite, not {show(values[invalid][0])}.")
-    return values if values.ndim else float(values)
+    return fitted.model.from_input_rows(values) if values.ndim else float(values)
 
 
 def parts_of(fit: Fit, equation: Equation, totals: Information, cov: FloatArray) -> Parts:
-    """QIC's parts, from an equation's information and the joint covariance."""
+    """-2 Q, and ``CIC = trace(Omega cov)`` (Hin and Wang 2009), for one equation.
+
+    Q is its quasi-likelihood and Omega its information, both under independence and at the fit.
+    The formula's cov is the equation's block of the joint covariance `cov`.
+    """
     at = fit.slices[equation]
     trace = float(np.trace(totals.matrix @ cov[at, at]))
     return Parts(-2 * float(totals.quasi_likelihood), trace, fit.bases[equation].size)
 
 
-def _single_pairs(sums: Sums) -> Iterator[Sums]:
-    """The sums by single pairs, in parts of bounded memory."""
+def over_all_pairs(sums: Sums) -> Iterator[Sums]:
+    """The sums, with cells that cover every pair. A long series needs its pairs listed for that."""
     if not isinstance(sums, Problem):
         yield sums.by_single_pairs()
         return
-    design, counts = sums.design, sums.design.layout.clusters.pair_counts
-    check_pair_count(design.layout.clusters, design.max_pairs)
-    for clusters in progress(paired_parts(counts), "Pairs"):
-        yield Problem(design.take(clusters), sums.bases, own_cells=True)
+    design, clusters = sums.design, sums.design.layout.clusters
+    assert design.correlation
+    if not isinstance(design.correlation.pairing, LongSeries):
+        yield sums
+        return
+    check_pair_count(clusters, design.max_pairs)
+    for some in progress(paired_parts(clusters.pair_counts), "Pairs"):
+        yield Problem(design.take(some), sums.bases, own_cells=True)
+
+
+def can_visit_pairs(design: Design) -> bool:
+    return bool(design.layout.clusters.pair_counts.sum() <= design.max_pairs)
+
+
+def _require_few_pairs(sums: Sums) -> None:
+    """Of the correlation's Q, only the saturated term costs time for every pair."""
+    if isinstance(sums, Problem) and not can_visit_pairs(design := sums.design):
+        assert design.correlation
+        if not isinstance(design.correlation.pairing, LongSeries):
+            raise DataError(
+                "The saturated term of the correlation's QIC visits every pair of rows, and there "
+                f"are more than max_pairs={design.max_pairs:,.0f}. Pass saturated_term=False, "
+                "which changes no comparison between correlation models."
+            )
 
 
 def qic_parts(
@@ -138,15 +181,18 @@ def qic_parts(
     cov_type: str = "yf",
     saturated_term: bool = True,
 ) -> Parts:
-    """QIC's parts for a fit. Those under its own scale are kept, and outlive its rows."""
+    """QIC's parts for a fit. Under its own scale they are kept, and outlive ``remove_data``."""
     fit = fitted.fit
-    require_equation(fit, equation)
+    require_equation(fitted, equation)
     if equation == "corr":
         fitted.model.require(CORR_QIC)
     cov = fitted.plain_cov(cov_type)
 
     def totals(phi: Scale) -> Information:
-        parts = _single_pairs(fitted.model.sums) if equation == "corr" else [fitted.model.sums]
+        whole = fitted.model.sums
+        if equation == "corr" and saturated_term:
+            _require_few_pairs(whole)
+        parts = over_all_pairs(whole) if equation == "corr" else [whole]
         return add_contributions(
             sums.total(information, fit.state, equation, saturated_term, phi) for sums in parts
         )
@@ -176,20 +222,37 @@ def qic(
     return qic_parts(fitted, equation, scale, cov_type, saturated_term).qic(weight)
 
 
-def require_equation(fit: Fit, equation: Any) -> None:
+def require_equation(fitted: Fitted, equation: Any) -> None:
     """Raise unless `equation` is one that the fit solved."""
     check_choice("equation", equation, list(EQUATION_WORDS))
-    if equation not in fit.free:
-        raise NotApplicableError(
-            f"This fit has no {EQUATION_WORDS[equation]} equation: that part of the model is "
-            "absent, fixed or estimated by moments. Use estimator='equations' and give "
-            f"{equation}_formula."
+    if equation in fitted.fit.free:
+        return
+    outline = fitted.outline
+    estimator = outline.choices.settings.estimator
+    if equation == "scale" and outline.odds_ratios:
+        cause = "under odds ratios the scale is 1"
+    elif estimator == "statsmodels":
+        cause = "a statsmodels CovStruct has none. Name a structure, as in cov_struct='ar1'"
+    elif estimator == "moments":
+        cause = "estimator='moments' has none. Use estimator='equations'"
+    elif equation == "scale":
+        cause = "its scale is fixed. Leave scale out of fit()"
+    else:
+        cause = (
+            "its correlation has no coefficients. Give a corr_formula, or a cov_struct such as "
+            "'exchangeable' without a value of its own"
         )
+    raise NotApplicableError(f"This fit has no {EQUATION_WORDS[equation]} equation: {cause}.")
 
 
-def lic_parts(gap: FloatArray, full_slope: FloatArray, slope: FloatArray, cov: FloatArray) -> Parts:
-    """LIC's parts, from a candidate's distance to the full fit and its own slope and covariance."""
-    return Parts(float(gap @ full_slope @ gap), float(np.trace(slope @ cov)), len(slope))
+def lic_parts(difference: FloatArray, full_slope: FloatArray, slope: FloatArray, cov: FloatArray) -> Parts:
+    """``LIC = (t - theta)' S (t - theta) + k trace(S_c cov_c)`` (Xu et al. 2024, equation 8).
+
+    theta and S are the full fit's estimate and slope matrix, and t is the candidate's estimate in
+    the full model's coordinates. S_c and cov_c are the candidate's own slope matrix and sandwich.
+    Both slope matrices include their blocks below the diagonal.
+    """
+    return Parts(float(difference @ full_slope @ difference), float(np.trace(slope @ cov)), len(slope))
 
 
 def lic(fitted: Fitted, full: Fitted | None, penalty: Penalty) -> float:
@@ -201,15 +264,15 @@ def lic(fitted: Fitted, full: Fitted | None, penalty: Penalty) -> float:
         full.require("lic")
         outer = full.fit
         state, directions = embed(fitted, full.model, outer)
-        warn_if_swamped(
+        warn_if_unbalanced(
             outer, [name for name, kept in directions.items() if len(kept) > len(kept.T)]
         )
-    gap = state.vector(outer.free) - outer.state.vector(outer.free)
-    return lic_parts(gap, outer.slope, fit.slope, fit.sandwich).penalised(weight)
+    difference = state.vector(outer.free) - outer.state.vector(outer.free)
+    return lic_parts(difference, outer.slope, fit.slope, fit.sandwich).penalised(weight)
 
 
-def warn_if_swamped(full: Fit, chosen: Iterable[Equation]) -> None:
-    """Whether another equation decides joint LIC's choice among the terms of these."""
+def warn_if_unbalanced(full: Fit, chosen: Iterable[Equation]) -> None:
+    """Warn if another equation outweighs one of the `chosen` in joint LIC. The rule is gee3's."""
     weights = {
         equation: np.trace(full.slope[at, at] @ full.sandwich[at, at]) / (at.stop - at.start)
         for equation, at in full.slices.items()
@@ -218,19 +281,19 @@ def warn_if_swamped(full: Fit, chosen: Iterable[Equation]) -> None:
     light = min(
         (name for name in chosen if name in weights), key=weights.__getitem__, default=heavy
     )
-    if weights[heavy] > _SWAMPED * weights[light] > 0:
+    if weights[heavy] > _UNBALANCED * weights[light] > 0:
         Note(
             f"Joint LIC gives a coefficient of the {EQUATION_WORDS[heavy]} "
             f"{weights[heavy] / weights[light]:.0f} times the weight of one of the "
             f"{EQUATION_WORDS[light]}, so its choice among the {EQUATION_WORDS[light]}'s terms is "
-            "largely chance. Use criterion='wald'."
+            "largely chance. Use the Wald criterion, as in gee3.select(full, 'wald')."
         ).warn()
 
 
 def vanishing_rows(
     state: State, free: tuple[Equation, ...], subspace: dict[Equation, FloatArray]
 ) -> FloatArray:
-    """Rows that vanish on the subspace, in the joint coefficients of the larger model."""
+    """L, on the larger model's joint coefficients, with ``L theta = 0`` on the subspace."""
     blocks = []
     for equation in free:
         directions = subspace.get(equation, np.eye(len(state[equation])))
@@ -238,15 +301,20 @@ def vanishing_rows(
     return block_diagonal(blocks)
 
 
-def wald_misfit(full: Fitted, rows: FloatArray, gap: FloatArray) -> float:
-    """Of rows in the engine's joint coordinates, under the full fit's own covariance."""
+def wald_misfit(full: Fitted, rows: FloatArray, difference: FloatArray) -> float:
+    """``d' inv(L cov L') d``, for the `rows` L and the `difference` d from the smaller model.
+
+    cov is the full fit's own covariance. AR(1) is tested at a lag that the unit of time does not
+    change, as it is in every Wald test.
+    """
     if not len(rows):
         return 0.0
-    statistic, rank = wald_statistic(rows, gap, full.covariance.matrix)
+    plain = replace(full.estimates(), df_rule=DfRule(), limit_rule=LimitRule())
+    statistic, rank, *_ = plain.joint_inner(rows, difference)
     if rank < len(rows):
         raise FitError(
             f"The covariance of the {len(rows)} coefficients that may leave has rank {rank}: the "
-            f"{full.fit.n_clusters} clusters say too little about them. Offer fewer terms."
+            f"{full.fit.n_clusters} clusters say too little about them. Offer fewer terms, or keep some."
         )
     return statistic
 
@@ -254,7 +322,11 @@ def wald_misfit(full: Fitted, rows: FloatArray, gap: FloatArray) -> float:
 def wald_parts(
     full: Fitted, subspace: dict[Equation, FloatArray], counted: tuple[Equation, ...]
 ) -> Parts:
-    """The trace is the number of coefficients that the `counted` equations keep."""
+    """The Wald criterion (Wang and Leng 2007) of a subspace, without refitting it.
+
+    It is the Wald statistic of the coefficients that leave, plus k for each one that the `counted`
+    equations keep.
+    """
     fit = full.fit
     rows = vanishing_rows(fit.state, fit.free, subspace)
     size = sum(fit.bases[equation].size for equation in counted) - len(rows)
@@ -262,12 +334,12 @@ def wald_parts(
 
 
 def wald_criterion(fitted: Fitted, full: Fitted | None) -> float:
-    """Wang and Leng's, with the penalty log n, against a fit that contains this one."""
+    """The Wald criterion with k = log n, against a fit that contains this one."""
     misfit, fit = 0.0, fitted.fit
     if full is not None and full is not fitted:
         outer = full.fit
         state, directions = embed(fitted, full.model, outer)
         rows = vanishing_rows(outer.state, outer.free, directions)
-        gap = outer.state.vector(outer.free) - state.vector(outer.free)
-        misfit = wald_misfit(full, rows, rows @ gap)
+        difference = outer.state.vector(outer.free) - state.vector(outer.free)
+        misfit = wald_misfit(full, rows, rows @ difference)
     return misfit + float(np.log(fit.n_clusters)) * len(fit.slope)

@@ -1,4 +1,8 @@
-"""Places a smaller fit in a larger model, through fitted values and never through names."""
+"""Whether two fits can be compared, and where a smaller one lies in a larger model.
+
+Nesting is judged by fitted values and never by names: patsy may recode a factor when a term leaves,
+and a linear trend is nested in a factor though they step_length no column.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -31,8 +35,8 @@ def _first_of_cluster(design: Design) -> IntArray:
 
 def _row_weights(design: Design) -> FloatArray:
     weights, ones = design.weights, np.ones(len(design.endog))
-    kinds = (weights.mean, weights.precision, weights.mean_precision)
-    return np.array([ones if values is None else values for values in kinds])
+    arrays = (weights.mean, weights.precision, weights.mean_precision, design.freq_weights)
+    return np.array([ones if values is None else values for values in arrays])
 
 
 def require_same_rows(first: Model, second: Model) -> None:
@@ -76,7 +80,7 @@ def same_variance(fitted: Fitted, other: Design) -> bool:
     return bool(np.allclose(response.variance(mu), theirs, rtol=1e-9, atol=0))
 
 
-# A model reproduces another's values when it misses by less than this share of their size.
+# A model reproduces another's values when it misses by less than this fraction of their size.
 _MATCH = 1e-7
 _STEPS = 25
 
@@ -88,7 +92,7 @@ class Embedding(NamedTuple):
     """A smaller fit in a larger model's coordinates.
 
     directions : for each equation, orthonormal columns along which the smaller model can move.
-        Where it is curved, as AR(1) is inside Toeplitz, they are tangent at its estimate.
+        Where it is curved, as AR(1) is inside Toeplitz, they are the tangents at its estimate.
     """
 
     state: State
@@ -98,7 +102,7 @@ class Embedding(NamedTuple):
 def _not_nested(cause: str) -> DataError:
     return DataError(
         f"The smaller fit is not nested in the larger: {cause}. Check the order of the two, or "
-        "use gee3.compare, which needs no nesting."
+        "use gee3.compare with its default criteria, which need no nesting."
     )
 
 
@@ -115,7 +119,7 @@ def _same_pairing(one: Design, other: Design) -> bool:
 
 
 def _series_cells(one: Design, other: Design) -> tuple[IntArray, IntArray] | None:
-    """For two chains, or two bands, on the same series: cells that decide all their pairs."""
+    """For two AR(1) or two banded models of the same series, the cells that decide all pairs."""
     assert one.correlation and other.correlation
     mine, theirs = one.correlation.pairing, other.correlation.pairing
     if not (
@@ -161,6 +165,7 @@ def common_cells(one: Design, other: Design) -> tuple[Cells, Cells]:
 
 
 def _predictor(problem: Problem, equation: Equation) -> Callable[[FloatArray], Surface]:
+    """An equation's linear predictor and its Jacobian, as a function of its coefficients."""
     predictor = getattr(problem.design, equation).take(slice(None), problem.bases[equation])
     size = len(problem.design.endog) * (problem.settings.width if equation == "mean" else 1)
     return lambda params: (
@@ -170,19 +175,24 @@ def _predictor(problem: Problem, equation: Equation) -> Callable[[FloatArray], S
 
 
 def _correlations(problem: Problem, cells: Cells) -> Callable[[FloatArray], Surface]:
-    curve, basis = problem.shape.function, problem.bases["corr"]
-    if curve is None:
+    """The correlations of some cells and their Jacobian, as a function of the coefficients."""
+    function, basis = problem.shape.function, problem.bases["corr"]
+    if function is None:
         unrelated = np.full(cells.n, float(problem.settings.odds_ratios))
         return lambda params: (unrelated, np.empty((0, cells.n)))
     rebased = cells.rebased(basis) if problem.design.correlation.regression else cells  # type: ignore[union-attr]
-    return lambda params: curve.evaluate(rebased, params)
+    return lambda params: function.evaluate(rebased, params)
 
 
 def _match(
     target: Surface, surface: Callable[[FloatArray], Surface], params: FloatArray, name: Equation
 ) -> tuple[FloatArray, FloatArray]:
-    """The coefficients that reproduce the target's values, and the directions of its Jacobian."""
-    wanted, tangent = target
+    """The coefficients at which `surface` has the target's values, by Gauss-Newton steps.
+
+    Also the directions in which they must move to follow the target's Jacobian. If either cannot
+    be matched, the target is not nested.
+    """
+    wanted, wanted_jacobian = target
     values, jacobian = surface(params)
     tolerance = _MATCH * max(np.abs(wanted).max(), np.abs(values).max(), name == "corr")
     settled = False
@@ -190,19 +200,19 @@ def _match(
         step = np.linalg.lstsq(jacobian.T, wanted - values)[0]
         settled = np.abs(step).max(initial=0) <= 1e-10 * max(np.abs(params).max(initial=0), 1e-3)
         error = np.linalg.norm(wanted - values)
-        for share in 0.5 ** np.arange(_STEPS):
-            trial = surface(params + share * step)
+        for step_length in 0.5 ** np.arange(_STEPS):
+            trial = surface(params + step_length * step)
             if settled or np.linalg.norm(wanted - trial[0]) <= error:
-                params, (values, jacobian) = params + share * step, trial
+                params, (values, jacobian) = params + step_length * step, trial
                 break
         if settled:
             break
-    directions = np.linalg.lstsq(jacobian.T, tangent.T)[0]
-    missed = np.linalg.norm(directions.T @ jacobian - tangent, axis=1)
+    directions = np.linalg.lstsq(jacobian.T, wanted_jacobian.T)[0]
+    missed = np.linalg.norm(directions.T @ jacobian - wanted_jacobian, axis=1)
     if not (
         settled
         and np.abs(wanted - values).max() <= tolerance
-        and (missed <= 10 * _MATCH * np.linalg.norm(tangent, axis=1)).all()
+        and (missed <= 10 * _MATCH * np.linalg.norm(wanted_jacobian, axis=1)).all()
     ):
         raise _not_nested(f"its {EQUATION_WORDS[name]} model is not a special case of the other's")
     return params, np.linalg.qr(directions)[0]
@@ -214,22 +224,23 @@ def _scale_target(problem: Problem, state: State, larger: Design) -> Surface:
     if state.scale is None:
         return link(np.full(size, state.constant)), np.empty((0, size))
     eta, jacobian = _predictor(problem, "scale")(state.scale)
-    phi, slope = inverse_link(problem.settings.scale_link, eta)
-    return link(phi), jacobian * (slope * link.deriv(phi))
+    phi, derivative = inverse_link(problem.settings.scale_link, eta)
+    return link(phi), jacobian * (derivative * link.deriv(phi))
 
 
-def _kind(settings: Settings) -> tuple[Any, ...] | None:
+def _category_model(settings: Settings) -> tuple[Any, ...] | None:
     categories = settings.categories
     if categories is None:
         return None
     return (categories.is_ordinal, categories.reference, categories.reverse)
 
 
-def _require_same_kind(smaller: Fitted, larger: Design, eta: FloatArray) -> None:
+def _require_same_family(smaller: Fitted, larger: Design, eta: FloatArray) -> None:
+    """Raise unless the two models agree in all but their regressions."""
     design = smaller.problem.design
     if design.settings.odds_ratios != larger.settings.odds_ratios:
         raise _not_nested("one has odds ratios, and the other correlations")
-    if _kind(design.settings) != _kind(larger.settings):
+    if _category_model(design.settings) != _category_model(larger.settings):
         raise _not_nested("they model the categories differently, or from another reference")
     mine, theirs = (inverse_link(d.settings.response.link, eta)[0] for d in (design, larger))
     if not np.allclose(mine, theirs, rtol=1e-9, atol=0):
@@ -241,11 +252,11 @@ def _require_same_kind(smaller: Fitted, larger: Design, eta: FloatArray) -> None
             f"they estimate the scale and correlation differently ({design.settings.estimator} "
             f"and {larger.settings.estimator})"
         )
-    kinds = {
+    structures = {
         type(model.statsmodels_structure and model.statsmodels_structure.cov_struct)
         for model in (design, larger)
     }
-    if len(kinds) > 1:
+    if len(structures) > 1:
         raise _not_nested("their statsmodels covariance structures differ")
 
 
@@ -266,7 +277,7 @@ def embed(smaller: Fitted, larger: Model, larger_fit: Fit | None = None) -> Embe
 
     with np.errstate(all="ignore"):
         target = _predictor(inner, "mean")(fit.state.mean)
-        _require_same_kind(smaller, outer.design, target[0])
+        _require_same_family(smaller, outer.design, target[0])
         start = larger_fit.state.mean if larger_fit else np.zeros(outer.bases["mean"].size)
         mean, directions["mean"] = _match(target, _predictor(outer, "mean"), start, "mean")
         state = replace(fit.state, mean=mean, scale=None, corr=None)

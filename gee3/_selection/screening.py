@@ -1,8 +1,11 @@
 """A search of spaces too large to refit: rank by a quadratic approximation, then refit the best.
 
-Near the full fit the estimating equations are linear, with slope S and meat M. A candidate with
-orthonormal directions Q then has the estimate ``Q inv(Q'SQ) Q'S theta``, and a sandwich made of
-``Q'SQ`` and ``Q'MQ``. Neither needs the rows.
+The method is gee3's own. Near the full fit theta, the estimating equations are linear with the
+slope matrix S. A candidate with the orthonormal directions A then has the estimate
+
+    t = P theta,    P = A inv(A'SA) A'S
+
+and the covariance ``P cov P'``. Neither needs the rows.
 """
 
 from collections.abc import Callable
@@ -17,6 +20,7 @@ from gee3._selection.candidates import Parent, span_of
 from gee3._selection.space import Choice, Space, Unit
 from gee3._types import Equation, FloatArray
 
+# The ranking keeps this many candidates as it decides on one unit after another.
 _BEAM = 512
 _FEWEST_REFITS = 16
 _MOST_REFITS = 256
@@ -28,7 +32,13 @@ _DIFFERENCE_STEP = 0.01
 
 @dataclass(frozen=True)
 class Approximation:
-    """A criterion, as ``gap' metric gap - 2 gradient' gap + weight trace(metric cov)``."""
+    """A criterion near the full fit, as a function of a candidate's t and P.
+
+        d' metric d - 2 gradient' d + weight trace(metric P cov P'),    d = t - theta
+
+    For LIC the metric is the slope matrix, and the gradient is 0. For QIC they are the information
+    and the gradient of Q.
+    """
 
     space: Space
     fit: Fit
@@ -65,9 +75,9 @@ class Approximation:
         # The candidate's estimate is this linear map of the full model's.
         projection = basis @ np.linalg.solve(reduced @ basis, reduced)
         estimate = fit.state.vector(self.solved)
-        gap = projection @ estimate - estimate
+        difference = projection @ estimate - estimate
         trace = ((self.metric @ projection @ self.cov) * projection).sum()
-        return float((gap @ self.metric - 2 * self.gradient) @ gap + self.weight * trace)
+        return float((difference @ self.metric - 2 * self.gradient) @ difference + self.weight * trace)
 
 
 def _quasi_score(parent: Parent, equation: Equation, steps: FloatArray) -> FloatArray:
@@ -79,7 +89,7 @@ def _quasi_score(parent: Parent, equation: Equation, steps: FloatArray) -> Float
 
     try:
         return np.array([quasi(step) - quasi(-step) for step in np.diag(steps)]) / (2 * steps)
-    except OutOfRange:  # on the edge of the range; the exact refits make up for the cruder rank
+    except OutOfRange:  # a step left the valid range; exact refits make up for a cruder ranking
         return np.zeros(len(steps))
 
 
@@ -87,10 +97,10 @@ def _rank(space: Space, units: list[Unit], approximate: Approximation) -> dict[C
     """Approximate values, by a beam search that decides on one unit at a time."""
     values = {space.everything: approximate(space.everything)}
     beam = [space.everything]
-    # Interactions are settled before their margins can go, and clear cases before close ones,
-    # so that the beam's last and widest choices are among the close ones.
-    clearness = {unit: approximate(space.everything - {unit}) for unit in units}
-    order = sorted(units, key=lambda unit: (-len(space.term[unit].factors), -clearness[unit]))
+    # Interactions come first, since their main effects cannot leave before them. Then the units
+    # that clearly matter come before the doubtful ones, which need the room in the beam.
+    without = {unit: approximate(space.everything - {unit}) for unit in units}
+    order = sorted(units, key=lambda unit: (-len(space.term[unit].factors), -without[unit]))
     for unit in progress(order, "Ranking"):
         smaller = [choice - {unit} for choice in beam if space.can_drop(unit, choice)]
         values.update({choice: approximate(choice) for choice in smaller})
@@ -116,9 +126,9 @@ def screen(
     for choice in progress(sorted(rough, key=rough.__getitem__)[:_MOST_REFITS], "Refitting"):
         if len(errors) >= _FEWEST_REFITS:
             # The approximation is exact only up to a constant, which its median error estimates.
-            shift = np.median(errors)
-            doubt = _SAFETY * np.abs(np.subtract(errors, shift)).max()
-            if rough[choice] + shift - doubt > np.nanmin(list(exact.values())):
+            constant = np.median(errors)
+            margin = _SAFETY * np.abs(np.subtract(errors, constant)).max()
+            if rough[choice] + constant - margin > np.nanmin(list(exact.values())):
                 break
         exact[choice] = judge(choice)
         if np.isfinite(exact[choice]):

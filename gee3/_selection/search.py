@@ -13,7 +13,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._progress import progress
 from gee3._selection.candidates import FAILURES, Outcome, Parent, Subspace, ranked
 from gee3._selection.criteria import criterion_name
-from gee3._selection.information import Parts, Penalty, penalty_weight, wald_parts, warn_if_swamped
+from gee3._selection.information import Parts, Penalty, penalty_weight, wald_parts, warn_if_unbalanced
 from gee3._selection.screening import Approximation, screen
 from gee3._selection.space import Choice, Keep, Space, Unit
 from gee3._selection.wald import best_choices
@@ -22,13 +22,17 @@ from gee3._types import Equation
 # search="auto" refits every candidate up to this many.
 _EXHAUSTIVE_BY_DEFAULT = 512
 _MOST_EXHAUSTIVE = 1 << 18
-# Of more candidates than that default, the Wald criterion lists the best few.
+# With more candidates than "auto" refits, the Wald search lists only this many of the best.
 _LISTED = 10
 
 
 @dataclass
 class _Search:
-    """The search over some optional units, and its record of the candidates that it fitted."""
+    """The search over some optional units, with a table row for each candidate that it judged.
+
+    alone : the one equation that a marginal search refits; None for a joint search.
+    n_ranked : how many candidates a screened search ranked without fitting them.
+    """
 
     parent: Parent
     space: Space
@@ -86,7 +90,7 @@ class _Search:
         elif search == "exhaustive":
             raise ValueError(
                 f"{len(self.units)} optional terms give more than {_MOST_EXHAUSTIVE:,} candidates, "
-                "too many to refit. Use search='screened' or strategy='marginal', or keep more."
+                "too many to refit. Use search='screened' or criterion='wald', or keep more."
             )
         else:
             qic_of = (self.alone or "mean") if self.criterion == "QIC" else None
@@ -132,13 +136,14 @@ def select(
     check_choice("search", search, ("auto", "exhaustive", "screened"))
     check_choice("cov_type", cov_type, ("yf", "lp"))
     weight = penalty_weight(penalty, full.fit.n_clusters)
-    full.require("a search")
+    full.require("search")
     space, parent = Space(full, equations, keep, by), Parent(full, cov_type)
     joint = strategy == "joint"
     if joint and criterion == "QIC" and any(unit.equation != "mean" for unit in space.optional):
         raise ValueError(
             "QIC judges one equation at a time, so it cannot choose scale or correlation terms "
-            "jointly. Use strategy='marginal', equations=['mean'] or criterion='lic'."
+            "jointly. Use criterion='wald' or equations=['mean']"
+            + ("." if full.outline.odds_ratios else ", or strategy='marginal'.")
         )
     if criterion == "Wald":
         if cov_type != "yf":
@@ -147,7 +152,7 @@ def select(
             )
         search = "auto"
     if joint and criterion == "LIC":
-        warn_if_swamped(full.fit, {unit.equation for unit in space.optional})
+        warn_if_unbalanced(full.fit, {unit.equation for unit in space.optional})
     parts: tuple[Equation | None, ...] = (None,) if joint else space.equations
     searches = [_Search(parent, space, criterion, weight, alone) for alone in parts]
     winners, tables = zip(*(part.run(search) for part in searches), strict=True)

@@ -22,12 +22,13 @@ _DEPENDENT = 1e-9
 
 
 class Unit(NamedTuple):
-    """A term, or a column: what enters and leaves as one."""
+    """What enters and leaves a model as one: a term, or under ``by="column"`` a column."""
 
     equation: Equation
     name: str
 
 
+# The units that a candidate keeps.
 Choice = frozenset[Unit]
 
 
@@ -49,9 +50,13 @@ def terms_in_order(fitted: Fitted, equation: Equation) -> list[Term]:
 
 
 class Space:
-    """The choices of units from a full fit, in which only `equations` vary.
+    """All the models that a search may choose from a full fit, in which only `equations` vary.
 
-    Intercepts are no units: they always stay. A unit stays while another `needs` it.
+    Intercepts always stay, and so are not units.
+
+    columns : each unit's columns in the full design.
+    needs : the units that must stay with each one, as main effects do with their interaction.
+    required, optional : the units that must stay, and those that may leave.
     """
 
     def __init__(
@@ -95,6 +100,7 @@ class Space:
                 self.term[Unit(equation, name)] = term
 
     def _margins(self, unit: Unit) -> Choice:
+        """The units of lower order that an interaction contains."""
         return frozenset(
             other
             for other in self.of(unit.equation, self.everything)
@@ -108,7 +114,7 @@ class Space:
         elif not (wanted := as_list(equations)):
             raise ValueError("equations must name at least one of 'mean', 'scale' and 'corr'.")
         for equation in wanted:
-            require_equation(self.full.fit, equation)
+            require_equation(self.full, equation)
         return tuple(equation for equation in EQUATIONS if equation in wanted)
 
     def _kept(self, keep: Keep) -> set[Unit]:
@@ -116,7 +122,7 @@ class Space:
         kept: set[Unit] = set()
         for equation, names in requests.items():
             if equation is not None:
-                require_equation(self.full.fit, equation)
+                require_equation(self.full, equation)
             known = [unit for unit in self.units if equation in (None, unit.equation)]
             for name in as_list(names):
                 found = {
@@ -139,8 +145,9 @@ class Space:
         if problem.design.constraint or not problem.shape.linear_mean:
             kind = "constrained" if problem.shape.linear_mean else "nonlinear"
             raise NotApplicableError(
-                f"Terms cannot be dropped from a {kind} mean model. Work on the other equations, "
-                "or fit the models yourself and use gee3.anova or gee3.compare."
+                f"Terms cannot be dropped from a {kind} mean model. Name only the scale or the "
+                "correlation in `equations`, or fit the models yourself and use "
+                "gee3.anova or gee3.compare."
             )
 
     def of(self, equation: Equation, choice: Choice) -> list[Unit]:
@@ -156,15 +163,15 @@ class Space:
         return names or ("1" if self.intercepts[equation] else "0")
 
     def is_model(self, equation: Equation, choice: Choice) -> bool:
-        """Whether an equation has a column, or can do without: as independence."""
+        """Whether an equation keeps a column. A correlation may lose all, if that means 0."""
         if self.intercepts[equation] or any(unit.equation == equation for unit in choice):
             return True
-        curve = self.full.problem.shape.function
-        if equation != "corr" or type(curve) is not CorrelationFunction:
+        function = self.full.problem.shape.function
+        if equation != "corr" or type(function) is not CorrelationFunction:
             return False
         with np.errstate(all="ignore"):
             return (
-                self.full.outline.odds_ratios or not inverse_link(curve.link, np.zeros(1))[0].any()
+                self.full.outline.odds_ratios or not inverse_link(function.link, np.zeros(1))[0].any()
             )
 
     def can_add(self, unit: Unit, choice: Choice) -> bool:
@@ -190,7 +197,11 @@ class Space:
         return np.linalg.qr(self.full.fit.bases[equation].inverse[:, columns])[0]
 
     def _recoded_span(self, unit: Unit) -> FloatArray | None:
-        """What a term spans alone, if patsy may code it with more columns when others leave."""
+        """What a term spans by itself, or None if that is just its columns in the full design.
+
+        patsy codes a factor with one column more once the term that stood for its reference level
+        has left, as when ``0 + a + b`` loses ``a``.
+        """
         equation, term = unit.equation, self.term[unit]
         coding = self.model.outline.codings.get(equation)
         present = [set(other.factors) for other in self.model.outline.terms[equation]]
@@ -219,7 +230,7 @@ class Space:
         return self._spans[unit]
 
     def entangled(self, units: list[Unit]) -> set[Unit]:
-        """Those of `units` that take over columns of another when it leaves, or give them up."""
+        """Those of `units` whose columns depend on whether another of them stays."""
         found = set()
         for unit in self.units:
             if (span := self._span(unit)) is not None:

@@ -14,10 +14,11 @@ from gee3._progress import progress
 from gee3._selection.candidates import FAILURES, Outcome, Parent
 from gee3._selection.criteria import CRITERIA, criterion_name
 from gee3._selection.hypotheses import TESTS, NestedTests
-from gee3._selection.information import Penalty, penalty_weight, wald_parts, warn_if_swamped
+from gee3._selection.information import Penalty, penalty_weight, wald_parts, warn_if_unbalanced
 from gee3._selection.space import Choice, Keep, Space, Unit
 from gee3._types import EQUATION_WORDS, EQUATIONS, Equation
 
+# The equations whose terms each criterion can choose.
 _JUDGES: dict[str, tuple[Equation, ...]] = {
     **dict.fromkeys(("pvalue", "QIC", "QICu", "LIC", "Wald", "AGPC", "SGPC"), EQUATIONS),
     "QICm2": ("mean",),
@@ -34,7 +35,7 @@ class _Walk:
         self.space, self.units, self.forward = space, units, forward
         self.choice = space.everything - set(units) if forward else space.everything
         for unit in units:
-            if not space.is_model(unit.equation, self.choice):  # it has no intercept
+            if not space.is_model(unit.equation, self.choice):  # an equation needs one column
                 self.choice |= {unit}
         self.visited = {self.choice}
         self.failures: list[str] = []
@@ -129,7 +130,7 @@ class _ByCriterion(_Walk):
 
 
 def _normal_score(test: JointTest) -> float:
-    """Wilson and Hilferty's, which still ranks tests whose p-values underflow."""
+    """Wilson and Hilferty's normal score of chi-squared. It ranks p-values that underflow too."""
     variance = 2 / (9 * test.df)
     return float((np.cbrt(test.chi2 / test.df) - 1 + variance) / np.sqrt(variance))
 
@@ -153,7 +154,7 @@ class _ByTests(_Walk):
                 self.failed(unit, error)
         if not outcomes:
             return None
-        # Statistics alone rank only the tests that share their denominator.
+        # Tests whose denominators differ in their degrees of freedom must be ranked by p-value.
         mixed = len({test.df_denom for test in outcomes.values()}) > 1
         ranks = {u: (-test.pvalue * mixed, _normal_score(test)) for u, test in outcomes.items()}
         unit = (max if adding else min)(ranks, key=ranks.__getitem__)
@@ -193,13 +194,13 @@ def stepwise(
         raise ValueError(f"penalty belongs to QIC, QICu, LIC and Wald, not to {name}.")
     default = "bic" if name in ("LIC", "Wald") else "aic"
     weight = penalty_weight(default if penalty is None else penalty, full.fit.n_clusters)
-    full.require("a search")
+    full.require("search")
     space, parent = Space(full, equations, keep), Parent(full)
     for equation in space.equations:
         if equation not in _JUDGES[name]:
             raise ValueError(
                 f"{name} cannot choose the terms of the {EQUATION_WORDS[equation]} model. Use "
-                "'wald', 'qic', 'lic', 'agpc', 'sgpc' or 'pvalue'."
+                "criterion='wald' or 'pvalue', which serve every equation."
             )
 
     walks: dict[str, _Walk] = {}
@@ -218,7 +219,7 @@ def stepwise(
         walks[""] = _ByCriterion(parent, space, space.optional, forward, name, weight, "mean")
         basis = f"{name} (penalty {weight:.3g})" if name in ("LIC", "Wald") else name
         if name == "LIC":
-            warn_if_swamped(full.fit, {unit.equation for unit in space.optional})
+            warn_if_unbalanced(full.fit, {unit.equation for unit in space.optional})
     table = pd.DataFrame([row for equation, walk in walks.items() for row in walk.rows(equation)])
     last = ["value", "note"]
     table = table[[column for column in table if column not in last] + last]

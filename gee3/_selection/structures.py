@@ -1,4 +1,8 @@
-"""`select_structure`: the working correlation that a criterion prefers, among the sound ones."""
+"""`select_structure`: the working correlation that a criterion prefers.
+
+A structure is *sound* if its matrix needed no repair and the clusters can bear its parameters.
+Sound structures rank before the others, whatever the criterion says.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -23,7 +27,7 @@ from gee3._types import EQUATIONS
 
 _UNTIMED = ("independence", "exchangeable")
 _TIMED = ("ar1", "toeplitz", "unstructured")
-# QICu ignores the structure, and the other two need one model that contains all the others.
+# QICu ignores the structure. LIC and Wald need one model that contains all the others.
 _CRITERIA = [name for name in CRITERIA if name not in ("QICu", "LIC", "Wald")]
 # With fewer clusters than this for each parameter, a structure mostly fits noise.
 _CLUSTERS_PER_PARAMETER = 2
@@ -73,7 +77,7 @@ def _fit_structure(model: Model, like: Fitted | None, structure: Any) -> Fitted:
 
 
 def _least_parameters(model: Model, structure: str) -> int:
-    """Of a default candidate, without building it."""
+    """The fewest parameters that a default candidate can have, found without building it."""
     times = len(np.unique(model.clusters.times))
     return {"toeplitz": times - 1, "unstructured": times * (times - 1) // 2}.get(structure, 0)
 
@@ -103,7 +107,7 @@ def _in_order(tried: list[_Tried]) -> tuple[list[_Tried], list[Any]]:
     )
     if not judged:
         raise FitError(f"None of the {len(tried)} candidates could be judged. {tried[0].note}")
-    # The tolerance lies above what the solver's own leaves in a criterion.
+    # Values tie if they differ by no more than the solver's tolerance could explain.
     lowest = judged[0]
     is_tied = [
         one.is_sound == lowest.is_sound and bool(np.isclose(one.value, lowest.value, 1e-8, 1e-5))

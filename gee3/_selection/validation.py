@@ -19,6 +19,7 @@ from gee3._types import FloatArray
 def _losses(
     settings: Settings, eta: FloatArray, endog: FloatArray, weights: Weights
 ) -> dict[str, FloatArray]:
+    """Each row's squared error, absolute error and deviance."""
     if settings.categories:
         # Halved, so that two categories give the errors of a binary response.
         fitted = settings.categories.probabilities(eta)
@@ -41,25 +42,27 @@ def cross_validate(fitted: Fitted, folds: int, rng: Any) -> pd.DataFrame:
             f"folds must be a whole number from 2 to the {n} clusters, not {show(folds)}."
         )
     fold_of = np.random.default_rng(rng).permutation(n) % folds
-    records = []
+    records, copies = [], weighted(np.ones(len(design.endog)), design.freq_weights)
     for fold in progress(range(folds), "Cross-validation"):
         held_out = np.flatnonzero(fold_of == fold)
         try:
             trained = refit_on(problem, fit, np.flatnonzero(fold_of != fold))
         except FitError as error:
+            remedy = "Merge rare levels, or use more folds." if folds < n else "Simplify the model."
             raise FitError(
                 f"The fit without fold {fold} (clusters {show_some(design.labels[held_out])}) "
-                f"failed. {error} Merge rare levels, or use more folds."
+                f"failed. {error} {remedy}"
             ) from None
         rows = design.layout.rows_of(held_out)[1]
         predictor = design.mean.take(rows, fit.bases["mean"])
         endog, own = design.endog[rows], design.weights.take(rows)
         with np.errstate(all="ignore"):
             losses = _losses(design.settings, predictor.value(trained.state.mean), endog, own)
-            case = weighted(np.ones(len(endog)), own.mean)
+            case = weighted(copies[rows], own.mean)
             counted = case > 0
             averages = {
                 name: loss[counted] @ case[counted] / case.sum() for name, loss in losses.items()
             }
-        records.append({"n_clusters": len(held_out), "n_rows": int(counted.sum())} | averages)
+        n_rows = int(copies[rows] @ counted)
+        records.append({"n_clusters": len(held_out), "n_rows": n_rows} | averages)
     return pd.DataFrame(records).rename_axis("fold")

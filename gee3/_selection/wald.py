@@ -1,6 +1,7 @@
 """The best subsets under the Wald criterion, by branch and bound.
 
-Dropping a term conditions the other estimates on its being zero, so nothing is refitted.
+Nothing is refitted. To drop coefficient k, condition the normal distribution of the estimates on
+its being 0. That adds ``b_k^2 / cov_kk`` to the Wald statistic, and saves one penalty.
 """
 
 import heapq
@@ -32,24 +33,26 @@ class _Node(NamedTuple):
     dropped: Choice
 
     def keeping(self, kept: BoolArray) -> "_Node":
-        """`kept` marks coefficients, as `gone` does."""
+        """The node in which the coefficients marked `kept` are decided to stay."""
         rest = (~kept).nonzero()[0]
         cov = self.cov.take(rest, 0).take(rest, 1)
         return _Node(self.owners[rest], self.estimate[rest], cov, self.value, self.dropped)
 
     def dropping(self, gone: BoolArray, units: Choice, weight: float) -> "_Node":
+        """The node in which the coefficients marked `gone`, those of `units`, are 0."""
         estimate, cov, value = self.estimate, self.cov, self.value
         for k in gone.nonzero()[0].tolist():
-            slopes = cov[k] / cov[k, k]
+            regression = cov[k] / cov[k, k]
             value += estimate[k] ** 2 / cov[k, k] - weight
-            estimate, cov = estimate - slopes * estimate[k], cov - slopes[:, None] * cov[k]
+            estimate, cov = estimate - regression * estimate[k], cov - regression[:, None] * cov[k]
         return _Node(self.owners, estimate, cov, value, self.dropped | units).keeping(gone)
 
-    def outlook(self, weight: float) -> tuple[float, int, bool]:
-        """A bound on every value below here, the strongest unit, and whether it earns its place.
+    def bound_and_branch(self, weight: float) -> tuple[float, int, bool]:
+        """A lower bound on the criterion in this branch, and the unit to decide on next.
 
-        A set's statistic is at least its largest unit's, and at least the sum of its units' over
-        the largest eigenvalue of their correlations.
+        That is the unit with the largest Wald statistic; the last value says if this exceeds its
+        penalty. The bound uses two facts about the statistic of a set of units. It is at least
+        that of each unit, and at least their sum over the largest eigenvalue of their correlations.
         """
         owners, sizes = self.owners, np.bincount(self.owners)
         places = sizes.nonzero()[0]
@@ -58,11 +61,11 @@ class _Node(NamedTuple):
         else:
             inverse = np.linalg.inv(np.linalg.cholesky((owners[:, None] == owners) * self.cov))
         alone, sizes = np.bincount(owners, (inverse @ self.estimate) ** 2)[places], sizes[places]
-        spread = np.linalg.eigvalsh(inverse @ self.cov @ inverse.T)[-1]
+        largest = np.linalg.eigvalsh(inverse @ self.cov @ inverse.T)[-1]
         order = alone.argsort()
         alone, savings = alone[order], weight * sizes[order]
-        # Entry j supposes that unit j is the strongest to leave.
-        costs = np.maximum(alone, np.minimum(alone / spread, savings).cumsum())
+        # Entry j bounds the sets in which unit j has the largest statistic of those that leave.
+        costs = np.maximum(alone, np.minimum(alone / largest, savings).cumsum())
         bound = self.value + min((costs - savings.cumsum()).min(), 0.0)
         return bound, int(places[order[-1]]), bool(alone[-1] > savings[-1])
 
@@ -77,7 +80,7 @@ class _BranchAndBound:
         needs = [[other == unit or other in space.needs[unit] for other in units] for unit in units]
         self.needs = np.array(needs, dtype=bool).reshape(len(units), len(units))
         self.above = [frozenset(compress(units, column)) for column in self.needs.T]
-        # A heap with the worst of the best on top.
+        # A heap of the best choices so far. The worst of them is on top, to be replaced first.
         self.found: list[tuple[float, int, Choice]] = []
         self.serial = count()
 
@@ -105,7 +108,10 @@ class _BranchAndBound:
         return node.dropping(owners < 0, dropped, self.weight)
 
     def roots(self) -> Iterator[_Node]:
-        """Units that patsy recodes as others leave own no fixed columns, so all ways are tried."""
+        """One starting node for each way to decide on the units that patsy may recode.
+
+        Such units have no fixed columns, so conditioning cannot drop them one by one.
+        """
         recoded = self.space.entangled(self.units)
         places = [k for k, unit in enumerate(self.units) if unit in recoded]
         for stays in product((True, False), repeat=len(places)):
@@ -132,7 +138,7 @@ class _BranchAndBound:
             if not len(node.owners):
                 self._offer(node)
                 continue
-            bound, place, stays = node.outlook(self.weight)
+            bound, place, stays = node.bound_and_branch(self.weight)
             if len(self.found) < self.wanted or bound < -self.found[0][0]:
                 branches = [
                     node.dropping(self.needs[node.owners, place], self.above[place], self.weight),

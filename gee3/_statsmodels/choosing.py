@@ -1,4 +1,4 @@
-"""The public functions that compare fits and search among models."""
+"""The public functions that compare fits and search among models, and the result of a search."""
 
 import textwrap
 from collections.abc import Iterable, Mapping
@@ -43,6 +43,10 @@ class Selection:
         How the choice was made, in words.
     equations : tuple of str
         Those whose terms were searched.
+
+    See Also
+    --------
+    select, stepwise, select_structure
     """
 
     __module__ = "gee3"
@@ -162,6 +166,39 @@ def select(
         In its table, ``value`` is ``misfit`` plus the penalty times ``trace``. A marginal search's
         rows are grouped by ``equation``. Beyond 512 candidates, "wald" lists the best 10.
 
+    See Also
+    --------
+    stepwise : Adds or drops one term at a time.
+    select_structure : Chooses among working correlations.
+    compare : Criteria of fits that need not be nested.
+
+    Notes
+    -----
+    Each criterion is a misfit plus the penalty k times a measure of size. With theta the estimate of
+    `full`, and t the candidate's in the same coordinates::
+
+        Wald = (L theta)' inv(L cov L') (L theta) + k (coefficients kept)
+        LIC  = (t - theta)' S (t - theta) + k trace(S_c cov_c)
+        QIC  = -2 Q + k CIC
+
+    L picks the coefficients that leave. S and cov are the slope matrix and covariance of `full`,
+    and S_c and cov_c those of the candidate. ``GEE3Results.qic`` defines Q and CIC.
+
+    With few clusters the sandwich is too small, so every criterion keeps too many terms. Fit `full`
+    with ``cov_type="small_sample"``, which "wald" then uses. The limits and p-values of the chosen
+    fit do not allow for the search.
+
+    References
+    ----------
+    Pan, W. (2001). Akaike's information criterion in generalized estimating equations.
+    *Biometrics* 57, 120-125.
+
+    Wang, H. and Leng, C. (2007). Unified lasso estimation by least squares approximation. *Journal
+    of the American Statistical Association* 102, 1039-1048.
+
+    Xu, Z., Fine, J. P., Song, W. and Yan, J. (2024). On GEE for mean-variance-correlation models:
+    variance estimation and model selection.
+
     Examples
     --------
     >>> import gee3, statsmodels.api as sm
@@ -224,6 +261,24 @@ def stepwise(
     -------
     Selection
         Its table lists the steps, with the criterion or the p-value in ``value``.
+
+    See Also
+    --------
+    select : Searches all subsets, and defines the criteria.
+    anova : The test of two nested fits.
+
+    Notes
+    -----
+    A stepwise search can miss the subset that minimises its criterion. The limits and p-values of
+    the chosen fit do not allow for the search.
+
+    References
+    ----------
+    Pan, W. (2001). Akaike's information criterion in generalized estimating equations.
+    *Biometrics* 57, 120-125.
+
+    Vanegas, L. H., Rondón, L. M. and Paula, G. A. (2023). Generalized estimating equations using
+    the new R package glmtoolbox. *The R Journal*.
     """
     fitted = fitted_of(full, "full")
     outcome = steps.stepwise(fitted, direction, criterion, test, levels, equations, keep, penalty)
@@ -261,6 +316,25 @@ def compare(
     ------
     DataError
         If the fits differ in their rows, responses, clusters or weights.
+
+    See Also
+    --------
+    GEE3Results.criteria : The criteria of one fit, with their formulas.
+    anova : The test of two nested fits.
+
+    Notes
+    -----
+    QIC divides the quasi-likelihood by the scale, and LIC is a distance from a full fit. So the
+    values in the summaries of two fits, each under its own scale and against itself, cannot be
+    compared. Those in this table can.
+
+    References
+    ----------
+    Pan, W. (2001). Akaike's information criterion in generalized estimating equations.
+    *Biometrics* 57, 120-125.
+
+    Xu, Z., Fine, J. P., Song, W. and Yan, J. (2024). On GEE for mean-variance-correlation models:
+    variance estimation and model selection.
     """
     return criteria.compare(labelled_fits(fits), names, saturated_term)
 
@@ -290,6 +364,27 @@ def select_structure(
         table's ``note``. One that was repaired, or has more than half as many parameters as there
         are clusters, ranks below the sound ones. A default candidate with more parameters than
         clusters is not fitted. A tie goes to the simplest.
+
+    See Also
+    --------
+    select : Chooses the terms of a correlation formula.
+    GEE3Results.criteria : The criteria of one fit, with their formulas.
+
+    Notes
+    -----
+    ``CIC = trace(Omega cov)``, where Omega is the mean's information under independence and cov its
+    sandwich. So CIC asks which structure seems to estimate the mean most precisely, and not which
+    describes the data. It can rank independence above a strong correlation, and does not charge for
+    parameters. To find the structure that fits, use "sgpc": -2 times the Gaussian
+    pseudo-log-likelihood, plus the log of the number of clusters for each parameter.
+
+    References
+    ----------
+    Carey, V. and Wang, Y.-G. (2011). Working covariance model selection for generalized estimating
+    equations. *Statistics in Medicine* 30, 3117-3124.
+
+    Hin, L.-Y. and Wang, Y.-G. (2009). Working-correlation-structure identification in generalized
+    estimating equations. *Statistics in Medicine* 28, 642-658.
     """
     if isinstance(model, GEE3):
         outcome = structures.select_structure(model._model, None, candidates, criterion)
@@ -323,6 +418,22 @@ def anova(smaller: GEE3Results, larger: GEE3Results, test: str = "wald") -> pd.S
     ------
     DataError
         If the fits are not nested, or differ in their rows, responses, clusters or weights.
+
+    See Also
+    --------
+    GEE3Results.anova : Tests each term of one fit.
+    compare : Criteria of fits that need not be nested.
+
+    Notes
+    -----
+    The smaller model is ``L theta = 0`` in the larger one's coefficients. Wald's statistic is
+    ``(L theta)' inv(L cov L') (L theta)`` at the larger fit. The score statistic has the same form,
+    with one scoring step from the smaller fit in the place of theta.
+
+    References
+    ----------
+    Rotnitzky, A. and Jewell, N. (1990). Hypothesis testing of regression parameters in
+    semiparametric generalized linear models for cluster correlated data. *Biometrika* 77, 485-497.
     """
     return hypotheses.anova(fitted_of(smaller, "smaller"), fitted_of(larger, "larger"), test)
 
@@ -348,6 +459,15 @@ def cross_validate(model: GEE3 | GEE3Results, folds: int = 10, rng: Any = None) 
         For each fold, ``n_clusters``, ``n_rows`` and three averages over its rows, under any
         case weights: ``mse`` and ``mae``, the squared and absolute errors, and ``deviance``,
         which is -2 times the quasi-likelihood at unit scale.
+
+    See Also
+    --------
+    compare : Criteria that need no refits.
+
+    Notes
+    -----
+    Whole clusters are held out, because rows of one cluster would predict each other. The errors
+    judge the mean alone: the scale and the correlation matter only as they change its estimate.
     """
     fitted = fitted_of(model.fit() if isinstance(model, GEE3) else model, "model")
     return validation.cross_validate(fitted, folds, rng)

@@ -10,8 +10,8 @@ from gee3._engine.equations.quasi import information
 
 
 def integral(observed, fitted, variance):
-    def integrand(share):
-        t = observed + share * (fitted - observed)
+    def integrand(ratio):
+        t = observed + ratio * (fitted - observed)
         return (observed - t) / variance(t) * (fitted - observed)
 
     return quad_vec(integrand, 0, 1, epsrel=1e-10)[0]
@@ -46,8 +46,8 @@ def test_qic_of_the_scale_and_the_correlation(fit, visits, cov_type):
     phi = results.scale_results.fittedvalues.to_numpy()
     resid = (visits["y"] - results.fittedvalues).to_numpy()
     exog, cov = results.model.exog, block(results, "scale", f"cov_{cov_type}").to_numpy()
-    share = resid**2 / phi
-    quasi = (1 - share + np.log(share)).sum() / 2
+    ratio = resid**2 / phi
+    quasi = (1 - ratio + np.log(ratio)).sum() / 2
     expected = -2 * quasi + np.trace(exog.T @ exog @ cov)
     assert results.scale_results.qic(cov_type=cov_type).qic == pytest.approx(expected)
 
@@ -63,17 +63,28 @@ def test_qic_of_the_scale_and_the_correlation(fit, visits, cov_type):
 
 
 @pytest.mark.parametrize(
-    "model", [{"cov_struct": "exchangeable"}, {"cov_struct": "ar1"}, {"corr_formula": "~ site"}]
+    "model",
+    [
+        {"cov_struct": "exchangeable"},
+        {"cov_struct": "ar1"},
+        {"corr_formula": "~ site"},
+        {"cov_struct": gee3.cov_struct.Nested("half")},
+    ],
 )
-def test_the_correlations_qic_is_the_same_in_parts(fit, visits, model, monkeypatch):
-    frame = visits.sample(frac=0.6, random_state=0)
+def test_the_correlations_qic_is_a_weighted_sum_over_pairs(fit, visits, model):
+    frame = visits.assign(half=visits["t"] % 2).sample(frac=0.6, random_state=0)
     results = fit("y ~ x", frame=frame, weights="w", **model)
-    whole = results._fitted.problem.by_single_pairs()
-    expected = whole.total(information, results._fitted.fit.state, "corr")
-    monkeypatch.setattr("gee3._engine.algebra.segments._PAIRS_AT_ONCE", 20)
-    results.corr_results.qic()
-    for found, value in zip(results._fitted.kept["corr information"], expected, strict=True):
-        assert found == pytest.approx(value)
+    frame["r"] = (frame["y"] - results.fittedvalues) / np.sqrt(results.scale)
+    pairs = frame.merge(frame, on=["id", "site"]).query("t_x < t_y")
+    params = results.corr_results.params.to_numpy()
+    if model.get("cov_struct") == "ar1":
+        rho = params[0] ** (pairs["t_y"] - pairs["t_x"])
+    else:
+        other = pairs["site"] == "south" if "corr_formula" in model else pairs.half_x == pairs.half_y
+        rho = params[0] + params[1:].sum() * other
+    quasi = integral((pairs.r_x * pairs.r_y).to_numpy(), rho.to_numpy(), lambda t: 1 + t * t)
+    expected = -2 * np.sqrt(pairs["w_x"] * pairs["w_y"]) @ quasi
+    assert results.corr_results.qic(penalty=0).qic == pytest.approx(expected)
 
 
 def test_lic_of_least_squares_is_mallows_like(fit, visits):
@@ -84,6 +95,65 @@ def test_lic_of_least_squares_is_mallows_like(fit, visits):
     trace = np.trace(exog.T @ exog @ small.cov_params().to_numpy()) / 2
     assert small.lic(large) == pytest.approx(misfit + np.log(80) * trace)
     assert small.lic(penalty="aic") == pytest.approx(2 * trace)
+
+
+def dense_slope_and_meat(results, visits):
+    """Of the three equations for counts under ``~ lag(t)``, from numerical derivatives."""
+    y, (first, second) = visits["count"].to_numpy().reshape(-1, 4), np.triu_indices(4, 1)
+    x = np.stack([np.ones_like(y), visits["x"].to_numpy().reshape(-1, 4)], axis=-1)
+    pairs = np.column_stack([np.ones(6), second - first])
+    theta = results.joint_results.params.to_numpy()
+
+    def residuals(params):
+        mu, phi = np.exp(x @ params[:2]), np.exp(x @ params[2:4])
+        r = (y - mu) / np.sqrt(phi * mu)
+        return y - mu, (y - mu) ** 2 / mu - phi, r[:, first] * r[:, second] - pairs @ params[4:]
+
+    mu, phi = np.exp(x @ theta[:2]), np.exp(x @ theta[2:4])
+    correlation, sd = np.eye(4), np.sqrt(phi * mu)
+    correlation[first, second] = correlation[second, first] = pairs @ theta[4:]
+    weights = (
+        (x * mu[..., None]).mT @ np.linalg.inv(sd[:, :, None] * correlation * sd[:, None]),
+        (x / (2 * phi[..., None])).mT,
+        pairs.T,
+    )
+
+    def scores(params):
+        parts = zip(weights, residuals(params), strict=True)
+        return np.hstack([(w @ resid[..., None])[..., 0] for w, resid in parts])
+
+    steps = 1e-5 * np.eye(6)
+    slope = np.array([(scores(theta - h) - scores(theta + h)).sum(axis=0) for h in steps]).T / 2e-5
+    return slope, scores(theta).T @ scores(theta)
+
+
+def test_lic_has_the_blocks_below_the_diagonal_of_both_slope_matrices(fit, visits):
+    keywords = {"family": "poisson", "corr_formula": "~ lag(t)"}
+    large = fit("count ~ x", scale_formula="~ x", **keywords)
+    slope, meat = dense_slope_and_meat(large, visits)
+    cov = np.linalg.solve(slope, np.linalg.solve(slope, meat).T)
+    diagonal_blocks = slope * np.kron(np.eye(3), np.ones((2, 2)))
+    penalty = np.trace(slope @ cov)
+    assert large.lic(penalty=1) == pytest.approx(penalty, rel=1e-7)
+    assert np.trace(diagonal_blocks @ cov) != pytest.approx(penalty, rel=0.01)
+    table = gee3.select(large, penalty=1, equations="scale").table.set_index("scale")
+    assert table.loc["x", "trace"] == pytest.approx(penalty, rel=1e-7)
+
+    small = fit("count ~ x", **keywords)
+    difference = np.insert(small.joint_results.params.to_numpy(), 3, 0) - large.joint_results.params
+    misfit = difference @ slope @ difference
+    assert small.lic(large, 0) == pytest.approx(misfit, rel=1e-6)
+    assert table.loc["1", "misfit"] == pytest.approx(misfit, rel=1e-6)
+    assert difference @ diagonal_blocks @ difference != pytest.approx(misfit, rel=0.001)
+
+
+def test_the_correlations_qic_needs_no_pairs_but_for_its_saturated_term(fit):
+    listed, unlisted = (
+        fit("y ~ x", cov_struct="exchangeable", max_pairs=most).corr_results for most in (1e8, 10)
+    )
+    with pytest.raises(gee3.DataError, match="saturated_term=False"):
+        unlisted.qic()
+    assert unlisted.qic(saturated_term=False) == pytest.approx(listed.qic(saturated_term=False))
 
 
 def test_criteria_outlive_the_rows(fit):

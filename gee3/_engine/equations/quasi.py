@@ -1,4 +1,12 @@
-"""Quasi-likelihoods: the integral from y to mu of (y - t) / v(t)."""
+"""What QIC needs of each equation: its quasi-likelihood and its information, under independence.
+
+An observation y with mean mu and variance ``phi v(mu)`` has the quasi-likelihood (Wedderburn 1974)
+
+    Q = integral from y to mu of (y - t) / (phi v(t)) dt
+
+Its *saturated term* is the part that depends on y alone. Pan (2001) sums Q over the responses. Luo
+and Pan (2022) do the same for the observations of the scale and correlation equations.
+"""
 
 from typing import Any, NamedTuple
 
@@ -45,15 +53,16 @@ def _antiderivative(variance: Any, y: FloatArray, t: FloatArray) -> FloatArray |
 
 
 def _quadrature(variance: VarianceFunction, y: FloatArray, mu: FloatArray) -> FloatArray:
-    def integrand(share: FloatArray, y: FloatArray, gap: FloatArray) -> FloatArray:
-        t = y + share * gap
-        return share / np.broadcast_to(variance(t.ravel()), t.size).reshape(t.shape)
+    """Q by numerical integration, with t a `fraction` of the way from y to mu."""
+    def integrand(fraction: FloatArray, y: FloatArray, length: FloatArray) -> FloatArray:
+        t = y + fraction * length
+        return fraction / np.broadcast_to(variance(t.ravel()), t.size).reshape(t.shape)
 
     # The tanh-sinh rule copes with a variance that vanishes at, or just beyond, y.
-    gap = np.where(mu == y, 0.0, mu - y)
-    result = tanhsinh(integrand, 0.0, 1.0, args=(y, gap), rtol=1e-11, minlevel=3, maxlevel=8)
+    length = np.where(mu == y, 0.0, mu - y)
+    result = tanhsinh(integrand, 0.0, 1.0, args=(y, length), rtol=1e-11, minlevel=3, maxlevel=8)
     settled = result.error <= 1e-5 * np.abs(result.integral)
-    return np.where(gap == 0, 0.0, np.where(settled, -gap * gap * result.integral, np.nan))
+    return np.where(length == 0, 0.0, np.where(settled, -length * length * result.integral, np.nan))
 
 
 def quasi_likelihood(
@@ -77,10 +86,74 @@ def quasi_likelihood(
 
 
 class Information(NamedTuple):
-    """Q, and ``D' diag(w / variance) D`` in the engine's coordinates; both under independence."""
+    """Q, and the information ``Omega = D' diag(w / variance) D`` in the engine's coordinates."""
 
     quasi_likelihood: float
     matrix: FloatArray
+
+    @classmethod
+    def of(cls, quasi: FloatArray, jacobian: FloatArray, factor: FloatArray) -> "Information":
+        """From each observation's Q and ``D / sqrt(v)``, and its weight over its scale."""
+        total = float(np.where(factor > 0, quasi * factor, 0.0).sum())
+        return cls(total, (jacobian * factor) @ jacobian.T)
+
+
+def _of_mean(
+    batch: Batch, state: State, saturated_term: bool, scale: float | FloatArray | None
+) -> Information:
+    """The observations are y, with the variance ``phi v(mu)``."""
+    if batch.settings.categories:
+        return Information(*likelihood_and_information(batch, state.mean))
+    weights, response = batch.weights, batch.settings.response
+    phi = scale_rows(batch, state).phi if scale is None else np.asarray(scale)
+    if scale is not None and phi.ndim:
+        phi = phi[batch.rows]
+    jacobian = batch.mean.jacobian(state.mean) * mean_rows(batch, state.mean).derivative
+    mu = response.mean(batch.mean.value(state.mean))[0]
+    quasi = quasi_likelihood(response.variance, batch.endog, mu, saturated_term)
+    factor = weighted(weighted(1 / phi, weights.mean), weights.mean_precision)
+    return Information.of(weighted(quasi, weights.precision), jacobian, factor)
+
+
+def _of_scale(batch: Batch, state: State, saturated_term: bool) -> Information:
+    """The observations are ``s = (y - mu)^2 / v(mu)``, with the variance ``2 phi^2``."""
+    phi, _, derivative, _ = scale_rows(batch, state)
+    squares = mean_rows(batch, state.mean).resid ** 2
+    quasi = quasi_likelihood(varfuncs.mu_squared, squares, phi, saturated_term)
+    jacobian = batch.scale.jacobian(state["scale"]) * (derivative / phi)
+    return Information.of(quasi, jacobian, weighted(np.full(1, 0.5), batch.weights.scale))
+
+
+def _of_correlation(batch: Batch, state: State, saturated_term: bool) -> Information:
+    """The observations are the products ``z = r_j r_k``, with the variance ``1 + rho^2``.
+
+    Without its saturated term, Q is ``z arctan(rho) - log(1 + rho^2) / 2``. That is linear in z,
+    so the pairs of a cell count through their average.
+    """
+    assert batch.pairs
+    rho, jacobian = batch.estimator.correlations(batch, state)
+    counts = batch.pairs.weight_sums
+    averages = batch.pairs.product_sums(standard_resid(batch, state)) / counts
+    quasi = quasi_likelihood(normal_product, averages, rho, saturated_term=False)
+    total, matrix = Information.of(quasi, jacobian / np.sqrt(normal_product(rho)), counts)
+    return Information(total - (saturated_pairs(batch, state) if saturated_term else 0.0), matrix)
+
+
+def saturated_pairs(batch: Batch, state: State) -> float:
+    """The sum over pairs of ``z arctan(z) - log(1 + z^2) / 2``, which must visit every pair."""
+    resid = mean_rows(batch, state.mean).resid * scale_rows(batch, state).inverse_root
+    weights, ones = batch.weights, np.ones(len(resid))
+    first, second = weighted(ones, weights.first), weighted(ones, weights.second)
+
+    def term(z: FloatArray) -> FloatArray:
+        return z * np.arctan(z) - np.log1p(z * z) / 2
+
+    total = 0.0
+    for run in batch.clusters.runs:
+        r, before, after = run.stack(resid), run.stack(first), run.stack(second)
+        for lag in range(1, run.size):
+            total += np.vdot(before[:, :-lag] * after[:, lag:], term(r[:, :-lag] * r[:, lag:]))
+    return float(total)
 
 
 def information(
@@ -90,35 +163,11 @@ def information(
     saturated_term: bool = True,
     scale: float | FloatArray | None = None,
 ) -> Information:
-    """A batch's share.
+    """A batch's contribution to one equation's Q and Omega.
 
     For the mean, `scale` replaces the fit's own: a number, or one for each stored row. For the
-    correlation, every pair of the batch must be its own cell.
+    correlation, the batch's cells must cover all its pairs, as those of a long series do not.
     """
-    if equation == "mean" and batch.settings.categories:
-        return Information(*likelihood_and_information(batch, state.mean))
-    weights, rows = batch.weights, mean_rows(batch, state.mean)
     if equation == "mean":
-        response = batch.settings.response
-        phi = scale_rows(batch, state).phi if scale is None else np.asarray(scale)
-        if scale is not None and phi.ndim:
-            phi = phi[batch.rows]
-        factor = weighted(weighted(1 / phi, weights.mean), weights.mean_precision)
-        mu = response.mean(batch.mean.value(state.mean))[0]
-        quasi = quasi_likelihood(response.variance, batch.endog, mu, saturated_term)
-        quasi = weighted(quasi, weights.precision)
-        jacobian = batch.mean.jacobian(state.mean) * rows.derivative
-    elif equation == "scale":
-        phi, _, slope, _ = scale_rows(batch, state)
-        factor = weighted(np.full(1, 0.5), weights.scale)
-        quasi = quasi_likelihood(varfuncs.mu_squared, rows.resid**2, phi, saturated_term)
-        jacobian = batch.scale.jacobian(state["scale"]) * (slope / phi)
-    else:
-        assert batch.pairs
-        rho, jacobian = batch.estimator.correlations(batch, state)
-        factor = batch.pairs.weight_sums
-        products = batch.pairs.product_sums(standard_resid(batch, state)) / factor
-        quasi = quasi_likelihood(varfuncs.normal_product, products, rho, saturated_term)
-        jacobian = jacobian / np.sqrt(varfuncs.normal_product(rho))
-    total = float(np.where(factor > 0, quasi * factor, 0.0).sum())
-    return Information(total, (jacobian * factor) @ jacobian.T)
+        return _of_mean(batch, state, saturated_term, scale)
+    return (_of_scale if equation == "scale" else _of_correlation)(batch, state, saturated_term)
