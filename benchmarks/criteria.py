@@ -15,6 +15,7 @@ from benchmarks.published.study import print_table, replicate, replicates_option
 from benchmarks.published.xu_selection import PUBLISHED, full_fit
 
 NOISE = ["z0", "z1", "z2"]
+COV_TYPES = ("robust", "small_sample", "bias_reduced")
 METHODS = {
     "Wald": {"criterion": "wald"},
     "Joint LIC": {},
@@ -33,13 +34,21 @@ def trial(rng: np.random.Generator, size: int, clusters: int = 40) -> pd.DataFra
 
 
 def choices(rng: np.random.Generator, size: int) -> list[float]:
-    """For each method, the share of noise kept and whether x was; and whether LIC warned."""
+    """For each method, the fraction of noise kept and whether x was; and whether LIC warned."""
     full = gee3.gee("y ~ x + z0 + z1 + z2", "id", trial(rng, size), cov_struct="exchangeable").fit()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         kept = [gee3.select(full, **keywords).terms["mean"] for keywords in METHODS.values()]
-    shares = [value for terms in kept for value in (np.isin(NOISE, terms).mean(), "x" in terms)]
-    return [*shares, any("wald" in str(item.message) for item in caught)]
+    fractions = [value for terms in kept for value in (np.isin(NOISE, terms).mean(), "x" in terms)]
+    return [*fractions, any("wald" in str(item.message) for item in caught)]
+
+
+def few_clusters(rng: np.random.Generator, clusters: int) -> list[float]:
+    """Under each covariance, the fraction of noise that the Wald search keeps, and whether x."""
+    data = trial(rng, 20, clusters)
+    model = gee3.gee("y ~ x + z0 + z1 + z2", "id", data, cov_struct="exchangeable")
+    kept = [gee3.select(model.fit(cov_type=name), "wald").terms["mean"] for name in COV_TYPES]
+    return [value for terms in kept for value in (np.isin(NOISE, terms).mean(), "x" in terms)]
 
 
 def whole_model(rng: np.random.Generator, scenario: str) -> bool:
@@ -65,12 +74,18 @@ def search_time(rng: np.random.Generator, width: int, rho: float) -> float:
 def main() -> None:
     count, rows = replicates_option(__doc__, 200), []
     for size in (4, 20, 50, 100):
-        *shares, warned = 100 * replicate(choices, count, size, size).mean(axis=0)
+        *fractions, warned = 100 * replicate(choices, count, size, size).mean(axis=0)
         cells = [
-            f"{noise:.0f} / {x:.0f}" for noise, x in zip(shares[::2], shares[1::2], strict=True)
+            f"{noise:.0f} / {x:.0f}"
+            for noise, x in zip(fractions[::2], fractions[1::2], strict=True)
         ]
         rows.append([size, *cells, f"{warned:.0f}"])
     print_table("% of noise kept / % of trials that keep x", ["Size", *METHODS, "LIC warns"], rows)
+    rows = []
+    for clusters in (10, 20, 40):
+        found = 100 * replicate(few_clusters, count, clusters, clusters).mean(axis=0)
+        rows.append([clusters, *(f"{noise:.0f} / {x:.0f}" for noise, x in found.reshape(-1, 2))])
+    print_table("The same for the Wald search in clusters of 20", ["Clusters", *COV_TYPES], rows)
     rows = [
         [name, f"{100 * replicate(whole_model, count, 1, name).mean():.0f}"] for name in PUBLISHED
     ]

@@ -18,8 +18,8 @@ from gee3._design.options import CORR_QIC
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
 from gee3._engine.equations.quasi import Information, information, saturated_pairs
-from gee3._engine.equations.sums import Sums, add_contributions
 from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Sums, add_contributions
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit, totals
 from gee3._engine.solve.fitting import solve
@@ -29,9 +29,9 @@ from gee3._selection.criteria import Evidence
 from gee3._selection.information import (
     Parts,
     can_visit_pairs,
-    over_all_pairs,
     fitted_scale,
     lic_parts,
+    over_all_pairs,
     parts_of,
 )
 from gee3._types import Equation, FloatArray
@@ -134,8 +134,8 @@ class Parent:
         if not fit.converged:
             raise FitError(f"It did not converge: {fit.trouble}.")
         if alone and alone != "mean":
-            # Yan and Fine's covariance of one equation involves those before it, and under the
-            # Gaussian equations the scale's involves the correlation too.
+            # An equation's sandwich involves the equations before it. Under the Gaussian
+            # equations, the scale's involves the correlation's too.
             together = problem.shape.estimator.steps_together
             involved = self.fit.free[: None if together else self.fit.free.index(alone) + 1]
             free = tuple(name for name in involved if name != alone or problem.bases[alone].size)
@@ -151,7 +151,9 @@ class Parent:
     def lic_parts(self, candidate: Candidate) -> Parts:
         """Of joint LIC, or of marginal LIC if one equation was refitted alone."""
         fit, solved = candidate.fit, candidate.solved
-        difference = lift(fit.state, candidate.subspace).vector(solved) - self.fit.state.vector(solved)
+        difference = lift(fit.state, candidate.subspace).vector(solved) - self.fit.state.vector(
+            solved
+        )
         outer, inner = span_of(self.fit, solved), span_of(fit, solved)
         cov = candidate.fitted.plain_cov(self.cov_type)
         return lic_parts(

@@ -196,7 +196,8 @@ def likelihood_ratio(functions: FloatArray) -> float:
         # `damped` always does, and keeps every denominator positive.
         damped, step_length = 1 / (1 + decrement), 1.0
         while step_length > damped and not (
-            step_length * change.min() > -1 and np.log1p(step_length * change).sum() > step_length * decrement**2 / 4
+            step_length * change.min() > -1
+            and np.log1p(step_length * change).sum() > step_length * decrement**2 / 4
         ):
             step_length /= 2
         denominators = denominators * (1 + max(step_length, damped) * change)

@@ -20,14 +20,13 @@ import pandas as pd
 from gee3._design.options import CORR_QIC
 from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.algebra.segments import paired_parts
+from gee3._engine.equations.design import Design
 from gee3._engine.equations.quasi import Information, information
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums, add_contributions
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
-from gee3._engine.structures.correlation import check_pair_count
-from gee3._engine.equations.design import Design
-from gee3._engine.structures.series import LongSeries
+from gee3._engine.structures.correlation import LongSeries, check_pair_count
 from gee3._errors import (
     DataError,
     FitError,
@@ -245,14 +244,18 @@ def require_equation(fitted: Fitted, equation: Any) -> None:
     raise NotApplicableError(f"This fit has no {EQUATION_WORDS[equation]} equation: {cause}.")
 
 
-def lic_parts(difference: FloatArray, full_slope: FloatArray, slope: FloatArray, cov: FloatArray) -> Parts:
+def lic_parts(
+    difference: FloatArray, full_slope: FloatArray, slope: FloatArray, cov: FloatArray
+) -> Parts:
     """``LIC = (t - theta)' S (t - theta) + k trace(S_c cov_c)`` (Xu et al. 2024, equation 8).
 
     theta and S are the full fit's estimate and slope matrix, and t is the candidate's estimate in
     the full model's coordinates. S_c and cov_c are the candidate's own slope matrix and sandwich.
     Both slope matrices include their blocks below the diagonal.
     """
-    return Parts(float(difference @ full_slope @ difference), float(np.trace(slope @ cov)), len(slope))
+    return Parts(
+        float(difference @ full_slope @ difference), float(np.trace(slope @ cov)), len(slope)
+    )
 
 
 def lic(fitted: Fitted, full: Fitted | None, penalty: Penalty) -> float:
@@ -314,7 +317,7 @@ def wald_misfit(full: Fitted, rows: FloatArray, difference: FloatArray) -> float
     if rank < len(rows):
         raise FitError(
             f"The covariance of the {len(rows)} coefficients that may leave has rank {rank}: the "
-            f"{full.fit.n_clusters} clusters say too little about them. Offer fewer terms, or keep some."
+            f"{full.fit.n_clusters} clusters say too little about them. Offer fewer terms."
         )
     return statistic
 

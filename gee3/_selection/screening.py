@@ -77,7 +77,9 @@ class Approximation:
         estimate = fit.state.vector(self.solved)
         difference = projection @ estimate - estimate
         trace = ((self.metric @ projection @ self.cov) * projection).sum()
-        return float((difference @ self.metric - 2 * self.gradient) @ difference + self.weight * trace)
+        return float(
+            (difference @ self.metric - 2 * self.gradient) @ difference + self.weight * trace
+        )
 
 
 def _quasi_score(parent: Parent, equation: Equation, steps: FloatArray) -> FloatArray:
@@ -89,7 +91,7 @@ def _quasi_score(parent: Parent, equation: Equation, steps: FloatArray) -> Float
 
     try:
         return np.array([quasi(step) - quasi(-step) for step in np.diag(steps)]) / (2 * steps)
-    except OutOfRange:  # a step left the valid range; exact refits make up for a cruder ranking
+    except OutOfRange:  # the fit is at the edge of its range; refits make up for the ranking
         return np.zeros(len(steps))
 
 

@@ -13,7 +13,13 @@ from gee3._fitted.fitted import Fitted
 from gee3._progress import progress
 from gee3._selection.candidates import FAILURES, Outcome, Parent, Subspace, ranked
 from gee3._selection.criteria import criterion_name
-from gee3._selection.information import Parts, Penalty, penalty_weight, wald_parts, warn_if_unbalanced
+from gee3._selection.information import (
+    Parts,
+    Penalty,
+    penalty_weight,
+    wald_parts,
+    warn_if_unbalanced,
+)
 from gee3._selection.screening import Approximation, screen
 from gee3._selection.space import Choice, Keep, Space, Unit
 from gee3._selection.wald import best_choices

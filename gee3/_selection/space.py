@@ -171,7 +171,8 @@ class Space:
             return False
         with np.errstate(all="ignore"):
             return (
-                self.full.outline.odds_ratios or not inverse_link(function.link, np.zeros(1))[0].any()
+                self.full.outline.odds_ratios
+                or not inverse_link(function.link, np.zeros(1))[0].any()
             )
 
     def can_add(self, unit: Unit, choice: Choice) -> bool:

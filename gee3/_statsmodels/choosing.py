@@ -174,8 +174,8 @@ def select(
 
     Notes
     -----
-    Each criterion is a misfit plus the penalty k times a measure of size. With theta the estimate of
-    `full`, and t the candidate's in the same coordinates::
+    Each criterion is a misfit plus the penalty k times a measure of size. With theta the estimate
+    of `full`, and t the candidate's in the same coordinates::
 
         Wald = (L theta)' inv(L cov L') (L theta) + k (coefficients kept)
         LIC  = (t - theta)' S (t - theta) + k trace(S_c cov_c)

@@ -6,7 +6,6 @@ import statsmodels.api as sm
 from scipy.integrate import quad_vec
 
 import gee3
-from gee3._engine.equations.quasi import information
 
 
 def integral(observed, fitted, variance):
@@ -80,7 +79,9 @@ def test_the_correlations_qic_is_a_weighted_sum_over_pairs(fit, visits, model):
     if model.get("cov_struct") == "ar1":
         rho = params[0] ** (pairs["t_y"] - pairs["t_x"])
     else:
-        other = pairs["site"] == "south" if "corr_formula" in model else pairs.half_x == pairs.half_y
+        other = (
+            pairs["site"] == "south" if "corr_formula" in model else pairs.half_x == pairs.half_y
+        )
         rho = params[0] + params[1:].sum() * other
     quasi = integral((pairs.r_x * pairs.r_y).to_numpy(), rho.to_numpy(), lambda t: 1 + t * t)
     expected = -2 * np.sqrt(pairs["w_x"] * pairs["w_y"]) @ quasi

@@ -54,6 +54,7 @@ def _antiderivative(variance: Any, y: FloatArray, t: FloatArray) -> FloatArray |
 
 def _quadrature(variance: VarianceFunction, y: FloatArray, mu: FloatArray) -> FloatArray:
     """Q by numerical integration, with t a `fraction` of the way from y to mu."""
+
     def integrand(fraction: FloatArray, y: FloatArray, length: FloatArray) -> FloatArray:
         t = y + fraction * length
         return fraction / np.broadcast_to(variance(t.ravel()), t.size).reshape(t.shape)
