@@ -1,223 +1,251 @@
-"""The reference grid: the rows of the mean's design that marginal means average."""
+"""The grid of covariate values on which marginal means and curves are computed.
 
-from collections.abc import Mapping
+A `Variable` says at which values a column can be set, and `combinations` crosses those values.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from gee3._data.columns import as_fitted
 from gee3._data.table import Table
-from gee3._errors import DataError, NotApplicableError, Note, did_you_mean, show, show_some
+from gee3._errors import DataError, did_you_mean, show, show_some
 from gee3._fitted.model import Model
 from gee3._formula.coding import Coding
 from gee3._formula.gaps import gaps_of
-from gee3._reporting.dates import Between, given_dates, is_dated, mean_date
-from gee3._types import FloatArray, as_list
+from gee3._types import FloatArray, IntArray, as_list
 
-Weighting = Literal["equal", "proportional"]
-
-# A numeric column with more values than this is shown only at values that the user gives.
-_MOST_VALUES = 20
-
-
-def levels_of(column: pd.Series) -> list[Any]:
-    return list(pd.factorize(column, sort=True)[1])
+# The number of points on a smooth curve.
+POINTS = 200
+# A numeric column with more values than this is grouped at its quartiles.
+_MOST_GROUPS = 5
+_DAY = pd.Timedelta(days=1)
 
 
-def _combinations(values: Mapping[str, list[Any]]) -> pd.DataFrame:
-    """All of them; the last column changes fastest."""
-    shape = [len(levels) for levels in values.values()]
-    codes = np.indices(shape).reshape(len(shape), -1)
-    columns = zip(values.items(), codes, strict=True)
-    return pd.DataFrame({name: pd.Index(levels).take(k) for (name, levels), k in columns})
+class Between(NamedTuple):
+    """A mean date that lies between two whole days or periods, a `fraction` past the first."""
+
+    ends: list[Any]
+    fraction: float
 
 
-@dataclass(frozen=True)
-class ReferenceGrid:
-    """The values at which each of the formula's columns is set.
+def quantiles(values: Any, frequencies: FloatArray | None, fractions: Any) -> IntArray:
+    """The places of the values that stand a fraction of the way along the sorted, repeated rows."""
+    order = np.asarray(values.argsort())
+    counts = np.arange(1, len(order) + 1) if frequencies is None else frequencies[order].cumsum()
+    return order[np.searchsorted(counts, np.floor(counts[-1] * np.asarray(fractions)), "right")]
 
-    shown : the columns that get a mean for each value.
-    categorical : those that take only values of the data.
-    between : for a column whose mean lies between its two values, the share of the second.
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A column of the fitted rows, and the codings of the formulas that may read it.
+
+    frequencies : how many rows each entry stands for, unless that is one.
     """
 
-    model: Model
-    frame: pd.DataFrame
-    values: dict[str, list[Any]]
-    shown: list[str]
-    categorical: set[str]
-    between: dict[str, float]
+    column: pd.Series
+    codings: Sequence[Coding]
+    frequencies: FloatArray | None = None
 
-    def index(self) -> pd.Index:
-        cells = _combinations({name: self.values[name] for name in self.shown})
-        return cells.set_index(self.shown).index
+    @classmethod
+    def of(cls, model: Model, column: pd.Series, codings: Sequence[Coding]) -> Self:
+        return cls(as_fitted(column).reset_index(drop=True), codings, model.frequencies)
 
-    def _counts(self, names: list[str]) -> pd.DataFrame:
-        """How often each combination of these averaged columns occurs in the grid's rows."""
-        frame = self.frame
-        for name in self.categorical.difference(self.shown):
-            frame = frame[frame[name].isin(self.values[name])]
-        if frame.empty:
-            raise DataError("No row has the levels in `at`, so weights='proportional' has none.")
-        return frame.groupby(names, observed=True).size()
+    @classmethod
+    def stacked(cls, variables: Sequence[Self]) -> Self:
+        """One column over all the imputed data sets."""
+        if len(variables) == 1:
+            return variables[0]
+        column = pd.concat([each.column for each in variables], ignore_index=True)
+        return cls(column, variables[0].codings, np.concatenate([v.counts for v in variables]))
 
-    def _term_columns(self, variables: set[str], weights: Weighting) -> FloatArray:
-        """(means, p): right for the terms that use only these variables."""
-        averaged = [name for name in self.values if name in variables and name not in self.shown]
-        values = {name: self.values[name] for name in self.shown + averaged}
-        values |= {name: levels[:1] for name, levels in self.values.items() if name not in values}
-        cells = _combinations(values)
-        shares: FloatArray = np.ones(len(cells))
-        counted = [name for name in averaged if name in self.categorical]
-        if weights == "proportional" and counted:
-            found = self._counts(counted).reindex(cells.set_index(counted).index, fill_value=0)
-            shares = found.to_numpy(dtype=float)
-        for name in self.between.keys() & averaged:
-            share = self.between[name]
-            shares = shares * np.where(cells[name] == self.values[name][1], share, 1 - share)
-        for name in self.categorical:
-            cells[name] = cells[name].astype(self.frame[name].dtype)
-        design = self.model.outline.codings["mean"].matrix(cells)
-        shares = shares.reshape(len(self.index()), -1)
-        return (design.reshape(-1, *shares.shape) * shares).sum(axis=2).T / shares.sum(1)[:, None]
+    @property
+    def name(self) -> str:
+        return str(self.column.name)
 
-    def design(self, weights: Weighting) -> FloatArray:
-        """(means, p). Each term is averaged over its own columns, so many factors cost little."""
-        factors, blocks = self.model.outline.codings["mean"].factors, []
-        for term in self.model.outline.terms["mean"]:
-            variables = {name for code in term.factors for name in factors[code].variables}
-            blocks.append(self._term_columns(variables, weights)[:, term.columns])
-        design = np.hstack(blocks)
-        if not np.isfinite(design).all():
-            raise DataError(
-                f"The formula has no finite value on the grid ({self.describe()}). Give other "
-                "values in `at`."
-            )
-        return design
+    @property
+    def counts(self) -> FloatArray:
+        return np.ones(len(self.column)) if self.frequencies is None else self.frequencies
 
-    def describe(self) -> str:
-        """What became of the columns that are not shown."""
-        rest = {name: values for name, values in self.values.items() if name not in self.shown}
-        rest |= {name: ["its mean"] for name in self.between}
-        averaged = [name for name, values in rest.items() if len(values) > 1]
-        held = [
-            f"{name} = {values[0]:.5g}" if isinstance(values[0], float) else f"{name} = {values[0]}"
-            for name, values in rest.items()
-            if len(values) == 1
-        ]
-        parts = [("averaged over", averaged), ("at", held)]
-        return "; ".join(f"{words} {', '.join(names)}" for words, names in parts if names)
+    @cached_property
+    def levels(self) -> list[Any]:
+        """The distinct values, in order."""
+        return list(pd.factorize(self.column, sort=True)[1])
 
+    @property
+    def is_dated(self) -> bool:
+        """Whether it holds dates, durations or periods."""
+        return self.column.dtype.kind in "mM" or isinstance(self.column.dtype, pd.PeriodDtype)
 
-def has_levels(coding: Coding, column: pd.Series) -> bool:
-    """Whether the formula gives each of the column's values a level."""
-    factors = coding.factors.values()
-    is_number = pd.api.types.is_any_real_numeric_dtype(column) or (
-        is_dated(column)
-        and any(factor.levels is None for factor in factors if column.name in factor.variables)
-    )
-    return not is_number or any(
-        list(factor.variables) == [column.name] and len(factor.levels or ()) == column.nunique()
-        for factor in factors
-    )
+    @property
+    def is_numeric(self) -> bool:
+        return bool(pd.api.types.is_any_real_numeric_dtype(self.column))
 
+    @cached_property
+    def _factors(self) -> list[Any]:
+        """The formulas' factors that read the column."""
+        factors = (factor for coding in self.codings for factor in coding.factors.values())
+        return [factor for factor in factors if self.column.name in factor.variables]
 
-def given_values(name: str, given: Any, column: pd.Series, categorical: bool) -> list[Any]:
-    """The values at which the user sets a column, checked."""
-    values = as_list(given)
-    if not values or len(set(values)) < len(values):
-        raise ValueError(f"Give {show(name)} one or more values, each once.")
-    if is_dated(column):
-        values = given_dates(name, values, column)
-    if categorical:
-        levels = levels_of(column)
-        for value in values:
-            if value not in levels:
-                raise DataError(
-                    f"{show(value)} is no level of {show(name)}, which has "
-                    f"{show_some(levels, 10)}.{did_you_mean(value, levels)}"
-                )
-        return [levels[levels.index(value)] for value in values]  # 1 may stand for True
-    values = [int(value) if isinstance(value, bool | np.bool_) else value for value in values]
-    if not (is_dated(column) or pd.api.types.is_any_real_numeric_dtype(pd.Index(values))):
-        raise DataError(f"{show(name)} is numeric, and was given {show_some(values)}.")
-    return values
+    @property
+    def has_steps(self) -> bool:
+        """Whether a term makes categories of it, as ``C(visit)`` and ``I(age > 50)`` do."""
+        return any(factor.levels for factor in self._factors)
 
-
-def _formula_frame(model: Model) -> pd.DataFrame:
-    """The rows used, for a model whose formula can be evaluated on a grid."""
-    frame = model.frame
-    if frame is None or "mean" not in model.outline.codings:
-        raise NotApplicableError(
-            "Marginal means need the formula of a linear predictor, which says what the factors "
-            "are. Build the model with gee3.gee, or use predict and t_test."
+    @cached_property
+    def is_factor(self) -> bool:
+        """Whether it can be set only to values that the data have."""
+        if not (self.is_numeric or self.is_dated):
+            return True
+        if self.is_dated and self._factors and all(factor.levels for factor in self._factors):
+            return True
+        return any(
+            len(factor.variables) == 1 and len(factor.levels) == len(self.levels)
+            for factor in self._factors
+            if factor.levels
         )
-    model.outline.codings["mean"].refuse_across_rows("the grid of marginal means")
-    return frame
+
+    @property
+    def is_discrete(self) -> bool:
+        """As in emmeans, a numeric column with two values is treated like a factor."""
+        return self.is_factor or len(self.levels) <= 2
+
+    @cached_property
+    def reference(self) -> Any:
+        """The value with which a treatment coding compares the others; None if there is none."""
+        for coding in self.codings:
+            for code, factor in coding.factors.items():
+                if factor.variables != (self.column.name,) or factor.expression.across_rows:
+                    continue
+                # A term may rename the column's values, or merge them as C(age > 50) does.
+                place = coding.reference(code)
+                if place is not None and len(self.levels) == len(factor.levels or ()):
+                    values = self.column.dropna().drop_duplicates()
+                    value = factor.expression.run(Table(values.to_frame())).value
+                    found = values[(factor.codes(value) == place) & ~gaps_of(value)]
+                    return found.iloc[0] if len(found) == 1 else None
+        return None
+
+    def given(self, given: Any) -> list[Any]:
+        """The values at which the user sets the column, checked and in the column's own type."""
+        values, name = as_list(given), show(self.name)
+        if not values or len(set(values)) < len(values):
+            raise ValueError(f"Give {name} one or more values, each once.")
+        if self.is_dated:
+            values = self._as_dates(values)
+        if self.is_factor:
+            levels = self.levels
+            for value in values:
+                if value not in levels:
+                    raise DataError(
+                        f"{show(value)} is no level of {name}, which has "
+                        f"{show_some(levels, 10)}.{did_you_mean(value, levels)}"
+                    )
+            return [levels[levels.index(value)] for value in values]  # 1 may stand for True
+        values = [int(value) if isinstance(value, bool | np.bool_) else value for value in values]
+        if not (self.is_dated or pd.api.types.is_any_real_numeric_dtype(pd.Index(values))):
+            raise DataError(f"{name} is numeric, and was given {show_some(values)}.")
+        return values
+
+    def _as_dates(self, values: list[Any]) -> list[Any]:
+        """Text such as "2020-03-01" will do."""
+        if not pd.api.types.is_numeric_dtype(pd.Index(values)):
+            with suppress(ValueError, TypeError):
+                return list(pd.array(values, dtype=self.column.dtype))
+        raise DataError(
+            f"{show(self.name)} is of type {self.column.dtype}, and `at` gives it "
+            f"{show_some(values)}."
+        )
+
+    def _average(self, values: Any) -> float:
+        """Of values that stand for the column's, over the rows in which it is not missing."""
+        known = self.column.notna().to_numpy()
+        weights = None if self.frequencies is None else self.frequencies[known]
+        return float(np.average(np.asarray(values[known], dtype=float), weights=weights))
+
+    def mean(self) -> float:
+        return self._average(self.column)
+
+    def mean_date(self, row: pd.DataFrame) -> Any:
+        """The mean of a dated column. For terms that count whole days or periods, a `Between`.
+
+        `row` is a fitted row in which the column is known.
+        """
+        first = self.column.min()
+        if isinstance(first, pd.Period):
+            steps = self._average(self.column.array.asi8 - first.ordinal) / first.freq.n
+            return Between([first + math.floor(steps) + k for k in (0, 1)], steps % 1)
+        days = self._average((self.column - first) / _DAY)
+        # Microseconds reach dates that nanoseconds do not.
+        mean, *ends = (
+            first + pd.Timedelta(np.timedelta64(round(count * 86_400e6), "us"))
+            for count in (days, math.floor(days), math.floor(days) + 1)
+        )
+        probes = row.iloc[[0, 0, 0]].assign(**{self.name: [mean, *ends]})
+        at_mean, before, after = self.codings[0].matrix(probes).T
+        counts_days = ((at_mean == before) & (after != before)).any()
+        return Between(ends, days % 1) if counts_days and days % 1 else mean
+
+    def _quantiles(self, *fractions: float) -> list[Any]:
+        known = self.column.notna().to_numpy()
+        values = self.column[known]
+        return list(values.iloc[quantiles(values, self.counts[known], fractions)])
+
+    def typical(self) -> Any:
+        """A factor's reference level, the lower of two values, the median date, or the mean."""
+        if self.is_discrete:
+            return self.levels[0] if self.reference is None else self.reference
+        return self._quantiles(0.5)[0] if self.is_dated else self.mean()
+
+    def groups(self) -> list[Any]:
+        """The levels, or for a column of many numbers its quartiles."""
+        if self.is_factor or len(self.levels) <= _MOST_GROUPS:
+            return self.levels
+        return list(dict.fromkeys(self._quantiles(0.25, 0.5, 0.75)))
+
+    def example(self) -> str:
+        """Two values of the data as the user would type them, for a message."""
+        ends = self._quantiles(0.25, 0.75)
+        ends = ends if ends[0] != ends[1] else [self.levels[0], self.levels[-1]]
+        return f"[{show_some(map(str, ends) if self.is_dated else ends)}]"
+
+    def axis(self, given: Any = None) -> tuple[list[Any], bool]:
+        """The values along an axis, and whether they are levels. Given numbers set its range."""
+        if given is None:
+            values = self.levels
+            if self.is_discrete:
+                return values, True
+        elif len(values := self.given(given)) == 1 or self.is_factor:
+            return values, True
+        if self.is_dated:
+            inside = self.column[self.column.between(min(values), max(values))]
+            values = sorted({*values, *inside})
+            places = np.linspace(0, len(values) - 1, min(len(values), POINTS)).round().astype(int)
+            return [values[place] for place in places], False
+        # A term such as I(lag == 1) has nothing to say between the values of the data.
+        if self.has_steps and given is None and len(values) <= POINTS:
+            return values, False
+        return np.linspace(float(min(values)), float(max(values)), POINTS).tolist(), False
+
+    def as_column(self, values: Any) -> pd.Series:
+        """Some values as a column of new data. A factor keeps its type."""
+        column = pd.Series(values)
+        return column.astype(self.column.dtype) if self.is_factor else column
 
 
-def reference_grid(model: Model, shown: list[str], at: Mapping[str, Any]) -> ReferenceGrid:
-    """Factors take all their levels and other columns their mean, unless `at` says otherwise."""
-    if not isinstance(at, Mapping):
-        raise TypeError(f"at must be a dict such as {{'age': [20, 40]}}, not {show(at)}.")
-    frame = _formula_frame(model)
-    factors = model.outline.codings["mean"].factors.values()
-    variables = list(dict.fromkeys(name for factor in factors for name in factor.variables))
-    for name in [*shown, *at]:
-        if name not in variables:
-            raise DataError(
-                f"{show(name)} is not among the columns of the mean's formula "
-                f"({show_some(variables, 12)}).{did_you_mean(name, variables)}"
-            )
-    if not shown or len(set(shown)) < len(shown):
-        raise ValueError("factors must name one or more columns, each once.")
-    frame = pd.DataFrame(
-        {name: as_fitted(frame[name]).reset_index(drop=True) for name in variables}
-    )
-    values, categorical, between = {}, set(), {}
-    for name in variables:
-        column = frame[name]
-        # As in emmeans, a numeric column of two values is a factor too. `at` may give it a share.
-        if has_levels(model.outline.codings["mean"], column) or (
-            name not in at and column.nunique() <= 2
-        ):
-            categorical.add(name)
-        if name in at:
-            values[name] = given_values(name, at[name], column, name in categorical)
-        elif name in categorical or name in shown:
-            values[name] = levels_of(column)
-            if name not in shown and column.hasnans:
-                Note(
-                    f"{show(name)} is missing in {column.isna().sum()} fitted rows, which the "
-                    "formula fills. The means average only over the values that it has. To count "
-                    "those rows too, fill the column in the data."
-                ).warn()
-            if name not in categorical and len(values[name]) > _MOST_VALUES:
-                raise DataError(
-                    f"{show(name)} is numeric, with {len(values[name])} values. Say where to take "
-                    f"the means: at={{{show(name)}: [...]}}."
-                )
-        elif not is_dated(column):
-            values[name] = [float(column.mean())]
-        elif isinstance(mean := mean_date(model.outline.codings["mean"], frame, name), Between):
-            values[name], between[name] = mean
-        else:
-            values[name] = [mean]
-    return ReferenceGrid(model, frame, values, shown, categorical, between)
-
-
-def reference_level(coding: Coding, column: pd.Series) -> Any:
-    """The value of a column that its treatment coding compares the others with; else None."""
-    for code, factor in coding.factors.items():
-        place, expression = coding.reference(code), factor.expression
-        if place is None or factor.variables != (column.name,) or expression.across_rows:
-            continue
-        # A term may rename the column's values, or merge them as C(age > 50) does.
-        values = column.dropna().drop_duplicates()
-        if len(values) == len(factor.levels or ()):
-            value = expression.run(Table(values.to_frame())).value
-            found = values[(factor.codes(value) == place) & ~gaps_of(value)]
-            return found.iloc[0] if len(found) == 1 else None
-    return None
+def combinations(
+    values: Mapping[str, list[Any]], variables: Mapping[str, Variable], rows: slice = slice(None)
+) -> pd.DataFrame:
+    """Some `rows` of the grid of all combinations of the values. The last column varies fastest."""
+    count = math.prod(map(len, values.values()))
+    places, columns = np.arange(*rows.indices(count)), {}
+    for name, own in values.items():
+        count //= len(own)
+        columns[name] = variables[name].as_column(own).array.take(places // count % len(own))
+    return pd.DataFrame(columns, pd.RangeIndex(len(places)))

@@ -1,62 +1,54 @@
-"""Estimated marginal means, and the table that can contrast them."""
+"""Estimated marginal means (Searle, Speed and Milliken 1980), as in R's emmeans.
 
-import html
+A marginal mean is ``g^-1(l' beta + offset)``, where g is the link and l is an average of rows of
+the design over a reference grid of covariate values.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from gee3._engine.responses.response import inverse_link
-from gee3._errors import DataError, check_choice, show, show_some
-from gee3._fitted.bands import through_link
+from gee3._errors import (
+    DataError,
+    NotApplicableError,
+    Note,
+    check_choice,
+    did_you_mean,
+    show,
+    show_some,
+)
+from gee3._fitted.bands import through_link, value_range
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.wording import mean_name
-from gee3._inference.estimates import Estimates
+from gee3._fitted.model import Model
+from gee3._fitted.pooled import Pooled, fits_with_rows, require_same
+from gee3._fitted.wording import mean_name, ratio_name
+from gee3._inference.freedom import chunks
 from gee3._inference.intervals import check_alpha, confidence
-from gee3._inference.multiplicity import Adjustment, adjusted
-from gee3._reporting.contrasts import Method, contrast_matrix, interaction_matrix
-from gee3._reporting.grid import Weighting, levels_of, reference_grid, reference_level
-from gee3._reporting.means_plot import MeansPlot
-from gee3._reporting.tidy import ratio_name
+from gee3._inference.multiplicity import Adjustment
+from gee3._reporting.contrasts import FitMeans, LinkedMeans, Method, contrasts_of
+from gee3._reporting.frames import (
+    AnnotatedFrame,  # noqa: F401  # FORWARD
+    Estimand,
+    EstimatesFrame,
+)
+from gee3._reporting.grid import Between, Variable, combinations
+from gee3._reporting.tied_columns import tie_caveats
 from gee3._types import FloatArray, as_list
 
+Weighting = Literal["equal", "proportional"]
 
-class _Source(NamedTuple):
-    """The means on the link's scale, and the rows of the design that they stand for.
-
-    references : the level that a formula compares a factor's others with, unless it is the first.
-    """
-
-    cells: pd.DataFrame
-    linear: FloatArray
-    design: FloatArray
-    estimates: Estimates
-    link: Any
-    ratio: str | None
-    alpha: float
-    references: Mapping[str, Any] = {}
-    label: str = "Mean"
+# A numeric column with more values than this gets means only at values that the user gives.
+_MOST_VALUES = 20
+_MOST_GRID_ROWS = 2_000_000
+# The means' rows of the design are held whole, and this many numbers take 400 MB.
+_MOST_NUMBERS = 50_000_000
 
 
-class AnnotatedFrame(pd.DataFrame):
-    """A data frame that shows a note below itself. Whatever is derived from it is plain."""
-
-    _metadata: ClassVar[list[str]] = ["note"]
-    note = ""
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n{self.note}"
-
-    def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
-        # The classes keep Jupyter from reading a level's dollar signs as mathematics.
-        opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return table and f"{opening}{table}<p>{html.escape(self.note)}</p></div>"
-
-
-class MarginalMeans(AnnotatedFrame):
+class MarginalMeans(EstimatesFrame):
     """A data frame of marginal means, with a row for each combination of levels.
 
     ``estimate``, ``std_error``, ``conf_low`` and ``conf_high`` are on the response's scale.
@@ -64,17 +56,8 @@ class MarginalMeans(AnnotatedFrame):
     `note` says where the other columns were set.
     """
 
-    _metadata: ClassVar[list[str]] = ["note", "_source"]
-    _source: _Source
-
-    @property
-    def plot(self) -> MeansPlot:
-        """``plot()`` draws the means with their intervals, and returns the figure.
-
-        The first factor is on the axis, and the others have colours. With any argument but
-        ``ax``, and as ``plot.bar()`` and the like, it is pandas' plot.
-        """
-        return MeansPlot(self, self._source.label, self.note)
+    _metadata: ClassVar[list[str]] = ["note", "_estimand", "_means"]
+    _means: LinkedMeans
 
     def contrasts(
         self,
@@ -86,20 +69,21 @@ class MarginalMeans(AnnotatedFrame):
         exponentiate: bool = False,
         alpha: float | None = None,
         interaction: bool = False,
-    ) -> pd.DataFrame:
+    ) -> EstimatesFrame:
         """Compare the means.
 
         Parameters
         ----------
         method : {"pairwise", "reference", "consecutive"} or dict
-            Each mean less every later one; each less the one at the formula's reference level;
+            Each mean less every one after it; each less the one at the formula's reference level;
             or each less the one before it. A dict maps names to lists with a coefficient
             for each mean.
         by : str or list of str, optional
             Compare within each level of these factors. Each level is a family of its own.
-        adjust : {"tukey", "sidak", "bonferroni", "holm", "none"}, optional
+        adjust : {"tukey", "sidak", "bonferroni", "holm", "fdr", "none"}, optional
             Adjusts p-values and intervals. The default is Tukey's for all pairs, and Sidak's
-            otherwise. Holm's method has Bonferroni's intervals.
+            otherwise. "fdr" controls the false discovery rate, by Benjamini and Hochberg's method.
+            It and Holm's method have no intervals of their own, and take Bonferroni's.
         which : {"linear", "mean"}
             Take differences on the link's scale, or on the response's by the delta method.
         exponentiate : bool
@@ -115,99 +99,194 @@ class MarginalMeans(AnnotatedFrame):
         -------
         DataFrame
             ``estimate``, ``std_error``, ``df``, ``statistic``, ``pvalue``, ``conf_low`` and
-            ``conf_high``, indexed by the levels of `by` and the contrast.
+            ``conf_high``, indexed by the levels of `by` and the contrast. ``gee3.table`` takes it,
+            and its ``plot()`` draws it.
         """
-        source, by = self._source, as_list(by)
-        alpha = source.alpha if alpha is None else alpha
-        adjust = adjust or ("tukey" if method == "pairwise" and not interaction else "sidak")
-        _check_options(source, method, by, adjust, which, exponentiate)
-        if interaction:
-            _check_interaction(source, method, by, adjust)
-        values, gradients = source.linear, source.design
-        if which == "mean":
-            values, slopes = inverse_link(source.link, values)
-            gradients = gradients * slopes[:, None]
-
-        tables, key = [], "contrast"
-        while key in by:  # a factor may have that name
-            key += "_"
-        for _, cells in source.cells.groupby(by, sort=False) if by else [(None, source.cells)]:
-            levels, sign = cells.drop(columns=by), "/" if exponentiate else "-"
-            parts = (
-                [levels[[name]].drop_duplicates() for name in levels] if interaction else [levels]
-            )
-            own = [_contrasts(source, part, method, sign) for part in parts]
-            names, matrix = interaction_matrix(own) if interaction else own[0]
-            found = source.estimates.combined(matrix, gradients[cells.index], values[cells.index])
-            pvalues, (low, high) = adjusted(found, len(cells), adjust, alpha)
-            keys = {name: cells[name].iloc[0] for name in by} | {key: names}
-            columns = found.columns(alpha) | {"pvalue": pvalues, "conf_low": low, "conf_high": high}
-            tables.append(pd.DataFrame(columns, pd.DataFrame(keys).set_index(list(keys)).index))
-        table = AnnotatedFrame(pd.concat(tables))
-        measure = f"difference on the {'link' if which == 'linear' else 'response'} scale"
-        if exponentiate:
-            ratios = ["estimate", "conf_low", "conf_high"]
-            table[ratios] = np.exp(table[ratios].to_numpy())
-            measure = f"{source.ratio} (std_error: of its logarithm)"
-        if interaction:
-            measure = f"interaction contrast of the {measure}"
-        adjustment = "no adjustment"
-        if adjust != "none" and len(names) > 1:
-            adjustment = f"{adjust.capitalize()}'s adjustment for {len(names)} contrasts"
-        table.note = f"{measure.capitalize()}; {confidence(alpha)}; {adjustment}."
-        return table
-
-
-def _label(levels: Sequence[str]) -> str:
-    """The name of a mean inside that of a contrast."""
-    text = " ".join(levels)
-    return f"({text})" if "-" in text or "/" in text else text
-
-
-def _contrasts(
-    source: _Source, levels: pd.DataFrame, method: Method, sign: str
-) -> tuple[list[str], csr_array]:
-    is_reference = np.ones(len(levels), dtype=bool)
-    for name, column in levels.items():
-        own = (column == source.references[name]) if name in source.references else None
-        is_reference &= (
-            column == column.iloc[0] if own is None or not own.any() else own
-        ).to_numpy(bool)
-    labels = [_label(row) for row in levels.astype(str).to_numpy()]
-    return contrast_matrix(method, labels, sign, int(is_reference.argmax()))
-
-
-def _check_interaction(source: _Source, method: Method, by: list[str], adjust: str) -> None:
-    if len(source.cells.columns.difference(by)) < 2:
-        raise ValueError("interaction=True needs the means of two factors that are not in `by`.")
-    if isinstance(method, Mapping):
-        raise ValueError("interaction=True takes a method by name. Coefficients need no such help.")
-    if adjust == "tukey":
-        raise ValueError("adjust='tukey' is for pairs of means. Use 'sidak' or 'holm'.")
-
-
-def _check_options(
-    source: _Source, method: Method, by: list[str], adjust: str, which: str, exponentiate: bool
-) -> None:
-    check_choice("adjust", adjust, get_args(Adjustment))
-    check_choice("which", which, ("linear", "mean"))
-    for name in by:
-        check_choice("by", name, list(source.cells.columns))
-    if adjust == "tukey" and method != "pairwise":
-        raise ValueError("adjust='tukey' is for method='pairwise'. Use 'sidak' or 'holm'.")
-    if exponentiate and which == "mean":
-        raise ValueError("exponentiate=True applies to differences with which='linear'.")
-    if exponentiate and source.ratio is None:
-        raise ValueError(
-            f"exponentiate=True gives no ratio under the {type(source.link).__name__} link. Use "
-            "which='mean' for differences between the means."
+        estimand = self._estimand if alpha is None else self._estimand._replace(alpha=alpha)
+        return contrasts_of(
+            self._means, estimand, method, as_list(by), adjust, which, exponentiate, interaction
         )
 
 
-def _offset(fitted: Fitted, offset: float | None) -> float:
+def _variables(model: Model) -> dict[str, Variable]:
+    """The columns that the mean's formula reads, if it can be evaluated on a grid."""
+    frame, coding = model.frame, model.outline.codings.get("mean")
+    if frame is None or coding is None:
+        advice = "" if model.outline.nonlinear else "Build the model with gee3.gee. "
+        raise NotApplicableError(
+            "Marginal means need the formula of a linear predictor, which says what the factors "
+            f"are. {advice}average_predictions and get_prediction need none."
+        )
+    coding.refuse_across_rows("the grid of marginal means")
+    names = (name for factor in coding.factors.values() for name in factor.variables)
+    return {name: Variable.of(model, frame[name], [coding]) for name in dict.fromkeys(names)}
+
+
+class ReferenceGrid:
+    """The values at which each column of the mean's formula is set.
+
+    Factors take all their levels and other columns their mean, unless `at` says otherwise.
+
+    shown : the columns that get a mean for each value. The means average over the others.
+    categorical : the columns that take only values of the data.
+    between : for a date whose mean lies between its two values, the weight of the second.
+    """
+
+    def __init__(self, model: Model, shown: list[str], at: Mapping[str, Any]) -> None:
+        self.variables = _variables(model)
+        self.coding, self.shown = model.outline.codings["mean"], shown
+        for name in [*shown, *at]:
+            if name not in self.variables:
+                raise DataError(
+                    f"{show(name)} is not among the columns of the mean's formula "
+                    f"({show_some(self.variables, 12)}).{did_you_mean(name, self.variables)}"
+                )
+        if not shown or len(set(shown)) < len(shown):
+            raise ValueError("factors must name one or more columns, each once.")
+        self.frame = pd.DataFrame({name: each.column for name, each in self.variables.items()})
+        # `at` may set a numeric column of two values to a proportion between them.
+        self.categorical = {
+            name
+            for name, variable in self.variables.items()
+            if (variable.is_factor if name in at else variable.is_discrete)
+        }
+        self.between: dict[str, float] = {}
+        self.caveats: list[Note] = []
+        self.values = {
+            name: variable.given(at[name]) if name in at else self._default_values(variable)
+            for name, variable in self.variables.items()
+        }
+        self.n_means = self._size(shown)
+        if self.n_means * len(self.coding.names) > _MOST_NUMBERS:
+            raise DataError(
+                f"{self.n_means:,} means of {len(self.coding.names):,} coefficients are too many: "
+                f"their product is limited to {_MOST_NUMBERS:,}. Name fewer factors, or choose "
+                "some levels with `at`."
+            )
+
+    def _default_values(self, variable: Variable) -> list[Any]:
+        name, column = variable.name, variable.column
+        if name in self.shown:
+            if name not in self.categorical and len(variable.levels) > _MOST_VALUES:
+                raise DataError(
+                    f"{show(name)} is numeric, with {len(variable.levels)} values. Say where to "
+                    f"take the means, as in at={{{show(name)}: {variable.example()}}}."
+                )
+            return variable.levels
+        if name in self.categorical:
+            if column.hasnans:
+                count = int(variable.counts[column.isna()].sum())
+                message = (
+                    f"{show(name)} is missing in {count} fitted rows, which the formula fills. The "
+                    "means average only over the values that it has. To count those rows too, "
+                    "fill the column in the data."
+                )
+                self.caveats.append(Note(message))
+            return variable.levels
+        if not variable.is_dated:
+            return [variable.mean()]
+        mean = variable.mean_date(self.frame.loc[[column.first_valid_index()]])
+        if isinstance(mean, Between):
+            self.between[name] = mean.fraction
+            return mean.ends
+        return [mean]
+
+    def _size(self, names: list[str]) -> int:
+        """The number of combinations of these columns' values."""
+        size = math.prod(len(self.values[name]) for name in names)
+        if size > _MOST_GRID_ROWS:
+            raise DataError(
+                f"The grid over {show_some(names)} has {size:,} combinations, and the limit is "
+                f"{_MOST_GRID_ROWS:,}. Name fewer factors, or choose some levels with `at`."
+            )
+        return size
+
+    def index(self) -> pd.Index:
+        levels = [pd.Index(self.values[name], name=name) for name in self.shown]
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
+
+    def _counts(self, names: list[str]) -> pd.Series:
+        """How many fitted rows have each combination of these columns' values."""
+        frame = self.frame
+        for name in self.categorical.difference(self.shown):
+            frame = frame[frame[name].isin(self.values[name])]
+        if frame.empty:
+            raise DataError("No row has the levels in `at`, so weights='proportional' has none.")
+        counts = pd.Series(self.variables[names[0]].counts[frame.index], frame.index)
+        return counts.groupby([frame[name] for name in names], observed=True).sum()
+
+    def _weights(self, averaged: list[str], weighting: Weighting) -> FloatArray:
+        """The weight of each combination of the averaged columns. They add up to 1."""
+        grid = combinations({name: self.values[name] for name in averaged}, self.variables)
+        weights = np.ones(len(grid))
+        counted = [name for name in averaged if name in self.categorical]
+        if weighting == "proportional" and counted:
+            wanted = grid.set_index(counted).index
+            weights = self._counts(counted).reindex(wanted, fill_value=0).to_numpy(dtype=float)
+        for name in self.between.keys() & averaged:
+            is_second, fraction = grid[name] == self.values[name][1], self.between[name]
+            weights = weights * np.where(is_second, fraction, 1 - fraction)
+        return weights / weights.sum()
+
+    def _averaged_columns(
+        self, averaged: list[str], columns: list[int], weighting: Weighting
+    ) -> FloatArray:
+        """(means, columns): some columns of the design, averaged over the variables they read."""
+        size, weights = self._size(self.shown + averaged), self._weights(averaged, weighting)
+        values = {name: self.values[name] for name in self.shown + averaged}
+        values |= {name: own[:1] for name, own in self.values.items() if name not in values}
+        found = np.zeros((self.n_means, len(columns)))
+        for rows in chunks(size, max(len(self.coding.names) // 8, 1)):
+            design = self.coding.matrix(combinations(values, self.variables, rows))[columns]
+            mean, place = np.divmod(np.arange(rows.start, rows.stop), len(weights))
+            averaging = csr_array((weights[place], (mean - mean[0], np.arange(len(mean)))))
+            found[mean[0] : mean[-1] + 1] += averaging @ design.T
+        return found
+
+    def design(self, weighting: Weighting) -> FloatArray:
+        """(means, coefficients): the row l of each mean.
+
+        Each term is averaged over its own variables only, so the whole grid is never built.
+        """
+        columns: dict[tuple[str, ...], list[int]] = {}
+        for term in self.coding.terms:
+            read = {name for code in term.factors for name in self.coding.factors[code].variables}
+            varied = (name for name, own in self.values.items() if name in read and len(own) > 1)
+            averaged = tuple(name for name in varied if name not in self.shown)
+            columns.setdefault(averaged, []).extend(term.places)
+        design = np.empty((self.n_means, len(self.coding.names)))
+        for averaged, own in columns.items():
+            design[:, own] = self._averaged_columns(list(averaged), own, weighting)
+        if not np.isfinite(design).all():
+            raise DataError(
+                f"The formula has no finite value on the grid ({_settings([self])}). Give other "
+                "values in `at`."
+            )
+        return design
+
+
+def _settings(grids: Sequence[ReferenceGrid]) -> str:
+    """What became of the columns that are not shown. A number is averaged over imputations."""
+    first, averaged, held = grids[0], [], []
+    for name, values in first.values.items():
+        if name in first.shown:
+            continue
+        if name in first.between:
+            held.append(f"{name} = its mean")
+        elif len(values) > 1:
+            averaged.append(name)
+        elif isinstance(values[0], float):
+            held.append(f"{name} = {np.mean([grid.values[name][0] for grid in grids]):.5g}")
+        else:
+            held.append(f"{name} = {values[0]}")
+    parts = [("averaged over", averaged), ("at", held)]
+    return "; ".join(f"{words} {', '.join(names)}" for words, names in parts if names)
+
+
+def _offset(model: Model, offset: float | None) -> float:
     if offset is None:
-        own = getattr(fitted.problem.design.mean, "offset", None)
-        return 0.0 if own is None else float(own.mean())
+        own = getattr(model.design.mean, "offset", None)
+        return 0.0 if own is None else float(np.average(own, weights=model.frequencies))
     if np.ndim(offset) or not np.isfinite(offset):
         raise ValueError(f"offset must be one finite number, not {show(offset)}.")
     return float(offset)
@@ -223,46 +302,61 @@ def marginal_means(
 ) -> MarginalMeans:
     check_choice("weights", weights, get_args(Weighting))
     check_alpha(alpha)
+    shown, at = as_list(factors), {} if at is None else at
+    if not isinstance(at, Mapping):
+        raise TypeError(f"at must be a dict such as {{'age': [20, 40]}}, not {show(at)}.")
     fitted.model.require("marginal_means")
-    estimates, response, offset = (
-        fitted.estimates("mean"),
-        fitted.model.response,
-        _offset(fitted, offset),
+    models = [fit.model for fit in fits_with_rows(fitted)]
+    offsets = [_offset(model, offset) for model in models]
+    grids = [ReferenceGrid(model, shown, at) for model in models]
+    require_same(
+        [grid.index() for grid in grids], f"values of {show_some(shown)}", "Set them with `at`."
     )
-    grid = reference_grid(fitted.model, as_list(factors), at or {})
-    design, index = grid.design(weights), grid.index()
-    found = estimates.each(design, value=design @ estimates.params + offset)
-    linear, errors, limits = found.estimate, found.se, found.limits(alpha)
-    band = through_link(found, response.link, (response.low, response.high))
-    means, (low, high) = band.value, band.limits(alpha)
-    if not (inside := (means >= response.low) & (means <= response.high)).all():
+    each_fit = []
+    for fit, grid, own_offset in zip(fitted.fits, grids, offsets, strict=True):
+        estimates, design = fit.estimates("mean"), grid.design(weights)
+        each_fit.append(FitMeans(design @ estimates.params + own_offset, design, estimates))
+    found = fitted.pool([own.estimates.each(own.design, value=own.linear) for own in each_fit])
+
+    grid, index, link = grids[0], grids[0].index(), fitted.model.response.link
+    least, most = value_range(fitted.outline, "mean")
+    band = through_link(found, link, (least, most))
+    if not (inside := (band.value >= least) & (band.value <= most)).all():
         raise DataError(
             f"The mean at {show_some(index[~inside])} lies outside the family's range. Give "
             "values in `at` that are nearer to the data."
         )
+    (low, high), (linear_low, linear_high) = band.limits(alpha), found.limits(alpha)
     columns = {
-        "estimate": means,
+        "estimate": band.value,
         "std_error": band.se,
         "conf_low": low,
         "conf_high": high,
-        "linear": linear,
-        "linear_std_error": errors,
-        "linear_low": limits[0],
-        "linear_high": limits[1],
+        "linear": found.estimate,
+        "linear_std_error": found.se,
+        "linear_low": linear_low,
+        "linear_high": linear_high,
         "df": found.df,
     }
-    table = MarginalMeans(columns, index)
-    settings = [confidence(alpha), grid.describe(), f"offset {offset:.5g}" if offset else ""]
-    table.note = "; ".join(filter(None, settings)) + "."
-    cells, ratio = index.to_frame(index=False), ratio_name(fitted, "mean")
-    references = {
-        name: level
-        for name in grid.shown
-        if (level := reference_level(fitted.outline.codings["mean"], grid.frame[name])) is not None
-        and level != levels_of(grid.frame[name])[0]
-    }
-    table._source = _Source(
-        cells, linear, design, estimates, response.link, ratio, alpha, references,
-        mean_name(fitted.model),
-    )  # fmt: skip
-    return table
+    chosen = list(dict.fromkeys([*shown, *at]))
+    caveats = [*grid.caveats, *tie_caveats(models[0], chosen, also_set=chosen)]
+    held = f"offset {np.mean(offsets):.5g}" if any(offsets) else ""
+    pooling = "pooled on the link scale" * (len(models) > 1)
+    note = "; ".join(filter(None, [confidence(alpha), _settings(grids), held, pooling])) + "."
+    estimand = Estimand.of(fitted, "Marginal means", mean_name(models[0]), alpha).with_caveats(
+        caveats
+    )
+    means = MarginalMeans._described(pd.DataFrame(columns, index), note, estimand)
+    references = {name: grid.variables[name].reference for name in shown}
+    means._means = LinkedMeans(
+        index.to_frame(index=False),
+        tuple(each_fit),
+        link,
+        ratio_name(fitted, "mean"),
+        {name: level for name, level in references.items() if level is not None},
+        fitted.df_complete if isinstance(fitted, Pooled) else None,
+    )
+    return means
+
+
+_Source = None  # FORWARD

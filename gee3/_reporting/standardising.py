@@ -1,6 +1,9 @@
-"""The mean of every fitted row with one column set to a value, averaged: g-computation."""
+"""Standardised means (g-computation): set one column in every fitted row, predict, and average.
 
-import re
+With the column set to a, the standardised mean is ``sum_j w_j mu_j(a) / sum_j w_j``. Its gradient
+in the coefficients is the same average of the rows' gradients, which the delta method needs.
+"""
+
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -22,60 +25,54 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import NewRows, new_rows
 from gee3._progress import progress
+from gee3._reporting.grid import Variable
 from gee3._types import BoolArray, FloatArray, IntArray
 
 # The gradients of about this many numbers are held at once.
 _NUMBERS_AT_ONCE = 1 << 22
-# Of the differences that give a slope, as a share of the column's spread.
+# The first step of a numerical derivative, as a fraction of the column's standard deviation.
 _STEP = 1e-5
-# Slopes from two steps differ by more than this only at a jump.
-_JUMP = 1e-3
+# A derivative's relative error is estimated from two steps. Up to `_MOST_STEPS` ever shorter ones
+# are tried while it is above `_ACCURATE`. If it stays above `_NO_DERIVATIVE`, there is none.
+_ACCURATE, _NO_DERIVATIVE, _MOST_STEPS = 1e-5, 1e-3, 12
 
 
 class Averages(NamedTuple):
-    """Quantities, their gradients in the mean's coefficients, and what they owe to each cluster.
+    """Averages over the rows of each group, and what their standard errors need.
 
     value : (groups, categories), with one category for an ordinary response.
-    gradient : (groups, categories, coefficients).
-    shares : (groups, categories, clusters), centred; the last axis is empty if not asked for.
+    gradient : (groups, categories, coefficients), in the mean's coefficients.
+    contributions : (groups, categories, clusters), each cluster's part of the sum of the rows'
+        deviations from the average. The last axis is empty unless errors are unconditional.
     """
 
     value: FloatArray
     gradient: FloatArray
-    shares: FloatArray
+    contributions: FloatArray
 
-    def through(self, value: FloatArray, slope: FloatArray) -> "Averages":
-        """A function of each quantity, from its value and its derivative."""
-        return Averages(value, self.gradient * slope[..., None], self.shares * slope[..., None])
+    def through(self, value: FloatArray, derivative: FloatArray) -> "Averages":
+        """A function of each average, from its value and its derivative."""
+        factor = derivative[..., None]
+        return Averages(value, self.gradient * factor, self.contributions * factor)
 
     def less(self, other: "Averages") -> "Averages":
         return Averages(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
 
 
 def row_weights(model: Model) -> FloatArray:
-    """Case weights. Where missed visits have no rows, the observed ones stand in for them."""
+    """Each fitted row's weight in an average: its case weight times its frequency.
+
+    Under dropout weights for whole clusters, missed visits have no rows. Each observed visit then
+    stands in for them, by the inverse of its probability of being observed.
+    """
     design, case = model.design, model.require_rows().rows.numbers("weights")
     weights = np.ones(len(design.endog)) if case is None else case
+    if model.frequencies is not None:
+        weights = weights * model.frequencies
     if isinstance(design, DropoutDesign) and design.weighting.level == "clusters":
-        return weights * replace(design.weighting, level="observations").capped(
-            design.staying_params
-        )
+        by_visit = replace(design.weighting, level="observations")
+        return weights * by_visit.capped(design.staying_params)
     return weights
-
-
-def tied_columns(model: Model, place: int) -> list[str]:
-    """In a design that came as an array: a column's products, and its term's other columns."""
-    names = model.outline.names["mean"]
-    design = model.design.mean.jacobian(np.zeros(len(names)))
-    stem = re.match(r".*?(\)\[|\[T\.)", names[place])  # as patsy names a basis or levels
-    tied = np.array([name.startswith(stem[0]) if stem else False for name in names])
-    # Two columns are equal if a random combination of their rows is.
-    mixture = np.random.default_rng(0).random(design.shape[1])
-    sums, products = design @ mixture, design @ (mixture * design[place])
-    is_product = np.isclose(sums[:, None], products, rtol=1e-10, atol=0)
-    # A column that only lies inside this one, as a last period does in a stepped wedge, is free.
-    tied |= (is_product & ~np.eye(len(names), dtype=bool)).any(axis=1)
-    return [name for k, name in enumerate(names) if tied[k] and k != place]
 
 
 def _groups(
@@ -102,11 +99,14 @@ def _groups(
 
 
 class Population:
-    """The fitted rows, in which the column `variable` can be set."""
+    """The fitted rows, in which the column `name` can be set.
 
-    def __init__(self, fitted: Fitted, variable: str, by: list[str], unconditional: bool) -> None:
+    `codes` gives each row's place among the `groups` of `by`, in each of which `weights` add to 1.
+    """
+
+    def __init__(self, fitted: Fitted, name: str, by: list[str], unconditional: bool) -> None:
         model, outline = fitted.model, fitted.outline
-        self.fitted, self.variable, self.params = fitted, variable, fitted.fit.params("mean")
+        self.fitted, self.name, self.params = fitted, name, fitted.fit.params("mean")
         self.coding = (
             outline.nonlinear.covariates if outline.nonlinear else outline.codings.get("mean")
         )
@@ -120,21 +120,15 @@ class Population:
             self.coding.refuse_across_rows("the rows of a standardised mean")
             read = list(self.coding.variables)
         # An offset or exposure that is given by name moves with its column.
-        self.named = {name: outline.given.get(name) for name in ("offset", "exposure")}
-        known = read + [name for name in self.named.values() if name]
-        if variable not in known:
+        self.named = {key: outline.given.get(key) for key in ("offset", "exposure")}
+        known = read + list(filter(None, self.named.values()))
+        if name not in known:
             raise DataError(
-                f"{show(variable)} is not among the columns of the mean's model "
-                f"({show_some(known, 12)}).{did_you_mean(variable, known)}"
+                f"{show(name)} is not among the columns of the mean's model "
+                f"({show_some(known, 12)}).{did_you_mean(name, known)}"
             )
-        is_array = self.coding is None and variable in read
-        if is_array and (tied := tied_columns(model, read.index(variable))):
-            Note(
-                f"{show(variable)} was set alone, although {show_some(tied)} of the design would "
-                "move with it. Build the model from a formula, with gee3.gee."
-            ).warn()
-        self.frame = frame[list(dict.fromkeys([*read, variable]))]
-        self.column = as_fitted(frame[variable])
+        self.frame = frame[list(dict.fromkeys([*read, name]))]
+        self.variable = Variable.of(model, frame[name], [self.coding] if self.coding else [])
         weights = row_weights(model)
         self.codes, self.groups = _groups(frame, by, weights)
         totals = np.bincount(self.codes + 1, weights)[1:]
@@ -142,7 +136,7 @@ class Population:
         self.n_clusters = len(model.clusters.labels) * unconditional
 
     def _parts(self, width: int = 0) -> Iterator[IntArray]:
-        """Rows that count, in parts of bounded memory if each has `width` numbers or a gradient."""
+        """The rows with a weight, in parts of bounded memory. A row takes `width` numbers."""
         outline, counted = self.fitted.outline, np.flatnonzero(self.codes >= 0)
         width = width or len(self.params) * (
             len(outline.categories.levels) if outline.categories else 1
@@ -156,18 +150,16 @@ class Population:
         if own is None:
             return None
         values = (
-            np.broadcast_to(column, len(places))
-            if self.named[name] == self.variable
-            else own[places]
+            np.broadcast_to(column, len(places)) if self.named[name] == self.name else own[places]
         )
         with np.errstate(all="ignore"):
             return np.log(values) if name == "exposure" else values.astype(float)
 
     def _rows(self, places: IntArray, column: Any) -> NewRows:
         frame = self.frame.iloc[places].copy(deep=False)
-        is_factor = isinstance(self.column.dtype, pd.CategoricalDtype)
-        frame[self.variable] = pd.Series(
-            column, frame.index, self.column.dtype if is_factor else None
+        is_factor = isinstance(self.variable.column.dtype, pd.CategoricalDtype)
+        frame[self.name] = pd.Series(
+            column, frame.index, self.variable.column.dtype if is_factor else None
         )
         rows = new_rows(self.fitted.model, "mean", frame, transform=self.coding is not None)
         return replace(
@@ -184,17 +176,18 @@ class Population:
                     [means[None], categories.gradients(model.outline, rows, params)]
                 )
             else:
-                means, slopes = inverse_link(model.response.link, rows.value(params))
-                found = np.vstack([means, rows.predictor.jacobian(params) * slopes])[:, None]
+                means, derivatives = inverse_link(model.response.link, rows.value(params))
+                found = np.vstack([means, rows.predictor.jacobian(params) * derivatives])[:, None]
         if not (finite := np.isfinite(found).all(axis=(0, 1))).all():
             raise DataError(
-                f"With {show(self.variable)} set, row "
+                f"With {show(self.name)} set, row "
                 f"{show(self.frame.index[places[finite.argmin()]])} has no finite prediction. "
-                "Check the value, and for gaps in the columns that the formula reads beside it."
+                "Check the value, and look for missing values in the formula's other columns."
             )
         return found
 
     def _average(self, parts: Iterator[tuple[IntArray, FloatArray]]) -> Averages:
+        """`parts` holds some rows' places, and their values and gradients as `_predict` has."""
         n_groups, n, owners = len(self.groups), self.n_clusters, self.fitted.model.clusters.owners
         total: Any = 0.0
         by_cluster: Any = 0.0
@@ -219,8 +212,11 @@ class Population:
 
     @cached_property
     def _main_effect(self) -> tuple[BoolArray, FloatArray] | None:
-        """For a factor that enters alone: its columns, and each row's predictor without them."""
-        coding, mean, name = self.coding, self.fitted.model.design.mean, self.variable
+        """If the column is a factor in no interaction: its columns, and the predictor without them.
+
+        This allows the shortcut `_at_level`, which builds no design for each level.
+        """
+        coding, mean, name = self.coding, self.fitted.model.design.mean, self.name
         if coding is None or not isinstance(mean, Linear) or name in self.named.values():
             return None
         if sum(name in part.variables for part in coding.expressions) > 1:
@@ -240,14 +236,14 @@ class Population:
         level = self._rows(np.array([self.codes.argmax()]), value).predictor.jacobian(self.params)[
             own, 0
         ]
-        design, shift = model.design.mean.jacobian(self.params), level @ self.params[own]
+        design, effect = model.design.mean.jacobian(self.params), level @ self.params[own]
 
         def predict(places: IntArray) -> tuple[IntArray, FloatArray]:
-            means, slopes = inverse_link(model.response.link, eta[places] + shift)
-            slopes = np.broadcast_to(slopes, means.shape)
-            return places, np.vstack([means, slopes, design[np.ix_(others, places)] * slopes])[
-                :, None
-            ]
+            means, derivatives = inverse_link(model.response.link, eta[places] + effect)
+            derivatives = np.broadcast_to(derivatives, means.shape)
+            return places, np.vstack(
+                [means, derivatives, design[np.ix_(others, places)] * derivatives]
+            )[:, None]
 
         found = self._average(map(predict, self._parts(len(others) + 2)))
         gradient = np.empty((*found.value.shape, len(own)))
@@ -261,36 +257,53 @@ class Population:
             with np.errstate(all="ignore"):
                 found = self._at_level(value, *self._main_effect)
             if np.isfinite(found.value).all() and np.isfinite(found.gradient).all():
-                return found  # and otherwise the plain way names the row
+                return found
+        # Where the shortcut meets a row without a prediction, this names the row.
         return self._average((places, self._predict(places, value)) for places in self._parts())
 
-    def slope(self, value: float | None) -> Averages:
-        """The average derivative, with every row at this value or else at its own."""
-        own = self.column.to_numpy(float, na_value=np.nan)
+    def derivative(self, value: float | None) -> Averages:
+        """The average derivative of the mean in the column, at this value or at each row's own."""
+        own = self.variable.column.to_numpy(float, na_value=np.nan)
         if value is None and np.isnan(own).any():
             raise DataError(
-                f"{show(self.variable)} is missing in some fitted rows, which the formula fills, "
-                "so they have no slope. Say where to take it, as in values=[10]."
+                f"{show(self.name)} is missing in some fitted rows, which the formula fills, so "
+                f"they have no slope. Say where to take it, as in values={self.variable.example()}."
             )
         centres = own if value is None else np.full(len(own), value)
         # A spline is not defined beyond its data, and a logarithm not below 0.
         low, high = np.nanmin(np.r_[own, centres]), np.nanmax(np.r_[own, centres])
         steps = _STEP * np.minimum(np.nanstd(own) or 1.0, np.where(low > 0, centres, np.inf))
 
-        def difference(places: IntArray, widths: FloatArray) -> FloatArray:
-            ends = [(centres[places] + side * widths[places]).clip(low, high) for side in (-1, 1)]
+        def quotient(places: IntArray, widths: FloatArray) -> FloatArray:
+            ends = [(centres[places] + side * widths).clip(low, high) for side in (-1, 1)]
             below, above = (self._predict(places, end) for end in ends)
-            return (above - below) / (ends[1] - ends[0])
+            with np.errstate(invalid="ignore"):
+                return (above - below) / (ends[1] - ends[0])
 
-        def checked(places: IntArray) -> tuple[IntArray, FloatArray]:
-            near, far = difference(places, steps), difference(places, 2 * steps)
-            if np.abs(near[0] - far[0]).max() > max(
-                _JUMP * np.abs(near[0]).max(), 1e-6 / np.ptp([low, high])
-            ):
-                raise DataError(
-                    f"The mean jumps at some values of {show(self.variable)}, so it has no slope. "
-                    "Use kind='difference' between two values."
+        def derivatives(places: IntArray) -> tuple[IntArray, FloatArray]:
+            best = quotient(places, steps[places])
+            # Where the derivative is about 0, its error is measured against the other rows'.
+            typical = max(np.abs(best[0]).mean(), _NO_DERIVATIVE / (high - low))
+            errors, rough, near = np.full(len(places), np.inf), np.arange(len(places)), best
+            for attempt in range(_MOST_STEPS):
+                rows = places[rough]
+                widths = steps[rows] / 10**attempt
+                near = quotient(rows, widths) if attempt else near
+                change = np.abs(near[0] - quotient(rows, 2 * widths)[0])
+                error = (change / np.maximum(np.abs(near[0]), typical)).max(axis=0)
+                # A step that is lost in the column's rounding proves nothing.
+                better = (error < errors[rough]) & (
+                    widths > 1e-11 * np.abs(centres[rows]) * attempt
                 )
-            return places, near
+                best[..., rough[better]], errors[rough[better]] = near[..., better], error[better]
+                if not len(rough := np.flatnonzero(errors > _ACCURATE)):
+                    break
+            if (errors > _NO_DERIVATIVE).any():
+                raise DataError(
+                    f"The mean jumps or rises vertically where {show(self.name)} is "
+                    f"{show(centres[places[errors.argmax()]])}, so it has no slope. Use "
+                    f"kind='difference' with two values, as in values={self.variable.example()}."
+                )
+            return places, best
 
-        return self._average(map(checked, self._parts()))
+        return self._average(map(derivatives, self._parts()))

@@ -1,24 +1,36 @@
-"""Wald and generalised score tests of a smaller model inside a larger."""
+"""Wald and generalised score tests of a smaller model inside a larger, and tests of terms.
+
+In both tests the smaller model is the hypothesis ``C theta = c`` on the larger one's coefficients.
+"""
 
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
+from gee3._design.specification import Outline
 from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit, free_equations, totals
-from gee3._errors import DataError, FitError, Note, check_choice, show
+from gee3._errors import DataError, FitError, NotApplicableError, Note, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
+from gee3._fitted.wording import caveats_of
+from gee3._formula.coding import Coding
 from gee3._inference.estimates import Estimates, JointTest
 from gee3._selection.candidates import FAILURES, Candidate, Parent, Subspace, lift
-from gee3._selection.information import vanishing_rows
+from gee3._selection.information import require_equation, vanishing_rows
 from gee3._selection.nesting import Embedding, embed
-from gee3._selection.space import Space
-from gee3._types import Equation
+from gee3._selection.space import Space, terms_in_order
+from gee3._types import Equation, FloatArray
 
 TESTS = ("wald", "score")
+_KINDS = {
+    "sequential": "Sequential (Type I) {}: each term is tested after the terms before it.",
+    "marginal": "Marginal {}: each term is tested given all the others, as the formula codes them.",
+    "type3": "Type III {}: each term is tested given all the others, under sum-to-zero coding.",
+}
 
 
 def _full_rank(test: JointTest, count: int, n_clusters: int) -> JointTest:
@@ -31,20 +43,26 @@ def _full_rank(test: JointTest, count: int, n_clusters: int) -> JointTest:
 
 
 def _wald(larger: Fitted, inner: Embedding) -> JointTest:
+    """``d' inv(C V C') d``, with ``d = C theta - c`` and V the larger fit's covariance."""
     fit = larger.fit
     rows = vanishing_rows(fit.state, fit.free, inner.directions)
-    gap = rows @ (fit.state.vector(fit.free) - inner.state.vector(fit.free))
-    return _full_rank(larger.estimates().joint_inner(rows, gap), len(rows), fit.n_clusters)
+    difference = rows @ (fit.state.vector(fit.free) - inner.state.vector(fit.free))
+    return _full_rank(larger.estimates().joint_inner(rows, difference), len(rows), fit.n_clusters)
 
 
 def _score(problem: Problem, free: tuple[Equation, ...], inner: Embedding) -> JointTest:
+    """Wald's statistic for one scoring step from the smaller fit, under the sandwich there.
+
+    The step is ``inv(A) U``, where U is the larger model's estimating function and A its slope
+    matrix. This is the generalised score statistic.
+    """
     try:
         sums = totals(problem, inner.state, free)
         bread = invert(sums.slope)
     except (OutOfRange, Singular):
         raise FitError(
-            "The larger model's slope is singular at the smaller fit, so there is no score test. "
-            "Use test='wald'."
+            "The larger model's slope matrix is singular at the smaller fit, so there is no score "
+            "test. Use test='wald'."
         ) from None
     contrasts = vanishing_rows(inner.state, free, inner.directions)
     step = Estimates([], bread @ sums.score, np.eye(len(bread)), bread @ sums.meat @ bread.T)
@@ -52,7 +70,7 @@ def _score(problem: Problem, free: tuple[Equation, ...], inner: Embedding) -> Jo
 
 
 def _tested(smaller: Fitted, larger: Model, larger_fit: Fit | None = None) -> Embedding:
-    """The embedding of a smaller fit that leaves something to test."""
+    """The smaller fit in the larger model's coordinates. It refuses fits that have no test."""
     inner = embed(smaller, larger, larger_fit)
     free = free_equations(larger.problem, (larger_fit or smaller.fit).options)
     reduced = [name for name, columns in inner.directions.items() if len(columns) > len(columns.T)]
@@ -64,13 +82,13 @@ def _tested(smaller: Fitted, larger: Model, larger_fit: Fit | None = None) -> Em
             "to test that with. Give both the same structure, or use estimator='equations'."
         )
     if not smaller.fit.converged or (larger_fit and not larger_fit.converged):
-        raise FitError("A fit that did not converge cannot be tested. Raise maxiter, and refit.")
+        raise FitError("A fit that did not converge cannot be tested. Its warning gives the cause.")
     return inner
 
 
 def score_test(larger: Model, smaller: Fitted) -> JointTest:
     """The generalised score test."""
-    smaller.require("a score test")
+    smaller.require("score_test")
     free = free_equations(larger.problem, smaller.fit.options)
     return _score(larger.problem, free, _tested(smaller, larger))
 
@@ -87,8 +105,8 @@ def _warn_of_plain_score(fitted: Fitted) -> None:
 def anova(smaller: Fitted, larger: Fitted, test: str) -> pd.Series:
     check_choice("test", test, TESTS)
     if test == "score":
-        smaller.require("a score test")
-        larger.require("a score test")
+        smaller.require("score_test")
+        larger.require("score_test")
         _warn_of_plain_score(larger)
     fit = larger.fit
     inner = _tested(smaller, larger.model, fit)
@@ -102,7 +120,7 @@ class NestedTests:
     def __init__(self, parent: Parent, test: str) -> None:
         check_choice("test", test, TESTS)
         if test == "score":
-            parent.full.require("a score test")
+            parent.full.require("score_test")
             _warn_of_plain_score(parent.full)
         self.parent, self.test = parent, test
         self._last: tuple[Subspace, Candidate] | None = None
@@ -136,23 +154,139 @@ class NestedTests:
         return _score(problem, free, Embedding(state, relative))
 
 
-def term_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> pd.DataFrame:
-    """One test for each term of an equation."""
-    check_choice("kind", kind, ("sequential", "marginal"))
+def _factor_values(coding: Coding, code: str, centred: bool) -> FloatArray:
+    """(points, columns): the value that one factor gives to each column of the design.
+
+    The points are a categorical factor's levels. For a numeric one they are coordinates: the first
+    stands for the constant 1, and each other for one of its columns.
+    """
+    factor = coding.factors[code]
+    unit = np.eye(1 + factor.width)
+    absent = unit[0] if factor.levels is None else np.ones(len(factor.levels))
+    values = np.tile(absent, (len(coding.names), 1))
+    for column, recipe in enumerate(coding.recipes()):
+        for _, matrix, k in (pick for pick in recipe if pick[0] == code):
+            values[column] = unit[1 + k] if matrix is None else matrix[:, k]
+            if centred and matrix is not None and matrix.shape[1] < len(matrix):
+                values[column] -= values[column].mean()
+    return values.T / np.linalg.norm(absent)
+
+
+def _to_sum_coding(coding: Coding) -> FloatArray:
+    """The matrix that turns the coefficients into those of contrasts that sum to zero.
+
+    Centring a factor's contrast matrix gives such contrasts. Over a balanced grid of all levels,
+    let X be the design and S the centred one. If ``S b = X beta``, then ``b = inv(S'S) S'X beta``.
+    A column is a product over factors, so these cross-products are products over factors too, and
+    the grid is never built.
+    """
+    size = len(coding.names)
+    ss, sx, xx = np.ones((3, size, size))
+    for code in coding.factors:
+        x, s = (_factor_values(coding, code, centred) for centred in (False, True))
+        ss, sx, xx = ss * (s.T @ s), sx * (s.T @ x), xx * (x.T @ x)
+    # At unit length, the size of a factor's contrasts decides nothing.
+    lengths, own = np.sqrt(ss.diagonal())[:, None], np.sqrt(xx.diagonal())
+    ss, sx = ss / lengths / lengths.T, sx / lengths / own
+    matrix = np.linalg.lstsq(ss, sx)[0]
+    if not np.allclose((sx * matrix).sum(axis=0), 1.0, rtol=1e-8):  # S does not span X
+        raise NotApplicableError(
+            "Some columns of this model's terms were left out, so sum-to-zero coding would be "
+            "another model, and there are no Type III tests. Use kind='marginal'."
+        )
+    return np.where(np.abs(matrix) > 1e-10, matrix, 0.0) * own / lengths
+
+
+def _type3_coefficients(outline: Outline, equation: Equation) -> FloatArray:
+    """As `_to_sum_coding`, for any equation. A named correlation structure has no factors."""
+    coding, identity = outline.codings.get(equation), np.eye(len(outline.names[equation]))
+    if f"exog_{equation}" in outline.given or (coding is None and equation == "mean"):
+        raise NotApplicableError(
+            "Type III tests need a formula, which says what the factors are. Use kind='marginal'."
+        )
+    if coding is None:
+        return identity
+    matrix = _to_sum_coding(coding)
+    if equation != "mean" or not outline.categories:
+        return matrix
+    # Each row of `slots` has the coefficients of one predictor, and predictors may have some alike.
+    slots, recoded = outline.categories.slots, identity.copy()
+    for own in slots:
+        recoded[own] = matrix @ identity[own]
+    if not all(np.allclose(recoded[own], matrix @ identity[own]) for own in slots):
+        raise NotApplicableError(
+            "An interaction is nonparallel and one of its main effects is not, so sum-to-zero "
+            "coding would be another model, and there are no Type III tests. Use kind='marginal'."
+        )
+    return recoded
+
+
+def _hypotheses(fitted: Fitted, equation: Equation, kind: str) -> dict[str, FloatArray]:
+    """For each term, the contrasts of the coefficients that its test sets to 0."""
+    outline = fitted.outline
+    rows = np.eye(len(outline.names[equation]))
+    if kind == "type3":
+        rows = _type3_coefficients(outline, equation)
+    terms = terms_in_order(fitted, equation)
+    return {term.name: rows[term.places] for term in terms if term.factors}
+
+
+def _null_space(rows: FloatArray) -> FloatArray:
+    """Columns that the rows send to 0. A coefficient that they do not involve keeps its own.
+
+    So coefficients of very different sizes are not mixed, which would lose digits.
+    """
+    involved, identity = rows.any(axis=0), np.eye(rows.shape[1])
+    mixed = identity[:, involved] @ null_space(rows[:, involved])
+    return np.hstack([identity[:, ~involved], mixed])
+
+
+def _pooled_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> dict[str, JointTest]:
+    if test != "wald" or kind == "sequential":
+        raise NotApplicableError(
+            "Score tests and sequential tests need smaller fits, which are not pooled. Use "
+            "test='wald' with kind='type3' or 'marginal'."
+        )
+    require_equation(fitted.fit, equation)
+    estimates, count = fitted.estimates(equation), fitted.outline.counts.clusters
+    return {
+        name: _full_rank(estimates.joint(rows), len(rows), count)
+        for name, rows in _hypotheses(fitted, equation, kind).items()
+    }
+
+
+def _nested_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> dict[str, JointTest]:
     space, tests = Space(fitted, [equation]), NestedTests(Parent(fitted), test)
-    units = space.optional
+    units, basis = space.optional, fitted.fit.bases[equation]
     if kind == "sequential":
         steps = [space.everything - set(units[count:]) for count in range(len(units) + 1)]
         pairs = list(pairwise(map(space.subspace, steps)))
     else:
-        columns = range(fitted.fit.bases[equation].size)
-        rests = ([k for k in columns if k not in space.columns[unit]] for unit in units)
-        pairs = [({equation: space.column_directions(equation, rest)}, {}) for rest in rests]
-    rows = []
+        hypotheses = _hypotheses(fitted, equation, kind)
+        # The smaller model has the coefficients that satisfy the hypothesis.
+        allowed = (basis.inverse @ _null_space(hypotheses[unit.name]) for unit in units)
+        pairs = [({equation: np.linalg.qr(columns)[0]}, {}) for columns in allowed]
+    found = {}
     for unit, (smaller, larger) in zip(units, pairs, strict=True):
         try:
-            rows.append(tests.between(smaller, larger).row())
+            found[unit.name] = tests.between(smaller, larger)
         except FAILURES as error:
             raise FitError(f"The test of {show(unit.name)} failed. {error}") from None
-    index = pd.Index([unit.name for unit in units], name="term")
+    return found
+
+
+def term_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> pd.DataFrame:
+    """One test for each term of an equation."""
+    check_choice("test", test, TESTS)
+    check_choice("kind", kind, _KINDS)
+    found = (_pooled_tests if len(fitted.fits) > 1 else _nested_tests)(fitted, test, kind, equation)
+    rows = [each.row() for each in found.values()]
+    index = pd.Index(list(found), name="term")
     return pd.DataFrame(rows, index, None if rows else ["statistic", "df", "pvalue"])
+
+
+def describe_term_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> str:
+    """The note below the tests: which they are, and then each of the fit's caveats on a line."""
+    name = "score" if test == "score" else "pooled Wald (D1)" if len(fitted.fits) > 1 else "Wald"
+    words = _KINDS[kind].format(f"{name} tests for the {fitted.outline.word(equation)}")
+    return "\n".join([words, *(f"Warning: {caveat}" for caveat in caveats_of(fitted))])

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base._prediction_inference import PredictionResultsBase
 from statsmodels.stats.contrast import WaldTestResults
 
 from gee3._fitted import pooled
 from gee3._fitted.pooled import Pooled
+from gee3._fitted.wording import caveats_of
 from gee3._inference.pooling import PooledDf
 from gee3._reporting.categories import equation_notes, family_name
 from gee3._reporting.summary import equation_title, error_notes
@@ -18,6 +20,8 @@ from gee3._saving.rowless import without_rows
 from gee3._statsmodels import term_tests
 from gee3._statsmodels.inference import Inference
 from gee3._statsmodels.model import GEE3
+from gee3._statsmodels.prediction import pair_prediction, predict_scale, scale_prediction
+from gee3._statsmodels.reports import Reports
 from gee3._statsmodels.results import GEE3Results, labelled_fits
 from gee3._types import Equation, FloatArray
 
@@ -34,13 +38,8 @@ class PooledEquation(Inference):
     def _equations(self) -> tuple[Equation, ...]:
         return (self._equation,) if self._equation else self._fitted.fit.free
 
-    @property
-    def _df_complete(self) -> float | None:
-        df = self._estimates.df_rule.df
-        return None if np.isnan(df) else df
-
     def _fmi(self, equation: Equation | None) -> FloatArray:
-        estimates = self._fitted.estimates(equation)
+        estimates = self._fitted.estimates(equation).tested
         assert isinstance(estimates.df_rule, PooledDf)
         return estimates.df_rule.missing_information(estimates.matrix)
 
@@ -78,9 +77,7 @@ class PooledEquation(Inference):
     def _table(self, equation: Equation, alpha: float) -> TextTable:
         title = equation_title(self._fitted, equation)
         header, *rows = coefficient_table(self._fitted.estimates(equation), alpha).texts
-        rows = [
-            [*row, f"{share:.2f}"] for row, share in zip(rows, self._fmi(equation), strict=True)
-        ]
+        rows = [[*row, f"{fmi:.2f}"] for row, fmi in zip(rows, self._fmi(equation), strict=True)]
         return TextTable(rows, [*header, "fmi"], title)
 
     def summary(self, alpha: float = 0.05) -> Report:
@@ -92,7 +89,7 @@ class PooledEquation(Inference):
             ("Covariance type", self.cov_type),
             (
                 "Df of complete data",
-                f"{self._df_complete:g}" if self._df_complete else "the fits' own",
+                f"{self._fitted.df_complete:g}" if self._fitted.df_complete else "the fits' own",
             ),
         ]
         right = [
@@ -106,7 +103,7 @@ class PooledEquation(Inference):
             "fraction of missing information.",
             *error_notes(fitted),
             *equation_notes(outline, outline.endog_name),
-            *(f"Warning: {note.message}" for note in fitted.own_notes),
+            *(f"Warning: {caveat}" for caveat in caveats_of(fitted)),
         ]
         return Report([facts_table(left, right, "GEE3 Pooled Results"), *tables], notes)
 
@@ -119,28 +116,72 @@ class PooledEquation(Inference):
         return f"<{type(self).__name__} of {self.n_imputations} imputations: {names}>"
 
 
-class PooledResults(PooledEquation):
+class PooledScale(PooledEquation):
+    """The pooled regression for the scale. Predictions are pooled on the scale of its link."""
+
+    def predict(
+        self, exog: Any = None, transform: bool = True, offset: Any = None, which: str = "mean"
+    ) -> Any:
+        """The scale of new rows. See ``ScaleResults.predict``."""
+        return predict_scale(self._fitted, exog, transform, offset, which)
+
+    def get_prediction(
+        self, new: Any = None, transform: bool = True, offset: Any = None, which: str = "mean"
+    ) -> PredictionResultsBase:
+        """Predicted scales with their intervals. See ``ScaleResults.get_prediction``."""
+        return scale_prediction(self._fitted, new, transform, offset, which)
+
+
+class PooledCorrelation(PooledEquation):
+    """The pooled regression for the correlation. Predictions come from its pooled coefficients."""
+
+    def predict(
+        self, exog: Any = None, groups: Any = None, time: Any = None, pair_data: Any = None
+    ) -> Any:
+        """The correlation of new pairs. See ``CorrelationResults.predict``."""
+        found = pair_prediction(self._fitted, exog, groups, time, pair_data)
+        if found.row_labels is None:
+            return found.predicted
+        return pd.Series(found.predicted, found.row_labels, name=self._fitted.outline.plan.measure)
+
+    def get_prediction(
+        self, new: Any = None, groups: Any = None, time: Any = None, pair_data: Any = None
+    ) -> PredictionResultsBase:
+        """Predicted correlations with intervals. See ``CorrelationResults.get_prediction``."""
+        return pair_prediction(self._fitted, new, groups, time, pair_data)
+
+
+class PooledResults(PooledEquation, Reports):
     """One model's fits to imputed data sets, pooled, as ``gee3.pool`` returns them.
 
     `params`, `bse`, `df`, `fmi` and the tests describe the mean. `tidy` and `summary` show all
     the equations.
+
+    Notes
+    -----
+    Each prediction, mean, contrast or effect is computed in every fit, and pooled by Rubin's rules
+    on the scale on which it is tested. That is the link's scale for predictions and marginal
+    means, the log odds for a category's predicted probability, and the logarithm for a ratio.
     """
 
     def _equations(self) -> tuple[Equation, ...]:
         return self._fitted.fit.free
 
-    def _part(self, equation: Equation) -> PooledEquation | None:
-        return PooledEquation(self._fitted, equation) if equation in self._equations() else None
+    def anova(
+        self, test: str = "wald", kind: str = "type3", equation: Equation = "mean"
+    ) -> pd.DataFrame:
+        """A D1 test of each term: of `kind` "type3" or "marginal", as in ``GEE3Results.anova``."""
+        return super().anova(test, kind, equation)
 
     @property
-    def scale_results(self) -> PooledEquation | None:
+    def scale_results(self) -> PooledScale | None:
         """The scale equation; None if the scale is fixed or estimated by moments."""
-        return self._part("scale")
+        return PooledScale(self._fitted, "scale") if "scale" in self._equations() else None
 
     @property
-    def corr_results(self) -> PooledEquation | None:
+    def corr_results(self) -> PooledCorrelation | None:
         """The correlation equation; None if the correlation is fixed or estimated by moments."""
-        return self._part("corr")
+        return PooledCorrelation(self._fitted, "corr") if "corr" in self._equations() else None
 
     @property
     def joint_results(self) -> PooledEquation:
@@ -151,7 +192,7 @@ class PooledResults(PooledEquation):
         """Pickles as the fits without their rows, which every later release can read."""
         bare = [without_rows(fitted) for fitted in self._fitted.sources]
         fits = [GEE3._of(fitted.model)._results_of(fitted) for fitted in bare]
-        return pool, (fits, self._df_complete)
+        return pool, (fits, self._fitted.df_complete)
 
 
 def pool(
@@ -171,7 +212,21 @@ def pool(
     Returns
     -------
     PooledResults
-        Coefficients are pooled on the scale of their link, by Rubin's rules.
+        Coefficients are pooled on the scale of their link. It also predicts, and gives marginal
+        means, average predictions and effects, and plots.
+
+    Notes
+    -----
+    By Rubin's rules, the pooled estimate is the mean of the m fits' estimates. Its variance is
+    ``W + (1 + 1 / m) B``, where W is the mean of their variances and B the variance of their
+    estimates. Fits that are identical, or that differ in their clusters or options, draw a warning.
+
+    References
+    ----------
+    Barnard, J. and Rubin, D. B. (1999). Small sample degrees of freedom with multiple imputation.
+    Biometrika 86, 948-955.
+
+    Rubin, D. B. (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.
 
     Examples
     --------

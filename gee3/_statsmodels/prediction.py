@@ -1,23 +1,44 @@
 """Predictions with their intervals, in statsmodels' classes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 
-from gee3._engine.responses.response import Response, inverse_link
-from gee3._errors import NotApplicableError, check_choice
-from gee3._fitted.bands import Band
-from gee3._fitted.new_rows import NewRows
-from gee3._inference.estimates import Contrasts, Estimates
-from gee3._inference.intervals import check_alpha
-from gee3._types import FloatArray
+from gee3._data.alignment import position_notes
+from gee3._engine.responses.response import inverse_link
+from gee3._errors import DataError, NotApplicableError, Note, check_choice, show_some
+from gee3._fitted.bands import Band, checked, pair_band, through_link, value_range
+from gee3._fitted.correlations import new_pairs
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.new_rows import NewRows, new_rows, offset_for, predicted
+from gee3._fitted.pooled import fits_with_rows, require_same
+from gee3._fitted.values import category_index, predicted_categories
+from gee3._inference.estimates import Contrasts
+from gee3._inference.intervals import critical_value
+from gee3._reporting.predictions import predictions, row_band
+from gee3._types import Equation, FloatArray
 
 
 def _distribution(found: Contrasts | Band) -> dict[str, Any]:
+    """The arguments with which statsmodels' classes choose between t and the normal."""
     is_common = len(found.df) and (found.df == found.df[0]).all()
     is_normal = np.isinf(found.df).all()
     return {"df": found.df[0] if is_common else found.df, "dist": "norm" if is_normal else "t"}
+
+
+def _check_interval(obs: bool, others: dict[str, Any]) -> None:
+    """statsmodels' ``conf_int`` ignores the keywords that it does not know."""
+    if obs:
+        raise NotApplicableError(
+            "obs=True asks for the interval of a new observation, but GEE does not model its "
+            "distribution. Leave it out for the interval of the prediction."
+        )
+    if others:
+        Note(f"conf_int ignores {show_some(others)}.").warn()
 
 
 class _Prediction(PredictionResultsBase):
@@ -27,11 +48,8 @@ class _Prediction(PredictionResultsBase):
         super().__init__(found.estimate, found.se**2, row_labels=row_labels, **_distribution(found))
         self._found = found
 
-    def conf_int(self, *, alpha: float = 0.05, obs: bool = False, **ignored: Any) -> FloatArray:
-        if obs:
-            raise NotApplicableError(
-                "GEE has no distribution for a new observation, so no interval for one."
-            )
+    def conf_int(self, *, alpha: float = 0.05, obs: bool = False, **others: Any) -> FloatArray:
+        _check_interval(obs, others)
         return self._found.limits(alpha).T
 
     @property
@@ -43,13 +61,6 @@ class _Prediction(PredictionResultsBase):
         return self.se
 
 
-class _MeanPrediction(PredictionResultsMean):
-    def conf_int(self, method: str = "endpoint", alpha: float = 0.05, **kwds: Any) -> FloatArray:
-        check_alpha(alpha)
-        with np.errstate(all="ignore"):
-            return np.sort(super().conf_int(method, alpha, **kwds))  # a link may decrease
-
-
 class BandPrediction(PredictionResultsMean):
     """Scales, correlations or odds ratios, whose limits stay inside their range."""
 
@@ -57,64 +68,228 @@ class BandPrediction(PredictionResultsMean):
         super().__init__(band.value, band.se**2, row_labels=row_labels, **_distribution(band))
         self._band = band
 
-    def conf_int(self, method: str = "endpoint", alpha: float = 0.05) -> FloatArray:
+    def conf_int(
+        self, method: str = "endpoint", alpha: float = 0.05, *, obs: bool = False
+    ) -> FloatArray:
+        _check_interval(obs, {})
         check_choice("method", method, ("endpoint",))
         return self._band.limits(alpha).T
 
 
-class _Endpoints(PredictionResultsBase):
-    """The mean, under the names that statsmodels uses when `which` is given."""
+class _MeanPrediction(BandPrediction):
+    """Means. As in statsmodels, they also have `linpred` and the delta method's limits."""
 
-    def __init__(self, mean: _MeanPrediction, **common: Any) -> None:
-        super().__init__(mean.predicted, mean.var_pred, **common)
+    def __init__(
+        self, found: Contrasts, link: Any, bounds: tuple[float, float], row_labels: Any
+    ) -> None:
+        super().__init__(through_link(found, link, bounds), row_labels)
+        self._found, self._bounds = found, bounds
+        self.link, self.linpred = link, _Prediction(found, row_labels)
+
+    def conf_int(
+        self, method: str = "endpoint", alpha: float = 0.05, *, obs: bool = False, **others: Any
+    ) -> FloatArray:
+        _check_interval(obs, others)
+        check_choice("method", method, ("endpoint", "delta"))
+        if method == "endpoint":
+            return super().conf_int(method, alpha)
+        reach = critical_value(alpha, self._band.df) * self._band.se
+        return np.column_stack([self.predicted - reach, self.predicted + reach])
+
+
+class _Endpoints(PredictionResultsBase):
+    """Means, under the names that statsmodels uses when `which` is given."""
+
+    def __init__(self, mean: _MeanPrediction) -> None:
+        distribution = _distribution(mean._found)
+        super().__init__(mean.predicted, mean.var_pred, row_labels=mean.row_labels, **distribution)
         self._mean = mean
 
-    def conf_int(self, method: str = "endpoint", alpha: float = 0.05, **ignored: Any) -> FloatArray:
-        return self._mean.conf_int(method, alpha)
+    def conf_int(self, method: str = "endpoint", alpha: float = 0.05, **others: Any) -> FloatArray:
+        return self._mean.conf_int(method, alpha, **others)
 
 
-def prediction(
-    estimates: Estimates, rows: NewRows, link: Any, which: str | None, row_labels: Any
-) -> PredictionResultsBase:
-    """For each row. The limits are the linear predictor's, through the inverse link."""
-    check_choice("which", which or "mean", ("mean", "linear"))
-    labels, eta = rows.index if row_labels is None else row_labels, rows.value(estimates.params)
-    found = estimates.each(rows.predictor.jacobian(estimates.params).T, value=eta)
-    linear = _Prediction(found, labels)
-    if which == "linear":
-        return linear
-    (mu, slope), common = inverse_link(link, eta), _distribution(found) | {"row_labels": labels}
-    mean = _MeanPrediction(mu, (found.se * slope) ** 2, linpred=linear, link=link, **common)
-    return mean if which is None else _Endpoints(mean, **common)
+class CategoryPrediction(PredictionResultsBase):
+    """The probabilities of an ordinal or nominal response, as ``get_prediction`` returns them.
+
+    The limits of a probability are those of its log odds, so they stay between 0 and 1.
+    """
+
+    def __init__(
+        self, found: Contrasts, values: FloatArray, rows: Any, columns: pd.Index, is_linear: bool
+    ) -> None:
+        se = found.se.reshape(values.shape)
+        if not is_linear:
+            se = se * (expit(found.estimate) * expit(-found.estimate)).reshape(se.shape)
+        dist = "norm" if np.isinf(found.df).all() else "t"
+        super().__init__(values, se**2, df=found.df.reshape(se.shape), dist=dist, row_labels=rows)
+        self._found, self._columns, self._is_linear = found, columns, is_linear
+
+    @property
+    def predicted_mean(self) -> FloatArray:
+        """The probabilities: a row for each row, and a column for each category."""
+        return self.predicted
+
+    @property
+    def se_mean(self) -> FloatArray:
+        """The standard errors of `predicted_mean`."""
+        return self.se
+
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False, **others: Any) -> FloatArray:
+        """(rows, categories, 2): the lower and upper limits."""
+        if obs:
+            raise NotApplicableError(
+                "obs=True asks for a new observation, which is a category and has no interval."
+            )
+        _check_interval(obs, others)
+        limits = self._found.limits(alpha).T.reshape(*self.predicted.shape, 2)
+        return limits if self._is_linear else expit(limits)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each row and category; for an average, one for each category."""
+        index = self._columns.rename("predictor" if self._is_linear else "category")
+        if self.row_labels is not None:
+            rows = pd.Index(self.row_labels).to_flat_index()
+            index = pd.MultiIndex.from_arrays(
+                [rows.repeat(len(index)), index[np.tile(np.arange(len(index)), len(rows))]]
+            )
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        if self._is_linear:
+            names = ["predicted", "se", "ci_lower", "ci_upper"]
+        columns = [self.predicted.ravel(), self.se.ravel(), *self.conf_int(alpha).reshape(-1, 2).T]
+        return pd.DataFrame(dict(zip(names, columns, strict=True)), index)
 
 
-def average_prediction(
-    estimates: Estimates, rows: NewRows, link: Any, which: str | None, weights: Any
-) -> PredictionResultsBase:
-    """Over the rows, by the delta method."""
-    check_choice("which", which or "mean", ("mean", "linear"))
-    eta, jacobian = rows.value(estimates.params), rows.predictor.jacobian(estimates.params).T
-    mu, slope = (eta, np.ones(1)) if which == "linear" else inverse_link(link, eta)
-    gradient = np.average(jacobian * slope[:, None], 0, weights, keepdims=True)
-    return _Prediction(estimates.each(gradient, value=np.average(mu, None, weights, keepdims=True)))
+def _rows(
+    fitted: Fitted,
+    equation: Equation,
+    exog: Any,
+    transform: bool,
+    offset: Any,
+    exposure: Any = None,
+) -> list[NewRows]:
+    """The rows to predict for, as each fit codes them. By default, each fit's own."""
+    if equation == "mean":
+        offset = offset_for(fitted.model, exog, transform, offset)
+    if exog is None:
+        labels = [fit.model.input_index for fit in fits_with_rows(fitted)]
+        require_same(labels, "rows", "Give the rows to predict for as new data.")
+    return [new_rows(fit.model, equation, exog, transform, offset, exposure) for fit in fitted.fits]
 
 
-def variance_prediction(
-    estimates: Estimates,
-    rows: NewRows,
-    response: Response,
+def _labels(rows: NewRows) -> pd.Index | None:
+    return rows.fitted_by.input_index if rows.fitted_by and rows.index is not None else rows.index
+
+
+def _linear(fitted: Fitted, equation: Equation, rows: Sequence[NewRows]) -> list[FloatArray]:
+    """Each fit's linear predictors."""
+    return [own.value(fit.fit.params(equation)) for fit, own in zip(fitted.fits, rows, strict=True)]
+
+
+def predict_mean(
+    fitted: Fitted, exog: Any, transform: bool, exposure: Any, offset: Any, which: str
+) -> Any:
+    """The estimates of `mean_prediction`, without the cost of their errors."""
+    rows, response = _rows(fitted, "mean", exog, transform, offset, exposure), fitted.model.response
+    if fitted.outline.categories:
+        frames = [
+            predicted_categories(fit.outline, own, fit.fit.params("mean"), which)
+            for fit, own in zip(fitted.fits, rows, strict=True)
+        ]
+        if len(frames) == 1:
+            return frames[0]
+        if which == "linear":
+            return sum(frames) / len(frames)
+        return expit(sum(map(logit, frames)) / len(frames))
+    etas = _linear(fitted, "mean", rows)
+    if which == "var_unscaled":
+        return rows[0].label(np.mean([predicted(response, eta, which) for eta in etas], axis=0))
+    return rows[0].label(predicted(response, np.mean(etas, axis=0), which))
+
+
+def mean_prediction(
+    fitted: Fitted,
+    exog: Any,
+    exposure: Any,
+    offset: Any,
+    transform: bool,
+    which: str | None,
     average: bool,
     weights: Any,
     row_labels: Any,
 ) -> PredictionResultsBase:
-    """The variance function without the scale, by the delta method."""
-    mu, slope = inverse_link(response.link, rows.value(estimates.params))
-    variance = np.broadcast_to(response.variance(mu), mu.shape)
-    rise = variance * response.log_variance_derivative(mu) * slope
-    gradient = (rows.predictor.jacobian(estimates.params) * rise).T
-    if average:
-        variance, gradient = (
-            np.average(v, 0, weights, keepdims=True) for v in (variance, gradient)
-        )
-    labels = None if average else rows.index if row_labels is None else row_labels
-    return _Prediction(estimates.each(gradient, value=variance.copy()), labels)
+    """The arguments are those of ``get_prediction``."""
+    outline, rows = fitted.outline, _rows(fitted, "mean", exog, transform, offset, exposure)
+    labels = _labels(rows[0])
+    if labels is not None:
+        for caveat in position_notes("agg_weights", weights, labels, advice="Reindex it."):
+            caveat.warn()
+    if weights is not None and not average:
+        Note("agg_weights is ignored without average=True.").warn()
+    labels = None if average else labels if row_labels is None else row_labels
+    quantity = which or "mean"
+    if outline.categories:
+        columns, is_linear = category_index(outline, quantity), quantity == "linear"
+        found = predictions(fitted, "mean", rows, quantity, average, weights)
+        values = (found.estimate if is_linear else expit(found.estimate)).reshape(-1, len(columns))
+        if labels is None and not average:
+            labels = pd.RangeIndex(len(values))
+        return CategoryPrediction(found, values, labels, columns, is_linear)
+    check_choice("which", quantity, ("mean", "linear", "var_unscaled"))
+    if average or quantity != "mean":
+        return _Prediction(predictions(fitted, "mean", rows, quantity, average, weights), labels)
+    link, bounds = fitted.model.response.link, value_range(outline, "mean")
+    mean = _MeanPrediction(predictions(fitted, "mean", rows), link, bounds, labels)
+    checked(mean._band, outline, "mean")
+    return mean if which is None else _Endpoints(mean)
+
+
+def predict_scale(fitted: Fitted, exog: Any, transform: bool, offset: Any, which: str) -> Any:
+    check_choice("which", which, ("mean", "linear"))
+    rows, link = (
+        _rows(fitted, "scale", exog, transform, offset),
+        fitted.outline.choices.link("scale"),
+    )
+    eta = np.mean(_linear(fitted, "scale", rows), axis=0)
+    return rows[0].label(eta if which == "linear" else inverse_link(link, eta)[0])
+
+
+def scale_prediction(
+    fitted: Fitted, new: Any, transform: bool, offset: Any, which: str
+) -> PredictionResultsBase:
+    check_choice("which", which, ("mean", "linear"))
+    rows = _rows(fitted, "scale", new, transform, offset)
+    if which == "linear":
+        return _Prediction(predictions(fitted, "scale", rows), _labels(rows[0]))
+    band = checked(row_band(fitted, "scale", rows), fitted.outline, "scale")
+    return BandPrediction(band, _labels(rows[0]))
+
+
+def pair_prediction(
+    fitted: Fitted, new: Any, groups: Any, time: Any, pair_data: Any
+) -> BandPrediction:
+    """Where the pairs' design is the same in each fit, the pooled coefficients pool its rows."""
+    fits = fitted.fits if new is not None else fits_with_rows(fitted)
+    each_fit = (new_pairs(fit.model, new, groups, time, pair_data) for fit in fits)
+    pairs = next(each_fit)
+    if len(fits) > 1:
+        # Two designs are the same if they give the same values for the same coefficients.
+        params = fitted.estimates("corr").params
+        values = pairs.value(params)
+        for own in (other.value(params) for other in each_fit):
+            if own.shape != values.shape or not np.allclose(own, values, 1e-9, 1e-12, True):
+                raise DataError(
+                    "The imputed data sets give these pairs different designs. Give new pairs, "
+                    "and fix any knots or centres that corr_formula learns from imputed values."
+                )
+    band = pair_band(fitted, pairs.function, pairs.cells).take(pairs.cell)
+    return BandPrediction(checked(band, fitted.outline, "corr"), pairs.index)
+
+
+def prediction(estimates, rows, link, which, row_labels):  # FORWARD
+    b = estimates.params  # FORWARD
+    found = estimates.each(rows.predictor.jacobian(b).T, value=rows.value(b))  # FORWARD
+    return _Prediction(found, rows.index)  # FORWARD
+
+
+average_prediction = variance_prediction = None  # FORWARD

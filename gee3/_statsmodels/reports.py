@@ -1,14 +1,17 @@
-"""The methods of a fit that report it: tests of terms, means, effects and their figures."""
+"""The methods of a fit that report it: predictions, tests of terms, means, effects and figures."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from statsmodels.base._prediction_inference import PredictionResultsBase
 
 from gee3._fitted.fitted import Fitted
 from gee3._reporting import curve_plot, effects, forest, means, tidy
-from gee3._reporting.grid import Weighting
-from gee3._selection.hypotheses import term_tests
+from gee3._reporting.frames import AnnotatedFrame, EstimatesFrame
+from gee3._reporting.means import Weighting
+from gee3._selection.hypotheses import describe_term_tests, term_tests
+from gee3._statsmodels.prediction import mean_prediction, predict_mean
 from gee3._types import Equation
 
 if TYPE_CHECKING:
@@ -16,9 +19,77 @@ if TYPE_CHECKING:
 
 
 class Reports:
-    """The part of ``GEE3Results`` that carries a finished fit into a paper."""
+    """The methods that a fit and a pooled fit share."""
 
     _fitted: Fitted
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        exposure: Any = None,
+        offset: Any = None,
+        which: str = "mean",
+    ) -> Any:
+        """The mean of new rows.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New data, or rows of the design for a model of arrays. By default, the fitted rows.
+            A row with a missing value gives NaN.
+        transform : bool, default True
+            With False, `exog` is the design even if there is a formula.
+        exposure, offset : str or array_like, optional
+            As in statsmodels, new rows have none unless they are given here, so a model with an
+            exposure predicts rates. An ``offset()`` term of the formula always counts, and so
+            does the offset column of a ``geeglm`` fit.
+        which : {"mean", "linear", "var_unscaled"}
+            The mean, the linear predictor, or the variance function without the scale.
+
+        Returns
+        -------
+        Series or ndarray
+            For an ordinal or nominal response, a frame with each category's probability, or with
+            the K - 1 linear predictors.
+        """
+        return predict_mean(self._fitted, exog, transform, exposure, offset, which)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+        which: str | None = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        row_labels: Any = None,
+    ) -> PredictionResultsBase:
+        """Predicted means with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        exog, exposure, offset, transform
+            As in `predict`.
+        which : {"mean", "linear", "var_unscaled"}, optional
+            By default the mean. Its limits are the linear predictor's, through the inverse link,
+            and cut to the family's range.
+        average : bool, default False
+            Gives the average over the rows, with an interval by the delta method.
+        agg_weights : array_like, optional
+            Weights for that average. They are scaled to a mean of 1.
+        row_labels : array_like, optional
+            By default, the index of `exog`.
+
+        Returns
+        -------
+        statsmodels' prediction results, with ``summary_frame`` and ``conf_int``
+            For an ordinal or nominal response they have a value for each row and category.
+        """
+        return mean_prediction(
+            self._fitted, exog, exposure, offset, transform, which, average, agg_weights, row_labels
+        )
 
     def anova(
         self, test: str = "wald", kind: str = "sequential", equation: Equation = "mean"
@@ -30,19 +101,24 @@ class Reports:
         test : {"wald", "score"}
             The Wald test uses this fit's ``cov_type``, and is an F test under ``use_t``. The
             generalised score test uses the plain sandwich at the smaller model's fit.
-        kind : {"sequential", "marginal"}
-            Sequential tests add the terms one at a time, main effects before interactions, and
-            refit all equations. Marginal tests remove one term's columns from this fit, so a
-            main effect inside an interaction is tested at the other variable's reference value.
+        kind : {"sequential", "marginal", "type3"}
+            Sequential (Type I) tests add the terms one at a time, main effects before
+            interactions, and refit all equations. Marginal tests remove one term's columns from
+            this fit, so a main effect inside an interaction is tested at the other factor's
+            reference level. Type III tests average it equally over that factor's levels: they are
+            the marginal tests under sum-to-zero coding, whatever coding the formula has. Under
+            both, a numeric column in the interaction is at 0.
         equation : {"mean", "scale", "corr"}
 
         Returns
         -------
         pandas.DataFrame
             ``statistic``, ``df`` and ``pvalue`` for each term but the intercept; for F tests also
-            ``df_denom``.
+            ``df_denom``. A note below it says which tests these are.
         """
-        return term_tests(self._fitted, test, kind, equation)
+        tests = AnnotatedFrame(term_tests(self._fitted, test, kind, equation))
+        tests.note = describe_term_tests(self._fitted, test, kind, equation)
+        return tests
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients of all equations in one long table.
@@ -100,7 +176,8 @@ class Reports:
         DataFrame
             ``estimate``, ``std_error``, ``conf_low`` and ``conf_high`` on the response's scale;
             ``linear``, ``linear_std_error``, ``linear_low`` and ``linear_high`` on the link's;
-            and ``df``. Its method ``contrasts()`` compares the means.
+            and ``df``. Its method ``contrasts()`` compares the means, ``plot()`` draws them, and
+            ``gee3.table`` takes it.
         """
         return means.marginal_means(self._fitted, factors, at, weights, offset, alpha)
 
@@ -111,11 +188,11 @@ class Reports:
         by: str | Sequence[str] | None = None,
         unconditional: bool = False,
         alpha: float = 0.05,
-    ) -> pd.DataFrame:
+    ) -> EstimatesFrame:
         """Standardised means: set a column in every fitted row, predict, and average.
 
         Rows keep their other columns, their offset and their exposure, and count by their case
-        weights. Errors come by the delta method from the fit's covariance.
+        weights and frequencies. Errors come by the delta method from the fit's covariance.
 
         Parameters
         ----------
@@ -136,7 +213,8 @@ class Reports:
         -------
         DataFrame
             ``estimate``, ``std_error``, ``df``, ``conf_low`` and ``conf_high``. An ordinal or
-            nominal response has a row for each category.
+            nominal response has a row for each category. ``plot()`` draws the frame, and
+            ``gee3.table`` takes it.
         """
         return effects.average_predictions(self._fitted, variable, values, by, unconditional, alpha)
 
@@ -148,8 +226,8 @@ class Reports:
         kind: effects.Kind = "difference",
         unconditional: bool = False,
         alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Compare the standardised mean at each later value with that at the first.
+    ) -> EstimatesFrame:
+        """Compare the standardised mean at each further value with that at the first.
 
         Parameters
         ----------
@@ -158,12 +236,13 @@ class Reports:
         kind : {"difference", "ratio", "odds_ratio", "slope"}
             Ratios are tested on the log scale, and ``std_error`` is that of their log. "slope" is
             the average derivative in a numeric column: at the rows' own values, or at `values`.
+            For a response written as ``np.log(y)``, "ratio" is that of the geometric means of y.
 
         Returns
         -------
         DataFrame
             ``estimate``, ``std_error``, ``df``, ``statistic``, ``pvalue``, ``conf_low`` and
-            ``conf_high``.
+            ``conf_high``. ``plot()`` draws the frame, and ``gee3.table`` takes it.
 
         Examples
         --------

@@ -74,9 +74,7 @@ def t_test_pairwise(
     first, second = np.triu_indices(len(matrix), 1)
     contrasts = np.zeros((len(first), len(results._estimates.names)))
     contrasts[:, term.columns] = matrix[second] - matrix[first]
-    labels = [
-        f"{levels[later]}-{levels[earlier]}" for earlier, later in zip(first, second, strict=True)
-    ]
+    labels = [f"{levels[k]}-{levels[j]}" for j, k in zip(first, second, strict=True)]
     frame = t_test_multi(results, contrasts, method, alpha, contrast_names=labels)
     return MultiCompResult(
         result_frame=frame,

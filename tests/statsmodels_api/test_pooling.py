@@ -72,6 +72,7 @@ def test_joint_tests(fits):
     assert_allclose(joint.wald_test_terms().table.pvalue, joint.pvalues)
 
 
+@pytest.mark.filterwarnings("ignore:The fits are all the same")
 def test_identical_fits_lose_no_information(fits):
     pooled = gee3.pool([fits[0]] * 3, np.inf)
     assert_allclose(pooled.conf_int(), fits[0].conf_int())
@@ -131,6 +132,7 @@ def test_a_protocols_degrees_of_freedom_are_those_of_complete_data(fits):
     assert_allclose(fixed.joint_results.df, gee3.pool(fits, 6).joint_results.df)
 
 
+@pytest.mark.filterwarnings("ignore:The fits are all the same")
 def test_with_nothing_missing_small_sample_keeps_its_own_inference(fits):
     one = fits[0].get_robustcov_results("small_sample")
     own, pooled = one.joint_results, gee3.pool([one, one]).joint_results

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gee3._inference.studentized_range import StudentizedRange
+from gee3._inference.multiplicity import StudentizedRange
 
 
 @pytest.mark.parametrize("n_means", [3, 12, 400])
