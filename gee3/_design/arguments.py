@@ -109,10 +109,11 @@ class Arguments:
 
     def given(self) -> set[str]:
         """The keywords that are not at their defaults."""
+        values = vars(self)
         return {
             name
             for name, default in _DEFAULTS.items()
-            if (value := getattr(self, name)) is not default
+            if (value := values[name]) is not default
             and not (isinstance(value, str | float | np.bool_) and value == default)
         }
 

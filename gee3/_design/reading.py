@@ -50,6 +50,12 @@ FORMULA_NAMES: dict[Equation, str] = {
 }
 
 
+def array_name(endog: Any) -> str:
+    """The name of a response that came as an array."""
+    names = getattr(endog, "columns", [getattr(endog, "name", None)])
+    return " + ".join("y" if name is None else str(name) for name in names)
+
+
 class Reading:
     """Reads the arguments. `read_rows` then sets `rows`, `clusters` and `endog`.
 
@@ -178,9 +184,7 @@ class Reading:
     def endog_name(self) -> str:
         if "mean" in self.formulas:
             return " + ".join(self.formulas["mean"].responses)
-        endog = self.arguments.endog
-        names = getattr(endog, "columns", [getattr(endog, "name", None)])
-        return " + ".join("y" if name is None else str(name) for name in names)
+        return array_name(self.arguments.endog)
 
     @property
     def response_codes(self) -> tuple[str, ...]:

@@ -38,8 +38,9 @@ def add_offsets(*offsets: FloatArray | None) -> FloatArray | None:
 def _checked(design: FloatArray, names: list[str], word: str, index: pd.Index | None) -> FloatArray:
     if not names:
         raise DataError(f"The {word} model has no columns.")
-    for name, column in zip(names, design, strict=True):
-        require_finite(column, f"Column {show(name)} of the {word} model", index)
+    if not np.isfinite(design).all():
+        for name, column in zip(names, design, strict=True):
+            require_finite(column, f"Column {show(name)} of the {word} model", index)
     return design
 
 

@@ -165,7 +165,7 @@ def gather(
         raise no_rows([])
     inputs = {labels[name]: values for name, values in whole.items()}
     settled = _model_frame(wanted.values(), inputs, seen, eligible)
-    if copies is not None and any(map(_learns, settled.expressions.values())):
+    if copies is not None and any(map(learns, settled.expressions.values())):
         settled = _frame_of_copies(wanted.values(), inputs, seen, eligible, copies)
     kept = _rows_left(settled, eligible, seen.index, notes, drop)
 
@@ -205,7 +205,7 @@ def _model_frame(
     return settle(expressions, table, settled)
 
 
-def _learns(expression: Expression) -> bool:
+def learns(expression: Expression) -> bool:
     """Whether its values depend on which rows there are, as those of center(x) and bs(x) do."""
     return bool(expression.transforms or expression.summaries or expression.across_rows)
 

@@ -1,7 +1,7 @@
 """The record of a model: its outline and, where they are at hand, its rows."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -38,6 +38,15 @@ class Model:
     def of(cls, prepared: Prepared) -> "Model":
         arguments, problem = prepared.arguments, Problem(prepared.design)
         return cls(prepared.outline, arguments.dialect, arguments, prepared, problem)
+
+    def with_endog(self, endog: FloatArray, **changes: Any) -> "Model":
+        """The model of another response on the fitted rows, which is not checked.
+
+        It shares this one's design. `changes` replace other fields of its `Prepared` record.
+        """
+        problem = self.problem.with_endog(endog)
+        rows = replace(self.require_rows(), design=problem.design, **changes)
+        return Model(rows.outline, self.dialect, rows.arguments, rows, problem)
 
     def _present(self, part: Any) -> Any:
         if part is None:

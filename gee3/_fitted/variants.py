@@ -14,6 +14,7 @@ from gee3._design.arguments import Arguments
 from gee3._design.reading import FORMULA_NAMES
 from gee3._errors import DataError, show
 from gee3._fitted.model import Model, build_model
+from gee3._fitted.new_response import with_new_response
 from gee3._formula.first_release import AS_RELEASED
 from gee3._stack import caller_names
 from gee3._types import Equation
@@ -33,7 +34,10 @@ def _is_same(old: Any, new: Any) -> bool:
 
 
 def names_for_update(old: Arguments, changes: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Raises a DataError if one name would have to stand for two values."""
+    """The caller's names in an updated model: today's for a new formula, the old for the others.
+
+    Raises a DataError if one name would have to stand for two values.
+    """
     today, names = caller_names(), dict(old.scope)
     if changes.keys() & {*_FORMULAS, "data"}:
         names.pop(AS_RELEASED, None)
@@ -73,6 +77,8 @@ def _changed(old: Arguments, changes: Mapping[str, Any]) -> Arguments:
 
 def updated(model: Model, changes: Mapping[str, Any]) -> Model:
     """The model with some arguments replaced, on whatever rows those leave."""
+    if reused := with_new_response(model, changes):
+        return reused
     reorders = changes.keys() & {"groups", "time"} and "exog_corr" not in changes
     if reorders and model.arguments.exog_corr is not None:
         raise DataError("The rows of exog_corr follow groups and time, so pass it again too.")
