@@ -1,4 +1,8 @@
-"""Input that carries labels of its own: it is matched by them, or else draws a warning."""
+"""Matches arguments to the data's rows, and to the coefficients' names.
+
+As in statsmodels, an array or Series is matched to rows by position. If its own labels say
+otherwise, it draws a warning.
+"""
 
 from collections.abc import Sequence
 from typing import Any

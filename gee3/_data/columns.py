@@ -36,9 +36,10 @@ def has_clock_times(series: pd.Series) -> bool:
 
 
 def read_dates(series: pd.Series, instants: bool = False) -> NDArray[Any]:
-    """Calendar dates stay whole days apart when the clocks change; other times are instants.
+    """Datetimes without a zone.
 
-    `instants` is for a part of a column that has other times elsewhere.
+    A column of midnights holds calendar dates, which stay whole days apart when the clocks change.
+    Any other holds instants, in UTC. `instants` forces that for a partition of such a column.
     """
     series = as_datetimes(series)
     if series.dt.tz is not None and (instants or has_clock_times(series)):
@@ -47,7 +48,7 @@ def read_dates(series: pd.Series, instants: bool = False) -> NDArray[Any]:
 
 
 def read_periods(series: pd.Series) -> pd.Categorical:
-    """Periods are ordered levels in a formula, and count in periods as a time."""
+    """Periods, as ordered categories. As a `time`, they count in periods."""
     try:
         return pd.Categorical(pd.PeriodIndex(series), ordered=True)
     except (ValueError, TypeError):
@@ -60,7 +61,7 @@ def are_periods(values: Any) -> bool:
     return isinstance(values, pd.Categorical) and isinstance(values.categories, pd.PeriodIndex)
 
 
-# An array, a Categorical, or a nullable array while whole numbers still have gaps.
+# An array, a Categorical, or a nullable array for whole numbers with missing values.
 Column: TypeAlias = Any
 
 _FEW = 200  # for fewer values than this, calling pandas costs more than the work
@@ -81,7 +82,7 @@ def _is_numpy(dtype: Any) -> bool:
 
 
 def _widened(values: NDArray[Any]) -> NDArray[Any]:
-    """Narrow types would overflow, or lose digits, in a formula's arithmetic."""
+    """Numbers of 64 bits. Narrower ones would overflow, or lose digits, in a formula."""
     if values.dtype.kind == "f":
         return values.astype(float, copy=False)
     if values.dtype.kind in "iu" and (values.dtype != np.uint64 or values.max(initial=0) < 2**63):
@@ -114,7 +115,7 @@ def _without_blanks(values: pd.Categorical) -> pd.Categorical:
 
 
 def _decimals(series: pd.Series) -> Column:
-    """Floats, but for whole numbers that floats would round: those are ids, and stay exact."""
+    """Decimals as floats. Whole numbers that floats would round are ids, and stay exact."""
     floats = series.to_numpy(dtype=float, na_value=np.nan)
     known = ~np.isnan(floats)
     if np.isinf(floats).any() or np.abs(floats[known]).max(initial=0) < 2**53:
@@ -130,20 +131,20 @@ def _decimals(series: pd.Series) -> Column:
 
 
 def _whole_numbers(series: pd.Series) -> Column:
-    """With gaps they stay exact, as a nullable array, until `take` removes the gaps."""
-    gaps = series.isna().to_numpy()
+    """Integers or booleans. With missing values they form a nullable array, and so stay exact."""
+    absent = series.isna().to_numpy()
     if series.dtype.kind == "O":
-        known = pd.Series(series[~gaps].tolist()).to_numpy()
+        known = pd.Series(series[~absent].tolist()).to_numpy()
         if known.dtype.kind not in "biu":  # beyond 64 bits, they can only be labels
             return _text(series)
     else:
-        known = series[~gaps].to_numpy(series.dtype.numpy_dtype)
-    if not gaps.any():
+        known = series[~absent].to_numpy(series.dtype.numpy_dtype)
+    if not absent.any():
         return _widened(known)
     values = np.zeros(len(series), _widened(known).dtype)
-    values[~gaps] = known
+    values[~absent] = known
     kind = pd.arrays.BooleanArray if values.dtype.kind == "b" else pd.arrays.IntegerArray
-    return kind(values, gaps)
+    return kind(values, absent)
 
 
 def _from_pandas(series: pd.Series) -> Column:
@@ -189,7 +190,7 @@ def plain(values: Any) -> Column:
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple | range):
-        values = np.asarray(values, dtype=object)  # NumPy would round ids that have gaps
+        values = np.asarray(values, dtype=object)  # beside a NaN, NumPy would round long ids
     if _is_numpy(getattr(values, "dtype", None)):
         return _widened(np.asarray(values))
     if np.ndim(values) == 2:
@@ -200,7 +201,7 @@ def plain(values: Any) -> Column:
 
 
 def as_fitted(series: pd.Series) -> pd.Series:
-    """A column whose dtype says what a model takes it for: objects may be numbers, or dates."""
+    """A column in the dtype that a model reads it as: objects may become numbers, or dates."""
     series = readable(series)
     if series.dtype.kind == "f" and series.dtype.itemsize < 8:  # their mean would lose digits
         return pd.Series(plain(series), series.index, name=series.name)
@@ -229,10 +230,10 @@ def missing(values: Column) -> BoolArray | None:
     if isinstance(values, np.ndarray) and values.dtype.kind in "biu":
         return None
     is_float = isinstance(values, np.ndarray) and values.dtype.kind == "f"
-    gaps = np.isnan(values) if is_float else np.asarray(pd.isna(values))
-    if not gaps.any():
+    absent = np.isnan(values) if is_float else np.asarray(pd.isna(values))
+    if not absent.any():
         return None
-    return np.asarray(gaps.any(axis=1)) if gaps.ndim == 2 else gaps
+    return np.asarray(absent.any(axis=1)) if absent.ndim == 2 else absent
 
 
 def looks_numeric(level: Any) -> bool:
@@ -271,7 +272,7 @@ def to_numeric_advice(values: pd.Categorical) -> str:
 
 
 def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:
-    """Numbers, with NaN for gaps. With `dates`, dates count in days, and periods in periods."""
+    """Numbers, with NaN if missing. With `dates`, dates count in days, and periods in periods."""
     if isinstance(values, pd.Categorical):
         if are_periods(values):
             if not dates:
@@ -301,7 +302,7 @@ def as_float(values: Column, what: str, dates: bool = False) -> FloatArray:
 
 
 def factorize(values: Column) -> tuple[NDArray[Any], list[Any]]:
-    """The codes and levels of `as_categorical`, which costs more on small arrays of numbers."""
+    """The codes and levels that `as_categorical` gives, but faster on small arrays of numbers."""
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
         if len(values) < _FEW and values.dtype.kind != "f":
             levels = np.array(sorted(set(values.tolist())), dtype=values.dtype)

@@ -1,4 +1,4 @@
-"""How a column is stored, apart from what it means: Arrow, sparse and big-endian columns."""
+"""Columns in the storage of Arrow and polars, and sparse and big-endian ones, as pandas' own."""
 
 import graphlib
 from collections.abc import Collection
@@ -25,7 +25,7 @@ class Unreadable:
 
 
 def _nullable_type(kind: Any) -> Any:
-    """The pandas type in which an Arrow type keeps its gaps; None leaves the choice to Arrow."""
+    """The pandas type that keeps an Arrow type's missing values; None lets Arrow choose."""
     import pyarrow as pa
 
     if pa.types.is_integer(kind):
@@ -54,7 +54,7 @@ def _decoded(column: Any) -> Any:
 
 
 def _categories(column: Any) -> pd.Categorical:
-    """A dictionary in its own order. Arrow's conversion fails if it has gaps or repeats."""
+    """An Arrow dictionary, in its order. Arrow's conversion fails on null or repeated levels."""
     import pyarrow as pa
 
     chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
@@ -83,8 +83,8 @@ def merged_levels(lists: Collection[pd.Index]) -> pd.Index:
         return union.sort_values()
     sorter = graphlib.TopologicalSorter({place: () for place in range(len(union))})
     for part in lists:
-        for earlier, later in pairwise(union.get_indexer(part).tolist()):
-            sorter.add(later, earlier)
+        for earlier, following in pairwise(union.get_indexer(part).tolist()):
+            sorter.add(following, earlier)
     try:
         return union[list(sorter.static_order())]
     except graphlib.CycleError:
@@ -112,7 +112,7 @@ def _relabelled(values: Any, series: pd.Series) -> pd.Series:
 
 
 def native(series: pd.Series) -> pd.Series:
-    """The same values, gaps, zone and order of categories, in a type of pandas' own."""
+    """The same values, time zone and order of categories, in a type of pandas' own."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype):
         return series if dtype.isnative else series.astype(dtype.newbyteorder("="))
@@ -120,7 +120,7 @@ def native(series: pd.Series) -> pd.Series:
         return _relabelled(np.asarray(series.array), series)
     if isinstance(dtype, pd.ArrowDtype):
         return _relabelled(from_arrow(series.array.__arrow_array__()), series)
-    if isinstance(dtype, pd.CategoricalDtype) and _is_foreign(dtype.categories.dtype):
+    if isinstance(dtype, pd.CategoricalDtype) and _needs_conversion(dtype.categories.dtype):
         levels = pd.Index(native(pd.Series(dtype.categories)).to_numpy())
         values = pd.Categorical.from_codes(series.array.codes, levels, ordered=dtype.ordered)
         return _relabelled(values, series)
@@ -128,14 +128,14 @@ def native(series: pd.Series) -> pd.Series:
 
 
 def readable(series: pd.Series) -> pd.Series:
-    """As `native`, for a column that is needed."""
+    """As `native`, but a column that could not be converted is an error."""
     series = native(series)
     if series.dtype == object and len(series) and isinstance(series.iloc[0], Unreadable):
         raise DataError(f"Column {show(series.name)} {series.iloc[0].reason}. Convert it.")
     return series
 
 
-def _is_foreign(dtype: Any) -> bool:
+def _needs_conversion(dtype: Any) -> bool:
     return isinstance(dtype, pd.ArrowDtype) or not getattr(dtype, "isnative", True)
 
 
@@ -170,7 +170,7 @@ def is_other_data(value: Any) -> bool:
 
 
 def _polars_values(column: Any) -> Any:
-    """polars' own conversion needs pyarrow, and rounds large ids that have gaps."""
+    """polars' own conversion needs pyarrow, and rounds long ids beside a missing one."""
     dtype, name = column.dtype, type(column.dtype).__name__
     if name == "Enum":
         codes = column.to_physical().cast(int).fill_null(-1).to_numpy()

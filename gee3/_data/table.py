@@ -57,7 +57,7 @@ def _first_lines(frame: pd.DataFrame) -> list[list[str]]:
 
 
 def misread_hint(name: str, frame: pd.DataFrame) -> str:
-    """A sentence on what went wrong in reading the file, or nothing."""
+    """Why a frame lacks a column, if the cause is the way that its file was read; or nothing."""
     name, headers = str(name), [header for header in frame.columns if isinstance(header, str)]
     is_narrow = frame.shape[1] <= 2  # in a wide frame, "weight, kg" is just a name
     for header in headers:
@@ -136,12 +136,12 @@ def _frame_of(data: Any, what: str) -> pd.DataFrame:
 
 @lru_cache(maxsize=16)
 def _no_columns(length: int) -> pd.DataFrame:
-    """Even an empty frame takes a tenth of the time of a small fit."""
+    """Cached, because to make even an empty frame takes a tenth of the time of a small fit."""
     return pd.DataFrame(index=pd.RangeIndex(length))
 
 
 class Table:
-    """Named columns of one length: those of `frame`, and `extra` ones that are plain already.
+    """Named columns of one length: those of `frame`, and `extra` ones that are converted already.
 
     `rows` picks rows of them all; None stands for every row.
     """
@@ -192,7 +192,7 @@ class Table:
         return series
 
     def given(self, name: str, where: str = "A formula") -> pd.Series:
-        """A column of the frame with all its rows, and its zone, periods, gaps and order."""
+        """A column of the frame with all its rows, in its own dtype."""
         return readable(self._stored(name, where))
 
     def whole_column(self, name: str, where: str = "A formula") -> Column:
@@ -222,7 +222,7 @@ _COLLECTIONS = (list, dict, set, np.ndarray)
 
 
 def _as_given(given: pd.Series) -> pd.Series | None:
-    """The columns that need no tidying, and those that would lose their meaning by it."""
+    """A column itself, if it needs no conversion or would lose its meaning by one; else None."""
     if isinstance(given.dtype, np.dtype) and given.dtype.kind != "O":
         return given if given.dtype in (np.float64, np.int64, np.bool_) else None
     if given.dtype == object:
@@ -235,7 +235,7 @@ def _as_given(given: pd.Series) -> pd.Series | None:
 
 
 def own_column(table: Table, name: str) -> Any:
-    """A Series of the table's rows. Numbers are 64 bits wide, and blank text is missing."""
+    """A column as a term's code sees it: a Series with 64-bit numbers, and blank text missing."""
     dtype = None
     if name in table.frame.columns:
         given = table.given(name)
@@ -254,7 +254,7 @@ def own_column(table: Table, name: str) -> Any:
 
 
 def meaning_of(column: Any, with_unordered: bool) -> Any:
-    """What code may read from a dtype: a zone's name, or categories and whether ordered."""
+    """The part of a dtype that can change a term's value: a time zone, or ordered categories."""
     dtype = getattr(column, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype) and (dtype.ordered or with_unordered):
         return tuple(dtype.categories.tolist()), bool(dtype.ordered)
@@ -262,7 +262,7 @@ def meaning_of(column: Any, with_unordered: bool) -> Any:
 
 
 def with_meaning(column: Any, meaning: Any) -> Any:
-    """A column of new data as `meaning_of` found the fitted one."""
+    """A column of new data, with the categories that `meaning_of` found in the fitted one."""
     if meaning is None or meaning_of(column, True) == meaning or column.isna().all():
         return column
     if isinstance(meaning, str):

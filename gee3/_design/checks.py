@@ -1,4 +1,4 @@
-"""The checks that need all clusters at once. They read a tally, to which partitions can add."""
+"""The checks that need all clusters at once. They read totals, which Dask's partitions add up."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,9 +23,9 @@ def _order_by_moments(plan: CorrelationPlan) -> int:
 
 
 class Tally(NamedTuple):
-    """The times are looked at only for an autoregression by moments.
+    """The totals that the checks read. Those of time serve only an autoregression by moments.
 
-    label : that of the only cluster.
+    label : the cluster's label, if there is only one.
     neighbours : pairs of rows that follow each other; `unit_lags` of them are 1 apart in time.
     """
 
@@ -42,9 +42,9 @@ class Tally(NamedTuple):
         label = labels[0] if len(labels) == 1 else None
         if not _order_by_moments(plan):
             return cls(len(labels), label)
-        times, gaps = clusters.times, clusters.gaps()
-        unit_lags = int(np.isclose(gaps, 1).sum())
-        return cls(len(labels), label, times.min(), times.max(), len(gaps), unit_lags)
+        times, lags = clusters.times, clusters.lags()
+        unit_lags = int(np.isclose(lags, 1).sum())
+        return cls(len(labels), label, times.min(), times.max(), len(lags), unit_lags)
 
     @classmethod
     def total(cls, parts: Sequence["Tally"]) -> "Tally":

@@ -65,10 +65,12 @@ class Clusters:
     def time_is_text(self) -> bool:
         return is_text_time(self.given_time)
 
-    def gaps(self) -> FloatArray:
+    def lags(self) -> FloatArray:
         """The lag from each row to the next of its cluster."""
         steps = np.diff(self.layout.sort(self.times))
         return np.delete(steps, self.layout.clusters.starts[1:] - 1)
+
+    gaps = lags  # FORWARD
 
     def first_varying(self, values: FloatArray) -> str | None:
         """A cluster whose stored rows differ in `values` beyond rounding, for a message."""

@@ -1,4 +1,4 @@
-"""From a model's arguments to its design, one step after another."""
+"""From a model's arguments to the engine's `Design`. `Preparation.run` lists the steps."""
 
 from dataclasses import replace
 from typing import Any
@@ -41,7 +41,11 @@ from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 
 class Preparation(Reading):
-    """An option brings steps of its own. A dialect overrides those that it does otherwise."""
+    """Prepares one model.
+
+    A nonlinear mean, dropout weights and a response in categories each add steps of their own. The
+    front ends of geepack and Dask are subclasses, which override the steps that they do otherwise.
+    """
 
     nonlinear: NonlinearSteps | None = None
     dropout: DropoutSteps | None = None
@@ -140,7 +144,7 @@ class Preparation(Reading):
         return Regression(Intercept(len(self.rows)), coding.names, coding.terms, coding)
 
     def correlation(self) -> Correlation | None:
-        """Also updates `plan` with what it learned."""
+        """The correlation model on these clusters. `plan` gains the levels and visits it found."""
         arguments = self.arguments
         if self.choices.statsmodels_struct and self.clusters.sizes.max() == 1:
             return None  # statsmodels fits this, with no correlation to estimate
@@ -233,7 +237,7 @@ class Preparation(Reading):
         )
 
     def used_scope(self) -> dict[str, Any]:
-        """The caller's names that the formulas read, so that no others are kept alive."""
+        """The caller's objects that the formulas read. The model keeps no others in memory."""
         parts = [*self.rows.expressions.values(), *self.plan.outer.values()]
         scope = names_used(parts)
         if self.nonlinear:
@@ -247,17 +251,20 @@ class Preparation(Reading):
         }
 
     def run(self, check_clusters: bool = True) -> Prepared:
+        # 1. The complete rows, their response and their clusters.
         self.read_rows()
         if check_clusters:
             self.check_clusters()
         if self.plan.odds_ratios:
             width = len(self.categorical.levels) - 1 if self.categorical else 1
             check_table_count(self.plan, self.clusters, width, self.arguments.max_pairs)
-        correlation = self.correlation()  # first, because it may refuse too many pairs
+        # 2. The three regressions. The correlation comes first, since it may refuse too many pairs.
+        correlation = self.correlation()
         mean, scale = self.mean(), self.scale()
         design, dropout = self.design(mean, scale, correlation), self.dropout
+        # 3. What needs the whole design: dropout weights, and a nonlinear mean's starting values.
         if dropout:
-            design = dropout.weigh(design, prepare_staying)
+            design = dropout.weigh(design, prepare_dropout_model)
         if self.nonlinear:
             design = self.nonlinear.started(design, self.rows)
         outline = self.outline(mean, scale, design)
@@ -268,10 +275,10 @@ class Preparation(Reading):
             replace(self.rows, values={}),  # the design holds them now
             self.clusters,
             self.endog.trials,
-            dropout.staying.prepared if dropout else None,
+            dropout.model.prepared if dropout else None,
         )
 
 
-def prepare_staying(arguments: Arguments) -> Prepared:
-    """The model of staying in a study, whose clusters the main model has checked."""
+def prepare_dropout_model(arguments: Arguments) -> Prepared:
+    """The dropout model, whose clusters the main model has checked."""
     return as_written(Preparation(arguments).run(check_clusters=False))

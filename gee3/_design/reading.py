@@ -128,7 +128,7 @@ class Reading:
         return {"mean": mean, **self.covariance_formulas()}
 
     def expressions(self) -> list[Expression]:
-        """Everything that is evaluated on rows."""
+        """Everything that is evaluated on rows, as opposed to pairs of rows."""
         formulas = {FORMULA_NAMES[name]: self.formulas.get(name) for name in ARRAY_NAMES}
         formulas["dep_data"] = dep_formula(self.arguments.dep_data)
         return list(self.plan.inputs.values()) + [
@@ -159,8 +159,6 @@ class Reading:
         if arguments.ungroup:
             counts *= sum(self.successes_and_failures(rows))
         check_total(counts)
-        if not counts.any():
-            raise NoRowsError("There are no rows to fit: every count is 0.")
         copies = np.ones(len(self.table), dtype=np.int64)
         copies[rows.positions] = counts
         return copies
@@ -169,6 +167,8 @@ class Reading:
         arguments = self.arguments
         if arguments.has_frequencies:
             self.copies = self.count_copies()
+            if not self.copies.any():
+                raise NoRowsError("There are no rows to fit: every count is 0.")
         return gather(
             self.table,
             self.per_row_arguments(),
@@ -202,6 +202,7 @@ class Reading:
         return read_trials(self.response_of(rows), f"the response {show(self.endog_name)}", rows)
 
     def weight(self, name: str) -> FloatArray | None:
+        """The argument `weights` or `var_weights`, checked."""
         values = self.rows.numbers(name)
         if values is not None:
             self.rows.refuse(
@@ -214,6 +215,7 @@ class Reading:
         return values
 
     def precision(self) -> FloatArray | None:
+        """What divides each row's variance: `var_weights` times the binomial trials."""
         given = self.weight("var_weights")
         trials = None if self.arguments.ungroup else self.endog.trials
         return trials if given is None else weighted(given, trials)
@@ -256,6 +258,25 @@ class Reading:
             self.clusters = find_clusters(self.rows)
             frequencies = weighted(counts, read_freq_weights(self.rows))
         self.clusters = replace(self.clusters, frequencies=frequencies)
+
+    def advice_on_counts(self) -> str:
+        """For a correlation that cannot be fitted: the option, if the rows look like counts."""
+        arguments = self.arguments
+        if (
+            not hasattr(self, "clusters")
+            or arguments.has_frequencies
+            or arguments.dialect != "gee3"
+        ):
+            return ""
+        if self.endog.trials is not None:
+            return (
+                "Each row's proportion is one observation. For the correlation of single trials, "
+                "pass ungroup=True."
+            )
+        weights = self.rows.numbers("weights")
+        if weights is not None and weights.max() > 1 and (weights == weights.round()).all():
+            return "If the weights count identical rows, pass them as freq_weights."
+        return ""
 
     def counts(self) -> Counts:
         sizes, dropped = self.clusters.sizes, self.rows.choice.dropped
@@ -312,6 +333,7 @@ class Reading:
         ):
             if working and working.is_ar1:
                 require_ordered_time(self.clusters, name)
+            # An exchangeable matrix of size n has the eigenvalue 1 + (n - 1) rho.
             if working and not working.is_ar1 and 1 + working.rho * (count - 1) < 1e-8:
                 raise DataError(
                     f"{name} is not positive definite: for the largest cluster its rho must be "

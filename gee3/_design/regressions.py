@@ -1,4 +1,4 @@
-"""The mean's or the scale's right side, from a formula or from an array."""
+"""The mean's or the scale's design matrix, from a formula or an array, and linear constraints."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -125,9 +125,9 @@ class NoRowsError(DataError):
 
 def no_rows(causes: Iterable[str]) -> NoRowsError:
     listed = list(causes)
-    gaps = f"every row has a missing value in {', '.join(listed)}"
+    cause = f"every row has a missing value in {', '.join(listed)}"
     error = NoRowsError(
-        f"There are no rows to fit: {gaps if listed else 'the data or subset is empty'}."
+        f"There are no rows to fit: {cause if listed else 'the data or subset is empty'}."
     )
     error.causes = listed
     return error
@@ -165,7 +165,10 @@ def gather(
         raise no_rows([])
     inputs = {labels[name]: values for name, values in whole.items()}
     settled = _model_frame(wanted.values(), inputs, seen, eligible)
-    if copies is not None and any(map(learns, settled.expressions.values())):
+    if copies is not None and any(
+        learns(part) and wanted[code].transforms is None
+        for code, part in settled.expressions.items()
+    ):
         settled = _frame_of_copies(wanted.values(), inputs, seen, eligible, copies)
     kept = _rows_left(settled, eligible, seen.index, notes, drop)
 
@@ -210,6 +213,17 @@ def learns(expression: Expression) -> bool:
     return bool(expression.transforms or expression.summaries or expression.across_rows)
 
 
+def expand(table: Table, counts: IntArray) -> Table:
+    """A table with each row as often as its count says, for the terms that learn from rows."""
+    if counts.sum() > _MOST_EXPANDED:
+        raise DataError(
+            "A term that learns from the rows, such as center(x) or a spline, is evaluated on all "
+            f"{counts.sum():,} rows that the counts stand for, and the limit is "
+            f"{_MOST_EXPANDED:,}. Add its values to the data as columns."
+        )
+    return table.take((np.arange(len(table)) if table.rows is None else table.rows).repeat(counts))
+
+
 def _frame_of_copies(
     expressions: Iterable[Expression],
     inputs: Mapping[str, Column],
@@ -222,14 +236,8 @@ def _frame_of_copies(
     A term may be any code, so the only sure way is to evaluate it on those rows.
     """
     counts = take(copies, table.rows)
-    if counts.sum() > _MOST_EXPANDED:
-        raise DataError(
-            "A term that learns from the rows, such as center(x) or a spline, is evaluated on all "
-            f"{counts.sum():,} rows that the counts stand for, and the limit is "
-            f"{_MOST_EXPANDED:,}. Add its values to the data as columns."
-        )
-    source, first = np.arange(len(table)).repeat(counts), counts.cumsum() - counts
-    expanded = table.take(source if table.rows is None else table.rows[source])
+    expanded, first = expand(table, counts), counts.cumsum() - counts
+    source = np.arange(len(table)).repeat(counts)
     found = _model_frame(expressions, inputs, expanded, _take_mask(eligible, source))
     for code, value in found.values.items():
         values = values_of(value)

@@ -70,7 +70,7 @@ def family_named(text: str) -> Any:
     check_choice("family", name, _FAMILIES)
     if link:
         check_choice("The link in family", link, MEAN_LINKS)
-    # Checking would warn about the Gamma family's own default.
+    # statsmodels' check would warn about the Gamma family's own default link.
     return _FAMILIES[name](MEAN_LINKS[link]() if link else None, check_link=False)
 
 
@@ -85,7 +85,11 @@ STRUCTURES = {
 
 
 class Choices(NamedTuple):
-    """`structure` is None for a regression on pairs. `statsmodels_struct` is the user's, copied."""
+    """The objects that the arguments name.
+
+    structure : the working structure; None for a regression on pairs.
+    statsmodels_struct : a copy of the user's statsmodels structure, if one was given.
+    """
 
     settings: Settings
     corr_link: Any

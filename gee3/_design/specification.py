@@ -33,14 +33,14 @@ class Counts(NamedTuple):
 
 
 class NonlinearMean(NamedTuple):
-    """`covariates` evaluates the expression's covariates on new data."""
+    """A nonlinear mean's expression, and the coding that gives its covariates on new data."""
 
     expression: NonlinearExpression
     covariates: Coding
 
 
 class WeightRange(NamedTuple):
-    """Of the observed rows or of the clusters, after any cap. `capped` of them were cut."""
+    """The dropout weights of observed rows or of clusters, after a cap that cut `capped`."""
 
     least: float
     median: float
@@ -49,7 +49,10 @@ class WeightRange(NamedTuple):
 
 
 class Dropout(NamedTuple):
-    """`pattern` counts the clusters that were seen at 1, 2, ... visits."""
+    """A model's dropout weights, and the fitted dropout model.
+
+    pattern : the numbers of clusters that were seen at 1, 2, ... visits.
+    """
 
     level: str
     pattern: tuple[int, ...]
@@ -61,8 +64,9 @@ class Dropout(NamedTuple):
 
 @dataclass(frozen=True)
 class Outline:
-    """The dicts by equation have an entry for each one that has coefficients, or a formula.
+    """A model without its rows: all that summaries and predictions need.
 
+    names, terms, codings, formulas : by equation, for those that have coefficients or a formula.
     event : the level of a two-level response that counts as 1.
     given : for each argument with a value per row or pair, its column's name, or None for an array.
     labelled : whether results carry pandas labels.
@@ -94,11 +98,11 @@ class Outline:
 
     @property
     def categories(self) -> Categories | None:
-        """Of an ordinal or nominal response. Its mean has more `names` than its coding."""
+        """The categories of an ordinal or nominal response; else None."""
         return self.choices.settings.categories
 
     def word(self, equation: Equation) -> str:
-        """What an equation is for."""
+        """What messages call an equation."""
         return "odds ratio" if equation == "corr" and self.odds_ratios else EQUATION_WORDS[equation]
 
     @property

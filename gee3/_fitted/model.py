@@ -1,4 +1,4 @@
-"""The record of a model: its outline and, where they are at hand, its rows."""
+"""The record of a model: its specification and, where they are at hand, its rows."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ from gee3._design.arguments import Arguments
 from gee3._design.clusters import Clusters
 from gee3._design.conflicts import refuse_conflicts
 from gee3._design.dropout.weights import DropoutDesign
-from gee3._design.prepare import Preparation, prepare_staying
+from gee3._design.prepare import Preparation, prepare_dropout_model
 from gee3._design.specification import Outline, Prepared
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.covariance.estimators import CovarianceType
@@ -20,13 +20,19 @@ from gee3._engine.equations.design import Design
 from gee3._engine.equations.sums import Sums
 from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.responses.response import Response
-from gee3._errors import NotApplicableError, Note
+from gee3._errors import DataError, NotApplicableError, Note
 from gee3._types import BoolArray, FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """After ``remove_data`` only the outline is left. A Dask model has sums but no `rows`."""
+    """A model that is ready to be fitted. After ``remove_data`` only the specification is left.
+
+    dialect : the front end that built it.
+    given : the user's arguments.
+    rows : the prepared rows. A Dask model has none, because they stay on the workers.
+    held : the sums over clusters that the solver asks for.
+    """
 
     outline: Outline
     dialect: str = "gee3"
@@ -44,7 +50,7 @@ class Model:
 
         It shares this one's design. `changes` replace other fields of its `Prepared` record.
         """
-        problem = self.problem.with_endog(endog)
+        problem = Problem(replace(self.design, endog=endog), self.problem.bases)
         rows = replace(self.require_rows(), design=problem.design, **changes)
         return Model(rows.outline, self.dialect, rows.arguments, rows, problem)
 
@@ -75,7 +81,7 @@ class Model:
 
     @property
     def problem(self) -> Problem:
-        """The sums of rows that are in memory, which can also be had by row and by cluster."""
+        """The sums of a model in memory, whose terms can also be had by row and by cluster."""
         return self._present(self.rows and self.held)
 
     @property
@@ -141,7 +147,7 @@ class Model:
 
     @cached_property
     def frame(self) -> pd.DataFrame | None:
-        """The rows that are used, with any of the caller's arrays that formulas read."""
+        """The data of the fitted rows, with any of the caller's arrays that formulas read."""
         if self.arguments.data is None:
             return None
         table = self.require_rows().rows.table
@@ -157,11 +163,13 @@ class Model:
 
 @dataclass(frozen=True)
 class Dialect:
-    """A way to read arguments. `build` adds its warnings to the list, even if it then raises.
+    """A front end: gee3's own, geepack's or Dask's way from arguments to a model.
 
-    covariances : types beyond the usual ones.
-    functions : those that it gives to formulas, which are saved under these names.
-    after_fit : is given each new `Fitted`.
+    build : makes the model. It adds its warnings to the list, even if it then raises.
+    covariances : its covariance types, beyond the usual ones.
+    functions : the functions that it gives to formulas, which are saved under these names.
+    why_no_rows : the start of the message for a member that needs rows, and has none.
+    after_fit : is called with each new `Fitted`.
     """
 
     build: Callable[[Arguments, list[Note]], Model]
@@ -174,15 +182,21 @@ class Dialect:
 def in_memory(steps: type[Preparation], arguments: Arguments, notes: list[Note]) -> Model:
     preparation = steps(arguments)
     try:
-        return Model.of(preparation.run())
+        model = Model.of(preparation.run())
+        require_pairs(model.sums)
+        return model
+    except DataError as error:
+        if "correlation" in str(error) and (advice := preparation.advice_on_counts()):
+            raise DataError(f"{error} {advice}") from None
+        raise
     finally:
         notes += preparation.notes
 
 
-# The packages of geepack and Dask enter theirs.
+# gee3.geepack and gee3.distributed add theirs when they are imported.
 DIALECTS = {
     "gee3": Dialect(partial(in_memory, Preparation)),
-    "staying": Dialect(lambda arguments, notes: Model.of(prepare_staying(arguments))),
+    "staying": Dialect(lambda arguments, notes: Model.of(prepare_dropout_model(arguments))),
 }
 
 
@@ -190,7 +204,6 @@ def build_model(arguments: Arguments, warn: bool = True) -> Model:
     notes: list[Note] = []
     try:
         model = DIALECTS[arguments.dialect].build(arguments, notes)
-        require_pairs(model.sums)
     finally:  # a warning often explains the error that follows it
         for note in dict.fromkeys(notes) if warn else ():
             note.warn()

@@ -45,6 +45,8 @@ def _is_ordinary(model: Model) -> bool:
         or arguments.scope  # the caller's objects may have changed
         or arguments.within
         or arguments.columns
+        or arguments.dep_data is not None
+        or arguments.pair_data is not None
     )
 
 
@@ -97,7 +99,8 @@ def _from_formula(model: Model, changes: Mapping[str, Any]) -> _Response | None:
     code = _new_code(text, changes.get("formula", text)) if isinstance(text, str) else None
     if code is None:
         return None
-    terms = [part for coding in outline.codings.values() for part in coding.expressions]
+    codings = [coding for equation, coding in outline.codings.items() if equation != "corr"]
+    terms = [part for coding in codings for part in coding.expressions]
     terms += outline.plan.inputs.values()
     read = {name for part in terms for name in part.variables}
     read.update(name for name in outline.given.values() if name)
@@ -108,15 +111,15 @@ def _from_formula(model: Model, changes: Mapping[str, Any]) -> _Response | None:
         is_same = frame.index.identical(old_frame.index) and all(
             name in old_frame and _is_same_column(old_frame[name], frame.get(name)) for name in read
         )
-        if not is_same or model.arguments.dep_data is not None or model.outline.plan.pair_columns:
+        if not is_same:
             return None
     table = Table(frame, {name: item for name, item in rows.table.whole.items() if name in read})
 
-    # A name that the caller has defined since may have changed the meaning of a term.
     if code in frame.columns and code.isidentifier():
         response = Expression(code, (code,), transforms=())
     else:
         response = Expression.resolve(code, table, caller_names(), "formula")
+    # A function that the caller has defined since may have changed the meaning of a term.
     computed = [part.code for part in terms if part.variables != (part.code,)]
     resolved = [Expression.resolve(own, table, caller_names(), "formula") for own in computed]
     if not all(_reads_only_columns(part, table) for part in (response, *resolved)):

@@ -23,8 +23,10 @@ from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 @dataclass(frozen=True)
 class NewRows:
-    """`offset` is added to the predictor's own. `index` is None for rows without labels.
+    """Rows to predict for.
 
+    index : their labels, or None.
+    offset : is added to the predictor's own.
     fitted_by : the model, if these are its fitted rows.
     """
 
@@ -177,7 +179,7 @@ def new_rows(
 
 
 def offset_for(model: Model, exog: Any, transform: bool, offset: Any) -> Any:
-    """The offset of a prediction: the caller's, or for a geepack fit the column that it named."""
+    """The offset of a prediction: the caller's or, as in R, the one that a geepack fit named."""
     given = model.outline.given
     is_frame = exog is not None and transform
     if offset is not None or model.dialect != "geepack" or "offset" not in given or not is_frame:

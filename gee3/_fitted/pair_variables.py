@@ -41,8 +41,9 @@ _YES_OR_NO = {
 
 
 class PairVariable(NamedTuple):
-    """`values` takes the two rows of each pair. With `levels`, it gives codes of these.
+    """A variable that has a value for each pair of fitted rows, such as their lag.
 
+    values : gives it from the two rows of each pair; with `levels`, as positions among these.
     name : its column in a frame of pairs.
     reads : the columns of the data behind it.
     inputs : the numbers for each row that a helper compares.
@@ -61,7 +62,7 @@ class PairVariable(NamedTuple):
         return self.helper is not None and self.helper.name in _YES_OR_NO
 
     def column(self, first: IntArray, second: IntArray) -> pd.Series:
-        """As a formula sees it."""
+        """Its values for some pairs, as corr_formula sees them."""
         values = self.values(first, second)
         if self.levels is not None:
             return pd.Series(pd.Index(self.levels).take(values.astype(int)), name=self.name)
@@ -95,7 +96,7 @@ def _evaluated(model: Model, codes: Iterable[str], where: str) -> Rows:
 
 
 def helper_variable(model: Model, name: str, helper: Helper) -> PairVariable:
-    """A helper need not be one of the model's."""
+    """The variable of a helper such as ``lag(t)``, which need not be in the model."""
     rows = _evaluated(model, helper.arguments, show(name))
     expressions, known = rows.expressions, rows.values
     factors, levels, code = {}, None, helper.arguments[0]
@@ -190,7 +191,7 @@ def own_variables(model: Model) -> list[PairVariable]:
     return variables + (_pair_data_variables(model) if plan.pair_columns else [])
 
 
-def kind_name(model: Model, variables: list[PairVariable], answers: Iterable[Any]) -> str:
+def cell_name(model: Model, variables: list[PairVariable], answers: Iterable[Any]) -> str:
     """The pairs that give these answers to helpers of yes or no, as "Same child"."""
     helpers = [variable.helper for variable in variables if variable.helper]
     words = [
@@ -201,18 +202,24 @@ def kind_name(model: Model, variables: list[PairVariable], answers: Iterable[Any
     if len(words) == 1:
         return words[0][1]
     if not true:
-        share = all(helper.name == "same" for helper in helpers)
-        return f"Same {model.outline.given['groups'] or 'cluster'} only" if share else "Other pairs"
+        are_same = all(helper.name == "same" for helper in helpers)
+        return (
+            f"Same {model.outline.given['groups'] or 'cluster'} only" if are_same else "Other pairs"
+        )
     if isinstance(model.outline.plan.structure, Nested):
         return true[-1]
     return ", ".join([true[0], *(text[0].lower() + text[1:] for text in true[1:])])
 
 
+kind_name = cell_name  # FORWARD
+
+
 def sample_pairs(model: Model, variables: list[PairVariable]) -> tuple[IntArray, IntArray, int]:
     """The two rows of some pairs, and how many at their front are a fair sample of all.
 
-    Few pairs are all listed. Of many, there follow the nearest and the farthest in each input of
-    a helper, so that a rare kind of pair and the ends of a range are not missed.
+    If the pairs are few, all are listed. Otherwise a random sample comes first. The nearest and the
+    farthest pairs in each input of a helper follow, so that rare cells and the ends of a range are
+    not missed.
     """
     layout = model.clusters.layout
     clusters, counts = layout.clusters, layout.clusters.pair_counts

@@ -1,6 +1,7 @@
-"""Fitted values and residuals of the rows. A visit missed through dropout has no residual.
+"""Fitted values and residuals of the fitted rows, and the probabilities of their categories.
 
-Precision weights enter residuals, and case weights their sums.
+Precision weights enter a residual itself. Case weights and frequencies enter only sums of
+residuals. A visit that was missed through dropout has no residual.
 """
 
 from typing import Any
@@ -49,15 +50,18 @@ def observed_only(model: Model, values: FloatArray) -> FloatArray:
     return values if model.observed is None else np.where(model.observed, values, np.nan)
 
 
-def mean_and_slope(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
+def mean_and_derivative(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
     """The fitted means, and their derivatives in the linear predictor."""
     model = fitted.model
     model.require(ONE_MEAN)
     return inverse_link(model.response.link, model.design.mean.value(fitted.fit.params("mean")))
 
 
+mean_and_slope = mean_and_derivative  # FORWARD
+
+
 def means(fitted: Fitted) -> FloatArray:
-    return mean_and_slope(fitted)[0]
+    return mean_and_derivative(fitted)[0]
 
 
 def row_scales(fitted: Fitted) -> FloatArray:
@@ -73,10 +77,11 @@ def response_resid(fitted: Fitted) -> FloatArray:
 
 
 def working_resid(fitted: Fitted) -> FloatArray:
-    return response_resid(fitted) / mean_and_slope(fitted)[1]
+    return response_resid(fitted) / mean_and_derivative(fitted)[1]
 
 
 def centred_resid(fitted: Fitted) -> FloatArray:
+    """y - mu, less its mean in the cluster."""
     resid, owners = response_resid(fitted), fitted.model.clusters.owners
     seen = np.full(len(resid), True) if fitted.model.observed is None else fitted.model.observed
     counts = weighted(1.0 * seen, fitted.model.frequencies)
@@ -95,12 +100,14 @@ def _standardised(fitted: Fitted, resid: FloatArray, scaled: bool) -> FloatArray
 
 
 def pearson_resid(fitted: Fitted, scaled: bool = False) -> FloatArray:
+    """(y - mu) / sqrt(v(mu) / w), for precision weights w; if `scaled`, over sqrt(phi) too."""
     model, mu = fitted.model, means(fitted)
     resid = (model.design.endog - mu) / np.sqrt(model.response.variance(mu))
     return _standardised(fitted, resid, scaled)
 
 
 def deviance_resid(fitted: Fitted, scaled: bool = False) -> FloatArray:
+    """sign(y - mu) sqrt(2 w (Q(y; y) - Q(mu; y))), for the quasi-likelihood Q."""
     endog, mu = fitted.model.design.endog, means(fitted)
     quasi = quasi_likelihood(fitted.model.response.variance, endog, mu, True)
     return _standardised(fitted, np.sign(endog - mu) * np.sqrt(np.maximum(-2 * quasi, 0)), scaled)
@@ -121,7 +128,7 @@ def sum_of_squares(model: Model, resid: FloatArray) -> float:
     return float(weighted(weighted(squares, model.design.weights.mean), model.frequencies).sum())
 
 
-def mahalanobis_share(batch: Batch, state: State) -> FloatArray:
+def mahalanobis_of_clusters(batch: Batch, state: State) -> FloatArray:
     """r' inv(R) r / size, for each cluster."""
     clusters, is_categorical = batch.clusters, batch.settings.categories is not None
     resid = (
@@ -132,11 +139,11 @@ def mahalanobis_share(batch: Batch, state: State) -> FloatArray:
 
 
 def mahalanobis_resid(fitted: Fitted) -> FloatArray:
-    """Over the observed rows of each cluster."""
+    """Each cluster's mean squared Mahalanobis residual, over its observed rows."""
     problem, observed = fitted.problem, fitted.model.observed
     if observed is not None:
         problem = Problem(keep_rows(problem.design, observed)[0], fitted.fit.bases)
-    return problem.per_cluster(mahalanobis_share, fitted.fit.state)
+    return problem.per_cluster(mahalanobis_of_clusters, fitted.fit.state)
 
 
 def category_index(outline: Outline, which: str = "mean") -> pd.Index:
@@ -168,10 +175,10 @@ def gradients(outline: Outline, rows: NewRows, params: FloatArray) -> FloatArray
     return outline.categories.gradients(rows.value(params), rows.predictor.jacobian(params))
 
 
-def log_odds(values: FloatArray, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
+def log_odds(values: FloatArray, derivatives: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Each category's log odds and their gradients, from K probabilities on the first axis."""
     rest = np.tensordot(1 - np.eye(len(values)), values, 1)  # 1 - p would round to 0
-    return np.log(values / rest), slopes / (values * rest)
+    return np.log(values / rest), derivatives / (values * rest)
 
 
 def predicted_categories(outline: Outline, rows: NewRows, params: FloatArray, which: str) -> Any:

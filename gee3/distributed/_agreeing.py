@@ -1,4 +1,8 @@
-"""The client's side of preparing a model: passes over the partitions that settle its coding."""
+"""The client's side of preparing a model: passes over the partitions that settle one design.
+
+Factor levels, visits and what transforms learn must be the same in every partition, so the client
+collects them from all before any partition builds its design matrices.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -98,13 +102,13 @@ _PARTIAL = " Other partitions have the same fault; this describes one of them."
 
 
 def _fault(note: Note) -> tuple[str, str]:
-    """What a note is about and what it advises. Counts and examples stand between the two."""
+    """A warning's subject and advice, without the counts and examples that stand between."""
     subject, found, _ = note.message.partition(" is ")
     return subject if found else "", note.message.rpartition(". ")[2]
 
 
 def merge_notes(notes: list[list[Note]]) -> list[Note]:
-    """The first note on each fault, from the notes of each partition."""
+    """One warning for each fault, however many partitions found it."""
     faults: dict[tuple[str, str], dict[Note, None]] = {}
     for note in (note for own in notes for note in own):
         faults.setdefault(_fault(note), {})[note] = None
@@ -133,8 +137,9 @@ def _refuse_near_levels(code: str, value: Value) -> None:
 
 
 class Agreeing:
-    """`whole` prepares the model on a frame without rows, and is given levels in their place.
+    """Runs the passes. `agreement` is what has been settled so far.
 
+    whole : the preparation of the model on a frame without rows, which is given the levels.
     frames : the partitions; after the census, those with rows to fit.
     source : the same, but not held in memory.
     """
@@ -175,7 +180,7 @@ class Agreeing:
         calls: dict[str, int],
         into: dict[str, Expression],
     ) -> None:
-        """Update `into`, in a pass for each transform of an expression: one may hold another."""
+        """Update `into`. Each transform of a term takes a pass, because they may be nested."""
         into |= {code: replace(part, transforms=()) for code, part in into.items()}
         for done in range(max(calls.values(), default=0)):
             codes = [code for code, count in calls.items() if count > done]
@@ -198,6 +203,8 @@ class Agreeing:
         if not filled:
             if not causes and any(report.dropped for report in vacant):
                 raise DataError("There are no rows to fit: each has zero weight, or no trials.")
+            if not causes and self.arguments.has_frequencies:
+                raise DataError("There are no rows to fit: the data is empty, or every count is 0.")
             raise no_rows(causes)
         self.frames, self.source = self.frames.take(places), self.source.take(places)
         self.notes += merge_notes(id_notes + [report.notes for report in filled])

@@ -1,4 +1,4 @@
-"""Makes partitions agree on the levels of categorical values, and on their order."""
+"""Makes all partitions read a column alike: its levels and their order, its type and its zone."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from gee3._formula.expressions import Expression, Value, take_value, values_of
 from gee3._formula.transforms import Marked
 from gee3.distributed._pieces import Pieces
 
-# More than any factor or grid of visits may have, so a list that is cut here is refused anyway.
+# No factor may have this many levels, so a list that is cut here will be refused anyway.
 _MOST_LISTED = 10_000
 
 
@@ -35,7 +35,7 @@ def distinct(values: Column) -> Column:
 
 
 def specimen(value: Value) -> Value:
-    """All that decides how a value is coded: its levels, or for numbers its dtype and width."""
+    """A small stand-in that is coded as the value is: its levels, or no rows of its numbers."""
     if isinstance(value, Marked):
         return value._replace(values=distinct(value.values))
     return distinct(value) if is_categorical(value) else take_value(value, np.empty(0, np.intp))
@@ -154,7 +154,7 @@ def partition_table(frame: pd.DataFrame, instants: frozenset[str]) -> Table:
 
 
 def require_settled(expression: Expression, value: Value, instants: frozenset[str]) -> None:
-    """Refuse times that code has made of such a column: each partition read them its own way."""
+    """Refuse a term that computes times from one of the `instants`: partitions would differ."""
     names = instants.intersection(expression.variables)
     if names and not expression.syntax.bare and values_of(value).dtype.kind == "M":
         raise DataError(

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from gee3._design.arguments import Arguments
+from gee3._engine.problem import require_pairs
 from gee3._errors import DataError, NotApplicableError, Note
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import DIALECTS, Dialect, Model
@@ -35,13 +36,14 @@ def _build(arguments: Arguments, notes: list[Note]) -> Model:
     try:
         agreeing.run()
         outline, sums = distribute(agreeing)
+        require_pairs(sums)
     finally:
         notes += agreeing.notes
     return Model(outline, "dask", replace(arguments, scope=agreeing.whole.used_scope()), held=sums)
 
 
 def _keep_criteria(fitted: Fitted) -> None:
-    """So that the summary outlives the cluster."""
+    """Compute the summary's criteria now, while the workers still hold the rows."""
     with suppress(NotApplicableError):
         qic_parts(fitted)
 
@@ -80,7 +82,7 @@ def gee(
     subset : None
         Filter the frame instead.
     time, offset, exposure : str, optional
-        Names of columns, as are the weights and ``scale_offset``.
+        Names of columns, as are the weights, ``freq_weights`` and ``scale_offset``.
     shuffle : bool, default True
         Brings each cluster into one partition. False says that this is so already; that is
         checked from the ids alone.

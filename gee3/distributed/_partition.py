@@ -1,4 +1,8 @@
-"""The steps of preparing a model, on one partition and under what all partitions agreed."""
+"""The workers' side of preparing a model.
+
+A partition first reports its counts, levels and times. Once the client has settled one model from
+all the reports, each partition prepares its own rows under that agreement.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,7 +21,7 @@ from gee3._design.pairs.binding import Binding, GivenDesign
 from gee3._design.pairs.language import helper_values
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.prepare import Preparation
-from gee3._design.rows import NoRowsError, no_rows
+from gee3._design.rows import NoRowsError, expand, no_rows
 from gee3._design.settings import Choices
 from gee3._design.specification import Counts
 from gee3._design.text import factor_notes
@@ -62,7 +66,7 @@ Look = Callable[[Expression, Table], Any]
 
 @dataclass(frozen=True)
 class Probe(Expression):
-    """Takes an expression's place, to look at the very pairs that it is evaluated on."""
+    """Stands in for a term of corr_formula, to get the table of pairs that it would be given."""
 
     look: Callable[[Table], None] | None = None
 
@@ -74,15 +78,15 @@ class Probe(Expression):
 
 @dataclass(frozen=True)
 class Unlearned(Expression):
-    """Takes the place of an expression on rows whose transforms have yet to learn from them all."""
+    """Stands in for a term whose transforms have yet to learn, to show which rows are complete."""
 
     def run(self, table: Table, used: BoolArray | None = None, learn: Any = None) -> Evaluated:
-        """Zeros, with the gaps that no transform is the cause of."""
+        """Zeros, and NaN in the rows that are missing whatever the transforms learn."""
         value, evaluation = super().run(table, used, stand_in)
-        gaps = missing(values_of(value))
-        if evaluation is None or gaps is None:
+        absent = missing(values_of(value))
+        if evaluation is None or absent is None:
             return Evaluated(value, evaluation)
-        return Evaluated(np.where(gaps & evaluation.input_gaps(True), np.nan, 0.0), evaluation)
+        return Evaluated(np.where(absent & evaluation.input_gaps(True), np.nan, 0.0), evaluation)
 
 
 def probes(
@@ -100,7 +104,7 @@ def probes(
 
 
 class _PartBinding(Binding):
-    """A partition may lack some kinds of pair, or have no pairs at all."""
+    """A partition may lack some cells, or have no pairs at all."""
 
     def coded(
         self, columns: dict[str, Column], length: int, kept: IntArray | None = None
@@ -125,7 +129,11 @@ class _PartBinding(Binding):
 
 
 class Partition(Preparation):
-    """What would be too little for a whole data set is left for the client to judge."""
+    """Prepares one partition's rows.
+
+    A partition may have one cluster, one level of a factor or no weight at all. Only the client can
+    tell whether that is true of the whole frame, so those checks are left to it.
+    """
 
     def __init__(self, frame: pd.DataFrame, agreement: Agreement) -> None:
         self.agreement, self.notes = agreement, []
@@ -192,7 +200,7 @@ class Partition(Preparation):
 class Census(NamedTuple):
     """A partition that has rows to fit.
 
-    factors : by code, a specimen of each of the mean's and scale's factors, and of the response.
+    factors : by code, the `specimen` of the response, and of the mean's and scale's factors.
     paired : by code, the distinct values of each argument of ``pair()``.
     times : the distinct times, for a structure of visits.
     """
@@ -219,7 +227,7 @@ def take_census(frame: pd.DataFrame, agreement: Agreement) -> Census | Vacancy:
     try:
         part.read_rows()
     except NoRowsError as error:
-        return Vacancy(len(frame), error.causes)
+        return Vacancy(len(frame) if part.copies is None else int(part.copies.sum()), error.causes)
     part.check_part()
     rows, clusters, plan = part.rows, part.clusters, part.plan
     for code, expression in rows.expressions.items():
@@ -248,8 +256,12 @@ def look_at_rows(
     }
     if len(frame):
         with suppress(NoRowsError):
-            rows = Partition(frame, replace(agreement, expressions=unlearned)).gather()
-            return {code: look(expressions[code], rows.table) for code in codes}
+            part = Partition(frame, replace(agreement, expressions=unlearned))
+            rows = part.gather()
+            table = rows.table
+            if part.copies is not None:
+                table = expand(table, part.copies[rows.positions])
+            return {code: look(expressions[code], table) for code in codes}
     return {}
 
 

@@ -13,7 +13,7 @@ from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular
 from gee3._errors import DataError, NotApplicableError
 
 # Tasks return these, and the client raises them. A task that raised one would fill the workers'
-# logs, although the solver meets its signals in the ordinary course of a fit.
+# logs, although the solver expects some of them in the ordinary course of a fit.
 _EXPECTED = (DataError, Indefinite, OutOfRange, Singular)
 _FAN_IN = 16
 

@@ -25,16 +25,20 @@ from gee3.distributed._pieces import Pieces
 
 
 def _thinned(tables: list[FloatArray], state: State) -> FloatArray:
-    """The edge rows that are fitted worst and best, and of each kind of row some that span it."""
+    """Few enough rows for the search for separation to run on one worker.
+
+    Of the rows whose response is at an end of its range, those that are fitted worst and best stay.
+    So do enough rows of each class to span the design matrix of that class.
+    """
     table = np.vstack(tables)
     if len(table) <= MOST_ROWS:
         return table
-    side, kind, design = table[:, 0], 2 * table[:, 0] + table[:, 1], table[:, 2:]
+    side, classes, design = table[:, 0], 2 * table[:, 0] + table[:, 1], table[:, 2:]
     edge = side.nonzero()[0]
     edge = edge[np.argsort(side[edge] * (design[edge] @ state.mean))]
     kept = [edge[: MOST_ROWS // 2], edge[-MOST_ROWS // 4 :]]
-    for value in np.unique(kind):
-        rows = (kind == value).nonzero()[0]
+    for value in np.unique(classes):
+        rows = (classes == value).nonzero()[0]
         kept.append(rows[qr(design[rows].T, mode="r", pivoting=True)[1][: design.shape[1]]])
     return table[np.unique(np.concatenate(kept))]
 
@@ -107,7 +111,7 @@ def _join_factors(parts: list[_Factored]) -> _Factored:
 
 
 def _describe(frame: pd.DataFrame, agreement: Agreement, factors: Factors) -> tuple[Outline, Shape]:
-    """The outline and the shape, which but for counts are those of any partition."""
+    """The specification and the shape. Apart from the counts, every partition has the same."""
     design, outline = _designed(frame, agreement)
     return outline, Problem(design, make_bases(design, factors)).shape
 
@@ -118,17 +122,19 @@ def _hold(
     return HeldProblem(_designed(frame, agreement).design, bases, own_cells)
 
 
-def _share(problem: HeldProblem, share: Callable[..., Any], args: Any) -> tuple[Any, int]:
+def _contribution(
+    problem: HeldProblem, contribution: Callable[..., Any], args: Any
+) -> tuple[Any, int]:
     try:
-        return problem.total(share, *args), problem.shape.n_rows
+        return problem.total(contribution, *args), problem.shape.n_rows
     finally:
-        problem.forget()  # Dask would not know of what the batches remember
+        problem.forget()  # Dask does not count the memory of what the batches cache
 
 
 def _add(parts: list[tuple[Any, int]]) -> tuple[Any, int]:
-    shares, counts = zip(*parts, strict=True)
+    contributions, counts = zip(*parts, strict=True)
     with np.errstate(all="ignore"):  # the algebra checks its own ranges
-        return add_contributions(shares), sum(counts)
+        return add_contributions(contributions), sum(counts)
 
 
 class DaskSums(Sums):
@@ -138,8 +144,8 @@ class DaskSums(Sums):
     agreement: Agreement
     problems: Pieces
 
-    def total(self, share: Callable[..., Contribution], *args: Any) -> Contribution:
-        total, n_rows = self.problems.map(_share, share, args).reduce(_add).single()
+    def total(self, contribution: Callable[..., Contribution], *args: Any) -> Contribution:
+        total, n_rows = self.problems.map(_contribution, contribution, args).reduce(_add).single()
         if n_rows != self.shape.n_rows:
             raise DataError(
                 f"The Dask frame had {self.shape.n_rows:,} rows to fit, and has {n_rows:,} now "
@@ -149,7 +155,7 @@ class DaskSums(Sums):
         return total
 
     def by_single_pairs(self) -> Self:
-        """Its problems are large, so each is made for one sum and then let go."""
+        """The same sums with every pair listed. They are large, so the workers do not keep them."""
         sums = copy(self)
         sums.problems = self.source.map(_hold, self.agreement, self.bases, True)
         return sums

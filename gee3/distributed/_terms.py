@@ -1,4 +1,10 @@
-"""Stateful transforms, learned from a summary of each partition."""
+"""The terms of a formula on a Dask frame.
+
+A stateful transform, such as center(x), learns from a summary of each partition. Everything else in
+a term must work row by row. To prove that, the term, with any function of the user's that it calls,
+is run on stand-ins for its columns that allow only operations known to work row by row. A trial on
+real rows could pass by chance.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -45,11 +51,11 @@ def read_call(kind: Any, args: Any, kwargs: Any, code: str) -> tuple[Any, dict[s
 
 
 def _triangle(columns: FloatArray) -> FloatArray:
-    """Always by QR: powers are too ill-conditioned for their cross-product."""
+    """R of the QR decomposition. Powers are too ill-conditioned for a Cholesky factor."""
     return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
-class TransformShare(NamedTuple):
+class TransformSummary(NamedTuple):
     """What one call of a transform needs to know of one partition.
 
     powers : the triangular factor of the columns ``(x - mean) ** k``, up to poly's degree.
@@ -66,7 +72,7 @@ class TransformShare(NamedTuple):
     distinct: FloatArray
 
     @classmethod
-    def of(cls, kind: type, x: FloatArray, options: dict[str, Any]) -> "TransformShare":
+    def of(cls, kind: type, x: FloatArray, options: dict[str, Any]) -> "TransformSummary":
         mean, powers, distinct = x.mean(axis=0), x[:0].copy(), x[:0].copy()
         if kind is Poly:
             size = max(int(options.get("degree", 1)), 1) + 1
@@ -80,7 +86,7 @@ class _SummarisedError(DataError):
     """Ends an evaluation at the first transform that has yet to learn."""
 
 
-def summarise(expression: Expression, table: Table) -> TransformShare | None:
+def summarise(expression: Expression, table: Table) -> TransformSummary | None:
     """The summary for the first of the expression's transforms that is not learned yet.
 
     None if its input is missing throughout the table.
@@ -90,7 +96,7 @@ def summarise(expression: Expression, table: Table) -> TransformShare | None:
     def look(kind: type, args: Any, kwargs: Any) -> Learned:
         x, options = read_call(kind, args, kwargs, expression.code)
         if len(x):
-            found.append(TransformShare.of(kind, np.asarray(x, dtype=float), options))
+            found.append(TransformSummary.of(kind, np.asarray(x, dtype=float), options))
         raise _SummarisedError
 
     with suppress(_SummarisedError):
@@ -98,8 +104,15 @@ def summarise(expression: Expression, table: Table) -> TransformShare | None:
     return found[0] if found else None
 
 
-def _recurrence(parts: list[TransformShare], origin: float, poly: Poly) -> None:
-    """Set poly's recurrence from the triangular factor of all powers, as Golub and Welsch do."""
+def _recurrence(parts: list[TransformSummary], origin: float, poly: Poly) -> None:
+    """Set the three-term recurrence of poly() from R, the triangular factor of the powers of x.
+
+    The orthonormal polynomials satisfy b[k+1] p[k+1] = (x - a[k]) p[k] - b[k] p[k-1], with
+
+        a[k] = R[k, k+1] / R[k, k] - R[k-1, k] / R[k-1, k-1],    b[k] = |R[k, k] / R[k-1, k-1]|.
+
+    Each partition's powers are about its own mean, so the binomial theorem moves them to `origin`.
+    """
     size = parts[0].powers.shape[1]
     exponents = (np.arange(size) - np.arange(size)[:, None]).clip(0)
     moved = [
@@ -112,7 +125,7 @@ def _recurrence(parts: list[TransformShare], origin: float, poly: Poly) -> None:
     poly.norms = [diagonal[0], *(diagonal[1:] / diagonal[:-1])]
 
 
-def _learned(parts: list[TransformShare]) -> Learned:
+def _learned(parts: list[TransformSummary]) -> Learned:
     kind, options = parts[0].kind, parts[0].options
     counts, means = [part.n_rows for part in parts], np.array([part.mean for part in parts])
     mean = np.average(means, axis=0, weights=counts)
@@ -133,7 +146,7 @@ def _learned(parts: list[TransformShare]) -> Learned:
     return Learned.of(transform)
 
 
-def learn(parts: list[TransformShare], code: str) -> Learned:
+def learn(parts: list[TransformSummary], code: str) -> Learned:
     """The state that a transform would have learned from all the rows."""
     try:
         with np.errstate(all="ignore"):  # what is not finite is reported by name later
@@ -147,7 +160,7 @@ _METHODS = {
     *("isna", "isnull", "notna", "notnull", "fillna", "combine_first"),
     *("eq", "ne", "lt", "le", "gt", "ge", "add", "sub", "mul", "div", "floordiv", "mod", "pow"),
 }
-# Their arguments are tables of values, and not one value for each row.
+# These methods take a list or dict to look values up in, and not a value for each row.
 _LOOKUPS = {"isin", "map", "replace"}
 _ACCESSORS_ACROSS_ROWS = {"cat", "get_dummies", "split", "rsplit", "freq"}
 _FUNCTIONS = {np.clip, np.round, np.around, np.nan_to_num, np.where, np.isclose}

@@ -1,1 +1,1 @@
-"""Weights for dropout: who attended, the model of staying, and the weighted design."""
+"""Weights for dropout: who attended, the dropout model, and the weighted design."""

@@ -72,18 +72,18 @@ class Attendance:
             )
 
     def _check_times(self) -> None:
-        clusters, later = self.clusters, self.visit > 0
+        clusters, is_follow_up = self.clusters, self.visit > 0
         if clusters.time_is_text and not getattr(clusters.given_time, "ordered", False):
             raise DataError(
                 f"`time` holds text such as {text_examples(clusters.given_time)}, so the order of "
                 "the visits is not known. Use numbers, dates or an ordered Categorical."
             )
-        tied = later & (clusters.times == clusters.times[self.before])
+        tied = is_follow_up & (clusters.times == clusters.times[self.before])
         self._refuse(tied, "has two rows at {place}", "Give each visit one row.")
         distinct, rank = np.unique(clusters.times, return_inverse=True)
-        if len(distinct) == self.planned:  # one schedule for all, so an absent row shows
+        if len(distinct) == self.planned:  # all share one schedule, so a lacking row shows
             self._refuse(
-                (rank != self.visit) & (self.at_risk | ~later),
+                (rank != self.visit) & (self.at_risk | ~is_follow_up),
                 "has no row for the visit before {place}",
                 f"{_ADD_ROWS} each missed visit.",
             )
@@ -105,7 +105,7 @@ class Attendance:
             "returns at {place} after a missed visit",
             "The weights are for dropout without return. For visits missed now and then, fit "
             "gee3.gee to multiply imputed data and combine the fits with gee3.pool. Or set the "
-            "responses after the gap to missing.",
+            "responses after the missed visit to missing.",
         )
         sizes = self.clusters.layout.clusters.sizes[self.clusters.owners]
         short = (self.visit == sizes - 1) & (sizes < self.planned)
@@ -122,7 +122,7 @@ class Attendance:
             )
 
     def require(self, wanted: BoolArray, rows: Rows, remedy: str) -> None:
-        """Raise a DataError if the mask took a `wanted` row from `rows`.
+        """Raise a DataError if a `wanted` row was dropped from `rows` for a missing value.
 
         To drop it, as other models do, would change the pattern that the weights rest on.
         """
@@ -133,8 +133,8 @@ class Attendance:
         for expression in rows.expressions.values():
             columns |= {show(name): rows.table.whole_column(name) for name in expression.variables}
         for label, values in columns.items():
-            if (gaps := missing(take(values, self.rows.positions))) is not None:
-                self._refuse(gaps & lost, f"has no value of {label} at {{place}}", remedy)
+            if (absent := missing(take(values, self.rows.positions))) is not None:
+                self._refuse(absent & lost, f"has no value of {label} at {{place}}", remedy)
         self._refuse(
             lost,
             "has a row at {place} for which a formula gives no number",

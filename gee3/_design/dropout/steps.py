@@ -1,4 +1,8 @@
-"""From data with missed visits to a weighted design."""
+"""From data with missed visits to a weighted design.
+
+The dropout model is a logistic regression for attending a visit, given attendance at the one
+before. It is an ordinary gee3 model of the visits at risk, under working independence.
+"""
 
 import ast
 from collections.abc import Callable, Mapping
@@ -33,9 +37,9 @@ from gee3._formula.gaps import spread
 from gee3._formula.transforms import Marked
 from gee3._types import BoolArray, FloatArray
 
-# Each coefficient takes about one cluster's share out of the sandwich.
+# The sandwich loses about one cluster for each coefficient of the dropout model.
 _CLUSTERS_PER_COEFFICIENT = 3
-# In log odds of staying.
+# A visit whose log odds of attendance lie below this had no chance of being attended.
 _NO_CHANCE = -10.0
 _WHERE = "dropout_formula"
 _REMEDY = (
@@ -70,7 +74,7 @@ class _Previous(ast.NodeTransformer):
 
 
 def as_written(prepared: Prepared) -> Prepared:
-    """Names coefficients as the user wrote them, without the ``Q()`` around a lag."""
+    """Name coefficients as the user wrote them, without the ``Q()`` around ``previous(x)``."""
     outline, design = prepared.outline, prepared.design
     lagged = [name for name in outline.codings["mean"].variables if name.startswith("previous(")]
 
@@ -90,8 +94,8 @@ def as_written(prepared: Prepared) -> Prepared:
     )
 
 
-class Staying(NamedTuple):
-    """The fitted model, any note on separation, and the caller's names that its formula reads."""
+class DropoutModel(NamedTuple):
+    """The fitted model, any caveat on separation, and the caller's names that its formula reads."""
 
     prepared: Prepared
     fit: Fit
@@ -99,7 +103,7 @@ class Staying(NamedTuple):
     scope: dict[str, Any]
 
     def warnings(self) -> list[Note]:
-        """All that bears on the weights."""
+        """The dropout model's caveats, which bear on the weights."""
         notes, n, size = (
             [*self.prepared.outline.notes, *self.notes],
             self.fit.n_clusters,
@@ -127,7 +131,7 @@ class Staying(NamedTuple):
 
 
 def _lagged(attendance: Attendance, expression: Expression, notes: list[Note]) -> Column:
-    """For every row of the input: if it is at risk, the value of the row before; else a gap."""
+    """For every row of the input: if it is at risk, the value of the row before; else missing."""
     at_risk, rows = attendance.at_risk, attendance.rows
     sources = np.zeros(len(rows), dtype=bool)
     sources[attendance.before[at_risk]] = True
@@ -145,23 +149,23 @@ def _lagged(attendance: Attendance, expression: Expression, notes: list[Note]) -
     return spread(pd.Series(value[places[wanted]]), wanted, table.index).array
 
 
-def fit_staying(
+def fit_dropout_model(
     attendance: Attendance,
     text: str,
     scope: Mapping[str, Any],
     weights: Column | None,
     prepare: Callable[[Arguments], Prepared],
-) -> Staying:
+) -> DropoutModel:
     """Fit `text` to the visits at risk. `weights` has a case weight for each row of the input."""
     given, previous = parse(text, _WHERE), _Previous()
     terms = tuple(tuple(map(previous.rewrite, term)) for term in given.terms)
     offsets = tuple(map(previous.rewrite, given.offsets))
     table, used = attendance.rows.table.take(None), []
     frame = table.frame.copy(deep=False)
-    doubts: list[Note] = []
+    caveats: list[Note] = []
     for name, code in previous.arguments.items():
         used.append(Expression.resolve(code, table, scope, _WHERE))
-        frame[name] = _lagged(attendance, used[-1], doubts)
+        frame[name] = _lagged(attendance, used[-1], caveats)
     response = "stayed"
     while response in frame.columns:
         response += "_"
@@ -195,9 +199,9 @@ def fit_staying(
         cause = str(error).replace("the mean model", "the dropout model")
         raise type(error)(f"{_WHERE} cannot be fitted. {cause}") from None
     names = names_used(used)
-    outline = replace(prepared.outline, notes=(*doubts, *prepared.outline.notes))
+    outline = replace(prepared.outline, notes=(*caveats, *prepared.outline.notes))
     prepared = replace(prepared, outline=outline)
-    return Staying(prepared, fit, tuple(notes), names | dict(prepared.arguments.scope))
+    return DropoutModel(prepared, fit, tuple(notes), names | dict(prepared.arguments.scope))
 
 
 # A weight this many times the average draws a warning. Those of clusters are always more spread
@@ -213,7 +217,11 @@ def _check_options(arguments: Arguments) -> None:
 
 
 class DropoutSteps:
-    """At observation level the missed visits stay, with a stand-in response and no weight."""
+    """The steps that dropout weights add to the preparation of a model.
+
+    At observation level the missed visits stay in the design, because the working covariance spans
+    all planned visits. They get a placeholder for a response, and a weight of 0.
+    """
 
     def __init__(self, reading: Reading) -> None:
         _check_options(reading.arguments)
@@ -301,9 +309,9 @@ class DropoutSteps:
         return attendance.on_input(by_cluster[attendance.clusters.owners])
 
     def weigh(self, design: Design, prepare: Callable[[Arguments], Prepared]) -> Design:
-        """Fit the model of staying, which `prepare` builds, and weight the design by it."""
+        """Fit the dropout model, which `prepare` builds, and weight the design by it."""
         arguments = self.reading.arguments
-        self.staying = staying = fit_staying(
+        self.model = model = fit_dropout_model(
             self.attendance,
             arguments.dropout_formula,
             arguments.scope,
@@ -312,11 +320,11 @@ class DropoutSteps:
         )
         self.reading.notes += [
             note._replace(message=f"In the dropout model: {note.message}")
-            for note in staying.warnings()
+            for note in model.warnings()
         ]
         weighting = Weighting(
-            staying.prepared.design,
-            staying.fit.bases["mean"],
+            model.prepared.design,
+            model.fit.bases["mean"],
             self.reading.clusters.owners,
             self.attendance.visit[self.kept],
             self.observed,
@@ -324,12 +332,12 @@ class DropoutSteps:
             arguments.level,
             arguments.max_weight or np.inf,
         )
-        params = staying.fit.params("mean")
+        params = model.fit.params("mean")
         self.weight_range = self._weight_range(weighting, params)
         return DropoutDesign.of(design, weighting, params)
 
     def _weight_range(self, weighting: Weighting, params: FloatArray) -> WeightRange:
-        """Also notes an extreme weight."""
+        """Summarise the weights, and warn of an extreme one."""
         counted = self.observed if weighting.level == "observations" else weighting.visit == 0
         uncapped = weighting.uncapped(params)[counted]
         weights = np.minimum(uncapped, weighting.max_weight)
@@ -347,8 +355,8 @@ class DropoutSteps:
         return WeightRange(least, median, most, int((uncapped > weights).sum()))
 
     def complete(self, outline: Outline) -> Outline:
-        """Counts are of the visits that took place."""
-        attendance, staying = self.attendance, self.staying
+        """Add the dropout model, and count only the visits that took place."""
+        attendance, model = self.attendance, self.model
         counts = outline.counts._replace(
             rows=len(self.seen),
             dropped=len(attendance.rows.choice.dropped),
@@ -360,11 +368,11 @@ class DropoutSteps:
             self.reading.arguments.level,
             tuple(pattern.tolist()),
             self.weight_range,
-            staying.prepared.outline,
-            staying.fit,
-            staying.notes,
+            model.prepared.outline,
+            model.fit,
+            model.notes,
         )
         return replace(outline, counts=counts, dropout=dropout)
 
     def used_scope(self) -> dict[str, Any]:
-        return names_used(self.seen.expressions.values()) | self.staying.scope
+        return names_used(self.seen.expressions.values()) | self.model.scope

@@ -1,4 +1,13 @@
-"""Inverse-probability weights, and the design that knows they were estimated."""
+"""Inverse-probability weights for dropout, and the design that knows they were estimated.
+
+Let p_ij be the probability that cluster i attends visit j, given that it attended the one before,
+with p_i1 = 1. If its last visit is m, the weights are
+
+    observation level:  w_ij = 1 / (p_i1 ... p_ij) for j <= m, and 0 for a missed visit
+    cluster level:      w_i  = 1 / (p_i1 ... p_im (1 - p_i,m+1))
+
+where the last factor is left out for a cluster that attends every visit.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,25 +26,25 @@ from gee3._types import BoolArray, FloatArray, IntArray
 
 Level = Literal["observations", "clusters"]
 
-# A direction with less information per row is one of separation: a visit that nobody missed.
-# Its probabilities are exactly 1, so estimating them changes nothing.
+# A combination of coefficients with less information per row than this is separated, as for a visit
+# that nobody missed. Its probabilities are exactly 1, so their estimation adds no variance.
 _UNINFORMED = 1e-6
-# In standard errors of the dropout model.
+# The step of a numerical derivative, in standard errors of the dropout model.
 _DIFFERENCE_STEP = 1e-3
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """Turns the coefficients of the model of staying into the weights of the stored rows.
+    """Turns the coefficients of the dropout model into the weights of the stored rows.
 
-    staying : the logistic model. Its rows are each cluster's visits from the second to the first
+    model : the dropout model. Its rows are each cluster's visits from the second to the first
         missed one, and its clusters are those of the main model.
     basis : its orthonormal coordinates.
     cluster, visit, observed : of each stored row of the main model; visits count from 0.
     prior : the user's own weights.
     """
 
-    staying: Design
+    model: Design
     basis: Basis
     cluster: IntArray
     visit: IntArray
@@ -46,11 +55,11 @@ class Weighting:
 
     def uncapped(self, params: FloatArray) -> FloatArray:
         """Each stored row's inverse probability, and 0 where the response is missing."""
-        staying, clusters = self.staying, self.staying.layout.clusters
-        log_odds = staying.layout.sort(staying.mean.value(params) * (2 * staying.endog - 1))
-        surprise = np.zeros((clusters.n, clusters.largest + 1))
-        surprise[clusters.owners(), clusters.positions() + 1] = -log_expit(log_odds)
-        so_far = surprise.cumsum(axis=1)
+        model, clusters = self.model, self.model.layout.clusters
+        log_odds = model.layout.sort(model.mean.value(params) * (2 * model.endog - 1))
+        minus_log = np.zeros((clusters.n, clusters.largest + 1))
+        minus_log[clusters.owners(), clusters.positions() + 1] = -log_expit(log_odds)
+        so_far = minus_log.cumsum(axis=1)
         if self.level == "clusters":
             return np.exp(so_far[self.cluster, -1])
         inverse = np.zeros(len(self.observed))
@@ -76,22 +85,25 @@ class Weighting:
         return replace(prior, mean=mean, scale=mean, second=weighted(inverse, prior.second))
 
     def scores(self, params: FloatArray, members: IntArray) -> tuple[FloatArray, FloatArray]:
-        """Some clusters' scores, in directions of unit information, and those directions."""
-        staying = self.staying.take(members)
-        layout, basis = staying.layout, self.basis.matrix
-        matrix = basis.T @ layout.sort(staying.mean.jacobian(params))
-        eta = layout.sort(staying.mean.value(params))
-        prior = layout.sort(weighted(np.ones(len(staying.endog)), staying.weights.mean))
+        """Some clusters' scores in the dropout model, and the directions that they are taken in.
+
+        The directions are combinations of its coefficients that have unit information.
+        """
+        model = self.model.take(members)
+        layout, basis = model.layout, self.basis.matrix
+        matrix = basis.T @ layout.sort(model.mean.jacobian(params))
+        eta = layout.sort(model.mean.value(params))
+        prior = layout.sort(weighted(np.ones(len(model.endog)), model.weights.mean))
         sizes, axes = np.linalg.eigh(matrix * (prior * expit(eta) * expit(-eta)) @ matrix.T)
         informed = sizes > _UNINFORMED * prior.sum()
         axes = axes[:, informed] / np.sqrt(sizes[informed])
-        scores = layout.clusters.sum(matrix * (prior * (layout.sort(staying.endog) - expit(eta))))
+        scores = layout.clusters.sum(matrix * (prior * (layout.sort(model.endog) - expit(eta))))
         return scores.T @ axes, (basis @ axes).T
 
 
 @dataclass(frozen=True, kw_only=True)
 class DropoutDesign(Design):
-    """A design whose weights come from a model of staying.
+    """A design whose weights come from a dropout model.
 
     members : which of the weighting's clusters this design holds.
     staying_params : the coefficients behind `weights`.
@@ -111,7 +123,7 @@ class DropoutDesign(Design):
         params: FloatArray,
         members: IntArray | None = None,
     ) -> Self:
-        """A design under the weights that some coefficients of the model of staying give."""
+        """A design under the weights that some coefficients of the dropout model give."""
         members = np.arange(design.layout.clusters.n) if members is None else members
         scores, directions = weighting.scores(params, members)
         fields: dict[str, Any] = vars(design) | {
@@ -129,16 +141,17 @@ class DropoutDesign(Design):
 
     def resample(self, clusters: IntArray) -> Self:
         part = self.take(clusters)
-        problem = Problem(self.weighting.staying.take(part.members))
+        problem = Problem(self.weighting.model.take(part.members))
         fit = solve(problem, Options(scale=1.0))
         return self.of(part, self.weighting, fit.params("mean"), part.members)
 
     def nuisance_slope(
         self, scores: FloatArray, scores_of: Callable[[Design], FloatArray]
     ) -> FloatArray:
-        """Robins' regression of scores on scores, where it holds, and else the true derivative.
+        """Minus the derivative of the estimating equations in the dropout model's coefficients.
 
-        The regression rests on an identity of likelihoods, which a cap or case weights break.
+        By the information identity, it is the regression of the clusters' scores on those of the
+        dropout model. A cap or case weights break that identity, and then it is found numerically.
         """
         weighting, params = self.weighting, self.staying_params
         capped = weighting.uncapped(params).max() > weighting.max_weight

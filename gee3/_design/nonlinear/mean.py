@@ -1,4 +1,8 @@
-"""Starting values for a nonlinear mean: a curve's own or the user's, improved by least squares."""
+"""The steps that a nonlinear mean adds to the preparation of a model, and its starting values.
+
+A self-starting curve is tried on a grid of shapes. Its best points, or the user's start, are then
+improved by weighted least squares, which ignores the correlation.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -51,8 +55,8 @@ _EVALUATIONS = 100
 
 
 @dataclass(frozen=True)
-class _Rows:
-    """The mean model on some rows, each with its prior weight."""
+class _LeastSquares:
+    """The weighted least-squares problem of the mean on some rows."""
 
     response: Response
     mean: Nonlinear
@@ -70,7 +74,7 @@ class _Rows:
         return float(np.average(self.endog, weights=self.weights))
 
     @cached_property
-    def sample(self) -> "_Rows":
+    def sample(self) -> "_LeastSquares":
         counted = np.flatnonzero(self.weights)
         if len(counted) <= _SAMPLE_ROWS:
             return self
@@ -100,8 +104,8 @@ class _Rows:
                 return np.full(len(root), np.inf)
 
         def jacobian(params: FloatArray) -> FloatArray:
-            slope = response.mean(mean.value(params))[1]
-            return np.nan_to_num(mean.jacobian(params) * (slope * root), posinf=0, neginf=0).T
+            derivative = response.mean(mean.value(params))[1]
+            return np.nan_to_num(mean.jacobian(params) * (derivative * root), posinf=0, neginf=0).T
 
         found = least_squares(
             resid,
@@ -121,10 +125,10 @@ class _Rows:
         if self.constrained:  # the engine checks the directions that are free
             return None
         jacobian = self.mean.jacobian(params)
-        for name, slopes in zip(names, jacobian, strict=True):
-            if not np.isfinite(slopes @ slopes):
+        for name, derivatives in zip(names, jacobian, strict=True):
+            if not np.isfinite(derivatives @ derivatives):
                 return f"the derivative in {show(name)} is not finite"
-            if not slopes @ slopes:
+            if not derivatives @ derivatives:
                 return f"the predictor does not change with {show(name)}"
         factor = triangular_factor(jacobian)
         for k, name in enumerate(names, 1):
@@ -135,14 +139,14 @@ class _Rows:
         return None
 
 
-def _grid_points(expression: NonlinearExpression, rows: _Rows) -> Iterator[FloatArray]:
+def _grid_points(expression: NonlinearExpression, rows: _LeastSquares) -> Iterator[FloatArray]:
     """A curve's shapes, each with its best linear parameters, from the closest fit on."""
     assert expression.curve
     curve, link, tape = CURVES[expression.curve], rows.response.link, expression.tape
     x, arguments = rows.mean.covariates[-1], curve.arguments[curve.inputs :]
     order = np.lexsort((rows.endog, x))
     some = order[np.linspace(0, len(x) - 1, min(len(x), _GRID_ROWS)).round().astype(int)]
-    mu = 0.9 * rows.endog[some] + 0.1 * rows.centre  # inside the range, without any model
+    mu = 0.9 * rows.endog[some] + 0.1 * rows.centre  # a rough mean that is inside its range
     target = rows.endog[some] if is_identity(link) else link(mu)
     if rows.mean.offset is not None:
         target = target - rows.mean.offset[some]
@@ -170,7 +174,7 @@ def _grid_points(expression: NonlinearExpression, rows: _Rows) -> Iterator[Float
     yield from points.T[errors.argsort()]
 
 
-def _self_start(expression: NonlinearExpression, rows: _Rows) -> FloatArray:
+def _self_start(expression: NonlinearExpression, rows: _LeastSquares) -> FloatArray:
     name, size = expression.curve, len(expression.parameters)
     assert name
     covariates = rows.mean.covariates
@@ -195,7 +199,7 @@ def _self_start(expression: NonlinearExpression, rows: _Rows) -> FloatArray:
 
 
 def _from_user(
-    expression: NonlinearExpression, rows: _Rows, start: FloatArray, labels: Any
+    expression: NonlinearExpression, rows: _LeastSquares, start: FloatArray, labels: Any
 ) -> FloatArray:
     names = expression.parameters
     place = ", ".join(f"{name}={show(value)}" for name, value in zip(names, start, strict=True))
@@ -229,15 +233,17 @@ def find_start(
     assert isinstance(design.mean, Nonlinear)
     weights = weighted(np.ones(len(design.endog)), design.weights.mean)
     weights = weighted(weighted(weights, design.weights.precision), design.freq_weights)
-    rows = _Rows(design.settings.response, design.mean, design.endog, weights)
+    rows = _LeastSquares(design.settings.response, design.mean, design.endog, weights)
     with np.errstate(all="ignore"):
         if start is None:
             start = _self_start(expression, rows)
             if not design.constraint:
                 return start
         if design.constraint:
-            slopes = np.nan_to_num(design.mean.jacobian(start), posinf=0, neginf=0)
-            basis = constrained_basis(triangular_factor(slopes), len(weights), *design.constraint)
+            derivatives = np.nan_to_num(design.mean.jacobian(start), posinf=0, neginf=0)
+            basis = constrained_basis(
+                triangular_factor(derivatives), len(weights), *design.constraint
+            )
             rows, start = replace(rows, constrained=basis), basis.to_user(basis.to_engine(start))
         return _from_user(expression, rows, start, labels)
 
@@ -277,7 +283,7 @@ def _covariate(rows: Rows, code: str) -> FloatArray:
 
 
 class NonlinearSteps:
-    """The mean's `formula` becomes one whose terms are the expression's covariates."""
+    """Its `formula` lists the expression's covariates as terms, so they are read as any others."""
 
     def __init__(self, arguments: Arguments, table: Table) -> None:
         if not isinstance(arguments.formula, str):
