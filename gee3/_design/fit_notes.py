@@ -1,116 +1,48 @@
-"""Solves a design, and words what a user must know about the fit, in the model's own names."""
+"""The caveats and the advice that follow from a fit's record, in the model's own names.
 
-from typing import Any
+Advice names only options that the model is sure to take.
+"""
 
-import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from gee3._design.gaussian import could_be_gaussian, has_default_variances
 from gee3._design.outline import Outline
-from gee3._engine.covariance.reliance import reliances
-from gee3._engine.equations.sums import Separation, Sums
-from gee3._engine.estimators.odds_ratios import LOG_ODDS_LIMIT
-from gee3._engine.responses.response import is_identity
-from gee3._engine.solve import fitting
+from gee3._design.solving import reliance_notes, solve  # noqa: F401  # FORWARD
+from gee3._engine.equations.design import Settings
+from gee3._engine.responses.response import is_identity, variance_power
+from gee3._engine.solve import diagnosis
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.penalties import Firth
-from gee3._engine.solve.solver import EIGENVALUE_FLOOR, Options
-from gee3._errors import FitError, IndefiniteWarning, Note, show_some
-from gee3._types import Equation, FloatArray
+from gee3._engine.solve.solver import EIGENVALUE_FLOOR
+from gee3._errors import IndefiniteWarning, Note, show
+from gee3.cov_struct import Autoregressive, Stationary
 
 # Steps count as shrinking if the last so many are all shorter than as many before them.
 _RECENT = 5
+# Counting every pair alike loses much information once the largest cluster is this many times
+# the mean size, and has this many rows.
+_UNEQUAL, _LARGE = 3.0, 20
 
 
-def _separation_note(separation: Separation, outline: Outline, remedy: str) -> Note:
-    columns, complete = separation
-    involved = [term for term in outline.terms["mean"] if np.isin(term.places, columns).any()]
-    terms = [term.name for term in involved if term.factors] or [term.name for term in involved]
-    named = show_some([outline.names["mean"][k] for k in columns], 8)
-    kind, which = ("Complete", "every response") if complete else ("Partial", "some responses")
-    return Note(
-        f"{kind} separation by {show_some(terms, 8)}: it predicts {which} perfectly, so the "
-        f"estimates of {named} are not finite and their tests mean nothing. Merge levels or "
-        f"drop the term{remedy}.",
-        PerfectSeparationWarning,
+def fit_notes(fit: Fit, outline: Outline, in_memory: bool = True) -> list[Note]:
+    """What a user must know about a fit before trusting it. A Dask fit is not `in_memory`."""
+    return [
+        *_convergence_caveats(fit, outline, in_memory),
+        *_held_caveats(fit, outline),
+        *_repair_caveats(fit, outline, in_memory),
+        *_few_clusters_caveats(fit, outline),
+    ]
+
+
+def _has_default_variances(settings: Settings) -> bool:
+    """Whether the second and third equations keep their default working covariances."""
+    return (
+        not (settings.scale_working or settings.corr_working)
+        and variance_power(settings.scale_varfunc) == 2
+        and variance_power(settings.corr_varfunc) == 0
     )
 
 
-def _diverging_note(columns: tuple[int, ...], outline: Outline) -> Note:
-    named = show_some([outline.names["corr"][k] for k in columns], 8)
-    return Note(
-        f"The log odds ratio has no finite estimate of {named}: the table of its pairs "
-        "has an empty cell, as when no pair has two events, or when all pairs agree. It was "
-        f"stopped near ±{LOG_ODDS_LIMIT:g}, and its test means nothing. Use "
-        f"{'fewer coefficients, or ' * (len(outline.names['corr']) > 1)}independence.",
-        PerfectSeparationWarning,
-    )
-
-
-def solve(
-    sums: Sums,
-    outline: Outline,
-    options: Options,
-    start: dict[Equation, FloatArray],
-    remedy: str = "",
-) -> tuple[Fit, list[Note]]:
-    """The fit, and any note on separation or a remote root.
-
-    `start` has the user's coefficients, and `remedy` ends the advice on separation.
-    """
-    try:
-        fit = fitting.solve(sums, options, start)
-    except fitting.Breakdown as error:
-        assert error.separation
-        note = _separation_note(error.separation, outline, remedy)
-        note.warn()
-        raise FitError(f"{note.message} {error}") from None
-    notes = [_separation_note(fit.separation, outline, remedy)] if fit.separation else []
-    if fit.diverging:
-        notes.append(_diverging_note(fit.diverging, outline))
-    if fit.remoteness:
-        notes.append(
-            Note(
-                f"The squared Pearson residuals are {fit.remoteness:.3g} times those under "
-                "independence, so this root of the equations may be spurious. Compare it with a "
-                "fit under a simpler correlation and scale.",
-                ConvergenceWarning,
-            )
-        )
-    return fit, notes
-
-
-def reliance_notes(sums: Sums, outline: Outline, fit: Fit, labels: Any) -> list[Note]:
-    """Of coefficients that rest on one cluster. `labels` names the clusters, or is None."""
-    notes = []
-    for equation, columns, clusters in reliances(sums, fit):
-        named = show_some([outline.names[equation][k] for k in columns], 8)
-        which = "" if labels is None else f" ({show_some(labels[clusters])})"
-        subject, their = ("coefficient", "its") if len(columns) == 1 else ("coefficients", "their")
-        harm = "" if equation == "mean" else " The mean's standard errors are not affected."
-        notes.append(
-            Note(
-                f"The {outline.word(equation)}'s {subject} {named} "
-                f"{'rests' if len(columns) == 1 else 'rest'} on "
-                f"{'one cluster' if len(clusters) == 1 else 'one cluster each'}{which}. No "
-                f"sandwich or resampling sees how a single cluster varies, so {their} tests and "
-                f"intervals cannot be trusted.{harm} Merge rare levels, or drop the term."
-            )
-        )
-    return notes
-
-
-def _was_converging(fit: Fit) -> bool:
-    """Whether the solver ran out of iterations while its steps were shrinking."""
-    sizes = [iterate.size for iterate in fit.history]
-    if len(sizes) < fit.options.maxiter:
-        return False
-    return len(sizes) < 2 * _RECENT or max(sizes[-_RECENT:]) < 0.99 * min(
-        sizes[-2 * _RECENT : -_RECENT]
-    )
-
-
-def _could_use_moments(outline: Outline) -> bool:
+def _takes_moments(outline: Outline) -> bool:
     """Moments estimate a named structure under a constant scale."""
     choices = outline.choices
     return (
@@ -119,50 +51,106 @@ def _could_use_moments(outline: Outline) -> bool:
         and "exog_corr" not in outline.given
         and outline.constant_scale
         and is_identity(choices.corr_link)
-        and has_default_variances(choices.settings)
+        and _has_default_variances(choices.settings)
     )
 
 
-def convergence_advice(fit: Fit, outline: Outline) -> str:
-    """What to try after a fit that did not converge. It names only options that the model takes."""
-    if fit.trouble == fitting.SEPARATED:
+def _reml_advice(outline: Outline, in_memory: bool) -> str | None:
+    """The options that ask for REML, if the model estimates a correlation otherwise and takes them.
+
+    REML refuses case weights that vary inside a cluster, and must list the pairs of a band.
+    """
+    settings, counts = outline.choices.settings, outline.counts
+    is_band = isinstance(outline.plan.structure, Stationary)
+    takes_reml = (
+        settings.estimator in ("equations", "moments")
+        and bool(outline.names.get("corr"))
+        and not (settings.odds_ratios or outline.dropout or "weights" in outline.given)
+        and _has_default_variances(settings)
+        and not (is_band and counts.rows * counts.largest / 2 > outline.max_pairs)
+    )
+    if not takes_reml:
+        return None
+    return "estimator='reml' with cov_type='small_sample'" if in_memory else "estimator='reml'"
+
+
+def _was_converging(fit: Fit) -> bool:
+    """Whether the solver ran out of iterations while its steps were shrinking."""
+    sizes = [iterate.size for iterate in fit.history]
+    if len(sizes) < fit.options.maxiter:
+        return False
+    last, before = sizes[-_RECENT:], sizes[-2 * _RECENT : -_RECENT]
+    return len(before) < _RECENT or max(last) < 0.99 * min(before)
+
+
+def convergence_advice(fit: Fit, outline: Outline, in_memory: bool = True) -> str:
+    """What to try after a fit that did not converge."""
+    if fit.trouble == diagnosis.SEPARATED:
         return "Drop the term that separates the responses, or merge its levels."
-    if fit.trouble == fitting.DIVERGED:
+    if fit.trouble == diagnosis.DIVERGED:
         return "Give the odds ratios fewer coefficients, or use independence."
-    if fit.trouble == fitting.TOWARDS_SINGULAR:
+    if fit.trouble == diagnosis.TOWARDS_SINGULAR:
         return (
             f"The clusters may be too few for {outline.plan.structure or 'corr_formula'}: try a "
             "simpler structure, or estimator='equations'."
         )
-    advice = (
-        "Raise maxiter, or simplify the model." if _was_converging(fit) else "Simplify the model."
-    )
-    if (
-        fit.trouble == fitting.MEAN_ON_EDGE
-        and not outline.choices.settings.response.has_probability_link
-    ):
+    if fit.trouble == diagnosis.ABSORBED:
+        return (
+            "Drop the terms of the mean that fit single clusters or rows, or the term of the "
+            "scale or correlation that describes the same variation."
+        )
+    is_unbounded = not outline.choices.settings.response.has_probability_link
+    if fit.trouble == diagnosis.MEAN_ON_EDGE and is_unbounded:
         return "Use a link that keeps probabilities below 1, such as the logit."
+    advice = "Simplify the model."
+    if _was_converging(fit):
+        advice = "Raise maxiter, or simplify the model."
     if isinstance(fit.options.penalty, Firth):
         if "scale" in fit.free:
             remedy = "pass scale=1" if outline.constant_scale else "drop its term of scale_formula"
             advice += f" A scale that rests on separated rows alone has no root: then {remedy}."
-        if "corr" in fit.free and _could_use_moments(outline):
+        if "corr" in fit.free and _takes_moments(outline):
             advice += " If the correlation ran away, try estimator='moments'."
-    elif could_be_gaussian(outline):
-        advice += " If the correlation ran away, try estimator='gaussian'."
+    elif not fit.options.penalty and (reml := _reml_advice(outline, in_memory)):
+        advice += f" If the correlation ran away, try {reml}."
     return advice
 
 
-def _convergence_notes(fit: Fit, outline: Outline) -> list[Note]:
+def _convergence_caveats(fit: Fit, outline: Outline, in_memory: bool) -> list[Note]:
     if fit.converged:
         return []
     message = f"The fit did not converge: {fit.trouble}."
-    if fit.trouble not in (fitting.SEPARATED, fitting.DIVERGED):  # these have a note of their own
-        message += f" Do not rely on its numbers. {convergence_advice(fit, outline)}"
+    # Infinite estimates have a caveat of their own, which says which numbers they affect.
+    if fit.trouble not in (diagnosis.SEPARATED, diagnosis.DIVERGED):
+        message += f" Do not rely on its numbers. {convergence_advice(fit, outline, in_memory)}"
     return [Note(message, ConvergenceWarning)]
 
 
-def _repair_notes(fit: Fit, outline: Outline) -> list[Note]:
+def _combination(multipliers: tuple[float, ...], names: list[str]) -> str:
+    """A sum of coefficients, such as ``'Intercept + arm'``."""
+    terms = [
+        f"{'-' if value < 0 else '+'} {'' if abs(value) == 1 else f'{abs(value):g} '}{name}"
+        for value, name in zip(multipliers, names, strict=True)
+        if value
+    ]
+    return show(" ".join(terms).removeprefix("+ "))
+
+
+def _held_caveats(fit: Fit, outline: Outline) -> list[Note]:
+    if not fit.held:
+        return []
+    named = " and ".join(_combination(row, outline.names["corr"]) for row in fit.held)
+    verb, its = ("is", "Its error and limits") if len(fit.held) == 1 else ("are", "Their errors")
+    return [
+        Note(
+            f"The correlation's {named} {verb} held at 0, as in a mixed model: the likelihood "
+            f"does not rise above 0, and no maximum was found below it. {its} follow the usual "
+            "formulas. The true correlation may well be positive."
+        )
+    ]
+
+
+def _repair_caveats(fit: Fit, outline: Outline, in_memory: bool) -> list[Note]:
     (lifted, indefinite), n = fit.repairs, fit.n_clusters
     if not lifted:
         return []
@@ -177,7 +165,8 @@ def _repair_notes(fit: Fit, outline: Outline) -> list[Note]:
             "The mean's estimates and sandwich errors still hold, but the correlation model fits "
             "badly"
         )
-    other = ", or estimator='gaussian', which needs no repairs" * could_be_gaussian(outline)
+    reml = None if fit.options.penalty else _reml_advice(outline, in_memory)
+    other = f", or {reml}, which needs no repairs" if reml else ""
     return [
         Note(
             f"The working correlation matrix was {fault}, and was repaired by lifting eigenvalues "
@@ -187,10 +176,14 @@ def _repair_notes(fit: Fit, outline: Outline) -> list[Note]:
     ]
 
 
-def _few_clusters_notes(fit: Fit, outline: Outline) -> list[Note]:
-    """The clusters' scores add up to 0, so a sandwich has a rank of at most n - 1."""
+def _few_clusters_caveats(fit: Fit, outline: Outline) -> list[Note]:
+    """The clusters' scores add up to 0, so a sandwich has a rank of at most n - 1.
+
+    Fixed effects of the clusters have no scores, and take none of that rank.
+    """
     n, sizes = fit.n_clusters, {name: at.stop - at.start for name, at in fit.slices.items()}
-    crowded = [equation for equation, size in sizes.items() if n <= size]
+    effects = {"mean": fit.cluster_effects}
+    crowded = [name for name, size in sizes.items() if n <= size - effects.get(name, 0)]
     if not crowded:
         return []
     counts = " and ".join(f"the {outline.word(name)} has {sizes[name]}" for name in crowded)
@@ -207,7 +200,15 @@ def _few_clusters_notes(fit: Fit, outline: Outline) -> list[Note]:
     ]
 
 
-def fit_notes(fit: Fit, outline: Outline) -> list[Note]:
-    """What a user must know about a fit before trusting it."""
-    parts = (_convergence_notes, _repair_notes, _few_clusters_notes)
-    return [note for part in parts for note in part(fit, outline)]
+def unequal_size_notes(outline: Outline, in_memory: bool = True) -> list[str]:
+    """Advice for the summary. Large clusters do no harm if only near rows are correlated."""
+    counts, structure = outline.counts, outline.plan.structure
+    ratio = counts.largest * counts.clusters / counts.rows
+    is_local = isinstance(structure, Autoregressive) or getattr(structure, "max_lag", None)
+    reml = _reml_advice(outline, in_memory)
+    if is_local or ratio < _UNEQUAL or counts.largest < _LARGE or not reml:
+        return []
+    return [
+        f"Cluster sizes are very unequal (the largest is {ratio:.1f} times the mean), and the "
+        f"largest clusters decide the correlation. For a more precise one, use {reml}."
+    ]

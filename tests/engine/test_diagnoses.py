@@ -89,7 +89,7 @@ def test_an_estimator_is_advised_exactly_if_the_model_takes_it(simulate_visits, 
         return model.fit(method=method, maxiter=1)
 
     advised = set(re.findall(r"estimator='(\w+)'", " ".join(said(fit)[1])))
-    other = "moments" if method == "firth" else "gaussian"
+    other = "moments" if method == "firth" else "reml"
     try:
         said(lambda: fit(estimator=other))
     except gee3.DataError:

@@ -13,7 +13,6 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 import gee3
-from gee3._saving import saved_state
 
 families, links = sm.families, sm.families.links
 BINARY = {"family": families.Binomial(), "cov_struct": "exchangeable"}
@@ -146,9 +145,7 @@ def test_influence_takes_a_penalised_step(data):
     assert_allclose(results.get_influence(update_dep=True).dfbeta.loc[3], -step, atol=1e-8)
 
 
-def test_it_is_saved_in_the_second_format(results):
-    fit = results.model.fit(**TIGHT, cov_type="robust")
-    assert saved_state(fit)["format"] == 2
+def test_it_is_saved_with_its_penalty(results):
     loaded = pickle.loads(pickle.dumps(results))
     expected = results.get_robustcov_results("bootstrap", n_boot=5).bse
     assert_allclose(loaded.get_robustcov_results("bootstrap", n_boot=5).bse, expected)

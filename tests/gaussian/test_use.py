@@ -57,9 +57,11 @@ def test_an_indefinite_start_is_replaced(data):
 def test_a_repair_points_here_and_needs_none():
     pigs = gee3.datasets.load_pigs()
     options = {"time": "week", "cov_struct": Stationary(1)}
-    with pytest.warns(gee3.IndefiniteWarning, match="estimator='gaussian'"):
+    with pytest.warns(gee3.IndefiniteWarning, match="estimator='reml' with cov_type="):
         gee3.gee("weight ~ week", "pig", pigs, **options).fit()
-    results = gee3.gee("weight ~ week", "pig", pigs, estimator="gaussian", **options).fit()
+    results = gee3.gee("weight ~ week", "pig", pigs, estimator="reml", **options).fit(
+        cov_type="small_sample"
+    )
     assert results.converged
     assert np.linalg.eigvalsh(results.working_correlation())[0] > 0
 

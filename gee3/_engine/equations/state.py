@@ -1,4 +1,4 @@
-"""A point in parameter space, and a step from one to the next."""
+"""A point in parameter space, and a step from one point to the next."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,19 +8,20 @@ import numpy as np
 from gee3._types import Equation, FloatArray, replaced
 
 # A step is measured in the standard errors that at most this many independent rows would give,
-# so that a very large sample is not polished far beyond any use.
+# so that the estimates of a very large sample are not refined far beyond any use.
 REFERENCE_ROWS = 1000
+# A step is halved at most this often.
 HALVINGS = 40
 
 
 @dataclass(frozen=True)
 class State:
-    """The coefficients, in the engine's coordinates.
+    """The coefficients beta, lambda and gamma, in the engine's coordinates.
 
     scale : None when the scale is the number `constant`, fixed or found by moments.
     corr : None for working independence.
-    floor : eigenvalues of R below it are lifted; at 0 an indefinite R raises.
-    cov_struct : a foreign structure, at its current parameters.
+    floor : eigenvalues of R below it are lifted to it. At 0, an indefinite R raises `Indefinite`.
+    cov_struct : a statsmodels structure, at its current parameters.
     """
 
     mean: FloatArray
@@ -34,6 +35,7 @@ class State:
         return getattr(self, equation)
 
     def moved(self, equation: Equation, params: FloatArray) -> "State":
+        """This state with other coefficients for one equation."""
         return replaced(self, **{equation: params})
 
     def vector(self, equations: tuple[Equation, ...]) -> FloatArray:
@@ -41,6 +43,7 @@ class State:
         return np.concatenate([self[equation] for equation in equations])
 
     def with_vector(self, equations: tuple[Equation, ...], vector: FloatArray) -> "State":
+        """This state with another `vector`."""
         parts: dict[str, Any] = {name: vector[at] for name, at in self.slices(equations).items()}
         return replaced(self, **parts)
 
@@ -54,14 +57,17 @@ class State:
 
 
 class Step(NamedTuple):
-    """The outcome of a step.
+    """The outcome of one equation's step.
 
-    size : of the full step, free of units; roughly, in standard errors.
-    slope, per_unit : its quadratic form is `slope` times `per_unit`.
-    share : the part of the step that was taken.
-    blocked : a longer step would have left the valid range.
-    overreach : rows on the edge of the range that the step aimed at or past.
-    singular : a longer step would have made some R singular, where none may be repaired.
+    state : after the step.
+    size : of the full step d, which is sqrt(per_unit d' S d): roughly, d in standard errors.
+    slope, score : the equation's S and U before the step.
+    per_unit : the factor that frees `size` of the units of the response and the weights.
+    indefinite : the number of clusters whose R was indefinite before its repair.
+    length : the fraction of the full step that was taken.
+    blocked : whether a longer step would have left the valid range.
+    aimed_at_edge : the number of responses on the edge of the mean's range that the step aimed
+        to fit almost exactly, as every step does under separation.
     """
 
     state: State
@@ -70,12 +76,11 @@ class Step(NamedTuple):
     per_unit: float
     score: FloatArray
     indefinite: int
-    share: float = 1.0
+    length: float = 1.0
     blocked: bool = False
-    overreach: int = 0
-    singular: bool = False
+    aimed_at_edge: int = 0
 
     @property
     def metric(self) -> FloatArray:
-        """The factors that turn changes of single coefficients into the measure of `size`."""
+        """The factors that turn changes of single coefficients into the units of `size`."""
         return np.sqrt(np.abs(self.slope.diagonal()) * self.per_unit)

@@ -1,4 +1,12 @@
-"""The scale and the correlation by moments: Liang and Zeger's estimator, and statsmodels'."""
+"""``estimator="moments"``: the scale and the correlation by moments (Liang and Zeger 1986).
+
+With the Pearson residuals e = (y - mu) / sqrt(v), and p coefficients in the mean:
+
+    phi = sum e^2 / (rows - p)
+    rho = sum e_j e_k / ((pairs - p) phi)
+
+Each correlation has its own set of pairs (j, k). Sums and counts are weighted by the case weights.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,12 +19,17 @@ from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Shape, Sums
 from gee3._engine.equations.terms import mean_rows
 from gee3._engine.estimators.base import Estimator
+from gee3._engine.structures.cells import CorrelationFunction
 from gee3._errors import DataError, show
-from gee3._types import Equation, FloatArray
+from gee3._types import Equation, FloatArray, IntArray
 
 
 class Moments(NamedTuple):
-    """Weighted sums of squared Pearson residuals and, for each coefficient, of their products."""
+    """Weighted sums of Pearson residuals.
+
+    squares, rows : the sum of their squares, and the count of rows.
+    products, pairs : for each coefficient, the sum of their products, and the count of its pairs.
+    """
 
     squares: float
     rows: float
@@ -25,14 +38,31 @@ class Moments(NamedTuple):
     unweighted_pairs: int
 
 
+def _coefficient_of_each_cell(batch: Batch) -> IntArray:
+    """The coefficient whose moment estimate uses each cell's pairs, or -1 for none.
+
+    A structure need not say so if each of its coefficients is simply the correlation of some cells.
+    """
+    assert batch.pairs
+    cells = batch.pairs.cells
+    if cells.moment is not None:
+        return cells.moment
+    is_indicator = np.isin(cells.design, (0, 1)).all() and (cells.design.sum(axis=0) <= 1).all()
+    if not (is_indicator and type(batch.function) is CorrelationFunction):
+        raise DataError(
+            "estimator='moments' needs each coefficient to be the correlation of a set of pairs, "
+            "and this structure's are not. Use estimator='equations'."
+        )
+    return np.where(cells.design.any(axis=0), cells.design.argmax(axis=0), -1)
+
+
 def moment_sums(batch: Batch, values: FloatArray, size: int) -> FloatArray:
-    """Add values of the cells over those that stand behind each of `size` coefficients."""
-    assert batch.pairs and batch.pairs.cells.moment is not None
-    return np.bincount(batch.pairs.cells.moment + 1, values, size + 1)[1:]
+    """For each of `size` coefficients, the sum of `values` over its cells."""
+    return np.bincount(_coefficient_of_each_cell(batch) + 1, values, size + 1)[1:]
 
 
-def moment_share(batch: Batch, params: FloatArray, size: int = 0) -> Moments:
-    """A batch's moments; `size` is the number of correlation coefficients."""
+def moment_totals(batch: Batch, params: FloatArray, size: int = 0) -> Moments:
+    """A batch's contribution to the moments. `size` is the number of correlation coefficients."""
     resid, weights, pairs = mean_rows(batch, params).resid, batch.weights.scale, batch.pairs
     products = counts = np.zeros(size)
     if size and pairs:
@@ -48,10 +78,10 @@ def moment_share(batch: Batch, params: FloatArray, size: int = 0) -> Moments:
 
 
 def cluster_moments(batch: Batch, params: FloatArray, size: int) -> FloatArray:
-    """(clusters, 2, 1 + size): sums of squares and of each coefficient's products; their counts."""
+    """(clusters, 2, 1 + size): each cluster's squares and products, and then their counts."""
     resid, weights, pairs = mean_rows(batch, params).resid, batch.weights.scale, batch.pairs
-    assert pairs and pairs.cells.moment is not None
-    behind = 1.0 * (pairs.cells.moment == np.arange(size)[:, None])
+    assert pairs
+    behind = 1.0 * (_coefficient_of_each_cell(batch) == np.arange(size)[:, None])
     partners = np.vstack([weighted(resid, weights), pairs.partner_sums(behind, resid) / 2])
     rows = batch.clusters.sum(weighted(np.ones(len(resid)), weights))
     counts = np.vstack([rows, pairs.cluster_sums(behind)])
@@ -70,7 +100,7 @@ def _degrees_of_freedom(count: FloatArray, ddof: float, names: list[str], what: 
 
 
 class ByMoments(Estimator):
-    """Only the mean has an equation."""
+    """Only the mean has an equation. Each sweep begins with an `update` of the rest."""
 
     by_moments = True
 
@@ -85,9 +115,10 @@ class ByMoments(Estimator):
     def update(
         self, sums: Sums, state: State, ddof: float, scale: float | None, update_corr: bool = True
     ) -> State:
+        """The moment estimates at the state's mean. A fixed `scale` does not enter rho."""
         shape = sums.shape
         names = shape.corr_names if update_corr else []
-        moments = sums.total(moment_share, state.mean, len(names))
+        moments = sums.total(moment_totals, state.mean, len(names))
         # statsmodels takes the degrees of freedom from plain counts, so that weights have no unit.
         row_weight = pair_weight = 1.0
         if shape.settings.estimator == "statsmodels":

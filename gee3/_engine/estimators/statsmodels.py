@@ -31,7 +31,7 @@ def detached(cov_struct: Any) -> Any:
     return copy.deepcopy(cov_struct, {id(getattr(cov_struct, "model", None)): None})
 
 
-class ForeignInverse(Inverse):
+class StatsmodelsInverse(Inverse):
     """inv(R) from the structure's own ``covariance_matrix_solve``."""
 
     def __init__(
@@ -189,8 +189,8 @@ def updated(cov_struct: Any, design: Design, params: FloatArray) -> Any:
     return cov_struct
 
 
-class ByStructure(ByMoments):
-    """The scale is found by moments, and the structure in the state does the rest."""
+class StatsmodelsEstimator(ByMoments):
+    """The scale is found by moments. The structure in the state updates and inverts R itself."""
 
     retries_plainly = False
 
@@ -203,7 +203,7 @@ class ByStructure(ByMoments):
         response = batch.settings.response
         mu = response.mean(batch.mean.value(state.mean))[0]
         sd = np.broadcast_to(root_variance(response.variance, mu), mu.shape)
-        return ForeignInverse(state.cov_struct, batch.ids, batch.clusters, mu, sd)
+        return StatsmodelsInverse(state.cov_struct, batch.ids, batch.clusters, mu, sd)
 
     def start(self, sums: Sums, state: State, ddof: float, scale: float | None) -> State:
         params = sums.bases["mean"].to_user(state.mean)
@@ -222,3 +222,6 @@ class ByStructure(ByMoments):
             return state
         params = sums.bases["mean"].to_user(state.mean)
         return replace(state, cov_struct=updated(state.cov_struct, design, params))
+
+
+ByStructure = StatsmodelsEstimator  # FORWARD

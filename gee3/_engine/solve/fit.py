@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 from statsmodels.genmod import families
 
 from gee3._engine.algebra.basis import Basis
@@ -25,12 +26,20 @@ _UNIT_SCALE_FAMILIES = (families.Binomial, families.Poisson, families.NegativeBi
 
 
 class Iterate(NamedTuple):
-    """One sweep: the coefficients after it, the mean's score before it, and its largest step."""
+    """One sweep of the solver.
+
+    state, score : the coefficients after it, and the mean's score before it.
+    size, step_length : its largest step, and the least fraction of a step that it took.
+    """
 
     state: State
     score: FloatArray
     size: float
-    share: float
+    step_length: float
+
+    @property
+    def share(self) -> float:  # FORWARD
+        return self.step_length
 
 
 @dataclass(frozen=True)
@@ -38,12 +47,14 @@ class Fit:
     """A solved problem. It holds no rows.
 
     free : the equations that were solved, and that `slope`, `bread` and `meat` stack.
+    slope, bread, meat : the slope matrix S, its inverse, and the sum of the clusters' U U'.
     trouble : why the solver did not converge, or None if it did.
     separation : what keeps the mean from having a finite solution.
-    remoteness : if the root may be spurious, its squared Pearson residuals over the start's.
+    residual_ratio : if the root may be spurious, its squared Pearson residuals over the start's.
     diverging : the third equation's coefficients that have no finite solution.
-    held : the variance components that are held at 0, as combinations of the correlation's
-        coefficients.
+    held : the variance components that are held at 0, each as the multipliers of the user's
+        coefficients of the correlation.
+    cluster_effects : the number of the mean's coefficients that are fixed effects of the clusters.
     """
 
     state: State
@@ -59,9 +70,10 @@ class Fit:
     history: tuple[Iterate, ...]
     trouble: str | None
     separation: Separation | None = None
-    remoteness: float | None = None
+    residual_ratio: float | None = None
     diverging: tuple[int, ...] = ()
     held: tuple[tuple[float, ...], ...] = ()
+    cluster_effects: int = 0
 
     @property
     def converged(self) -> bool:
@@ -74,7 +86,7 @@ class Fit:
 
     @cached_property
     def blocks(self) -> list[slice]:
-        """The diagonal blocks of the triangular slope. The Gaussian equations make one of two."""
+        """The slope matrix's diagonal blocks. The Gaussian equations join the last two."""
         scale, corr = self.slices.get("scale"), self.slices.get("corr")
         if not (scale and corr and self.slope[scale, corr].any()):
             return list(self.slices.values())
@@ -87,15 +99,22 @@ class Fit:
 
     @cached_property
     def sandwich(self) -> FloatArray:
-        """Yan and Fine's covariance, in the engine's coordinates."""
+        """Yan and Fine's covariance inv(S) (sum U U') inv(S)', in the engine's coordinates."""
         return symmetric(self.bread @ self.meat @ self.bread.T)
 
     def params(self, equation: Equation) -> FloatArray:
         """One equation's coefficients, in the user's coordinates."""
-        return self.bases[equation].to_user(self.state[equation])
+        params = self.bases[equation].to_user(self.state[equation])
+        if equation == "corr":
+            for component in self.held:
+                if np.count_nonzero(component) == 1:  # the change of coordinates leaves rounding
+                    params[np.flatnonzero(component)] = 0.0
+        return params
 
 
 class Totals(NamedTuple):
+    """Sums over the clusters of S, U U', U and the rows' phi, and the counts of `Repairs`."""
+
     slope: FloatArray
     meat: FloatArray
     score: FloatArray
@@ -112,47 +131,45 @@ def _totals(batch: Batch, state: State, free: tuple[Equation, ...]) -> Totals:
     return Totals(slope, squares(scores.T), scores.sum(axis=0), scale, *inverse.repairs)
 
 
-def totals(problem: Sums, state: State, free: tuple[Equation, ...]) -> Totals:
-    """The joint slope, meat and score at any state, as a score test needs them."""
-    sums = problem.total(_totals, state, free)
-    meat = problem.adjusted_meat(state, free)
-    return sums if meat is None else sums._replace(meat=meat)
+def totals(sums: Sums, state: State, free: tuple[Equation, ...]) -> Totals:
+    """The joint slope matrix, meat and score at any state, as a score test needs them."""
+    found = sums.total(_totals, state, free)
+    meat = sums.adjusted_meat(state, free)
+    return found if meat is None else found._replace(meat=meat)
 
 
-def repaired_totals(
-    problem: Sums, state: State, free: tuple[Equation, ...]
-) -> tuple[State, Totals]:
+def repaired_totals(sums: Sums, state: State, free: tuple[Equation, ...]) -> tuple[State, Totals]:
     """As `totals`, with repairs switched on in the state if some matrix is indefinite."""
     try:
-        return state, totals(problem, state, free)
+        return state, totals(sums, state, free)
     except Indefinite:
         state = replace(state, floor=EIGENVALUE_FLOOR)
-        return state, totals(problem, state, free)
+        return state, totals(sums, state, free)
 
 
-def resolve_scale(problem: Sums, options: Options) -> Options:
+def resolve_scale(sums: Sums, options: Options) -> Options:
     """Fix the scale at 1 where odds ratios, statsmodels' conventions or a penalty ask for it."""
-    settings = problem.settings
+    settings = sums.settings
     unit = isinstance(settings.response.family, _UNIT_SCALE_FAMILIES)
     is_default = options.scale is None and not options.pearson_scale
     is_held = unit and settings.estimator == "statsmodels"
-    if options.penalty and options.penalty.holds_scale(problem.shape):
+    if options.penalty and options.penalty.holds_scale(sums.shape):
         is_held = True
     if settings.odds_ratios or (is_default and is_held):
         return replace(options, scale=1.0)
     return options
 
 
-def free_equations(problem: Sums, options: Options) -> tuple[Equation, ...]:
+def free_equations(sums: Sums, options: Options) -> tuple[Equation, ...]:
     """The equations that have coefficients to solve for."""
-    return problem.shape.estimator.equations(problem.shape, options.scale is not None)
+    return sums.shape.estimator.equations(sums.shape, options.scale is not None)
 
 
-def complete_start(problem: Sums, state: State, options: Options) -> State:
+def complete_start(sums: Sums, state: State, options: Options) -> State:
     """Fill in whatever a starting state lacks beyond the mean."""
-    free = free_equations(problem, options)
+    free = free_equations(sums, options)
     if options.scale is not None:
         state = replace(state, scale=None, constant=options.scale)
-    if "scale" in free and (state.scale is None or not is_valid(problem, state, "scale")):
-        state = start.first_scale(problem, state)
-    return problem.shape.estimator.start(problem, state, options.ddof(problem), options.scale)
+    if "scale" in free and (state.scale is None or not is_valid(sums, state, "scale")):
+        state = start.first_scale(sums, state)
+    return sums.shape.estimator.start(sums, state, options.ddof(sums), options.scale)

@@ -1,0 +1,193 @@
+"""``estimator="reml"``: the Gaussian equations, adjusted for the estimation of the mean.
+
+This is restricted maximum likelihood (Patterson and Thompson 1971) for the linearised mean
+(Wolfinger and O'Connell 1993). The notation is that of `equations.gaussian`, and D is the mean's
+standardised Jacobian. Sums run over the clusters, times their weights. With
+
+    W = inv(sum D' P D),    u = sum D' P r,    e = r - D W u,    Q_a = sum D' A_a D,
+
+    objective      the normal log likelihood + (u' W u + log det W) / 2, with beta held
+    score          U_a = sum (e' A_a e - tr(A_a R)) / 2 + tr(W Q_a) / 2
+    information    J_ab = S_ab - tr(W sum D' A_a R A_b D) + tr(W Q_a W Q_b) / 2
+
+At a root of the mean's equation u = 0, and so e = r. With W = L L', every trace above is a sum
+over the p columns y of D L; for example tr(W Q_a) is the sum of y' A_a y. So REML needs only
+products of P, R and the derivatives of R with vectors, and no matrix of a cluster's size.
+
+Case weights count as frequencies. If the least of them, c, is below 1, the adjustment reads all as
+divided by c, which multiplies log det W and the traces by c. That rule is gee3's own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh, lapack
+
+from gee3._engine.algebra.linalg import OutOfRange, Singular, all_finite, inner, symmetric
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.gaussian import (
+    GaussianEquations,
+    Likelihood,
+    case_weights,
+    likelihood,
+)
+from gee3._engine.equations.state import State
+from gee3._engine.equations.sums import Sums
+from gee3._engine.equations.terms import mean_terms
+from gee3._engine.estimators.gaussian import Gaussian, Linearisation
+from gee3._types import Equation, FloatArray
+
+# An eigenvalue of inv(S) J below this leaves no information about some covariance parameter.
+_ABSORBED = 1e-6
+# J lies between S and (1 - 2 h) S, with h the largest leverage of a cluster. If no leverage is
+# above this, S serves the step as well as J does, and costs far less.
+_SLIGHT_LEVERAGE = 0.1
+
+
+class AbsorbedVariance(Singular):
+    """The mean fits some source of variation exactly, so REML cannot estimate its variance."""
+
+
+class _Projection(NamedTuple):
+    """The least squares fit of r on D.
+
+    coefficients : W u.
+    root : L.
+    least_weight : c.
+    adjustment : (u' W u + c log det W) / 2.
+    """
+
+    coefficients: FloatArray
+    root: FloatArray
+    least_weight: float
+    adjustment: float
+
+
+def _normal_equations(batch: Batch, state: State) -> tuple[FloatArray, list[float]]:
+    """D' P D beside D' P r, and the batch's c. Adding the batches' lists joins them."""
+    weights = case_weights(batch)
+    least = 1.0 if weights is None else float(weights[weights > 0].min(initial=1.0))
+    return mean_terms(batch, state).products(), [least]
+
+
+def _project(sums: Sums, state: State) -> _Projection:
+    products, least_weights = sums.total(_normal_equations, state)
+    factor, failed = lapack.dpotrf(symmetric(products[:, :-1]))
+    if failed or not all_finite(products):
+        raise Singular
+    root = lapack.dtrtri(factor)[0] if len(factor) else factor
+    whitened, least = products[:, -1] @ root, min(least_weights)
+    adjustment = whitened @ whitened / 2 + least * np.log(root.diagonal()).sum()
+    return _Projection(root @ whitened, root, least, float(adjustment))
+
+
+class _Restricted:
+    """One batch's Gaussian equations at the residuals e, and its columns y of D L."""
+
+    def __init__(
+        self, batch: Batch, state: State, free: tuple[Equation, ...], projection: _Projection
+    ) -> None:
+        terms, self.least_weight = mean_terms(batch, state), projection.least_weight
+        resid = terms.resid - projection.coefficients @ terms.jacobian
+        self.equations = GaussianEquations(batch, state, free, resid)
+        self.columns = projection.root.T @ terms.jacobian
+        self.solved = self.equations.inverse.solve(self.columns)
+
+    def score_term(self) -> FloatArray:
+        """The batch's contribution to c tr(W Q_a) / 2."""
+        return self.least_weight / 2 * self.equations.quadratic_forms(self.columns, self.solved)
+
+    def n_influential(self) -> int:
+        """The number of clusters whose leverage c tr(W D' P D) is not slight."""
+        by_row = np.einsum("kj,kj->j", self.columns, self.solved)
+        leverages = self.least_weight * self.equations.clusters.sum(by_row)
+        return int(np.count_nonzero(leverages > _SLIGHT_LEVERAGE))
+
+
+def _score(
+    batch: Batch, state: State, free: tuple[Equation, ...], projection: _Projection
+) -> FloatArray:
+    restricted = _Restricted(batch, state, free, projection)
+    return restricted.equations.score() + restricted.score_term()
+
+
+def _linearise(
+    batch: Batch, state: State, free: tuple[Equation, ...], projection: _Projection
+) -> tuple[int, *tuple[FloatArray, FloatArray, float, float, float]]:
+    """The count of influential clusters, and a `Linearisation` whose likelihood is that of e."""
+    restricted = _Restricted(batch, state, free, projection)
+    here = Linearisation.of(restricted.equations)
+    return restricted.n_influential(), *here._replace(score=here.score + restricted.score_term())
+
+
+def _information_terms(
+    batch: Batch, state: State, free: tuple[Equation, ...], projection: _Projection
+) -> tuple[FloatArray, FloatArray]:
+    """The batch's contributions to tr(W sum D' A_a R A_b D), and to each L' Q_a L."""
+    restricted = _Restricted(batch, state, free, projection)
+    equations, columns, weights = restricted.equations, restricted.columns, case_weights(batch)
+    correlation = batch.estimator.covariance_equations(batch, state, free)
+    traces = np.zeros((equations.size, equations.size))
+    whitened_q = np.empty((equations.size, len(columns), len(columns)))
+    for k, (column, solved) in enumerate(zip(columns, restricted.solved, strict=True)):
+        products = equations.times_a(column, solved)  # w A_a y
+        whitened_q[:, k] = inner(products, columns)
+        unweighted = products if weights is None else products / np.where(weights > 0, weights, 1)
+        traces += inner(products, correlation.correlation_times(state, unweighted))
+    return traces, whitened_q
+
+
+def _information(
+    sums: Sums, state: State, free: tuple[Equation, ...], projection: _Projection, slope: FloatArray
+) -> FloatArray:
+    """J, given S."""
+    traces, whitened_q = sums.total(_information_terms, state, free, projection)
+    flat = whitened_q.reshape(len(slope), -1)
+    return symmetric(slope - projection.least_weight * (traces - flat @ flat.T / 2))
+
+
+def restricted_information(
+    sums: Sums, state: State, free: tuple[Equation, ...]
+) -> tuple[FloatArray, FloatArray]:
+    """J and S, for the covariance parameters among the equations in `free`."""
+    free, projection = tuple(name for name in free if name != "mean"), _project(sums, state)
+    slope = sums.total(_linearise, state, free, projection)[1]
+    return _information(sums, state, free, projection, slope), slope
+
+
+class Reml(Gaussian):
+    """Steps as the Gaussian estimator does, on the restricted likelihood."""
+
+    def objective(self, sums: Sums, state: State) -> Likelihood:
+        value, magnitude = sums.total(likelihood, state)
+        try:
+            adjustment = _project(sums, state).adjustment
+        except Singular:
+            raise OutOfRange from None
+        return Likelihood(value + adjustment, magnitude + abs(adjustment))
+
+    def score(self, sums: Sums, state: State, free: tuple[Equation, ...]) -> FloatArray:
+        return sums.total(_score, state, free, _project(sums, state))
+
+    def linearise(
+        self, sums: Sums, state: State, free: tuple[Equation, ...]
+    ) -> tuple[Linearisation, FloatArray]:
+        projection = _project(sums, state)
+        n_influential, *fields = sums.total(_linearise, state, free, projection)
+        here = Linearisation._make(fields)
+        # The likelihood at e is that at r plus u' W u / 2, which leaves c log det W / 2 to add.
+        log_det = projection.least_weight * float(np.log(projection.root.diagonal()).sum())
+        here = here._replace(value=here.value + log_det, magnitude=here.magnitude + abs(log_det))
+        if not n_influential:
+            return here, here.slope
+        information = _information(sums, state, free, projection, here.slope)
+        moves = self.moves(state, free)
+        try:
+            ratios = eigh(
+                moves.T @ information @ moves, moves.T @ here.slope @ moves, eigvals_only=True
+            )
+        except ValueError:  # S is not finite, or not positive definite
+            raise Singular from None
+        if (ratios < _ABSORBED).any():
+            raise AbsorbedVariance
+        return here, information
