@@ -6,23 +6,25 @@ import numpy as np
 from statsmodels.genmod import families
 
 from gee3._data.labelled import by_name
-from gee3._design.fit_notes import fit_notes, reliance_notes, solve
+from gee3._design.fit_notes import reliance_notes, solve
 from gee3._design.options import FIRTH
 from gee3._design.outline import Outline
 from gee3._engine.equations.sums import Sums
 from gee3._engine.responses.response import is_log
 from gee3._engine.solve.firth import Firth
-from gee3._engine.solve.fit import free_equations, resolve_scale
+from gee3._engine.solve.fit import Fit, free_equations, resolve_scale
 from gee3._engine.solve.solver import Options
 from gee3._errors import (
     DataError,
     NotApplicableError,
+    Note,
     check_choice,
     check_positive,
     is_number,
     show,
     show_some,
 )
+from gee3._fitted.binary_pairs import bounds_notes
 from gee3._fitted.covariance import Request, checked_request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import DIALECTS, Model
@@ -143,10 +145,20 @@ def fit_model(
         raise obstacle
     remedy = "" if obstacle else ", or get finite estimates from fit(method='firth')"
     fit, notes = solve(model.sums, model.outline, options, start or {}, remedy)
-    notes += reliance_notes(model.sums, model.outline, fit, model.rows and model.design.labels)
-    for note in notes + fit_notes(fit, model.outline) if warn else ():
-        note.warn()
-    fitted = Fitted(model, fit, request, tuple(notes))
+    return reported_fit(model, fit, request, notes, warn)
+
+
+def reported_fit(
+    model: Model, fit: Fit, request: Request, caveats: list[Note], warn: bool = True
+) -> Fitted:
+    """A solution as the user gets it: with all its caveats warned, and its covariance computed."""
+    if fit.bases["mean"].size:  # a penalty may have set every coefficient to 0
+        labels = model.rows and model.design.labels
+        caveats = caveats + reliance_notes(model.sums, model.outline, fit, labels)
+    fitted = Fitted(model, fit, request, tuple(caveats))
+    if warn:
+        bounds_notes(fitted)  # the fit keeps what this finds, as one of its caveats
+        fitted.warn()
     _ = fitted.covariance  # a covariance that does not exist is an error of the fit
     DIALECTS[model.dialect].after_fit(fitted)
     return fitted

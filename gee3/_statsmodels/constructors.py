@@ -223,13 +223,9 @@ def ordinal_gee(
     >>> list(fit.params.index), list(fit.corr_results.params.index)
     (['I(y>poor)', 'I(y>good)', 'active'], ['log_or'])
     """
-    if (family := kwargs.pop("family", None)) is not None:
-        if not isinstance(family, families.Binomial) or link != "logit":
-            raise DataError(
-                "An ordinal model takes a link, or statsmodels' Binomial family with that link, "
-                "and no other family. Leave family out, and pass a link such as link='probit'."
-            )
-        link = family.link
+    # statsmodels gives the link through a binomial family. Any other family is refused later.
+    if isinstance(kwargs.get("family"), families.Binomial) and link == "logit":
+        link = kwargs.pop("family").link
     own = {"link": link, "nonparallel": nonparallel, "association": "odds_ratio"}
     keywords = {"formula": formula, "groups": groups, "data": data}
     return model_from_keywords(keywords | own | kwargs, response="ordinal")

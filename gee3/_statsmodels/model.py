@@ -1,6 +1,6 @@
 """The model, and its two constructors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from gee3._data.table import as_frame
 from gee3._design.arguments import Arguments
+from gee3._engine.solve.scad import Scad
 from gee3._engine.structures.correlation import MAX_PAIRS
 from gee3._errors import NotApplicableError, Note, check_positive
 from gee3._fitted.covariance import UNCHOSEN, Request
@@ -15,9 +16,11 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import fit_model, make_options, split_start
 from gee3._fitted.model import Model, build_model
 from gee3._fitted.variants import updated
+from gee3._selection.regularization import fit_regularized
 from gee3._stack import caller_names
 from gee3._statsmodels.copies import Saved
 from gee3._statsmodels.model_members import ModelMembers, score_test_dict
+from gee3._statsmodels.regularized import RegularizedResults
 from gee3._statsmodels.results import GEE3Results, fitted_of
 
 
@@ -53,6 +56,10 @@ def _design_at(like: Model, data: Any) -> Any:
     """
     coding = like.outline.codings["mean"]
     return SimpleNamespace(exog=coding.matrix(as_frame(data)).T)
+
+
+def _is_regularized(fitted: Fitted) -> bool:
+    return isinstance(fitted.fit.options.penalty, Scad)
 
 
 class GEE3(Saved, ModelMembers):
@@ -140,6 +147,8 @@ class GEE3(Saved, ModelMembers):
         association: str = "correlation",
         weights: Any = None,
         var_weights: Any = None,
+        freq_weights: Any = None,
+        ungroup: bool = False,
         max_pairs: float = MAX_PAIRS,
         eval_env: Any = None,
         **kwargs: Any,
@@ -201,6 +210,12 @@ class GEE3(Saved, ModelMembers):
             for each pair's log odds ratio. There is then no scale.
         weights, var_weights : str or array_like, optional
             Case weights, and precision weights that divide the variance.
+        freq_weights : str or array_like, optional
+            Whole numbers. The fit is that of the data with each row repeated so many times inside
+            its cluster, at the cost of the rows given. Results by row have one entry for each.
+        ungroup : bool, default False
+            For ``successes + failures ~ ...``: each trial counts as a row of 0 or 1, so the
+            correlation is that of two individuals. Otherwise a row's proportion is the observation.
         max_pairs : float, default 1e8
             A correlation model that lists more pairs of rows than this is refused.
         eval_env : mapping, optional
@@ -298,7 +313,9 @@ class GEE3(Saved, ModelMembers):
 
     def _holding(self, fitted: Fitted) -> Self:
         """The model of a fit: this one, or a new one of its class if the fit is another model's."""
-        if fitted.model is self._model:
+        # A regularised fit narrows its record to the non-zero columns, but is this model's fit.
+        shares_rows = fitted.model.rows is not None and fitted.model.rows is self._model.rows
+        if fitted.model is self._model or (shares_rows and _is_regularized(fitted)):
             return self
         return self._of(fitted.model)._after(fitted)
 
@@ -322,7 +339,8 @@ class GEE3(Saved, ModelMembers):
             ).warn()
 
     def _results_of(self, fitted: Fitted) -> GEE3Results:
-        return GEE3Results(self._holding(fitted)._after(fitted), fitted)
+        kind = RegularizedResults if _is_regularized(fitted) else GEE3Results
+        return kind(self._holding(fitted)._after(fitted), fitted)
 
     def update(self, **changes: Any) -> Self:
         """A new model with some arguments replaced. This one does not change.
@@ -469,6 +487,99 @@ class GEE3(Saved, ModelMembers):
         request = Request(cov_type, {} if cov_kwds is None else cov_kwds, scaling_factor, use_t, df)
         start = split_start(start_params, model.outline, model.sums, options)
         return self._results_of(fit_model(model, options, request, start))
+
+    def fit_regularized(
+        self,
+        pen_wt: Any = None,
+        scad_param: float = 3.7,
+        maxiter: int = 100,
+        ddof_scale: float | None = None,
+        update_assoc: int = 5,
+        ctol: float = 1e-6,
+        ztol: float = 1e-3,
+        eps: float = 1e-6,
+        scale: float | str | None = None,
+        *,
+        keep: str | Sequence[str] | None = None,
+        standardize: bool = True,
+        folds: int = 10,
+        rng: Any = None,
+    ) -> RegularizedResults:
+        """Choose the mean's columns by a SCAD or lasso penalty, which sets some coefficients to 0.
+
+        The scale and the correlation are estimated as in `fit`, without a penalty.
+
+        Parameters
+        ----------
+        pen_wt : float or list of float, optional
+            The penalty's weight. From a list, cross-validation chooses the one with the least
+            held-out deviance. By default the list has 30 weights, from the least that leaves out
+            every penalised column down to a hundredth of that.
+        scad_param : float, default 3.7
+            SCAD's shape, above 2. ``np.inf`` gives the lasso.
+        maxiter, ddof_scale, ctol, scale
+            As in `fit`. Moment estimates lose a degree of freedom for each non-zero coefficient.
+        update_assoc, ztol, eps
+            Accepted as in statsmodels, and not needed: the zeros are exact.
+        keep : str or list of str, optional
+            Terms or columns that are not penalised. The intercept never is.
+        standardize : bool, default True
+            Makes the choice independent of the columns' units.
+        folds : int, default 10
+        rng : int or numpy.random.Generator, optional
+            Assigns the clusters to folds, as in ``gee3.cross_validate``.
+
+        Returns
+        -------
+        GEE3Results
+            They add ``pen_wt``, and after cross-validation ``path``. They have coefficients,
+            predictions, residuals, a summary and a table, and refuse further inference.
+
+        Raises
+        ------
+        FitError
+            If on the way down to `pen_wt` a fit fails, or half as many coefficients as there are
+            rows are not 0.
+
+        See Also
+        --------
+        gee3.select : Chooses whole terms of all three equations by a criterion.
+
+        Notes
+        -----
+        Let u be the mean's estimating function, times the average scale, over the number of
+        clusters. With ``lambda = pen_wt`` and ``a = scad_param``, the estimates solve::
+
+            u_j = s_j q(s_j |beta_j|) sign(beta_j)    where beta_j is not 0
+            |u_j| <= s_j lambda                       where it is
+            q(t) = clip(lambda - (t - lambda) / (a - 1), 0, lambda)
+
+        A kept column has ``s_j = 0``. For the others ``s_j**2`` is the slope of ``u_j`` given the
+        kept columns, at the fit of those alone; this choice is gee3's own. Without `standardize`
+        it is 1. If there are several roots, the one taken is followed down from large weights.
+
+        The standard errors are the sandwich's for the non-zero columns, with no penalty in the
+        slope matrix. They ignore the selection, and are NaN for the zeros.
+
+        References
+        ----------
+        Wang, L., Zhou, J. and Qu, A. (2012). Penalized generalized estimating equations for
+        high-dimensional longitudinal data analysis. *Biometrics* 68, 353-360.
+
+        Examples
+        --------
+        >>> import gee3
+        >>> data = gee3.datasets.load_epilepsy()
+        >>> model = gee3.gee("seizures ~ log_base + age + visit", "patient", data, family="poisson")
+        >>> model.fit_regularized(2.0).params.loc[lambda b: b != 0].index.tolist()
+        ['Intercept', 'log_base']
+        """
+        self._warn_of_changed_structure()
+        options = make_options(self._model.outline, maxiter, ctol, 1, 0, ddof_scale, scale)
+        fitted = fit_regularized(
+            self._model, options, pen_wt, scad_param, keep, standardize, folds, rng
+        )
+        return RegularizedResults(self._after(fitted), fitted)
 
     def compare_score_test(self, submodel: GEE3Results) -> dict[str, float]:
         """The score test of a fitted smaller model against this one, which need not be fitted.

@@ -142,6 +142,13 @@ class ModelMembers(GEE):
     offset_li, weights_li = map(_by_cluster, ("_offset_exposure", "weights"))
     scaling_factor = 1.0
 
+    def _by_row(self, values: Any) -> Any:
+        """One entry for each row of the input, although `ungroup` splits a row in two."""
+        return None if values is None else self._model.to_input_rows(values)
+
+    def _numbers(self, name: str) -> FloatArray | None:
+        return self._by_row(self._model.require_rows().rows.numbers(name))
+
     @property
     def family(self) -> Any:
         """A copy of the family; for an ordinal response, that of its indicators."""
@@ -178,7 +185,7 @@ class ModelMembers(GEE):
 
     @property
     def nobs(self) -> int:
-        """The number of rows that are used."""
+        """The number of rows that are used, with their copies under `freq_weights` or `ungroup`."""
         return self._model.outline.counts.rows
 
     wnobs = nobs
@@ -219,18 +226,19 @@ class ModelMembers(GEE):
 
         An ordinal or nominal response is its category's position, from 0.
         """
-        return _read_only(observed_only(self._model, self._model.design.endog))
+        return _read_only(self._by_row(observed_only(self._model, self._model.design.endog)))
 
     @property
     def exog(self) -> FloatArray:
         """The mean's design."""
         self._model.require("model.exog")
-        return _read_only(self._model.design.mean.jacobian(self._model.design.mean_start).T)  # type: ignore[arg-type]
+        design = self._model.design
+        return _read_only(self._by_row(design.mean.jacobian(design.mean_start).T))  # type: ignore[arg-type]
 
     @property
     def groups(self) -> Any:
         """Each row's cluster."""
-        return np.array(self._model.require_rows().rows.arguments["groups"])
+        return self._by_row(np.array(self._model.require_rows().rows.arguments["groups"]))
 
     @property
     def group_labels(self) -> Any:
@@ -246,13 +254,22 @@ class ModelMembers(GEE):
 
     def cluster_list(self, array: Any) -> list[Any]:
         """Split an array with one entry for each row into one array for each cluster."""
-        layout = self._model.design.layout
-        return np.split(np.asarray(array)[layout.rows()], layout.clusters.starts[1:])
+        model, array = self._model, np.asarray(array)
+        layout, n_rows = model.design.layout, len(model.input_index)
+        if len(array) != n_rows:
+            raise DataError(f"array has {len(array):,} entries for {n_rows:,} rows.")
+        rows, starts = (
+            model.from_input_rows(np.arange(n_rows))[layout.rows()],
+            layout.clusters.starts,
+        )
+        if len(rows) > n_rows:  # under `ungroup`, a row's successes and failures were split
+            return [array[pd.unique(part)] for part in np.split(rows, starts[1:])]
+        return np.split(array[rows], starts[1:])
 
     @property
     def time(self) -> FloatArray:
         """Each row's time, or its position in the cluster, as one column."""
-        return _read_only(self._model.clusters.times[:, None])
+        return _read_only(self._by_row(self._model.clusters.times)[:, None])
 
     @property
     def dep_data(self) -> Any:
@@ -265,22 +282,22 @@ class ModelMembers(GEE):
     @property
     def offset(self) -> FloatArray | None:
         """The argument `offset`."""
-        return self._model.require_rows().rows.numbers("offset")
+        return self._numbers("offset")
 
     @property
     def exposure(self) -> FloatArray | None:
         """As in statsmodels, the log of the exposure."""
-        exposure = self._model.require_rows().rows.numbers("exposure")
+        exposure = self._numbers("exposure")
         return None if exposure is None else np.log(exposure)
 
     @property
     def _offset_exposure(self) -> FloatArray | None:
-        return getattr(self._model.design.mean, "offset", None)
+        return self._by_row(getattr(self._model.design.mean, "offset", None))
 
     @property
     def weights(self) -> FloatArray | None:
         """The case weights."""
-        return self._model.require_rows().rows.numbers("weights")
+        return self._numbers("weights")
 
     def _or_ones(self, values: FloatArray | None) -> FloatArray:
         return np.ones(len(self.endog)) if values is None else values.copy()
@@ -288,19 +305,25 @@ class ModelMembers(GEE):
     @property
     def var_weights(self) -> FloatArray:
         """The precision weights."""
-        return self._or_ones(self._model.require_rows().rows.numbers("var_weights"))
+        return self._or_ones(self._numbers("var_weights"))
 
     iweights = var_weights
 
     @property
     def freq_weights(self) -> FloatArray:
-        """Ones, as in statsmodels' GEE. Case weights are in `weights`."""
-        return self._or_ones(None)
+        """The argument `freq_weights`, or else ones. Case weights are in `weights`."""
+        return self._or_ones(self._numbers("freq_weights"))
 
     @property
     def n_trials(self) -> FloatArray:
         """Successes plus failures, or else ones."""
-        return self._or_ones(self._model.require_rows().trials)
+        model = self._model
+        if model.outline.ungroup:
+            totals = np.bincount(
+                model.from_input_rows(np.arange(len(self.endog))), model.frequencies
+            )
+            return totals / self.freq_weights
+        return self._or_ones(model.require_rows().trials)
 
     @cached_property
     def data(self) -> Any:
@@ -308,7 +331,7 @@ class ModelMembers(GEE):
         self._model.require("model.data")
         outline, endog, exog = self._model.outline, self.endog, self.exog
         if outline.labelled:
-            index = self._model.require_rows().rows.index
+            index = self._model.input_index
             endog, exog = (
                 pd.Series(endog, index, name=self.endog_names),
                 pd.DataFrame(exog, index, self.exog_names),
@@ -316,7 +339,10 @@ class ModelMembers(GEE):
         data = handle_data(endog, exog, "none", self._model.arguments.hasconst)
         data.xnames, data.ynames = self.exog_names, self.endog_names
         if "mean" in outline.formulas:
-            data.formula, data.frame = self.formula, self._model.frame
+            frame = self._model.frame
+            if outline.ungroup and frame is not None:
+                frame = frame.take(self._by_row(np.arange(len(frame))))
+            data.formula, data.frame = self.formula, frame
             coding = outline.codings.get("mean")
             if coding and coding.kept is None:
                 setattr(data, _SPEC_NAME, _model_spec(coding))
@@ -403,6 +429,7 @@ class ModelMembers(GEE):
         """Set `cached_means` to the means at these coefficients."""
         self._model.require(ONE_MEAN)
         eta = self._model.design.mean.value(np.asarray(mean_params, dtype=float))
+        eta = self._by_row(eta)
         mu = inverse_link(self.family.link, eta)[0]
         self.__dict__["cached_means"] = list(
             zip(self.cluster_list(mu), self.cluster_list(eta), strict=True)
@@ -451,4 +478,5 @@ class ModelMembers(GEE):
             params = np.asarray(params, dtype=float)
             return predicted_categories(self._model.outline, rows, params, which).to_numpy()
         eta = rows.value(np.asarray(params))  # get_margeff differentiates by complex steps
-        return predicted(self._model.outline.choices.settings.response, eta, which)
+        values = predicted(self._model.response, eta, which)
+        return self._by_row(values) if exog is None else values

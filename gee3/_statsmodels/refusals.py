@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
+from gee3._design.conflicts import AFTER_SELECTION, CONFLICTS
 from gee3._errors import NotApplicableError
 
+AFTER_SELECTION_REASON = next(row.reason for row in CONFLICTS if AFTER_SELECTION in row.options)
 _NO_LIKELIHOOD = (
     "GEE has no likelihood, and statsmodels would give the value of an independence GLM. Use "
     "qic(), criteria() or anova() of the results."
@@ -27,7 +29,6 @@ MODEL_REFUSALS = {
     _NO_DISTRIBUTION: "get_distribution()",
     "It assumes one scale. Model the variance with scale_formula.": "estimate_tweedie_power()",
     "Pass constraint=(L, R) to the model, and call fit().": "fit_constrained()",
-    "gee3 has no regularised fit. Choose terms with gee3.select.": "fit_regularized()",
 }
 RESULTS_REFUSALS = {
     _NO_LIKELIHOOD: "llf_scaled() info_criteria() pseudo_rsquared() llf llnull aic bic bic_llf "

@@ -14,6 +14,7 @@ import pandas as pd
 
 from gee3._design.dropout.weights import DropoutDesign
 from gee3._diagnostics import sensitivity
+from gee3._engine.solve.scad import Scad
 from gee3._errors import DataError, NotApplicableError, show
 from gee3._fitted import dependence, values
 from gee3._fitted.fitted import Fitted
@@ -28,6 +29,7 @@ from gee3._selection.information import QIC, Penalty
 from gee3._statsmodels.checks import Checks
 from gee3._statsmodels.copies import Saved
 from gee3._statsmodels.equation_results import CorrelationResults, JointResults, ScaleResults
+from gee3._statsmodels.refusals import AFTER_SELECTION_REASON
 from gee3._statsmodels.reports import Reports
 from gee3._statsmodels.results_members import ResultsMembers
 
@@ -109,13 +111,13 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
 
     def conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> Any:
         """The mean's confidence intervals of level ``1 - alpha``, under any `cov_type`."""
-        return self._intervals(self._fitted.under_type(cov_type).estimates("mean"), alpha)
+        return self._intervals(self._fitted.reported_under_type(cov_type).estimates("mean"), alpha)
 
     def get_robustcov_results(
         self,
         cov_type: str = "robust",
         use_t: bool | None = None,
-        df: float | None = None,
+        df: float | str | None = None,
         **cov_kwds: Any,
     ) -> Self:
         """The same fit under another covariance, without refitting.
@@ -125,7 +127,7 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
         cov_type : str
             As in ``GEE3.fit``.
         use_t : bool, optional
-        df : float, optional
+        df : float or "bell_mccaffrey", optional
             As in ``GEE3.fit``. If neither is given, both are as in this fit.
         **cov_kwds
             ``n_boot`` and ``rng``, for the bootstrap.
@@ -134,12 +136,16 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
         -------
         GEE3Results
             New results. These do not change.
+
+        See Also
+        --------
+        GEE3.fit : Its Notes define each covariance type.
         """
         if use_t is None:
             request = self._fitted.request
             use_t, df = request.use_t, request.df if df is None else df
         return self._results_of(
-            self._fitted.under(cov_type=cov_type, keywords=cov_kwds, use_t=use_t, df=df)
+            self._fitted.reported_under(cov_type=cov_type, keywords=cov_kwds, use_t=use_t, df=df)
         )
 
     @cached_property
@@ -500,6 +506,8 @@ def fitted_of(value: Any, name: str, regularized: bool = False) -> Fitted:
     if not isinstance(value, GEE3Results):
         advice = " Call its fit() first." if hasattr(value, "_holding") else ""
         raise TypeError(f"{name} must be a fit made by gee3, not a {type(value).__name__}.{advice}")
+    if isinstance(value._fitted.fit.options.penalty, Scad) and not regularized:
+        raise NotApplicableError(f"{name} is a regularised fit. {AFTER_SELECTION_REASON}")
     return value._fitted
 
 

@@ -74,8 +74,8 @@ class ResultsMembers(Inference, GEEResults):
     @property
     def df_resid_inference(self) -> float:
         """The degrees of freedom of ``use_t``: those given, or the clusters less the mean's p."""
-        fit = self._fitted.fit
-        return self._fitted.request.df or fit.n_clusters - fit.bases["mean"].size
+        fit, df = self._fitted.fit, self._fitted.request.df
+        return df if isinstance(df, float) else fit.n_clusters - fit.bases["mean"].size
 
     @property
     def fit_history(self) -> dict[str, list[Any]]:
@@ -145,7 +145,7 @@ class ResultsMembers(Inference, GEEResults):
 
     def standard_errors(self, cov_type: str = "robust") -> Any:
         """The mean's standard errors under any covariance type, as an array."""
-        return self._fitted.under_type(cov_type).estimates("mean").bse
+        return self._fitted.reported_under_type(cov_type).estimates("mean").bse
 
     def score_test(self) -> dict[str, float]:
         """The score test of the model's `constraint`: its ``statistic``, ``df`` and ``p-value``."""

@@ -59,7 +59,7 @@ def test_a_saved_fit_keeps_its_class_under_the_public_name():
     [
         ({"exog": sm.add_constant(COLUMNS)}, "'const' of exog is constant"),
         ({"endog": DATA.grade[:5]}, "one category for each of the 444 rows"),
-        ({"family": sm.families.Poisson()}, "no other family"),
+        ({"family": sm.families.Poisson()}, "family cannot be used"),
     ],
 )
 def test_bad_arrays_are_named(changes, message):

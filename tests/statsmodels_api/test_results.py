@@ -53,7 +53,7 @@ def test_every_public_member_works_or_says_why_not(fit):
 
 @pytest.mark.parametrize(
     "name",
-    ["loglike", "hessian", "score", "fit_regularized", "fit_constrained", "get_distribution"],
+    ["loglike", "hessian", "score", "fit_constrained", "get_distribution"],
 )
 def test_likelihood_methods_refuse(fit, name):
     with pytest.raises(NotImplementedError, match=name):
