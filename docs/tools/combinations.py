@@ -12,20 +12,21 @@ MARK = "<!-- From here on, the page is written by `python -m docs.tools.refresh`
 
 # A heading in the grid, and the options of `CONFLICTS` that it implies.
 KINDS = {
-    "gaussian": ("Gaussian estimator", {conflicts.GAUSSIAN, "estimator"}),
+    "gaussian": ("Gaussian, REML", {conflicts.GAUSSIAN, conflicts.REML, "estimator"}),
     "moments": ("Moments", {conflicts.MOMENTS, "estimator"}),
-    "statsmodels": ("statsmodels structure", {conflicts.STATSMODELS, conflicts.OWN_CODE}),
+    "statsmodels": ("statsmodels structure", {conflicts.STATSMODELS}),
     "odds ratios": ("Odds ratios", {conflicts.ODDS_RATIOS}),
     "categories": ("Ordinal, nominal", {conflicts.ODDS_RATIOS, conflicts.CATEGORIES}),
     "nonlinear": ("Nonlinear mean", {conflicts.NONLINEAR}),
     "dropout": ("Dropout weights", {conflicts.DROPOUT}),
     "firth": ("Firth's penalty", {conflicts.FIRTH}),
     "dask": ("Dask", {conflicts.DASK}),
+    "counts": ("Counts", {conflicts.FREQUENCIES}),
 }
 ROWS = {
     "scale formula": ("`scale_formula`", {"scale_formula"}),
     "corr formula": ("`corr_formula`", {"corr_formula"}),
-    "ar1": ('`"ar1"`', {conflicts.AUTOREGRESSION}),
+    "ar1": ('`"ar1"`', {conflicts.AUTOREGRESSION, conflicts.BY_TIME}),
     "small sample": ('`"small_sample"`', {conflicts.NEEDS_ROWS}),
     **{name: KINDS[name] for name in ("odds ratios", "nonlinear", "dropout", "firth", "dask")},
 }
@@ -43,9 +44,9 @@ _CODE = re.compile(
 )
 
 
-def goes_with(row: str, kind: str) -> bool:
+def goes_with(row: str, kind: str, *others: str) -> bool:
     try:
-        conflicts.refuse_conflicts(ROWS[row][1] | KINDS[kind][1])
+        conflicts.refuse_conflicts(ROWS[row][1] | KINDS[kind][1] | set(others))
     except (DataError, NotApplicableError):
         return False
     return True
@@ -53,7 +54,13 @@ def goes_with(row: str, kind: str) -> bool:
 
 def grid() -> str:
     def cell(row: str, kind: str) -> str:
-        return "" if row == kind else "yes" if goes_with(row, kind) else "**no**"
+        if row == kind:
+            return ""
+        if not goes_with(row, kind):
+            return "**no**"
+        return (
+            "yes" if kind != "statsmodels" or goes_with(row, kind, conflicts.OWN_CODE) else "some"
+        )
 
     lines = [["", *(heading for heading, _ in KINDS.values())], ["---"] + [":-:"] * len(KINDS)]
     lines += [[ROWS[row][0], *(cell(row, kind) for kind in KINDS)] for row in ROWS]
@@ -61,16 +68,17 @@ def grid() -> str:
 
 
 def reasons() -> str:
-    groups: dict[str, list[str]] = {}
+    """A list of refusals for each option. Options with the same list share it."""
+    lists: dict[str, str] = {}
     for names, other, reason, _ in conflicts.CONFLICTS:
         refused = ", ".join(map(_option, names))
-        groups.setdefault(other, []).append(f"{refused} | {_prose(reason)}")
-    lines = ["| With | gee3 refuses | Why, and what to do |", "|---|---|---|"]
-    for other, rows in groups.items():
-        name = _option(other)
-        heads = [f"**{name}**"] + [""] * (len(rows) - 1)
-        lines += [f"| {head} | {row} |" for head, row in zip(heads, rows, strict=True)]
-    return "\n".join(lines) + "\n"
+        lists[other] = (
+            lists.get(other, "") + f"- {refused[0].upper()}{refused[1:]}. {_prose(reason)}\n"
+        )
+    owners: dict[str, list[str]] = {}
+    for other, items in lists.items():
+        owners.setdefault(items, []).append(_option(other))
+    return "\n".join(f"**With {' or '.join(names)}**\n\n{items}" for items, names in owners.items())
 
 
 def current_page() -> str:

@@ -42,7 +42,7 @@ WORDS = {
     DASK: "a Dask frame",
     ODDS_RATIOS: "odds ratios",
     CATEGORIES: "an ordinal or nominal response",
-    FREQUENCIES: "freq_weights or ungroup",
+    FREQUENCIES: "freq_weights or ungroup=True",
     AUTOREGRESSION: "an autoregression",
     BY_TIME: "a structure that is indexed by time",
     HELD: "a structure that is Fixed or has a given rho",
@@ -66,7 +66,6 @@ _COVARIANCE_MODELS = (
 )
 _NO_DESIGN = "It has no design matrix."
 _OWN_MOMENTS = "It estimates by its own moments. Use a structure from gee3.cov_struct."
-_EXPAND = "Give each copy a row of its own, as data.loc[data.index.repeat(counts)] does."
 
 
 class Conflict(NamedTuple):
@@ -95,8 +94,8 @@ def _of_normal_theory(estimator: str) -> list[Conflict]:
 
 
 CONFLICTS = [
-    Conflict(("exog_scale",), "scale_formula", "Each is the scale's whole design."),
-    Conflict(("exog_corr",), "corr_formula", "Each is the correlation's whole design."),
+    Conflict(("exog_scale",), "scale_formula", "Give only one of them."),
+    Conflict(("exog_corr",), "corr_formula", "Give only one of them."),
     Conflict(
         _COVARIANCE_MODELS,
         MOMENTS,
@@ -122,14 +121,12 @@ CONFLICTS = [
     Conflict(
         (STATSMODELS,),
         DROPOUT,
-        "Its own code would not weight the residuals. Use a structure from gee3.cov_struct, or "
-        "its name, such as cov_struct='exchangeable'.",
+        "Its own code would not weight the residuals. Use a structure from gee3.cov_struct.",
     ),
     Conflict(
         ("cov_type='naive'",),
         DROPOUT,
-        "They are not precisions, so there is no model-based covariance. Use the sandwich, "
-        "cov_type='robust'.",
+        "They are not precisions, so there is no model-based covariance. Use cov_type='robust'.",
         NotApplicableError,
     ),
     Conflict(("endog",), DROPOUT, "The dropout model needs a data frame. Use gee3.dropout_gee."),
@@ -139,16 +136,9 @@ CONFLICTS = [
         "geepack has no such model. Use gee3.nonlinear_gee or gee3.dropout_gee.",
     ),
     Conflict((FIRTH,), NONLINEAR, "The penalty is that of a linear predictor."),
-    Conflict(
-        (FIRTH,), DROPOUT, "Weights for dropout are not information, which the penalty counts."
-    ),
-    Conflict((FIRTH,), DASK, "The penalty is offered only for rows in memory."),
-    Conflict(
-        (FIRTH,),
-        STATSMODELS,
-        "It keeps statsmodels' conventions, which have no penalty. Use a structure from "
-        "gee3.cov_struct, or its name, such as cov_struct='exchangeable'.",
-    ),
+    Conflict((FIRTH,), DROPOUT, "The penalty would mistake the weights for information."),
+    Conflict((FIRTH, REGULARIZED), DASK, "The penalty is offered only for rows in memory."),
+    Conflict((FIRTH,), STATSMODELS, "It has no penalty. Use a structure from gee3.cov_struct."),
     Conflict(
         ("lic", "search", "score_test", "hausman_test"),
         FIRTH,
@@ -229,8 +219,7 @@ CONFLICTS = [
     Conflict(
         ("simulate",),
         CATEGORIES,
-        "A Gaussian copula has one correlation for a pair of rows, which cannot give every table "
-        "of their categories its odds ratio.",
+        "A Gaussian copula cannot give every pair of categories the fitted odds ratio.",
         NotApplicableError,
     ),
     Conflict(
@@ -239,8 +228,7 @@ CONFLICTS = [
         "A term's coefficients for all categories stay or leave together. Use by='term'.",
         NotApplicableError,
     ),
-    Conflict((NONLINEAR,), DASK, "The search for starting values reads all rows."),
-    Conflict((DROPOUT,), DASK, "The dropout model reads all rows."),
+    Conflict((NONLINEAR, DROPOUT), DASK, "Starting values and the dropout model need all rows."),
     Conflict((OWN_CODE,), DASK, "It reads all rows. Use a structure from gee3.cov_struct."),
     Conflict(("subset",), DASK, "Filter the frame first, as in frame[frame['age'] > 50]."),
     Conflict(
@@ -263,9 +251,8 @@ CONFLICTS = [
     Conflict(
         (BY_TIME,),
         FREQUENCIES,
-        "The copies of a row share its time, and the structure needs distinct times. Use a "
-        "corr_formula, such as '~ lag(t)' with corr_link='log' for a correlation that decays, or "
-        "'~ 0 + pair(t)'.",
+        "The copies of a row share its time. For a correlation that decays, use "
+        "corr_formula='~ lag(t)' with corr_link='log' in its place.",
     ),
     Conflict(
         (OWN_CODE,),
@@ -275,21 +262,19 @@ CONFLICTS = [
     Conflict(
         (DROPOUT,),
         FREQUENCIES,
-        "The dropout model needs one row for each visit of a subject. To count a whole subject "
-        "several times, use weights.",
+        "Each visit needs its own row. To count a subject several times, use weights.",
     ),
     Conflict(
         ("pair_data", "exog_corr"),
         FREQUENCIES,
-        "It does not describe the pairs among a row's copies. Use the helpers of corr_formula, "
-        "such as same() and lag().",
+        "It lacks the pairs among a row's copies. Use the helpers of corr_formula.",
     ),
     Conflict(
         ("scale_working_corr", "corr_working_corr"),
         FREQUENCIES,
-        "It lists each cluster's rows or pairs. Leave it out, or use estimator='gaussian'.",
+        "It needs every copy. Use estimator='gaussian' in its place.",
     ),
-    Conflict(("single_rows",), FREQUENCIES, _EXPAND, NotApplicableError),
+    Conflict(("single_rows",), FREQUENCIES, "Fit the expanded rows instead.", NotApplicableError),
     Conflict(
         ("fitted_pairs",),
         FREQUENCIES,
@@ -301,42 +286,21 @@ CONFLICTS = [
     Conflict(
         ("ungroup",),
         CATEGORIES,
-        "It is for successes and failures. Give each category a row, with its count in "
-        "freq_weights.",
+        "Give each category a row, with its count in freq_weights.",
     ),
-    Conflict((REGULARIZED,), NONLINEAR, "The penalty sets columns of a design to 0."),
+    Conflict((NONLINEAR,), REGULARIZED, "The penalty needs the columns of a design matrix."),
+    Conflict((DROPOUT,), REGULARIZED, "Its errors would ignore the estimation of the weights."),
+    Conflict((OWN_CODE,), REGULARIZED, "Use a structure from gee3.cov_struct."),
+    Conflict((ODDS_RATIOS,), REGULARIZED, "Choose terms with gee3.select."),
+    Conflict(("constraint",), REGULARIZED, "Write the constraint into the formula."),
     Conflict(
-        (REGULARIZED,),
-        DROPOUT,
-        "Its folds and its errors would ignore the estimation of the weights.",
-    ),
-    Conflict((REGULARIZED,), DASK, "The penalty is offered only for rows in memory."),
-    Conflict(
-        (REGULARIZED,),
-        OWN_CODE,
-        "Its own code cannot follow the penalty. Use a structure from gee3.cov_struct.",
-    ),
-    Conflict(
-        (REGULARIZED,),
-        ODDS_RATIOS,
-        "Choose terms with gee3.select, or for a binary response use association='correlation'.",
-    ),
-    Conflict(
-        (REGULARIZED,),
-        "constraint",
-        "The penalty acts on single coefficients. Write the constraint into the formula.",
-    ),
-    Conflict(
-        (REGULARIZED,),
-        REML,
-        "Its adjustment counts every column as estimated. Use estimator='gaussian'.",
+        (REML,), REGULARIZED, "REML counts every column as estimated. Use estimator='gaussian'."
     ),
     Conflict(
         (AFTER_SELECTION,),
         REGULARIZED,
-        "It would ignore that the data chose the columns and shrank their coefficients. A "
-        "regularised fit has coefficients, predictions, residuals, a summary and a table. For "
-        "more, fit the chosen terms with fit(), best on other data.",
+        "It would ignore that the data chose and shrank the coefficients. Fit the chosen terms "
+        "with fit(), best on other data.",
         NotApplicableError,
     ),
 ]

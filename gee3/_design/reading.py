@@ -297,7 +297,7 @@ class Reading:
         self.check_working_correlations()
         estimator = self.choices.settings.estimator
         if estimator in ("gaussian", "reml"):
-            require_cluster_weights(self.weight("weights"), self.clusters)  # ESTIMATOR
+            require_cluster_weights(self.weight("weights"), self.clusters, estimator)
         self.note_idle_options()
         self.note_clusters()
         factors = [code for formula in self.formulas.values() for code in formula.factors]

@@ -170,6 +170,7 @@ class Dialect:
     functions : the functions that it gives to formulas, which are saved under these names.
     why_no_rows : the start of the message for a member that needs rows, and has none.
     after_fit : is called with each new `Fitted`.
+    read_changes : rewrites the arguments of ``update``.
     """
 
     build: Callable[[Arguments, list[Note]], Model]
@@ -177,6 +178,7 @@ class Dialect:
     functions: Mapping[str, Any] = field(default_factory=dict)
     why_no_rows: str = "The rows were removed by remove_data"
     after_fit: Callable[[Any], None] = lambda fitted: None
+    read_changes: Callable[[Model, Mapping[str, Any]], Mapping[str, Any]] = lambda _, given: given
 
 
 def in_memory(steps: type[Preparation], arguments: Arguments, notes: list[Note]) -> Model:

@@ -13,7 +13,7 @@ import pandas as pd
 from gee3._design.arguments import Arguments
 from gee3._design.reading import FORMULA_NAMES
 from gee3._errors import DataError, show
-from gee3._fitted.model import Model, build_model
+from gee3._fitted.model import DIALECTS, Model, build_model
 from gee3._fitted.new_response import with_new_response
 from gee3._formula.first_release import AS_RELEASED
 from gee3._stack import caller_names
@@ -77,6 +77,7 @@ def _changed(old: Arguments, changes: Mapping[str, Any]) -> Arguments:
 
 def updated(model: Model, changes: Mapping[str, Any]) -> Model:
     """The model with some arguments replaced, on whatever rows those leave."""
+    changes = DIALECTS[model.dialect].read_changes(model, changes)
     if reused := with_new_response(model, changes):
         return reused
     reorders = changes.keys() & {"groups", "time"} and "exog_corr" not in changes
