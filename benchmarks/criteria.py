@@ -43,12 +43,14 @@ def choices(rng: np.random.Generator, size: int) -> list[float]:
     return [*fractions, any("wald" in str(item.message) for item in caught)]
 
 
-def few_clusters(rng: np.random.Generator, clusters: int) -> list[float]:
+def few_clusters(rng: np.random.Generator, clusters: int, n_noise: int) -> list[float]:
     """Under each covariance, the fraction of noise that the Wald search keeps, and whether x."""
     data = trial(rng, 20, clusters)
-    model = gee3.gee("y ~ x + z0 + z1 + z2", "id", data, cov_struct="exchangeable")
+    noise = [f"z{k}" for k in range(n_noise)]
+    data[noise] = rng.normal(size=(clusters, n_noise))[data["id"]]
+    model = gee3.gee(" + ".join(["y ~ x", *noise]), "id", data, cov_struct="exchangeable")
     kept = [gee3.select(model.fit(cov_type=name), "wald").terms["mean"] for name in COV_TYPES]
-    return [value for terms in kept for value in (np.isin(NOISE, terms).mean(), "x" in terms)]
+    return [value for terms in kept for value in (np.isin(noise, terms).mean(), "x" in terms)]
 
 
 def whole_model(rng: np.random.Generator, scenario: str) -> bool:
@@ -82,10 +84,10 @@ def main() -> None:
         rows.append([size, *cells, f"{warned:.0f}"])
     print_table("% of noise kept / % of trials that keep x", ["Size", *METHODS, "LIC warns"], rows)
     rows = []
-    for clusters in (10, 20, 40):
-        found = 100 * replicate(few_clusters, count, clusters, clusters).mean(axis=0)
-        rows.append([clusters, *(f"{noise:.0f} / {x:.0f}" for noise, x in found.reshape(-1, 2))])
-    print_table("The same for the Wald search in clusters of 20", ["Clusters", *COV_TYPES], rows)
+    for design in (20, 3), (20, 6), (40, 6):
+        found = 100 * replicate(few_clusters, count, sum(design), *design).mean(axis=0)
+        rows.append([*design, *(f"{noise:.0f} / {x:.0f}" for noise, x in found.reshape(-1, 2))])
+    print_table("The same, by Wald, in clusters of 20", ["Clusters", "Noise", *COV_TYPES], rows)
     rows = [
         [name, f"{100 * replicate(whole_model, count, 1, name).mean():.0f}"] for name in PUBLISHED
     ]

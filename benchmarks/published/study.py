@@ -1,4 +1,4 @@
-"""What the studies fraction: seeded replicates, a count of failures, and Markdown tables."""
+"""What the studies share: seeded replicates, a count of failures, and Markdown tables."""
 
 import argparse
 import warnings
