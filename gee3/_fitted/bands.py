@@ -12,9 +12,7 @@ from gee3._engine.covariance.reference_lag import SAME, signed_power
 from gee3._engine.responses.response import inverse_link, is_identity
 from gee3._engine.structures.cells import AR1Function, ARFunction, Cells, CorrelationFunction
 from gee3._errors import Note
-from gee3._fitted.categories import gradients, log_odds, probabilities
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.new_rows import NewRows
 from gee3._inference.estimates import Contrasts
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
 
@@ -137,30 +135,6 @@ def checked(band: Band, outline: Outline, equation: Equation) -> Band:
             f"{high:g}], so the model does not hold there. Their limits are cut to that range."
         ).warn()
     return band
-
-
-def linear_predictors(fitted: Fitted, equation: Equation, rows: NewRows) -> Contrasts:
-    estimates = fitted.estimates(equation)
-    value, jacobian = rows.value(estimates.params), rows.predictor.jacobian(estimates.params)
-    return estimates.each(np.broadcast_to(jacobian, (len(jacobian), rows.n_rows)).T, value=value)
-
-
-def row_band(fitted: Fitted, equation: Equation, rows: NewRows) -> Band:
-    """The mean or the scale of some rows."""
-    outline, found = fitted.outline, linear_predictors(fitted, equation, rows)
-    return through_link(found, outline.choices.link(equation), value_range(outline, equation))
-
-
-def category_bands(fitted: Fitted, rows: NewRows) -> list[Band]:
-    """Each category's probability, with the limits of its log odds."""
-    outline, estimates = fitted.outline, fitted.estimates("mean")
-    values, derivatives = log_odds(
-        probabilities(outline, rows, estimates.params), gradients(outline, rows, estimates.params)
-    )
-    return [
-        through_link(estimates.each(derivatives[:, k].T, value=value), links.Logit(), (0.0, 1.0))
-        for k, value in enumerate(values)
-    ]
 
 
 def pair_band(fitted: Fitted, function: CorrelationFunction, cells: Cells) -> Band:

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from gee3._design.fit_notes import convergence_advice
 from gee3._design.options import NEEDS_ROWS
-from gee3._engine.covariance.estimators import (
-    ESTIMATORS,
+from gee3._engine.covariance.leverages import Leverages
+from gee3._engine.covariance.reference_lag import ReferenceLag
+from gee3._engine.covariance.sandwiches import (
+    COVARIANCE_TYPES,
     CovarianceType,
     Source,
+    design_leverages,
     residual_clusters,
     small_sample_covariance,
 )
-from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.small_sample import SmallSample
 from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit
@@ -32,7 +35,7 @@ from gee3._errors import (
 )
 from gee3._fitted.model import DIALECTS, Model
 from gee3._inference.estimates import DfRule, LimitRule
-from gee3._inference.small_sample import SmallSampleDf, SmallSampleLimits
+from gee3._inference.small_sample import BellMcCaffreyDf, SmallSampleDf, SmallSampleLimits
 from gee3._types import FloatArray
 
 
@@ -41,6 +44,7 @@ class _Unchosen(str):
 
 
 UNCHOSEN = _Unchosen("robust")
+BELL_MCCAFFREY = "bell_mccaffrey"
 # What an error offers in the place of a covariance that does not exist, from the safest down.
 _ALTERNATIVES = ("small_sample", "bias_reduced", "fay_graubard", "robust")
 # The types that do not collapse beside a group without events.
@@ -55,7 +59,7 @@ class Request:
     keywords: Mapping[str, Any] = field(default_factory=dict)
     scaling_factor: float = 1.0
     use_t: bool = False
-    df: float | None = None
+    df: float | str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +68,21 @@ class Covariance:
 
     sample : what ``"small_sample"`` keeps of each cluster, for its own rules of inference.
     caveats : what went wrong while it was computed, such as resamples that failed.
+    leverages : for Bell and McCaffrey's degrees of freedom, unless `sample` has them.
     """
 
     matrix: FloatArray
     sample: SmallSample | None = None
     caveats: tuple[Note, ...] = ()
+    leverages: tuple[Leverages, ...] | None = None
+
+    @property
+    def any_leverages(self) -> tuple[Leverages, ...] | None:
+        return self.sample.leverages if self.sample else self.leverages
 
 
 def covariance_types(model: Model) -> Mapping[str, CovarianceType]:
-    return {**ESTIMATORS, **DIALECTS[model.dialect].covariances}
+    return {**COVARIANCE_TYPES, **DIALECTS[model.dialect].covariances}
 
 
 def checked_request(model: Model, request: Request) -> Request:
@@ -92,9 +102,13 @@ def checked_request(model: Model, request: Request) -> Request:
         f"cov_type={request.cov_type!r}", *[NEEDS_ROWS] * types[request.cov_type].needs_rows
     )
     df = request.df
-    if df is not None and not (is_number(df) and df > 0):
-        raise ValueError(f"df must be a positive number, not {show(df)}.")
-    return replace(request, keywords=keywords, df=df and float(df))
+    if isinstance(df, str) and df == BELL_MCCAFFREY:
+        model.require(f"df={df!r}", NEEDS_ROWS)
+    elif df is not None:
+        if isinstance(df, str) or not (is_number(df) and df > 0):
+            raise ValueError(f"df must be a positive number or {BELL_MCCAFFREY!r}, not {show(df)}.")
+        df = float(df)
+    return replace(request, keywords=keywords, df=df)
 
 
 def _computed(model: Model, source: Source, request: Request) -> Covariance:
@@ -103,20 +117,37 @@ def _computed(model: Model, source: Source, request: Request) -> Covariance:
     found = estimate(source._replace(report=caveats.append), **request.keywords)
     factor, sample = request.scaling_factor, None
     if isinstance(found, SmallSample):
-        sample = replace(found, changes=found.changes * factor**0.5)
+        sample = replace(found, influence=found.influence * factor**0.5)
         found = small_sample_covariance(source, found)
     return Covariance(found * factor, sample, tuple(caveats))
 
 
 def _remedy(model: Model, source: Source, request: Request) -> str:
     """Names the safest other type that exists for this fit. Each is tried, so the advice works."""
-    for cov_type in _SAFE_UNDER_FIRTH if source.fit.options.penalty else _ALTERNATIVES:
+    is_firth = isinstance(source.fit.options.penalty, Firth)
+    for cov_type in _SAFE_UNDER_FIRTH if is_firth else _ALTERNATIVES:
         if cov_type != request.cov_type:
             with suppress(DataError, FitError, NotApplicableError):
                 other = checked_request(model, Request(cov_type))
                 if np.isfinite(_computed(model, source, other).matrix).all():
                     return f" cov_type={cov_type!r} exists for this fit."
     return ""
+
+
+def _unconverged(option: str, model: Model, fit: Fit) -> FitError:
+    return FitError(
+        f"{option} does not exist here, because the fit did not converge: {fit.trouble}. "
+        f"{convergence_advice(fit, model.outline, model.dialect != 'dask')}"
+    )
+
+
+def leverages_for_df(model: Model, fit: Fit) -> tuple[Leverages, ...]:
+    try:
+        return design_leverages(Source(fit, lambda: model.problem))
+    except FitError as error:
+        if fit.converged:
+            raise FitError(f"df={BELL_MCCAFFREY!r} does not exist here. {error}") from None
+        raise _unconverged(f"df={BELL_MCCAFFREY!r}", model, fit) from None
 
 
 def covariance_of(
@@ -130,11 +161,7 @@ def covariance_of(
     except FitError as error:
         if fit.converged:
             raise FitError(f"{error}{_remedy(model, source, request)}") from None
-        raise FitError(
-            f"cov_type={request.cov_type!r} does not exist, because the fit did not converge: "
-            f"{fit.trouble}. Change the model or the estimator, as the fit's warning says. With "
-            "cov_type='robust' you can look at where it stopped."
-        ) from None
+        raise _unconverged(f"cov_type={request.cov_type!r}", model, fit) from None
     for caveat in covariance.caveats:
         caveat.warn()
     return covariance
@@ -170,7 +197,10 @@ def limit_rule(fit: Fit, covariance: Covariance, reference: ReferenceLag | None)
 
 
 def df_rule(fit: Fit, request: Request, covariance: Covariance) -> DfRule:
-    """A protocol's degrees of freedom come first, then the covariance's own, then `use_t`."""
+    """`df` comes first, then the covariance's own degrees of freedom, then `use_t`."""
+    if isinstance(request.df, str):
+        assert covariance.any_leverages
+        return BellMcCaffreyDf(leverages=covariance.any_leverages)
     if request.df:
         return DfRule(request.df)
     if covariance.sample:

@@ -7,20 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from gee3._design.conflicts import REGULARIZED
 from gee3._design.fit_notes import fit_notes
 from gee3._design.options import FIRTH, refuse_conflicts
 from gee3._design.outline import Outline
+from gee3._engine.covariance.leverages import Leverages
 from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
+from gee3._engine.covariance.sandwiches import Source, leverage_corrected
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
+from gee3._engine.solve.scad import Scad
 from gee3._errors import Note
 from gee3._fitted.covariance import (
+    BELL_MCCAFFREY,
     Covariance,
     Request,
     checked_request,
     covariance_of,
     covariance_types,
     df_rule,
+    leverages_for_df,
     limit_rule,
     request_caveats,
 )
@@ -31,6 +37,8 @@ from gee3._types import Equation, FloatArray
 
 # Within this factor of one unit of time, a lag is near enough to 1 to need no warning.
 _NEAR_UNIT = 2.0
+# The power of (I - H) by which a covariance type corrects each cluster's score.
+_POWERS = {"bias_reduced": 1.0, "jackknife": 1.0, "jack": 1.0, "kauermann_carroll": 0.5}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +48,7 @@ class Fitted:
     own_notes : those that neither the model nor the solution gives.
     kept : results that outlive the rows, by name.
     known : the covariance, if it need not be computed.
+    known_leverages : those of the same fit under another covariance.
     """
 
     model: Model
@@ -48,6 +57,7 @@ class Fitted:
     own_notes: tuple[Note, ...] = ()
     kept: dict[str, Any] = field(default_factory=dict)
     known: Covariance | None = None
+    known_leverages: tuple[Leverages, ...] | None = None
 
     @property
     def outline(self) -> Outline:
@@ -73,12 +83,13 @@ class Fitted:
         Each was a warning once, and every summary and table repeats them.
         """
         # Only a covariance that has been computed has any, and only it has been reported.
-        covariance = self.known or vars(self).get("covariance")
+        covariance = self._covariance_so_far
         computed = covariance.caveats if covariance else ()
         return tuple(dict.fromkeys((*self.outline.notes, *self._fit_caveats(), *computed)))
 
     def _fit_caveats(self) -> list[Note]:
-        caveats = [*self.own_notes, *fit_notes(self.fit, self.outline), *self._unit_caveats()]
+        solution = fit_notes(self.fit, self.outline, self.model.dialect != "dask")
+        caveats = [*self.own_notes, *solution, *self._unit_caveats()]
         if "bounds" in self.kept:
             caveats.append(Note(self.kept["bounds"]))
         return caveats + request_caveats(self.model, self.fit, self.request)
@@ -124,7 +135,15 @@ class Fitted:
     def covariance(self) -> Covariance:
         """It is computed on demand, since most candidates of a search never need theirs."""
         reference = self._movable_lag
-        return self.known or covariance_of(self.model, self.fit, self.request, reference)
+        found = self.known or covariance_of(self.model, self.fit, self.request, reference)
+        if self.request.df != BELL_MCCAFFREY or found.any_leverages:
+            return found
+        leverages = self.known_leverages or leverages_for_df(self.model, self.fit)
+        return replace(found, leverages=leverages)
+
+    @property
+    def _covariance_so_far(self) -> Covariance | None:
+        return vars(self).get("covariance", self.known)
 
     @property
     def cov_description(self) -> str:
@@ -133,13 +152,17 @@ class Fitted:
 
     def require(self, *options: str) -> None:
         """Raise the refusal of the table of options, if one of these does not go with a penalty."""
-        refuse_conflicts(options, [FIRTH] if self.fit.options.penalty else [])
+        penalty = self.fit.options.penalty
+        refuse_conflicts(options, [REGULARIZED if self._selects else FIRTH] if penalty else [])
 
     def under(self, **changes: Any) -> "Fitted":
         """The same fit, with some fields of its `request` replaced."""
         request = checked_request(self.model, replace(self.request, **changes))
         is_same = not changes.keys() & {"cov_type", "keywords", "scaling_factor"}
-        return replace(self, request=request, known=self.covariance if is_same else None)
+        known = self.covariance if is_same else None
+        so_far = self._covariance_so_far
+        leverages = so_far.any_leverages if so_far else self.known_leverages
+        return replace(self, request=request, known=known, known_leverages=leverages)
 
     def under_type(self, cov_type: str | None) -> "Fitted":
         """Under another covariance type, with its default keywords; None keeps the fit's own."""
@@ -164,6 +187,11 @@ class Fitted:
         """The joint covariance that a criterion uses: of any type, and with no scaling factor."""
         return self.under_type(cov_type).covariance.matrix / self.request.scaling_factor
 
+    @property
+    def _selects(self) -> bool:
+        """Whether a penalty has set some coefficients to 0."""
+        return isinstance(self.fit.options.penalty, Scad)
+
     def estimates(self, equation: Equation | None = None) -> Estimates:
         """One equation under its own names, or with None all of them under joint names."""
         fit, covariance, names = self.fit, self.covariance, self.outline.names
@@ -181,6 +209,7 @@ class Fitted:
             df_rule(fit, self.request, covariance),
             limit_rule(fit, covariance, reference),
             at,
+            ~basis.matrix.any(axis=1) if self._selects and equation in (None, "mean") else None,
         )
         return at_reference_lag(estimates, reference, fit.bases["corr"])
 
@@ -197,3 +226,20 @@ class Fitted:
         model = Model.of(rows.staying) if rows and rows.staying else Model(dropout.staying_outline)
         request = Request("robust" if "weights" in self.outline.given else "naive")
         return Fitted(model, dropout.staying_fit, request, dropout.staying_notes)
+
+
+def mean_influence(fitted: Fitted) -> FloatArray:
+    """(clusters, coefficients): the mean's influence values, in the engine's coordinates.
+
+    They are those of the fit's own covariance if that corrects for leverage, and else the plain
+    sandwich's.
+    """
+    fit, problem, cov_type = fitted.fit, fitted.problem, fitted.request.cov_type
+    if fitted.covariance.sample:
+        influence = fitted.covariance.sample.influence
+    elif cov_type in _POWERS:
+        influence = leverage_corrected(Source(fit, lambda: problem), _POWERS[cov_type])
+    else:
+        influence = problem.cluster_scores(fit.state, fit.free) @ fit.bread.T
+    influence = influence[:, fit.slices["mean"]]
+    return influence - np.mean(influence, axis=0) if cov_type == "jackknife" else influence

@@ -1,7 +1,8 @@
 """The one place where coefficients get their intervals, p-values and joint tests.
 
-Two rules say how: one gives degrees of freedom, and one the shape of the limits. Both see
-contrasts as rows in the coordinates of `Estimates.inner`, which is block `at` of the joint ones.
+A `DfRule` gives the degrees of freedom, and a `LimitRule` the shape of the limits. Both are given
+contrasts as rows in the coordinates of `Estimates.inner`, and the slice `at` that says which of
+the joint coefficients those are.
 """
 
 from dataclasses import dataclass, field
@@ -14,10 +15,9 @@ from scipy.sparse import csr_array
 
 from gee3._engine.algebra.linalg import symmetric
 from gee3._inference.freedom import chunks
-from gee3._inference.intervals import critical_value, two_sided_pvalues, variances
-from gee3._inference.wald import wald_statistic
+from gee3._inference.intervals import critical_value, two_sided_pvalues, variances, wald_statistic
 from gee3._progress import progress
-from gee3._types import FloatArray
+from gee3._types import BoolArray, FloatArray
 
 
 @dataclass(frozen=True)
@@ -47,42 +47,61 @@ class LimitRule:
     """Wald's symmetric limits."""
 
     def each(self, rows: FloatArray, at: slice) -> tuple[Any, Any]:
-        """The shift, in standard errors, and the bend of each row's limits."""
+        """Each row's bias correction, in standard errors, and its skewness correction."""
         return 0.0, 0.0
 
     def joint(
-        self, rows: FloatArray, at: slice, gap: FloatArray, inner: FloatArray
+        self, rows: FloatArray, at: slice, difference: FloatArray, inner: FloatArray
     ) -> tuple[float, int]:
-        """The chi-squared statistic of the rows' `gap` from the hypothesis, and its rank."""
-        return wald_statistic(rows, gap, inner)
+        """Chi-squared and its rank, for the rows' `difference` from the hypothesis."""
+        return wald_statistic(rows, difference, inner)
 
 
-def _stretch(steps: FloatArray, bend: Any) -> FloatArray:
-    """From the statistic's scale to standard errors. It is increasing, and onto."""
-    if not np.any(bend):
-        return steps
-    turn = bend * steps
+def _skewed(statistics: FloatArray, b: Any) -> FloatArray:
+    """g(u), which takes a value u of the statistic to a distance in standard errors.
+
+    With the skewness correction b, it is ``(exp(b u) - 1) / b`` if b u > 0, and otherwise
+    ``2 u / (1 + sqrt(1 - 2 b u))``. Both begin as ``u + b u^2 / 2``, and g takes every value.
+    """
+    if not np.any(b):
+        return statistics
+    bu = b * statistics
     with np.errstate(all="ignore"):
-        return np.where(turn > 0, np.expm1(turn) / bend, 2 * steps / (1 + np.sqrt(1 - 2 * turn)))
+        return np.where(bu > 0, np.expm1(bu) / b, 2 * statistics / (1 + np.sqrt(1 - 2 * bu)))
 
 
-def _unstretch(errors: FloatArray, bend: Any) -> FloatArray:
-    if not np.any(bend):
+def _unskewed(errors: FloatArray, b: Any) -> FloatArray:
+    """The inverse of `_skewed`."""
+    if not np.any(b):
         return errors
-    turn = bend * errors
+    bx = b * errors
     with np.errstate(all="ignore"):
-        return np.where(turn > 0, np.log1p(turn) / bend, errors * (1 - turn / 2))
+        return np.where(bx > 0, np.log1p(bx) / b, errors * (1 - bx / 2))
 
 
 class Contrasts(NamedTuple):
-    """Quantities with their tests against `null`. A test rejects just outside the limits."""
+    """Quantities with their limits, and their tests against `null`.
+
+        limits = estimate + se g(bias_correction -+ t)
+
+    Here t is a quantile of Student's t, and g is `_skewed`. Without the two corrections these are
+    Wald's limits. The test inverts them, so it rejects just when `null` is outside.
+    """
 
     estimate: FloatArray
     se: FloatArray
     df: FloatArray
-    shift: Any = 0.0
-    bend: Any = 0.0
+    bias_correction: Any = 0.0
+    skewness_correction: Any = 0.0
     null: Any = 0.0
+
+    @property
+    def shift(self) -> Any:  # FORWARD
+        return self.bias_correction
+
+    @property
+    def bend(self) -> Any:  # FORWARD
+        return self.skewness_correction
 
     def errors_to(self, values: Any) -> FloatArray:
         """How many standard errors each value lies above its estimate."""
@@ -95,7 +114,7 @@ class Contrasts(NamedTuple):
     @property
     def statistic(self) -> FloatArray:
         """NaN for a quantity that a constraint fixes."""
-        return self.shift - _unstretch(self.errors_to(self.null), self.bend)
+        return self.bias_correction - _unskewed(self.errors_to(self.null), self.skewness_correction)
 
     @property
     def pvalue(self) -> FloatArray:
@@ -103,8 +122,8 @@ class Contrasts(NamedTuple):
 
     def limits_at(self, critical: Any) -> FloatArray:
         """(2, quantities): the lower and upper limits for a critical value of the statistic."""
-        steps = np.array([self.shift - critical, self.shift + critical]).reshape(2, -1)
-        return self.values_at(_stretch(steps, self.bend))
+        ends = np.array([self.bias_correction - critical, self.bias_correction + critical])
+        return self.values_at(_skewed(ends.reshape(2, -1), self.skewness_correction))
 
     def limits(self, alpha: float) -> FloatArray:
         return self.limits_at(critical_value(alpha, self.df))
@@ -149,7 +168,8 @@ class JointTest(NamedTuple):
 class Estimates:
     """Coefficients, whose covariance is ``matrix @ inner @ matrix.T``.
 
-    `inner` is in the engine's coordinates, where contrasts lose no digits.
+    `inner` is in the engine's coordinates, where contrasts lose no digits. `excluded` marks the
+    coefficients that a penalty has set to 0, which have no standard error.
     """
 
     names: list[str]
@@ -159,6 +179,7 @@ class Estimates:
     df_rule: DfRule = field(default_factory=DfRule)
     limit_rule: LimitRule = field(default_factory=LimitRule)
     at: slice = field(default_factory=lambda: slice(None))
+    excluded: BoolArray | None = None
 
     @property
     def cov(self) -> FloatArray:
@@ -166,7 +187,8 @@ class Estimates:
 
     @property
     def bse(self) -> FloatArray:
-        return np.sqrt(variances(self.matrix, self.inner))
+        errors = np.sqrt(variances(self.matrix, self.inner))
+        return errors if self.excluded is None else np.where(self.excluded, np.nan, errors)
 
     @property
     def lag(self) -> float:
@@ -189,7 +211,8 @@ class Estimates:
     @cached_property
     def _coefficients(self) -> Contrasts:
         """A rule may take as long as a fit, and a table asks for each column in turn."""
-        return self.each_inner(self.matrix, self.params)
+        found = self.each_inner(self.matrix, self.params)
+        return found if self.excluded is None else found._replace(se=self.bse)
 
     def each(self, left: FloatArray | None = None, null: Any = 0.0, value: Any = None) -> Contrasts:
         """The coefficients, or each row of `left` times them.
@@ -218,10 +241,12 @@ class Estimates:
         """The test of ``left @ params == null``. Its `df` is the rank of their covariance."""
         return self.joint_inner(left @ self.matrix, left @ self.params - null)
 
-    def joint_inner(self, rows: FloatArray, gap: FloatArray) -> JointTest:
-        """As `joint`, for rows in the coordinates of `inner`, and their gap from the hypothesis."""
-        chi2, rank = self.limit_rule.joint(rows, self.at, gap, self.inner)
+    def joint_inner(self, rows: FloatArray, difference: FloatArray) -> JointTest:
+        """As `joint`, for rows in the coordinates of `inner`, less their null values."""
+        chi2, rank = self.limit_rule.joint(rows, self.at, difference, self.inner)
         if not rank:
             return JointTest(chi2, rank)
+        if np.isnan(chi2):  # the rule for limits has said why
+            return JointTest(chi2, rank, np.nan)
         df_denom, factor = self.df_rule.joint(rows, self.at, rank)
         return JointTest(chi2 * factor, rank, df_denom)

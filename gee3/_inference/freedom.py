@@ -1,10 +1,15 @@
-"""Degrees of freedom from the design: Bell and McCaffrey's, and Hotelling's for joint tests.
+"""Degrees of freedom from the design: Bell and McCaffrey's (2002), and their joint form.
 
-With orthonormal contrasts Q, ``F_i = H_i (I - H_i) ** -0.5 Q``, ``P_ii = Q' H_i Q`` and otherwise
-``P_ij = F_i' F_j``, they are q (q + 1) over the sum of ``tr(P_ij) ** 2 + tr(P_ij P_ij)``.
+H_i is cluster i's leverage, as `Leverages` defines it, and Q is an orthonormal basis of q whitened
+contrasts. Put ``F_i = H_i (I - H_i) ** -0.5 Q``, ``P_ii = Q' H_i Q``, and ``P_ij = F_i' F_j`` for
+two different clusters. Then (Pustejovsky and Tipton 2018)
 
-The terms with i != j are the dear ones, and mostly small. A caller wants the lesser of these
-degrees of freedom and a `ceiling`, so they are left out wherever a bound shows that it is lower.
+    nu = q (q + 1) / sum_ij (tr(P_ij) ** 2 + tr(P_ij P_ij)).
+
+`planned_df` computes this as it stands. `DesignFreedom` gives the same number for many contrasts
+and clusters, without a matrix for each cluster. The terms with i != j cost most, and are mostly
+small. So if a caller wants only the lesser of nu and a `ceiling`, they are skipped wherever a bound
+shows that nu is the greater.
 """
 
 from collections.abc import Iterator
@@ -13,16 +18,20 @@ from functools import cached_property
 
 import numpy as np
 
+from gee3._engine.algebra.leverage import FULL_LEVERAGE
 from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.covariance.small_sample import Leverages
+from gee3._engine.covariance.leverages import Leverages, diagonal_blocks, whitener_of
+from gee3._engine.equations.state import State
+from gee3._engine.problem import Problem
 from gee3._progress import progress
-from gee3._types import BoolArray, FloatArray
+from gee3._types import BoolArray, Equation, FloatArray
 
 _CHUNK_VALUES = 1 << 20
-# Above this leverage F_i is so long that it would swamp a sum from which it is taken again.
+# The fast sums add the terms with i == j and subtract them again. Above this leverage those terms
+# are so large that this would lose the rest, so such a cluster is paired with the others directly.
 _HEAVY = 0.999
-# The widest contrasts whose quartic forms are held as a matrix.
+# Up to this many coefficients, a sum of fourth powers may be held as a matrix of their products.
 _WIDEST_FORM = 40
 
 
@@ -46,26 +55,26 @@ def _form_is_cheaper(count: int, n: int, width: int, direct_cost: int) -> bool:
     return width <= _WIDEST_FORM and (count + 3 * n) * width**4 < count * direct_cost
 
 
-def power_shares(changes: FloatArray, rows: FloatArray, power: int) -> FloatArray:
-    """The sum of ``x ** power``, 3 or 4, with x = ``changes @ row`` at unit length; else 0."""
-    n, width = changes.shape
+def power_sums(influence: FloatArray, rows: FloatArray, power: int) -> FloatArray:
+    """For each row, the sum of the third or fourth powers of ``influence @ row`` at unit length."""
+    n, width = influence.shape
     by_form = _form_is_cheaper(len(rows), n, width, n * (width + 20))
-    if by_form:  # in coordinates where lengths are plain, so that nothing cancels
-        changes, triangle = np.linalg.qr(changes)
+    if by_form:  # orthonormal columns keep the sums from cancelling
+        influence, triangle = np.linalg.qr(influence)
         rows = unit_rows(rows @ triangle.T)
         form = np.zeros((width**2, width ** (power - 2)))
         for at in chunks(n, width**2):
-            squares = _squares(changes[at])
-            form += squares.T @ (squares if power == 4 else changes[at])
+            squares = _squares(influence[at])
+            form += squares.T @ (squares if power == 4 else influence[at])
         if power == 4:
             return _quartic(form, rows)
         cubes = (_squares(rows[at]) @ form * rows[at] for at in chunks(len(rows), width**2))
         return np.concatenate([part.sum(axis=1) for part in cubes])
     sums = np.empty(len(rows))
     for at in chunks(len(rows), n):
-        shares = unit_rows(rows[at] @ changes.T)
-        squares = shares * shares
-        sums[at] = np.einsum("kn,kn->k", squares, squares if power == 4 else shares)
+        units = unit_rows(rows[at] @ influence.T)
+        squares = units * units
+        sums[at] = np.einsum("kn,kn->k", squares, squares if power == 4 else units)
     return sums
 
 
@@ -78,6 +87,30 @@ def unit_rows(rows: FloatArray) -> FloatArray:
 def _traces(matrices: FloatArray) -> FloatArray:
     """``tr(P) ** 2 + tr(P P)`` for each matrix."""
     return np.einsum("ijj->i", matrices) ** 2 + np.einsum("ijk,ikj->i", matrices, matrices)
+
+
+def planned_df(
+    problem: Problem, state: State, free: tuple[Equation, ...], rows: FloatArray, copies: FloatArray
+) -> float:
+    """nu for a study that has `copies` of each of the problem's clusters, which need not be whole.
+
+    `rows` are the contrasts, in the engine's coordinates. It is 0 if a cluster has full leverage.
+    """
+    blocks, copies = problem.per_cluster(diagonal_blocks, state, free), np.asarray(copies, float)
+    whitener = whitener_of(np.tensordot(copies, blocks, 1))
+    leverages = whitener @ blocks[copies > 0] @ whitener.T
+    values, vectors = np.linalg.eigh(leverages)
+    if values.max() > 1 - FULL_LEVERAGE:
+        return 0.0
+    axes, lengths, _ = np.linalg.svd(unit_rows(rows @ whitener.T).T, full_matrices=False)
+    basis, copies = axes[:, lengths > FULL_LEVERAGE], copies[copies > 0]
+    inflated = (vectors * (values / np.sqrt(1 - values))[:, None]) @ vectors.mT @ basis  # F_i
+    moments = np.einsum("i,ija,ikb->jakb", copies, inflated, inflated, optimize=True)
+    every_pair = (moments * (moments + moments.swapaxes(1, 3))).sum()
+    # A cluster's pair with itself has P_ii in the place of F_i' F_i.
+    own = _traces(basis.T @ leverages @ basis) - _traces(inflated.mT @ inflated)
+    q = basis.shape[1]
+    return float(q * (q + 1) / (every_pair + copies @ own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +154,7 @@ class DesignFreedom:
         return float(np.linalg.eigvalsh(self.roots @ self.roots.T)[-1])
 
     def _bound_between(self, squares: FloatArray) -> FloatArray:
-        """On half the terms with i != j, by Cauchy and Schwarz, from ``(Q' roots) ** 2``."""
+        """Cauchy and Schwarz's bound on half the terms with i != j, given ``(Q' roots) ** 2``."""
         inflated = squares * self._inflation
         largest = self.clusters.sum(inflated).max(axis=-1)
         return self._total_leverage * largest * (inflated @ self.values)
@@ -153,8 +186,8 @@ class DesignFreedom:
         paired = self._heavy | (n <= width)
         sums, first = np.empty(len(projected)), np.flatnonzero(paired)
         for at in chunks(len(projected), n * width):
-            stretched = projected[at] * np.sqrt(self._inflation)
-            vectors = self.clusters.cross(stretched, self.roots).swapaxes(0, 1)
+            inflated = projected[at] * np.sqrt(self._inflation)
+            vectors = self.clusters.cross(inflated, self.roots).swapaxes(0, 1)
             products = vectors[:, first] @ vectors.mT
             products[:, np.arange(len(first)), first] = 0.0
             sums[at] = (products**2).sum(axis=1) @ (2.0 - paired)
@@ -175,29 +208,29 @@ class DesignFreedom:
             projected = rows[at] @ self.roots
             squares = projected * projected
             own = (self.clusters.sum(squares) ** 2).sum(axis=1)
-            open_ = np.flatnonzero((own + self._bound_between(squares)) * ceiling[at] > 1)
+            open_ = np.flatnonzero(own + self._bound_between(squares) > 1 / ceiling[at])
             exact = 1 / (own[open_] + self._between_each(projected[open_]))
             df[at][open_] = np.minimum(df[at][open_], exact)
         return df
 
-    def _between_paired(self, stretched: FloatArray, paired: BoolArray) -> float:
+    def _between_paired(self, inflated: FloatArray, paired: BoolArray) -> float:
         """The terms with i != j of which at least one is `paired`, one cluster i at a time."""
         total, clusters = 0.0, self.clusters
         for i in progress(np.flatnonzero(paired).tolist(), "Degrees of freedom"):
             own = slice(clusters.starts[i], clusters.starts[i] + clusters.sizes[i])
-            overlaps = self.roots[:, own].T @ self.roots, stretched[:, own].T @ stretched
+            overlaps = self.roots[:, own].T @ self.roots, inflated[:, own].T @ inflated
             terms = _traces(clusters.cross(*overlaps))
             terms[i] = 0.0
             total += terms @ (2.0 - paired)
         return total
 
-    def _between_summed(self, stretched: FloatArray) -> float:
+    def _between_summed(self, inflated: FloatArray) -> float:
         """The terms with i != j, from the sum of ``vec(F_i) vec(F_i)'``, some rows at a time."""
-        total, width, q = 0.0, len(self.roots), len(stretched)
+        total, width, q = 0.0, len(self.roots), len(inflated)
         for some in chunks(width, width * q * q):
             moments = np.zeros(((some.stop - some.start) * q, width * q))
             for at, part in self._parts(width * q):
-                vectors = part.cross(self.roots[:, at], stretched[:, at])
+                vectors = part.cross(self.roots[:, at], inflated[:, at])
                 moments += vectors[:, some].reshape(part.n, -1).T @ vectors.reshape(part.n, -1)
                 if not some.start:
                     total -= _traces(vectors.mT @ vectors).sum()
@@ -221,12 +254,12 @@ class DesignFreedom:
         projected = np.linalg.qr(self.whitener @ rows.T)[0].T @ self.roots
         own = self._own_joint(projected)
         bound = 2 * self._bound_between(np.einsum("qr,qr->r", projected, projected))
-        if (own + bound) * ceiling <= q * (q + 1):
+        if own + bound <= q * (q + 1) / ceiling:
             return ceiling
-        stretched = projected * np.sqrt(self._inflation)
+        inflated = projected * np.sqrt(self._inflation)
         pairs_are_cheaper = directions**2 * (width + q) + 1e6 * n < n * (width * q) ** 2
         paired = self._heavy | pairs_are_cheaper
-        between = self._between_paired(stretched, paired)
+        between = self._between_paired(inflated, paired)
         if not paired.all():
-            between += self._between_summed(stretched * self.clusters.spread(~paired))
+            between += self._between_summed(inflated * self.clusters.spread(~paired))
         return min(ceiling, q * (q + 1) / (own + between))

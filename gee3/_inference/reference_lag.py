@@ -141,6 +141,7 @@ class _LagEstimates(Estimates):
             estimates.df_rule,
             estimates.limit_rule,
             estimates.at,
+            estimates.excluded,
         )
 
     @cached_property
@@ -202,14 +203,14 @@ class _LagEstimates(Estimates):
         rows, difference = left @ self.matrix, left @ self.params - null
         return self._joint(left, np.broadcast_to(null, len(left)), rows, difference)
 
-    def joint_inner(self, rows: FloatArray, gap: FloatArray) -> JointTest:
+    def joint_inner(self, rows: FloatArray, difference: FloatArray) -> JointTest:
         q = len(self.to_groups)
         own = self.to_groups @ self.matrix[self._first :, -q:]
         left = np.zeros((len(rows), len(self.params)))
         left[:, self._first :] = np.linalg.solve(own.T, rows[:, -q:].T).T @ self.to_groups
         left[rows[:, :-q].any(axis=1)] = 0.0
-        null = _cleaned(left @ self.params - gap, np.abs(left) @ np.abs(self.params))
-        return self._joint(left, null, rows.copy(), gap.copy())
+        null = _cleaned(left @ self.params - difference, np.abs(left) @ np.abs(self.params))
+        return self._joint(left, null, rows.copy(), difference.copy())
 
     def _joint(
         self, left: FloatArray, null: FloatArray, rows: FloatArray, difference: FloatArray

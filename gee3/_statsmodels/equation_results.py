@@ -4,16 +4,12 @@ from typing import Any
 
 from statsmodels.base._prediction_inference import PredictionResultsBase
 
-from gee3._engine.responses.response import inverse_link
-from gee3._errors import check_choice
-from gee3._fitted.bands import checked, pair_band, row_band
-from gee3._fitted.correlations import fitted_correlations, new_pairs, predict_correlations
-from gee3._fitted.new_rows import new_rows
+from gee3._fitted.correlations import fitted_correlations, predict_correlations
 from gee3._reporting.summary import covariance_notes, equation_title
 from gee3._reporting.tables import Report, coefficient_table
 from gee3._selection.information import QIC, Penalty, qic
 from gee3._statsmodels.inference import Inference
-from gee3._statsmodels.prediction import BandPrediction, prediction
+from gee3._statsmodels.prediction import pair_prediction, predict_scale, scale_prediction
 from gee3._types import Equation
 
 
@@ -81,12 +77,7 @@ class ScaleResults(_OneEquation):
         -------
         Series or ndarray
         """
-        check_choice("which", which, ("mean", "linear"))
-        model = self._fitted.model
-        rows = new_rows(model, "scale", exog, transform, offset)
-        eta = rows.value(self._estimates.params)
-        link = model.outline.choices.settings.scale_link
-        return rows.label(eta if which == "linear" else inverse_link(link, eta)[0])
+        return predict_scale(self._fitted, exog, transform, offset, which)
 
     def get_prediction(
         self, new: Any = None, transform: bool = True, offset: Any = None, which: str = "mean"
@@ -104,19 +95,16 @@ class ScaleResults(_OneEquation):
         -------
         statsmodels' prediction results, with ``summary_frame`` and ``conf_int``
         """
-        check_choice("which", which, ("mean", "linear"))
-        fitted = self._fitted
-        rows = new_rows(fitted.model, "scale", new, transform, offset)
-        if which == "linear":
-            return prediction(self._estimates, rows, None, which, None)
-        band = checked(row_band(fitted, "scale", rows), fitted.outline, "scale")
-        return BandPrediction(band, rows.index)
+        return scale_prediction(self._fitted, new, transform, offset, which)
 
 
 class CorrelationResults(_OneEquation):
     """The regression for the correlation. Coefficients are on the scale of ``corr_link``.
 
     Under odds ratios they are log odds ratios, and fitted and predicted values are odds ratios.
+
+    Under AR(1) they describe the correlation over one unit of time. Their limits and tests are
+    computed at the usual lag between visits and mapped back, so they do not depend on that unit.
     """
 
     _equation = "corr"
@@ -158,9 +146,9 @@ class CorrelationResults(_OneEquation):
         """Predicted correlations with standard errors and confidence intervals.
 
         The limits are the linear predictor's, through the inverse link, and stay inside [-1, 1].
-        Under AR(1) they span the powers of the interval at lag 1; if that holds 0, even lags start
-        at 0. Beyond the order of AR(m) they come by the delta method. A correlation that the
-        structure fixes has no error.
+        Under AR(1) they are powers of the limits at the usual lag between visits, and do not
+        depend on the unit of time. Beyond the order of AR(m) they come by the delta method. A
+        correlation that the structure fixes has no error.
 
         Parameters
         ----------
@@ -171,7 +159,4 @@ class CorrelationResults(_OneEquation):
         -------
         statsmodels' prediction results, with ``summary_frame`` and ``conf_int``
         """
-        fitted = self._fitted
-        pairs = new_pairs(fitted.model, new, groups, time, pair_data)
-        band = pair_band(fitted, pairs.function, pairs.cells).take(pairs.cell)
-        return BandPrediction(checked(band, fitted.outline, "corr"), pairs.index)
+        return pair_prediction(self._fitted, new, groups, time, pair_data)

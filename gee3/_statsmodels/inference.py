@@ -91,8 +91,8 @@ class Inference:
     def tvalues(self) -> Any:
         """The coefficients over their standard errors.
 
-        Under ``"small_sample"`` those of the scale and the correlation are shifted and bent, as
-        their limits are.
+        Under ``"small_sample"`` those of the scale and the correlation are corrected for bias and
+        skewness, as their limits are. Those of AR(1) are taken at the usual lag between visits.
         """
         return self._by_name(self._estimates.each().statistic)
 
@@ -103,7 +103,10 @@ class Inference:
 
     @property
     def df(self) -> Any:
-        """Each coefficient's degrees of freedom; infinite for z tests."""
+        """Each coefficient's degrees of freedom; infinite for z tests.
+
+        Those that come from the design are NaN for fixed effects of the clusters.
+        """
         return self._by_name(self._estimates.each().df)
 
     def _intervals(self, estimates: Estimates, alpha: float) -> Any:
@@ -227,9 +230,9 @@ class Inference:
         if invcov is None:
             test = estimates.joint(left, right)
         else:
-            gap = left @ estimates.params - right
+            difference = left @ estimates.params - right
             df = self._one_df(estimates, "An F test").df
-            test = JointTest(float(gap @ np.asarray(invcov) @ gap), len(left), df)
+            test = JointTest(float(difference @ np.asarray(invcov) @ difference), len(left), df)
         if not test.df:
             raise DataError(
                 "The hypothesis has no variance to test it with: a constraint fixes it."

@@ -93,20 +93,22 @@ def score_and_slope(rows, model, theta):
     correlation[j, k] = correlation[k, j] = rho
     working = block_diag(correlation * np.outer(sd, sd), np.diag(2 * phi**2), np.eye(len(j)))
     jacobian = derivative(lambda theta: np.concatenate(parts(theta)), theta)
-    levers = jacobian.T @ np.linalg.inv(working) * np.r_[case, case, np.sqrt(case[j] * case[k])]
-    return levers @ residuals(theta), -levers @ derivative(residuals, theta)
+    score_weights = (
+        jacobian.T @ np.linalg.inv(working) * np.r_[case, case, np.sqrt(case[j] * case[k])]
+    )
+    return score_weights @ residuals(theta), -score_weights @ derivative(residuals, theta)
 
 
 @cache
 def by_definition(name, n_clusters=N_CLUSTERS):
     theta = fitted(name, n_clusters).joint_results.params.to_numpy()
     clusters = simulate(n_clusters).groupby("id")
-    shares = [score_and_slope(rows, MODELS[name], theta) for _, rows in clusters]
-    slope = sum(share for _, share in shares)
+    parts = [score_and_slope(rows, MODELS[name], theta) for _, rows in clusters]
+    slope = sum(part for _, part in parts)
     bread, identity = np.linalg.inv(slope), np.eye(len(theta))
 
-    def changes(adjust, bread_used=bread):
-        return np.array([bread_used @ adjust(s @ bread) @ u for u, s in shares])
+    def influence(adjust, bread_used=bread):
+        return np.array([bread_used @ adjust(s @ bread) @ u for u, s in parts])
 
     def squares(rows):
         return rows.T @ rows
@@ -114,13 +116,13 @@ def by_definition(name, n_clusters=N_CLUSTERS):
     def cap(hat):
         return np.diag((1 - np.minimum(0.75, hat.diagonal())) ** -0.5)
 
-    sandwich = squares(changes(lambda hat: identity))
-    deletions = changes(lambda hat: np.linalg.inv(identity - hat))
+    sandwich = squares(influence(lambda hat: identity))
+    deletions = influence(lambda hat: np.linalg.inv(identity - hat))
     diagonal = block_diag(*(slope[at, at] for at in (MEAN, SCALE, CORR)))
     working = np.linalg.inv(slope[MEAN, MEAN])
     working = (working + working.T) / 2
-    stretch = identity.copy()
-    stretch[MEAN, MEAN] = sqrtm(working @ np.linalg.inv(sandwich[MEAN, MEAN])).real
+    to_naive = identity.copy()
+    to_naive[MEAN, MEAN] = sqrtm(working @ np.linalg.inv(sandwich[MEAN, MEAN])).real
     root = np.linalg.cholesky(working)
     ratios, vectors = np.linalg.eigh(
         np.linalg.solve(root, np.linalg.solve(root, sandwich[MEAN, MEAN]).T)
@@ -130,13 +132,13 @@ def by_definition(name, n_clusters=N_CLUSTERS):
     return {
         "robust": sandwich,
         "yf": sandwich,
-        "lp": squares(changes(lambda hat: identity, np.linalg.inv(diagonal))),
-        "naive": stretch @ sandwich @ stretch.T,
+        "lp": squares(influence(lambda hat: identity, np.linalg.inv(diagonal))),
+        "naive": to_naive @ sandwich @ to_naive.T,
         "bounded": bounded,
         "df_adjusted": sandwich * n_clusters / (n_clusters - 3),
         "bias_reduced": squares(deletions),
-        "kauermann_carroll": squares(changes(lambda h: np.linalg.inv(sqrtm(identity - h)).real)),
-        "fay_graubard": squares(changes(cap)),
+        "kauermann_carroll": squares(influence(lambda h: np.linalg.inv(sqrtm(identity - h)).real)),
+        "fay_graubard": squares(influence(cap)),
         "jackknife": squares(deletions - deletions.mean(axis=0)),
     }
 
@@ -186,6 +188,20 @@ def test_bootstrap_matches_fits_to_resampled_frames(name):
         refits.append(fit(pd.concat(drawn, ignore_index=True), name).joint_results.params)
     actual = joint_covariance(fitted(name, 40), "bootstrap", n_boot=12, rng=5)
     assert_same_covariance(actual, np.cov(np.transpose(refits)))
+
+
+def test_fay_and_graubards_cap_where_it_binds():
+    data = simulate()
+    data["arm"] = data["arm"] * np.where(data["id"] == 3, 1, 0.05)  # one cluster all but decides it
+    results, model = fit(data, "exchangeable"), MODELS["exchangeable"]
+    theta = results.joint_results.params.to_numpy()
+    parts = [score_and_slope(rows, model, theta) for _, rows in data.groupby("id")]
+    scores, slopes = map(np.array, zip(*parts, strict=True))
+    bread = np.linalg.inv(slopes.sum(axis=0))
+    leverages = np.einsum("ijk,kj->ij", slopes, bread)
+    assert leverages.max() > 0.9
+    influence = scores / np.sqrt(1 - np.minimum(0.75, leverages)) @ bread.T
+    assert_same_covariance(joint_covariance(results, "fay_graubard"), influence.T @ influence)
 
 
 def test_choosing_the_type_in_fit_gives_the_same_covariance():

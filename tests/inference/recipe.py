@@ -68,7 +68,7 @@ class Cluster:
         mu, phi, _ = self.fitted(theta)
         return (self.y - mu) / np.sqrt(phi * self.variance(mu))
 
-    def levers(self, theta, matrix=None):
+    def score_weights(self, theta, matrix=None):
         """``D' inv(V) W`` of the three equations."""
         mu, phi, rho = self.fitted(theta)
         variances = phi * self.variance(mu), 2 * self.scale_varfunc(phi), self.corr_varfunc(rho)
@@ -84,29 +84,33 @@ class Cluster:
         weights = np.r_[self.case, self.case, self.pair_weights[self.pairs]]
         return np.linalg.solve(working, jacobian).T * weights
 
-    def gaps(self, theta, products):
+    def differences(self, theta, products):
         """Observed less fitted, given the matrix of products of standardised residuals."""
         mu, phi, rho = self.fitted(theta)
         squares = phi * (products.diagonal() - 1)
         return np.concatenate([self.y - mu, squares, products[self.pairs] - rho])
 
-    def own_gaps(self, theta):
-        return self.gaps(theta, np.outer(self.resid(theta), self.resid(theta)))
+    def own_differences(self, theta):
+        return self.differences(theta, np.outer(self.resid(theta), self.resid(theta)))
 
-    def by_resid(self, theta, levers, resid):
+    def by_resid(self, theta, score_weights, resid):
         """G: the scores are linear in the products of r."""
         moves = [np.outer(unit, resid) + np.outer(resid, unit) for unit in np.eye(len(resid))]
-        still = self.gaps(theta, 0 * moves[0])
-        return levers @ np.transpose([self.gaps(theta, move) - still for move in moves])
+        still = self.differences(theta, 0 * moves[0])
+        return score_weights @ np.transpose(
+            [self.differences(theta, move) - still for move in moves]
+        )
 
     def score_and_slopes(self, theta):
         """U, S and S*."""
-        levers, scale = self.levers(theta), slice(self.sizes[0], sum(self.sizes))
-        slope = -levers @ derivative(self.own_gaps, theta)
-        through = -self.by_resid(theta, levers, self.resid(theta)) @ derivative(self.resid, theta)
+        score_weights, scale = self.score_weights(theta), slice(self.sizes[0], sum(self.sizes))
+        slope = -score_weights @ derivative(self.own_differences, theta)
+        through = -self.by_resid(theta, score_weights, self.resid(theta)) @ derivative(
+            self.resid, theta
+        )
         starred = slope.copy()
         starred[scale, scale] = through[scale, scale]
-        return levers @ self.own_gaps(theta), slope, starred
+        return score_weights @ self.own_differences(theta), slope, starred
 
     def weights_slope(self, theta):
         """N, as the derivative of the mean's score, in which a repaired matrix stands still."""
@@ -125,23 +129,23 @@ class Cluster:
     def normal_theory(self, theta, moved):
         """A and M at `moved`."""
         p, matrix = self.sizes[0], self.matrix(moved)
-        levers = self.levers(moved, np.eye(len(matrix)))[p:]
+        score_weights = self.score_weights(moved, np.eye(len(matrix)))[p:]
 
-        def expected_gaps(alpha):
+        def expected_differences(alpha):
             at = np.r_[moved[:p], alpha]
             ratio = np.sqrt(self.fitted(moved)[1] / self.fitted(at)[1])
-            return self.gaps(at, matrix * np.outer(ratio, ratio))
+            return self.differences(at, matrix * np.outer(ratio, ratio))
 
-        by_resid = self.by_resid(moved, levers, self.resid(theta))
+        by_resid = self.by_resid(moved, score_weights, self.resid(theta))
         meat = by_resid @ (2 * matrix - self.matrix(theta)) @ by_resid.T / 2
-        return np.array([-levers @ derivative(expected_gaps, moved[p:]), meat])
+        return np.array([-score_weights @ derivative(expected_differences, moved[p:]), meat])
 
 
-def stretch(u, b):
+def skewed(u, b):
     return (np.exp(b * u) - 1) / b if b * u > 0 else 2 * u / (1 + np.sqrt(1 - 2 * b * u))
 
 
-def unstretch(x, b):
+def unskewed(x, b):
     return np.log(1 + b * x) / b if b * x > 0 else x - b * x * x / 2
 
 
@@ -155,33 +159,33 @@ class Recipe:
         parts = [cluster.score_and_slopes(self.theta) for cluster in clusters]
         scores, slopes, starred = map(np.array, zip(*parts, strict=True))
         bread, unit = np.linalg.inv(starred.sum(axis=0)), np.eye(len(theta))
-        self.changes = np.array(
+        self.influence = np.array(
             [
-                bread @ np.linalg.solve(sqrtm(unit - share @ bread).real, score)
-                for share, score in zip(starred, correct(scores), strict=True)
+                bread @ np.linalg.solve(sqrtm(unit - part @ bread).real, score)
+                for part, score in zip(starred, correct(scores), strict=True)
             ]
         )
         weights_slope = sum(cluster.weights_slope(self.theta) for cluster in clusters)
         feedback = np.linalg.solve(slopes.sum(axis=0)[:p, :p], weights_slope)
-        self.changes[:, :p] -= self.changes[:, p:] @ feedback.T
+        self.influence[:, :p] -= self.influence[:, p:] @ feedback.T
         self.bread = bread
-        self.shift = np.r_[np.zeros(p), self.changes[:, p:].sum(axis=0)]
+        self.bias_correction = np.r_[np.zeros(p), self.influence[:, p:].sum(axis=0)]
         if all(set(cluster.y[cluster.case > 0]) <= {0, 1} for cluster in clusters):
-            self.shift[scale] = 0.0
+            self.bias_correction[scale] = 0.0
         equation = np.searchsorted([scale.start, scale.stop], np.arange(len(theta)), "right")
-        shares = (slopes + slopes.mT) / 2 * (equation == equation[:, None])
-        self.whitener = np.linalg.inv(np.linalg.cholesky(shares.sum(axis=0)))
-        values, vectors = np.linalg.eigh(self.whitener @ shares @ self.whitener.T)
+        parts = (slopes + slopes.mT) / 2 * (equation == equation[:, None])
+        self.whitener = np.linalg.inv(np.linalg.cholesky(parts.sum(axis=0)))
+        values, vectors = np.linalg.eigh(self.whitener @ parts @ self.whitener.T)
         values = values.clip(0, 1 - 1e-9)[:, None]
         self.hats = vectors * values @ vectors.mT
         self.adjusted_hats = vectors * (values / np.sqrt(1 - values)) @ vectors.mT
 
     @property
     def cov(self):
-        return self.changes.T @ self.changes
+        return self.influence.T @ self.influence
 
     @cached_property
-    def spread(self):
+    def normal_cov(self):
         """Omega and its derivatives."""
 
         def omega(alpha):
@@ -201,18 +205,18 @@ class Recipe:
         products = vectors.mT[:, None] @ vectors
         products[own, own] = basis.T @ self.hats @ basis
         total = (np.einsum("ijaa->ij", products) ** 2).sum() + (products * products.mT).sum()
-        x = self.changes @ rows.T
-        shares = np.diag(x @ np.linalg.inv(x.T @ x) @ x.T)
-        return q * (q + 1) / total, 0.75 * q * (q + 1) / (shares**2).sum()
+        x = self.influence @ rows.T
+        parts = np.diag(x @ np.linalg.inv(x.T @ x) @ x.T)
+        return q * (q + 1) / total, 0.75 * q * (q + 1) / (parts**2).sum()
 
     def df(self, rows):
         return min(self.both_df(np.atleast_2d(rows)))
 
-    def bend(self, row):
+    def skewness(self, row):
         a = row[self.p :]
         if not a.any():
             return 0.0
-        (omega, slopes), x = self.spread, self.changes[:, self.p :] @ a
+        (omega, slopes), x = self.normal_cov, self.influence[:, self.p :] @ a
         rate = (omega @ a) @ [a @ slope @ a for slope in slopes] / (2 * (a @ omega @ a) ** 2)
         total = rate * (a @ omega @ a > 0) * (x @ x) ** 2 + (x**3).sum() / 6
         return np.clip(total / self.error(row) ** 3, -0.5, 0.5)
@@ -222,13 +226,13 @@ class Recipe:
 
     def limits(self, row, alpha=0.05, df=None):
         t, error = stats.t.isf(alpha / 2, df or self.df(row)), self.error(row)
-        steps = row @ self.shift / error + np.array([-t, t])
-        return [row @ self.theta + error * stretch(u, self.bend(row)) for u in steps]
+        steps = row @ self.bias_correction / error + np.array([-t, t])
+        return [row @ self.theta + error * skewed(u, self.skewness(row)) for u in steps]
 
     def statistic(self, row, null=0.0):
         error = self.error(row)
-        return row @ self.shift / error - unstretch(
-            (null - row @ self.theta) / error, self.bend(row)
+        return row @ self.bias_correction / error - unskewed(
+            (null - row @ self.theta) / error, self.skewness(row)
         )
 
     def pvalue(self, row, null=0.0):
@@ -237,6 +241,8 @@ class Recipe:
     def joint(self, rows, null):
         """F, its denominator's degrees of freedom, and the p-value."""
         q, df = len(rows), self.df(rows)
-        y = np.linalg.solve(rows @ self.cov @ rows.T, rows @ (self.theta + self.shift) - null)
+        y = np.linalg.solve(
+            rows @ self.cov @ rows.T, rows @ (self.theta + self.bias_correction) - null
+        )
         ratio = self.statistic(rows.T @ y, y @ null) ** 2 * (df - q + 1) / (df * q)
         return ratio, df - q + 1, stats.f.sf(ratio, q, df - q + 1)

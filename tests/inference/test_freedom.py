@@ -5,7 +5,7 @@ import pytest
 
 from gee3._engine.algebra.segments import Segments
 from gee3._inference import freedom
-from gee3._inference.freedom import DesignFreedom, power_shares
+from gee3._inference.freedom import DesignFreedom, power_sums
 
 
 def design(n, width, heavy, seed=0):
@@ -64,9 +64,9 @@ def test_joint_contrasts(n, width, q, heavy):
 
 @pytest.mark.parametrize("power", [3, 4])
 @pytest.mark.parametrize("count", [3, 200])
-def test_power_shares_in_any_units(power, count):
+def test_power_sums_in_any_units(power, count):
     rng, units = np.random.default_rng(2), np.array([1e-8, 1, 1e8])
-    changes, rows = rng.gamma(1, size=(50, 3)) * units, rng.normal(size=(count, 3)) / units
-    x = rows @ changes.T
+    influence, rows = rng.gamma(1, size=(50, 3)) * units, rng.normal(size=(count, 3)) / units
+    x = rows @ influence.T
     expected = (x**power).sum(axis=1) / (x**2).sum(axis=1) ** (power / 2)
-    np.testing.assert_allclose(power_shares(changes, rows, power), expected, atol=1e-12)
+    np.testing.assert_allclose(power_sums(influence, rows, power), expected, atol=1e-12)

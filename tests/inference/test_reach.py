@@ -169,7 +169,7 @@ def test_a_protocol_fixes_the_degrees_of_freedom(counts):
     assert "Df of t tests: 6.5" in " ".join(str(results.summary()).split())
     assert (results.get_robustcov_results("bias_reduced").df == 6.5).all()
     assert np.isinf(results.get_robustcov_results(use_t=False).df).all()
-    # The shift and the bend stay.
+    # The corrections for bias and skewness stay.
     limits = counts[0].get_robustcov_results("small_sample", df=6).joint_results.conf_int()
     np.testing.assert_allclose(limits, [counts[1].limits(row, df=6) for row in np.eye(6)], 1e-5)
 

@@ -13,7 +13,7 @@ from statsmodels.genmod import cov_struct as sm_struct
 from statsmodels.genmod.families import Binomial, Poisson
 
 import gee3
-from gee3._engine.algebra import shares
+from gee3._engine.algebra import leverage
 from gee3._engine.equations import batch
 from gee3._inference import freedom
 from gee3.cov_struct import Autoregressive, Exchangeable, Nested
@@ -167,7 +167,7 @@ def test_follows_the_definitions(name):
 def test_low_ranks_batches_and_chunks_change_nothing(name, monkeypatch):
     recipe = fitted(name)[1]
     for constant, value in {"_NARROW": 0, "_LITTLE_WORK": 0, "_PIECE_VALUES": 100}.items():
-        monkeypatch.setattr(shares, constant, value)
+        monkeypatch.setattr(leverage, constant, value)
     monkeypatch.setattr(batch, "BATCH_ROWS", 8)
     monkeypatch.setattr(freedom, "_CHUNK_VALUES", 30)
     assert_follows(model_of(name).fit(**HOW).joint_results, recipe)
@@ -241,7 +241,7 @@ def test_the_mean_feels_what_moments_estimate(name):
     recipe = recipe_of(
         results, lambda rows: dense(rows, lambda _, r: rho(gamma, r), options, **fixed)
     )
-    recipe.changes -= feedback @ recipe.bread.T
+    recipe.influence -= feedback @ recipe.bread.T
     assert_follows(results.joint_results, recipe)
 
 

@@ -1,1 +1,1 @@
-"""The sandwiches, their corrections, and resampling."""
+"""Covariances of the joint estimates: the sandwiches, their corrections, and resampling."""

@@ -1,4 +1,4 @@
-"""Refits on resampled clusters."""
+"""Refits to resampled clusters, for the full jackknife and the bootstrap."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._engine.algebra.linalg import unit_scale
-from gee3._engine.covariance.reliance import design_squares
+from gee3._engine.covariance.leverages import design_squares
 from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.solve.fit import Fit
@@ -31,7 +31,7 @@ def _converged(part: Problem, fit: Fit, start: State) -> Fit:
     again = solve(part, fit.options, start)
     if not again.converged:
         raise FitError(f"It did not converge: {again.trouble}.")
-    # A level that has lost all its rows leaves a slope that is singular but for rounding.
+    # A level that has lost all its rows leaves a slope matrix that is nearly singular.
     scale = unit_scale(fit.slope if len(again.slope) == len(fit.slope) else again.slope)
     if np.linalg.cond(again.slope * scale * scale[:, None]) > _ILL_CONDITIONED:
         raise FitError("The remaining clusters do not determine every coefficient.")
@@ -49,7 +49,7 @@ def refit_on(problem: Problem, fit: Fit, clusters: IntArray) -> Fit:
 
 
 def _determined(part: Problem, fit: Fit) -> dict[Equation, FloatArray]:
-    """For each later equation that some clusters leave partly open, the directions they decide."""
+    """For a scale or correlation that some clusters do not determine: the part that they do."""
     directions = {}
     for equation in fit.free[1:]:
         if equation == "scale" or type(part.shape.function) is CorrelationFunction:

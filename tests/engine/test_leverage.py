@@ -1,4 +1,4 @@
-"""Whatever comes from the clusters' low-rank shares equals what their whole matrices give."""
+"""Whatever comes from the clusters' low-rank factors equals what their whole matrices give."""
 
 import tracemalloc
 
@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gee3
-from gee3._engine.algebra import shares
+from gee3._engine.algebra import leverage
 from gee3._engine.equations import slope as joint
 from gee3._engine.structures import kinds, listed
 
@@ -40,11 +40,11 @@ def everything(results):
 def test_factors_give_what_whole_matrices_give(name, monkeypatch):
     options = {"formula": "y ~ x", "weights": "w"} | MODELS[name]
     results = gee3.gee(groups="id", data=simulate(250, 7), time="t", **options).fit()
-    monkeypatch.setattr(shares, "_NARROW", 0)
-    monkeypatch.setattr(shares, "_LITTLE_WORK", 0)
-    monkeypatch.setattr(shares, "_PIECE_VALUES", 3000)
+    monkeypatch.setattr(leverage, "_NARROW", 0)
+    monkeypatch.setattr(leverage, "_LITTLE_WORK", 0)
+    monkeypatch.setattr(leverage, "_PIECE_VALUES", 3000)
     by_factors = everything(results)
-    monkeypatch.setattr(shares, "_NARROW", 1000)
+    monkeypatch.setattr(leverage, "_NARROW", 1000)
     for kind in kinds.NestedPairs, listed.ListedPairs:
         monkeypatch.delattr(kind, "by_cluster")
     np.testing.assert_allclose(by_factors, everything(results), rtol=1e-8, atol=1e-12)

@@ -1,0 +1,77 @@
+"""What a covariance warns of, and that the remedies in its errors work."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import gee3
+
+
+def caveats(results):
+    return " ".join(caveat.message for caveat in results._fitted.notes)
+
+
+@pytest.fixture(scope="module")
+def empty_arm():
+    """Simulated: seven events among ten control clusters, and none among ten treated."""
+    ids = np.arange(20).repeat(12)
+    data = pd.DataFrame({"id": ids, "arm": 1 * (ids >= 10), "y": 0})
+    data.loc[[0, 1, 12, 30, 55, 56, 99], "y"] = 1
+    return gee3.gee("y ~ arm", "id", data, family="binomial", cov_struct="exchangeable")
+
+
+def test_under_firth_small_sample_is_at_least_bounded_in_every_direction(empty_arm):
+    bounded = empty_arm.fit(method="firth")
+    small = empty_arm.fit(method="firth", cov_type="small_sample")
+    assert np.linalg.eigvalsh(small.cov_params() - bounded.cov_params()).min() > -1e-12
+    assert small.pvalues["arm"] > bounded.pvalues["arm"] > 0.01
+    assert not caveats(small)
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "bias_reduced", "fay_graubard"])
+def test_under_firth_the_other_sandwiches_warn(empty_arm, cov_type):
+    with pytest.warns(gee3.DataWarning, match="without events") as caught:
+        results = empty_arm.fit(method="firth", cov_type=cov_type)
+    assert len(caught) == 1
+    bounded = results.get_robustcov_results("bounded")
+    assert "without events" in caveats(results)
+    assert not caveats(bounded)
+    with pytest.warns(gee3.DataWarning, match="without events"):
+        bounded.get_robustcov_results(cov_type)
+    assert np.isfinite(bounded.cov_yf).all(axis=None)  # which is no report, and does not warn
+
+
+def test_failed_resamples_stay_with_the_fit():
+    data = gee3.datasets.load_epilepsy().query("patient <= 12")
+    model = gee3.gee("seizures ~ I(patient <= 2)", "patient", data)
+    with pytest.warns(ConvergenceWarning, match="could not be fitted") as caught:
+        results = model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 40})
+    assert len(caught) == 1
+    assert "could not be fitted" in caveats(results)
+    assert not caveats(results.get_robustcov_results("robust"))
+
+
+@pytest.mark.parametrize("formula", ["visit + I(patient == 3)", "C(patient)", "visit + C(patient)"])
+def test_the_type_that_an_error_names_exists(formula):
+    data = gee3.datasets.load_epilepsy().query("patient <= 8")
+    model, named = gee3.gee(f"seizures ~ {formula}", "patient", data), []
+    with warnings.catch_warnings(action="ignore"):
+        for cov_type in ("small_sample", "df_adjusted", "jackknife", "jackknife_full"):
+            try:
+                model.fit(cov_type=cov_type)
+            except gee3.FitError as error:
+                named += set(re.findall(r"cov_type='(\w+)'", str(error))) - {cov_type}
+        assert named
+        for cov_type in named:
+            assert np.isfinite(model.fit(cov_type=cov_type).bse).all()
+
+
+def test_an_unconverged_fit_is_named_as_the_cause():
+    data = gee3.datasets.load_epilepsy()
+    model = gee3.gee("seizures ~ visit", "patient", data, family="poisson", cov_struct="ar1")
+    with pytest.warns(ConvergenceWarning), pytest.raises(gee3.FitError, match="the fit did not"):
+        model.fit(maxiter=1, cov_type="jackknife_full")
