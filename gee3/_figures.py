@@ -79,8 +79,19 @@ def describe(axes: "Axes", title: str, x: str, y: str) -> None:
     axes.set_ylabel(plain(y))
 
 
-def name_ticks(axes: "Axes", names: list[str], room: int) -> None:
-    """Names at 0, 1, ... of the x axis, slanted if they need more than `room` characters."""
+def add_footnote(figure: "Figure", note: str) -> None:
+    """Write a note below the panels, in as many lines as the figure's width calls for."""
+    # A setting such as "age = 40" is kept on one line.
+    lines = textwrap.wrap(note.replace(" = ", "\0=\0"), int(14 * figure.get_figwidth()))
+    if lines:
+        figure.set_figheight(figure.get_figheight() + 0.16 * len(lines))
+        text = plain("\n".join(lines).replace("\0", " "))
+        figure.supxlabel(text, x=0.01, ha="left", fontsize="small", alpha=0.75)
+
+
+def name_ticks(axes: "Axes", names: list[str], room: int, at: FloatArray | None = None) -> None:
+    """Names along the x axis, by default at 0, 1, ... They slant if `room` characters are few."""
+    at = np.arange(len(names)) if at is None else at
     places = range(0, len(names), -(-len(names) // _MOST_TICKS))
     if len(names) * (max(map(len, names)) + 1) > room:
         wrapped = [
@@ -98,9 +109,9 @@ def name_ticks(axes: "Axes", names: list[str], room: int) -> None:
             anchor: dict[str, Any] = (
                 {"ha": "right", "rotation_mode": "anchor"} if angle < 90 else {}
             )
-            axes.set_xticks(places, shown, rotation=angle, fontsize=size, **anchor)
+            axes.set_xticks(at[places], shown, rotation=angle, fontsize=size, **anchor)
             return
-    axes.set_xticks(range(len(names)), names)
+    axes.set_xticks(at, names)
 
 
 def within_view(

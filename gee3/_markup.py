@@ -53,32 +53,11 @@ _TEXT = {
 # LaTeX knows these, but stops at them in its default font encoding, which has no such glyphs.
 _NEEDS_T1 = "«»‹›‚„ÐðÞþĐđŊŋ"  # noqa: RUF001
 _GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "iota",
-    "kappa",
-    "lambda",
-    "mu",
-    "nu",
-    "xi",
-    "omicron",
-    "pi",
-    "rho",
-    "sigma",
-    "tau",
-    "upsilon",
-    "phi",
-    "chi",
-    "psi",
+    "alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda",
+    "mu", "nu", "xi", "omicron", "pi", "rho", "sigma", "tau", "upsilon", "phi", "chi", "psi",
     "omega",
-]
-# The other Greek capitals have the shape of Latin ones, and LaTeX has no commands for them.
+]  # fmt: skip
+# LaTeX has no commands for the capitals that look like Latin ones. A dot stands for the others.
 _GREEK_CAPITALS = dict(zip(_GREEK, "AB..EZH.IK.MN.O.P.T..X..", strict=True))
 _ACCENTS = {
     "GRAVE ACCENT": "`",

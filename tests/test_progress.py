@@ -1,5 +1,6 @@
 """Slow jobs show a bar, and an interrupt leaves the model and the results as they were."""
 
+import io
 import sys
 
 import numpy as np
@@ -36,15 +37,31 @@ def small_parts(monkeypatch):
     monkeypatch.setattr("gee3._engine.algebra.segments._PAIRS_AT_ONCE", 300)
 
 
-def test_a_bar_comes_only_once_a_loop_is_slow_and_goes_with_it(monkeypatch, capsys):
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_a_bar_comes_only_once_a_loop_is_slow_and_goes_with_it(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     assert list(_progress.progress(range(3), "Quick")) == [0, 1, 2]
-    assert not capsys.readouterr().err
+    assert not terminal.getvalue()
     monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
     for item in _progress.progress(range(5), "Slow"):
         if item == 2:
             break
-    shown = capsys.readouterr().err
+    shown = terminal.getvalue()
     assert "Slow" in shown and "1/5" in shown and shown.endswith(" \r")
+
+
+def test_a_log_gets_no_bar_and_a_loop_needs_no_stream(monkeypatch):
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
+    log, closed = io.StringIO(), io.StringIO()
+    closed.close()
+    for stream in log, None, closed, object():
+        monkeypatch.setattr(sys, "stderr", stream)
+        assert list(_progress.progress(range(3), "Slow")) == [0, 1, 2]
+    assert not log.getvalue()
 
 
 def interrupted(job, call):
@@ -74,9 +91,9 @@ def test_slow_jobs_show_a_bar_and_survive_an_interrupt(label, monkeypatch):
     job, labels = JOBS[label], set()
     fresh, fit = model().fit(), model().fit()
     calls = interrupted(lambda: job(fresh), 0)
-    for share in 0.1, 0.3, 0.5:
+    for fraction in 0.1, 0.3, 0.5:
         with pytest.raises(KeyboardInterrupt):
-            interrupted(lambda: job(fit), int(share * calls))
+            interrupted(lambda: job(fit), int(fraction * calls))
     monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
     monkeypatch.setattr(_progress, "_bar", lambda label, *_: labels.add(label))
     assert_allclose(np.asarray(job(fit)), np.asarray(job(fresh)), rtol=1e-12)

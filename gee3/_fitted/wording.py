@@ -11,12 +11,12 @@ from gee3._design.categories import level_name
 from gee3._design.outline import Outline
 from gee3._engine.responses.categories import Categories
 from gee3._engine.responses.response import exact_class, is_identity, is_log
-from gee3._fitted.binary_pairs import bounds_notes
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.pooled import Pooled
 from gee3._types import Equation
+from gee3.cov_struct import Autoregressive
 
 # Calls that say how to code or to quote their first argument, and leave its meaning alone.
 _WRAPPERS = {"C", "I", "Q", "factor", "as_factor", "ordered", "as_ordered", "relevel"}
@@ -82,8 +82,18 @@ def family_name(outline: Outline) -> str:
 
 
 def penalty_name(fitted: Fitted) -> str | None:
+    """With its settings, if it has any."""
     penalty = fitted.fit.options.penalty
-    return penalty and getattr(penalty, "description", "Firth")
+    return getattr(penalty, "description", penalty.name) if penalty else None
+
+
+def lag_text(fitted: Fitted) -> str | None:
+    """Under AR(1), the lag whose correlation tables and forest plots show."""
+    structure = fitted.outline.plan.structure
+    if not isinstance(structure, Autoregressive) or structure.order != 1:
+        return None
+    lag = fitted.estimates("corr").lag if "corr" in fitted.fit.free else 1.0
+    return f"lag {lag:.4g}"
 
 
 def equation_notes(outline: Outline, response: str) -> list[str]:
@@ -190,7 +200,11 @@ def _model_clauses(fitted: Fitted) -> list[str]:
         clauses.append(f"effects are on {'lower' if categories.reverse else 'higher'} categories")
     if (formula := outline.formulas.get("corr")) and not outline.plan.structure:
         return [*clauses, f"{'association' if outline.odds_ratios else 'correlation'} {formula}"]
-    return [*clauses, f"working structure {describe(fitted).name}"]
+    clauses.append(f"working structure {describe(fitted).name}")
+    if lag := lag_text(fitted):
+        time = outline.given.get("time")
+        clauses[-1] += f", whose correlation is shown at {lag}" + (f" in {time}" if time else "")
+    return clauses
 
 
 def _estimation_clauses(fitted: Fitted) -> list[str]:
@@ -228,7 +242,7 @@ def _error_clause(fitted: Fitted) -> str:
 
 def caveats_of(fitted: Fitted) -> tuple[str, ...]:
     """Every caveat of a fit, as the footnotes of its summaries and tables give them."""
-    return tuple(dict.fromkeys([*(note.message for note in fitted.notes), *bounds_notes(fitted)]))
+    return tuple(dict.fromkeys(note.message for note in fitted.notes))
 
 
 def methods_of(fitted: Fitted) -> Methods:

@@ -1,274 +1,401 @@
-"""The cells of a table for a paper: fits side by side, with a section for each equation."""
+"""A table for a paper: labelled estimates side by side, with footnotes on their methods."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from gee3._engine.responses.response import inverse_link, is_identity
-from gee3._errors import DataError, check_choice, check_count, did_you_mean, show
+from gee3._errors import DataError, check_choice, show
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.pooled import Pooled
-from gee3._inference.intervals import check_alpha, confidence
-from gee3._reporting.categories import family_name, link_title
-from gee3._reporting.labels import Labeller, Line, is_level
-from gee3._reporting.pair_curves import kinds_of_pair
-from gee3._reporting.summary import link_name
-from gee3._reporting.tidy import ratio_name, warn_unless_ratio
-from gee3._types import EQUATION_WORDS, EQUATIONS, Equation, FloatArray, as_list
-from gee3.cov_struct import Nested
+from gee3._fitted.wording import Methods, capitalised, methods_of
+from gee3._inference.intervals import confidence
+from gee3._markup import csv_text, html_block, latex_text, markdown_text, with_latex_fallbacks
+from gee3._reporting.labelled import (
+    FrameLabels,
+    LabelledEstimates,
+    check_terms,
+    exponentiated,
+    of_equation,
+    of_nested_pairs,
+)
+from gee3._reporting.labels import Label, Labeller
+from gee3._reporting.tables import Renderer, Row, wrapped_notes
+from gee3._types import EQUATION_WORDS, EQUATIONS, Equation, as_list
 
+if TYPE_CHECKING:
+    from gee3._reporting.frames import EstimatesFrame
+
+Uncertainty = Literal["ci", "se"]
 # An estimate with its interval, and a p-value.
 Cells = tuple[str, str]
 _EMPTY: Cells = ("", "")
-# Under the heading of an odds ratio, the name of its logarithm would mislead.
-_OWN_LABELS = {"log_or": "Within cluster"}
+_MOST_EXTRA_DIGITS = 8
+_MOST_LEADING_ZEROS = 4
 
 
 class Section(NamedTuple):
-    """`measures` and each of `rows`, by term and level, have an entry for each fit.
-
-    baselines : the terms that stand under the heading of a ratio, and are none.
-    """
+    """`measures`, and each of `rows` by term and level, have an entry for each column."""
 
     title: str
     measures: list[str]
     rows: dict[tuple[str, str], list[Cells]]
-    baselines: tuple[str, ...] = ()
 
 
 class Paper(NamedTuple):
+    """A table's text. Each of `models` heads a column of estimates and one of p-values."""
+
     models: list[str]
     sections: list[Section]
     notes: list[str]
 
 
-def _number(value: float, digits: int) -> str:
-    """A value that would round to 0, or fill the column, keeps its leading digits."""
-    if value and not 0.5 * 10.0**-digits <= abs(value) < 1e7:
-        return f"{value:.{max(digits, 1) if abs(value) > 1 else 1}g}"
-    return f"{value:z.{digits}f}"
+class Style(NamedTuple):
+    """The arguments of ``gee3.table`` that hold for all cells. `terms` is None for all."""
 
-
-def _decimals(low: float, high: float, digits: int) -> int:
-    """At least `digits`, and enough to tell the two limits apart."""
-    more = range(digits, digits + 5)
-    return next((count for count in more if _number(low, count) != _number(high, count)), digits)
-
-
-def _intervals(values: FloatArray, errors: FloatArray, digits: int) -> Iterator[str]:
-    """`values` has the estimates, and below them their two limits."""
-    for (estimate, low, high), error in zip(values.T, errors, strict=True):
-        count = _decimals(low, high, digits)
-        limits = f"{_number(low, count)}, {_number(high, count)}" if error else "fixed"
-        yield f"{_number(estimate, count)} ({limits})"
-
-
-def _pvalue(pvalue: float) -> str:
-    return "" if np.isnan(pvalue) else "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
-
-
-def _are_correlations(fitted: Fitted) -> bool:
-    """Whether each coefficient is some pairs' whole linear predictor."""
-    outline = fitted.outline
-    if outline.odds_ratios or "exog_corr" in outline.given:
-        return False
-    coding = outline.plan.coding
-    if coding is None:
-        return not isinstance(outline.plan.structure, Nested)
-    return len(coding.blocks) == 1 and not coding.offsets and all(map(is_level, coding.recipes()))
-
-
-def _cells(
-    fitted: Fitted, equation: Equation, exponentiate: bool, digits: int, alpha: float
-) -> tuple[str, list[Cells]]:
-    """The name of the measure, and each coefficient's cells."""
-    found, link = fitted.estimates(equation).each(), fitted.outline.choices.link(equation)
-    values, pvalues = np.vstack([found.estimate, found.limits(alpha)]), found.pvalue
-    ratio = ratio_name(fitted, equation)
-    measure = "Estimate" if is_identity(link) else f"Estimate, {link_name(link)} link"
-    with np.errstate(all="ignore"):
-        if exponentiate and (ratio or equation == "mean"):
-            measure, values = (ratio or "exp(estimate)").capitalize(), np.exp(values)
-        elif equation == "corr" and _are_correlations(fitted):
-            measure, values = "Correlation", inverse_link(link, values)[0].clip(-1, 1)
-            values[1:].sort(axis=0)
-            if inverse_link(link, np.zeros(1))[0].any():  # the test would not be of no correlation
-                pvalues = np.full(len(pvalues), np.nan)
-    texts = _intervals(values, found.se, digits)
-    return f"{measure} ({confidence(alpha)})", list(zip(texts, map(_pvalue, pvalues), strict=True))
-
-
-def _title(fits: list[Fitted], equation: Equation) -> str:
-    if equation == "corr" and any(fitted.outline.odds_ratios for fitted in fits):
-        return "Association"
-    return EQUATION_WORDS[equation].capitalize()
-
-
-def _default_equations(fits: list[Fitted]) -> list[Equation]:
-    """A constant scale is seldom reported."""
-    shown = {"mean"}
-    for fitted in fits:
-        shown |= {"scale"} if not fitted.outline.constant_scale else set()
-        shown |= {"corr"} if describe(fitted).values else set()
-    return [equation for equation in EQUATIONS if equation in shown]
-
-
-def _clauses(fitted: Fitted) -> list[str]:
-    """What a reader must know of one fit."""
-    outline, request, rule = fitted.outline, fitted.request, fitted.estimates("mean").df_rule
-    errors = f"standard errors from {fitted.cov_description}"
-    if request.scaling_factor != 1:
-        errors += f", times {request.scaling_factor:g}"
-    if rule.uses_t and rule.is_constant:
-        errors += f", with t on {rule.df:g} degrees of freedom"
-    formula, structure = outline.formulas.get("corr"), describe(fitted).name
-    response, categories = outline.choices.settings.response, outline.categories
-    family = family_name(outline).partition(",")[0]
-    family += " family" if not categories else " model"
-    family += " with its own variance" * (response.variance is not response.family.variance)
-    link = link_title(categories) if categories else link_name(response.link)
-    clauses = [
-        f"response {outline.endog_name}",
-        f"{family}, {link} link",
-        f"{'association' if outline.odds_ratios else 'correlation'} {formula}"
-        if formula and not outline.plan.structure
-        else f"working structure {structure}",
-        errors,
-    ]
-    if isinstance(fitted, Pooled):
-        clauses.append(f"pooled over {len(fitted.sources)} imputations")
-    if outline.event is not None:
-        clauses.append(f"the event is {outline.endog_name} = {outline.event}")
-    if categories and categories.is_ordinal:
-        clauses.append(f"effects are on {'lower' if categories.reverse else 'higher'} categories")
-    if outline.dropout:
-        clauses.append("weighted for dropout")
-    if fitted.fit.options.penalty:
-        clauses.append("with Firth's penalty")
-    return clauses + ["NOT CONVERGED"] * (not fitted.fit.converged)
-
-
-def _notes(named: Mapping[str, Fitted], baselines: list[str]) -> list[str]:
-    """What all fits share is said once."""
-    said = {name: _clauses(fitted) for name, fitted in named.items()}
-    first, *others = said.values()
-    shared = [clause for clause in first if all(clause in other for other in others)]
-    own = {name: [clause for clause in said[name] if clause not in shared] for name in said}
-    notes = [f"{name}: {'; '.join(clauses)}." for name, clauses in own.items() if clauses]
-    if text := "; ".join(shared):
-        notes.insert(0, f"{text[0].upper()}{text[1:]}.")
-    return notes + [f"Baseline levels, not ratios: {', '.join(baselines)}."] * bool(baselines)
-
-
-@dataclass(frozen=True)
-class _Style:
-    """The arguments that every section shares. `terms` is None for all."""
-
-    exponentiate: bool
-    terms: list[Any] | None
     labeller: Labeller
+    terms: list[Any] | None
     digits: int
-    alpha: float
+    uncertainty: Uncertainty
 
-    def _entries(self, fitted: Fitted, equation: Equation) -> tuple[str, list[tuple[Line, Cells]]]:
-        if equation in fitted.fit.free:
-            measure, cells = _cells(fitted, equation, self.exponentiate, self.digits, self.alpha)
-            return measure, [
-                (line, ("Reference", "") if line.column is None else cells[line.column])
-                for line in self.labeller.lines(fitted.outline, equation)
-            ]
-        is_working = equation == "corr" and not isinstance(fitted, Pooled)
-        entries = [
-            (Line(self.labeller.text(name), "", None, (name,)), (_number(value, self.digits), ""))
-            for name, value in (describe(fitted).values.items() if is_working else ())
-        ]
-        return "Working value" * bool(entries), entries
 
-    def section(self, fits: list[Fitted], equation: Equation, known: dict[str, None]) -> Section:
-        """Also enters in `known` every name by which a row could be picked."""
+def _number(value: float, digits: int, extra: int = 0) -> str:
+    """A value that would round to 0, or fill the column, keeps its leading digits."""
+    smallest = 0.5 * 10.0 ** -min(digits + extra, max(digits, _MOST_LEADING_ZEROS))
+    if value and not smallest <= abs(value) < 1e7:
+        return f"{value:.{extra + (max(digits, 1) if abs(value) > 1 else 1)}g}"
+    return f"{value:z.{digits + extra}f}"
+
+
+def interval_text(estimate: float, low: float, high: float, digits: int) -> str:
+    """With at least `digits` decimals, and enough to tell the estimate and its limits apart."""
+    values = (estimate, low, high)
+    choices = [
+        [_number(value, digits, extra) for value in values] for extra in range(_MOST_EXTRA_DIGITS)
+    ]
+    return "{} ({}, {})".format(*max(choices, key=lambda texts: len(set(map(float, texts)))))
+
+
+def _error_text(estimate: float, se: float, digits: int) -> str:
+    """With at least `digits` decimals, and enough for rounding to be small beside the error."""
+    for extra in range(_MOST_EXTRA_DIGITS):
+        texts = [_number(value, digits, extra) for value in (estimate, se)]
+        if np.allclose(list(map(float, texts)), [estimate, se], rtol=0, atol=se / 10):
+            break
+    return "{} ({})".format(*texts)
+
+
+def _cells(part: LabelledEstimates, place: int | None, style: Style) -> Cells:
+    if place is None:
+        return "Reference", ""
+    estimate, digits = part.estimate[place], style.digits
+    if part.se is None or part.limits is None:
+        return _number(estimate, digits), ""
+    if np.isnan(se := part.se[place]) and estimate == part.null:  # a penalty has removed it
+        return f"{estimate:g}", ""
+    if not se:
+        text = f"{_number(estimate, digits)} (fixed)"
+    elif style.uncertainty == "se":
+        text = _error_text(estimate, se, digits)
+    else:
+        text = interval_text(estimate, part.limits[0, place], part.limits[1, place], digits)
+    if part.pvalue is None or np.isnan(pvalue := part.pvalue[place]):
+        return text, ""
+    return text, "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+
+
+def _measure(part: LabelledEstimates, style: Style) -> str:
+    if part.se is None:
+        return part.measure
+    if style.uncertainty == "se":
+        return f"{part.measure} ({'SE of its log' if part.is_ratio else 'SE'})"
+    return f"{part.measure} ({confidence(part.alpha)})"
+
+
+class _Columns:
+    """A table's columns: one for each fit or frame, or for each heading among its labels."""
+
+    def __init__(self, parts: Mapping[str, list[LabelledEstimates]]) -> None:
+        self.keys: list[tuple[str, str]] = []
+        for name, own in parts.items():
+            headings = (label.heading for part in own for label in part.labels if label.heading)
+            self.keys += [(name, heading) for heading in dict.fromkeys(headings) or [""]]
+
+    def titles(self) -> list[str]:
+        return [": ".join(filter(None, key)) for key in self.keys]
+
+    def place(self, name: str, heading: str = "") -> int:
+        """What has no heading of its own goes in the first column of its fit."""
+        return next(
+            k for k, key in enumerate(self.keys) if key[0] == name and heading in ("", key[1])
+        )
+
+    def section(self, title: str, parts: Mapping[str, LabelledEstimates], style: Style) -> Section:
+        """Estimates with the same label share a row."""
         rows: dict[tuple[str, str], list[Cells]] = {}
-        places: dict[str, tuple[int, int]] = {}
-        measures, baselines = [], []
-        for k, fitted in enumerate(fits):
-            measure, entries = self._entries(fitted, equation)
-            measures.append(measure)
-            for line, cells in entries:
-                known |= dict.fromkeys(line.names)
-                picks = [j for j, name in enumerate(self.terms or ()) if name in line.names]
-                if picks or self.terms is None:
-                    places.setdefault(line.term, (min(picks, default=0), len(places)))
-                    row = rows.setdefault((line.term, line.level), [_EMPTY] * len(fits))
-                    if row[k] != _EMPTY:
-                        name = f"{line.term} {line.level}".strip()
-                        raise DataError(f"labels gives two coefficients the name {show(name)}.")
-                    row[k] = cells
-                    if line.is_level and "ratio" in measure and equation != "corr":
-                        baselines.append(line.term)
+        ranks: dict[str, tuple[int, int]] = {}
+        measures = [""] * len(self.keys)
+        for name, part in parts.items():
+            for label in part.labels:
+                k = self.place(name, label.heading)
+                row = rows.setdefault((label.term, label.level), [_EMPTY] * len(self.keys))
+                if row[k] != _EMPTY:
+                    text = f"{label.term} {label.level}".strip()
+                    raise DataError(f"labels gives two coefficients the name {show(text)}.")
+                row[k], measures[k] = _cells(part, label.place, style), _measure(part, style)
+                picks = [j for j, term in enumerate(style.terms or ()) if term in label.names]
+                ranks.setdefault(label.term, (min(picks, default=0), len(ranks)))
         # A level that only a later fit has joins its term.
-        rows = {key: rows[key] for key in sorted(rows, key=lambda key: places[key[0]])}
-        return Section(_title(fits, equation), measures, rows, tuple(baselines))
-
-    def kinds(self, fits: list[Fitted]) -> Section:
-        """Under nesting, the correlations that a paper reports are sums of coefficients."""
-        rows: dict[tuple[str, str], list[Cells]] = {}
-        measures = [""] * len(fits)
-        for k, fitted in enumerate(fits):
-            if not _are_correlations(fitted) and (trace := kinds_of_pair(fitted)):
-                band, word = trace.band, fitted.outline.word("corr").capitalize()
-                measures[k] = f"{word} ({confidence(self.alpha)})"
-                values = np.vstack([band.value, band.limits(self.alpha)])
-                texts = _intervals(values, band.se, self.digits)
-                for name, text in zip(trace.x, texts, strict=True):
-                    key = self.labeller.text(name), ""
-                    rows.setdefault(key, [_EMPTY] * len(fits))[k] = text, ""
-        return Section("Pairs of rows", measures, rows)
+        order = sorted(rows, key=lambda key: ranks[key[0]])
+        return Section(title, measures, {key: rows[key] for key in order})
 
 
-def _require_known(argument: str, names: Iterable[Any], known: Collection[str]) -> None:
-    for name in names:
-        if name not in known:
-            raise DataError(
-                f"{argument} names {show(name)}, which the table does not have."
-                + did_you_mean(name, known)
-            )
+def _shared_and_own(said: Mapping[str, list[str]]) -> Iterator[tuple[str, list[str]]]:
+    """What holds for all fits, under no name; and then what is left for each."""
+    first, *others = said.values()
+    shared = [text for text in first if all(text in other for other in others)]
+    yield "", shared
+    for name, texts in said.items():
+        yield name, [text for text in texts if text not in shared]
 
 
-def paper(
-    named: Mapping[str, Fitted],
-    exponentiate: bool,
-    equations: Any,
-    terms: Any,
-    labels: Mapping[Any, Any] | None,
-    digits: int,
-    alpha: float,
+def _methods_notes(methods: Mapping[str, Methods]) -> list[str]:
+    clauses = _shared_and_own({name: list(own.clauses) for name, own in methods.items()})
+    return [
+        f"{name}: {'; '.join(own)}." if name else capitalised(f"{'; '.join(own)}.")
+        for name, own in clauses
+        if own
+    ]
+
+
+def _caveat_notes(methods: Mapping[str, Methods]) -> list[str]:
+    caveats = _shared_and_own({name: list(own.caveats) for name, own in methods.items()})
+    return [
+        f"Warning{f' for {name}' if name else ''}: {text}" for name, own in caveats for text in own
+    ]
+
+
+def _relabelled(methods: Methods, response: str, labeller: Labeller) -> Methods:
+    clause = f"response {labeller.factor(response)}"
+    clauses = (clause if text.startswith("response ") else text for text in methods.clauses)
+    return methods._replace(clauses=tuple(clauses))
+
+
+def baseline_note(parts: list[LabelledEstimates]) -> list[str]:
+    """An intercept stands under the heading of a ratio, and is none. An association's is one."""
+    ratios = [part for part in parts if part.is_ratio and part.title in ("Mean", "Scale")]
+    terms = [label.term for part in ratios for label in part.labels if label.is_baseline]
+    return [f"Baseline levels, not ratios: {', '.join(dict.fromkeys(terms))}."] * bool(terms)
+
+
+def _coding_note(parts: list[LabelledEstimates]) -> list[str]:
+    terms = [label.term for part in parts for label in part.labels if label.is_contrast]
+    return [
+        "Contrasts of the formula's own coding, not comparisons with a reference level: "
+        f"{', '.join(dict.fromkeys(terms))}."
+    ] * bool(terms)
+
+
+def _shown_equations(fits: list[Fitted], equations: Any) -> list[Equation]:
+    """By default, all but a constant scale, which is seldom reported."""
+    if equations is not None:
+        for equation in as_list(equations) or [None]:
+            check_choice("equations", equation, EQUATIONS)
+        return list(dict.fromkeys(as_list(equations)))
+    has_scale = any(not fitted.outline.constant_scale for fitted in fits)
+    has_correlation = any(describe(fitted).values for fitted in fits)
+    shown = (True, has_scale, has_correlation)
+    return [equation for equation, is_shown in zip(EQUATIONS, shown, strict=True) if is_shown]
+
+
+def _sample_section(columns: _Columns, methods: Mapping[str, Methods], style: Style) -> Section:
+    rows = {}
+    for title, field in ("Clusters", "clusters"), ("Observations", "rows"):
+        row = rows[style.labeller.text(title), ""] = [_EMPTY] * len(columns.keys)
+        for name, own in methods.items():
+            row[columns.place(name)] = f"{getattr(own, field):,}", ""
+    return Section("Sample", [""] * len(columns.keys), rows)
+
+
+def paper_of_fits(
+    fits: Mapping[str, Fitted], exponentiate: list[Any], equations: Any, alpha: float, style: Style
 ) -> Paper:
-    check_alpha(alpha)
-    check_count("digits", digits, 0)
-    if labels is not None and not isinstance(labels, Mapping):
-        raise TypeError(f"labels must be a dict such as {{'age': 'Age'}}, not {show(labels)}.")
-    fits, labeller = list(named.values()), Labeller(_OWN_LABELS | dict(labels or {}))
-    for fitted in fits if exponentiate else ():
-        warn_unless_ratio(fitted)
-    style = _Style(exponentiate, None if terms is None else as_list(terms), labeller, digits, alpha)
-    known: dict[str, None] = {}
-    sections = []
-    for equation in _default_equations(fits) if equations is None else as_list(equations) or [None]:
-        check_choice("equations", equation, EQUATIONS)
-        section = style.section(fits, equation, known)
-        if equations is not None and not any(section.measures):
-            raise DataError(f"No fit has a {EQUATION_WORDS[equation]} equation to show.")
-        parts = [section, style.kinds(fits)] if equation == "corr" and section.rows else [section]
-        sections += [part for part in parts if part.rows]
-    _require_known("terms", style.terms or (), known)
-    baselines = list(dict.fromkeys(term for part in sections for term in part.baselines))
-    counts = {
-        (labeller.text(title), ""): [
-            (f"{getattr(fitted.outline.counts, name):,}", "") for fitted in fits
-        ]
-        for title, name in (("Clusters", "clusters"), ("Observations", "rows"))
+    """A section for each equation. `exponentiate` has an entry for each fit."""
+    labeller, shown = style.labeller, _shown_equations(list(fits.values()), equations)
+    chosen = {
+        name: exponentiated(fitted, choice, shown)
+        for (name, fitted), choice in zip(fits.items(), exponentiate, strict=True)
     }
-    sections.append(Section("Sample", [""] * len(fits), counts))
-    return Paper(list(named), sections, _notes(named, baselines))
+    everything: list[LabelledEstimates] = []
+    groups: list[dict[str, LabelledEstimates]] = []
+    for equation in shown:
+        group = {
+            name: of_equation(fitted, equation, labeller, equation in chosen[name], alpha)
+            for name, fitted in fits.items()
+        }
+        if equations is not None and not any(part.labels for part in group.values()):
+            raise DataError(f"No fit has a {EQUATION_WORDS[equation]} equation to show.")
+        everything += group.values()
+        groups.append({name: part.picked(style.terms) for name, part in group.items()})
+        if equation == "corr" and any(part.labels for part in groups[-1].values()):
+            groups.append({name: of_nested_pairs(fits[name], labeller, alpha) for name in fits})
+    check_terms(style.terms, everything, "table")
+
+    columns = _Columns({name: [group[name] for group in groups] for name in fits})
+    # Beside an odds ratio, a correlation too goes under "Association".
+    titles = [min(part.title for part in group.values()) for group in groups]
+    sections = [columns.section(*each, style) for each in zip(titles, groups, strict=True)]
+    methods = {
+        name: _relabelled(methods_of(fitted), str(fitted.outline.endog_name), labeller)
+        for name, fitted in fits.items()
+    }
+    parts = [part for group in groups for part in group.values()]
+    return Paper(
+        columns.titles(),
+        [*(each for each in sections if each.rows), _sample_section(columns, methods, style)],
+        _methods_notes(methods)
+        + baseline_note(parts)
+        + _coding_note(parts)
+        + _caveat_notes(methods),
+    )
+
+
+def frame_note(frame: "EstimatesFrame") -> str:
+    """A frame's note, without its remark on a column that tables and figures do not have."""
+    return frame.note.replace(" (std_error: of its logarithm)", "")
+
+
+def _frame_notes(frames: Mapping[str, "EstimatesFrame"], labeller: Labeller) -> list[str]:
+    methods = {}
+    for name, frame in frames.items():
+        if own := frame._estimand.methods:
+            counts = [
+                f"{count:,} {labeller.text(title, title.lower())}"
+                for title, count in (("Clusters", own.clusters), ("Observations", own.rows))
+            ]
+            own = own._replace(clauses=(*own.clauses, ", ".join(counts)))
+            methods[name] = _relabelled(own, frame._estimand.response, labeller)
+    said = {name: [frame_note(frame)] * bool(frame.note) for name, frame in frames.items()}
+    notes = [f"{name}: " * bool(name) + note for name, own in _shared_and_own(said) for note in own]
+    return notes + (_methods_notes(methods) + _caveat_notes(methods) if methods else [])
+
+
+def _rows_of(labels: list[Label]) -> set[tuple[str, str]]:
+    return {(label.term, label.level) for label in labels}
+
+
+def paper_of_frames(frames: Mapping[str, "EstimatesFrame"], style: Style) -> Paper:
+    """Frames that share rows stand side by side. Others stand above each other."""
+    whole = {
+        name: FrameLabels(frame, style.labeller).estimates(in_columns=True)
+        for name, frame in frames.items()
+    }
+    check_terms(style.terms, whole.values(), "table")
+    parts = {name: part.picked(style.terms) for name, part in whole.items()}
+    rows = [_rows_of(part.labels) for part in whole.values()]
+    if len(parts) == 1 or set.intersection(*rows):
+        titles = {part.title for part in parts.values()}
+        columns = _Columns({name: [part] for name, part in parts.items()})
+        sections = [
+            columns.section(titles.pop() if len(titles) == 1 else "Estimates", parts, style)
+        ]
+    else:
+        parts = {
+            name: FrameLabels(frame, style.labeller).estimates(in_columns=False).picked(style.terms)
+            for name, frame in frames.items()
+        }
+        columns = _Columns({"": []})
+        sections = [columns.section(name, {"": part}, style) for name, part in parts.items()]
+    return Paper(
+        columns.titles(),
+        [each for each in sections if each.rows],
+        _frame_notes(frames, style.labeller),
+    )
+
+
+class PaperTable:
+    """Estimates, intervals and p-values, as ``gee3.table`` returns them.
+
+    It prints as text, and shows as HTML in Jupyter.
+
+    Attributes
+    ----------
+    notes : list of str
+        The footnotes, which you may change.
+    """
+
+    def __init__(self, paper: Paper) -> None:
+        self._paper, self.notes = paper, paper.notes
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The cells as text, indexed by section, term and level."""
+        models, sections, _ = self._paper
+        rows = {
+            (section.title, *key): [text for pair in cells for text in pair]
+            for section in sections
+            for key, cells in section.rows.items()
+        }
+        columns = pd.MultiIndex.from_product([models, ["estimate", "p"]], names=["model", None])
+        index = pd.MultiIndex.from_tuples(rows, names=["section", "term", "level"])
+        return pd.DataFrame(
+            list(rows.values()), index, columns if any(models) else columns.droplevel()
+        )
+
+    def _rows(self) -> Iterator[Row]:
+        models, sections, _ = self._paper
+        if any(models):
+            cells = ["", *(text for name in models for text in (name, ""))]
+            yield Row(cells, is_heading=True, is_spanning=True)
+        for k, section in enumerate(sections):
+            cells = [section.title]
+            for column, measure in enumerate(section.measures):
+                cells += [measure, "p" * any(row[column][1] for row in section.rows.values())]
+            yield Row(cells, is_heading=True, has_rule=k > 0 or any(models))
+            last = None
+            for (term, level), pairs in section.rows.items():
+                cells = [text for pair in pairs for text in pair]
+                if level and term != last:
+                    yield Row([term, *[""] * len(cells)])
+                yield Row([level or term, *cells], is_indented=bool(level))
+                last = term
+
+    def _renderer(self) -> Renderer:
+        """Without any column of p-values that is empty."""
+        rows = list(self._rows())
+        columns = zip(*(row.cells for row in rows), strict=True)
+        kept = [k for k, column in enumerate(columns) if k % 2 or any(column)]
+        return Renderer([row._replace(cells=[row.cells[k] for k in kept]) for row in rows])
+
+    def as_text(self) -> str:
+        """The table as plain text."""
+        renderer = self._renderer()
+        notes = wrapped_notes(self.notes, max(sum(renderer.widths()), 60))
+        return "\n".join([renderer.text(), *notes])
+
+    def as_html(self) -> str:
+        """The table as HTML, with inline styles that suit light and dark pages."""
+        return html_block([self._renderer().html()], self.notes)
+
+    def as_latex(self) -> str:
+        """The table as a LaTeX ``tabular``, with its notes. It needs the booktabs package."""
+        notes = rf"{{\footnotesize {latex_text(' '.join(self.notes))}\par}}"
+        return with_latex_fallbacks(f"{self._renderer().latex()}\n\n{notes}")
+
+    def as_markdown(self) -> str:
+        """The table as Markdown, with pipes."""
+        return f"{self._renderer().markdown()}\n\n{' '.join(map(markdown_text, self.notes))}"
+
+    def as_csv(self) -> str:
+        """The table as comma-separated values. No cell is a spreadsheet's formula."""
+        return csv_text([*(row.cells for row in self._rows()), *([note] for note in self.notes)])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()

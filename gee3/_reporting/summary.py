@@ -1,16 +1,34 @@
-"""What a fit's summary says."""
+"""What a fit's summary says, in both of statsmodels' styles."""
 
 from contextlib import suppress
 
+import pandas as pd
+from statsmodels.iolib import summary2
+
 from gee3._design.gaussian import unequal_size_notes
 from gee3._design.outline import Dropout, NonlinearMean
+from gee3._engine.responses.response import inverse_link
 from gee3._errors import DataError, FitError, NotApplicableError, show
-from gee3._fitted.binary_pairs import bounds_notes
 from gee3._fitted.covariance import Request, checked_request
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
-from gee3._reporting.categories import equation_notes, family_name, link_title
-from gee3._reporting.tables import Report, TextTable, coefficient_table, facts_table, number
+from gee3._fitted.wording import (
+    ESTIMATOR_NAMES,
+    caveats_of,
+    equation_link,
+    equation_notes,
+    family_name,
+    penalty_name,
+)
+from gee3._markup import latex_text
+from gee3._reporting.tables import (
+    Report,
+    TextTable,
+    coefficient_frame,
+    coefficient_table,
+    facts_table,
+    number,
+)
 from gee3._selection.criteria import Evidence, criteria
 from gee3._types import EQUATION_WORDS, Equation
 
@@ -21,34 +39,11 @@ _CRITERIA_NOTE = (
     "Use gee3.compare."
 )
 _LIC_NOTE = "LIC needs a common full model, so to compare it between fits use gee3.compare."
-_LINK_NAMES = {
-    "FisherZ": "Fisher's z",
-    "InversePower": "inverse",
-    "InverseSquared": "inverse squared",
-}
-_METHODS = {
-    "equations": "Estimating equations",
-    "gaussian": "Gaussian equations",
-    "moments": "Moments",
-    "statsmodels": "As statsmodels",
-}
-
-
-def link_name(link: object) -> str:
-    name = type(link).__name__
-    return (
-        f"power {getattr(link, 'power', '')}"
-        if name == "Power"
-        else _LINK_NAMES.get(name, name.lower())
-    )
 
 
 def equation_title(fitted: Fitted, equation: Equation) -> str:
     outline = fitted.outline
-    link = link_name(outline.choices.link(equation))
-    if equation == "mean" and outline.categories:
-        link = link_title(outline.categories)
-    return f"{outline.word(equation).capitalize()} model ({link} link)"
+    return f"{outline.word(equation).capitalize()} model ({equation_link(outline, equation)} link)"
 
 
 def _facts(fitted: Fitted, yname: str | None, title: str | None) -> TextTable:
@@ -69,8 +64,8 @@ def _facts(fitted: Fitted, yname: str | None, title: str | None) -> TextTable:
             family if response.variance is response.family.variance else f"{family}, own variance",
         ),
         ("Dependence", describe(fitted).name),
-        ("Method", _METHODS[outline.choices.settings.estimator]),
-        *[("Penalty", "Firth")] * (fit.options.penalty is not None),
+        ("Method", ESTIMATOR_NAMES[outline.choices.settings.estimator][0]),
+        *([("Penalty", penalty)] if (penalty := penalty_name(fitted)) else []),
         ("Covariance type", fitted.request.cov_type),
         (scale, number(fitted.scale)),
         ("Converged", f"{'yes' if fit.converged else 'NO'}, {len(fit.history)} iterations"),
@@ -90,6 +85,8 @@ def _facts(fitted: Fitted, yname: str | None, title: str | None) -> TextTable:
 
 def _criteria(fitted: Fitted) -> tuple[list[TextTable], list[str]]:
     is_penalised = fitted.fit.options.penalty is not None
+    if is_penalised and penalty_name(fitted) != "Firth":
+        return [], []  # the criteria do not allow for the selection that such a penalty makes
     names = ["QIC", "QICu", "CIC"] + ["LIC"] * (not is_penalised)
     try:
         values = criteria(Evidence.of(fitted), names).to_dict()
@@ -101,23 +98,31 @@ def _criteria(fitted: Fitted) -> tuple[list[TextTable], list[str]]:
     return [table], [_LIC_NOTE if fitted.outline.odds_ratios else _CRITERIA_NOTE]
 
 
+def _lag_note(fitted: Fitted) -> str:
+    estimates = fitted.estimates("corr")
+    note = (
+        "The AR(1) coefficients are for a lag of 1. Their tests and limits are computed at the "
+        f"usual lag between visits, {estimates.lag:.4g}"
+    )
+    if len(estimates.names) > 1:
+        return f"{note}."
+    rho, _ = inverse_link(fitted.outline.choices.link("corr"), estimates.tested.params)
+    return f"{note}, where the correlation is {rho[0]:.4f}."
+
+
 def error_notes(fitted: Fitted) -> list[str]:
-    """Where the standard errors come from, and when they mislead."""
+    """Where the standard errors and limits come from, and whether others would be safer."""
     notes = [f"Standard errors come from {fitted.cov_description}."]
-    if fitted.request.cov_type == "naive" and "weights" in fitted.outline.given:
-        notes.append(
-            "They read the case weights as frequencies. For sampling weights, use the sandwich."
-        )
-    if fitted.fit.options.penalty and fitted.request.cov_type not in ("bounded", "naive"):
-        notes.append(
-            "Beside a group without events these are far too small. cov_type='bounded' is not."
-        )
     if fitted.request.scaling_factor != 1:
         notes.append(f"The covariance is multiplied by {fitted.request.scaling_factor:g}.")
     if fitted.request.cov_type == "small_sample" and len(fitted.fit.free) > 1:
         notes.append(
             "Limits outside the mean model are asymmetric, to allow for bias and skewness."
         )
+    if "corr" in fitted.fit.free and fitted.estimates("corr").lag != 1:
+        notes.append(_lag_note(fitted))
+    if str(fitted.request.df) == "bell_mccaffrey":
+        notes.append("The degrees of freedom are Bell and McCaffrey's.")
     is_few = fitted.fit.n_clusters < _FEW_CLUSTERS and not fitted.fit.options.penalty
     if is_few and fitted.request.cov_type in _UNCORRECTED:
         with suppress(DataError, NotApplicableError):
@@ -130,7 +135,7 @@ def error_notes(fitted: Fitted) -> list[str]:
 
 
 def covariance_notes(fitted: Fitted) -> list[str]:
-    return error_notes(fitted) + [f"Warning: {note.message}" for note in fitted.notes]
+    return error_notes(fitted) + [f"Warning: {message}" for message in caveats_of(fitted)]
 
 
 def _pattern_table(pattern: tuple[int, ...]) -> TextTable:
@@ -184,7 +189,6 @@ def summarise(
             word = EQUATION_WORDS[equation]
             notes.append(f"The {word} model has only some of the columns of its formula.")
     notes += equation_notes(outline, yname or outline.endog_name)
-    notes += bounds_notes(fitted)
     if outline.event is not None:
         notes.append(f"The event is {outline.endog_name} = {show(outline.event)}.")
     if outline.counts.dropped:
@@ -192,7 +196,7 @@ def summarise(
             f"{outline.counts.dropped} rows with missing values or no information were dropped."
         )
     tables += judged
-    notes += unequal_size_notes(outline)
+    notes += unequal_size_notes(outline, in_memory=fitted.model.dialect != "dask")
     if outline.nonlinear:
         notes += _nonlinear_notes(outline.nonlinear, outline.formulas["mean"])
     if outline.dropout:
@@ -203,3 +207,51 @@ def summarise(
         ]
         notes.append(_dropout_note(outline.dropout))
     return Report(tables, notes + covariance_notes(fitted))
+
+
+class _SecondSummary(summary2.Summary):
+    """statsmodels' own HTML and LaTeX would not escape names."""
+
+    def _report(self) -> Report:
+        """From the tables and text as they are now, with whatever the user added."""
+        tables: list[TextTable] = []
+        for frame, settings in zip(self.tables, self.settings, strict=True):
+            form = settings["float_format"]
+            rows = [
+                [str(label)] * settings["index"]
+                + [form % cell if isinstance(cell, float) else str(cell) for cell in row]
+                for label, *row in frame.itertuples()
+            ]
+            header = [""] * settings["index"] + list(map(str, frame.columns))
+            labels = (0,) if settings["index"] else tuple(range(0, frame.shape[1], 2))
+            title = "" if tables else self.title or ""
+            tables.append(TextTable(rows, header if settings["header"] else None, title, labels))
+        return Report(tables, self.extra_txt)
+
+    def as_html(self) -> str:
+        return self._report().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        text = self._report().as_latex()
+        if not label:
+            return text
+        caption = rf"\caption{{{latex_text(self.title or '')}}}\label{{{label}}}"
+        return "\n".join([r"\begin{table}", caption, text, r"\end{table}"])
+
+
+def second_summary(
+    fitted: Fitted, report: Report, xname: list[str] | None, alpha: float, float_format: str
+) -> summary2.Summary:
+    second = _SecondSummary()
+    second.add_title(report.tables[0].title)
+    second.add_df(pd.DataFrame(report.tables[0].texts), index=False, header=False, align="l")
+    for equation in fitted.fit.free:
+        estimates = fitted.estimates(equation)
+        names = [f"{equation}.{name}" for name in estimates.names]
+        if equation == "mean":
+            names = xname or estimates.names
+        frame = coefficient_frame(estimates, alpha, names, "Coef.", "Std.Err.")
+        second.add_df(frame, float_format=float_format)
+    for note in report._notes():
+        second.add_text(note)
+    return second

@@ -64,7 +64,7 @@ def test_means_keep_pandas_plots(results):
 
 def test_terms_pick_and_order_the_coefficients(results):
     mean, corr = results.plot_coefficients(terms=["x", "half", "rho"]).axes
-    assert [label.get_text() for label in mean.get_yticklabels()] == ["x", "C(half)[T.1]"]
+    assert [label.get_text() for label in mean.get_yticklabels()] == ["x", "half: 1 vs 0"]
     assert_allclose(mean.lines[1].get_xdata(), results.params[["x", "C(half)[T.1]"]])
     assert corr.get_title("left") == "Correlation"
     with pytest.raises(gee3.DataError, match="Did you mean 'half'"):

@@ -105,6 +105,7 @@ def test_names_stay_text(trial):
     assert cells.count("'" + name) == 3 and name not in cells
 
 
+@pytest.mark.filterwarnings("ignore:The fits are all the same")
 def test_every_kind_of_fit_has_a_table(trial):
     pigs = gee3.datasets.load_pigs()
     fits = [
@@ -150,6 +151,7 @@ def test_each_coefficient_of_an_interaction_has_its_own_levels(trial):
         assert column[key].startswith(f"{results.params[name]:.6f}")
 
 
+@pytest.mark.filterwarnings("ignore:The fits are all the same")
 def test_headings_and_notes_say_what_the_numbers_are(trial):
     def text(results, **keywords):
         return " ".join(gee3.table(results, **keywords).as_text().split())

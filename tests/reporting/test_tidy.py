@@ -63,22 +63,22 @@ def test_the_forest_plot_draws_the_table(results):
     assert [axes.get_xlabel() for axes in panels] == [
         "Rate ratio (95% CI)",
         "Scale ratio (95% CI)",
-        "Coefficient (95% CI)",
+        "Estimate (95% CI)",
     ]
     assert [axes.get_xscale() for axes in panels] == ["log", "log", "linear"]
     terms = [label.get_text() for axes in panels for label in axes.get_yticklabels()]
-    assert terms == table["term"].tolist()
+    assert terms == ["treatment: progabide vs placebo", *table["term"][1:]]
     bars = [ends[:, 0] for axes in panels for ends in axes.collections[0].get_segments()]
     assert_allclose(bars, table[["conf_low", "conf_high"]])
 
 
 def test_an_intercept_is_not_called_a_ratio(results):
-    label = results.plot_coefficients(exponentiate=True).axes[0].get_xlabel()
-    assert label.startswith("exp(coefficient)")
+    figure = results.plot_coefficients(exponentiate=True)
+    assert figure.get_supxlabel() == "Baseline levels, not ratios: Intercept."
 
 
 def test_the_table_and_the_plot_need_no_rows(results):
     before = results.tidy(exponentiate=True)
     results.remove_data()
     assert results.tidy(exponentiate=True).equals(before)
-    assert results.plot_coefficients().axes[0].get_xlabel() == "Coefficient, Log link (95% CI)"
+    assert results.plot_coefficients().axes[0].get_xlabel() == "Estimate, log link (95% CI)"
