@@ -1,4 +1,4 @@
-"""Bins of a covariate, and averages over them whose standard errors respect the clusters."""
+"""The covariates that a plot runs over, their bins, and cluster-robust errors within a bin."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,17 +8,34 @@ import pandas as pd
 from scipy import sparse
 
 from gee3._data.columns import as_fitted
-from gee3._errors import check_count
+from gee3._data.dates import are_periods
+from gee3._data.labelled import position_notes
+from gee3._errors import DataError, check_count, did_you_mean, show
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.pair_variables import has_dated_times, time_name
+from gee3._fitted.values import means
 from gee3._types import FloatArray, IntArray
 
 # Unless told otherwise, up to this many distinct values each get a bin.
 MOST_DISTINCT = 20
+_FEWEST_BINS = 3
 _CLUSTERS_PER_BIN = 10
 
 
-def _quantile_count(n_clusters: float) -> int:
-    """How many quantile bins so many clusters can fill."""
-    return int(np.clip(n_clusters // _CLUSTERS_PER_BIN, 3, 10))
+def default_bin_count(values: FloatArray, clusters: IntArray, size: float, n_groups: int) -> int:
+    """How many bins of equal counts the data can fill. This rule is gee3's own.
+
+    It is the cube root of the `size` of a group, in rows or pairs, but from 3 to 20. It is lowered
+    until the average bin has 10 clusters in each group, or else most of them, since their number
+    decides how precise its average is. So a covariate of whole clusters gets few bins.
+    """
+    most = int(np.clip(np.cbrt(size / n_groups), _FEWEST_BINS, MOST_DISTINCT))
+    needed = min(_CLUSTERS_PER_BIN * n_groups, 0.8 * len(pd.unique(clusters)))
+    fractions = np.sort(values).searchsorted(values) / len(values)
+    for count in range(most, _FEWEST_BINS, -1):
+        if len(pd.unique(clusters * count + (fractions * count).astype(np.intp))) >= needed * count:
+            return count
+    return _FEWEST_BINS
 
 
 def check_bins(bins: int | None) -> None:
@@ -38,18 +55,26 @@ class Bins:
         cls,
         sample: FloatArray,
         bins: int | None,
-        n_clusters: float,
+        default: int,
         distinct: FloatArray | None = None,
+        copies: FloatArray | None = None,
     ) -> "Bins":
-        """`distinct` are all the values that occur, if the sample may have missed some."""
+        """A bin for each of a few distinct values, or else `bins` or `default` of equal counts.
+
+        `distinct` are all the values that occur, if the sample may have missed some. Each of the
+        sample's values counts as often as its `copies`.
+        """
         distinct = np.unique(sample if distinct is None else distinct)
         # Differences of times that are equal but for rounding count as one value.
         distinct = distinct[np.diff(distinct, prepend=-np.inf) > 1e-12 * np.abs(distinct).max()]
         middles = (distinct[1:] + distinct[:-1]) / 2
         if len(distinct) <= (bins or MOST_DISTINCT):
             return cls(middles, distinct)
-        shares = np.linspace(0, 1, (bins or _quantile_count(n_clusters)) + 1)[1:-1]
-        places = np.searchsorted(middles, np.quantile(sample, shares, method="inverted_cdf"))
+        # Slightly less, so that rounding cannot move an edge that falls exactly between two values.
+        fractions = np.linspace(0, 1, (bins or default) + 1)[1:-1] - 1e-10
+        weights = np.ones(len(sample)) if copies is None else copies
+        quantiles = np.quantile(sample, fractions, method="inverted_cdf", weights=weights)
+        places = np.searchsorted(middles, quantiles)
         return cls(middles[np.unique(np.minimum(places, len(middles) - 1))], None)
 
     @property
@@ -80,8 +105,14 @@ class Covariate:
         codes, levels = pd.factorize(column, sort=True)
         return cls(name, np.where(codes < 0, np.nan, codes), list(levels))
 
-    def bins(self, bins: int | None, n_clusters: float) -> Bins:
-        return Bins.of(self.values, bins if self.levels is None else len(self.levels), n_clusters)
+    def bins(
+        self, fitted: Fitted, bins: int | None, n_groups: int = 1, most: int = MOST_DISTINCT
+    ) -> Bins:
+        """`most` caps the default number of bins, which each of `n_groups` must fill."""
+        owners, size = fitted.model.clusters.owners, fitted.outline.counts.rows
+        default = min(default_bin_count(self.values, owners, size, n_groups), most)
+        count = bins if self.levels is None else len(self.levels)
+        return Bins.of(self.values, count, default, copies=fitted.model.frequencies)
 
 
 def bin_sums(codes: IntArray, n_bins: int, weights: FloatArray, values: FloatArray) -> FloatArray:
@@ -101,9 +132,81 @@ def cluster_products(
 
 
 def robust_errors(gradients: FloatArray, products: FloatArray, clusters: FloatArray) -> FloatArray:
-    """Standard errors of functions of a bin's sums that do not change with their common size.
+    """Cluster-robust standard errors of a ratio of each bin's sums, by the delta method.
 
-    Such a function's gradient is orthogonal to the sums, so the products need no centring.
+    The variance is ``n / (n - 1) g' (sum_i t_i t_i') g``, for the gradient g and the sums t_i of
+    the bin's n clusters. A ratio's gradient is orthogonal to the total, so t_i needs no centring.
     """
     squares = np.maximum(np.einsum("bj,bjk,bk->b", gradients, products, gradients), 0.0)
     return np.sqrt(squares * clusters / np.where(clusters > 1, clusters - 1, np.nan))
+
+
+_MOST_LEVELS = 60
+
+
+def has_column(fitted: Fitted, name: str) -> bool:
+    frame = fitted.model.frame
+    return frame is not None and name in frame.columns
+
+
+def is_word(fitted: Fitted, source: Any, word: str) -> bool:
+    """Whether an argument is this word, and no column has that name."""
+    return isinstance(source, str) and source == word and not has_column(fitted, word)
+
+
+def fitted_mean(fitted: Fitted) -> Covariate:
+    return Covariate("Fitted mean", means(fitted))
+
+
+def time_or_position(fitted: Fitted) -> Covariate:
+    clusters = fitted.model.clusters
+    as_given = (
+        clusters.time_is_text or has_dated_times(fitted.model) or are_periods(clusters.given_time)
+    )
+    column = pd.Series(clusters.given_time if as_given else clusters.times)
+    return Covariate.of(time_name(fitted.model), column)
+
+
+def _column(fitted: Fitted, name: str, argument: str) -> pd.Series:
+    frame, names = fitted.model.frame, fitted.outline.names["mean"]
+    if frame is not None and name in frame.columns:
+        return frame[name]
+    if name in names and fitted.problem.shape.linear_mean:
+        return pd.Series(
+            fitted.model.design.mean.jacobian(fitted.fit.params("mean"))[names.index(name)]
+        )
+    known = [*names, *([] if frame is None else frame.columns)]
+    raise DataError(
+        f"{argument}={show(name)} is no column of the data or of the mean's design."
+        + did_you_mean(name, known)
+    )
+
+
+def covariate(fitted: Fitted, source: Any, argument: str, as_levels: bool = False) -> Covariate:
+    """From a column's name, or from one value for each row used."""
+    model = fitted.model
+    n_rows = len(model.input_index)
+    if isinstance(source, str):
+        name, column = source, _column(fitted, source, argument)
+    elif np.shape(source) != (n_rows,):
+        raise DataError(
+            f"{argument} must be a column name, or hold one value for each of the {n_rows} rows "
+            f"that the fit used. It has shape {np.shape(source)}."
+        )
+    else:
+        for note in position_notes(argument, source, model.input_index):
+            note.warn()
+        name, column = getattr(source, "name", None) or argument, pd.Series(source)
+        column = column.iloc[model.from_input_rows(np.arange(n_rows))]
+    found = Covariate.of(str(name), column, as_levels)
+    if not np.isfinite(found.values).all():
+        raise DataError(
+            f"{show(name)} is missing or infinite in {(~np.isfinite(found.values)).sum()} of the "
+            "rows that the fit used, so they have no place in the plot. Fill these values first."
+        )
+    if len(found.levels or ()) > _MOST_LEVELS:
+        raise DataError(
+            f"{argument}={show(name)} has more than {_MOST_LEVELS} levels, for which a plot has "
+            "no room. Group its values first."
+        )
+    return found

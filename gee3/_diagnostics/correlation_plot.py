@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gee3._diagnostics.binning import Bins, Covariate, check_bins
-from gee3._diagnostics.covariates import covariate, time_or_position
-from gee3._diagnostics.pair_axes import PairAxis, helper_axis
-from gee3._diagnostics.regressogram_plots import pair_bins, regressograms
+from gee3._diagnostics.binning import Bins, Covariate, check_bins, covariate, time_or_position
+from gee3._diagnostics.regressogram import Regressograms
+from gee3._diagnostics.regressogram_plots import PairAxis, helper_axis, pair_bins, pair_table
 from gee3._figures import describe, name_ticks, panels, plain, pyplot
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.pair_variables import level_pairs
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 # A larger matrix has no room for its numbers.
 _MOST_NUMBERED = 12
 _MOST_IN_SMALL_PANEL = 6
-# The ends of the colour scale, of which the first that holds every correlation is taken.
+# The ends of the colour scale, from which the first that holds every correlation is taken.
 _RANGES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 1.0)
 
 
@@ -42,8 +41,8 @@ def correlation_matrices(fitted: Fitted, x: Covariate, bins: Bins) -> FloatArray
     codes = bins.codes(x.values).astype(float)
     cells = Bins(np.arange(bins.n**2 - 1) + 0.5, None)
     key = level_pairs(codes, bins.n)
-    source = regressograms(fitted, inputs=(codes,))
-    table = source.of_pairs(lambda p: key(p.first, p.second), cells, rank=codes)
+    source = Regressograms(fitted, inputs=(codes,))
+    table = source.of_pairs(lambda p: key(p.first, p.second), cells, rank=codes, with_band=False)
     lower, higher = np.divmod(table.index.to_numpy(), bins.n)
     matrices = np.full((2, bins.n, bins.n), np.nan)
     values = table[["fitted", "empirical"]].to_numpy().T
@@ -55,9 +54,9 @@ def correlation_matrices(fitted: Fitted, x: Covariate, bins: Bins) -> FloatArray
 
 def _strips(fitted: Fitted, axis: PairAxis, bins: int | None) -> tuple[FloatArray, list[str]]:
     """(2, bins, 1): the fitted and the empirical correlation in each bin of a pair's variable."""
-    source = regressograms(fitted, inputs=axis.inputs)
-    cut = pair_bins(source, axis, bins, fitted.fit.n_clusters)
-    table = source.of_pairs(axis.values, cut)
+    source = Regressograms(fitted, inputs=axis.inputs)
+    cut = pair_bins(source, axis, bins)
+    table = pair_table(source, axis, cut, with_band=False)
     if axis.levels is not None:
         names = [plain(axis.levels[code]) for code in table.index]
     elif cut.values is not None:
@@ -75,7 +74,7 @@ def _resolution(matrices: FloatArray) -> tuple[float, int]:
     sizes = np.abs(np.nan_to_num(np.where(matrices == 1, 0, matrices)))
     limit = next((end for end in _RANGES if sizes.max() <= end), 1.0)
     typical = sizes[0].max() or sizes.max()
-    if matrices.shape[2] == 1 and sizes[0].min() < 0.05:  # a strip has room for its least
+    if matrices.shape[2] == 1 and sizes[0].min() < 0.05:  # a strip has room for more decimals
         typical = min(typical, 0.05)
     return limit, 2 if typical >= 0.1 else 3 if typical >= 0.005 else 4
 
@@ -117,12 +116,12 @@ def _subject(fitted: Fitted, x: Any) -> Covariate | PairAxis:
 
 
 def plot_correlation(fitted: Fitted, x: Any, bins: int | None) -> "Figure":
-    fitted.model.require("a plot of residuals")
+    fitted.model.require("residual_plot")
     check_bins(bins)
     axis = _subject(fitted, x)
     if isinstance(axis, Covariate):
         # A cell needs clusters with rows in both of its bins, so bins are fewer than elsewhere.
-        cut = axis.bins(bins, fitted.fit.n_clusters / 3)
+        cut = axis.bins(fitted, bins, most=int(np.clip(fitted.fit.n_clusters // 30, 3, 10)))
         matrices, names = correlation_matrices(fitted, axis, cut), _bin_names(axis, cut)
         side = 3.3 if cut.n <= _MOST_IN_SMALL_PANEL else 4.4
         figure, all_axes = panels(1, 2, (2 * side + 1.1, side + 0.2))

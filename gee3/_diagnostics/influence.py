@@ -1,14 +1,31 @@
-"""Deletion diagnostics with labels: what ``get_influence`` returns."""
+"""Leverage, and the influence of leaving out a cluster or a row: what ``get_influence`` returns.
 
-from collections.abc import Sequence
+A unit's dfbeta is the estimate less its value after one scoring step without the unit (Preisser and
+Qaqish's method). It is computed in the engine's coordinates, and is NaN where the remaining data do
+not determine the coefficients.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from gee3._diagnostics import deletion
-from gee3._errors import Note, check_choice, check_count, show_some
+from gee3._engine.algebra.linalg import OutOfRange, Singular, block_diagonal, solve
+from gee3._engine.algebra.shares import diagonals
+from gee3._engine.algebra.weights import weighted
+from gee3._engine.covariance.estimators import Source, deletion_changes
+from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.design import Design, keep_rows
+from gee3._engine.equations.slope import stacked_equations
+from gee3._engine.equations.state import State
+from gee3._engine.equations.terms import mean_terms
+from gee3._engine.problem import Problem, require_pairs
+from gee3._engine.solve.fit import Fit, complete_start, repaired_totals
+from gee3._engine.solve.solver import solve_equations
+from gee3._errors import DataError, FitError, Note, check_choice, check_count, show_some
 from gee3._figures import (
     BLUE,
     describe,
@@ -20,19 +37,133 @@ from gee3._figures import (
     scatter,
 )
 from gee3._fitted.fitted import Fitted
+from gee3._markup import html_block
+from gee3._progress import progress
 from gee3._types import Equation, FloatArray, as_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
 Level = Literal["clusters", "observations"]
 
-# A direction with less than this share of the largest variance has none but for rounding.
+# A row that leaves less than this fraction of the information in some direction decides it alone.
+_LEAST_REMAINDER = 1e-9
+# A direction with less than this fraction of the largest variance has only rounding error.
 _NO_VARIANCE = 1e-12
 # With more units than this, stems merge into a block and are slow to draw.
 _MOST_STEMS = 150
+
+
+def _mean_bread(fit: Fit) -> FloatArray:
+    at = fit.slices["mean"]
+    return fit.bread[at, at]
+
+
+def row_leverage(batch: Batch, fit: Fit) -> FloatArray:
+    """The diagonal of ``D inv(B) D' inv(V) W``."""
+    terms = mean_terms(batch, fit.state)
+    return np.einsum("pr,pr->r", terms.jacobian, _mean_bread(fit) @ terms.score_weights())
+
+
+def _cluster_leverage(batch: Batch, fit: Fit) -> FloatArray:
+    """(clusters, equations): the trace of each diagonal block of ``S_i inv(S)``."""
+    joint = stacked_equations(batch, fit.state, fit.free)
+    bread = block_diagonal([fit.bread[at, at] for at in fit.blocks])
+    diagonal = diagonals(joint.columns(), joint.clusters, None, bread)
+    return np.column_stack([diagonal[:, at].sum(axis=1) for at in fit.slices.values()])
+
+
+def _row_dfbeta(batch: Batch, fit: Fit) -> FloatArray:
+    """(rows, p), with the scale and the correlation held.
+
+    Striking row j from R takes ``q q' / q[j]`` from its inverse, where q is the inverse's column
+    j. So ``D' inv(V) D`` loses a matrix of rank one, and Sherman and Morrison's formula applies.
+    """
+    terms = mean_terms(batch, fit.state)
+    directions = _mean_bread(fit) @ terms.inverse.solve(terms.jacobian)
+    solved = terms.inverse.solve(weighted(terms.stack, terms.weights))
+    diagonal = terms.inverse.diagonal()
+    remainder = diagonal - np.einsum("pr,pr->r", solved[:-1], directions)
+    exists = np.abs(remainder) > _LEAST_REMAINDER * diagonal
+    return (directions * np.where(exists, solved[-1] / remainder, np.nan)).T
+
+
+def _cluster_dfbeta(problem: Problem, fit: Fit) -> FloatArray:
+    """(clusters, parameters): ``inv(S - S_i) U_i``, for the slope matrix S and the score U."""
+    values = deletion_changes(Source(fit, lambda: problem))
+    # S is block triangular. So if the correlation or the scale cannot be estimated without a
+    # cluster, the equations before it still give that cluster a dfbeta.
+    for count in range(len(fit.blocks) - 1, 0, -1):
+        at = slice(fit.slices[fit.free[count]].start)
+        if np.isnan(values[:, at]).any():
+            leading = replace(
+                fit, free=fit.free[:count], slope=fit.slope[at, at], bread=fit.bread[at, at]
+            )
+            values[:, at] = deletion_changes(Source(leading, lambda: problem))
+    return values
+
+
+def _reestimate_dependence(problem: Problem, fit: Fit) -> State:
+    """The fit's mean, with the scale and the correlation that this problem gives at it."""
+    require_pairs(problem)
+    state, options = complete_start(problem, fit.state, fit.options), fit.options
+    if problem.shape.estimator.by_moments:
+        return problem.shape.estimator.update(problem, state, options.ddof(problem), options.scale)
+    if len(fit.free) == 1:
+        return state
+    solution = solve_equations(problem, state, fit.free[1:], options)
+    if not solution.converged:
+        raise FitError("The scale and the correlation could not be re-estimated.")
+    return solution.state
+
+
+def _updated_dfbeta(design: Design, fit: Fit) -> FloatArray:
+    if design.statsmodels_structure:  # some structures update from their previous parameters
+        design = replace(
+            design,
+            statsmodels_structure=replace(
+                design.statsmodels_structure, cov_struct=fit.state.cov_struct
+            ),
+        )
+    problem = Problem(design, fit.bases)
+    state = _reestimate_dependence(problem, fit)
+    _, sums = repaired_totals(problem, state, fit.free)
+    # The covariance parameters have just been solved, though REML's plain scores are not 0 there.
+    sums.score[fit.slices["mean"].stop :] = 0.0
+    if penalty := fit.options.penalty:
+        at = fit.slices["mean"]
+        sums.score[at] = penalty.adjust(problem, state, sums.slope[at, at], sums.score[at])
+    # The joint step moves the mean, and carries that move on to the scale and the correlation.
+    return fit.state.vector(fit.free) - state.vector(fit.free) - solve(sums.slope, sums.score)
+
+
+def _each_updated(without: Callable[[int], Design], fit: Fit, held: FloatArray) -> FloatArray:
+    values = np.full(held.shape, np.nan)
+    for unit in progress(np.flatnonzero(~np.isnan(held).any(axis=1)).tolist(), "Deletions"):
+        with suppress(DataError, FitError, OutOfRange, Singular):
+            values[unit] = _updated_dfbeta(without(unit), fit)[: held.shape[1]]
+    return values
+
+
+def _updated_cluster_dfbeta(problem: Problem, fit: Fit) -> FloatArray:
+    """As `_cluster_dfbeta`, after re-estimating the scale and the correlation each time."""
+    everyone = np.arange(problem.n_clusters)
+    return _each_updated(
+        lambda cluster: problem.design.resample(np.delete(everyone, cluster)),
+        fit,
+        _cluster_dfbeta(problem, fit),
+    )
+
+
+def _updated_row_dfbeta(problem: Problem, fit: Fit) -> FloatArray:
+    """As `_row_dfbeta`, after re-estimating the scale and the correlation each time."""
+    rows = np.arange(len(problem.design.endog))
+    return _each_updated(
+        lambda row: keep_rows(problem.design, rows != row)[0],
+        fit,
+        problem.per_row(_row_dfbeta, fit),
+    )
 
 
 def index_plot(axes: "Axes", values: FloatArray, names: Sequence[object], n_labels: int) -> None:
@@ -54,7 +185,7 @@ class Influence:
     ----------
     level : {"clusters", "observations"}
     leverage : Series
-        Each unit's share of the information. It totals the number of free coefficients.
+        Each unit's part of the information. It totals the number of free coefficients.
     dfbeta : DataFrame
         The estimate less its one-step value without the unit, for each coefficient.
     dfbetas : DataFrame
@@ -149,10 +280,10 @@ class Influence:
         return f"{self._heading()}\n{self._top()}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._heading()}</p>{self._top().to_html(classes='tex2jax_ignore')}"
+        return html_block([f"<p>{self._heading()}</p>", self._top().to_html()])
 
 
-def _cooks_distance(changes: FloatArray, covariance: FloatArray, word: str) -> FloatArray:
+def _cooks_distance(values: FloatArray, covariance: FloatArray, word: str) -> FloatArray:
     variances, directions = np.linalg.eigh(covariance)
     kept = variances > _NO_VARIANCE * variances.max()
     if not kept.all():
@@ -161,30 +292,30 @@ def _cooks_distance(changes: FloatArray, covariance: FloatArray, word: str) -> F
             f"{kept.sum()}: there are too few clusters, or some coefficient rests on one. Cook's "
             "distance covers only the directions that have a variance."
         ).warn()
-    return ((changes @ directions[:, kept]) ** 2 / variances[kept]).sum(axis=1) / len(kept)
+    return ((values @ directions[:, kept]) ** 2 / variances[kept]).sum(axis=1) / len(kept)
 
 
 def _equation_influence(
     fitted: Fitted, level: Level, equation: Equation, groups: pd.Series,
-    leverage: FloatArray, changes: FloatArray,
+    leverage: FloatArray, values: FloatArray,
 ) -> Influence:  # fmt: skip
     at, basis = fitted.fit.slices[equation], fitted.fit.bases[equation]
-    changes, covariance, index = changes[:, at], fitted.covariance.matrix[at, at], groups.index
+    values, covariance, index = values[:, at], fitted.covariance.matrix[at, at], groups.index
     word = fitted.outline.word(equation)
-    if (lost := np.isnan(changes).any(axis=1)).any():
+    if (lost := np.isnan(values).any(axis=1)).any():
         Note(
             f"The {word}'s coefficients cannot be estimated without some "
             f"{level} ({show_some(index[lost])}), whose dfbeta and Cook's distance are NaN. Merge "
             "rare levels, or use a model with fewer coefficients."
         ).warn()
-    dfbeta = pd.DataFrame(changes @ basis.matrix.T, index, fitted.outline.names[equation])
+    dfbeta = pd.DataFrame(values @ basis.matrix.T, index, fitted.outline.names[equation])
     variances = basis.user_covariance(covariance).diagonal()
     return Influence(
         level,
         pd.Series(leverage, index, name="leverage"),
         dfbeta,
         dfbeta / np.sqrt(np.where(variances > 0, variances, np.nan)),
-        pd.Series(_cooks_distance(changes, covariance, word), index, name="cooks_distance"),
+        pd.Series(_cooks_distance(values, covariance, word), index, name="cooks_distance"),
         groups,
         _name=equation,
         _word=word,
@@ -203,18 +334,16 @@ def get_influence(fitted: Fitted, level: Level, update_dep: bool) -> Influence:
     check_choice("level", level, get_args(Level))
     problem, fit, groups = fitted.problem, fitted.fit, unit_groups(fitted, level)
     if level == "observations":
-        fitted.model.require("the influence of single rows")
-        changes = (
-            deletion.updated_row_changes(problem, fit)
-            if update_dep
-            else problem.per_row(deletion.row_changes, fit)
+        fitted.model.require("row_influence")
+        values = (
+            _updated_row_dfbeta(problem, fit) if update_dep else problem.per_row(_row_dfbeta, fit)
         )
-        leverage = problem.per_row(deletion.row_leverage, fit)
-        return _equation_influence(fitted, level, "mean", groups, leverage, changes)
-    find = deletion.updated_cluster_changes if update_dep else deletion.cluster_changes
-    changes, leverage = find(problem, fit), problem.per_cluster(deletion.cluster_leverage, fit)
+        leverage = problem.per_row(row_leverage, fit)
+        return _equation_influence(fitted, level, "mean", groups, leverage, values)
+    find = _updated_cluster_dfbeta if update_dep else _cluster_dfbeta
+    values, leverage = find(problem, fit), problem.per_cluster(_cluster_leverage, fit)
     parts = {
-        equation: _equation_influence(fitted, level, equation, groups, leverage[:, k], changes)
+        equation: _equation_influence(fitted, level, equation, groups, leverage[:, k], values)
         for k, equation in enumerate(fit.free)
     }
     return replace(

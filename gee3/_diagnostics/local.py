@@ -1,7 +1,8 @@
 """Local influence on the mean's coefficients, with the scale and the correlation held.
 
-With one row of L for each perturbation and H = -dU/dbeta, the curvature is ``L inv(H) L'``.
-Its rank is at most p, so it is never formed.
+Each cluster's weight, or each row's weight, response or covariate, is perturbed a little. With L
+the derivative of the mean's score U in the perturbations, and H = -dU/dbeta, the curvature is
+``L inv(H) L'``. It has a row for each perturbation but a rank of at most p, so it is never formed.
 """
 
 from collections.abc import Sequence
@@ -32,31 +33,40 @@ _TIED = 1e-8
 
 
 class _MeanScore:
-    """The score ``U = X (gain * solved)`` of a batch, and its derivatives."""
+    """The mean's score ``U = X' (derivative * solved)`` in a batch, and its derivatives.
+
+    derivative : d mu / d eta, divided by the response's standard deviation.
+    solved : inv(R) times the weighted standardised residuals.
+    """
 
     def __init__(self, batch: Batch, fit: Fit) -> None:
         self.batch, self.fit = batch, fit
         self.terms = terms = mean_terms(batch, fit.state)
         self.design = batch.mean.jacobian(fit.state.mean)
-        self.mu, self.slope = batch.settings.response.mean(batch.mean.value(fit.state.mean))
-        self.gain = self.slope / terms.sd
+        self.mu, self.mu_derivative = batch.settings.response.mean(batch.mean.value(fit.state.mean))
+        self.derivative = self.mu_derivative / terms.sd
         self.solved = terms.inverse.solve(weighted(terms.resid, terms.weights)[None])[0]
 
     @cached_property
     def by_predictor(self) -> FloatArray:
         """(p, rows): the derivative of U in each row's linear predictor."""
         response, terms = self.batch.settings.response, self.terms
-        sd_growth = self.slope * response.log_variance_derivative(self.mu) / 2
-        gain_growth = -response.link.deriv2(self.mu) * self.slope**2 - sd_growth
-        resid_slope = -self.gain - terms.resid * sd_growth
-        return terms.jacobian * (gain_growth * self.solved) + terms.score_weights() * resid_slope
+        log_sd_derivative = self.mu_derivative * response.log_variance_derivative(self.mu) / 2
+        second_derivative = (
+            -response.link.deriv2(self.mu) * self.mu_derivative**2 - log_sd_derivative
+        )
+        resid_derivative = -self.derivative - terms.resid * log_sd_derivative
+        return (
+            terms.jacobian * (second_derivative * self.solved)
+            + terms.score_weights() * resid_derivative
+        )
 
     def predictor_curvature(self) -> FloatArray:
         """The part of dU/dbeta that comes from the change in a nonlinear predictor's Jacobian."""
         params, jacobian = self.fit.state.mean, self.batch.mean.jacobian
         sizes = _STEP * np.sqrt(np.abs(self.fit.bread.diagonal()[: len(params)]))
         differences = [
-            (jacobian(params + step) - jacobian(params - step)) @ (self.gain * self.solved)
+            (jacobian(params + step) - jacobian(params - step)) @ (self.derivative * self.solved)
             for step in np.diag(sizes)
         ]
         return np.column_stack(differences) / (2 * sizes)
@@ -64,8 +74,8 @@ class _MeanScore:
 
 def _hessian(batch: Batch, fit: Fit, linear: bool) -> FloatArray:
     score = _MeanScore(batch, fit)
-    slope = score.by_predictor @ score.design.T
-    return -(slope if linear else slope + score.predictor_curvature())
+    derivative = score.by_predictor @ score.design.T
+    return -(derivative if linear else derivative + score.predictor_curvature())
 
 
 def _by_row_weight(batch: Batch, fit: Fit) -> FloatArray:
@@ -83,7 +93,7 @@ def _by_response(batch: Batch, fit: Fit) -> FloatArray:
 
 def _by_covariate(batch: Batch, fit: Fit, column: int) -> FloatArray:
     score = _MeanScore(batch, fit)
-    direct = np.outer(score.gain * score.solved, fit.bases["mean"].matrix[column])
+    direct = np.outer(score.derivative * score.solved, fit.bases["mean"].matrix[column])
     return direct + fit.params("mean")[column] * score.by_predictor.T
 
 
@@ -153,6 +163,8 @@ def local_influence(
             "perturbation='covariate' needs `covariate`, the name of a column of the mean's "
             "design, and no other perturbation takes it."
         )
+    if perturbation != "clusters":
+        fitted.model.require("single_rows")
     problem, fit = fitted.problem, fitted.fit
     if covariate is not None:
         rows = _covariate_rows(problem, fit, covariate)

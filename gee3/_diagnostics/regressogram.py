@@ -1,76 +1,147 @@
 """Empirical means, variances and correlations in bins, beside the fitted ones.
 
 Each table has a row for each bin that holds data: its `position`, the `empirical` and `fitted`
-values with their standard errors, the fitted one's limits, and the numbers of
-`clusters` and of rows or pairs (`count`).
+values with their standard errors, the fitted one's limits, and the numbers of `clusters` and of
+rows or pairs (`count`). Where all of a bin has one fitted value, its limits are those of
+``get_prediction``.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import links
 
 from gee3._diagnostics.binning import (
     MOST_DISTINCT,
     Bins,
     bin_sums,
     cluster_products,
+    default_bin_count,
     robust_errors,
 )
-from gee3._diagnostics.pair_classes import PairSums, class_sums, listed_sums, row_classes
 from gee3._engine.algebra.segments import Layout, Segments, pair_positions, paired_parts
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.design import Design
 from gee3._engine.equations.sums import add_contributions
-from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
-from gee3._engine.problem import Problem
+from gee3._engine.equations.terms import mean_rows, scale_rows
 from gee3._engine.solve.fit import Fit
+from gee3._engine.structures.cells import Cells
 from gee3._engine.structures.kinds import Kinds
 from gee3._errors import DataError, NotApplicableError
+from gee3._fitted.bands import pair_band, through_link, value_range
 from gee3._fitted.binary_pairs import implied_correlations
-from gee3._inference.estimates import Estimates
+from gee3._fitted.fitted import Fitted
+from gee3._fitted.values import means, pearson_resid
 from gee3._progress import progress
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
 
 _SAMPLED_PAIRS = 1 << 18
-# Sums by class pay once a row has this many pairs for each class.
+# Sums by class are quicker than a list of pairs once a row has this many pairs for each class.
 _PAIRS_PER_CLASS = 2
+_BAND = ("fitted_error", "fitted_low", "fitted_high")
+
+
+@dataclass(frozen=True)
+class PairSums:
+    """An entry stands for `counts` pairs of one cluster, among them the rows `first` and `second`.
+
+    moments : (3, entries), the weighted means of ``r_j r_k``, ``r_j ** 2`` and ``r_k ** 2``.
+    """
+
+    first: IntArray
+    second: IntArray
+    clusters: IntArray
+    counts: IntArray
+    weights: FloatArray
+    moments: FloatArray
 
 
 @dataclass(frozen=True)
 class PairList(PairSums):
-    """The sums with their fit. `jacobian` is (q, entries), in the engine's coordinates."""
+    """The sums with their fitted correlation, and with its error and two limits in `band`."""
 
     rho: FloatArray
-    jacobian: FloatArray
+    band: FloatArray
 
 
 PairValues = Callable[[PairList], FloatArray]
 
 
+def row_classes(layout: Layout, keys: Iterable[Any]) -> IntArray:
+    """Each row's class, numbered from 0 in its cluster. The rows of a class agree on all keys."""
+    codes = layout.clusters.owners()
+    for key in keys:
+        own, distinct = pd.factorize(layout.sort(np.asarray(key)), use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + own)[0]
+    return layout.unsort(codes - layout.clusters.spread(codes[layout.clusters.starts]))
+
+
+def listed_sums(layout: Layout, sides: FloatArray, resid: FloatArray) -> PairSums:
+    """An entry for each pair. `sides` are the rows' weights as a pair's first and second row."""
+    first, second = layout.pairs()
+    owners = np.arange(layout.clusters.n).repeat(layout.clusters.pair_counts)
+    left, right = resid[first], resid[second]
+    weights, moments = sides[0, first] * sides[1, second], [left * right, left**2, right**2]
+    return PairSums(first, second, owners, np.ones_like(first), weights, np.array(moments))
+
+
+def class_sums(
+    layout: Layout, sides: FloatArray, resid: FloatArray, classes: IntArray, copies: FloatArray
+) -> PairSums:
+    """An entry for each class of the first row and class of the second, without listing pairs.
+
+    Each row is multiplied by the total of the rows of a class that follow it in its cluster. A row
+    that stands for m `copies` also has m (m - 1) / 2 pairs among these.
+    """
+    clusters, rows = layout.clusters, layout.rows()
+    (as_first, as_second), r, own, m = sides[:, rows], resid[rows], classes[rows], copies[rows]
+    present = Segments(np.maximum.reduceat(own, clusters.starts) + 1)
+    codes, ends = own + clusters.spread(present.starts), clusters.starts + clusters.sizes - 1
+    # The factors of the count, of the weight, and of the three moments.
+    left = m * np.array([np.ones(len(r)), as_first, as_first * r, as_first * r * r, as_first])
+    right = np.array([np.ones(len(r)), as_second, as_second * r, as_second, as_second * r * r])
+    sums = np.empty((len(left), present.largest, present.total))
+    for code in range(present.largest):
+        members = right * (own == code)
+        running = (members * m).cumsum(axis=1)
+        products = left * (clusters.spread(running[:, ends]) - running + members * (m - 1) / 2)
+        sums[:, code] = [np.bincount(codes, row, present.total) for row in products]
+    second_class, first_class = np.nonzero(sums[0])
+    owners, places = present.owners()[first_class], np.arange(len(r))
+    # If two classes have any pair in this order, the first row of one and the last of the other
+    # are such a pair.
+    first, last = np.full(present.total, len(r)), np.zeros(present.total, dtype=np.intp)
+    np.minimum.at(first, codes, places)
+    np.maximum.at(last, codes, places)
+    counts, weights, *moments = sums[:, second_class, first_class]
+    return PairSums(
+        rows[first[first_class]], rows[last[present.starts[owners] + second_class]], owners,
+        counts.astype(np.intp), weights, np.array(moments) / np.where(weights > 0, weights, 1.0),
+    )  # fmt: skip
+
+
 def _mean_columns(batch: Batch, fit: Fit) -> FloatArray:
     """(rows, 2 + p): y, mu and the gradient of mu."""
-    mu, slope = batch.settings.response.mean(batch.mean.value(fit.state.mean))
-    return np.vstack([batch.endog, mu, batch.mean.jacobian(fit.state.mean) * slope]).T
+    mu, derivative = batch.settings.response.mean(batch.mean.value(fit.state.mean))
+    return np.vstack([batch.endog, mu, batch.mean.jacobian(fit.state.mean) * derivative]).T
 
 
 def _variance_columns(batch: Batch, fit: Fit) -> FloatArray:
     """(rows, 2 + p + r): the squared residual, the fitted variance and its gradient."""
-    state = fit.state
+    state, response = fit.state, batch.settings.response
     rows, scale = mean_rows(batch, state.mean), scale_rows(batch, state)
+    mu, derivative = response.mean(batch.mean.value(state.mean))
     variance = np.broadcast_to(scale.phi * rows.sd**2, batch.endog.shape)
-    growth = (
-        batch.settings.response.log_variance_derivative(rows.mu(batch.endog))
-        * rows.derivative
-        * rows.sd
-    )
-    gradients = [batch.mean.jacobian(state.mean) * (variance * growth)]
+    by_predictor = variance * response.log_variance_derivative(mu) * derivative
+    gradients = [batch.mean.jacobian(state.mean) * by_predictor]
     if "scale" in fit.free:
         gradients.append(batch.scale.jacobian(state["scale"]) * (scale.slope * rows.sd**2))
-    return np.vstack([(rows.resid * rows.sd) ** 2, variance, *gradients]).T
+    return np.vstack([(batch.endog - mu) ** 2, variance, *gradients]).T
 
 
 def _table(count: FloatArray | IntArray, **columns: FloatArray) -> pd.DataFrame:
@@ -79,113 +150,121 @@ def _table(count: FloatArray | IntArray, **columns: FloatArray) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Regressograms:
-    """A fit, with the joint estimates that give the fitted values their limits.
+    """The tables of one fit.
 
-    inputs : values of the rows that decide whatever will be asked about a pair, if any do.
+    inputs : values of the rows that decide whatever will be asked about a pair, if any do. Large
+        clusters are then summed by classes of rows, at a cost that is linear in the rows.
     """
 
-    problem: Problem
-    fit: Fit
-    estimates: Estimates
+    fitted: Fitted
     alpha: float = 0.05
     inputs: tuple[Any, ...] | None = None
 
-    def _band(self, gradients: FloatArray, start: int, values: FloatArray) -> dict[str, FloatArray]:
-        """For gradients in the joint coefficients from `start` on. An empty bin has NaN."""
-        estimates, filled = self.estimates, np.isfinite(gradients).all(axis=1)
-        at = slice(start, start + gradients.shape[1])
-        part = replace(estimates, inner=estimates.inner[at, at], at=at)
-        found, band = (
-            part.each_inner(gradients[filled], values[filled]),
-            np.full((3, len(values)), np.nan),
-        )
-        band[:, filled] = found.se, *found.limits(self.alpha)
-        return dict(zip(("fitted_error", "fitted_low", "fitted_high"), band, strict=True))
+    def __post_init__(self) -> None:
+        self.fitted.model.require("residual_plot")
+
+    @property
+    def _design(self) -> Design:
+        return self.fitted.model.design
+
+    @cached_property
+    def _copies(self) -> FloatArray:
+        return weighted(np.ones(len(self._design.endog)), self._design.freq_weights)
+
+    def _row_band(self, equation: Equation, values: FloatArray, gradients: FloatArray) -> Any:
+        """The errors and limits of averages, by the delta method on the scale of their link."""
+        fitted, band = self.fitted, np.full((3, len(values)), np.nan)
+        link = fitted.outline.choices.link(equation) if equation in fitted.fit.free else links.Log()
+        estimates = fitted.estimates("mean" if equation == "mean" else None)
+        known = np.isfinite(gradients).all(axis=1)
+        rows = np.zeros((known.sum(), len(estimates.inner)))
+        with np.errstate(all="ignore"):
+            rows[:, : gradients.shape[1]] = gradients[known] * link.deriv(values[known])[:, None]
+            found = estimates.each_inner(rows, link(values[known]))
+        linked = through_link(found, link, value_range(fitted.outline, equation))
+        band[:, known] = linked.se, *linked.limits(self.alpha)
+        return dict(zip(_BAND, band, strict=True))
 
     def of_rows(
         self, equation: Equation, x: FloatArray, bins: Bins, chosen: BoolArray | bool = True
     ) -> pd.DataFrame:
         """The mean, or for the scale's equation the variance, of the chosen rows over `x`."""
-        fit, design = self.fit, self.problem.design
-        share = _mean_columns if equation == "mean" else _variance_columns
-        columns = self.problem.per_row(share, fit).T
-        weights = np.ones(len(x)) if design.weights.mean is None else design.weights.mean
-        weights, codes = weights * chosen, bins.codes(x)
+        fit, design = self.fitted.fit, self._design
+        of_batch = _mean_columns if equation == "mean" else _variance_columns
+        columns = self.fitted.problem.per_row(of_batch, fit).T
+        weights, codes = weighted(self._copies, design.weights.mean) * chosen, bins.codes(x)
         clusters = design.layout.unsort(design.layout.clusters.owners())
         moments = np.array([np.ones(len(x)), columns[0] - columns[1], columns[1]])
         products, n_clusters = cluster_products(codes, bins.n, clusters, weights, moments)
         total, position = bin_sums(codes, bins.n, weights, np.array([moments[0], x])).T
         total = np.where(total > 0, total, np.nan)
-        means = bin_sums(codes, bins.n, weights, columns) / total[:, None]
+        averages = bin_sums(codes, bins.n, weights, columns) / total[:, None]
         if equation == "scale" and "scale" not in fit.free and fit.options.scale is None:
-            means[:, 2:] = np.nan  # a moment estimate has no standard error
-        # The error is that of the gap to the fitted value, so that other covariates do not count
-        # as noise. For the variance the gap is a ratio.
-        observed, fitted, ones = means[:, 0], means[:, 1], np.ones(bins.n)
+            averages[:, 2:] = np.nan  # a moment estimate has no standard error
+        # The empirical error is that of the difference from the fitted value, so that the effects
+        # of other covariates do not count as noise. For the variance it is that of their ratio.
+        observed, fitted, ones = averages[:, 0], averages[:, 1], np.ones(bins.n)
         if equation == "mean":
             gradients = np.column_stack([fitted - observed, ones, 0 * ones]) / total[:, None]
         else:
             gradients = np.column_stack([0 * ones, ones, 1 - observed / fitted]) / total[:, None]
         return _table(
-            np.bincount(codes, weights > 0, bins.n),
+            np.bincount(codes, self._copies * (weights > 0), bins.n),
             position=position / total,
             empirical=observed,
             empirical_error=robust_errors(gradients, products, n_clusters),
             fitted=fitted,
-            **self._band(means[:, 2:], 0, fitted),
+            **self._row_band(equation, fitted, averages[:, 2:]),
             clusters=n_clusters,
         )
 
-    def _foreign_correlations(self, clusters: IntArray) -> FloatArray:
-        design, parts = self.problem.design, []
-        mu = design.settings.response.mean(design.mean.value(self.fit.params("mean")))[0]
-        for cluster in clusters:  # statsmodels' structures give one matrix at a time
-            means = mu[design.layout.rows_of(cluster[None])[1]]
-            matrix, is_correlation = self.fit.state.cov_struct.covariance_matrix(means, cluster)
-            if not is_correlation:
-                matrix = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-            parts.append(matrix[pair_positions(len(means))])
-        return np.concatenate(parts)
-
-    def _implied(
-        self, layout: Layout, ratios: FloatArray, jacobian: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """The correlations that odds ratios imply, and their Jacobian with the means held."""
-        design = self.problem.design
-        mu = design.settings.response.mean(design.mean.value(self.fit.params("mean")))[0]
-        below, rho, above = (
-            implied_correlations(mu, layout, ratios * np.exp(step)) for step in (-1e-4, 0, 1e-4)
-        )
-        return rho, jacobian * ((above - below) / (2e-4 * ratios))
+    @cached_property
+    def _means(self) -> FloatArray:
+        return means(self.fitted)
 
     @cached_property
     def _resid(self) -> FloatArray:
-        return self.problem.per_row(standard_resid, self.fit.state)
+        """A visit that was missed through dropout has no residual, and its pairs weigh nothing."""
+        return np.nan_to_num(pearson_resid(self.fitted, scaled=True))
 
     @cached_property
     def _sides(self) -> FloatArray:
-        weights, ones = self.problem.design.weights, np.ones(len(self._resid))
+        weights, ones = self._design.weights, np.ones(len(self._resid))
         return np.array([weighted(ones, side) for side in (weights.first, weights.second)])
 
     @cached_property
+    def _pair_counts(self) -> FloatArray:
+        """Of each cluster, with every copy of a row."""
+        layout = self._design.layout
+        sizes = layout.clusters.sum(layout.sort(self._copies))
+        return sizes * (sizes - 1) / 2
+
+    @cached_property
     def _classes(self) -> IntArray | None:
-        """Classes of rows that decide all about a pair, if there are few enough to gain by."""
-        design = self.problem.design
-        clusters = design.layout.clusters
+        """Classes of rows that decide all about a pair, or None if the pairs are to be listed."""
+        design, has_copies = self._design, self._design.freq_weights is not None
         pairing = design.correlation.pairing if design.correlation else Kinds()
-        most = clusters.pair_counts.sum() / (_PAIRS_PER_CLASS * clusters.total)
-        if self.inputs is None or most < 1 or not isinstance(pairing, Kinds):
+        most = np.inf if has_copies else self._pair_counts.sum() / len(self._resid)
+        most /= _PAIRS_PER_CLASS
+        if not isinstance(pairing, Kinds) or design.statsmodels_structure or most < 1:
             return None
-        if design.statsmodels_structure or design.settings.odds_ratios:
-            return None
-        counted = [side for side in self._sides > 0 if not side.all()]
-        classes = row_classes(design.layout, [*self.inputs, *pairing.groups, *counted])
+        if self.inputs is None:
+            return row_classes(design.layout, [np.arange(len(self._resid))]) if has_copies else None
+        keys = [
+            *self.inputs,
+            *pairing.groups,
+            *(side for side in self._sides > 0 if not side.all()),
+        ]
+        if (kind := getattr(pairing, "kind", None)) is not None:
+            keys.append(kind)
+        if design.settings.odds_ratios:  # the correlation that they imply depends on the means
+            keys.append(self._means)
+        classes = row_classes(design.layout, keys)
         return classes if classes.max() < most else None
 
     def _parts(self) -> list[IntArray]:
         """The clusters that have pairs, in parts of bounded memory."""
-        design, classes = self.problem.design, self._classes
-        costs = design.layout.clusters.pair_counts
+        design, classes, costs = self._design, self._classes, self._pair_counts.astype(np.int64)
         if not costs.any():
             raise NotApplicableError("No cluster has two rows, so there is no correlation to plot.")
         if classes is not None:
@@ -198,61 +277,84 @@ class Regressograms:
             )
         return paired_parts(costs)
 
-    def pair_lists(self) -> Iterator[PairList]:
-        """All pairs, a few clusters at a time."""
-        fit, design, evaluated = self.fit, self.problem.design, None
-        correlation = design.correlation
+    def _statsmodels_correlations(self, clusters: IntArray) -> FloatArray:
+        layout, structure, parts = self._design.layout, self.fitted.fit.state.cov_struct, []
+        for cluster in clusters:  # statsmodels' structures give one matrix at a time
+            mu = self._means[layout.rows_of(cluster[None])[1]]
+            matrix, is_correlation = structure.covariance_matrix(mu, cluster)
+            if not is_correlation:
+                matrix = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+            parts.append(matrix[pair_positions(len(mu))])
+        return np.concatenate(parts)
+
+    def _on_cells(self, cells: Cells, with_band: bool) -> FloatArray:
+        """The fitted values of the cells, and if asked for, below them their errors and limits."""
+        fitted, correlation = self.fitted, self._design.correlation
+        assert correlation
+        if not with_band:
+            return correlation.function.evaluate(cells, fitted.fit.params("corr"))[0][None]
+        band = pair_band(fitted, correlation.function, cells)
+        return np.vstack([band.value, band.se, band.limits(self.alpha)])
+
+    def _implied(self, layout: Layout, values: FloatArray) -> FloatArray:
+        """From odds ratios to the correlations that they imply, with the means held."""
+        ratio, *band = values
+        rows = [implied_correlations(self._means, layout, each) for each in (ratio, *band[1:])]
+        return np.array(rows[:1] + [np.full(len(ratio), np.nan)] * bool(band) + rows[1:])
+
+    def pair_lists(self, with_band: bool = False) -> Iterator[PairList]:
+        """All pairs, a few clusters at a time. Only an estimating equation gives a band."""
+        design, with_band = self._design, with_band and "corr" in self.fitted.fit.free
+        evaluated, on_cells = None, np.empty((1, 0))
         for clusters in progress(self._parts(), "Pairs"):
             layout = design.layout.take(clusters)
             if self._classes is None:
                 sums = listed_sums(layout, self._sides, self._resid)
             else:
-                sums = class_sums(layout, self._sides, self._resid, self._classes)
+                sums = class_sums(layout, self._sides, self._resid, self._classes, self._copies)
                 # Each entry's own pair becomes a cluster, which has the entry's correlation.
                 rows, clusters = np.c_[sums.first, sums.second], clusters[sums.clusters]
                 layout = Layout(Segments(np.full(len(rows), 2)), rows.ravel())
-            if correlation:
-                cells, cell = correlation.take(clusters).pair_cells(layout)
+            if design.correlation:
+                cells, cell = design.correlation.take(clusters).pair_cells(layout)
                 if cells is not evaluated:  # only those of long series differ from part to part
-                    rho, jacobian = correlation.function.evaluate(cells, fit.params("corr"))
-                    jacobian, evaluated = fit.bases["corr"].matrix.T @ jacobian, cells
-                fitted = rho[cell], jacobian[:, cell]
+                    evaluated, on_cells = cells, self._on_cells(cells, with_band)
+                values = on_cells[:, cell]
                 if design.settings.odds_ratios:
-                    fitted = self._implied(layout, *fitted)
+                    values = self._implied(layout, values)
+            elif design.statsmodels_structure:
+                values = self._statsmodels_correlations(clusters)[None]
             else:
-                values = (
-                    self._foreign_correlations(clusters)
-                    if design.statsmodels_structure
-                    else 0 * sums.weights
-                )
-                fitted = values, np.empty((0, len(values)))
-            yield PairList(**vars(sums), rho=fitted[0], jacobian=fitted[1])
+                values = np.zeros((1, len(sums.first)))
+            yield PairList(**vars(sums), rho=values[0], band=values[1:])
 
-    def pair_bins(self, x: PairValues, bins: int | None, n_clusters: float) -> Bins:
+    def pair_bins(self, x: PairValues, bins: int | None, n_groups: int = 1) -> Bins:
         """Bins for a covariate of the pairs. Among very many pairs, a sample gives the edges."""
-        stride = int(self.problem.design.layout.clusters.pair_counts.sum()) // _SAMPLED_PAIRS + 1
-        samples, distinct = [], []
+        n_pairs = int(self._pair_counts.sum())
+        stride, samples, owners, distinct = n_pairs // _SAMPLED_PAIRS + 1, [], [], []
         for pairs in self.pair_lists():
             values = x(pairs)
             taken = np.diff((pairs.counts.cumsum() - 1) // stride, prepend=-1)
             samples.append(values.repeat(taken))
+            owners.append(self.fitted.model.clusters.owners[pairs.first].repeat(taken))
             # Enough of them to show that they are too many for a bin each.
             distinct.append(np.unique(values)[: 64 * (bins or MOST_DISTINCT)].copy())
-        return Bins.of(
-            np.concatenate(samples), bins, n_clusters, np.concatenate(samples + distinct)
-        )
+        sample = np.concatenate(samples)
+        default = default_bin_count(sample, np.concatenate(owners), n_pairs, n_groups)
+        return Bins.of(sample, bins, default, np.concatenate([sample, *distinct]))
 
     def of_pairs(
         self, x: PairValues, bins: Bins, chosen: BoolArray | None = None,
-        rank: FloatArray | None = None, only: PairValues | None = None,
+        rank: FloatArray | None = None, only: PairValues | None = None, with_band: bool = True,
     ) -> pd.DataFrame:  # fmt: skip
         """The correlation over `x`, for the pairs of chosen rows at which `only` is true.
 
         The empirical one is ``sum(r_j r_k) / sqrt(sum(r_j^2) sum(r_k^2))``, which stays in
-        [-1, 1]. Row j is the one of lower `rank`, or else the earlier one.
+        [-1, 1]. Row j is the one of lower `rank`, or without ranks the first. The fitted
+        correlation, its error and its limits are averages over the same pairs.
         """
 
-        def share(pairs: PairList) -> tuple[Any, ...]:
+        def contribution(pairs: PairList) -> tuple[Any, ...]:
             first, second, weights, values = pairs.first, pairs.second, pairs.weights, x(pairs)
             if chosen is not None:
                 weights = weights * (chosen[first] & chosen[second])
@@ -260,30 +362,30 @@ class Regressograms:
                 weights = weights * only(pairs)
             moments, codes = pairs.moments, bins.codes(values)
             if rank is not None:
-                # Rows of equal rank count once on each side.
+                # Rows of equal rank count half on each side.
                 swap = (1 + np.sign(rank[first] - rank[second])) / 2
                 moments = moments + swap * (moments[[0, 2, 1]] - moments)
-            columns = np.vstack([moments, np.ones(len(values)), values, pairs.rho, pairs.jacobian])
+            columns = np.vstack([moments, np.ones(len(values)), values, pairs.rho, pairs.band])
             return (
                 bin_sums(codes, bins.n, weights, columns),
                 np.bincount(codes, pairs.counts * (weights > 0), bins.n),
                 *cluster_products(codes, bins.n, pairs.clusters, weights, moments),
             )
 
-        sums, count, products, n_clusters = add_contributions(map(share, self.pair_lists()))
+        sums, count, products, n_clusters = add_contributions(
+            map(contribution, self.pair_lists(with_band))
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             cross, left, right, total = sums[:, :4].T
-            norm, means = np.sqrt(left * right), sums[:, 4:] / total[:, None]
+            norm, (position, fitted, *band) = np.sqrt(left * right), sums[:, 4:].T / total
             rho = cross / norm
             gradients = np.column_stack([1 / norm, -rho / (2 * left), -rho / (2 * right)])
-        at = self.fit.slices.get("corr")
-        slopes, start = (means[:, 2:], at.start) if at else (np.full((bins.n, 1), np.nan), 0)
         return _table(
             count,
-            position=means[:, 0],
+            position=position,
             empirical=rho,
             empirical_error=robust_errors(gradients, products, n_clusters),
-            fitted=means[:, 1],
-            **self._band(slopes, start, means[:, 1]),
+            fitted=fitted,
+            **dict(zip(_BAND, band or np.full((3, bins.n), np.nan), strict=True)),
             clusters=n_clusters,
         )

@@ -1,16 +1,25 @@
-"""Figures that set empirical moments against fitted ones."""
+"""Figures that set empirical moments against fitted ones, and the axes that they run over."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from itertools import product
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import cov_struct as sm_struct
 
-from gee3._diagnostics.binning import Bins, Covariate, check_bins
-from gee3._diagnostics.covariates import covariate, fitted_mean, is_word, time_or_position
-from gee3._diagnostics.pair_axes import PairAxis, lag_axis, pair_axis
-from gee3._diagnostics.regressogram import Regressograms
+from gee3._diagnostics.binning import (
+    Bins,
+    Covariate,
+    check_bins,
+    covariate,
+    fitted_mean,
+    has_column,
+    is_word,
+    time_or_position,
+)
+from gee3._diagnostics.regressogram import PairValues, Regressograms
 from gee3._errors import DataError, check_choice, show
 from gee3._figures import (
     COLOURS,
@@ -26,7 +35,16 @@ from gee3._figures import (
     use_log_axis,
 )
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.pair_variables import named_helper
+from gee3._fitted.pair_variables import (
+    PairVariable,
+    helper_variable,
+    kind_name,
+    lag_variable,
+    level_pairs,
+    named_helper,
+    own_variables,
+    time_name,
+)
 from gee3._fitted.wording import mean_name, response_name
 from gee3._inference.intervals import check_alpha, confidence, critical_value
 from gee3._types import EQUATIONS, Equation, FloatArray, as_list
@@ -35,24 +53,165 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_KINDS = 6
+_MOST_VISITS = 5
+_MOST_LEVELS = 60
+_TIMED = (sm_struct.Autoregressive, sm_struct.Stationary, sm_struct.Unstructured)
+
+
+class PairAxis(NamedTuple):
+    """What the empirical correlation runs over. With `levels`, the values are codes of these.
+
+    inputs : the columns whose values in a pair's two rows decide it, within a cluster.
+    kinds : a second variable of the pairs, for a curve at each of its levels.
+    column : the column of the data whose two values decide it, if there is one.
+    is_timed : whether the model's times decide it.
+    """
+
+    name: str
+    values: PairValues
+    inputs: tuple[Any, ...]
+    levels: list[Any] | None = None
+    kinds: "PairAxis | None" = None
+    column: str | None = None
+    is_timed: bool = False
+
+
+_FITTED = PairAxis("Fitted correlation", lambda pairs: pairs.rho, ())
+_ALL = PairAxis("Pairs of rows", lambda pairs: np.zeros(len(pairs.first)), (), ["All in a cluster"])
+
+
+def _axis(variable: PairVariable) -> PairAxis:
+    return PairAxis(
+        variable.label,
+        lambda pairs: variable.values(pairs.first, pairs.second),
+        variable.inputs,
+        variable.levels,
+    )
+
+
+def lag_axis(fitted: Fitted) -> PairAxis:
+    return _axis(lag_variable(fitted.model))._replace(is_timed=True)
+
+
+def _kinds_axis(fitted: Fitted, variables: list[PairVariable]) -> PairAxis:
+    """Each combination of the values of binary helpers, such as ``same(child)``."""
+    answers = product((0, 1), repeat=len(variables))
+    names = [kind_name(fitted.model, variables, each[::-1]) for each in answers]
+
+    def values(pairs: Any) -> Any:
+        return sum(2**k * v.values(pairs.first, pairs.second) for k, v in enumerate(variables))
+
+    inputs = tuple(each for variable in variables for each in variable.inputs)
+    return PairAxis("Pairs of rows", values, inputs, names)
+
+
+def _levels_axis(name: str, codes: Any, levels: list[Any]) -> PairAxis:
+    names, key = [f"{a}, {b}" for a in levels for b in levels], level_pairs(codes, len(levels))
+    return PairAxis(
+        f"{name} of the pair", lambda pairs: key(pairs.first, pairs.second), (codes,), names
+    )
+
+
+def _of_variables(fitted: Fitted, variables: list[PairVariable]) -> PairAxis:
+    kinds = [each for each in variables if each.is_yes_or_no]
+    others = [each for each in variables if not each.is_yes_or_no]
+    if len(kinds) > _MOST_KINDS:
+        return _FITTED
+    if kinds:
+        split = _kinds_axis(fitted, kinds)
+        return _axis(others[0])._replace(kinds=split) if others and others[0].helper else split
+    first, *rest = others
+    if first.helper is None:
+        return _FITTED if len(first.levels or ()) > _MOST_LEVELS else _axis(first)
+    factors = [each for each in rest if each.helper is None and each.levels]
+    compares = first.helper.name in ("lag", "distance", "pair")
+    is_column = compares and len(first.reads) == 1 and first.helper.arguments == first.reads
+    return _axis(first)._replace(
+        kinds=_axis(factors[0]) if factors else None, column=first.reads[0] if is_column else None
+    )
+
+
+def _default(fitted: Fitted) -> PairAxis:
+    """What the fitted correlation depends on; for a constant one, the lag if there is a time."""
+    model, outline = fitted.model, fitted.outline
+    structure, statsmodels_structure = outline.plan.structure, outline.choices.statsmodels_struct
+    if structure and structure._indexed_by == "visits":
+        times = time_or_position(fitted)
+        distinct, codes = np.unique(times.values, return_inverse=True)
+        if len(distinct) <= _MOST_VISITS and outline.plan.grid:
+            axis = _levels_axis(time_name(model), codes, list(outline.plan.grid.labels))
+            return axis._replace(is_timed=True)
+    if (structure and structure._indexed_by) or isinstance(statsmodels_structure, _TIMED):
+        return lag_axis(fitted)
+    if variables := own_variables(model):
+        return _of_variables(fitted, variables)
+    if isinstance(statsmodels_structure, sm_struct.Nested):
+        return _FITTED
+    if model.clusters.time is not None:
+        return lag_axis(fitted)
+    return _FITTED if outline.choices.is_foreign or "exog_corr" in outline.given else _ALL
+
+
+def helper_axis(fitted: Fitted, source: Any) -> PairAxis | None:
+    """The axis of None, "fitted", "lag" or a pair helper. Anything else is a column: None."""
+    if source is None:
+        return _default(fitted)
+    if is_word(fitted, source, "fitted"):
+        return _FITTED
+    if is_word(fitted, source, "lag"):
+        return lag_axis(fitted)
+    if not isinstance(source, str) or has_column(fitted, source):
+        return None
+    if source in fitted.outline.plan.pair_columns:
+        return next(_axis(each) for each in own_variables(fitted.model) if each.name == source)
+    if (helper := named_helper(source)) is None:
+        return None
+    variable = helper_variable(fitted.model, *helper)
+    return _kinds_axis(fitted, [variable]) if variable.is_yes_or_no else _axis(variable)
+
+
+def pair_axis(fitted: Fitted, source: Any) -> PairAxis:
+    if axis := helper_axis(fitted, source):
+        return axis
+    x = covariate(fitted, source, "pair_x")
+    if x.levels is not None:
+        return _levels_axis(x.name, x.values, x.levels)
+    return PairAxis(
+        f"{x.name}, mean of the pair",
+        lambda pairs: (x.values[pairs.first] + x.values[pairs.second]) / 2,
+        (x.values,),
+    )
+
 
 _TITLES = {"mean": "Mean", "scale": "Variance", "corr": "Correlation"}
 # A robust interval from fewer clusters than this says nothing, and would dwarf the others.
 _FEWEST_CLUSTERS = 5
 
 
-def regressograms(
-    fitted: Fitted, alpha: float = 0.05, inputs: tuple[Any, ...] | None = None
-) -> Regressograms:
-    fitted.model.require("a plot of residuals")
-    return Regressograms(fitted.problem, fitted.fit, fitted.estimates(), alpha, inputs)
-
-
-def pair_bins(source: Regressograms, axis: PairAxis, bins: int | None, n_clusters: float) -> Bins:
+def pair_bins(source: Regressograms, axis: PairAxis, bins: int | None, n_groups: int = 1) -> Bins:
     if axis.levels is None:
-        return source.pair_bins(axis.values, bins, n_clusters)
+        return source.pair_bins(axis.values, bins, n_groups)
     codes = np.arange(len(axis.levels), dtype=float)
     return Bins(codes[1:] - 0.5, codes)
+
+
+def pair_table(source: Regressograms, axis: PairAxis, bins: Bins, **options: Any) -> pd.DataFrame:
+    """Where no time orders a pair's rows, each counts half as the first and half as the second.
+
+    Otherwise rows that were sorted by their response would distort the empirical correlation.
+    """
+    model, rank = source.fitted.model, None
+    times, owners = model.clusters.times, model.clusters.owners
+    if axis.is_timed:
+        rank = np.asarray(times, dtype=float)
+    elif (
+        model.clusters.time is None
+        or model.frequencies is not None
+        or pd.MultiIndex.from_arrays([owners, times]).has_duplicates
+    ):
+        rank = np.zeros(len(times))
+    return source.of_pairs(axis.values, bins, rank=rank, **options)
 
 
 def _by_kind(source: Regressograms, axis: PairAxis, bins: Bins) -> dict[str, pd.DataFrame]:
@@ -60,10 +219,10 @@ def _by_kind(source: Regressograms, axis: PairAxis, bins: Bins) -> dict[str, pd.
     kinds = axis.kinds
     if kinds is None or kinds.levels is None:
         return {}
-    present = source.of_pairs(kinds.values, pair_bins(source, kinds, None, 0)).index
+    present = pair_table(source, kinds, pair_bins(source, kinds, None), with_band=False).index
 
     def table(code: int) -> pd.DataFrame:
-        return source.of_pairs(axis.values, bins, only=lambda pairs: kinds.values(pairs) == code)
+        return pair_table(source, axis, bins, only=lambda pairs: kinds.values(pairs) == code)
 
     codes = present if len(present) <= len(COLOURS) else []
     return {str(kinds.levels[code]): table(code) for code in codes}
@@ -78,7 +237,7 @@ def _row_axis(fitted: Fitted, source: Any) -> Covariate:
 def _limits(
     fitted: Fitted, equation: Equation, centre: FloatArray, margins: FloatArray
 ) -> FloatArray:
-    """(2, bins): intervals that stay inside the range of the quantity."""
+    """(2, bins): intervals of the empirical values, inside the range of the quantity."""
     with np.errstate(all="ignore"):
         if equation == "scale":
             return centre * np.exp(margins / centre)
@@ -86,13 +245,6 @@ def _limits(
             return np.tanh(np.arctanh(centre) + margins / (1 - centre**2))
     response = fitted.model.response
     return (centre + margins).clip(response.low, response.high)
-
-
-def _band(fitted: Fitted, equation: Equation, curve: FloatArray, margins: FloatArray) -> FloatArray:
-    """As `_limits`, for fitted values. Margins that are already bent are only clipped."""
-    if fitted.covariance.sample and equation != "mean":
-        return (curve + margins).clip(*((-1, 1) if equation == "corr" else (0, None)))
-    return _limits(fitted, equation, curve, margins)
 
 
 def _draw(
@@ -107,8 +259,7 @@ def _draw(
         x = np.searchsorted(shown, table.index) if levels else table["position"].to_numpy()
         shift = (k - (len(tables) - 1) / 2) * (0.6 / len(tables) if levels else 0.015 * span)
         curve, empirical = table["fitted"].to_numpy(), table["empirical"].to_numpy()
-        margins = table[["fitted_low", "fitted_high"]].to_numpy().T - curve
-        band, colour = _band(fitted, equation, curve, margins), COLOURS[k]
+        band, colour = table[["fitted_low", "fitted_high"]].to_numpy().T, COLOURS[k]
         if levels or len(table) == 1:
             half = 0.25 / len(tables) if levels else 0.007 * span
             axes.bar(x + shift, band[1] - band[0], 2 * half, band[0], color=colour, alpha=0.18)
@@ -145,14 +296,14 @@ def _legend(figure: "Figure", groups: Covariate | None, alpha: float, columns: i
 
     colour = ink() if groups else COLOURS[0]
     handles: list[Any] = [
-        (Line2D([], [], color=colour, marker="|", markersize=12, linestyle=""),
-         Line2D([], [], color=colour, marker="o", mfc=paper_colour(), markersize=4.5, linestyle="")),
+        (Line2D([], [], color=colour, marker="|", ms=12, linestyle=""),
+         Line2D([], [], color=colour, marker="o", mfc=paper_colour(), ms=4.5, linestyle="")),
         (Patch(color=colour, alpha=0.18, linewidth=0), Line2D([], [], color=colour)),
     ]  # fmt: skip
     labels = [f"Empirical ({confidence(alpha)})", f"Fitted ({confidence(alpha)})"]
     for k, level in enumerate(groups.levels or [] if groups else []):
         handles.append(Line2D([], [], color=COLOURS[k], marker=MARKERS[k], mfc=paper_colour()))
-        # matplotlib leaves out a label that starts with an underscore.
+        # The space keeps matplotlib from leaving out a label that starts with an underscore.
         labels.append(f" {plain(groups and groups.name)} = {plain(level)}")
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
 
@@ -163,9 +314,9 @@ def plot_regressogram(
 ) -> "Figure":  # fmt: skip
     check_alpha(alpha)
     check_bins(bins)
-    source = regressograms(fitted, alpha)
+    source = Regressograms(fitted, alpha)
     if equations is None:
-        equations = EQUATIONS[: 3 if source.problem.design.layout.clusters.largest > 1 else 2]
+        equations = EQUATIONS[: 3 if fitted.outline.counts.largest > 1 else 2]
     wanted = as_list(equations)
     for name in wanted or [None]:
         check_choice("equations", name, EQUATIONS)
@@ -184,16 +335,16 @@ def plot_regressogram(
     source = replace(source, inputs=inputs)
 
     kinds: dict[str, pd.DataFrame] = {}
-    drawn, per_group = [], source.fit.n_clusters / n_groups
+    drawn = []
     for equation in wanted:
         if equation == "corr":
-            cut = pair_bins(source, pairs, bins, per_group)
+            cut = pair_bins(source, pairs, bins, n_groups)
             kinds = {} if groups else _by_kind(source, pairs, cut)
             tables = list(kinds.values()) or [
-                source.of_pairs(pairs.values, cut, group) for group in chosen
+                pair_table(source, pairs, cut, chosen=group) for group in chosen
             ]
         else:
-            cut = rows.bins(bins, per_group)
+            cut = rows.bins(fitted, bins, n_groups)
             tables = [source.of_rows(equation, rows.values, cut, group) for group in chosen]
         drawn.append((equation, tables, cut))
 
@@ -221,10 +372,10 @@ def plot_isotropic_dependence(
     fitted: Fitted, axes: "Axes | None", bins: int, min_pairs: int
 ) -> "Figure":
     check_bins(bins)
-    source, lags = regressograms(fitted), lag_axis(fitted)
+    source, lags = Regressograms(fitted), lag_axis(fitted)
     source = replace(source, inputs=lags.inputs)
-    cut = source.pair_bins(lags.values, bins, source.fit.n_clusters)
-    table = source.of_pairs(lags.values, cut)
+    cut = pair_bins(source, lags, bins)
+    table = pair_table(source, lags, cut)
     if table["count"].max() < min_pairs:
         raise DataError(
             f"No lag has min_n={min_pairs} pairs: the most is {table['count'].max():.0f}. Lower "

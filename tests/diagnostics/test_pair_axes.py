@@ -44,7 +44,7 @@ def test_any_helper_bins_the_pairs(data, helper):
     data = data.assign(x=data["x"].mask(data["x"] > 1.5))
     results = fit(data, cov_struct="exchangeable")
     rows = data.dropna().assign(r=results.resid_pearson_scaled, place=lambda d: range(len(d)))
-    pairs = rows.merge(rows, on="id").query("place_x < place_y")
+    pairs = rows.merge(rows, on="id").query("place_x != place_y")  # no time orders a pair
     keys = {
         "same": pairs["side_x"] == pairs["side_y"],
         "both": (pairs["x_x"] > 0) & (pairs["x_y"] > 0),

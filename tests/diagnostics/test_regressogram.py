@@ -8,24 +8,25 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import gee3
-from gee3._diagnostics.binning import Bins
+from gee3._diagnostics.binning import Bins, covariate, default_bin_count
 from gee3._diagnostics.correlation_plot import correlation_matrices
-from gee3._diagnostics.covariates import covariate
-from gee3._diagnostics.regressogram_plots import regressograms
+from gee3._diagnostics.regressogram import Regressograms
 
 
 def over_visits(results, equation):
     visit = covariate(results._fitted, "visit", "x")
-    return regressograms(results._fitted).of_rows(equation, visit.values, visit.bins(None, 40))
+    return Regressograms(results._fitted).of_rows(
+        equation, visit.values, visit.bins(results._fitted, None)
+    )
 
 
 def over_lags(results):
-    source, visit = regressograms(results._fitted), covariate(results._fitted, "visit", "x").values
+    source, visit = Regressograms(results._fitted), covariate(results._fitted, "visit", "x").values
 
     def lags(pairs):
         return abs(visit[pairs.second] - visit[pairs.first])
 
-    return source.of_pairs(lags, source.pair_bins(lags, None, 40))
+    return source.of_pairs(lags, source.pair_bins(lags, None))
 
 
 def test_bins_hold_the_weighted_means_of_their_rows(results, dense, data):
@@ -74,6 +75,31 @@ def test_bands_follow_the_delta_method(data):
     assert_allclose(tables["fitted_error"], np.sqrt(variances), rtol=1e-6)
 
 
+@pytest.mark.parametrize("cov_type", ["robust", "small_sample"])
+@pytest.mark.parametrize("corr", [{"cov_struct": "ar1"}, {"corr_formula": "~ lag(visit)"}])
+def test_bands_are_the_limits_of_get_prediction(data, corr, cov_type):
+    data = data.assign(visit=data["visit"] / 8)
+    model = gee3.gee(
+        "size ~ visit", "id", data, time="visit", family="gaussian(log)", scale_formula="~ visit",
+        corr_link="fisherz", **corr,
+    )  # fmt: skip
+    results, steps = model.fit(cov_type=cov_type), np.arange(1, 5) / 8
+    for table, prediction in [
+        (over_visits(results, "mean"), results.get_prediction({"visit": steps})),
+        (over_visits(results, "scale"), results.scale_results.get_prediction({"visit": steps})),
+        (over_lags(results), results.corr_results.get_prediction({"lag(visit)": steps[:3]})),
+    ]:
+        assert_allclose(table[["fitted_low", "fitted_high"]], prediction.conf_int(), rtol=1e-8)
+
+
+def test_default_bins_follow_the_rows_and_the_clusters():
+    clusters, x = np.arange(30).repeat(1000), np.random.default_rng(0).normal(size=30_000)
+    assert default_bin_count(x, clusters, len(x), 1) == 20
+    assert default_bin_count(x[::100], clusters[::100], 300, 1) == 6
+    # A covariate of whole clusters has 10 of them for each of 3 bins, however large they are.
+    assert default_bin_count(x[clusters], clusters, len(x), 1) == 3
+
+
 def test_bars_match_a_bootstrap_of_clusters(tools):
     data = tools.simulate(400).sort_values(["id", "visit"])
     results = tools.build("three_equations", data).fit()
@@ -105,7 +131,9 @@ def test_the_matrices_are_the_working_one_and_that_of_the_residuals():
     data = gee3.datasets.load_epilepsy()
     results = gee3.gee("seizures ~ C(visit)", "patient", data, time="visit", cov_struct="ar1").fit()
     visit = covariate(results._fitted, "visit", "x")
-    fitted, empirical = correlation_matrices(results._fitted, visit, visit.bins(None, 59))
+    fitted, empirical = correlation_matrices(
+        results._fitted, visit, visit.bins(results._fitted, None)
+    )
     assert_allclose(fitted, results.working_correlation())
     assert_allclose(
         empirical, data.pivot(index="patient", columns="visit", values="seizures").corr()
