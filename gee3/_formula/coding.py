@@ -116,7 +116,7 @@ def _code_factor(factor: Factor, value: Value, full: bool) -> tuple[FloatArray |
     if factor.levels is None:
         return None, [code] if factor.width == 1 else [f"{code}[{k}]" for k in range(factor.width)]
     contrast = getattr(value, "contrast", None)
-    if isinstance(value, Marked) and not factor.expression.is_as_released:
+    if isinstance(value, Marked) and factor.expression.checks_reference:
         check_reference(value, factor.levels, code)
     try:
         coded = code_contrast_matrix(full, list(factor.levels), contrast, default=patsy.Treatment)

@@ -1,11 +1,10 @@
 """A piece of Python in a formula: what its names stand for, and its value on a table."""
 
 import keyword
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple, Self, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,15 +15,18 @@ from gee3._data.own import meaning_of, own_column, with_meaning
 from gee3._data.table import Table, snapshot
 from gee3._errors import DataError, Note, show
 from gee3._formula.evaluation import Evaluation, Learn
-from gee3._formula.first_release import AS_RELEASED, ReleasedEvaluation, released_column
+from gee3._formula.rowwise import TransformCall, has_own_code, looks_across_rows, trace
 from gee3._formula.syntax import PAIR_HELPERS, QUOTE, Syntax, syntax_of
 from gee3._formula.transforms import FUNCTIONS, Learned, Marked, learn_transform, stand_in
-from gee3._formula.trials import is_plainly_rowwise, looks_across_rows
-from gee3._types import BoolArray, IntArray, replaced
+from gee3._types import BoolArray, IntArray
 
 Value: TypeAlias = Column | Marked
 
+# A function of the caller's replaces any other of the same name.
 _ALWAYS_OURS = {"C", "I"}
+# A saved model whose terms were read by other rules has, under this key of its scope, the subclass
+# of `Expression` that follows them. No formula can spell the key.
+SAVED_READING = "class of its terms"
 
 
 def _is_column_of(value: Any, table: Table) -> bool:
@@ -74,6 +76,12 @@ class Expression:
     across_rows: bool = False
     meanings: tuple[tuple[str, Any], ...] = ()
 
+    evaluation_class: ClassVar[type[Evaluation]] = Evaluation
+    # Whether a row that lacks one of its columns is dropped, even if the term would have a value.
+    needs_complete_rows: ClassVar[bool] = False
+    # Whether `check_reference` applies to its contrast.
+    checks_reference: ClassVar[bool] = True
+
     @classmethod
     def resolve(
         cls,
@@ -88,6 +96,7 @@ class Expression:
         An array in `scope` with one value per row joins the table as a column. Code that is
         evaluated on pairs has `pair_columns`, the further names that it may read.
         """
+        kind: type[Expression] = scope.get(SAVED_READING, cls)
         pairwise = pair_columns is not None
         syntax = syntax_of(code, pairwise)
         variables: dict[str, None] = {}
@@ -127,10 +136,8 @@ class Expression:
         if syntax.quotes:  # only running the code tells which columns Q(name) reads
             at_hand = tuple(name for name in variables if name in table)
             cls(code, at_hand, names | {QUOTE: quote}, pairwise)._explore(table)
-        if AS_RELEASED in scope:
-            names[AS_RELEASED] = True
         used = {name: item for name, item in names.items() if item is not FUNCTIONS.get(name, ...)}
-        return cls(code, tuple(variables), used, pairwise)
+        return kind(code, tuple(variables), used, pairwise)
 
     def _explore(self, table: Table) -> None:
         try:
@@ -156,14 +163,34 @@ class Expression:
         return not (self.is_bare or self.variables == (self.syntax.marked,))
 
     @property
-    def is_as_released(self) -> bool:
-        """Whether it comes from a fit that gee3 0.1 saved."""
-        return AS_RELEASED in self.names
+    def is_as_released(self) -> bool:  # FORWARD
+        return self.needs_complete_rows
+
+    def trace(self, calls: list[TransformCall]) -> None:
+        """Raise an AcrossRowsError unless it works row by row. See `rowwise.trace`."""
+        trace(self.syntax, self.scope(), self.variables, dict(self.summaries), calls)
+
+    def _is_rowwise(self, calls: list[TransformCall]) -> bool:
+        """Whether its code alone proves that a row's value depends on no other row."""
+        with suppress(Exception):
+            if not has_own_code(self.names):
+                self.trace(calls)
+                return True
+        return False
 
     @property
     def is_elementwise(self) -> bool:
-        """Whether its text alone shows that a row's value depends on no other row."""
-        return self.syntax.elementwise and not any(map(callable, self.names.values()))
+        """Whether it works row by row, and learns nothing from the rows either."""
+        calls: list[TransformCall] = []
+        return not self.computes or (self.unlearned()._is_rowwise(calls) and not calls)
+
+    def required_columns(self) -> tuple[str, ...]:
+        """The columns whose missing values drop a row before the term is evaluated."""
+        return self.variables if self.needs_complete_rows else ()
+
+    def callers_names(self) -> dict[str, Any]:
+        """What the scope must hold for `resolve` to give this expression again."""
+        return {name.removesuffix("()"): value for name, value in self.names.items()}
 
     def scope(self) -> dict[str, Any]:
         """What its names stand for, apart from the columns."""
@@ -172,34 +199,31 @@ class Expression:
         return scope | {f"{name}()": FUNCTIONS.get(name) for name in syntax.called} | self.names
 
     def unlearned(self) -> "Expression":
-        return replaced(self, transforms=None, summaries=(), meanings=())
+        return replace(self, transforms=None, summaries=(), meanings=())
 
-    def _columns(self, table: Table, read: Callable[[Table, str], Any]) -> dict[str, Any]:
-        meanings = dict(self.meanings)
-        return {
-            name: with_meaning(read(table, name), meanings.get(name)) for name in self.variables
-        }
+    def read_column(self, table: Table, name: str) -> Any:
+        """A column as the code sees it."""
+        return with_meaning(own_column(table, name), dict(self.meanings).get(name))
 
     def with_meanings(self, columns: Mapping[str, Any]) -> Self:
         """Unordered categories may be ids, so they are kept only for code that can see them."""
         found = [
             (name, meaning_of(columns.get(name), ".cat." in self.code))
-            for name in (self.variables if self.computes and not self.is_as_released else ())
+            for name in (self.variables if self.computes else ())
         ]
-        return replaced(self, meanings=tuple(pair for pair in found if pair[1] is not None))
+        return replace(self, meanings=tuple(pair for pair in found if pair[1] is not None))
 
     def _having_learned(self, evaluation: Evaluation) -> Self:
         transforms, summaries = tuple(evaluation.transforms), tuple(evaluation.summaries.items())
-        learned = replaced(self, transforms=transforms, summaries=summaries)
+        learned = replace(self, transforms=transforms, summaries=summaries)
         return learned.with_meanings(evaluation.scope)
 
     def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
-        kind, read = Evaluation, own_column
-        if self.is_as_released:
-            kind, read = ReleasedEvaluation, partial(released_column, syntax=self.syntax)
-        scope = self.scope() | self._columns(table, read)
+        scope = self.scope() | {name: self.read_column(table, name) for name in self.variables}
         known = (self.transforms or (), None if self.transforms is None else dict(self.summaries))
-        return kind(self.syntax, scope, self.variables, table.index, used, *known, learn)
+        return self.evaluation_class(
+            self.syntax, scope, self.variables, table.index, used, *known, learn
+        )
 
     def run(
         self, table: Table, used: BoolArray | None = None, learn: Learn = learn_transform
@@ -261,21 +285,21 @@ class Expression:
         if self.transforms is not None:
             return self
         if evaluation is None:
-            return replaced(self, transforms=())
+            return replace(self, transforms=())
         learned = self._having_learned(evaluation)
-        if is_plainly_rowwise(evaluation):
+        if learned._is_rowwise([]):
             return learned
 
         def alone(rows: IntArray) -> Column:
             columns = {name: evaluation.scope[name].iloc[rows] for name in self.variables}
             index, known = table.index[rows], (evaluation.transforms, evaluation.summaries)
             scope = self.scope() | columns
-            kind = type(evaluation)
+            kind = self.evaluation_class
             value = kind(self.syntax, scope, columns, index, None, *known, stand_in).run()
             return plain(_by_label(values_of(value), Table(pd.DataFrame(index=index))))
 
         found = looks_across_rows(alone, values_of(outcome.value), evaluation, used)
-        return replaced(learned, across_rows=found)
+        return replace(learned, across_rows=found)
 
     def evaluate(self, table: Table) -> tuple["Expression", Value]:
         """The value, and the expression with whatever state it learned on the way."""
@@ -294,9 +318,7 @@ def warn_across_rows(expressions: Iterable[Expression]) -> None:
 
 def names_used(expressions: Iterable[Expression]) -> dict[str, Any]:
     """The caller's objects that some expressions read, under the caller's names."""
-    return {
-        name.removesuffix("()"): value for part in expressions for name, value in part.names.items()
-    }
+    return {name: value for part in expressions for name, value in part.callers_names().items()}
 
 
 def column_code(name: str) -> str:

@@ -11,7 +11,6 @@ from gee3._data.columns import missing
 from gee3._data.table import Table
 from gee3._errors import DataError, Note, show, show_some
 from gee3._formula.expressions import Evaluated, Expression, Value, take_value, values_of
-from gee3._formula.first_release import takes_gaps
 from gee3._formula.gaps import gaps_of
 from gee3._formula.operations import Doubt
 from gee3._formula.transforms import stand_in
@@ -66,10 +65,10 @@ def _record(settled: Settled, code: str, outcome: Evaluated) -> None:
     settled.exclude(gaps & evaluation.input_gaps(stateless=True))
 
 
-def _settle_as_released(expressions: list[Expression], table: Table, settled: Settled) -> Settled:
-    """gee3 0.1 dropped the rows that lack an input, and showed terms only the others."""
+def _on_complete_rows(expressions: list[Expression], table: Table, settled: Settled) -> Settled:
+    """For terms that are shown only the rows that have all their `required_columns`."""
     for expression in expressions:
-        for name in () if takes_gaps(expression.syntax) else expression.variables:
+        for name in expression.required_columns():
             settled.add_gaps(show(name), missing(table.column(name)))
     kept = kept_rows(settled, len(table))
     complete = table.take(kept.nonzero()[0] if table.rows is None else table.rows[kept])
@@ -98,8 +97,8 @@ def settle(expressions: Iterable[Expression], table: Table, settled: Settled) ->
         else:
             computed.append(expression)
 
-    if computed and all(expression.is_as_released for expression in computed):
-        return _settle_as_released(computed, table, settled)
+    if computed and all(expression.needs_complete_rows for expression in computed):
+        return _on_complete_rows(computed, table, settled)
 
     outcomes: dict[str, Evaluated] = {}
     for expression in computed:

@@ -7,8 +7,6 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gee3._errors import DataError, show
 
 PAIR_HELPERS = (
@@ -23,8 +21,6 @@ PAIR_HELPERS = (
     "distance",
 )
 _R_KEYWORD = re.compile(r"\bBoundary\.knots(?=\s*=[^=])")
-# They only spare a term its trials and a correlation its list of all pairs; they decide no value.
-_ELEMENTWISE = {"C", "I", "abs", "np.where", "Treatment", "Sum", "Diff", "Helmert", "Poly"}
 _PARTS = (ast.Call, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Subscript, ast.Attribute)
 _UNSPELLABLE = {"None", "True", "False", "__debug__"}
 # The name of ``Q`` where its argument is known only when the code runs.
@@ -85,7 +81,7 @@ class Syntax(ast.NodeTransformer):
         self.called: dict[str, None] = {}
         self.helpers: dict[str, Helper] = {}
         self.parts: dict[str, Part] = {}
-        self.elementwise, self.quotes = True, False
+        self.quotes = False
         tree = _parsed(self.code).body
         # The names read since the enclosing part began, and those that the code itself binds.
         self._read: list[str] = []
@@ -143,7 +139,7 @@ class Syntax(ast.NodeTransformer):
 
     def _binding(self, node: ast.AST, names: set[str]) -> ast.AST:
         outer, start = self._bound, len(self._read)
-        self._bound, self.elementwise = outer | names, False
+        self._bound = outer | names
         self.generic_visit(node)
         self._read[start:] = [name for name in self._read[start:] if name not in names - outer]
         self._bound = outer
@@ -164,7 +160,7 @@ class Syntax(ast.NodeTransformer):
     visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_ListComp
 
     def visit_IfExp(self, node: Any) -> ast.AST:
-        self._branches, self.elementwise = self._branches + 1, False
+        self._branches += 1
         self.generic_visit(node)
         self._branches -= 1
         return node
@@ -179,18 +175,15 @@ class Syntax(ast.NodeTransformer):
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        self.elementwise &= getattr(node.value, "id", None) == "np"
         return self._attributes(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
-        self.elementwise = False
         node.value, node.slice = self._attributes(node.value), self.visit(node.slice)
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
             raise DataError(f"In {show(self.code)}, ^ is Python's exclusive or. A power is **.")
-        self.elementwise &= not isinstance(node.op, ast.MatMult)
         node.left, node.right = self.visit(node.left), self.visit(node.right)
         return node
 
@@ -206,10 +199,6 @@ class Syntax(ast.NodeTransformer):
                 raise DataError(f"In {show(text)}, {name}() takes one column or expression.")
             self.helpers[text] = Helper(name, tuple(map(ast.unparse, node.args)))
             return self.visit_Name(ast.Name(text, ast.Load()))
-        path = ast.unparse(node.func)
-        ufunc = getattr(np, path[3:], None) if path.startswith("np.") else None
-        is_ufunc = isinstance(ufunc, np.ufunc) and not ufunc.signature
-        self.elementwise &= is_ufunc or path in _ELEMENTWISE
         if name == "Q":
             self.quotes, node.func = True, ast.Name(QUOTE, ast.Load())
             self._read.append(QUOTE)

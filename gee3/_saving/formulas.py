@@ -11,12 +11,13 @@ from gee3._design.pairs.plan import CorrelationPlan
 from gee3._formula.coding import Coding, Factor, Term
 from gee3._formula.descriptions import described
 from gee3._formula.expressions import Expression
-from gee3._formula.first_release import ReleasedSummary
 from gee3._formula.formula import Formula
 from gee3._formula.transforms import NS, Learned, Poly, Standardize
+from gee3._saving.old_formats import FirstReleaseExpression, FirstReleaseSummary
 from gee3._saving.tree import Record, by_keywords
 from gee3.cov_struct._base import Grid
 
+EXPRESSION_KEYS = "code variables names pairwise transforms summaries across_rows meanings"
 _SPLINE = {"knots": "_all_knots", "constraints": "_constraints"}
 # For each transform, its class, and the attribute behind each saved name.
 _TRANSFORMS: dict[str, tuple[type, dict[str, str]]] = {
@@ -27,7 +28,7 @@ _TRANSFORMS: dict[str, tuple[type, dict[str, str]]] = {
     "ns": (NS, {"knots": "knots"}),
     "center": (Center, {"sum": "_sum", "count": "_count"}),
     "standardize": (Standardize, {"count": "count", "mean": "mean", "variance": "variance"}),
-    "summary": (ReleasedSummary, {"value": "value"}),
+    "summary": (FirstReleaseSummary, {"value": "value"}),
     "poly": (Poly, {"origin": "origin", "centres": "centres", "norms": "norms"}),
 }
 
@@ -49,10 +50,13 @@ def _transform(transform: str | type, state: dict[str, Any]) -> Learned:
 
 RECORDS = [
     Record("transform", Learned, _transform_fields, _transform),
-    by_keywords(
-        "expression",
-        Expression,
-        "code variables names pairwise transforms summaries across_rows meanings",
+    by_keywords("expression", Expression, EXPRESSION_KEYS),
+    by_keywords("expression of 0.1", FirstReleaseExpression, EXPRESSION_KEYS),
+    Record(
+        "reading of 0.1",
+        lambda value: value is FirstReleaseExpression,
+        lambda value: {},
+        lambda: FirstReleaseExpression,
     ),
     by_keywords("formula", Formula, "responses terms offsets by_degree"),
     Record(

@@ -1,6 +1,6 @@
 """The dialect that reads formulas, weights and correlation design as geepack does."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,11 +18,12 @@ from gee3._engine.structures.correlation import Correlation
 from gee3._engine.structures.listed import PairTable
 from gee3._errors import DataError, show
 from gee3._fitted.model import DIALECTS, Dialect, in_memory
-from gee3._formula.first_release import AS_RELEASED
+from gee3._formula.expressions import SAVED_READING
 from gee3._formula.r.expression import RExpression
 from gee3._formula.r.functions import BY_PYTHON_NAME
 from gee3._formula.r.reader import RFormula
 from gee3._saving import TREE
+from gee3._saving.formulas import EXPRESSION_KEYS
 from gee3._saving.tree import by_keywords
 from gee3._types import FloatArray
 from gee3.cov_struct._base import Described, Structure, TimedPairs
@@ -66,7 +67,7 @@ class _Preparation(RPreparation):
         return Weights(self.precision(), values.clip(_LEAST_WEIGHT), None, values, values, values)
 
     def correlation(self) -> Correlation | None:
-        if self.clusters.layout.clusters.largest == 1 and AS_RELEASED not in self.arguments.scope:
+        if self.clusters.layout.clusters.largest == 1 and SAVED_READING not in self.arguments.scope:
             # With no pairs, every structure is independence, and geepack fits it as that.
             self.arguments = replace(
                 self.arguments, cov_struct="independence", exog_corr=None, fixed_zcor=None
@@ -104,5 +105,5 @@ DIALECTS["geepack"] = Dialect(
     partial(in_memory, _Preparation), JACKKNIVES, FUNCTIONS | BY_PYTHON_NAME
 )
 TREE.add(by_keywords("geepack.fixed", FixedByPair))
-TREE.add(by_keywords("r.formula", RFormula, " ".join(RFormula._fields)))
-TREE.add(by_keywords("r.expression", RExpression, " ".join(f.name for f in fields(RExpression))))
+TREE.add(by_keywords("r.formula", RFormula, "responses terms offsets by_degree"))
+TREE.add(by_keywords("r.expression", RExpression, f"{EXPRESSION_KEYS} source"))

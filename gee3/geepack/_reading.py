@@ -2,7 +2,6 @@
 
 import ast
 from collections import ChainMap
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +9,13 @@ from statsmodels.genmod import families
 
 from gee3._design.prepare import Preparation
 from gee3._design.reading import FORMULA_NAMES
-from gee3._errors import DataError
 from gee3._formula.coding import Coding
-from gee3._formula.expressions import Expression
-from gee3._formula.first_release import AS_RELEASED
+from gee3._formula.expressions import SAVED_READING, Expression
 from gee3._formula.formula import Formula, parse
 from gee3._formula.r.margins import require_rs_columns
-from gee3._formula.r.reader import Reader, RFormula
+from gee3._formula.r.reader import Reader
 from gee3._types import Equation
-from gee3.geepack._respelling import FUNCTIONS, functions_in, refuse_bare_comparisons, to_python
+from gee3.geepack._respelling import functions_in, refuse_bare_comparisons, to_python
 
 
 def _as_r_orders(formula: Formula) -> Formula:
@@ -34,12 +31,12 @@ class RPreparation(Preparation):
     """
 
     def parse_formulas(self) -> dict[Equation, Formula]:
-        self.reader = Reader(self.table, self.arguments.scope, FUNCTIONS)
+        self.reader = Reader(self.table, self.arguments.scope)
         self.in_r: set[Equation] = set()
         formulas = {}
         for equation, name in FORMULA_NAMES.items():
             text = getattr(self.arguments, name)
-            is_r = equation != "corr" and AS_RELEASED not in self.arguments.scope
+            is_r = equation != "corr" and SAVED_READING not in self.arguments.scope
             if is_r and isinstance(text, str):
                 self.in_r.add(equation)
                 formulas[equation] = self._read_r(text, name)
@@ -55,17 +52,8 @@ class RPreparation(Preparation):
         return _as_r_orders(parse(text, name, response=name == "formula"))
 
     def _read_r(self, text: str, name: str) -> Formula:
-        """A formula that patsy would read alike is kept as patsy's, which format 1 can hold."""
         counts = isinstance(self.choices.settings.response.family, families.Binomial)
-        formula = self.reader.formula(text, name, name == "formula", counts)
-        if isinstance(formula, RFormula):
-            return formula
-        with suppress(DataError):
-            respelled = to_python(text, self.table.frame.columns)
-            if _as_r_orders(parse(respelled, name, response=name == "formula")) == formula:
-                self.arguments = replace(self.arguments, **{name: respelled})  # type: ignore[arg-type]
-                return formula
-        return RFormula(*formula)
+        return self.reader.formula(text, name, name == "formula", counts)
 
     def expressions(self) -> list[Expression]:
         formulas = self.formulas
@@ -82,6 +70,7 @@ class RPreparation(Preparation):
         return coding
 
     def used_scope(self) -> dict[str, Any]:
-        """The old reading decides the terms, so a model of bare columns keeps its mark too."""
-        is_old = AS_RELEASED in self.arguments.scope
-        return super().used_scope() | ({AS_RELEASED: True} if is_old else {})
+        """A saved reading also decides how formulas are parsed, even those without any term."""
+        scope = self.arguments.scope
+        mark = {SAVED_READING: scope[SAVED_READING]} if SAVED_READING in scope else {}
+        return super().used_scope() | mark

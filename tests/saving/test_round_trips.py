@@ -104,7 +104,7 @@ def test_no_field_is_forgotten():
         ):
             yield from classes(child)
 
-    renamed = {"Choices": {"settings"}, "Learned": {"kind"}}
+    renamed = {"Choices": {"settings"}, "Learned": {"kind"}, "WorkingCorrelation": {"is_ar1"}}
     for results in map(fitted, study.FITS):
         for value, names in classes([results._fitted.outline, results._fitted.fit]):
             if type(value).__name__ == "Settings":

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gee3._errors import DataError, did_you_mean, show, show_some
-from gee3._formula.first_release import AS_RELEASED
+from gee3._formula.expressions import SAVED_READING, Expression
 from gee3._formula.nonlinear.curves import CURVES
 from gee3._formula.nonlinear.tape import Symbol, Tape, record
 
@@ -150,7 +150,9 @@ class _Splitter(ast.NodeTransformer):
         self.branches: list[tuple[str, str]] = []
 
     def _chooses_by_data(self, node: ast.Call) -> bool:
-        if ast.unparse(node.func) != "np.where" or len(node.args) != 3 or AS_RELEASED in self.scope:
+        if ast.unparse(node.func) != "np.where" or len(node.args) != 3:
+            return False
+        if self.scope.get(SAVED_READING, Expression).needs_complete_rows:
             return False
         tested = names_in(node.args[0])[0]
         return set(tested).isdisjoint(self.parameters) and any(n in self.columns for n in tested)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gee3._data.own import own_column
 from gee3._data.table import Table
 from gee3._errors import DataError
 from gee3._formula.evaluation import Evaluation, Learn
-from gee3._formula.expressions import Evaluated, Expression
+from gee3._formula.expressions import Expression
 from gee3._formula.gaps import with_gaps
 from gee3._formula.r.factors import Remembering
 from gee3._formula.r.functions import BY_PYTHON_NAME
+from gee3._formula.rowwise import TransformCall
 from gee3._formula.syntax import Part, Syntax, syntax_of
 from gee3._types import BoolArray
 
@@ -59,22 +59,25 @@ class RExpression(Expression):
 
     source: str = ""
 
+    evaluation_class = _REvaluation
+
     @property
     def syntax(self) -> Syntax:
         return syntax_of(self.source)
 
     def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
-        scope = self.scope() | self._columns(table, own_column)
-        known = (self.transforms or (), None if self.transforms is None else dict(self.summaries))
-        found = _REvaluation(self.syntax, scope, self.variables, table.index, used, *known, learn)
-        found.failure = self.failure
-        return found
+        evaluation = super()._evaluation(table, used, learn)
+        assert isinstance(evaluation, _REvaluation)
+        evaluation.failure = self.failure
+        return evaluation
 
-    def after(self, outcome: Evaluated, table: Table, used: BoolArray | None = None) -> Expression:
-        """R's functions go row by row or remember, so a variable of those alone needs no trial."""
+    def _is_rowwise(self, calls: list[TransformCall]) -> bool:
+        """Each of R's functions works row by row, or remembers what it learned from all rows."""
         known = {*BY_PYTHON_NAME, "C", "I"}
         is_rs = all(_called(part) in known for part in self.syntax.parts.values())
         has_arrays = not all(callable(item) or np.isscalar(item) for item in self.names.values())
-        if has_arrays or not is_rs or self.transforms is not None or not outcome.evaluation:
-            return super().after(outcome, table, used)
-        return self._having_learned(outcome.evaluation)
+        return (is_rs and not has_arrays) or super()._is_rowwise(calls)
+
+    @property
+    def is_elementwise(self) -> bool:
+        return not self.computes

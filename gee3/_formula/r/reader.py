@@ -10,13 +10,11 @@ import numpy as np
 from gee3._data.columns import as_float, plain
 from gee3._data.table import Table
 from gee3._errors import DataError, show
-from gee3._formula.evaluation import transform_of
 from gee3._formula.expressions import Expression, column_code, values_of
 from gee3._formula.formula import Formula
 from gee3._formula.r.expression import RExpression, is_remembering
 from gee3._formula.r.functions import BY_PYTHON_NAME
 from gee3._formula.r.parser import Node, parse_expression, parse_sides
-from gee3._formula.r.plain import is_plain
 from gee3._formula.r.summaries import Scale
 from gee3._formula.r.terms import Terms
 from gee3._formula.r.tokens import Token
@@ -32,7 +30,7 @@ _OF_QUERIES = {
 
 
 class RFormula(Formula):
-    """A formula whose text patsy would read otherwise."""
+    """A formula whose `text` is to be read as R."""
 
     @property
     def text(self) -> str:
@@ -61,15 +59,10 @@ def _is_product_of_conditions(node: Node) -> bool:
 
 
 class Reader:
-    """Collects the variables of the formulas that it reads.
+    """Reads formulas, and collects their variables."""
 
-    `plain` has the functions for variables that need no translation; without it, all get one.
-    """
-
-    def __init__(
-        self, table: Table, scope: Mapping[str, Any], plain: Mapping[str, Any] | None = None
-    ) -> None:
-        self.table, self.scope, self.plain = table, scope, plain
+    def __init__(self, table: Table, scope: Mapping[str, Any]) -> None:
+        self.table, self.scope = table, scope
         self.labels: dict[str, str] = {}  # by source, so that x and `x` are one variable
         self.found: dict[str, tuple[str, Node, str]] = {}
 
@@ -81,12 +74,7 @@ class Reader:
 
     def expression(self, name: str) -> Expression:
         """R evaluates a variable before it drops any row, so it learns from them all."""
-        source, node, where = self.found[name]
-        if self.plain and is_plain(node, self.table):
-            found = Expression.resolve(name, self.table, self.plain, where)
-            # With nothing to learn, it is spared the trial of whether it looks across rows.
-            learns = any(map(transform_of, found.names.values()))
-            return found if learns else replace(found, transforms=())
+        source, _, where = self.found[name]
         scope = ChainMap(BY_PYTHON_NAME, self.scope)  # type: ignore[arg-type]
         try:
             found = Expression.resolve(source, self.table, scope, where)
@@ -151,11 +139,7 @@ class Reader:
             raise DataError(f"{where} has its response, {show(responses[0])}, on the right too.")
         if found.intercept:
             self.name_products(found.terms)
-        formula = Formula(tuple(responses), tuple(terms), tuple(found.offsets.values()), True)
-        # patsy would ignore the gaps of a variable that was removed, as in y ~ x + z - z.
-        has_removed = len(found.mentioned) > len(formula.factors) + len(formula.offsets)
-        is_open = any(self.found[name][1].kind in ("chain", "prefix") for name in formula.factors)
-        return RFormula(*formula) if has_removed or is_open else formula
+        return RFormula(tuple(responses), tuple(terms), tuple(found.offsets.values()), True)
 
     def name_products(self, terms: list[tuple[str, ...]]) -> None:
         """Alone beside an intercept, ``I((a > 0) * (b > 0))`` is the same column as a condition,
