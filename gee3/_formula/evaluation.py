@@ -28,7 +28,7 @@ from gee3._formula.gaps import (
 )
 from gee3._formula.operations import Doubt, Operation, is_on_rows
 from gee3._formula.syntax import QUOTE, Part, Syntax
-from gee3._formula.transforms import Learned, Marked
+from gee3._formula.transforms import Learned, Marked, as_days
 from gee3._types import BoolArray
 
 Learn = Callable[[type, tuple[Any, ...], dict[str, Any]], Learned]
@@ -86,6 +86,8 @@ class Evaluation:
     def transformed(self, kind: type, *args: Any, **kwargs: Any) -> Any:
         """A stateful transform's value. Ours and patsy's are spared the gaps of their input."""
         index, given = self.index, dict(enumerate(args)) | kwargs
+        if kind.__module__.startswith("patsy."):  # they take only numbers
+            given = {key: as_days(item) for key, item in given.items()}
         constants = [item for name, item in self.scope.items() if name not in self.columns]
         data = {
             key: unmasked(item)

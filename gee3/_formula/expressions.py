@@ -34,6 +34,11 @@ def _is_column_of(value: Any, table: Table) -> bool:
     return is_array and getattr(value, "ndim", 1) > 0 and len(value) == len(table.frame)
 
 
+def _time_unit(column: Any) -> str | None:
+    is_time = isinstance(column, pd.Series) and column.dtype.kind in "mM"
+    return column.dt.unit if is_time else None
+
+
 def _by_label(value: Any, table: Table) -> Any:
     """A Series of the table's rows, in the table's order."""
     if isinstance(value, pd.Series | pd.DataFrame) and table.is_shuffled(value.index):
@@ -65,6 +70,8 @@ class Expression:
     summaries : the text and the value of each of its parts that sum the rows up.
     across_rows : whether a row's value was found to depend on which other rows there are.
     meanings : by column, the categories or the zone that new data must share; see `meaning_of`.
+    time_units : by column of dates or durations, its resolution. A term such as ``ns(date, 3)``
+        counts in that unit, so new data is converted to it.
     """
 
     code: str
@@ -75,6 +82,7 @@ class Expression:
     summaries: tuple[tuple[str, Any], ...] = ()
     across_rows: bool = False
     meanings: tuple[tuple[str, Any], ...] = ()
+    time_units: tuple[tuple[str, str], ...] = ()
 
     evaluation_class: ClassVar[type[Evaluation]] = Evaluation
     # Whether a row that lacks one of its columns is dropped, even if the term would have a value.
@@ -199,11 +207,13 @@ class Expression:
         return scope | {f"{name}()": FUNCTIONS.get(name) for name in syntax.called} | self.names
 
     def unlearned(self) -> "Expression":
-        return replace(self, transforms=None, summaries=(), meanings=())
+        return replace(self, transforms=None, summaries=(), meanings=(), time_units=())
 
     def read_column(self, table: Table, name: str) -> Any:
         """A column as the code sees it."""
-        return with_meaning(own_column(table, name), dict(self.meanings).get(name))
+        column = with_meaning(own_column(table, name), dict(self.meanings).get(name))
+        unit = dict(self.time_units).get(name)
+        return column.dt.as_unit(unit) if unit and _time_unit(column) else column
 
     def with_meanings(self, columns: Mapping[str, Any]) -> Self:
         """Unordered categories may be ids, so they are kept only for code that can see them."""
@@ -211,7 +221,9 @@ class Expression:
             (name, meaning_of(columns.get(name), ".cat." in self.code))
             for name in (self.variables if self.computes else ())
         ]
-        return replace(self, meanings=tuple(pair for pair in found if pair[1] is not None))
+        units = [(name, unit) for name, _ in found if (unit := _time_unit(columns.get(name)))]
+        meanings = tuple(pair for pair in found if pair[1] is not None)
+        return replace(self, meanings=meanings, time_units=tuple(units))
 
     def _having_learned(self, evaluation: Evaluation) -> Self:
         transforms, summaries = tuple(evaluation.transforms), tuple(evaluation.summaries.items())

@@ -1,10 +1,12 @@
 """The functions that every formula knows, and the state that some of them learn from the data."""
 
 import builtins
+import datetime
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import patsy
 import patsy.builtins
 
@@ -27,6 +29,26 @@ def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
         contrast = data.contrast if contrast is None else contrast
         return Marked(data.values, contrast, data.levels if levels is None else levels)
     return Marked(data, contrast, levels)
+
+
+def as_days(value: Any) -> Any:
+    """Dates as days since 1970, as R counts them, and durations as days. The rest is unchanged."""
+    if isinstance(value, list | tuple):
+        return [as_days(item) for item in value] if any(map(_is_time, value)) else value
+    if not _is_time(value):
+        return value
+    times = pd.Series(value)
+    if times.dtype == object:  # one of Python's own dates
+        times = pd.to_datetime(times)
+    if times.dtype.kind == "M":
+        times = times - pd.Timestamp("1970-01-01", tz="UTC" if times.dt.tz else None)
+    days = times / np.timedelta64(1, "D")
+    return days if np.ndim(value) else float(days.iloc[0])
+
+
+def _is_time(value: Any) -> bool:
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    return kind in ("m", "M") or isinstance(value, datetime.date | datetime.timedelta)
 
 
 class Learned(NamedTuple):

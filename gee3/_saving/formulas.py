@@ -17,7 +17,9 @@ from gee3._saving.old_formats import FirstReleaseExpression, FirstReleaseSummary
 from gee3._saving.tree import Record, by_keywords
 from gee3.cov_struct._base import Grid
 
-EXPRESSION_KEYS = "code variables names pairwise transforms summaries across_rows meanings"
+EXPRESSION_KEYS = (
+    "code variables names pairwise transforms summaries across_rows meanings time_units"
+)
 _SPLINE = {"knots": "_all_knots", "constraints": "_constraints"}
 # For each transform, its class, and the attribute behind each saved name.
 _TRANSFORMS: dict[str, tuple[type, dict[str, str]]] = {

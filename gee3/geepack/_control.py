@@ -1,7 +1,7 @@
 """The arguments of geepack that steer a fit, as against describing the model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +9,21 @@ import numpy as np
 from gee3._engine.covariance.estimators import ESTIMATORS
 from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import free_equations
-from gee3._errors import DataError, check_choice, check_keywords, check_positive, show_some
+from gee3._engine.solve.solver import Options
+from gee3._errors import (
+    DataError,
+    FitError,
+    Note,
+    check_choice,
+    check_keywords,
+    check_positive,
+    show_some,
+)
 from gee3._fitted.covariance import Request
 from gee3._fitted.fitting import fit_model, make_options
 from gee3._fitted.model import Model
+from gee3._fitted.values import means
+from gee3._fitted.variants import CORRELATION_ARGUMENTS, variant
 from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.results import GEE3Results
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
@@ -22,8 +33,14 @@ _UNSUPPORTED = {
     "contrasts": "Name the coding in the formula, as in C(x, Sum).",
     "etastart": "Give starting coefficients, or leave the start to gee3.",
     "mustart": "Give starting coefficients, or leave the start to gee3.",
-    "method": "There is one solver.",
+    "method": "For Firth's penalty, fit again with results.model.fit(method='firth').",
 }
+
+
+# gee3's own names, which its warnings use.
+_SYNONYMS = {"maxiter": "maxit", "ctol": "epsilon"}
+# A fixed scale draws a warning if it is further than this from geepack's, in relative terms.
+_SCALE_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -45,6 +62,7 @@ class Control:
         """A keyword that is not at its default replaces the entry of `control`."""
         defaults = {field.name: field.default for field in fields(cls)}
         given = {name.replace(".", "_"): value for name, value in (control or {}).items()}
+        keywords = {_SYNONYMS.get(name, name): value for name, value in keywords.items()}
         for name in _UNSUPPORTED.keys() & keywords.keys():
             raise NotImplementedError(f"geepack's {name} is not supported. {_UNSUPPORTED[name]}")
         check_keywords([*given, *keywords], defaults)
@@ -63,15 +81,23 @@ class Control:
 
     def fit(self, public: GEE3, starts: Mapping[Equation, Any]) -> GEE3Results:
         model = public._model
-        start = {
+        given = {
             equation: _starting_values(model, equation, values)
             for equation, values in starts.items()
             if values is not None
         }
-        scale = self._fixed_scale(model, start.get("scale"))
+        scale = self._fixed_scale(model, given.get("scale"))
         options = make_options(model.outline, self.maxit, self.epsilon, 1, 0, None, scale)
-        start = {name: start[name] for name in free_equations(model.sums, options) if name in start}
-        results = public._results_of(fit_model(model, options, Request(self.cov_type), start))
+        start = {name: given[name] for name in free_equations(model.sums, options) if name in given}
+        caveats = [] if "scale" in given else _fixed_scale_caveats(model, options, given)
+        for caveat in caveats:  # first, since it explains any trouble that follows
+            caveat.warn()
+        fitted = fit_model(model, options, Request(self.cov_type), start)
+        if caveats:
+            fitted = replace(
+                fitted, own_notes=(*caveats, *fitted.own_notes), known=fitted.covariance
+            )
+        results = public._results_of(fitted)
         if self.trace:
             history = results.fit_history
             for count, (step, params) in enumerate(
@@ -94,6 +120,36 @@ class Control:
                 f"gm fixes the scale at {scale:g}, but scale_value is {self.scale_value:g}."
             )
         return scale
+
+
+def _fixed_scale_caveats(
+    model: Model, options: Options, start: dict[Equation, FloatArray]
+) -> list[Note]:
+    """A warning if a fixed scale gives other estimates than geepack's ``scale.fix`` does.
+
+    geepack ignores ``scale.value``. It holds the scale at the mean of (y - mu)^2 / v(mu) in the
+    fit under independence. The correlation is estimated from residuals that are divided by the
+    scale, so it moves with the scale, and the mean moves with the correlation.
+    """
+    if options.scale is None or "corr" not in free_equations(model.sums, options):
+        return []
+    independent = variant(model, **dict.fromkeys(CORRELATION_ARGUMENTS))
+    try:
+        mean = {name: start[name] for name in start.keys() & {"mean"}}
+        mu = means(fit_model(independent, options, Request("naive"), mean, warn=False))
+    except FitError:  # the fit itself will say why
+        return []
+    scale = float(np.mean((model.design.endog - mu) ** 2 / model.response.variance(mu)))
+    if not abs(scale / options.scale - 1) > _SCALE_TOLERANCE:
+        return []
+    return [
+        Note(
+            f"scale_fix=True holds the scale at {options.scale:g}, but the residuals give "
+            f"{scale:.3g}. The correlation is multiplied by about {scale / options.scale:.3g}, "
+            "and the mean's estimates change with it. geepack holds the scale at the residuals' "
+            f"value: for its numbers pass scale_value={scale:.6g}, or leave out scale_fix."
+        )
+    ]
 
 
 def _starting_values(model: Model, equation: Equation, given: Any) -> FloatArray:

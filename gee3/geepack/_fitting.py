@@ -5,21 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 
 from gee3 import varfuncs
 from gee3._data.columns import as_categorical, as_float, plain, take
 from gee3._data.subset import subset_positions
 from gee3._data.table import Table, as_frame
 from gee3._design.doubts import parted_twins
+from gee3._engine.responses.response import family_range
 from gee3._errors import DataError, check_choice
-from gee3._formula.r.parser import parse_expression
-from gee3._formula.r.reader import condition
+from gee3._formula.r.parser import parse_expression, parse_sides
+from gee3._formula.r.reader import Reader, condition
 from gee3._stack import caller_names
 from gee3._statsmodels.model import GEE3, through_door
 from gee3._statsmodels.results import GEE3Results
 from gee3.geepack._control import Control
 from gee3.geepack._model import FixedByPair
 from gee3.geepack._names import CORSTRS, match_name, read_family
+from gee3.geepack._reading import per_row_value
 
 _MISSING = {"na.omit": "drop", "na_omit": "drop", "na.fail": "raise", "na_fail": "raise"}
 
@@ -45,13 +48,40 @@ def _with_offset(formula: Any, offset: Any, frame: pd.DataFrame) -> tuple[Any, A
 
 def _ranks(waves: Any, frame: pd.DataFrame, subset: Any) -> Any:
     """Each row's place among the distinct waves of the subset."""
-    values = Table(frame).whole_column(waves, "waves") if isinstance(waves, str) else plain(waves)
+    if not isinstance(waves, str):
+        values = plain(waves)
+    elif waves in frame:
+        values = Table(frame).whole_column(waves)
+    else:
+        values = per_row_value(waves, Table(frame), caller_names(), "waves")[0]
     chosen = subset_positions(subset, frame.index) if len(values) == len(frame) else None
     levels = as_categorical(take(values, chosen)).categories
     if levels.dtype.kind in "iuf" and (np.diff(levels) == 1).all():
         return waves  # the same lags, and a column's name still serves for predictions
     places = levels.get_indexer(pd.Index(np.asarray(values)))
     return np.where(places < 0, np.nan, places + 1)
+
+
+def _response_arguments(
+    formula: Any, frame: pd.DataFrame, subset: Any, family: Any, link: Any, variance: str | None
+) -> dict[str, Any]:
+    """The family that has ``geese``'s link and variance.
+
+    In geepack only `family` limits the range of the response. So pseudo-values, which may lie below
+    0 or above 1, can have the binomial variance while the family stays Gaussian.
+    """
+    chosen = read_family(family, link, variance)
+    is_gaussian = isinstance(read_family(family), families.Gaussian)
+    left = parse_sides(formula)[0] if variance and isinstance(formula, str) else None
+    if left and is_gaussian and left.called != "cbind" and left.operators != ("+",):
+        values = Reader(Table(frame), caller_names()).value(left, "formula")
+        if values.ndim == 1 and values.dtype.kind in "fiu":
+            y = as_float(take(values, subset_positions(subset, frame.index)), "The response")
+            low, high = family_range(chosen)
+            if ((y < low) | (y > high) | ((y == 0) & isinstance(chosen, families.Gamma))).any():
+                gaussian = families.Gaussian(chosen.link, check_link=False)
+                return {"family": gaussian, "varfunc": chosen.variance}
+    return {"family": chosen}
 
 
 def correlation_arguments(corstr: str, zcor: Any) -> dict[str, Any]:
@@ -117,7 +147,8 @@ def geeglm(
 ) -> GEE3Results:
     """Fit a GEE with a constant scale, as geepack's ``geeglm`` does.
 
-    `id`, `waves`, `weights` and `offset` are each a column's name or an array.
+    `id`, `waves`, `weights` and `offset` are each a column's name, an R expression as text, or an
+    array.
 
     Parameters
     ----------
@@ -149,7 +180,8 @@ def geeglm(
     start : array_like, optional
         Starting values for the mean.
     scale_fix : bool, default False
-        Holds the scale at `scale_value`.
+        Holds the scale at `scale_value`. geepack holds it at the value that the residuals of a GLM
+        give, so a warning says when the estimates differ from geepack's for that reason.
     scale_value : float, default 1
     std_err : str, default "san.se"
         The sandwich, one of the jackknives "jack", "j1s" and "fij", or any ``cov_type`` of gee3.
@@ -162,6 +194,21 @@ def geeglm(
     Returns
     -------
     GEE3Results
+
+    See Also
+    --------
+    geese : Adds regressions for the scale and the correlation.
+    gee3.gee : The same models under gee3's own arguments and defaults.
+
+    Notes
+    -----
+    The mean, the constant scale and the correlation each solve an estimating equation, as in Yan
+    and Fine (2004). The scale's working variance is 2 phi, as in geepack.
+
+    References
+    ----------
+    Yan, J. and Fine, J. (2004). Estimating equations for association structures. Statistics in
+    Medicine 23, 859-874.
 
     Examples
     --------
@@ -234,7 +281,8 @@ def geese(
     mean_link : str, optional
         Replaces the family's: "identity", "logit", "probit", "cloglog", "log" or "inverse".
     variance : str, optional
-        Replaces the family's: "gaussian", "binomial", "poisson" or "Gamma".
+        Replaces the family's: "gaussian", "binomial", "poisson" or "Gamma". Under the Gaussian
+        family the response may leave that variance's range, as pseudo-values do.
     sca_link : {"identity", "log"}
     cor_link : {"identity", "fisherz"}
     link_same : bool, default True
@@ -251,6 +299,22 @@ def geese(
     Returns
     -------
     GEE3Results
+
+    See Also
+    --------
+    genZcor, fixed2Zcor : Build a `zcor`.
+    gee3.gee : Takes a formula for the correlation in the place of `zcor`.
+
+    Notes
+    -----
+    It solves the three estimating equations of Yan and Fine (2004). The standard errors of the
+    scale and the correlation use the exact derivatives of their equations with respect to the
+    mean's coefficients, and so differ from geepack's.
+
+    References
+    ----------
+    Yan, J. and Fine, J. (2004). Estimating equations for association structures. Statistics in
+    Medicine 23, 859-874.
 
     Examples
     --------
@@ -269,6 +333,7 @@ def geese(
     frame, corstr = as_frame(data), match_name("corstr", corstr, CORSTRS)
     if corp is not None and corstr != "ar1":
         raise DataError(f"corp gives the distances of corstr='ar1', and {corstr!r} has none.")
+    subset = read_subset(subset, frame)
     # As in geepack, a response in the scale's formula is ignored.
     has_response = isinstance(sformula, str) and "~" in sformula
     model = _model(
@@ -276,8 +341,8 @@ def geese(
         id,
         frame,
         na_action,
-        family=read_family(family, mean_link, variance),
-        subset=read_subset(subset, frame),
+        **_response_arguments(formula, frame, subset, family, mean_link, variance),
+        subset=subset,
         time=waves if corp is None else corp,
         weights=weights,
         scale_formula=sformula[sformula.index("~") :] if has_response else sformula,

@@ -1,12 +1,13 @@
 """The dialect that reads formulas, weights and correlation design as geepack does."""
 
+import re
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gee3._design.arguments import Arguments
 from gee3._design.odds_ratios import with_association
 from gee3._design.pairs.binding import Binding
 from gee3._design.regressions import array_design
@@ -16,8 +17,8 @@ from gee3._engine.responses.response import inverse_link
 from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._engine.structures.correlation import Correlation
 from gee3._engine.structures.listed import PairTable
-from gee3._errors import DataError, show
-from gee3._fitted.model import DIALECTS, Dialect, in_memory
+from gee3._errors import DataError, Note, show
+from gee3._fitted.model import DIALECTS, Dialect, Model, in_memory
 from gee3._formula.expressions import SAVED_READING
 from gee3._formula.r.expression import RExpression
 from gee3._formula.r.functions import BY_PYTHON_NAME
@@ -34,6 +35,16 @@ from gee3.geepack._zcor import in_engine_order, one_for_each_pair
 
 # Stands for 0: geepack keeps such a row in its cluster's matrix, its counts and its QIC.
 _LEAST_WEIGHT = 1e-200
+# What the messages of gee3.gee say, and what a caller of geeglm or geese has to write.
+_WORDS = {
+    r"^groups\b": "id",
+    r"^time\b": "waves",
+    r"\btime=": "waves=",
+    r"`time`": "`waves`",
+    r"\bcov_struct=(?='(ar1|exchangeable|unstructured|independence)')": "corstr=",
+    r"\bmissing='drop'": "na_action='na.omit'",
+    r"(give )?a corr_formula( in its place)?": "call gee3.gee with a corr_formula",
+}
 
 
 @dataclass(frozen=True)
@@ -101,9 +112,26 @@ class _Preparation(RPreparation):
         return Correlation([], CorrelationFunction(self.plan.link), Cells.fixed(rho), table)
 
 
-DIALECTS["geepack"] = Dialect(
-    partial(in_memory, _Preparation), JACKKNIVES, FUNCTIONS | BY_PYTHON_NAME
-)
+def _in_geepacks_words(message: str) -> str:
+    for pattern, words in _WORDS.items():
+        message = re.sub(pattern, words, message)
+    return message
+
+
+def _build(arguments: Arguments, notes: list[Note]) -> Model:
+    """Builds the model, with errors and warnings that name geepack's arguments."""
+    try:
+        model = in_memory(_Preparation, arguments, notes)
+    except DataError as error:
+        error.args = (_in_geepacks_words(str(error)),)
+        raise
+    finally:
+        notes[:] = [note._replace(message=_in_geepacks_words(note.message)) for note in notes]
+    kept = [note._replace(message=_in_geepacks_words(note.message)) for note in model.outline.notes]
+    return replace(model, outline=replace(model.outline, notes=tuple(kept)))
+
+
+DIALECTS["geepack"] = Dialect(_build, JACKKNIVES, FUNCTIONS | BY_PYTHON_NAME)
 TREE.add(by_keywords("geepack.fixed", FixedByPair))
 TREE.add(by_keywords("r.formula", RFormula, "responses terms offsets by_degree"))
 TREE.add(by_keywords("r.expression", RExpression, f"{EXPRESSION_KEYS} source"))

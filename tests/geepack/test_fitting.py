@@ -225,7 +225,8 @@ def test_unstructured_with_missed_visits_is_the_model_of_genzcor(studies):
 
 
 def test_scale_value_is_honoured(studies, geepack_gives):
-    results = glm(studies.gaps, scale_fix=True, scale_value=7, corstr="exchangeable")
+    with pytest.warns(gee3.DataWarning, match="holds the scale at 7"):
+        results = glm(studies.gaps, scale_fix=True, scale_value=7, corstr="exchangeable")
     assert_matches(results, geepack_gives["fits"]["scale_fix"])
 
 
@@ -309,3 +310,42 @@ def test_names_with_dots_and_backticks_and_the_callers_own(studies):
 def test_what_cannot_be_done_is_refused_by_name(options, error, words, studies):
     with pytest.raises(error, match=words):
         geese(studies.epilepsy, **options)
+
+
+def test_a_fixed_scale_that_is_not_geepacks_is_a_caveat_with_a_remedy():
+    """geepack 1.3.9 holds the scale at 4.7374 here, and finds a correlation of 0.3339738."""
+    data = gee3.datasets.load_epilepsy()
+
+    def fit(**options):
+        options |= {"id": "patient", "weights": "age", "scale_fix": True, "epsilon": 1e-8}
+        return geepack.geeglm("seizures ~ log_base", "poisson", data, **options)
+
+    with pytest.warns(gee3.DataWarning, match=r"scale at 3, .* scale_value=4\.7374,"):
+        moved = fit(corstr="exchangeable", scale_value=3)
+    assert "scale_value=4.7374" in " ".join(str(moved.summary()).split())
+    followed = fit(corstr="exchangeable", scale_value=4.7374)
+    assert followed.corr_results.params.item() == pytest.approx(0.3339738, abs=1e-5)
+    fit()  # under independence the scale moves no estimate, so there is no warning
+
+
+@pytest.mark.parametrize(("variance", "link"), [("binomial", "logit"), ("poisson", "log")])
+def test_pseudo_values_may_leave_the_range_of_their_variance(variance, link):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    y = 0.4 + 0.1 * x + rng.normal(0, 0.4, 200)
+    data = {"x": x, "y": y, "unit": np.arange(200)}
+    options = {"id": "unit", "data": data, "mean_link": link, "variance": variance}
+    fit = geepack.geese("y ~ x", **options, scale_fix=True, epsilon=1e-10)
+    # Under the canonical link, the score is X'(y - mu).
+    np.testing.assert_allclose(np.c_[np.ones(200), x].T @ (y - fit.fittedvalues), 0, atol=1e-8)
+    with pytest.raises(gee3.DataError, match="range"):
+        geepack.geese("y ~ x", family=variance, **options)
+
+
+def test_the_remedies_that_warnings_name_work():
+    data = gee3.datasets.load_wheeze()
+    options = {"data": data, "id": "child", "family": "binomial", "corstr": "exchangeable"}
+    with pytest.warns(UserWarning, match="Raise maxiter"):
+        geepack.geeglm("wheeze ~ age", **options, maxit=1)
+    fit = geepack.geeglm("wheeze ~ age", **options, maxiter=30, ctol=1e-8)
+    assert fit.converged and fit.model.fit(method="firth").converged

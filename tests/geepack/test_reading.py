@@ -152,6 +152,7 @@ def test_correlations_under_zcor_are_predicted_from_its_rows(data):
             found.predict(frame)
 
 
+OFFSET = " + offset(log(weeks))"
 TRANSLATED = (
     "seizures - (visit > 9) ~ cut(age, c(0, 25, 32, 60)) + ns(log_base, 2) + ordered(visit)"
     " + factor(treatment, labels = c('no', 'yes')) * (baseline > quantile(baseline, 0.5))"
@@ -187,3 +188,83 @@ def test_the_scales_formula_and_the_callers_names(data):
     data["early"] = data["visit"] < 3
     expected = geese("seizures ~ I(2 * age)", "~ early", "patient", data=data[data["age"] <= 35])
     assert_allclose(found.joint_results.params, expected.joint_results.params)
+
+
+@pytest.mark.parametrize(
+    ("old", "change", "new"),
+    [
+        ("seizures ~ age * visit", "seizures ~ . - age:visit", "seizures ~ age + visit"),
+        ("seizures ~ age + offset(log(weeks))", "~ . * visit", "seizures ~ age * visit" + OFFSET),
+        ("seizures ~ 0 + treatment", ". ~ . + age", "seizures ~ 0 + treatment + age"),
+        ("seizures ~ 0 + treatment", ". ~ . + 1", "seizures ~ treatment"),
+        ("seizures ~ 1", ". ~ . + age", "seizures ~ age"),
+        ("seizures + 1 ~ age", "sqrt(2 * .) ~ visit", "sqrt(2 * (seizures + 1)) ~ visit"),
+        ("seizures ~ age + (visit > 2)", ". ~ .^2", "seizures ~ age * (visit > 2)"),
+    ],
+)
+def test_a_dot_in_an_update_is_the_old_formula(old, change, new, data):
+    updated, expected = fit(old, data).model.update(formula=change).fit(), fit(new, data)
+    assert list(updated.params.index) == list(expected.params.index)
+    assert_allclose(updated.params, expected.params, atol=1e-4)
+
+
+def test_id_waves_and_weights_may_be_expressions(data):
+    power = 2
+    given = {"id": "interaction(treatment, patient)", "waves": "visit^power", "weights": "1 / age"}
+    arrays = {"id": data.patient, "waves": data.visit**power, "weights": 1 / data.age}
+    for function in (geeglm, geese):
+        found, expected = (
+            function("seizures ~ log_base", data=data, corstr="ar1", **each)
+            for each in (given, arrays)
+        )
+        assert_allclose(found.joint_results.bse, expected.joint_results.bse)
+        assert_allclose(pickle.loads(pickle.dumps(found)).resid, found.resid)
+    assert found.model.update(data=data[:80]).fit().nobs == 80
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"id": "patent"}, "^id names 'patent'.*'patient'"),
+        ({"id": "patient id"}, "^id names 'patient id'"),
+        ({"id": "factor(patent)"}, "^id names 'patent'"),
+        ({"id": "data$patient"}, "^id: .*Name the column alone"),
+        ({"id": [1, 2]}, "^id has 2 values"),
+        ({"waves": [1, 2]}, "^waves has 2 values"),
+        ({"weights": "cbind(age, age)"}, "^weights .* one value for each row"),
+        ({"weights": "ifelse(age > 30, NA, 1)", "na_action": "na.fail"}, "na_action='na.omit'"),
+    ],
+)
+def test_errors_name_geepacks_arguments(options, message, data):
+    with pytest.raises(gee3.DataError, match=message):
+        geeglm("seizures ~ age", data=data, **{"id": "patient"} | options)
+
+
+@pytest.mark.parametrize(("term", "degree"), [("bs(age)", 3), ("bs(age, degree = 2)", 2)])
+def test_a_spline_without_knots_is_a_polynomial(term, degree, data):
+    found, expected = (fit(f"seizures ~ {each}", data) for each in (term, f"poly(age, {degree})"))
+    assert len(found.params) == degree + 1
+    assert_allclose(found.fittedvalues, expected.fittedvalues, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "ns({x}, df = 3)",
+        "ns({x}, knots = {knot})",
+        "bs({x}, df = 4)",
+        "bs({x}, knots = {knot})",
+        "poly({x}, 2)",
+        "scale({x})",
+    ],
+)
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_a_basis_of_dates_is_that_of_their_days_at_any_resolution(term, zone, data):
+    days = 18262 + 10 * data.age + data.visit
+    date = pd.to_datetime(days, unit="D").dt.as_unit("ns")
+    date = date.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else date
+    data = data.assign(days=days, date=date)
+    found = fit("seizures ~ " + term.format(x="date", knot="as.Date('2020-10-27')"), data)
+    expected = fit("seizures ~ " + term.format(x="days", knot=18562), data)
+    assert_allclose(found.params, expected.params, 1e-6)
+    assert_allclose(found.predict(data.assign(date=date.dt.as_unit("s"))), found.fittedvalues)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gee3._data.columns import as_float, plain
+from gee3._data.columns import Column, as_float, plain
 from gee3._data.table import Table
 from gee3._errors import DataError, show
 from gee3._formula.expressions import Expression, column_code, values_of
@@ -151,10 +151,48 @@ class Reader:
                 self.found[name] = f"_r_as_logical({source})", node, where
 
 
-def condition(
+def with_dots_filled(text: str, old: Formula) -> str:
+    """A formula that changes another, as R's ``update`` reads it.
+
+    A dot on the left is the old response, which also stands in for an absent left side. A dot on
+    the right is the old terms; they bring their offsets, and their lack of an intercept.
+    """
+    left, right = parse_sides(text)
+    if not (_has_dot(right) or (left and _has_dot(left) and old.responses)):
+        return text
+    response = " + ".join(old.responses)
+    terms = RFormula((), tuple(term for term in old.terms if term), ()).text
+    terms = terms.removeprefix("~ ").removeprefix("0").removeprefix(" + ")
+    intercept = "1" if () in old.terms else "0"
+
+    def filled(side: Node, value: str) -> str:
+        if side.text == ".":
+            return value
+        closed = f"({value})" if parse_expression(value).kind in ("chain", "prefix") else value
+        pieces, place = [], side.tokens[0].start
+        for token in side.tokens:
+            pieces += [text[place : token.start], closed if token.text == "." else token.text]
+            place = token.stop
+        return "".join(pieces)
+
+    sides = [
+        response if left is None else filled(left, response),
+        filled(right, terms or intercept),
+    ]
+    if _has_dot(right):
+        before = ["0"] * bool(terms and intercept == "0")
+        sides[1] = " + ".join([*before, sides[1], *(f"offset({code})" for code in old.offsets)])
+    return " ~ ".join(sides).strip()
+
+
+def _has_dot(side: Node) -> bool:
+    return any(token.text == "." for token in side.tokens)
+
+
+def evaluated(
     text: str, table: Table, scope: Mapping[str, Any], where: str
-) -> tuple[BoolArray, Expression]:
-    """The rows for which a condition is true; where it is NA, it is not."""
+) -> tuple[Column, Expression]:
+    """The value of one R expression in every row. It may read the index, as pandas' queries do."""
     index = table.index
     levels: dict[Any, Any] = {"index": 0} if index.nlevels == 1 else {}
     levels |= {name: name for name in index.names if isinstance(name, str)}
@@ -166,7 +204,14 @@ def condition(
     reader = Reader(Table(table.frame, extra), ChainMap(_OF_QUERIES, scope))  # type: ignore[arg-type]
     expression = reader.expression(reader.variable(parse_expression(text), where))
     expression, value = expression.evaluate(reader.table)
-    values = values_of(value)
+    return values_of(value), expression
+
+
+def condition(
+    text: str, table: Table, scope: Mapping[str, Any], where: str
+) -> tuple[BoolArray, Expression]:
+    """The rows for which a condition is true. Where it is NA, it is not."""
+    values, expression = evaluated(text, table, scope, where)
     if values.dtype.kind != "b" or values.ndim != 1:
         raise DataError(f"{where} {show(text)} must be a condition on the columns.")
     return np.asarray(as_float(values, where) == 1), expression

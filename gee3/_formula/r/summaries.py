@@ -9,7 +9,7 @@ from gee3._formula.natural_spline import basis, place_knots
 from gee3._formula.r.factors import Remembering, flag
 from gee3._formula.r.operators import Combined
 from gee3._formula.r.vectors import Vector, vector
-from gee3._formula.transforms import Standardize
+from gee3._formula.transforms import Standardize, as_days
 from gee3._types import FloatArray
 
 
@@ -101,10 +101,11 @@ class NaturalSpline(Remembering):
         Boundary_knots: Any = None,
     ) -> None:
         self.intercept = flag("intercept", intercept)
-        self.knots = place_knots(_known(x, True), df, knots, intercept, Boundary_knots)
+        x, knots, ends = map(as_days, (x, knots, Boundary_knots))
+        self.knots = place_knots(_known(x, True), df, knots, intercept, ends)
 
     def transform(self, x: Any, *args: Any, **keywords: Any) -> FloatArray:
-        return basis(vector(x).numbers, self.knots, self.intercept)
+        return basis(vector(as_days(x)).numbers, self.knots, self.intercept)
 
 
 class Scale(Standardize):

@@ -197,6 +197,8 @@ class Translation:
             if name in named or not name.isidentifier() or keyword.iskeyword(name):
                 raise self.refusal(f"the argument {show(part.text)} is repeated or unknown.")
             named[name] = f"{name}={self.code(part.parts[0])}"
+        if node.called == "bs" and len(given) == 1 and not named.keys() & {"df", "knots"}:
+            named["knots"] = "knots=[]"  # R's default is a polynomial; patsy has no default
         return [*given, *named.values()]
 
     def _call(self, node: Node) -> str:
