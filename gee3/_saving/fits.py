@@ -19,6 +19,7 @@ from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit, Iterate
 from gee3._engine.solve.solver import Options
 from gee3._engine.structures.base import Repairs
+from gee3._engine.solve.scad import Scad
 from gee3._errors import DataError, Note
 from gee3._fitted.bands import Band, LinkLimits, MixedLimits, PowerLimits, TakenLimits
 from gee3._fitted.covariance import Covariance, Request
@@ -166,7 +167,7 @@ RECORDS = [
         "fit",
         Fit,
         "state free bases options slope bread meat n_clusters average_scale repairs history "
-        "trouble separation remoteness diverging held",
+        "trouble separation remoteness diverging held cluster_effects",
     ),
     by_keywords("state", State, "mean scale corr constant floor cov_struct"),
     by_keywords("basis", Basis, "matrix inverse shift"),
@@ -176,6 +177,7 @@ RECORDS = [
         "maxiter ctol params_niter first_dep_update ddof_scale scale pearson_scale penalty",
     ),
     by_keywords("firth", Firth),
+    by_keywords("scad", Scad, "pen_wt scad_param units"),
     by_keywords("separation", Separation, "columns complete"),
     by_keywords("repairs", Repairs, "lifted indefinite"),
     by_keywords("iteration", Iterate, "state score size share"),

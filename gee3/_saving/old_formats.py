@@ -7,6 +7,7 @@ they gave then, and its terms get a class that follows the old rules.
 
 import ast
 import pickle
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self
@@ -209,6 +210,20 @@ def _as_read_by_first_release(node: dict[str, Any]) -> Any:
     return node
 
 
+def estimand_of_note(frame: pd.DataFrame, note: str) -> dict[str, Any]:
+    """What contrasts, averages or effects estimate. Releases to 0.2 kept this only in the note."""
+    level = re.search(r"([\d.]+)% CI", note)
+    found: dict[str, Any] = {"alpha": round(1 - float(level[1]) / 100, 12)} if level else {}
+    if "pvalue" not in frame:
+        return found | {"title": "Average predictions", "measure": "Mean"}
+    return found | {
+        "title": "Average effects" if "of averages" in note else "Contrasts",
+        "measure": re.split(r" of averages| on the | \(|;", note)[0],
+        "null": float("of its logarithm" in note),
+        "contrast_level": next((n for n in frame.index.names[::-1] if "contrast" in str(n)), None),
+    }
+
+
 def _in_format_3(node: dict[str, Any]) -> Any:
     if node.get("type") == "later":  # format 2's wrapper around whatever format 1 lacked
         return node["value"]
@@ -216,6 +231,8 @@ def _in_format_3(node: dict[str, Any]) -> Any:
         return node | {"type": "expression of 0.1"}
     if isinstance(scope := node.get("scope"), dict) and "within" in node and _unmark(scope):
         node["scope"] = _with_item(scope, SAVED_READING, {"type": "reading of 0.1"})
+    if node.get("type") == "annotated frame":
+        return node | {"type": "estimates frame"}
     if node.get("type") in _PARTS:
         key, fields = _PARTS[node["type"]]
         part = {"type": key} | {name: node.pop(name) for name in fields.split()}

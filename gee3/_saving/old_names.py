@@ -58,19 +58,21 @@ def _frame(old: Attributes) -> Any:
             matrix=np.eye(size), inner=covariance, df_rule=_build("constant df", df=df),
         )  # fmt: skip
     else:
-        return _build("annotated frame", **fields)
-    return _build(
-        "marginal means", **fields, cells=cells, linear=linear, design=design, estimates=estimates,
-        link=link, ratio=ratio, alpha=alpha, references=references, label=label,
-    )  # fmt: skip
+        return _build("estimates frame", **fields)
+    fits = (_build("means of a fit", linear=linear, design=design, estimates=estimates),)
+    means = _build(
+        "linked means", cells=cells, fits=fits, link=link, ratio=ratio, references=references
+    )
+    estimand = _build("estimand", title="Marginal means", measure=label, alpha=alpha)
+    return _build("marginal means", **fields, estimand=estimand, means=means)
 
 
 def _prediction(old: Attributes) -> Any:
     if "_mean" in old:
         return _build("endpoint prediction", mean=old["_mean"])
     if "linpred" in old:
-        kept = {key: old[key] for key in ("predicted", "var_pred", "linpred", "link")}
-        return _build("mean prediction", **kept)
+        linear = TREE.by_name["prediction"].fields(old["linpred"])
+        return _build("mean prediction", **linear, link=old["link"], bounds=(-np.inf, np.inf))
     value, se = old["predicted"], np.sqrt(old["var_pred"])
     found = old.get("_found") or (value, se, np.full(len(value), old["df"]))
     return _build("prediction", contrasts=_contrasts(found), row_labels=old["row_labels"])

@@ -13,10 +13,14 @@ from gee3._fitted.dependence import Dependence
 from gee3._inference.estimates import Contrasts, Estimates
 from gee3._planning.confirmation import Confirmation
 from gee3._planning.plan import Plan
-from gee3._reporting.means import AnnotatedFrame, MarginalMeans, _Source
 from gee3._reporting.paper import Paper, Section
 from gee3._reporting.paper_table import PaperTable
 from gee3._reporting.tables import Report, TextTable
+from gee3._reporting.means import MarginalMeans
+from gee3._reporting.frames import AnnotatedFrame, EstimatesFrame, Estimand
+from gee3._reporting.contrasts import FitMeans, LinkedMeans
+from gee3._fitted.wording import Methods
+from gee3._saving.old_formats import estimand_of_note
 from gee3._saving import TREE, add_result
 from gee3._saving.fits import fitted_fields, restored_fitted
 from gee3._saving.models import model_fields, restored_model
@@ -83,23 +87,19 @@ def _annotated(frame: pd.DataFrame, note: str) -> AnnotatedFrame:
     return table
 
 
-def _means_fields(table: MarginalMeans) -> dict[str, Any]:
-    return _annotated_fields(table) | table._source._asdict()
+def _estimates_fields(table: EstimatesFrame) -> dict[str, Any]:
+    return _annotated_fields(table) | {"estimand": table._estimand}
 
 
-def _means(frame: pd.DataFrame, note: str, **source: Any) -> MarginalMeans:
-    table = MarginalMeans(frame)
-    table.note, table._source = note, _Source(**source)
+def _estimates(frame: pd.DataFrame, note: str, estimand: Estimand | None = None) -> EstimatesFrame:
+    estimand = estimand or Estimand(**estimand_of_note(frame, note))
+    return EstimatesFrame._described(frame, note, estimand)
+
+
+def _means(frame: pd.DataFrame, note: str, estimand: Estimand, means: LinkedMeans) -> MarginalMeans:
+    table = MarginalMeans._described(frame, note, estimand)
+    table._means = means
     return table
-
-
-def _labelled_distribution(linear: _Prediction) -> dict[str, Any]:
-    return _distribution(linear._found) | {"row_labels": linear.row_labels}
-
-
-def _mean_prediction(predicted: Any, var_pred: Any, linpred: _Prediction, link: Any) -> Any:
-    common = _labelled_distribution(linpred)
-    return _MeanPrediction(predicted, var_pred, linpred=linpred, link=link, **common)
 
 
 def _category_prediction(
@@ -113,14 +113,19 @@ def _margins_fields(margins: _Margins) -> dict[str, Any]:
     return {
         "model": vars(model).get("public", model),
         "asked": vars(model).get("asked"),
+        "frequencies": vars(model).get("frequencies"),
         "estimates": margins.results.estimates,
         "found": {key: value for key, value in vars(margins).items() if key.startswith("margeff")},
     }
 
 
-def _margins(model: GEE3, asked: Any, estimates: Estimates, found: dict[str, Any]) -> _Margins:
+def _margins(
+    model: Any, asked: Any, estimates: Estimates, found: dict[str, Any], frequencies: Any = None
+) -> _Margins:
+    if asked is not None:  # the effects are averages over the rows
+        model = _with_attributes(_Averaging, public=model, asked=asked, frequencies=frequencies)
     results = SimpleNamespace(
-        model=model if asked is None else _with_attributes(_Averaging, public=model, asked=asked),
+        model=model,
         params=estimates.params,
         cov_params=partial(np.asarray, estimates.cov),
         estimates=estimates,
@@ -167,6 +172,14 @@ _RECORDS = [
         attributes(name="__name__"),
         lambda name: _MODEL_CLASSES[name],
     ),
+    by_keywords(
+        "estimand",
+        Estimand,
+        "title measure alpha null contrast_level contrast_parts response time methods",
+    ),
+    by_keywords("methods", Methods, "clauses caveats clusters rows"),
+    by_keywords("linked means", LinkedMeans, "cells fits link ratio references df_complete"),
+    by_keywords("means of a fit", FitMeans, "linear design estimates"),
     by_keywords("section", Section, "title measures rows baselines"),
 ]
 _RESULTS = [
@@ -193,7 +206,13 @@ _RESULTS = [
         word="_word",
     ),
     Record("annotated frame", AnnotatedFrame, _annotated_fields, _annotated),
-    Record("marginal means", MarginalMeans, _means_fields, _means),
+    Record("estimates frame", EstimatesFrame, _estimates_fields, _estimates),
+    Record(
+        "marginal means",
+        MarginalMeans,
+        lambda table: _estimates_fields(table) | {"means": table._means},
+        _means,
+    ),
     Record(
         "prediction",
         _Prediction,
@@ -203,15 +222,10 @@ _RESULTS = [
     Record(
         "mean prediction",
         _MeanPrediction,
-        attributes("predicted", "var_pred", "linpred", "link"),
-        _mean_prediction,
+        attributes("link", "row_labels", contrasts="_found", bounds="_bounds"),
+        lambda contrasts, **others: _MeanPrediction(contrasts, **others),
     ),
-    Record(
-        "endpoint prediction",
-        _Endpoints,
-        attributes(mean="_mean"),
-        lambda mean: _Endpoints(mean, **_labelled_distribution(mean.linpred)),
-    ),
+    Record("endpoint prediction", _Endpoints, attributes(mean="_mean"), _Endpoints),
     Record(
         "band prediction", BandPrediction, attributes("row_labels", band="_band"), BandPrediction
     ),

@@ -12,8 +12,8 @@ from gee3._data.columns import Column
 from gee3._data.table import Table
 from gee3._design.prepare import Preparation
 from gee3._design.reading import FORMULA_NAMES
-from gee3._fitted.model import Model
 from gee3._errors import DataError, show
+from gee3._fitted.model import Model
 from gee3._formula.coding import Coding
 from gee3._formula.expressions import SAVED_READING, Expression, names_used
 from gee3._formula.formula import Formula, parse

@@ -285,7 +285,7 @@ def test_names_with_dots_and_backticks_and_the_callers_own(studies):
     [
         ({"link_same": False}, NotImplementedError, "link_same=False"),
         ({"contrasts": {}}, NotImplementedError, "contrasts"),
-        ({"maxiter": 3}, TypeError, "Did you mean 'maxit'"),
+        ({"max_it": 3}, TypeError, "Did you mean 'maxit'"),
         ({"id": None}, TypeError, "id is required"),
         ({"corstr": "u"}, ValueError, "corstr must be one of"),
         ({"family": "quasipoisson"}, ValueError, "Did you mean 'poisson'"),

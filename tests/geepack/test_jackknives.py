@@ -9,6 +9,7 @@ TIGHT = {"epsilon": 1e-11, "maxit": 500}
 
 
 @pytest.mark.parametrize("kind", ["jack", "j1s", "fij"])
+@pytest.mark.filterwarnings("ignore:scale_fix=True holds")
 @pytest.mark.parametrize("name", ["ar1", "independence", "fixed", "scale_fix"])
 def test_jackknives_match_geepack(name, kind, studies, geepack_gives):
     options = {

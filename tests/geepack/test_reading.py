@@ -213,10 +213,8 @@ def test_id_waves_and_weights_may_be_expressions(data):
     given = {"id": "interaction(treatment, patient)", "waves": "visit^power", "weights": "1 / age"}
     arrays = {"id": data.patient, "waves": data.visit**power, "weights": 1 / data.age}
     for function in (geeglm, geese):
-        found, expected = (
-            function("seizures ~ log_base", data=data, corstr="ar1", **each)
-            for each in (given, arrays)
-        )
+        found = function("seizures ~ log_base", data=data, corstr="ar1", **given)
+        expected = function("seizures ~ log_base", data=data, corstr="ar1", **arrays)
         assert_allclose(found.joint_results.bse, expected.joint_results.bse)
         assert_allclose(pickle.loads(pickle.dumps(found)).resid, found.resid)
     assert found.model.update(data=data[:80]).fit().nobs == 80

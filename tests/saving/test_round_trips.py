@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import gee3
-from gee3._saving import saved_state
+from gee3._saving import TREE, saved_state
 from tests.saving import study
 
 DATA = study.study()
@@ -92,26 +92,26 @@ def test_a_file_names_one_function_of_ours():
 
 
 def test_no_field_is_forgotten():
-    """A new field of a saved class must be added to its record, or named here."""
+    """A new field of a saved class must be added to its record."""
 
-    def classes(value):
-        if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
-            names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-            yield value, set(names)
-            value = [getattr(value, name) for name in names]
-        for child in (
-            value.values() if type(value) is dict else value if type(value) in (list, tuple) else ()
-        ):
-            yield from classes(child)
+    class Spy:
+        def __getattr__(self, name):
+            read.add(name)
 
-    renamed = {"Choices": {"settings"}, "Learned": {"kind"}, "WorkingCorrelation": {"is_ar1"}}
-    for results in map(fitted, study.FITS):
-        for value, names in classes([results._fitted.outline, results._fitted.fit]):
-            if type(value).__name__ == "Settings":
-                names -= {"response"}
-                value = results._fitted.outline.choices
-            saved = saved_state(value)["content"].keys()
-            assert names - saved <= renamed.get(type(value).__name__, set()), type(value)
+    # Their records hold arguments or parts, from which they are built again.
+    rebuilt = ("choices", "template", "transform", "profiled contrasts")
+    for kind, record in TREE.by_class.items():
+        names = set(getattr(kind, "_fields", ()))
+        if dataclasses.is_dataclass(kind):
+            names = {field.name for field in dataclasses.fields(kind)}
+        if names and record.name not in rebuilt:
+            read = {"plan": {"hypothesis"}, "small-sample df": {"df"}}.get(record.name, set())
+            record.fields(Spy())
+            assert names <= read, record.name
+    choices = fitted("three formulas")._fitted.outline.choices
+    settings = {field.name for field in dataclasses.fields(choices.settings)}
+    saved = saved_state(choices)["content"].keys()
+    assert {*settings, *choices._fields} - saved == {"settings", "response"}
 
 
 FRESH = """
