@@ -17,9 +17,9 @@ from gee3._engine.problem import Problem
 from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit, Iterate
+from gee3._engine.solve.scad import Scad
 from gee3._engine.solve.solver import Options
 from gee3._engine.structures.base import Repairs
-from gee3._engine.solve.scad import Scad
 from gee3._errors import DataError, Note
 from gee3._fitted.bands import Band, LinkLimits, MixedLimits, PowerLimits, TakenLimits
 from gee3._fitted.covariance import Covariance, Request

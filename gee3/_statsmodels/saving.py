@@ -10,20 +10,20 @@ import pandas as pd
 from gee3._design.rows import NoRowsError
 from gee3._diagnostics.influence import Influence
 from gee3._fitted.dependence import Dependence
+from gee3._fitted.wording import Methods
 from gee3._inference.estimates import Contrasts, Estimates
 from gee3._planning.confirmation import Confirmation
 from gee3._planning.plan import Plan
+from gee3._reporting.contrasts import FitMeans, LinkedMeans
+from gee3._reporting.frames import AnnotatedFrame, Estimand, EstimatesFrame
+from gee3._reporting.means import MarginalMeans
 from gee3._reporting.paper import Paper, Section
 from gee3._reporting.paper_table import PaperTable
 from gee3._reporting.tables import Report, TextTable
-from gee3._reporting.means import MarginalMeans
-from gee3._reporting.frames import AnnotatedFrame, EstimatesFrame, Estimand
-from gee3._reporting.contrasts import FitMeans, LinkedMeans
-from gee3._fitted.wording import Methods
-from gee3._saving.old_formats import estimand_of_note
 from gee3._saving import TREE, add_result
 from gee3._saving.fits import fitted_fields, restored_fitted
 from gee3._saving.models import model_fields, restored_model
+from gee3._saving.old_formats import estimand_of_note
 from gee3._saving.tree import Record, attributes, by_keywords
 from gee3._selection.information import QIC
 from gee3._statsmodels.category_prediction import CategoryPrediction
@@ -34,7 +34,6 @@ from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.power import PowerResults
 from gee3._statsmodels.prediction import (
     BandPrediction,
-    _distribution,
     _Endpoints,
     _MeanPrediction,
     _Prediction,
