@@ -45,7 +45,10 @@ def beside(ours: Iterable[float], published: Iterable[float], digits: int) -> li
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A label in the first column is not repeated in the rows below it."""
     print(f"{title}\n")
-    for cells in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, cells)) + " |")
+    above = None
+    for first, *cells in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, ["" if first == above else first, *cells])) + " |")
+        above = first
     print(flush=True)

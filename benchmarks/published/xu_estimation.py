@@ -60,8 +60,10 @@ def main() -> None:
                 errors.mean(axis=0),
                 100 * covered.mean(axis=0),
             ]
-        cells = map(beside, columns, np.transpose(published), (3, 3, 3, 1) * 2)
+        cells = list(map(beside, columns, np.transpose(published), (3, 3, 3, 1) * 2))
         header = [f"{cov} {name}" for cov in ("YF", "LP") for name in ("EST", "ESE", "ASE", "CP")]
+        if scenario == "I":  # one fit serves both covariances
+            del cells[4:6], header[4:6]
         print_table(f"Scenario {scenario}", ["", *header], zip(NAMES, *cells, strict=True))
 
 
