@@ -247,7 +247,7 @@ def _pooled_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> d
             "Score tests and sequential tests need smaller fits, which are not pooled. Use "
             "test='wald' with kind='type3' or 'marginal'."
         )
-    require_equation(fitted.fit, equation)
+    require_equation(fitted, equation)
     estimates, count = fitted.estimates(equation), fitted.outline.counts.clusters
     return {
         name: _full_rank(estimates.joint(rows), len(rows), count)

@@ -1,9 +1,14 @@
 """Wald and score tests, against statsmodels and against their definitions."""
 
+import json
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
 
 import gee3
 
@@ -116,3 +121,65 @@ def test_nested_nonlinear_means(visits):
     assert gee3.anova(small, large)["statistic"] == pytest.approx(large.tvalues["a"] ** 2)
     with pytest.raises(NotImplementedError, match="nonlinear mean"):
         gee3.select(large)
+
+
+def test_type3_tests_match_car():
+    """See tests/reporting/pooled.R."""
+    reference = Path(__file__).parents[1] / "reporting" / "pooled.json"
+    expected = json.loads(reference.read_text("utf-8"))["type3"]
+    pigs = gee3.datasets.load_pigs().query("pig % 5 != 0 and not (copper == 35 and pig % 3 == 0)")
+    formula = "weight ~ C(copper) * C(vitamin_e) + C(copper) * week"
+    found = gee3.gee(formula, "pig", pigs, cov_struct="exchangeable").fit(ctol=1e-11)
+    tests = found.anova(kind="type3")
+    assert_allclose(tests.statistic, expected["statistic"], rtol=1e-7)
+    assert tests.df.tolist() == expected["df"]
+
+
+def unbalanced():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.arange(150).repeat(4), "x": rng.normal(1, size=600)})
+    frame["a"] = rng.choice(list("pqr"), 150, p=[0.5, 0.3, 0.2])[frame.id]
+    frame["b"], frame["c"] = rng.choice(list("uv"), 600, p=[0.6, 0.4]), frame.id % 2
+    frame["y"] = rng.normal(size=150)[frame.id] + rng.normal(size=600)
+    return frame.assign(grade=np.digitize(frame.y, [-0.5, 0.5]))
+
+
+@pytest.mark.parametrize("test", ["wald", "score"])
+@pytest.mark.parametrize(
+    ("build", "equation", "formula"),
+    [
+        (gee3.gee, "mean", "y ~ {a} * {b} * ns(x, 2)"),
+        (gee3.gee, "mean", "y ~ 0 + {a} + {a}:{b} + {b}:x"),
+        (gee3.ordinal_gee, "mean", "grade ~ {a} * {b}"),
+        (gee3.nominal_gee, "mean", "grade ~ {a} * {b}"),
+        (gee3.gee, "scale", "~ {a} * {b}"),
+        (gee3.gee, "corr", "~ {a} * {c}"),
+    ],
+)
+def test_type3_tests_are_marginal_tests_under_sum_coding(build, equation, formula, test):
+    def tests(kind, **codings):
+        text = formula.format(**{name: f"C({name}, {code})" for name, code in codings.items()})
+        arguments = {"formula": "y ~ x", f"{equation}_formula".removeprefix("mean_"): text}
+        fit = build(groups="id", data=unbalanced(), **arguments).fit(ctol=1e-10)
+        return fit.anova(test, kind, equation)
+
+    found = tests("type3", a="Treatment('q')", b="Helmert", c="Treatment")
+    assert_allclose(found, tests("marginal", a="Sum", b="Sum", c="Sum"), rtol=1e-6)
+
+
+def test_tests_of_terms_say_which_they_are():
+    fit = gee3.gee("y ~ a * b", "id", unbalanced()).fit()
+    for kind, words in {"sequential": "Type I)", "marginal": "Marginal", "type3": "III"}.items():
+        tests = fit.anova(kind=kind)
+        assert words in repr(tests)
+        assert words in tests._repr_html_()
+
+
+def test_type3_tests_are_refused_where_sum_coding_is_another_model():
+    frame = unbalanced()
+    partial = gee3.ordinal_gee("grade ~ a * b", "id", frame, nonparallel="~ a:b").fit()
+    arrays = gee3.GEE3(frame.y, frame[["x", "c"]], frame.id).fit()
+    for fit in (partial, arrays):
+        with pytest.raises(NotImplementedError, match="kind='marginal'"):
+            fit.anova(kind="type3")
+        assert fit.anova(kind="marginal").pvalue.notna().all()

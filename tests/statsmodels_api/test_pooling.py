@@ -1,6 +1,8 @@
 """Pooled fits, against published formulas and a simulation's truth."""
 
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -156,3 +158,52 @@ def test_pooled_small_sample_limits_agree_with_their_tests(fits):
 def test_the_summary_keeps_the_caveats_of_the_covariance(fits):
     text = " ".join(str(gee3.pool(fits).summary()).split())
     assert "cov_type='small_sample' gives safer intervals" in text
+
+
+def test_identical_fits_warn(fits):
+    with pytest.warns(gee3.DataWarning, match="all the same"):
+        gee3.pool(fits[0].model.fit() for _ in range(3))
+    with pytest.warns(gee3.DataWarning, match="1 of the 7 fits are the same"):
+        gee3.pool([*fits, fits[2]])
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        (lambda data: gee3.gee("y ~ t + x", data.id // 2, data).fit(), "numbers of clusters"),
+        (lambda data: gee3.gee("y ~ t + x", "k", data.assign(k=data.id)).fit(), "of groups"),
+        (lambda data: fit(data, cov_struct=None, time="t"), "columns of times"),
+        (lambda data: fit(data, cov_struct=None).get_robustcov_results(df=5), "values of df"),
+    ],
+)
+def test_fits_with_other_clusters_or_options_warn(other, cause):
+    first, second = imputations(0, 2)
+    with pytest.warns(gee3.DataWarning, match=cause):
+        gee3.pool([fit(first, cov_struct=None), other(second)])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # statsmodels' MICE, under some pandas
+def test_the_manuals_recipe_recovers_a_simulated_truth():
+    """Without the covariates in the imputation, the effect of copper falls to about 1.3."""
+    rng, n = np.random.default_rng(0), 1500
+    pigs = pd.DataFrame({"pig": np.repeat([f"p{k}" for k in range(n)], 2), "week": [1, 2] * n})
+    pigs["copper"] = rng.choice([0, 35], n).repeat(2)
+    pigs["start_weight"], own = rng.normal(size=(2, n)).repeat(2, axis=1)
+    effect = 2.0 * (pigs.copper == 35) * (pigs.week == 2)
+    pigs["weight"] = effect + pigs.start_weight + own + rng.normal(size=2 * n)
+    # Pigs that were heavy in the first week miss the second more often.
+    is_missed = (pigs.week == 2) & (rng.random(2 * n) < 0.2 + 0.3 * (pigs.weight.shift() > 0))
+    page = (Path(__file__).parents[2] / "docs" / "imputation.md").read_text("utf-8")
+    setup, recipe = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    names = {}
+    exec(setup, names)
+    names["pigs"] = pigs[~is_missed]
+    exec(recipe, names)
+    params = names["pooled"].joint_results.params
+    # Each tolerance is over four standard errors, since the recipe's imputations have no seed.
+    assert params["mean.C(copper)[T.35]:C(week)[T.2]"] == pytest.approx(2, abs=0.4)
+    assert params["mean.start_weight"] == pytest.approx(1, abs=0.15)
+    assert params["corr.rho"] == pytest.approx(0.5, abs=0.1)
+    seen = names["long"].merge(names["pigs"], on=["pig", "week"])
+    assert len(seen) == (~is_missed).sum()
+    assert_allclose(seen.weight_x, seen.weight_y)
