@@ -54,8 +54,10 @@ def rubins_rules(found: Sequence[Contrasts], df_complete: float | None) -> Contr
     # The corrections of "small_sample" are in standard errors. The bias is the fits' mean bias.
     # Only the error within fits is skewed, so the skewness of the total is less by (W / T) ** 1.5.
     positive = np.where(total > 0, total, np.inf)
-    bias = np.mean([own.shift * own.se for own in found], axis=0) / np.sqrt(positive)
-    skewness = np.mean([own.bend * (within / positive) ** 1.5 for own in found], axis=0)
+    bias = np.mean([own.bias_correction * own.se for own in found], axis=0) / np.sqrt(positive)
+    skewness = np.mean(
+        [own.skewness_correction * (within / positive) ** 1.5 for own in found], axis=0
+    )
     return Contrasts(estimates.mean(axis=0), np.sqrt(total), df, bias, skewness)
 
 
@@ -140,7 +142,7 @@ class _PooledLimits(LimitRule):
 
     def each(self, rows: FloatArray, at: slice) -> tuple[Any, Any]:
         found = self.imputations.each(rows)
-        return found.shift, found.bend
+        return found.bias_correction, found.skewness_correction
 
     def joint(
         self, rows: FloatArray, at: slice, difference: FloatArray, inner: FloatArray
@@ -152,7 +154,7 @@ class _PooledLimits(LimitRule):
         """
         rows, difference, _ = standardised(rows, difference, self.imputations.within)
         found = self.imputations.each(rows)
-        weights = difference + found.shift * found.se
+        weights = difference + found.bias_correction * found.se
         if not weights.any():
             return 0.0, len(difference)
         weights = weights[None] / np.linalg.norm(weights)

@@ -11,8 +11,7 @@ from scipy.special import logit
 from gee3._engine.responses.response import is_identity
 from gee3._errors import DataError, check_choice, show
 from gee3._fitted.bands import value_range
-from gee3._fitted.fitted import Fitted
-from gee3._fitted.influence import mean_changes
+from gee3._fitted.fitted import Fitted, mean_influence
 from gee3._fitted.pooled import fits_with_rows, require_same
 from gee3._fitted.values import category_index
 from gee3._fitted.wording import capitalised, mean_name, ratio_name, unwrapped
@@ -49,7 +48,7 @@ def _with_errors(fitted: Fitted, averages: list[Averages]) -> Contrasts:
     found = estimates.each(gradient, value=value.ravel())
     if not contributions.size:
         return found
-    influence = gradient @ estimates.matrix @ mean_changes(fitted).T
+    influence = gradient @ estimates.matrix @ mean_influence(fitted).T
     # Scaled so that their squares add up to the variance under the fit's own covariance.
     lengths = np.linalg.norm(influence, axis=1)
     influence *= (found.se / np.where(lengths > 0, lengths, 1.0))[:, None]

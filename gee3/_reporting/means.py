@@ -31,7 +31,6 @@ from gee3._inference.intervals import check_alpha, confidence
 from gee3._inference.multiplicity import Adjustment
 from gee3._reporting.contrasts import FitMeans, LinkedMeans, Method, contrasts_of
 from gee3._reporting.frames import (
-    AnnotatedFrame,  # noqa: F401  # FORWARD
     Estimand,
     EstimatesFrame,
 )
@@ -357,6 +356,3 @@ def marginal_means(
         fitted.df_complete if isinstance(fitted, Pooled) else None,
     )
     return means
-
-
-_Source = None  # FORWARD

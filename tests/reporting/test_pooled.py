@@ -196,7 +196,7 @@ def test_rows_that_differ_between_imputations_are_not_pooled():
 
 def test_a_caveat_of_one_fit_goes_with_all_that_is_pooled():
     first, second, third = imputations()
-    labels = second.id.astype(str).replace("1", "0 ")  # two clusters whose labels look alike
+    second["id"] = second.id.astype(str).replace("1", "0 ")  # two labels that look alike
     with pytest.warns(gee3.DataWarning) as caught:
         fits = [
             gee3.gee("y ~ arm", "id", d).fit() for d in (first, second.assign(id=labels), third)

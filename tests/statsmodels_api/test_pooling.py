@@ -1,7 +1,9 @@
 """Pooled fits, against published formulas and a simulation's truth."""
 
+import inspect
 import pickle
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -184,7 +186,7 @@ def test_fits_with_other_clusters_or_options_warn(other, cause):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # statsmodels' MICE, under some pandas
 def test_the_manuals_recipe_recovers_a_simulated_truth():
-    """Without the covariates in the imputation, the effect of copper falls to about 1.3."""
+    """Without the covariates in the imputation, the effect of copper falls to about 1.4."""
     rng, n = np.random.default_rng(0), 1500
     pigs = pd.DataFrame({"pig": np.repeat([f"p{k}" for k in range(n)], 2), "week": [1, 2] * n})
     pigs["copper"] = rng.choice([0, 35], n).repeat(2)
@@ -198,12 +200,16 @@ def test_the_manuals_recipe_recovers_a_simulated_truth():
     names = {}
     exec(setup, names)
     names["pigs"] = pigs[~is_missed]
+    if "rng" in inspect.signature(names["MICEData"]).parameters:
+        names["MICEData"] = partial(names["MICEData"], rng=0)
+    else:
+        np.random.seed(0)  # noqa: NPY002 - statsmodels before 0.15 draws from the global generator
     exec(recipe, names)
     params = names["pooled"].joint_results.params
-    # Each tolerance is over four standard errors, since the recipe's imputations have no seed.
-    assert params["mean.C(copper)[T.35]:C(week)[T.2]"] == pytest.approx(2, abs=0.4)
-    assert params["mean.start_weight"] == pytest.approx(1, abs=0.15)
-    assert params["corr.rho"] == pytest.approx(0.5, abs=0.1)
+    # Each tolerance is about three standard errors.
+    assert params["mean.C(copper)[T.35]:C(week)[T.2]"] == pytest.approx(2, abs=0.23)
+    assert params["mean.start_weight"] == pytest.approx(1, abs=0.1)
+    assert params["corr.rho"] == pytest.approx(0.5, abs=0.06)
     seen = names["long"].merge(names["pigs"], on=["pig", "week"])
     assert len(seen) == (~is_missed).sum()
     assert_allclose(seen.weight_x, seen.weight_y)
