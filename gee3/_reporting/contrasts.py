@@ -15,7 +15,7 @@ from gee3._engine.responses.response import inverse_link, is_identity, is_log
 from gee3._errors import DataError, check_choice, show
 from gee3._fitted.wording import capitalised, link_name
 from gee3._inference.estimates import Contrasts, Estimates
-from gee3._inference.intervals import check_alpha, confidence
+from gee3._inference.intervals import check_alpha, confidence, variances
 from gee3._inference.multiplicity import Adjustment, adjusted, adjustment_name
 from gee3._inference.pooling import rubins_rules
 from gee3._reporting.frames import (
@@ -30,6 +30,8 @@ from gee3._types import FloatArray
 Method = Literal["pairwise", "reference", "consecutive"] | Mapping[str, Sequence[float]]
 
 _MOST_CONTRASTS = 2_000_000
+# A sum is taken as 0 if it is this small beside its terms.
+_ROUNDING = 1e-12
 # No table holds more contrasts than this, so beyond it their names are not kept in pieces.
 _MOST_RELABELLED = 10_000
 
@@ -67,7 +69,14 @@ class LinkedMeans(NamedTuple):
             if which == "mean":
                 values, derivatives = inverse_link(self.link, values)
                 gradients = gradients * derivatives[:, None]
-            found.append(estimates.combined(matrix, gradients, values))
+            own = estimates.combined(matrix, gradients, values)
+            # The model may make a contrast 0, as it does an interaction that it lacks. Rounding
+            # must not give that an estimate and an error, and so a p-value.
+            errors = np.sqrt(variances(gradients @ estimates.matrix, estimates.inner))
+            is_fixed = own.se <= _ROUNDING * (abs(matrix) @ errors)
+            is_zero = is_fixed & (abs(own.estimate) <= _ROUNDING * (abs(matrix) @ abs(values)))
+            estimate, se = np.where(is_zero, 0.0, own.estimate), np.where(is_fixed, 0.0, own.se)
+            found.append(own._replace(estimate=estimate, se=se))
         return rubins_rules(found, self.df_complete) if len(found) > 1 else found[0]
 
 

@@ -12,7 +12,7 @@ from gee3._errors import Note, show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.wording import Methods, methods_of
 from gee3._markup import html_block
-from gee3._reporting.means_plot import MeansPlot
+from gee3._reporting.estimates_plot import EstimatesPlot
 
 # A piece of a contrast's name: text, a (column, level), or (column, None) for the column's name.
 NamePart = str | tuple[str, Any]
@@ -144,13 +144,13 @@ class EstimatesFrame(AnnotatedFrame):
         return annotated
 
     @property
-    def plot(self) -> Any:
+    def plot(self) -> EstimatesPlot:
         """``plot()`` draws the estimates with their intervals, and returns the figure.
 
-        With any argument but ``ax`` and ``labels``, and as ``plot.bar()`` and the like, it is
-        pandas' plot.
+        With any argument but ``ax``, ``labels`` and ``join``, and as ``plot.bar()`` and the like,
+        it is pandas' plot.
         """
-        return MeansPlot(self, self._estimand.measure, self.note)
+        return EstimatesPlot(self)
 
     def _footnotes(self) -> list[str]:
         methods = self._estimand.methods
@@ -161,11 +161,14 @@ class EstimatesFrame(AnnotatedFrame):
         """pandas would hide the middle columns of a wide frame, and with them a limit."""
         shown = pd.DataFrame(self)
         options = {name: pd.get_option(f"display.{name}") for name in ("max_rows", "min_rows")}
-        for names in _LEAST_NEEDED_FIRST:
-            if max(map(len, shown.to_string(**options).splitlines())) <= _width():
-                break
-            shown = shown.drop(columns=list(names), errors="ignore")
-        lines = [shown.to_string(**options, line_width=_width())]
+        text, spare = shown.to_string(**options), list(_LEAST_NEEDED_FIRST)
+        while (too_wide := max(map(len, text.splitlines())) > _width()) and spare:
+            shown = shown.drop(columns=list(spare.pop(0)), errors="ignore")
+            text = shown.to_string(**options)
+        if too_wide:  # the labels are long, so the last columns go below, and first the p-values
+            shown = shown[sorted(shown.columns, key=lambda name: name == "pvalue")]
+            text = shown.to_string(**options, line_width=_width())
+        lines = [text]
         if hidden := [str(name) for name in self.columns if name not in shown]:
             lines.append(textwrap.fill(f"Also in the frame: {', '.join(hidden)}.", _width()))
         return "\n".join(lines)

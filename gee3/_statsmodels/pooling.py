@@ -10,12 +10,11 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from gee3._fitted import pooled
 from gee3._fitted.pooled import Pooled
-from gee3._fitted.wording import caveats_of
+from gee3._fitted.wording import equation_notes, family_name
 from gee3._inference.pooling import PooledDf
-from gee3._reporting.categories import equation_notes, family_name
-from gee3._reporting.summary import equation_title, error_notes
+from gee3._reporting.labelled import tidy
+from gee3._reporting.summary import covariance_notes, equation_title
 from gee3._reporting.tables import Report, TextTable, coefficient_table, facts_table
-from gee3._reporting.tidy import tidy
 from gee3._saving.rowless import without_rows
 from gee3._statsmodels import term_tests
 from gee3._statsmodels.inference import Inference
@@ -69,7 +68,9 @@ class PooledEquation(Inference):
             self, terms, skip_single, extra_constraints, combine_terms, scalar
         )
 
-    def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(
+        self, exponentiate: bool | Mapping[Equation, bool] = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """As ``GEE3Results.tidy``, with the columns ``df`` and ``fmi`` besides."""
         table = tidy(self._fitted, exponentiate, alpha).assign(fmi=self._fmi(None))
         return table[table["equation"].isin(self._equations())].reset_index(drop=True)
@@ -101,9 +102,8 @@ class PooledEquation(Inference):
         notes = [
             "Pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom. fmi is the "
             "fraction of missing information.",
-            *error_notes(fitted),
             *equation_notes(outline, outline.endog_name),
-            *(f"Warning: {caveat}" for caveat in caveats_of(fitted)),
+            *covariance_notes(fitted),
         ]
         return Report([facts_table(left, right, "GEE3 Pooled Results"), *tables], notes)
 

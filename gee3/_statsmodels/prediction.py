@@ -171,9 +171,11 @@ def _rows(
     """The rows to predict for, as each fit codes them. By default, each fit's own."""
     if equation == "mean":
         offset = offset_for(fitted.model, exog, transform, offset)
-    if exog is None:
-        labels = [fit.model.input_index for fit in fits_with_rows(fitted)]
-        require_same(labels, "rows", "Give the rows to predict for as new data.")
+    if exog is None and len(fitted.fits) > 1:
+        # Copies that were cut from one long frame have other labels, so those are not compared.
+        clusters = [fit.model.clusters for fit in fits_with_rows(fitted)]
+        rows = [pd.DataFrame({"cluster": c.labels[c.owners], "time": c.times}) for c in clusters]
+        require_same(rows, "rows, or orders of rows", "Give the rows to predict for as new data.")
     return [new_rows(fit.model, equation, exog, transform, offset, exposure) for fit in fitted.fits]
 
 
@@ -199,8 +201,10 @@ def predict_mean(
         if len(frames) == 1:
             return frames[0]
         if which == "linear":
-            return sum(frames) / len(frames)
-        return expit(sum(map(logit, frames)) / len(frames))
+            values = np.mean(frames, axis=0)
+        else:
+            values = expit(np.mean(logit(np.array(frames)), axis=0))
+        return pd.DataFrame(values, frames[0].index, frames[0].columns)
     etas = _linear(fitted, "mean", rows)
     if which == "var_unscaled":
         return rows[0].label(np.mean([predicted(response, eta, which) for eta in etas], axis=0))
@@ -286,10 +290,4 @@ def pair_prediction(
     return BandPrediction(checked(band, fitted.outline, "corr"), pairs.index)
 
 
-def prediction(estimates, rows, link, which, row_labels):  # FORWARD
-    b = estimates.params  # FORWARD
-    found = estimates.each(rows.predictor.jacobian(b).T, value=rows.value(b))  # FORWARD
-    return _Prediction(found, rows.index)  # FORWARD
-
-
-average_prediction = variance_prediction = None  # FORWARD
+prediction = average_prediction = variance_prediction = None  # FORWARD

@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.base._prediction_inference import PredictionResultsBase
 
 from gee3._fitted.fitted import Fitted
-from gee3._reporting import curve_plot, effects, forest, means, tidy
+from gee3._reporting import curve_plot, effects, estimates_plot, labelled, means
 from gee3._reporting.frames import AnnotatedFrame, EstimatesFrame
 from gee3._reporting.means import Weighting
 from gee3._selection.hypotheses import describe_term_tests, term_tests
@@ -120,16 +120,19 @@ class Reports:
         tests.note = describe_term_tests(self._fitted, test, kind, equation)
         return tests
 
-    def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(
+        self, exponentiate: bool | Mapping[Equation, bool] = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The coefficients of all equations in one long table.
 
         Parameters
         ----------
-        exponentiate : bool
+        exponentiate : bool or dict
             Exponentiate the estimates and intervals of the mean, which gives odds, risk or rate
             ratios, and those of a scale with the log link. ``std_error`` and ``statistic`` stay
             on the link's scale, and the correlation's rows stay as they are. Log odds ratios of
-            pairs are exponentiated. A link that gives no ratios, such as the probit, warns.
+            pairs are exponentiated. A link that gives no ratios, such as the probit, warns. A
+            dict, such as ``{"scale": True}``, chooses by equation.
         alpha : float
             The intervals have confidence ``1 - alpha``.
 
@@ -140,7 +143,7 @@ class Reports:
             ``statistic``, ``pvalue``, ``conf_low``, ``conf_high`` and ``exponentiated``; under
             ``"small_sample"`` or ``df=`` also ``df``.
         """
-        return tidy.tidy(self._fitted, exponentiate, alpha)
+        return labelled.tidy(self._fitted, exponentiate, alpha)
 
     def marginal_means(
         self,
@@ -264,6 +267,7 @@ class Reports:
         equations: Sequence[Equation] | Equation | None = None,
         *,
         alpha: float = 0.05,
+        labels: Mapping[Any, Any] | None = None,
     ) -> "Figure":
         """The fitted mean, scale and correlation over one column, with pointwise bands.
 
@@ -289,26 +293,29 @@ class Reports:
             category.
         alpha : float
             The bands have confidence ``1 - alpha``.
+        labels : dict, optional
+            Text to show in the place of columns, terms and levels, as in ``gee3.table``.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return curve_plot.plot_predictions(self._fitted, x, by, at, equations, alpha)
+        return curve_plot.plot_predictions(self._fitted, x, by, at, equations, alpha, labels)
 
     def plot_coefficients(
         self,
-        exponentiate: bool = False,
+        exponentiate: bool | Mapping[Equation, bool] = False,
         alpha: float = 0.05,
         intercepts: bool = True,
         *,
         terms: str | Sequence[str] | None = None,
+        labels: Mapping[Any, Any] | None = None,
     ) -> "Figure":
         """A forest plot of `tidy`, with a panel for each equation.
 
         Parameters
         ----------
-        exponentiate : bool
+        exponentiate : bool or dict
             As in `tidy`. Ratios get a logarithmic axis.
         alpha : float
             The intervals have confidence ``1 - alpha``.
@@ -317,9 +324,13 @@ class Reports:
         terms : str or list of str, optional
             The terms, columns or coefficients to show, in this order. A term of more than 40
             coefficients has a panel of its own, in which they are ranked.
+        labels : dict, optional
+            Text to show in the place of columns, terms and levels, as in ``gee3.table``.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return forest.plot_coefficients(self._fitted, exponentiate, alpha, intercepts, terms)
+        return estimates_plot.plot_coefficients(
+            self._fitted, exponentiate, alpha, intercepts, terms, labels
+        )

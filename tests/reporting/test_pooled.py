@@ -180,6 +180,12 @@ def test_a_saved_pool_predicts_and_says_what_needs_rows():
             method("arm")
 
 
+def test_imputations_cut_from_one_long_frame_predict_their_rows():
+    stacked = pd.concat(imputations(), ignore_index=True)
+    fits = [gee3.gee("y ~ x", "id", d).fit() for _, d in stacked.groupby(stacked.index // 180)]
+    assert_allclose(gee3.pool(fits).predict(), np.mean([fit.predict() for fit in fits], axis=0))
+
+
 def test_rows_that_differ_between_imputations_are_not_pooled():
     copies = [data.assign(band=k + data.t) for k, data in enumerate(imputations())]
     pooled = gee3.pool(gee3.gee("y ~ arm + band", "id", data).fit() for data in copies)
@@ -198,9 +204,7 @@ def test_a_caveat_of_one_fit_goes_with_all_that_is_pooled():
     first, second, third = imputations()
     second["id"] = second.id.astype(str).replace("1", "0 ")  # two labels that look alike
     with pytest.warns(gee3.DataWarning) as caught:
-        fits = [
-            gee3.gee("y ~ arm", "id", d).fit() for d in (first, second.assign(id=labels), third)
-        ]
+        fits = [gee3.gee("y ~ arm", "id", d).fit() for d in (first, second, third)]
     pooled = gee3.pool(fits)
     means, caveat = pooled.marginal_means("arm"), f"In 1 of the 3 fits: {caught[0].message}"
     for shown in (pooled.summary(), means, means.contrasts(), pooled.average_effects("arm")):

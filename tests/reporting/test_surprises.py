@@ -158,3 +158,11 @@ def test_huge_requests_are_refused_with_the_limit(data):
     assert len(means.contrasts("consecutive")) == 2999
     with pytest.raises(gee3.DataError, match="the limit for this fit is"):
         fit.average_predictions("age", many, by="x", unconditional=True)
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "small_sample"])
+def test_a_contrast_that_the_model_makes_zero_has_no_test(data, cov_type):
+    fit = gee3.gee("y ~ arm + C(visit) + x", "id", data).fit(cov_type=cov_type)
+    found = fit.marginal_means(["arm", "visit"]).contrasts(interaction=True)
+    assert (found[["estimate", "std_error", "conf_low", "conf_high"]] == 0).all(axis=None)
+    assert found.pvalue.isna().all()
