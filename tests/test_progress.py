@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import gee3
 from gee3 import _progress
+from gee3._diagnostics.regressogram import Regressograms
 from gee3._engine.equations import batch
 
 
@@ -24,7 +25,7 @@ JOBS = {
     "Bootstrap": lambda fit: fit.get_robustcov_results("bootstrap", n_boot=10).bse,
     "Small-sample limits": lambda fit: fit.conf_int(cov_type="small_sample"),
     "Deletions": lambda fit: fit.get_influence(update_dep=True).dfbeta,
-    "Pairs": lambda fit: fit.corr_results.qic(),
+    "Pairs": lambda fit: Regressograms(fit._fitted).pair_bins(lambda pairs: pairs.rho, 3).edges,
     "Fitting candidates": lambda fit: gee3.select(fit).best.params,
     "Trying terms": lambda fit: gee3.stepwise(fit).best.params,
     "Cross-validation": lambda fit: gee3.cross_validate(fit.model, 3, rng=0),

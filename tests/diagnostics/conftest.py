@@ -1,5 +1,6 @@
 """Simulated clusters, a model of each kind, and the mean equation written out densely."""
 
+import warnings
 from functools import cache
 
 import matplotlib
@@ -61,7 +62,9 @@ def build(kind, data, **changes):
 
 @cache
 def fit(kind):
-    return build(kind, simulate()).fit(ctol=1e-11, maxiter=200)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some fitted correlations pass the bounds")
+        return build(kind, simulate()).fit(ctol=1e-11, maxiter=200)
 
 
 class Dense:

@@ -67,7 +67,7 @@ def test_the_forest_plot_draws_the_table(results):
     ]
     assert [axes.get_xscale() for axes in panels] == ["log", "log", "linear"]
     terms = [label.get_text() for axes in panels for label in axes.get_yticklabels()]
-    assert terms == ["treatment: progabide vs placebo", *table["term"][1:]]
+    assert terms == [name.replace("[T.progabide]", ": progabide vs placebo") for name in table.term]
     bars = [ends[:, 0] for axes in panels for ends in axes.collections[0].get_segments()]
     assert_allclose(bars, table[["conf_low", "conf_high"]])
 
