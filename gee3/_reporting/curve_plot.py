@@ -188,9 +188,9 @@ def _relabelled(panel: Panel, labeller: Labeller, fitted: Fitted) -> Panel:
     )
     if panel.levels is None:
         return panel
-    names = {level: labeller.level(column, level) for level in panel.levels}
+    names = labeller.levels(column, panel.levels)
     traces = [trace._replace(x=[names[level] for level in trace.x]) for trace in panel.traces]
-    return panel._replace(levels=list(dict.fromkeys(names.values())), traces=traces)
+    return panel._replace(levels=list(names.values()), traces=traces)
 
 
 def _curves_note(drawn: list[Panel], legend: Legend, labeller: Labeller, alpha: float) -> str:

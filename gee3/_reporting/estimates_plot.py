@@ -124,6 +124,14 @@ def _forest(parts: list[LabelledEstimates], note: str, axes: "Axes | None" = Non
     heights = [_RANKED_HEIGHT if ranked else len(part.labels) + 0.2 for part, ranked in drawn]
     size = (6.0 + 0.075 * max(lengths, default=0), 0.27 * sum(heights) + 0.95 * len(drawn))
     figure, all_axes = panels(len(drawn), 1, size, height_ratios=heights)
+    # The categories of a nominal model are read against each other, so they share an axis.
+    shared = [
+        own
+        for own, (part, ranked) in zip(all_axes, drawn, strict=True)
+        if part.labels[0].heading and not ranked
+    ]
+    for own in shared[1:]:
+        own.sharex(shared[0])
     for own, (part, ranked) in zip(all_axes, drawn, strict=True):
         (_draw_ranked if ranked else _draw_listed)(own, part)
     figure.align_ylabels()
@@ -153,7 +161,6 @@ def plot_coefficients(
             if label.place is not None
             and (intercepts or equation == "corr" or not label.is_intercept)
         ]
-        kept.sort(key=lambda label: label.place or 0)
         parts.append(part._replace(labels=kept).picked(wanted))
     if not any(part.labels for part in parts):
         raise ValueError("This model has only intercepts, so intercepts=False leaves no plot.")
@@ -232,7 +239,7 @@ def _plot_frame(
     frame: "EstimatesFrame", axes: "Axes | None", labels: Any, join: bool | None
 ) -> "Figure":
     named = FrameLabels(frame, Labeller(labels))
-    figure, note = _LevelsFigure(named, join), frame_note(frame)
+    figure, note = _LevelsFigure(named, join), frame_note(frame, named.labeller)
     part, legend = figure.estimates, figure.legend()
     # Comparisons are listed, as coefficients are, unless they run over visits.
     if (part.null is not None and not figure.is_joined) or len(legend.names) > len(COLOURS):

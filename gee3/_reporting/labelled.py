@@ -245,8 +245,7 @@ class FrameLabels:
         if name is not None and name == self.estimand.contrast_level:
             texts = {value: self._contrast(value) for value in dict.fromkeys(values)}
         else:
-            label = self.labeller.setting if stands_alone and column else self.labeller.level
-            texts = {value: label(column, value) for value in dict.fromkeys(values)}
+            texts = self.labeller.levels(column, values, stands_alone)
         return [texts[value] for value in values]
 
     def settings(self, names: list[Any]) -> list[str]:

@@ -4,7 +4,8 @@ They come from the formula's coding and the user's `labels`, and hold none of pa
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import permutations
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.outline import Outline
-from gee3._errors import show
+from gee3._errors import DataError, show
 from gee3._fitted.wording import unwrapped
 from gee3._formula.coding import Coding, Pick, Term
 from gee3._types import Equation
@@ -165,6 +166,19 @@ class Labeller:
                 return own[key]
         texts = (text for key, text in own.items() if str(key) in spellings)
         return next(texts, None) or self.text(*spellings)
+
+    def levels(
+        self, column: str | None, values: Iterable[Any], alone: bool = False
+    ) -> dict[Any, str]:
+        """The label of each distinct value, as `level` gives it, or `setting` if it is `alone`."""
+        texts = {
+            value: self.setting(column, value) if alone and column else self.level(column, value)
+            for value in dict.fromkeys(values)
+        }
+        for text, count in Counter(texts.values()).most_common(1):
+            if count > 1:
+                raise DataError(f"labels gives two levels of {show(column)} the name {show(text)}.")
+        return texts
 
     def setting(self, column: str, level: Any) -> str:
         """A level that stands without its term. One that is no word says whose it is."""

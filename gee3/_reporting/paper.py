@@ -1,5 +1,6 @@
 """A table for a paper: labelled estimates side by side, with footnotes on their methods."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -33,6 +34,8 @@ Cells = tuple[str, str]
 _EMPTY: Cells = ("", "")
 _MOST_EXTRA_DIGITS = 8
 _MOST_LEADING_ZEROS = 4
+# Beside other columns, a longer heading takes two lines, so that the table fits on a page.
+_WIDEST_HEADING = 22
 
 
 class Section(NamedTuple):
@@ -261,9 +264,21 @@ def paper_of_fits(
     )
 
 
-def frame_note(frame: "EstimatesFrame") -> str:
-    """A frame's note, without its remark on a column that tables and figures do not have."""
-    return frame.note.replace(" (std_error: of its logarithm)", "")
+def frame_note(frame: "EstimatesFrame", labeller: Labeller) -> str:
+    """A frame's note with its columns relabelled, and without what the headings already say."""
+
+    def relabelled(item: str) -> str:
+        column, equals, value = item.partition(" = ")
+        return labeller.factor(column) + (f" = {labeller.level(column, value)}" if equals else "")
+
+    note = frame.note.replace(" (std_error: of its logarithm)", "")
+    note = re.sub(rf"(^|; ){re.escape(confidence(frame._estimand.alpha))}", "", note)
+    note = re.sub(
+        r"(?<=; )(averaged over |at )(.*?)(?=; |\.$)",
+        lambda found: found[1] + ", ".join(map(relabelled, found[2].split(", "))),
+        note,
+    )
+    return capitalised(note.lstrip(";. "))
 
 
 def _frame_notes(frames: Mapping[str, "EstimatesFrame"], labeller: Labeller) -> list[str]:
@@ -271,13 +286,23 @@ def _frame_notes(frames: Mapping[str, "EstimatesFrame"], labeller: Labeller) -> 
     for name, frame in frames.items():
         if own := frame._estimand.methods:
             counts = [
-                f"{count:,} {labeller.text(title, title.lower())}"
-                for title, count in (("Clusters", own.clusters), ("Observations", own.rows))
+                f"{count:,} {word.lower() if word.istitle() else word}"
+                for word, count in (
+                    (labeller.text("Clusters"), own.clusters),
+                    (labeller.text("Observations"), own.rows),
+                )
             ]
             own = own._replace(clauses=(*own.clauses, ", ".join(counts)))
             methods[name] = _relabelled(own, frame._estimand.response, labeller)
-    said = {name: [frame_note(frame)] * bool(frame.note) for name, frame in frames.items()}
-    notes = [f"{name}: " * bool(name) + note for name, own in _shared_and_own(said) for note in own]
+    sentences = {
+        name: re.split(r"(?<=\.) (?=[A-Z])", frame_note(frame, labeller))
+        for name, frame in frames.items()
+    }
+    notes = [
+        f"{name}: " * bool(name) + " ".join(own)
+        for name, own in _shared_and_own(sentences)
+        if any(own)
+    ]
     return notes + (_methods_notes(methods) + _caveat_notes(methods) if methods else [])
 
 
@@ -343,7 +368,7 @@ class PaperTable:
             list(rows.values()), index, columns if any(models) else columns.droplevel()
         )
 
-    def _rows(self) -> Iterator[Row]:
+    def _rows(self, wraps: bool = False) -> Iterator[Row]:
         models, sections, _ = self._paper
         if any(models):
             cells = ["", *(text for name in models for text in (name, ""))]
@@ -352,7 +377,12 @@ class PaperTable:
             cells = [section.title]
             for column, measure in enumerate(section.measures):
                 cells += [measure, "p" * any(row[column][1] for row in section.rows.values())]
-            yield Row(cells, is_heading=True, has_rule=k > 0 or any(models))
+            heading = Row(cells, is_heading=True, has_rule=k > 0 or any(models))
+            if wraps and len(models) > 1 and max(map(len, section.measures)) > _WIDEST_HEADING:
+                parts = [re.split(r" (?=\([^(]*$)", text) + [""] for text in cells[1:]]
+                yield heading._replace(cells=[section.title, *(part[0] for part in parts)])
+                heading = Row(["", *(part[1] for part in parts)], is_heading=True)
+            yield heading
             last = None
             for (term, level), pairs in section.rows.items():
                 cells = [text for pair in pairs for text in pair]
@@ -363,7 +393,7 @@ class PaperTable:
 
     def _renderer(self) -> Renderer:
         """Without any column of p-values that is empty."""
-        rows = list(self._rows())
+        rows = list(self._rows(wraps=True))
         columns = zip(*(row.cells for row in rows), strict=True)
         kept = [k for k, column in enumerate(columns) if k % 2 or any(column)]
         return Renderer([row._replace(cells=[row.cells[k] for k in kept]) for row in rows])

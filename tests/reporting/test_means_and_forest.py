@@ -51,7 +51,9 @@ def test_means_are_drawn_with_their_intervals(results):
         assert_allclose(axes.lines[1].get_ydata(), own["estimate"])
         bars = np.array(axes.collections[1].get_segments())[:, :, 1]
         assert_allclose(bars, own[["conf_low", "conf_high"]])
-    assert means.plot().texts[0].get_text().startswith("80% CI")
+    figure = means.plot(labels={"half": "Half", "x": "Dose"})
+    assert figure.axes[0].get_ylabel().endswith("(80% CI)")
+    assert figure.get_supxlabel().startswith("Averaged over Half; at Dose = ")
 
 
 def test_means_keep_pandas_plots(results):
