@@ -379,7 +379,7 @@ class PaperTable:
                 cells += [measure, "p" * any(row[column][1] for row in section.rows.values())]
             heading = Row(cells, is_heading=True, has_rule=k > 0 or any(models))
             if wraps and len(models) > 1 and max(map(len, section.measures)) > _WIDEST_HEADING:
-                parts = [re.split(r" (?=\([^(]*$)", text) + [""] for text in cells[1:]]
+                parts = [[*re.split(r" (?=\([^(]*$)", text), ""] for text in cells[1:]]
                 yield heading._replace(cells=[section.title, *(part[0] for part in parts)])
                 heading = Row(["", *(part[1] for part in parts)], is_heading=True)
             yield heading
