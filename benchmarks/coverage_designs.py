@@ -25,9 +25,9 @@ class Study(NamedTuple):
     scale: float | None = None
 
 
-def _frame(sizes: np.ndarray, rng: Rng, treated_share: float = 0.5) -> pd.DataFrame:
+def _frame(sizes: np.ndarray, rng: Rng, treated: float = 0.5) -> pd.DataFrame:
     data = covariates(sizes, 1, rng)
-    data["arm"] = 1.0 * (data["id"] < max(2, round(treated_share * len(sizes))))
+    data["arm"] = 1.0 * (data["id"] < max(2, round(treated * len(sizes))))
     return data
 
 
@@ -43,11 +43,11 @@ def _lags(size: int) -> np.ndarray:
 
 
 def trial(
-    n: int, rng: Rng, treated_share: float = 0.5, unequal: bool = False, **options: Any
+    n: int, rng: Rng, treated: float = 0.5, unequal: bool = False, **options: Any
 ) -> Study:
     """A normal response in clusters of 6 to 30, with an exchangeable correlation of 0.15."""
     sizes = 2 + rng.geometric(1 / 16, n) if unequal else rng.integers(6, 31, n)
-    data = _frame(sizes, rng, treated_share)
+    data = _frame(sizes, rng, treated)
     data["y"] = 0.4 * data["arm"] - 0.2 * data["x1"] + exchangeable_noise(data["id"], 0.15, rng)
     data["w"] = rng.gamma(3, 1 / 3, n)[data["id"]] * rng.uniform(0.6, 1.4, len(data))
     model = gee3.gee("y ~ arm + x1", "id", data, **{"cov_struct": "exchangeable"} | options)
@@ -133,6 +133,36 @@ def nested(n: int, rng: Rng) -> Study:
     return Study(model, [0, 0, 0, 0, 0.4, 0, 0.1, 0.1], tested=(1, 2, 3))
 
 
+def lognormal_trial(n: int, rng: Rng) -> Study:
+    """Clusters with a median of 25 rows and a log standard deviation of 1; a correlation of 0.02."""
+    data = _frame(np.ceil(2 + 23 * rng.lognormal(0, 1, n)).astype(int), rng)
+    data["y"] = 0.4 * data["arm"] + exchangeable_noise(data["id"], 0.02, rng)
+    return Study(gee3.gee("y ~ arm", "id", data, cov_struct="exchangeable"), [0, 0.4, 0, 0.02])
+
+
+def unequal_wedge(n: int, rng: Rng) -> Study:
+    """Four periods of about 3 to 40 rows: correlations 0.02 across periods, and 0.04 within."""
+    counts = 1 + rng.poisson(rng.gamma(2, 6, n).repeat(4))
+    data = covariates(counts.reshape(n, 4).sum(axis=1), 1, rng)
+    cell = pd.Series(np.arange(4 * n).repeat(counts))
+    data["period"] = cell % 4
+    data["arm"] = 1.0 * (data["period"] > data["id"] % 3)
+    within = 0.98**0.5 * exchangeable_noise(cell, 0.02 / 0.98, rng)
+    data["y"] = 0.4 * data["arm"] + rng.normal(0, 0.02**0.5, n)[data["id"]] + within
+    model = gee3.gee("y ~ C(period) + arm", "id", data, cov_struct=gee3.cov_struct.Nested("period"))
+    return Study(model, [0, 0, 0, 0, 0.4, 0, 0.02, 0.02])
+
+
+def costs(n: int, rng: Rng) -> Study:
+    """Lognormal costs with a coefficient of variation of 1.5, in clusters of 6 to 30."""
+    data, variance = _frame(rng.integers(6, 31, n), rng), np.log(1 + 1.5**2)
+    noise = variance**0.5 * exchangeable_noise(data["id"], 0.08, rng) - variance / 2
+    data["y"] = np.exp(6 + 0.4 * data["arm"] + noise)
+    family = families.Gamma(families.links.Log())
+    model = gee3.gee("y ~ arm", "id", data, family=family, cov_struct="exchangeable")
+    return Study(model, [6, 0.4, np.log(1.5**2), np.expm1(0.08 * variance) / 1.5**2])
+
+
 def leaving(n: int, rng: Rng, level: str) -> Study:
     """The study of benchmarks/dropout.py: skewed responses, and a third of the subjects leave."""
     data, staying = dropout.simulate(n, rng), dropout.MECHANISMS["threshold"][0]
@@ -152,7 +182,7 @@ def nonlinear(n: int, rng: Rng) -> Study:
 
 DESIGNS: dict[str, Callable[[int, Rng], Study]] = {
     "trial": trial,
-    "few treated": partial(trial, treated_share=0.15),
+    "few treated": partial(trial, treated=0.15),
     "unequal": partial(trial, unequal=True),
     "case weights": partial(trial, weights="w"),
     "binary": binary,
@@ -179,4 +209,18 @@ DESIGNS: dict[str, Callable[[int, Rng], Study]] = {
         scale_working_corr=gee3.cov_struct.Exchangeable(rho=0.2),
         corr_working_corr=gee3.cov_struct.Exchangeable(rho=0.2),
     ),
+}
+
+# The designs that ``--estimator`` refits.
+FEW_CLUSTERS: dict[str, Callable[[int, Rng], Study]] = {
+    "trial": trial,
+    "lognormal sizes": lognormal_trial,
+    "binary": binary,
+    "counts": counts,
+    "costs": costs,
+    "unequal wedge": unequal_wedge,
+    "twins": twins,
+    "by arm": by_arm,
+    "ar1": ar1,
+    "skewed": partial(visits, skewed=True),
 }

@@ -49,7 +49,7 @@ def simulate(n: int, rng: np.random.Generator, mechanism: str = "threshold") -> 
     return pd.DataFrame({"subject": subject, "arm": subject % 2, "visit": visit, "y": y.ravel()})
 
 
-def fit_all(data: pd.DataFrame, mechanism: str = "threshold") -> pd.DataFrame:
+def fit_all(data: pd.DataFrame, mechanism: str = "threshold", cov_type: str = "robust") -> pd.DataFrame:
     """One row for each method and coefficient."""
     arguments = ("y ~ arm + visit", "subject", data)
     models = {"unweighted": gee3.gee(*arguments, **MODEL)} | {
@@ -58,7 +58,7 @@ def fit_all(data: pd.DataFrame, mechanism: str = "threshold") -> pd.DataFrame:
     }
     tables = {}
     for method, model in models.items():
-        joint = model.fit().joint_results
+        joint = model.fit(cov_type=cov_type).joint_results
         low, high = joint.conf_int().to_numpy().T
         tables[method] = pd.DataFrame(
             {
@@ -70,15 +70,15 @@ def fit_all(data: pd.DataFrame, mechanism: str = "threshold") -> pd.DataFrame:
     return pd.concat(tables, names=["method", "coefficient"])
 
 
-def study(mechanism: str, n: int, replicates: int, seed: int) -> None:
-    """Print the bias, the spread and the coverage of 95% intervals."""
+def study(mechanism: str, n: int, replicates: int, seed: int, cov_type: str) -> None:
+    """Print the bias, the standard deviation and the coverage of 95% intervals."""
     rng, tables, lost, warned = np.random.default_rng(seed), [], [], Counter()
     for _ in tqdm(range(replicates), disable=None):
         data = simulate(n, rng, mechanism)
         lost.append(data.y[data.visit == VISITS[-1]].isna().mean())
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            tables.append(fit_all(data, mechanism))
+            tables.append(fit_all(data, mechanism, cov_type))
         warned.update({item.category.__name__ for item in caught})
     results = pd.concat(tables)
     groups = results.groupby(["method", "coefficient"], sort=False)
@@ -102,5 +102,6 @@ if __name__ == "__main__":
     parser.add_argument("--subjects", type=int, default=1000)
     parser.add_argument("--replicates", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cov-type", default="robust")
     options = parser.parse_args()
-    study(options.mechanism, options.subjects, options.replicates, options.seed)
+    study(options.mechanism, options.subjects, options.replicates, options.seed, options.cov_type)

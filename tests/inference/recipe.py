@@ -168,7 +168,7 @@ class Recipe:
         weights_slope = sum(cluster.weights_slope(self.theta) for cluster in clusters)
         feedback = np.linalg.solve(slopes.sum(axis=0)[:p, :p], weights_slope)
         self.influence[:, :p] -= self.influence[:, p:] @ feedback.T
-        self.bread = bread
+        self.bread, self.least_df = bread, 0
         self.bias_correction = np.r_[np.zeros(p), self.influence[:, p:].sum(axis=0)]
         if all(set(cluster.y[cluster.case > 0]) <= {0, 1} for cluster in clusters):
             self.bias_correction[scale] = 0.0
@@ -210,7 +210,8 @@ class Recipe:
         return q * (q + 1) / total, 0.75 * q * (q + 1) / (parts**2).sum()
 
     def df(self, rows):
-        return min(self.both_df(np.atleast_2d(rows)))
+        rows = np.atleast_2d(rows)
+        return max(min(self.both_df(rows)), 0 if rows[:, : self.p].any() else self.least_df)
 
     def skewness(self, row):
         a = row[self.p :]
