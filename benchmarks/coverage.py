@@ -58,7 +58,14 @@ def _outcomes(study: Study, methods: list[str], estimator: str | None) -> Iterat
             yield method, "no test" if np.isnan(pvalue) else "test", 0, pvalue < 0.05, False, np.nan
 
 
-def simulate(name: str, n: int, replicates: range, methods: list[str], seed: int, estimator: str | None = None) -> pd.DataFrame:
+def simulate(
+    name: str,
+    n: int,
+    replicates: range,
+    methods: list[str],
+    seed: int,
+    estimator: str | None = None,
+) -> pd.DataFrame:
     """A study that lacks a fit, or some method's intervals, is one row of the equation "failed"."""
     rows, design = [], (DESIGNS | FEW_CLUSTERS)[name]
     for replicate in tqdm(replicates, f"{name}, {n} clusters", disable=None, leave=False):
@@ -135,7 +142,9 @@ def main() -> None:
                 parts.append(simulate(name, n, runs, methods, options.seed, options.estimator))
                 if options.save:
                     appends = len(parts) > 1
-                    parts[-1].to_csv(options.save, mode="wa"[appends], header=not appends, index=False)
+                    parts[-1].to_csv(
+                        options.save, mode="wa"[appends], header=not appends, index=False
+                    )
     for title, table in tables(pd.concat(parts, ignore_index=True)).items():
         print(f"\n{title}\n{table.to_string()}")
 

@@ -42,9 +42,7 @@ def _lags(size: int) -> np.ndarray:
     return np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
 
 
-def trial(
-    n: int, rng: Rng, treated: float = 0.5, unequal: bool = False, **options: Any
-) -> Study:
+def trial(n: int, rng: Rng, treated: float = 0.5, unequal: bool = False, **options: Any) -> Study:
     """A normal response in clusters of 6 to 30, with an exchangeable correlation of 0.15."""
     sizes = 2 + rng.geometric(1 / 16, n) if unequal else rng.integers(6, 31, n)
     data = _frame(sizes, rng, treated)
@@ -134,7 +132,7 @@ def nested(n: int, rng: Rng) -> Study:
 
 
 def lognormal_trial(n: int, rng: Rng) -> Study:
-    """Clusters with a median of 25 rows and a log standard deviation of 1; a correlation of 0.02."""
+    """Clusters of lognormal sizes, with a median of 25 rows, and a correlation of 0.02."""
     data = _frame(np.ceil(2 + 23 * rng.lognormal(0, 1, n)).astype(int), rng)
     data["y"] = 0.4 * data["arm"] + exchangeable_noise(data["id"], 0.02, rng)
     return Study(gee3.gee("y ~ arm", "id", data, cov_struct="exchangeable"), [0, 0.4, 0, 0.02])

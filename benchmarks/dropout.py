@@ -49,7 +49,9 @@ def simulate(n: int, rng: np.random.Generator, mechanism: str = "threshold") -> 
     return pd.DataFrame({"subject": subject, "arm": subject % 2, "visit": visit, "y": y.ravel()})
 
 
-def fit_all(data: pd.DataFrame, mechanism: str = "threshold", cov_type: str = "robust") -> pd.DataFrame:
+def fit_all(
+    data: pd.DataFrame, mechanism: str = "threshold", cov_type: str = "robust"
+) -> pd.DataFrame:
     """One row for each method and coefficient."""
     arguments = ("y ~ arm + visit", "subject", data)
     models = {"unweighted": gee3.gee(*arguments, **MODEL)} | {

@@ -219,7 +219,8 @@ def test_reports_in_any_unit_of_time(trial, estimator, how, unit):
     found = fit(trial.assign(t=2000 + trial["t"] * unit), options, how)
     assert_same_reports(found, expected)
     assert_alike(found.joint_results.pvalues, expected.joint_results.pvalues)
-    assert_alike(found.corr_results.conf_int() ** unit, expected.corr_results.conf_int())
+    limits = found.corr_results.conf_int()
+    assert_alike(np.sign(limits) * abs(limits) ** unit, expected.corr_results.conf_int())
     assert_alike(*(r.corr_results.get_prediction().summary_frame() for r in (found, expected)))
     assert numbers(gee3.table(found)) == numbers(gee3.table(expected)) != []
 
@@ -247,12 +248,13 @@ def test_plans_in_any_unit_of_time():
             template,
             params=[0, 0.5],
             scale=1.0,
+            n_clusters=30,
             time="t",
             cov_struct="ar1",
             corr_params=[0.4 ** (1 / unit)],
             hypothesis=f"corr.rho = {0.2 ** (1 / unit):.30f}",
         )
-        return plan.power(30)
+        return plan.power
 
     assert_alike(clusters(1 / 12), clusters(1))
 
@@ -286,4 +288,6 @@ def test_reports_in_any_order_of_terms_and_levels(trial, estimator, how):
     found = fit(reordered, options | other, how)
     assert_same_reports(found, expected)
     for part in ("scale_results", "corr_results"):
-        assert_alike(*(getattr(r, part).get_prediction().summary_frame() for r in (found, expected)))
+        assert_alike(
+            *(getattr(r, part).get_prediction().summary_frame() for r in (found, expected))
+        )

@@ -113,8 +113,9 @@ class Contrasts(NamedTuple):
 
     @property
     def statistic(self) -> FloatArray:
-        """NaN for a quantity that a constraint fixes."""
-        return self.bias_correction - _unskewed(self.errors_to(self.null), self.skewness_correction)
+        """NaN for a quantity that a constraint fixes, or that has no degrees of freedom."""
+        unskewed = _unskewed(self.errors_to(self.null), self.skewness_correction)
+        return np.where(np.isnan(self.df), np.nan, self.bias_correction - unskewed)
 
     @property
     def pvalue(self) -> FloatArray:

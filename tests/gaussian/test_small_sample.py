@@ -92,6 +92,7 @@ def restricted_information(clusters, theta):
 @pytest.mark.parametrize(("name", "n"), [("nested", 20), ("formula", 20), ("ar1", 9)])
 def test_reml_follows_the_definitions(name, n):
     (response, options, rho), data = usual.MODELS[name], usual.simulate(n)
+    data["case"] = 1.0
     results = usual.model_of(name, data, estimator="reml").fit(**usual.HOW)
     recipe = usual.recipe_of(
         results, lambda rows: GaussianCluster(usual.dense(rows, rho, options, response)), data

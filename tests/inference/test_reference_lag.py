@@ -112,7 +112,7 @@ def test_the_lag_outlives_the_rows(tmp_path):
 
 def test_a_numeric_covariate_ties_the_model_to_the_unit_unless_the_link_is_the_log():
     with pytest.warns(gee3.DataWarning, match="Divide `time` by 14"):
-        model(14, corr_formula="~ dose").fit()._fitted.warn()
+        model(14, corr_formula="~ dose").fit()
     found, expected = (
         model(u, corr_formula="~ dose", corr_link="log").fit(ctol=1e-10) for u in (14, 1)
     )
