@@ -1,4 +1,4 @@
-"""A small simulated study, and one call that fits it through any front door."""
+"""A small simulated study, and one call that fits it through any constructor."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""The front door. A curve that is a linear model in disguise must give that model's results."""
+"""The constructor. A curve that is a linear model in disguise must give that model's results."""
 
 import math
 import pickle

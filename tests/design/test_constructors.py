@@ -1,4 +1,4 @@
-"""The other front doors read their data as `gee3.gee` does."""
+"""The other constructors read their data as `gee3.gee` does."""
 
 import numpy as np
 import pandas as pd

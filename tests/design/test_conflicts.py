@@ -1,6 +1,8 @@
-"""Every option at every front door: each cell gives a fit, or a refusal from the one table."""
+"""Every option at every constructor: each cell gives a fit, or a refusal from the one table."""
 
+import re
 from itertools import combinations, permutations
+from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
@@ -11,7 +13,7 @@ from scipy.special import expit
 
 import gee3
 from docs.tools.combinations import KINDS, ROWS, goes_with
-from gee3._design.conflicts import CONFLICTS, refuse_conflicts
+from gee3._design.conflicts import CONFLICTS, OWN_CODE, WORDS, refuse_conflicts
 
 CURVE = "y ~ a + exp(b * x)"
 REASONS = tuple(conflict.reason for conflict in CONFLICTS)
@@ -59,7 +61,7 @@ def _arrays(data, formula, groups, start=None, **keywords):
     return gee3.GEE3(data.y, sm.add_constant(data.x), data[groups], start=start, **keywords | named)
 
 
-DOORS = {
+CONSTRUCTORS = {
     "gee": gee3.gee,
     "arrays": _arrays,
     "nonlinear_gee": lambda **given: gee3.nonlinear_gee(**given | OPTIONS["nonlinear"][0]),
@@ -71,41 +73,51 @@ DOORS = {
         data=dd.from_pandas(data, npartitions=1), shuffle=False, **given
     ),
 }
-CELLS = [(door, (name,)) for door in DOORS for name in OPTIONS] + [
+CELLS = [(constructor, (name,)) for constructor in CONSTRUCTORS for name in OPTIONS] + [
     ("gee", pair)
     for pair in combinations(OPTIONS, 2)
     if not any(OPTIONS[pair[0]][k].keys() & OPTIONS[pair[1]][k].keys() for k in (0, 1))
 ]
 
 
-def manuals_answers(door, names):
+def manuals_answers(constructor, names):
     """What the manual's grid says of a cell, if it has that cell."""
     kinds = {"ordinal_gee": "categories", "nominal_gee": "categories", "dask": "dask"}
-    pairs = permutations([kinds.get(door), *names], 2)
-    return {goes_with(row, kind) for row, kind in pairs if row in ROWS and kind in KINDS}
+    pairs = permutations([kinds.get(constructor), *names], 2)
+    others = [OWN_CODE] * ("statsmodels" in names)  # the structure of these tests is one such
+    return {goes_with(row, kind, *others) for row, kind in pairs if row in ROWS and kind in KINDS}
 
 
 @pytest.mark.parametrize(
-    ("door", "names"),
+    ("constructor", "names"),
     CELLS,
     ids=lambda value: value if isinstance(value, str) else " + ".join(value),
 )
 @pytest.mark.filterwarnings("ignore:weights not implemented")  # statsmodels' own
-def test_a_fit_or_the_tables_refusal(data, door, names):
+def test_a_fit_or_the_tables_refusal(data, constructor, names):
     model = {"formula": "y ~ x", "groups": "id", "time": "t", "cov_struct": "exchangeable"}
     model, fit = model | {"data": data, "family": sm.families.Binomial()}, {}
     for name in names:
         model, fit = model | OPTIONS[name][0], fit | OPTIONS[name][1]
     try:
-        results = DOORS[door](**model).fit(**fit)
+        results = CONSTRUCTORS[constructor](**model).fit(**fit)
     except (gee3.DataError, NotImplementedError) as error:
         assert " cannot be used with " in str(error) and str(error).endswith(REASONS)
-        assert True not in manuals_answers(door, names)
+        assert True not in manuals_answers(constructor, names)
     else:
-        assert False not in manuals_answers(door, names)
+        assert False not in manuals_answers(constructor, names)
         assert results.converged and (np.asarray(results.joint_results.bse) > 0).all()
         assert abs(np.asarray(results.params)[-1]) == pytest.approx(0.4, abs=0.2)
         assert f"{np.asarray(results.params)[-1]:.4f}" in str(results.summary())
+
+
+def test_every_option_that_the_package_requires_is_in_the_table():
+    """A misspelt key would refuse nothing."""
+    keys = {key for conflict in CONFLICTS for key in (*conflict.options, conflict.other)}
+    source = "".join(path.read_text("utf-8") for path in Path(gee3.__file__).parent.rglob("*.py"))
+    required = set(re.findall(r'\.require\("([^"]+)"', source))
+    assert required and required | set(WORDS) <= keys
+    assert not [key for key in keys if " " in key]
 
 
 def test_a_conflict_is_refused_from_either_side():
