@@ -15,7 +15,7 @@ from gee3._design.reading import FORMULA_NAMES
 from gee3._errors import DataError, show
 from gee3._fitted.model import DIALECTS, Model, build_model
 from gee3._fitted.new_response import with_new_response
-from gee3._formula.first_release import AS_RELEASED
+from gee3._formula.expressions import SAVED_READING
 from gee3._stack import caller_names
 from gee3._types import Equation
 
@@ -40,7 +40,7 @@ def names_for_update(old: Arguments, changes: Mapping[str, Any]) -> Mapping[str,
     """
     today, names = caller_names(), dict(old.scope)
     if changes.keys() & {*_FORMULAS, "data"}:
-        names.pop(AS_RELEASED, None)
+        names.pop(SAVED_READING, None)
     new = _words(changes.get(name) for name in _FORMULAS)
     for name in sorted(new & names.keys() & today.keys()):
         for kept in _FORMULAS:

@@ -174,7 +174,7 @@ def read_attendance(rows: Rows, responses: Iterable[Expression]) -> Attendance:
         )
     observed, settled = np.ones(len(rows), dtype=bool), Settled(None)
     for response in responses:
-        if response.is_as_released:
+        if response.needs_complete_rows:
             for name in response.variables:
                 settled.add_gaps(name, missing(rows.table.column(name)))
         else:
