@@ -134,18 +134,18 @@ def confirm(
     template, study = plan.template, _study(plan, n_clusters, n_sim)
     simulator = Simulator(study, template.state)
     design = replace(study.design, correlation=None) if plan.independence else study.design
-    bases, outline = Problem(design).bases, template.prepared.outline
+    outline = template.prepared.outline
     counts = outline.counts._replace(rows=len(design.endog), clusters=n_clusters)
-    outline = replace(outline, counts=counts)
+    model = Model.of(
+        replace(template.prepared, design=design, outline=replace(outline, counts=counts))
+    )
     nulls = [plan.constraints[1], plan.constraints[0] @ plan.params]
     draws = (y for part in simulator.draws(n_sim, generator_of(rng)) for y in part)
     rejections, failures, cov_type = np.zeros(2), [], ""
     for endog in progress(draws, "Simulated studies", n_sim):
-        rows = replace(template.prepared, design=replace(design, endog=endog), outline=outline)
-        model = Model(outline, given=rows.arguments, rows=rows, held=Problem(rows.design, bases))
         try:
             with ignoring_warnings():
-                fitted = analyse(model)
+                fitted = analyse(model.with_endog(endog))
                 if not fitted.fit.converged:
                     raise FitError(f"It did not converge: {fitted.fit.trouble}.")
                 rejections += _rejects(plan, fitted.estimates(), nulls)

@@ -20,6 +20,7 @@ from gee3._design.constraints import linear_hypothesis
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import Singular
 from gee3._engine.covariance.reference_lag import reference_lag
+from gee3._engine.problem import Problem
 from gee3._errors import (
     DataError,
     NotApplicableError,
@@ -29,16 +30,15 @@ from gee3._errors import (
     show,
 )
 from gee3._inference.estimates import Estimates
+from gee3._inference.freedom import planned_df
 from gee3._inference.intervals import check_alpha
 from gee3._inference.reference_lag import at_reference_lag
 from gee3._inference.wald import wald_statistic
 from gee3._planning.allocation import Allocator
 from gee3._planning.expected import (
     Expected,
-    bell_mccaffrey,
     expected_of_all,
     expected_of_mean,
-    leverages,
 )
 from gee3._planning.simulation import Simulator
 from gee3._planning.template import Template
@@ -223,26 +223,24 @@ class Plan:
 
     # The test and its power
 
-    def _tested_slopes(self) -> tuple[FloatArray, FloatArray]:
-        """L and each type's slope matrix, on the diagonal blocks that the hypothesis involves."""
-        (rows, expected), state = self._tested, self.template.state
-        block = np.zeros(rows.shape[1], dtype=np.intp)
-        if not self.tests_only_mean:
-            # The Gaussian equations solve for the scale and the correlation as one block.
-            are_joined = self.template.problem.settings.is_gaussian
-            for place, at in enumerate(state.slices(self.free).values()):
-                block[at] = min(place, 1) if are_joined else place
-        kept = np.isin(block, block[rows.any(axis=0)])
-        slopes = expected.slopes * (block[:, None] == block)
-        return rows[:, kept], slopes[:, kept][:, :, kept]
+    @cached_property
+    def _analysed(self) -> Problem:
+        """The template under the working correlation that the analysis will use."""
+        problem = self.template.problem
+        if not self.independence:
+            return problem
+        return Problem(replace(problem.design, correlation=None), problem.bases)
 
     def df_denom(self, n_clusters: float, fractions: FloatArray | None = None) -> float:
         """The degrees of freedom of t, or of F's denominator. They are infinite for a z test."""
         if isinstance(self.df, str):
-            (rows, slopes), q = self._tested_slopes(), self.noncentrality[1]
+            state = self.template.state
+            state = replace(state, corr=None) if self.independence else state
+            free = self.free[:1] if self.tests_only_mean else self.free
             counts = n_clusters * (self.template.fractions if fractions is None else fractions)
+            nu = planned_df(self._analysed, state, free, self._tested[0], counts)
             # Hotelling's T-squared on nu degrees of freedom is a multiple of F(q, nu - q + 1).
-            return bell_mccaffrey(slopes, counts, rows, q) - q + 1 if n_clusters else 0.0
+            return nu - self.noncentrality[1] + 1
         if self.df is not None:
             return float(self.df)
         return n_clusters - self.n_coefficients if self.use_t else np.inf
@@ -304,10 +302,11 @@ class Plan:
         if n_clusters > _MOST_ALLOCATED or (counts := self.allocation(n_clusters)).min() > 1:
             return None
         slopes = self._of_mean[1].slopes
-        if np.linalg.matrix_rank(np.tensordot(counts, slopes, 1), rtol=1e-10) < p:
+        total = np.tensordot(counts, slopes, 1)
+        if np.linalg.matrix_rank(total, rtol=1e-10) < p:
             return "some coefficient would have no cluster behind it"
-        alone = leverages(slopes, counts.astype(float))[0][counts == 1]
-        if np.linalg.eigvalsh(alone).max(initial=0.0) > 1 - 1e-9:
+        leverages = np.linalg.eigvals(np.linalg.solve(total, slopes[counts == 1])).real
+        if leverages.max(initial=0.0) > 1 - 1e-9:
             return "some coefficient would rest on a single cluster"
         return None
 

@@ -492,3 +492,47 @@ def test_a_notebook_shows_dollar_signs_as_text(trial):
     rows = trial.assign(treated=np.where(trial["treated"], "$5 <b>", "$0"))
     page = plan(rows, hypothesis=[[0, 1, 0]], power=0.8)._repr_html_()
     assert "mathjax_ignore" in page and "<b>" not in page
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "keywords"),
+    [
+        ("mean.treated = 0", {}),
+        ("mean.treated = 0", {"working": "independence"}),
+        ("mean.treated = 0, mean.t = 0", {}),
+    ],
+)
+def test_unequal_clusters_have_the_dense_degrees_of_freedom(hypothesis, keywords):
+    """Those of Pustejovsky and Tipton, from the residual maker of the whole study."""
+    types, rows = clusters_of(treated=[0, 1], size=[2, 3, 9])
+    results = gee3.power(
+        "~ treated + t", "id", rows, [0, 0.8, 0.1], hypothesis, n_clusters=12, df="bell_mccaffrey",
+        **EXCHANGEABLE | keywords,
+    )  # fmt: skip
+    blocks, rho = [], 0.0 if keywords else 0.3
+    for treated, size in types.to_numpy().repeat(2, axis=0):
+        x = np.column_stack([np.ones(size), np.full(size, treated), np.arange(size)])
+        blocks.append(np.linalg.solve(np.linalg.cholesky(rho + (1 - rho) * np.eye(size)), x))
+    x, tested = np.vstack(blocks), [1, 2][: hypothesis.count("=")]
+    bread, q = np.linalg.inv(x.T @ x), len(tested)
+    contrasts = bread[:, tested] @ np.linalg.inv(np.linalg.cholesky(bread[tested][:, tested])).T
+    maker, parts = np.eye(len(x)) - x @ bread @ x.T, []
+    for own in np.split(np.arange(len(x)), np.cumsum([len(block) for block in blocks])[:-1]):
+        values, vectors = np.linalg.eigh(maker[own][:, own])
+        parts.append(maker[:, own] @ (vectors / np.sqrt(values)) @ vectors.T @ x[own] @ contrasts)
+    products = [a.T @ b for a in parts for b in parts]
+    df = q * (q + 1) / sum(np.trace(p) ** 2 + np.trace(p @ p) for p in products) - q + 1
+    effect = results.params.to_numpy()[tested]
+    size = effect @ np.linalg.solve(results.cov_params().iloc[tested, tested], effect)
+    assert results.power == pytest.approx(stats.ncf.sf(stats.f.isf(0.05, q, df), q, df, size))
+
+
+@pytest.mark.parametrize("working", [None, "independence"])
+def test_simulation_confirms_a_small_trial_by_reml(trial, working):
+    keywords = {"df": "bell_mccaffrey", "estimator": "reml", "working": working}
+    results = plan(trial, [0, 1.2], n_clusters=8, **keywords)
+    check = results.confirm(120)
+    assert check.cov_type == "kauermann_carroll" and "REML" in str(results)
+    assert abs(check.power - results.power) < 3 * check.power_se
+    with pytest.raises(TypeError, match=r"give it to gee3\.power"):
+        results.confirm(estimator="reml")
