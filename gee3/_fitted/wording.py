@@ -217,7 +217,7 @@ def _estimation_clauses(fitted: Fitted) -> list[str]:
     if estimated:
         estimator = ESTIMATOR_NAMES[outline.choices.settings.estimator][1]
         clauses.append(f"{' and '.join(estimated)} by {estimator}")
-    if fit.options.scale and not outline.categories:
+    if fit.options.scale and not (outline.categories or outline.odds_ratios):  # they have no scale
         clauses.append(f"scale fixed at {fit.options.scale:g}")
     if penalty := penalty_name(fitted):
         clauses.append("with Firth's penalty" if penalty == "Firth" else f"penalty {penalty}")

@@ -230,5 +230,8 @@ def plot_predictions(
         )
     title = labeller.factor(settings[0][0]) if settings else ""
     legend = Legend(title, [_rounded_level(labeller, *setting) for setting in settings])
-    drawn = [_relabelled(panel, labeller, fitted) for panel in curves.panels(equations)]
-    return draw_figure(drawn, legend, alpha, _curves_note(drawn, legend, labeller, alpha))
+    drawn, time = curves.panels(equations), fitted.outline.given.get("time")
+    over_visits = all(panel.x_label == time for panel in drawn if panel.levels)
+    drawn = [_relabelled(panel, labeller, fitted) for panel in drawn]
+    note = _curves_note(drawn, legend, labeller, alpha)
+    return draw_figure(drawn, legend, alpha, note, is_joined=over_visits)

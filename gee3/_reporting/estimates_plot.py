@@ -48,6 +48,7 @@ if TYPE_CHECKING:
 _MOST_OF_A_TERM = 40
 _MOST_LISTED = 120
 _RANKED_HEIGHT = 9
+_FEW_ROWS = 4
 
 
 def _values(part: LabelledEstimates) -> FloatArray:
@@ -60,6 +61,14 @@ def _axis_label(part: LabelledEstimates) -> str:
     return f"{part.measure} ({confidence(part.alpha)})"
 
 
+def _ticks(labels: list[Label]) -> tuple[str, list[str]]:
+    """The name of the axis and of each row. Many levels of one term do not repeat it."""
+    term = labels[0].term
+    if len(labels) > _FEW_ROWS and all(label.term == term and label.level for label in labels):
+        return term, [label._replace(term="").text() for label in labels]
+    return "Term", [label.text() for label in labels]
+
+
 def _draw_listed(axes: "Axes", part: LabelledEstimates) -> None:
     """A row for each estimate, with its label on the left and its numbers on the right."""
     places, values = np.arange(len(part.labels)), _values(part)
@@ -69,7 +78,8 @@ def _draw_listed(axes: "Axes", part: LabelledEstimates) -> None:
     axes.hlines(places, *limits, color=BLUE)
     axes.plot(values[0], places, "s", color=BLUE, markersize=5)
     axes.set_ylim(len(places) - 0.4, -0.6)
-    axes.set_yticks(places, [plain(label.text()) for label in part.labels])
+    name, ticks = _ticks(part.labels)
+    axes.set_yticks(places, list(map(plain, ticks)))
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     for place, (estimate, low, high) in enumerate(values.T):
@@ -78,7 +88,7 @@ def _draw_listed(axes: "Axes", part: LabelledEstimates) -> None:
         axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), va="center")
     if part.is_ratio:
         use_log_axis(axes, "x")
-    describe(axes, part.title, _axis_label(part), "Term")
+    describe(axes, part.title, _axis_label(part), name)
 
 
 def _draw_ranked(axes: "Axes", part: LabelledEstimates) -> None:
@@ -120,7 +130,7 @@ def _forest(parts: list[LabelledEstimates], note: str, axes: "Axes | None" = Non
         (part,) = parts
         (_draw_ranked if len(part.labels) > _MOST_LISTED else _draw_listed)(axes, part)
         return cast("Figure", axes.figure)
-    lengths = [len(label.text()) for part, ranked in drawn if not ranked for label in part.labels]
+    lengths = [len(tick) for part, ranked in drawn if not ranked for tick in _ticks(part.labels)[1]]
     heights = [_RANKED_HEIGHT if ranked else len(part.labels) + 0.2 for part, ranked in drawn]
     size = (6.0 + 0.075 * max(lengths, default=0), 0.27 * sum(heights) + 0.95 * len(drawn))
     figure, all_axes = panels(len(drawn), 1, size, height_ratios=heights)
@@ -167,17 +177,6 @@ def plot_coefficients(
     return _forest(parts, " ".join(baseline_note(parts)))
 
 
-def _are_numbers(values: list[Any]) -> bool:
-    return pd.api.types.is_any_real_numeric_dtype(pd.Index(values))
-
-
-def _follow_each_other(index: pd.Index) -> bool:
-    """Whether values look like visits: three or more numbers, dates or ordered categories."""
-    values = list(index.unique())
-    is_ordered = getattr(index, "ordered", False) or pd.Index(values).dtype.kind in "mM"
-    return len(values) > 2 and bool(is_ordered or _are_numbers(values))
-
-
 class _LevelsFigure:
     """A frame's estimates over one level of its index, with colours for the others.
 
@@ -187,17 +186,14 @@ class _LevelsFigure:
 
     def __init__(self, labels: FrameLabels, join: bool | None) -> None:
         self.labels, self.estimates = labels, labels.estimates(in_columns=False)
-        names, time = [*labels.others, labels.compared], labels.estimand.time
-        self.x = time if time is not None and time in names else names[0]
+        names = [*labels.others, labels.compared]
+        self.x = labels.time or names[0]
         self.facets = [labels.category] if labels.category not in (None, self.x) else []
         self.colours = [name for name in names if name not in (self.x, *self.facets)]
         self.groups = labels.settings(self.colours) or [""] * len(labels.frame)
         if len(self.colours) == 1:  # the legend's title says whose they are
             self.groups = labels.levels(self.colours[0])
-        along = labels.frame.index.get_level_values(self.x)
-        is_visit = self.x not in (labels.category, labels.estimand.contrast_level) and (
-            self.x == time or _follow_each_other(along)
-        )
+        is_visit = labels.time is not None or labels.looks_like_visits(self.x)
         self.is_joined = is_visit if join is None else join
 
     def legend(self) -> Legend:
@@ -218,7 +214,9 @@ class _LevelsFigure:
         labels, part = self.labels, self.estimates
         x = labels.levels(self.x)
         values = dict(zip(x, labels.values(self.x), strict=True))
-        is_spaced = self.is_joined and _are_numbers(list(values.values()))
+        is_spaced = self.is_joined and pd.api.types.is_any_real_numeric_dtype(
+            pd.Index(list(values.values()))
+        )
         levels = sorted(values, key=values.__getitem__) if is_spaced else list(values)
         titles = labels.settings(self.facets) or [part.title] * len(x)
         rows: dict[str, dict[str, list[int]]] = {}

@@ -197,6 +197,7 @@ class FrameLabels:
     compared : the level whose values a reader sets side by side, such as the arms or the contrasts.
     others : the remaining levels, such as the visit, and last the response's category.
     category : the level of the response's categories, if it has one.
+    time : the level of the model's time or, in a model without one, one that looks like it.
     """
 
     def __init__(self, frame: "EstimatesFrame", labeller: Labeller) -> None:
@@ -206,9 +207,23 @@ class FrameLabels:
         names: list[Any] = list(frame.index.names)
         is_averaged = self.estimand.title.startswith("Average")
         self.category = "category" if is_averaged and names[-1] == "category" else None
-        candidates = [name for name in names if name not in (self.category, self.estimand.time)]
+        times = (
+            [self.estimand.time] if self.estimand.time else filter(self.looks_like_visits, names)
+        )
+        self.time = next((name for name in times if name in names), None)
+        candidates = [name for name in names if name not in (self.category, self.time)]
         self.compared = (candidates or names)[-1]
         self.others = [name for name in names if name != self.compared]
+
+    def looks_like_visits(self, name: Any) -> bool:
+        """Whether a level holds three or more numbers, dates or ordered categories."""
+        if name in (self.category, self.estimand.contrast_level):
+            return False
+        index = self.frame.index.get_level_values(name)
+        values = pd.Index(list(index.unique()))
+        return len(values) > 2 and (
+            values.dtype.kind in "iufmM" or getattr(index, "ordered", False)
+        )
 
     def values(self, name: Any) -> list[Any]:
         return list(self.frame.index.get_level_values(name))

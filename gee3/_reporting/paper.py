@@ -34,6 +34,8 @@ Cells = tuple[str, str]
 _EMPTY: Cells = ("", "")
 _MOST_EXTRA_DIGITS = 8
 _MOST_LEADING_ZEROS = 4
+# An estimate below this fraction of its standard error is 0 but for rounding.
+_ROUNDING = 1e-10
 # Beside other columns, a longer heading takes two lines, so that the table fits on a page.
 _WIDEST_HEADING = 22
 
@@ -97,10 +99,14 @@ def _cells(part: LabelledEstimates, place: int | None, style: Style) -> Cells:
         return _number(estimate, digits), ""
     if np.isnan(se := part.se[place]) and estimate == part.null:  # a penalty has removed it
         return f"{estimate:g}", ""
+    if abs(estimate) < _ROUNDING * se < np.inf and not part.is_ratio:
+        estimate = 0.0
     if not se:
         text = f"{_number(estimate, digits)} (fixed)"
     elif style.uncertainty == "se":
         text = _error_text(estimate, se, digits)
+    elif np.isnan(part.limits[:, place]).any():
+        text = f"{_number(estimate, digits)} (no interval)"
     else:
         text = interval_text(estimate, part.limits[0, place], part.limits[1, place], digits)
     if part.pvalue is None or np.isnan(pvalue := part.pvalue[place]):

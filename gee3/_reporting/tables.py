@@ -284,7 +284,8 @@ def _coefficient_cells(coef: float, se: float, *others: float) -> list[str]:
     test += [f"{statistic:.3f}" if abs(statistic) < 1e5 else f"{statistic:.3g}", f"{pvalue:.3f}"]
     if not se:  # a constraint fixes it
         test = [""] * len(test)
-    return [number(coef), number(se), *test, number(low), number(high)]
+    cells = [number(coef), number(se), *test, number(low), number(high)]
+    return ["" if text == "nan" else text for text in cells]
 
 
 def coefficient_table(

@@ -31,7 +31,7 @@ def test_observations_keep_their_index_even_if_it_repeats(data):
 
 
 def test_a_fit_without_rows_says_so(tools, data):
-    results = tools.build("exchangeable", data).fit()
+    results = tools.build("nested", data).fit()
     results.remove_data()
     with pytest.raises(NotImplementedError, match="remove_data"):
         results.get_influence()

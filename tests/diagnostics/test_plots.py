@@ -142,7 +142,7 @@ def test_visits_missed_through_dropout_stay_out_of_the_figures():
 
 
 def test_too_many_pairs_are_refused_with_a_way_out(tools, data):
-    results = tools.build("exchangeable", data, max_pairs=100).fit()
+    results = tools.build("nested", data, max_pairs=100).fit()
     with pytest.raises(gee3.DataError, match="more than max_pairs=100"):
         results.plot_regressogram()
     assert len(results.plot_regressogram(equations=["mean", "scale"]).axes) == 2

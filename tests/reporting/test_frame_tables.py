@@ -80,6 +80,12 @@ def test_means_over_visits_are_joined_at_their_times(fit):
         assert figure.axes[0].lines[0].get_linestyle() == "None"
 
 
+def test_visits_are_recognised_in_a_model_without_a_time():
+    fit = gee3.gee("seizures ~ treatment * C(visit)", "patient", TRIAL).fit()
+    (axes,) = fit.marginal_means(["treatment", "visit"]).plot().axes
+    assert axes.get_xlabel() == "visit" and axes.lines[0].get_linestyle() == "-"
+
+
 def test_ratios_are_a_forest_plot_on_a_log_axis(fit):
     ratios = fit.marginal_means("week").contrasts("consecutive", exponentiate=True)
     for figure in ratios.plot(), ratios.plot(ax=pyplot.subplots()[1]):
