@@ -82,10 +82,10 @@ class _Request:
         variable = self.variable
         if given is not None:
             return variable.given(given)
-        if not variable.is_factor and len(variable.levels) != 2:
+        if not variable.is_factor and variable.n_levels != 2:
             slope = ", or for an effect use kind='slope'" * _has_slope(variable)
             raise DataError(
-                f"{show(self.name)} is numeric, with {len(variable.levels):,} values. Say where to "
+                f"{show(self.name)} is numeric, with {variable.n_levels:,} values. Say where to "
                 f"set it, as in values={variable.example()}{slope}."
             )
         first = variable.reference

@@ -78,6 +78,10 @@ class Variable:
         """The distinct values, in order."""
         return list(pd.factorize(self.column, sort=True)[1])
 
+    @cached_property
+    def n_levels(self) -> int:
+        return int(self.column.nunique())
+
     @property
     def is_dated(self) -> bool:
         """Whether it holds dates, durations or periods."""
@@ -106,7 +110,7 @@ class Variable:
         if self.is_dated and self._factors and all(factor.levels for factor in self._factors):
             return True
         return any(
-            len(factor.variables) == 1 and len(factor.levels) == len(self.levels)
+            len(factor.variables) == 1 and len(factor.levels) == self.n_levels
             for factor in self._factors
             if factor.levels
         )
@@ -114,7 +118,8 @@ class Variable:
     @property
     def is_discrete(self) -> bool:
         """As in emmeans, a numeric column with two values is treated like a factor."""
-        return self.is_factor or len(self.levels) <= 2
+        # A few rows mostly settle it, without counting the values of all.
+        return self.is_factor or (self.column.iloc[:50].nunique() <= 2 and self.n_levels <= 2)
 
     @cached_property
     def reference(self) -> Any:
@@ -125,7 +130,7 @@ class Variable:
                     continue
                 # A term may rename the column's values, or merge them as C(age > 50) does.
                 place = coding.reference(code)
-                if place is not None and len(self.levels) == len(factor.levels or ()):
+                if place is not None and self.n_levels == len(factor.levels or ()):
                     values = self.column.dropna().drop_duplicates()
                     value = factor.expression.run(Table(values.to_frame())).value
                     found = values[(factor.codes(value) == place) & ~gaps_of(value)]
@@ -205,7 +210,7 @@ class Variable:
 
     def groups(self) -> list[Any]:
         """The levels, or for a column of many numbers its quartiles."""
-        if self.is_factor or len(self.levels) <= _MOST_GROUPS:
+        if self.is_factor or self.n_levels <= _MOST_GROUPS:
             return self.levels
         return list(dict.fromkeys(self._quantiles(0.25, 0.5, 0.75)))
 

@@ -166,9 +166,9 @@ class ReferenceGrid:
     def _default_values(self, variable: Variable) -> list[Any]:
         name, column = variable.name, variable.column
         if name in self.shown:
-            if name not in self.categorical and len(variable.levels) > _MOST_VALUES:
+            if name not in self.categorical and variable.n_levels > _MOST_VALUES:
                 raise DataError(
-                    f"{show(name)} is numeric, with {len(variable.levels)} values. Say where to "
+                    f"{show(name)} is numeric, with {variable.n_levels} values. Say where to "
                     f"take the means, as in at={{{show(name)}: {variable.example()}}}."
                 )
             return variable.levels

@@ -5,13 +5,16 @@ the user stored that product, so effects and means beside such a column get a ca
 """
 
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gee3._errors import Note, show, show_some
 from gee3._fitted.model import Model
+from gee3._inference.freedom import chunks
 from gee3._types import BoolArray, FloatArray
 
 # Relations are sought in a sample of the rows, and then confirmed in all of them.
@@ -39,72 +42,87 @@ def tied_in_design(model: Model, place: int) -> list[str]:
 
 
 def _is_number(column: pd.Series) -> bool:
-    return pd.api.types.is_any_real_numeric_dtype(column) or pd.api.types.is_bool_dtype(column)
+    return column.dtype.kind in "biuf"
 
 
 def _forms(column: pd.Series) -> list[FloatArray]:
     """The ways in which a column may enter a product: as a number, or by a level's indicator."""
     forms = [column.to_numpy(float)] if _is_number(column) else []
-    codes, levels = pd.factorize(column)
+    codes, levels = pd.factorize(column.array)
     if len(levels) <= _MOST_LEVELS:
         forms += [1.0 * (codes == code) for code in range(len(levels))]
     return forms
 
 
+def _standardised(values: FloatArray) -> FloatArray:
+    """Centred, and of length 1 or 0, along the last axis."""
+    centred = values - values.mean(axis=-1, keepdims=True)
+    lengths = np.sqrt(np.einsum("...n,...n->...", centred, centred))[..., None]
+    return centred / np.where(lengths > 0, lengths, np.inf)
+
+
 def _explained(predictors: list[FloatArray], targets: FloatArray) -> BoolArray:
-    """For each row of `targets`, whether a linear regression on the predictors fits it exactly."""
-    design = np.array(predictors).T
-    design -= design.mean(axis=0)
-    design /= np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
-    centred = targets.T - targets.mean(axis=1)
-    residuals = centred - design @ np.linalg.lstsq(design, centred, rcond=1e-10)[0]
-    return (residuals**2).sum(axis=0) < _ROUNDING * (centred**2).sum(axis=0)
+    """(regressions, targets): whether a linear regression fits a standardised target exactly.
+
+    Each predictor is (regressions, rows), or (rows,) if all regressions have it. They are made
+    orthonormal in turn, so that their squared correlations with a target add up to R squared.
+    """
+    basis: list[FloatArray] = []
+    for predictor in predictors:
+        rest = _standardised(np.atleast_2d(predictor))
+        for earlier in basis:
+            rest = rest - earlier * (rest * earlier).sum(axis=1, keepdims=True)
+        squares = (rest * rest).sum(axis=1, keepdims=True)
+        basis.append(rest / np.sqrt(np.where(squares > _ROUNDING**2, squares, np.inf)))
+    r_squared: Any = sum((own @ targets.T) ** 2 for own in basis)
+    return r_squared > 1 - _ROUNDING
 
 
-def _powers(column: pd.Series) -> Iterator[list[FloatArray]]:
-    """Sets of functions of a column. Each is too small to fit every function of its values."""
+def _are_powers(column: pd.Series, targets: FloatArray) -> BoolArray:
+    """Whether each target is a polynomial in the column, or its logarithm, root or inverse."""
     if not _is_number(column) or (count := column.nunique()) < 3:
-        return
+        return np.zeros(len(targets), dtype=bool)
     x = column.to_numpy(float)
-    yield [x**2]
-    yield [(x - x.mean()) ** power for power in range(1, min(count - 2, 4) + 1)]
-    if x.min() > 0:
-        yield from ([np.log(x)], [1 / x])
-    if x.min() >= 0:
-        yield from ([np.sqrt(x)], [np.log1p(x)])
+    # A polynomial of a higher degree would fit any function of so few values.
+    polynomial = [(x - x.mean()) ** power for power in range(1, min(count - 2, 4) + 1)]
+    single = np.array([x**2, np.log(x), np.log1p(x), np.sqrt(x), 1 / x])
+    return _explained(polynomial, targets)[0] | _explained([single], targets).any(axis=0)
+
+
+def _are_products(x: FloatArray, others: FloatArray, targets: FloatArray) -> BoolArray:
+    """Whether each target is the product of x with a row of `others`, centred or not."""
+    is_product = _explained([x, others, x * others], targets)
+    if (rows := np.flatnonzero(is_product.any(axis=1))).size:
+        is_product[rows] &= ~_explained([x, others[rows]], targets)
+    # Of three balanced indicators, as a crossover trial has, each is the product of the two others
+    # once they are centred. So two indicators count only as they are.
+    for row in rows:
+        if len(np.unique(x)) <= 2 and len(np.unique(others[row])) <= 2:
+            is_product[row] &= _explained([x * others[row]], targets)[0]
+    return is_product.any(axis=0)
 
 
 def _computed_from(frame: pd.DataFrame, name: str, candidates: list[str]) -> list[str]:
     """The candidates that are powers of the column `name`, or its products with another."""
-    targets, found = frame[candidates].to_numpy(float).T, np.zeros(len(candidates), dtype=bool)
-    for powers in _powers(frame[name]):
-        found |= _explained(powers, targets)
-    own = _forms(frame[name])
-    for other in frame.columns.drop(name):
-        for y in _forms(frame[other]) if candidates != [other] else ():
-            for x in own:
-                # The product may be one of centred columns. But three balanced indicators, as in a
-                # crossover trial, are always such products, so indicators are taken as they are.
-                are_indicators = len(np.unique(x)) <= 2 and len(np.unique(y)) <= 2
-                is_product = _explained([x * y] if are_indicators else [x, y, x * y], targets)
-                if is_product.any():
-                    found |= is_product & ~_explained([x, y], targets)
+    frame = frame.dropna()
+    if frame.empty:
+        return []
+    targets = _standardised(np.array([frame[k].to_numpy(float) for k in candidates]))
+    found = _are_powers(frame[name], targets)
+    others = [form for other in frame if other != name for form in _forms(frame[other])]
+    for x, some in product(_forms(frame[name]), chunks(len(others), len(frame))):
+        found |= _are_products(x, np.array(others[some]), targets)
     return [candidate for candidate, is_tied in zip(candidates, found, strict=True) if is_tied]
 
 
+@np.errstate(all="ignore")  # a logarithm that is not finite explains nothing
 def tied_in_data(frame: pd.DataFrame, name: str, left_out: Collection[str] = ()) -> list[str]:
     """Among the frame's columns, the powers of the column `name` and its products with others."""
     candidates = [k for k in frame if k != name and k not in left_out and _is_number(frame[k])]
-    if not candidates:
-        return []
-    frame = frame.dropna().reset_index(drop=True)
-    frame = frame[np.isfinite(frame.select_dtypes("number").to_numpy(float)).all(axis=1)]
-    with np.errstate(all="ignore"):
-        if len(frame) > _SAMPLED_ROWS:
-            candidates = _computed_from(
-                frame.sample(_SAMPLED_ROWS, random_state=0), name, candidates
-            )
-        return _computed_from(frame, name, candidates) if candidates and len(frame) else []
+    if candidates and len(frame) > _SAMPLED_ROWS:
+        sample = np.random.default_rng(0).choice(len(frame), _SAMPLED_ROWS, replace=False)
+        candidates = _computed_from(frame.take(sample), name, candidates)
+    return _computed_from(frame, name, candidates) if candidates else []
 
 
 def tie_caveats(model: Model, names: Iterable[str], also_set: Collection[str] = ()) -> list[Note]:

@@ -183,6 +183,10 @@ def _labels(rows: NewRows) -> pd.Index | None:
     return rows.fitted_by.input_index if rows.fitted_by and rows.index is not None else rows.index
 
 
+def _mean_of(values: list[FloatArray]) -> FloatArray:
+    return values[0] if len(values) == 1 else np.mean(values, axis=0)
+
+
 def _linear(fitted: Fitted, equation: Equation, rows: Sequence[NewRows]) -> list[FloatArray]:
     """Each fit's linear predictors."""
     return [own.value(fit.fit.params(equation)) for fit, own in zip(fitted.fits, rows, strict=True)]
@@ -207,8 +211,8 @@ def predict_mean(
         return pd.DataFrame(values, frames[0].index, frames[0].columns)
     etas = _linear(fitted, "mean", rows)
     if which == "var_unscaled":
-        return rows[0].label(np.mean([predicted(response, eta, which) for eta in etas], axis=0))
-    return rows[0].label(predicted(response, np.mean(etas, axis=0), which))
+        return rows[0].label(_mean_of([predicted(response, eta, which) for eta in etas]))
+    return rows[0].label(predicted(response, _mean_of(etas), which))
 
 
 def mean_prediction(
@@ -254,7 +258,7 @@ def predict_scale(fitted: Fitted, exog: Any, transform: bool, offset: Any, which
         _rows(fitted, "scale", exog, transform, offset),
         fitted.outline.choices.link("scale"),
     )
-    eta = np.mean(_linear(fitted, "scale", rows), axis=0)
+    eta = _mean_of(_linear(fitted, "scale", rows))
     return rows[0].label(eta if which == "linear" else inverse_link(link, eta)[0])
 
 
