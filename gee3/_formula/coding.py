@@ -1,5 +1,10 @@
-"""How a formula's factors become columns. It holds no rows, and codes new data the same way."""
+"""How a formula's terms become the columns of a design matrix.
 
+A `Coding` holds no rows, and codes new data as it coded the fitted rows. `design_info` presents it
+as patsy's ``DesignInfo``, for other packages that rebuild a model's design.
+"""
+
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
@@ -10,14 +15,13 @@ import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from gee3._data.columns import as_float, factorize
+from gee3._data.columns import as_float, factorize, looks_numeric
 from gee3._data.table import Table, as_frame
 from gee3._engine.responses.predictor import Linear
 from gee3._errors import DataError, show, show_some
 from gee3._formula.expressions import Expression, Value, take_value, values_of, warn_across_rows
 from gee3._formula.formula import Formula, plan_blocks
-from gee3._formula.references import check_reference
-from gee3._formula.settling import Settled, doubt_notes, kept_rows, settle
+from gee3._formula.model_frame import ModelFrame, fill_frame, guess_caveats, kept_rows
 from gee3._formula.transforms import Marked
 from gee3._types import FloatArray, IntArray
 
@@ -27,7 +31,7 @@ _MOST_LEVELS = 5_000
 class Term(NamedTuple):
     """A term's name, the code of its factors (none for the intercept), and its columns.
 
-    Only in a nominal model are the columns not neighbours, and so a list.
+    `columns` is a slice. In a nominal model a term's columns are not adjacent, and it is a list.
     """
 
     name: str
@@ -51,7 +55,10 @@ def terms_of_columns(names: list[str], intercept: int | None = None) -> list[Ter
 
 @dataclass(frozen=True)
 class Factor:
-    """A categorical factor has `levels`; a numeric one has `width` columns."""
+    """A variable of a formula, in patsy's sense.
+
+    A categorical factor has `levels`, and a numeric one has `width` columns.
+    """
 
     expression: Expression
     levels: tuple[Any, ...] | None = None
@@ -91,7 +98,7 @@ class Factor:
                 f"{show(self.expression.code)} has the value {show(unknown[0])}, which is not "
                 f"among the model's levels: {show_some(self.levels, 8)}."
             )
-        # The last place is for gaps, whose rows are set to NaN afterwards.
+        # The last place is for missing values, whose rows are set to NaN afterwards.
         return np.array([*(known[label] for label in labels), 0], dtype=np.intp)[codes]
 
     def numbers(self, value: Value) -> FloatArray:
@@ -145,7 +152,12 @@ def _check_beside_intercept(
 
 @dataclass(frozen=True)
 class Coding:
-    """`kept` lists the columns that stay, if selection by column has removed some."""
+    """How a formula's factors become columns.
+
+    blocks : the groups of columns, in order. Each is a product of factors.
+    terms, names : the terms with their columns, and the columns' names.
+    kept : if a selection by column has removed some, the places of those that stay.
+    """
 
     formula: Formula
     factors: dict[str, Factor]
@@ -195,7 +207,7 @@ class Coding:
         return tuple(dict.fromkeys(name for part in self.expressions for name in part.variables))
 
     def keeping(self, names: list[str]) -> "Coding":
-        """The coding of some columns."""
+        """The coding of only these columns."""
         kept = [k for k, name in enumerate(self.names) if name in names]
         terms = [
             term._replace(
@@ -213,7 +225,7 @@ class Coding:
         )
 
     def recipes(self) -> list[tuple[Pick, ...]]:
-        """For each column, what is multiplied in it."""
+        """For each column of the design, the factors' columns whose product it is."""
 
         def picks(code: str, matrix: FloatArray | None) -> list[Pick]:
             width = self.factors[code].width if matrix is None else matrix.shape[1]
@@ -283,24 +295,109 @@ class Coding:
         offset = np.full(len(table), np.nan) if self.offsets else None
         if not len(table):
             return Linear(design, offset)
-        settled = settle(self.expressions, table, Settled(None))
+        frame = fill_frame(self.expressions, table, ModelFrame(None))
         warn_across_rows(self.expressions)
-        kept = kept_rows(settled, len(table))
-        for note in doubt_notes(settled.doubts, kept, table.index):
+        kept = kept_rows(frame, len(table))
+        for note in guess_caveats(frame.guesses, kept, table.index):
             note.warn()
         if kept.all():
-            return Linear(self.fill(settled.values, len(table)), self.offset(settled.values))
+            return Linear(self.fill(frame.values, len(table)), self.offset(frame.values))
         if kept.any():
-            values = {code: take_value(value, kept) for code, value in settled.values.items()}
+            values = {code: take_value(value, kept) for code, value in frame.values.items()}
             design[:, kept] = self.fill(values, kept.sum())
             if offset is not None:
                 offset[kept] = self.offset(values)
         return Linear(design, offset)
 
     def matrix(self, data: Any) -> FloatArray:
-        """The design of new data, (columns, rows), whatever offsets it has or lacks."""
+        """The design of new data, (columns, rows). The data need not have the offsets' columns."""
         return (
             replace(self, offsets=(), formula=self.formula._replace(offsets=()))
             .predictor(data)
             .design
         )
+
+
+def check_reference(value: Marked, levels: tuple[Any, ...], code: str) -> None:
+    """Raise a DataError if the reference of a contrast could pick a level that is not meant.
+
+    patsy reads the 2 of ``Treatment(2)`` as a position when no level equals it.
+    """
+    contrast = value.contrast
+    is_known = isinstance(contrast, patsy.Treatment | patsy.Sum)
+    given = getattr(contrast, "reference", getattr(contrast, "omit", None)) if is_known else None
+    if not isinstance(given, int) or given in levels:
+        return
+    declared = list(levels)
+    if value.levels is not None:
+        declared = list(value.levels)
+    elif isinstance(value.values, pd.Categorical):
+        declared = value.values.categories.tolist()
+    start = f"{show(code)} refers to {given}, which is not among the levels in use"
+    numbers = [level for level in declared if looks_numeric(level) and not isinstance(level, bool)]
+    # Counting from the end is plain enough, unless a level could be negative too.
+    if numbers and (given >= 0 or any(str(level).startswith("-") for level in numbers)):
+        raise DataError(
+            f"{start}: {show_some(levels, 8)}. Where levels are numbers, it is not read as a "
+            "position. Name a level that has complete rows."
+        )
+    if -len(levels) <= given < len(levels) and declared[given] != levels[given]:
+        raise DataError(
+            f"{start}: {show_some(levels, 8)}. As a position it is unclear, because some levels "
+            "have no complete row. Name the level."
+        )
+
+
+class _PatsyFactor:
+    """patsy's protocol for a factor that has learned all it needs."""
+
+    origin = None
+
+    def __init__(self, factor: Factor) -> None:
+        self.factor, self.code = factor, factor.expression.code
+
+    def name(self) -> str:
+        return self.code
+
+    def eval(self, state: Any, data: Any) -> Any:
+        table = Table(as_frame(data))
+        warn_across_rows([self.factor.expression])
+        values = np.asarray(values_of(self.factor.expression.evaluate(table)[1]))
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(
+            values, table.index, dtype=values.dtype
+        )
+
+    def info(self) -> patsy.FactorInfo:
+        if self.factor.levels is None:
+            return patsy.FactorInfo(self, "numerical", {}, num_columns=self.factor.width)
+        return patsy.FactorInfo(self, "categorical", {}, categories=self.factor.levels)
+
+
+def design_info(coding: Coding) -> patsy.DesignInfo:
+    factors = {code: _PatsyFactor(factor) for code, factor in coding.factors.items()}
+    blocks, terms = iter(coding.blocks), OrderedDict[patsy.Term, list[patsy.SubtermInfo]]()
+    for term in coding.terms:
+        subterms = terms[patsy.Term([factors[code] for code in term.factors])] = []
+        while (
+            sum(subterm.num_columns for subterm in subterms)
+            < term.columns.stop - term.columns.start
+        ):
+            block = next(blocks)
+            widths = [
+                coding.factors[code].width if matrix is None else matrix.shape[1]
+                for code, matrix in block
+            ]
+            contrasts = {
+                factors[code]: patsy.ContrastMatrix(matrix, [""] * matrix.shape[1])
+                for code, matrix in block
+                if matrix is not None
+            }
+            if all(widths):
+                subterms.append(
+                    patsy.SubtermInfo(
+                        [factors[code] for code, _ in block], contrasts, int(np.prod(widths))
+                    )
+                )
+    return patsy.DesignInfo(
+        coding.names, {factor: factor.info() for factor in factors.values()}, terms
+    )

@@ -1,39 +1,256 @@
-"""A term's code on some rows, part by part, so that each part is judged by its value.
+"""Runs a term's code one operation at a time, so that each intermediate value can be checked.
 
-A part that has a value for each row sees all rows. One that sums the rows up, and a stateful
-transform, learn from the rows that are used.
+`Operation` adds the care that Python's own operations lack. Whole numbers do not overflow. A
+comparison with a missing value is unknown, where NumPy would call it false. An operation that
+turns a missing value into an ordinary one is reported.
+
+`Evaluation` runs a term's operations in order. One that gives a value for each row sees all rows.
+A summary such as ``x.mean()``, and a stateful transform, learn from the rows that are used.
 """
 
 import ast
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
-from gee3._errors import DataError
-from gee3._formula.gaps import (
+from gee3._errors import DataError, show
+from gee3._formula.missing import (
     PANDAS,
-    any_gaps,
+    any_missing,
+    as_condition,
+    as_nullable,
     differing,
-    gaps_of,
+    is_nullable,
     kind_of,
     length_of,
+    missing_in,
     of_rows,
     spread,
     unmasked,
-    with_gaps,
+    with_missing,
 )
-from gee3._formula.operations import Doubt, Operation, is_on_rows
 from gee3._formula.syntax import QUOTE, Part, Syntax
 from gee3._formula.transforms import Learned, Marked, as_days
 from gee3._types import BoolArray
 
+Operands = dict[str, Any]
+
+_COLUMNS = (np.ndarray, pd.api.extensions.ExtensionArray, pd.Index, list)
+_REMEDY = "Fill the missing values in the term, as in x.fillna(0), or drop these rows"
+_HIDDEN = (
+    "has a value in {rows} where its input is missing, and these rows were kept. " + _REMEDY
+)
+
+
+class Guess(NamedTuple):
+    """Rows in which an operation gave an ordinary value for a missing input.
+
+    slot : the operation's name in the term.
+    message : the warning to give if any of `rows` is used. It has a ``{rows}`` to fill.
+    """
+
+    slot: str
+    message: str
+    rows: BoolArray
+
+
+def is_on_rows(value: Any, index: pd.Index) -> bool:
+    """Whether a value has one entry for each row of `index`, in that order."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.index is index or value.index.equals(index)
+    return (
+        isinstance(value, _COLUMNS) and getattr(value, "ndim", 1) > 0 and len(value) == len(index)
+    )
+
+
+def called_function(part: Part, scope: Operands) -> Any:
+    """What a part calls, if that is a named function or one of NumPy's."""
+    function = getattr(part.node, "func", None)
+    if isinstance(function, ast.Attribute):
+        is_numpys = scope.get(getattr(function.value, "id", "")) is np
+        return getattr(np, function.attr, None) if is_numpys else None
+    return scope.get(getattr(function, "id", ""))
+
+
+def _as_floats(value: Any) -> Any:
+    return unmasked(value).astype(float) if kind_of(value) in "iu" else unmasked(value)
+
+
+def _convert(operands: Operands, conversion: Callable[[Any], Any]) -> Operands:
+    return {name: conversion(value) for name, value in operands.items()}
+
+
+class Operation:
+    """One operation of a term, on the values of its operands.
+
+    columns : the names of the operands that come from the data, and have a value for each row.
+    guesses : the list to which it adds the rows that deserve a warning.
+    """
+
+    def __init__(
+        self, part: Part, scope: Operands, columns: list[str], index: pd.Index, guesses: list[Guess]
+    ) -> None:
+        self.part, self.scope, self.index, self.guesses = part, scope, index, guesses
+        self.columns = {name: scope[name] for name in columns}
+        self.function = called_function(part, scope)
+
+    def _run(self, changed: Operands | None = None) -> Any:
+        return eval(self.part.compiled, self.scope | changed if changed else self.scope)
+
+    def _in_any_type(self, changed: Operands) -> Any:
+        """The value, in plainer types if the operands' own fail.
+
+        NumPy cannot take some nullable columns, nor raise a whole number to a negative power.
+        """
+        try:
+            return self._run(changed)
+        except DataError:
+            raise
+        except Exception:
+            for conversion in (unmasked, _as_floats):
+                with suppress(Exception):
+                    return self._run(_convert(self.columns | changed, conversion))
+            raise
+
+    def _unknown_conditions(self) -> Operands:
+        """The operands that are conditions, and are unknown in some rows."""
+        unknown = {n: v for n, v in self.columns.items() if kind_of(v) == "b" and is_nullable(v)}
+        if self.function is np.where:  # it takes numbers for a condition too, and NaN as true
+            first = getattr(next(iter(self.part.node.args), None), "id", "")  # type: ignore[attr-defined]
+            if kind_of(numbers := self.columns.get(first)) in "iuf":
+                unknown[first] = with_missing(
+                    unmasked(numbers) != 0, missing_in(numbers), self.index
+                )
+        return {name: value for name, value in unknown.items() if missing_in(value).any()}
+
+    def _both_ways(self, unknown: Operands) -> Any:
+        """The value of an operation, such as ``np.where``, whose conditions are unknown in some rows.
+
+        It is computed with those conditions false and with them true. The rows in which the two
+        differ are undecided.
+        """
+        no, yes = (
+            self._in_any_type({n: unmasked(v.fillna(answer)) for n, v in unknown.items()})
+            for answer in (False, True)
+        )
+        if not (is_on_rows(no, self.index) and is_on_rows(yes, self.index)):
+            return no
+        undecided = differing(no, yes)
+        if self.columns.keys() == unknown.keys():  # it only gives the condition other labels
+            return with_missing(no, undecided, self.index)
+        self._guessed(
+            "has a condition that is unknown in {rows}, because a value is missing. It was taken "
+            "as false. " + _REMEDY,
+            undecided,
+        )
+        return no
+
+    def _guessed(self, message: str, rows: BoolArray) -> None:
+        if rows.any():
+            self.guesses.append(Guess(self.part.slot, f"{show(self.part.text)} {message}.", rows))
+
+    def _computed(self) -> Any:
+        unknown, receiver = self._unknown_conditions(), self.part.receiver
+        if not unknown:
+            # On a nullable column, pandas would answer NA for np.isnan and np.fmax too.
+            is_ufunc = isinstance(self.function, np.ufunc)
+            return self._in_any_type(_convert(self.columns, unmasked) if is_ufunc else {})
+        arguments = {name: value for name, value in unknown.items() if name != receiver}
+        if arguments and receiver in self.columns:  # x.where(condition) would decide unasked
+            return self._both_ways(arguments)
+        if self.function is not np.where or not self.part.node.args:  # type: ignore[attr-defined]
+            with suppress(Exception):
+                return self._run()
+        return self._both_ways(unknown)
+
+    def _without_overflow(self, value: Any) -> Any:
+        """The result of whole numbers, or its value in floats if it does not fit their type."""
+        operands = {n: self.scope[n] for n in self.part.operands if n in self.scope}
+        whole = {name: item for name, item in operands.items() if kind_of(item) in "iu"}
+        if whole and not any(value is item for item in whole.values()):
+            with suppress(Exception):
+                floats = self._run(_convert(whole, _as_floats))
+                numbers = np.asarray(unmasked(floats))
+                limits = np.iinfo(getattr(value.dtype, "numpy_dtype", value.dtype))
+                beyond = (numbers < limits.min) | (numbers >= limits.max + 1.0)
+                if numbers.dtype.kind == "f" and (beyond & np.isfinite(numbers)).any():
+                    return floats
+        return value
+
+    def _compared(self, value: Any) -> Any:
+        """A comparison's result, made missing wherever one of its operands is."""
+        node: Any = self.part.node
+        if ast.dump(node.left) == ast.dump(node.comparators[0]):  # x == x tests for NaN
+            return value
+        return with_missing(value, any_missing(list(self.columns.values()), len(value)), self.index)
+
+    def _classified(self, value: Any) -> Any:
+        """Booleans or whole numbers that were made from another type.
+
+        They cannot hold NaN, so a missing input has quietly become an ordinary value. It is made
+        missing again if pandas' nullable types say that it should be, and is reported otherwise.
+        """
+        kind = kind_of(value)
+        sources = [item for item in self.columns.values() if kind_of(item) not in ("b", kind)]
+        hidden = any_missing(sources, len(value))
+        if not hidden.any() or self.function in (np.isnan, np.isfinite):
+            return value
+        if isinstance(self.part.node, ast.Attribute):  # pandas gives -1 as a missing period's month
+            return with_missing(value, hidden, self.index)
+        hidden &= ~missing_in(value)
+        with suppress(Exception):
+            careful = self._run(_convert(self.columns, as_nullable))
+            if is_nullable(careful) and is_on_rows(careful, self.index):
+                return with_missing(value, hidden & missing_in(careful), self.index)
+        where_missing, elsewhere = (
+            set(pd.unique(value[rows]).tolist()) for rows in (hidden, ~hidden)
+        )
+        if (
+            len(elsewhere) > 1 or where_missing & elsewhere
+        ):  # or else it is an indicator of them
+            self._guessed(_HIDDEN, hidden)
+        return value
+
+    def _check_labels(self, value: Any, source: Any) -> None:
+        """Reports a rule such as ``"high" if v > 3 else "low"``, which labels a missing v too."""
+        if (
+            kind_of(source) in "iuf"
+            and np.ndim(value) == 1
+            and (absent := missing_in(source)).any()
+        ):
+            labels = pd.Series(np.asarray(value, dtype=object))
+            if infer_dtype(labels) in ("string", "boolean"):
+                self._guessed(_HIDDEN, absent & labels.isin(labels[~absent].dropna()).to_numpy())
+
+    def value(self) -> Any:
+        """The operation's result, after all the checks."""
+        value = as_condition(self._computed())
+        if kind_of(value) in "iu":
+            value = self._without_overflow(value)
+        if isinstance(value, pd.DataFrame) and all(dtype.kind == "b" for dtype in value.dtypes):
+            self._guessed(
+                _HIDDEN, any_missing(list(self.columns.values()), len(self.index))
+            )  # dummies
+        if kind_of(value) in "OU" and len(self.columns) == 1 and is_on_rows(value, self.index):
+            self._check_labels(value, *self.columns.values())
+        if not self.columns or kind_of(value) not in "biu" or value.ndim != 1:
+            return value
+        if not is_on_rows(value, self.index):
+            return value
+        if isinstance(self.part.node, ast.Compare):
+            return self._compared(value)
+        return self._classified(value)
+
+
 Learn = Callable[[type, tuple[Any, ...], dict[str, Any]], Learned]
 
-# A few quantiles are a summary. Longer arrays may hold the data itself.
+# An array of up to this length, such as some quantiles, counts as a summary. A longer one might be
+# the data itself.
 _FEW = 32
 
 
@@ -43,6 +260,7 @@ def transform_of(function: Any) -> type | None:
 
 
 def _is_summary(value: Any) -> bool:
+    """Whether a value is a single one, or a few numbers such as quantiles."""
     if isinstance(value, pd.Series):
         return value.index.dtype.kind == "f" and _is_summary(value.to_numpy())
     if isinstance(value, np.ndarray):
@@ -51,12 +269,12 @@ def _is_summary(value: Any) -> bool:
 
 
 class Evaluation:
-    """After `run`, `transforms` and `summaries` hold all that the term has learned.
+    """One run of a term's code. Afterwards `transforms` and `summaries` hold all that it learned.
 
-    scope : what the names stand for; those in `variables` are Series with `index`.
-    used : the rows to learn from, and the only ones that must get a value.
+    scope : what the names stand for. Those in `variables` are Series with `index`.
+    used : the rows to learn from. Only these must get a value.
     transforms : those that are learned already, in the order of their calls.
-    summaries : by the text of their parts; None if they are yet to be learned.
+    summaries : the values of parts such as ``x.mean()``, by their text. None asks to learn them.
     """
 
     def __init__(
@@ -75,16 +293,19 @@ class Evaluation:
         self.used = np.ones(len(index), dtype=bool) if used is None else used
         self.transforms, self.calls, self.learn = list(transforms), 0, learn
         self.is_learning, self.summaries = summaries is None, dict(summaries or {})
-        self.doubts: list[Doubt] = []
+        self.guesses: list[Guess] = []
         self.counts_anew = False
-        # The names that have a value for each row, and the slots whose value rests on state.
+        # The names that have a value for each row, and the parts that use something learned.
         self.columns, self.stateful = set(variables), set[str]()
         self.kinds = {name: kind for name, item in scope.items() if (kind := transform_of(item))}
         scope |= {name: partial(self.transformed, kind) for name, kind in self.kinds.items()}
         scope.setdefault(QUOTE, lambda name: _quoted(scope, name))
 
     def transformed(self, kind: type, *args: Any, **kwargs: Any) -> Any:
-        """A stateful transform's value. Ours and patsy's are spared the gaps of their input."""
+        """The value of a stateful transform, which learns first if it has not yet.
+
+        gee3's and patsy's transforms are shown only the rows in which their input is present.
+        """
         index, given = self.index, dict(enumerate(args)) | kwargs
         if kind.__module__.startswith("patsy."):  # they take only numbers
             given = {key: as_days(item) for key, item in given.items()}
@@ -118,17 +339,17 @@ class Evaluation:
                     return transform, apply(transform, present)
             return transform, apply(transform, present & self.used)
 
-        present, found = ~any_gaps(list(data.values()), len(index)), None
+        present, found = ~any_missing(list(data.values()), len(index)), None
         if not present.all() and not kind.__module__.startswith(("patsy.", "gee3.")):
-            with suppress(Exception):  # the user's own may be meant to fill them
+            with suppress(Exception):  # the user's own transform may be meant to fill them
                 found = on(np.ones(len(index), dtype=bool))
-        if found is None or gaps_of(found[1]).all():
+        if found is None or missing_in(found[1]).all():
             found = on(present)
         self.transforms[place : place + 1] = [found[0]]
         return found[1]
 
     def _on(self, part: Part, rows: BoolArray) -> Any:
-        """A part's value as if there were only some rows."""
+        """A part's value, computed as if the data had only these rows."""
         names = self.variables if QUOTE in part.reads else ()
         scope = self.scope | {name: of_rows(self.scope[name], rows) for name in names}
         scope[QUOTE] = partial(_quoted, scope)
@@ -144,17 +365,17 @@ class Evaluation:
         return Operation(part, scope, [], self.index[:0], []).value()
 
     def _complete(self, part: Part) -> BoolArray:
-        """The rows in which a part's inputs have no gap."""
-        gaps = any_gaps(
+        """The rows in which a part's inputs have no missing value."""
+        absent = any_missing(
             [self.scope[n] for n in part.operands if n in self.columns], len(self.index)
         )
         for name in part.operands:
             if name in self.parts and name not in self.columns and name not in self.stateful:
-                gaps |= ~self._complete(self.parts[name])
-        return ~gaps
+                absent |= ~self._complete(self.parts[name])
+        return ~absent
 
     def _summary(self, part: Part, value: Any) -> Any:
-        """A part's value on the rows that are used; without their gaps, if these spoil it."""
+        """A summary of the rows that are used. Incomplete rows are left out if they spoil it."""
         complete = self.used & self._complete(part)
         if not self.used.all():
             value = None
@@ -167,7 +388,10 @@ class Evaluation:
         return value
 
     def _rescued(self, part: Part, error: Exception) -> Any:
-        """Code may choke on a gap, or on a row that is not used. Such rows get no value."""
+        """A part that failed, tried again without the incomplete rows, then without unused ones.
+
+        The rows that are left out get no value. If it still fails, `error` is raised.
+        """
         complete = self._complete(part)
         for rows in (complete, complete & self.used):
             if not rows.any() and self.used.any() and not complete.all():
@@ -190,7 +414,7 @@ class Evaluation:
         columns = [name for name in part.operands if name in self.columns]
         value, failure = None, None
         try:
-            value = Operation(part, self.scope, columns, self.index, self.doubts).value()
+            value = Operation(part, self.scope, columns, self.index, self.guesses).value()
         except DataError:
             raise
         except Exception as error:
@@ -209,13 +433,13 @@ class Evaluation:
         return value
 
     def _is_spoiled(self, part: Part, value: Any) -> bool:
-        """Whether a few gaps made every row NaN, as they do in scipy's ``zscore``."""
+        """Whether a few missing values made every row NaN, as they do in scipy's ``zscore``."""
         if not (isinstance(part.node, ast.Call) and kind_of(value) == "f"):
             return False
         is_empty = (
             is_on_rows(value, self.index)
-            and gaps_of(getattr(value, "iloc", value)[:1]).all()
-            and gaps_of(value).all()
+            and missing_in(getattr(value, "iloc", value)[:1]).all()
+            and missing_in(value).all()
         )
         return bool(is_empty and self._complete(part).any())
 
@@ -228,30 +452,31 @@ class Evaluation:
         return False
 
     def _calls_transform(self, part: Part) -> bool:
-        """Such a part runs once only: state is matched to calls by their order."""
+        """Such a part may run only once, since learned states are matched to calls by order."""
         return bool(self.kinds) and not self.kinds.keys().isdisjoint(_global_names(part.compiled))
 
     def run(self) -> Any:
         """The value of the whole term."""
         value = self._with_any_counts()
-        if self.doubts:
-            self._confirm_doubts(value)
+        if self.guesses:
+            self._confirm_guesses(value)
         return value
 
-    def _confirm_doubts(self, value: Any) -> None:
-        """Keep a doubt only for the rows in which the doubted value reaches the term's."""
-        doubts, scope = self.doubts, dict(self.scope)
-        self.is_learning, self.calls, self.doubts = False, 0, []
+    def _confirm_guesses(self, value: Any) -> None:
+        """Keeps a guess only for the rows in which the guessed value changes the term's value."""
+        guesses, scope = self.guesses, dict(self.scope)
+        self.is_learning, self.calls, self.guesses = False, 0, []
         with suppress(Exception):
-            blanked = self._run({slot: rows for slot, _, rows in doubts})
+            blanked = self._run({slot: rows for slot, _, rows in guesses})
             matters = differing(
                 *(v.values if isinstance(v, Marked) else v for v in (value, blanked))
             )
-            doubts = [doubt._replace(rows=doubt.rows & matters) for doubt in doubts]
-        self.doubts = doubts
+            guesses = [guess._replace(rows=guess.rows & matters) for guess in guesses]
+        self.guesses = guesses
         self.scope.update(scope)
 
     def _with_any_counts(self) -> Any:
+        """The term's value, with ``len(x)`` remembered from the fit unless that fails."""
         known = list(self.transforms)
         try:
             value = self._run()
@@ -260,9 +485,9 @@ class Evaluation:
         except Exception:
             if not self._has_count():
                 raise
-        # A count may also be a shape, as in np.zeros(len(x)), and then it must be today's.
+        # A count may also be a shape, as in np.zeros(len(x)). Then it must be that of these rows.
         self.counts_anew, self.transforms, self.calls = True, known, 0
-        self.columns, self.stateful, self.doubts = set(self.variables), set(), []
+        self.columns, self.stateful, self.guesses = set(self.variables), set(), []
         self.summaries = {} if self.is_learning else self.summaries
         return self._run()
 
@@ -270,15 +495,18 @@ class Evaluation:
         return any(type(value) is int for value in self.summaries.values())
 
     def _run(self, blanked: Mapping[str, BoolArray] | None = None) -> Any:
+        """Runs the parts in order. `blanked` has, by part, the rows to make missing in its value.
+        """
         failures: dict[str, Exception] = {}
         for slot, part in self.parts.items():
-            # A failure counts only if its value is needed: it may lie in a branch or a summary.
+            # A part's failure counts only if its value is needed. It may lie in a branch that is
+            # not taken, or inside a summary that is already known.
             inherited = next((failures[name] for name in part.operands if name in failures), None)
             self.scope.pop(slot, None)
             try:
                 value = self._value(part)
                 if blanked and slot in blanked:
-                    value = with_gaps(value, blanked[slot], self.index)
+                    value = with_missing(value, blanked[slot], self.index)
                 self.scope[slot] = value
             except DataError:
                 raise
@@ -294,10 +522,13 @@ class Evaluation:
             raise failures[slot]
         return self.scope[slot]
 
-    def input_gaps(self, stateless: bool = False) -> BoolArray:
-        """The rows with a gap in a column; with `stateless`, or in a part without state."""
+    def missing_inputs(self, stateless: bool = False) -> BoolArray:
+        """The rows that lack one of the term's columns.
+
+        With `stateless`, also those that lack the value of a part that uses nothing learned.
+        """
         names = self.columns - self.stateful if stateless else self.variables
-        return any_gaps([self.scope[name] for name in names], len(self.index))
+        return any_missing([self.scope[name] for name in names], len(self.index))
 
 
 def _quoted(scope: Mapping[str, Any], name: Any) -> Any:

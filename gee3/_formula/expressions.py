@@ -1,4 +1,4 @@
-"""A piece of Python in a formula: what its names stand for, and its value on a table."""
+"""A term's code: what its names stand for, and its value on a table."""
 
 import keyword
 from collections.abc import Collection, Iterable, Mapping
@@ -47,13 +47,13 @@ def _by_label(value: Any, table: Table) -> Any:
 
 
 class Evaluated(NamedTuple):
-    """A term's value on all rows of a table, and how it came about."""
+    """A term's value on all rows of a table, and the evaluation that gave it, if it needed one."""
 
     value: Value
     evaluation: Evaluation | None = None
 
     def is_stale(self, used: BoolArray | None) -> bool:
-        """Whether it learned something, and from more rows than these."""
+        """Whether it learned something from other rows than the `used` ones."""
         found = self.evaluation
         if found is None or used is None or not (found.transforms or found.summaries):
             return False
@@ -62,14 +62,15 @@ class Evaluated(NamedTuple):
 
 @dataclass(frozen=True)
 class Expression:
-    """Code with its names resolved.
+    """A term's code, with its names resolved and with what it has learned from the data.
 
     variables : the columns that it reads.
-    names : the caller's objects that it uses; a function's key ends in ``()``.
-    transforms : its stateful transforms in the order of their calls; None until they are learned.
-    summaries : the text and the value of each of its parts that sum the rows up.
-    across_rows : whether a row's value was found to depend on which other rows there are.
-    meanings : by column, the categories or the zone that new data must share; see `meaning_of`.
+    names : the caller's objects that it uses. A function's key ends in ``()``.
+    pairwise : it is evaluated on pairs of rows, and may call helpers such as ``lag``.
+    transforms : its stateful transforms in the order of their calls. None until they are learned.
+    summaries : the text and the value of each part, such as ``x.mean()``, that sums up the rows.
+    across_rows : a row's value was found to depend on which other rows there are.
+    meanings : by column, the categories or the time zone that new data must share.
     time_units : by column of dates or durations, its resolution. A term such as ``ns(date, 3)``
         counts in that unit, so new data is converted to it.
     """
@@ -87,7 +88,7 @@ class Expression:
     evaluation_class: ClassVar[type[Evaluation]] = Evaluation
     # Whether a row that lacks one of its columns is dropped, even if the term would have a value.
     needs_complete_rows: ClassVar[bool] = False
-    # Whether `check_reference` applies to its contrast.
+    # Whether a contrast whose reference could be misread as a position is refused.
     checks_reference: ClassVar[bool] = True
 
     @classmethod
@@ -148,12 +149,13 @@ class Expression:
         return kind(code, tuple(variables), used, pairwise)
 
     def _explore(self, table: Table) -> None:
+        """Runs the code once, so that each call of ``Q(name)`` finds its column."""
         try:
             with np.errstate(all="ignore"):
                 self._evaluation(table, None, stand_in).run()
         except DataError:
             raise
-        except Exception:  # the evaluation proper reports it
+        except Exception:  # the real evaluation will report it
             return
 
     @property
@@ -207,6 +209,7 @@ class Expression:
         return scope | {f"{name}()": FUNCTIONS.get(name) for name in syntax.called} | self.names
 
     def unlearned(self) -> "Expression":
+        """The same code, without what it learned."""
         return replace(self, transforms=None, summaries=(), meanings=(), time_units=())
 
     def read_column(self, table: Table, name: str) -> Any:
@@ -216,7 +219,10 @@ class Expression:
         return column.dt.as_unit(unit) if unit and _time_unit(column) else column
 
     def with_meanings(self, columns: Mapping[str, Any]) -> Self:
-        """Unordered categories may be ids, so they are kept only for code that can see them."""
+        """The expression with what new data must share with these columns.
+
+        Unordered categories may be ids. So they are kept only if the code reads them by ``.cat``.
+        """
         found = [
             (name, meaning_of(columns.get(name), ".cat." in self.code))
             for name in (self.variables if self.computes else ())
@@ -245,7 +251,7 @@ class Expression:
             return Evaluated(table.column(self.variables[0]))
         if not self.computes:
             (name,), (part,) = self.variables, self.syntax.parts.values()
-            with suppress(Exception):  # the long way reports it
+            with suppress(Exception):  # the full evaluation below reports it
                 return Evaluated(eval(part.compiled, self.scope() | {name: table.column(name)}))
         evaluation = self._evaluation(table, used, learn)
         try:
@@ -260,7 +266,8 @@ class Expression:
             and np.ndim(values_of(value)) == 0
             and not isinstance(value, Marked)
         ):
-            value = [value] * len(table)  # as max(x) stands alone in the nonlinear a * x / max(x)
+            # In the nonlinear formula a * x / max(x), the summary max(x) is a term of its own.
+            value = [value] * len(table)
         if isinstance(value, Marked):
             return Evaluated(value._replace(values=self._on_rows(value.values, table)), evaluation)
         return Evaluated(self._on_rows(value, table), evaluation)
@@ -281,6 +288,7 @@ class Expression:
         return ""
 
     def _on_rows(self, value: Any, table: Table) -> Column:
+        """The code's result as a column of the table's rows, in their order."""
         value = _by_label(value, table)
         if table.rows is not None:
             value = _by_label(value, Table(table.frame))
@@ -292,7 +300,7 @@ class Expression:
     def after(
         self, outcome: Evaluated, table: Table, used: BoolArray | None = None
     ) -> "Expression":
-        """The expression with what it learned on the way to an outcome."""
+        """The expression with what it learned in a `run`, and with `across_rows` decided."""
         evaluation = outcome.evaluation
         if self.transforms is not None:
             return self
@@ -340,6 +348,7 @@ def column_code(name: str) -> str:
 
 
 def values_of(value: Value) -> Column:
+    """A term's values, without the contrast and levels that ``C()`` gives them."""
     return value.values if isinstance(value, Marked) else value
 
 

@@ -1,3 +1,1 @@
-from gee3._formula.expressions import SAVED_READING
-
-AS_RELEASED = SAVED_READING  # FORWARD
+from gee3._formula.expressions import SAVED_READING as AS_RELEASED  # FORWARD

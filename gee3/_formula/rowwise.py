@@ -16,7 +16,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gee3._data.columns import Column, take
 from gee3._formula.evaluation import Evaluation, transform_of
-from gee3._formula.gaps import differing, gaps_of, kind_of, unmasked
+from gee3._formula.missing import differing, kind_of, missing_in, unmasked
 from gee3._formula.syntax import QUOTE, Part, Syntax
 from gee3._formula.transforms import Marked
 from gee3._stack import ignoring_warnings
@@ -219,7 +219,7 @@ def _extremes(values: Column, rows: IntArray) -> list[int]:
 
 def _probes(value: Column, evaluation: Evaluation, rows: IntArray) -> Iterator[IntArray]:
     """The rows of each probe: a random sample in random order, then extreme rows one by one."""
-    filled = rows[evaluation.input_gaps()[rows]]
+    filled = rows[evaluation.missing_inputs()[rows]]
     columns = [evaluation.scope[name] for name in evaluation.variables]
     numeric = [column for column in columns if kind_of(column) in "iuf"]
     extreme = [*_extremes(value, rows), *filled[:1], *filled[-1:]]
@@ -239,7 +239,7 @@ def looks_across_rows(
     used: BoolArray | None,
 ) -> bool:
     """Whether ``alone(rows)``, the learned term on a few rows only, ever differs from `value`."""
-    present = ~gaps_of(value)
+    present = ~missing_in(value)
     rows = np.flatnonzero(present if used is None else present & used)
     if not len(rows):
         return False

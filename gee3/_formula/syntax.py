@@ -28,18 +28,20 @@ QUOTE = "Q()"
 
 
 class Helper(NamedTuple):
-    """A call of a pair helper; each argument is code that is evaluated on rows."""
+    """A call of a pair helper, such as ``lag(t)``. Each argument is code that is run on rows."""
 
     name: str
     arguments: tuple[str, ...]
 
 
 class Part(NamedTuple):
-    """One operation. Its value goes by the name `slot`, which no formula can spell.
+    """One operation of a term. Later operations read its value under the name `slot`.
 
-    operands : the names and slots that it reads itself.
-    reads : the names that it reads, also through other parts.
-    receiver : the operand whose method it calls.
+    slot : a name that no formula can spell.
+    text : the operation as it was written.
+    operands : the names and slots that it reads directly.
+    reads : the names that it reads, directly or through other parts.
+    receiver : the operand whose method it calls, as x in ``x.clip(0)``.
     """
 
     slot: str
@@ -52,7 +54,10 @@ class Part(NamedTuple):
 
 
 def _parsed(code: str) -> ast.Expression:
-    """Python would respell some letters of a name, such as the micro sign, and miss its column."""
+    """The code's tree, with names as written.
+
+    Python respells some letters in names, such as the micro sign, and would then miss the column.
+    """
     tree = ast.parse(code, mode="eval")
     for node in () if code.isascii() else ast.walk(tree):
         if isinstance(node, ast.Name):
@@ -65,14 +70,20 @@ def _stored(node: ast.AST) -> set[str]:
 
 
 def _calls_own_function(node: ast.AST) -> bool:
+    """Whether the code calls by name a function that is not one of Python's builtins."""
     calls = (part.func for part in ast.walk(node) if isinstance(part, ast.Call))
     return any(isinstance(f, ast.Name) and f.id[:-2] not in vars(builtins) for f in calls)
 
 
 class Syntax(ast.NodeTransformer):
-    """What can be told from the code alone, and its `parts` in the order of their evaluation.
+    """What a term's code shows without any data.
 
-    ``Q("a b")`` becomes a plain name. So does a pair helper's call, under its own text.
+    values, called : the names that it uses as values, and those that it calls.
+    parts : its operations, in the order of their evaluation.
+    helpers : its calls of pair helpers. Each is replaced by a name, which is the call's text.
+    bare : the name, if the code is only a name. ``Q("a b")`` counts as one.
+    marked : the name, if the code only declares it as categorical.
+    quotes : it calls ``Q`` with an argument that is known only when it runs.
     """
 
     def __init__(self, code: str, pairwise: bool) -> None:
@@ -138,6 +149,7 @@ class Syntax(ast.NodeTransformer):
         return node
 
     def _binding(self, node: ast.AST, names: set[str]) -> ast.AST:
+        """Visits a lambda or a comprehension, inside which `names` are its own variables."""
         outer, start = self._bound, len(self._read)
         self._bound = outer | names
         self.generic_visit(node)

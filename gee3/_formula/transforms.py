@@ -1,4 +1,8 @@
-"""The functions that every formula knows, and the state that some of them learn from the data."""
+"""The functions that every formula knows.
+
+Some are stateful transforms, in patsy's term: they learn numbers such as a mean or knots from the
+fitted rows, and use the same numbers for new rows.
+"""
 
 import builtins
 import datetime
@@ -9,8 +13,8 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from scipy.interpolate import BSpline
 
-from gee3._formula.natural_spline import basis, place_knots
 from gee3._types import FloatArray
 
 
@@ -102,7 +106,14 @@ class Standardize(_WholeColumn):
 
 
 class Poly(_WholeColumn):
-    """R's ``poly``: polynomials that are orthonormal over the data, by a three-term recurrence."""
+    """R's ``poly``: polynomials p_k that are orthonormal over the fitted rows.
+
+    With x centred at its mean, they follow the three-term recurrence
+
+    ``b_(k+1) p_(k+1) = (x - a_k) p_k - b_k p_(k-1)``,
+
+    where a_k = sum(x p_k^2) is in `centres`, and b_k in `norms` gives p_k a sum of squares of 1.
+    """
 
     def learn(self, x: FloatArray, degree: int = 1, raw: bool = False) -> None:
         if degree != int(degree) or degree < 1:
@@ -157,7 +168,10 @@ class NS(_WholeColumn):
 
 
 class StandIn:
-    """Takes the place of a transform that cannot learn yet, to show which rows will have gaps."""
+    """Passes its input through, in the place of a transform that cannot learn yet.
+
+    That is enough to show in which rows the term will have no value.
+    """
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         return x
@@ -188,3 +202,57 @@ FUNCTIONS: dict[str, Any] = {
     "ns": patsy.stateful_transform(NS),
     "poly": patsy.stateful_transform(Poly),
 }
+
+
+def place_knots(
+    x: FloatArray, df: Any, knots: Any, intercept: bool, boundary_knots: Any
+) -> FloatArray:
+    """The lower boundary knot, the inner ones and the upper one."""
+    ends = np.array([x.min(), x.max()] if boundary_knots is None else boundary_knots, dtype=float)
+    if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] == ends[1]:
+        raise ValueError("ns() needs two different boundary knots, or two different values")
+    low, high = np.sort(ends)
+    least = 1 + bool(intercept)
+    if knots is not None:
+        inner = np.sort(np.asarray(knots, dtype=float).ravel())
+    elif df is None:
+        inner = np.empty(0)
+    elif df != int(df) or df < least:
+        raise ValueError(f"df must be a whole number of at least {least}, not {df}")
+    else:
+        inside = x[(x >= low) & (x <= high)]
+        if not len(inside):
+            raise ValueError("no value lies between the boundary knots")
+        inner = np.quantile(inside, np.linspace(0, 1, int(df) - least + 2)[1:-1])
+    if not ((inner > low) & (inner < high)).all():
+        cause = "Many values are tied at one end: lower df, or give knots"
+        raise ValueError(
+            f"the knots {inner.tolist()} must lie strictly between the boundary knots, {low:g} and "
+            f"{high:g}" + (f". {cause}" if knots is None else "")
+        )
+    return np.array([low, *inner, high])
+
+
+def _straight_at_ends(curvatures: FloatArray) -> FloatArray:
+    """The combinations of B-splines whose second derivative is 0 at both boundary knots.
+
+    They span the null space of `curvatures`. Householder's reflections give the same basis of that
+    space as R's ``ns`` has.
+    """
+    rotation = np.eye(curvatures.shape[1])
+    for k, curvature in enumerate(curvatures):
+        normal = (curvature @ rotation)[k:]
+        normal[0] += np.linalg.norm(normal) * (-1 if normal[0] < 0 else 1)
+        rotation[:, k:] -= np.outer(rotation[:, k:] @ normal, 2 * normal / (normal @ normal))
+    return rotation[:, 2:]
+
+
+def basis(x: FloatArray, knots: FloatArray, intercept: bool) -> FloatArray:
+    """The natural spline's basis, (rows, columns). It is linear beyond the boundary knots."""
+    ends, padded = knots[[0, -1]], np.pad(knots, 3, "edge")
+    chosen = np.eye(len(knots) + 2)[:, 0 if intercept else 1 :]
+    curvatures = BSpline(padded, chosen, 3)(ends, nu=2)
+    spline = BSpline(padded, chosen @ _straight_at_ends(curvatures), 3)
+    nearest = x.clip(*ends)
+    derivatives = spline(ends, nu=1)[(x > ends[1]).astype(np.intp)]
+    return np.asarray(spline(nearest) + (x - nearest)[:, None] * derivatives)

@@ -4,8 +4,10 @@ A pickle of ours is one call of `restore`, and names no class of gee3. So classe
 change, but the names of records and their keys never do. docs/contributing.md has the rules.
 """
 
+import copy
 import copyreg
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 from gee3._errors import DataError
 from gee3._saving import fits, formulas, models, old_formats, options, values
@@ -43,3 +45,29 @@ def add_result(record: Record) -> None:
     assert isinstance(record.matches, type)
     TREE.add(record)
     copyreg.pickle(record.matches, reduced)
+
+
+class Saved:
+    """The base of models, fits and plans. They pickle as trees, and their copies share the rows."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self)
+
+    def _forget(self) -> None:
+        """Drop the cached attributes, which are computed again when they are asked for."""
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(self)[name]
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = memo[id(self)] = copy.copy(self)
+        other._forget()
+        for name, value in vars(other).items():
+            if isinstance(value, Saved | dict | list):
+                vars(other)[name] = copy.deepcopy(value, memo)
+        return other

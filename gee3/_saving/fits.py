@@ -27,7 +27,7 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Contrasts, DfRule, Estimates, LimitRule
 from gee3._inference.reference_lag import _Profile, _ProfiledContrasts
-from gee3._inference.small_sample import SmallSampleDf, SmallSampleLimits
+from gee3._inference.small_sample import BellMcCaffreyDf, SmallSampleDf, SmallSampleLimits
 from gee3._saving.options import struct_attributes
 from gee3._saving.rowless import LEARNED
 from gee3._saving.tree import Record, by_keywords
@@ -104,6 +104,7 @@ def fitted_fields(fitted: Fitted) -> dict[str, Any]:
         "covariance": fitted.covariance.matrix,
         "sample": fitted.covariance.sample,
         "df": request.df,
+        "leverages": fitted.covariance.leverages,
         "covariance_caveats": fitted.covariance.caveats,
     }
 
@@ -142,6 +143,7 @@ def restored_fitted(
     sample: SmallSample | None = None,
     df: Any = None,
     covariance_caveats: tuple[Note, ...] = (),
+    leverages: tuple[Leverages, ...] | None = None,
 ) -> Fitted:
     if checksums is not None:
         _require_same(model, fit, checksums)
@@ -152,7 +154,7 @@ def restored_fitted(
         struct = _fitted_struct(model, fit, dependence)
         fit = replace(fit, state=replace(fit.state, cov_struct=struct))
     request = Request(cov_type, cov_kwds, scaling_factor, use_t, df)
-    known = Covariance(covariance, sample, covariance_caveats)
+    known = Covariance(covariance, sample, covariance_caveats, leverages)
     return Fitted(model, fit, request, tuple(notes), kept, known)
 
 
@@ -181,10 +183,19 @@ RECORDS = [
     by_keywords("separation", Separation, "columns complete"),
     by_keywords("repairs", Repairs, "lifted indefinite"),
     by_keywords("iteration", Iterate, "state score size share"),
-    by_keywords("small sample", SmallSample, "changes shift spread spread_slopes leverages"),
-    by_keywords("leverages", Leverages, "start whitener roots values ranks"),
-    by_keywords("estimates", Estimates, "names params matrix inner df_rule limit_rule at"),
-    by_keywords("contrasts", Contrasts, "estimate se df shift bend null"),
+    by_keywords(
+        "small sample",
+        SmallSample,
+        "leverages least_df",
+        changes="influence",
+        shift="bias_correction",
+        spread="normal_cov",
+        spread_slopes="normal_cov_derivatives",
+    ),
+    by_keywords("leverages", Leverages, "start whitener roots values ranks absorbed"),
+    by_keywords("estimates", Estimates, "names params matrix inner df_rule limit_rule at excluded"),
+    by_keywords("contrasts", Contrasts, "estimate se df bias_correction skewness_correction null"),
+    by_keywords("Bell-McCaffrey df", BellMcCaffreyDf, "leverages"),
     by_keywords("constant df", DfRule, "df"),
     by_keywords("small-sample df", SmallSampleDf, "sample"),
     by_keywords("Wald limits", LimitRule),

@@ -9,9 +9,8 @@ from patsy.state import Center
 
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._formula.coding import Coding, Factor, Term
-from gee3._formula.descriptions import described
 from gee3._formula.expressions import Expression
-from gee3._formula.formula import Formula
+from gee3._formula.formula import Formula, described
 from gee3._formula.transforms import NS, Learned, Poly, Standardize
 from gee3._saving.old_formats import FirstReleaseExpression, FirstReleaseSummary
 from gee3._saving.tree import Record, by_keywords

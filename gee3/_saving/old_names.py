@@ -26,7 +26,7 @@ def _build(record: str, **fields: Any) -> Any:
 
 
 def _contrasts(old: tuple[Any, ...]) -> Any:
-    keys = ("estimate", "se", "df", "shift", "bend", "null")
+    keys = ("estimate", "se", "df", "bias_correction", "skewness_correction", "null")
     return _build("contrasts", **dict(zip(keys, old, strict=False)))
 
 

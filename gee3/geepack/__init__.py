@@ -6,8 +6,7 @@ estimates and its standard errors for the mean. The fits are ordinary ``GEE3Resu
 
 from gee3._saving import old_names as _old_names
 from gee3.geepack._comparing import QIC, anova, compCoef
-from gee3.geepack._fitting import geeglm, geese
-from gee3.geepack._ordinal import ordgee
+from gee3.geepack._fitting import geeglm, geese, ordgee
 from gee3.geepack._zcor import fixed2Zcor, genZcor
 
 __all__ = ["QIC", "anova", "compCoef", "fixed2Zcor", "geeglm", "geese", "genZcor", "ordgee"]

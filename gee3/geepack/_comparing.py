@@ -82,6 +82,20 @@ def QIC(fit: GEE3Results, *others: GEE3Results) -> pd.Series | pd.DataFrame:
     Series or DataFrame
         ``QIC``, ``QICu``, ``Quasi Lik``, ``CIC``, ``params`` and ``QICC``; for several fits, a
         row for each. QICC is infinite unless the clusters outnumber the parameters by two.
+
+    See Also
+    --------
+    gee3.GEE3Results.qic : Pan's definition.
+
+    Notes
+    -----
+    With the quasi-likelihood Q, p coefficients of the mean, k of the mean and the correlation
+    together, and n clusters::
+
+        CIC = trace(information under independence @ sandwich covariance)
+        QIC = -2 Q + 2 CIC
+        QICu = -2 Q + 2 p
+        QICC = QIC + 2 k (k + 1) / (n - k - 1)
     """
     _require_geepack_fits("QIC", fit, *others)
     if not others:
@@ -119,7 +133,7 @@ def anova(fit: GEE3Results, other: GEE3Results | None = None) -> pd.DataFrame:
 
 
 def _influence(results: GEE3Results, names: list[str]) -> FloatArray:
-    """(clusters, names): each cluster's share of the error in some of the mean's coefficients."""
+    """(clusters, names): the influence values of some of the mean's coefficients."""
     fit = results._fitted.fit
     rows = fit.bases["mean"].matrix[[results.model.exog_names.index(name) for name in names]]
     scores = results._fitted.problem.cluster_scores(fit.state, fit.free)
@@ -148,6 +162,6 @@ def compCoef(fit0: GEE3Results, fit1: GEE3Results) -> CoefficientChange:
     names = [name for name in fit0.model.exog_names if name in fit1.model.exog_names]
     if not names:
         raise DataError("The two fits have no coefficient of the mean in common.")
-    changes = _influence(fit0, names) - _influence(fit1, names)
-    variance = pd.DataFrame(changes.T @ changes, names, names)
+    differences = _influence(fit0, names) - _influence(fit1, names)
+    variance = pd.DataFrame(differences.T @ differences, names, names)
     return CoefficientChange(fit0.params[names] - fit1.params[names], variance)

@@ -21,11 +21,13 @@ def correlation_count(fit: Fit) -> int:
 
 
 def _about_estimate(fit: Fit, estimates: FloatArray) -> FloatArray:
-    changes = estimates - fit.state.vector(fit.free)
-    return changes.T @ changes
+    """sum_i (theta_(-i) - theta)(theta_(-i) - theta)', for the estimates without each cluster."""
+    differences = estimates - fit.state.vector(fit.free)
+    return differences.T @ differences
 
 
 def _one_sweep(source: Source) -> FloatArray:
+    """``j1s``: without each cluster, one update of each equation, starting from the estimate."""
     fit, problem = source.fit, source.problem()
     everyone, estimates = np.arange(problem.n_clusters), []
     for cluster in progress(everyone, "Jackknife"):
@@ -41,10 +43,12 @@ def _one_sweep(source: Source) -> FloatArray:
 
 
 def _iterated(source: Source) -> FloatArray:
+    """``fij``: without each cluster, a fit to convergence."""
     return _about_estimate(source.fit, deletion_refits(source.problem(), source.fit))
 
 
 def _with_factor(squares: Callable[[Source], FloatArray], source: Source) -> FloatArray:
+    """The sum of squares times (n - k) / n, for n clusters and k parameters in all."""
     fit = source.fit
     n, count = fit.n_clusters, fit.bases["mean"].size + fit.bases["scale"].size
     count += correlation_count(fit)

@@ -1,6 +1,7 @@
-"""patsy's formulas with R's spellings, and the functions that format 1 gives to them.
+"""patsy's formulas with R's spellings, such as ``^`` and ``TRUE``, and the functions for them.
 
-This is how gee3 0.1 read R. Its saved fits are still read so, and so is a ``corr_formula``.
+A ``corr_formula`` that is given to a geepack model is read this way, since the pair helpers are not
+R. So is every formula of a fit that gee3 0.1 saved.
 """
 
 import ast
@@ -13,7 +14,7 @@ import numpy as np
 
 from gee3._data.columns import as_categorical, plain
 from gee3._errors import DataError, show, show_some
-from gee3._formula.r.summaries import Scale
+from gee3._formula.r.functions import Scale
 from gee3._formula.transforms import Marked, categorical
 from gee3._types import FloatArray
 

@@ -11,13 +11,14 @@ from gee3._engine.algebra.segments import Layout, Segments
 from gee3._engine.structures.correlation import MAX_PAIRS, check_pair_count
 from gee3._errors import DataError, show
 from gee3._types import FloatArray, IntArray
-from gee3.geepack._names import CORSTRS, match_name
+from gee3.geepack._arguments import CORSTRS, match_name
 
 _NUMBERED = dict(enumerate(CORSTRS[:4], 1))
 
 
 def _by_first_appearance(ids: Any) -> Layout:
-    """Rows stay in their order inside a cluster, and those without an id are left out."""
+    """The clusters in geepack's order, that of their first rows. Rows without an id are left out.
+    """
     codes = pd.factorize(pd.Series(ids))[0]
     order = codes.argsort(kind="stable")[(codes < 0).sum() :]
     return Layout(Segments(np.bincount(codes[order])), order)
@@ -26,7 +27,10 @@ def _by_first_appearance(ids: Any) -> Layout:
 def in_engine_order(
     zcor: FloatArray, rows: Rows, clusters: Clusters, by_pair: bool, name: str = "zcor"
 ) -> FloatArray:
-    """The rows of `zcor`, which describe either the rows that are used or the whole input."""
+    """The rows of `zcor`, moved from geepack's order of clusters and pairs to the engine's.
+
+    `zcor` may describe the rows that are used, or the whole input. Its length tells which.
+    """
     ids, counts = pd.Series(rows.whole["groups"]), []
     # Each input row's place among the engine's sorted rows, or -1.
     places = np.full(len(ids), -1)
@@ -40,9 +44,9 @@ def in_engine_order(
             labels = pd.Index(ids.take(positions[layout.rows()[layout.clusters.starts]]))
             return zcor[labels.get_indexer(clusters.labels)]
         first, second = (places[positions[side]] for side in layout.pairs())
-        earlier, later = np.minimum(first, second), np.maximum(first, second)
-        order = (earlier * len(rows) + later).argsort(kind="stable")
-        return zcor[order[earlier[order] >= 0]]
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        order = (low * len(rows) + high).argsort(kind="stable")
+        return zcor[order[low[order] >= 0]]
     unit = "pair of rows in a cluster" if by_pair else "cluster, under exchangeable and ar1"
     raise DataError(f"{name} has {len(zcor)} rows, but needs {counts[0]}: one for each {unit}.")
 
@@ -118,8 +122,8 @@ def genZcor(clusz: Any, waves: Any, corstrv: int | str) -> FloatArray:
         return np.ones((0, 0) if corstr == "independence" else (clusters.n, 1))
     first, second = _waves_of_pairs(Layout(clusters), waves)
     lower, upper = np.triu_indices(int(np.max(waves)), 1)
-    earlier, later = np.minimum(first, second)[:, None], np.maximum(first, second)[:, None]
-    return ((earlier == lower) & (later == upper)).astype(float)
+    low, high = np.minimum(first, second)[:, None], np.maximum(first, second)[:, None]
+    return ((low == lower) & (high == upper)).astype(float)
 
 
 def fixed2Zcor(cor_fixed: Any, id: Any, waves: Any) -> FloatArray:

@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 import gee3
-from gee3._formula.descriptions import read_description
+from gee3._formula.formula import read_description
 
 
 @pytest.mark.parametrize(

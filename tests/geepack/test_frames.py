@@ -10,7 +10,7 @@ import pytest
 from gee3._data.table import Table
 from gee3._design.arguments import Arguments
 from gee3._formula.r.reader import condition
-from gee3.geepack._reading import RPreparation
+from gee3.geepack._model import RPreparation
 
 FROZEN = json.loads(Path(__file__).with_name("frames.json").read_text(encoding="utf-8"))
 DATA = pd.DataFrame(FROZEN["data"])

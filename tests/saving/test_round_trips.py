@@ -105,7 +105,9 @@ def test_no_field_is_forgotten():
         if dataclasses.is_dataclass(kind):
             names = {field.name for field in dataclasses.fields(kind)}
         if names and record.name not in rebuilt:
-            read = {"plan": {"hypothesis"}, "small-sample df": {"df"}}.get(record.name, set())
+            # A plan saves its hypothesis as constraints. A rule's `df` may be its unused default.
+            read = {"hypothesis"} if record.name == "plan" else set()
+            read |= {"df"} if record.name in ("small-sample df", "Bell-McCaffrey df") else set()
             record.fields(Spy())
             assert names <= read, record.name
     choices = fitted("three formulas")._fitted.outline.choices

@@ -58,7 +58,7 @@ def _crossed(*axes: Any) -> list[FloatArray]:
 
 
 def _lengths(x: FloatArray, count: int) -> FloatArray:
-    """Distances over which a curve may bend: from the data's finest to beyond their range."""
+    """Distances over which a curve may bend, from the data's finest spacing to beyond its range."""
     distinct = np.unique(x)
     span = distinct[-1] - distinct[0]
     finest = np.clip(np.quantile(np.diff(distinct), 0.1) / 2, span * 1e-6, span / 30)
@@ -115,9 +115,11 @@ def _fast_absorption(lKe: float, lKa: float, lCl: float) -> tuple[float, ...]:
 
 
 class SelfStarting(NamedTuple):
-    """A curve whose other parameters enter linearly, once those in `shapes` are given.
+    """A curve that finds its own starting values.
 
-    convention : chooses among the parameters that give one and the same curve.
+    shapes : gives a grid of values for some parameters. With those fixed, the others enter
+        linearly, and least squares gives them.
+    convention : chooses among sets of parameters that give one and the same curve.
     inputs : how many of the function's arguments are data. `shapes` takes the last of them.
     divisor : a parameter that enters as the linear factor ``exp(-parameter)``.
     """

@@ -51,7 +51,7 @@ def _in_use(x: Vector) -> list[Any]:
 
 
 def _known_codes(x: Vector, levels: list[Any]) -> Any:
-    """For levels that were learned. A new value is then a mistake, and not a gap."""
+    """The places among learned levels. A new value is an error, and does not become missing."""
     codes = recoded(*x.distinct, levels)
     if (new := (codes < 0) & ~x.na).any():
         raise ValueError(
@@ -72,8 +72,8 @@ class Factor(Remembering):
         exclude: Any = pd.NA,
         ordered: Any = None,
     ) -> None:
-        has_gaps = vector(x if levels is None else levels).na.any()
-        if has_gaps and (exclude is None or not vector(exclude).na.any()):
+        has_na = vector(x if levels is None else levels).na.any()
+        if has_na and (exclude is None or not vector(exclude).na.any()):
             raise ValueError(
                 "R would make NA a level. Exclude NA too, or write ifelse(is.na(x), 'none', x)"
             )

@@ -1,4 +1,8 @@
-"""R's functions that work row by row, and the table of all that formulas know."""
+"""R's functions of numbers and text, and the table of all the functions that R formulas know.
+
+The summaries and bases come first. They learn from a whole column, and remember it for new rows.
+The other functions work row by row.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -8,12 +12,140 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gee3._formula.r import factors, operators, summaries
-from gee3._formula.r.factors import flag, listed
-from gee3._formula.r.operators import Combined, truth
-from gee3._formula.r.vectors import Vector, floats, numeric_result, result, vector, vectors
-from gee3._formula.transforms import Marked
+from gee3._formula.r import factors
+from gee3._formula.r.factors import Remembering, flag, listed
+from gee3._formula.r.vectors import (
+    Combined,
+    Vector,
+    chain,
+    floats,
+    numeric_result,
+    prefix,
+    result,
+    truth,
+    vector,
+    vectors,
+)
+from gee3._formula.transforms import Marked, Standardize, as_days, basis, place_knots
 from gee3._types import FloatArray
+
+
+def _known(x: Any, na_rm: Any) -> FloatArray:
+    values = vector(x)
+    if values.na.any() and not flag("na.rm", na_rm):
+        raise ValueError("a summary of a column with missing values is NA. Give it na.rm = TRUE")
+    return values.numbers[~values.na]
+
+
+def _mean(x: Any, *, na_rm: Any = False) -> float:
+    # R sums in extended precision, which decides on which side of the mean a tie falls.
+    return float(_known(x, na_rm).astype(np.longdouble).mean())
+
+
+def _median(x: Any, na_rm: Any = False) -> float:
+    return float(np.median(_known(x, na_rm)))
+
+
+def _var(x: Any, *, na_rm: Any = False) -> float:
+    return float(_known(x, na_rm).var(ddof=1))
+
+
+def _sd(x: Any, na_rm: Any = False) -> float:
+    return float(np.sqrt(_var(x, na_rm=na_rm)))
+
+
+def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: Any = False) -> Any:
+    """R's default quantiles, of type 7.
+
+    A quantile that is a data value must equal it exactly, or ``cut`` would move that row.
+    """
+    values, fractions = np.sort(_known(x, na_rm)), np.atleast_1d(vector(probs).numbers)
+    if not ((fractions >= 0) & (fractions <= 1)).all():
+        raise ValueError("probs must lie between 0 and 1")
+    places = 1 + (len(values) - 1) * fractions
+    low, high = (values[end(places).astype(int) - 1] for end in (np.floor, np.ceil))
+    part = places - np.floor(places)
+    found = np.where(low == high, low, (1 - part) * low + part * high).tolist()
+    return found[0] if len(found) == 1 else Combined(found)
+
+
+def _iqr(x: Any, na_rm: Any = False) -> float:
+    return float(np.diff(_quantile(x, [0.25, 0.75], na_rm))[0])
+
+
+def _of_all(reduce: Callable[[Any], Any]) -> Callable[..., Any]:
+    """For ``min``, ``max`` and the like, which here skip missing values even without ``na.rm``.
+
+    In R they would be NA, and leave no row to fit.
+    """
+
+    def summary(*parts: Any, na_rm: Any = False) -> Any:
+        found: list[Vector] = [vector(part) for part in parts]
+        if any(part.kind in "FO" for part in found):
+            raise TypeError("text or a factor stands where a number is needed")
+        return reduce(np.concatenate([part.values[~part.na] for part in found]))
+
+    return summary
+
+
+SUMMARIES: dict[str, Callable[..., Any]] = {
+    "mean": _mean,
+    "median": _median,
+    "var": _var,
+    "sd": _sd,
+    "quantile": _quantile,
+    "IQR": _iqr,
+    "min": _of_all(np.min),
+    "max": _of_all(np.max),
+    "sum": _of_all(np.sum),
+    "range": _of_all(lambda values: Combined([values.min().item(), values.max().item()])),
+    "length": lambda x: vector(x).values.size,
+}
+
+
+class RSummary(Remembering):
+    """``RSummary("mean", x)`` is the mean of the column that was fitted."""
+
+    def memorize_chunk(self, name: str, /, *args: Any, **keywords: Any) -> None:
+        value = SUMMARIES[name](*args, **keywords)
+        self.value = list(value) if isinstance(value, list) else value
+
+    def transform(self, /, *args: Any, **keywords: Any) -> Any:
+        return Combined(self.value) if isinstance(self.value, list) else self.value
+
+
+class NaturalSpline(Remembering):
+    def memorize_chunk(
+        self,
+        x: Any,
+        df: Any = None,
+        knots: Any = None,
+        intercept: bool = False,
+        Boundary_knots: Any = None,
+    ) -> None:
+        self.intercept = flag("intercept", intercept)
+        x, knots, ends = map(as_days, (x, knots, Boundary_knots))
+        self.knots = place_knots(_known(x, True), df, knots, intercept, ends)
+
+    def transform(self, x: Any, *args: Any, **keywords: Any) -> FloatArray:
+        return basis(vector(as_days(x)).numbers, self.knots, self.intercept)
+
+
+class Scale(Standardize):
+    """R's ``scale`` divides by the sample standard deviation; patsy's by the population's."""
+
+    def transform(self, x: Any, center: Any = True, scale: Any = True) -> FloatArray:  # type: ignore[override]
+        if np.ndim(center) or np.ndim(scale):
+            raise TypeError("center and scale must each be TRUE, FALSE or one number")
+        if isinstance(center, bool):
+            center = center * self.mean
+        if isinstance(scale, bool):
+            squares = (self.variance + (self.mean - center) ** 2) * self.count / (self.count - 1)
+            scale = np.sqrt(squares) if scale else 1
+        return (np.asarray(x, dtype=float) - center) / scale
+
+
+Scale.__patsy_stateful_transform__ = Scale  # type: ignore[attr-defined]
 
 
 def _mathematical(function: Callable[[FloatArray], Any], whole: bool = False) -> Callable[..., Any]:
@@ -32,11 +164,11 @@ def _log(x: Any, base: Any = None) -> Any:
         return _mathematical(np.log)(x)
     if np.ndim(base) == 0 and base in (2, 10):
         return _mathematical(np.log2 if base == 2 else np.log10)(x)
-    return operators.chain(_log(x), "/", _log(base))
+    return chain(_log(x), "/", _log(base))
 
 
 def _round(x: Any, digits: Any = 0) -> Any:
-    """The nearer of the two neighbours as they are stored, and of two as near the even one."""
+    """R's ``round``: the nearer of the two candidates as doubles store them, or the even one."""
     if digits != int(digits) or abs(digits) > 15:
         raise ValueError("digits must be a whole number from -15 to 15")
 
@@ -153,7 +285,7 @@ def _combine(*values: Any) -> Combined:
 
 def _seq(start: Any, to: Any, by: Any = None, length_out: Any = None) -> Any:
     if by is None and length_out is None:
-        return operators.chain(start, ":", to)
+        return chain(start, ":", to)
     if by is not None and length_out is not None:
         raise TypeError("seq takes by or length.out, and not both")
     count = length_out if by is None else (to - start) / by + 1 + 1e-10
@@ -203,8 +335,8 @@ FUNCTIONS: dict[str, Any] = {
     "relevel": factors.Relevel,
     "interaction": factors.Interaction,
     "cut": factors.Cut,
-    "ns": summaries.NaturalSpline,
-    "scale": summaries.Scale,
+    "ns": NaturalSpline,
+    "scale": Scale,
 }
 SYNONYMS = {
     "as_numeric": "as.numeric",
@@ -212,11 +344,11 @@ SYNONYMS = {
     "as.ordered": "ordered",
     "droplevels": "factor",
 }
-# What a translation calls besides.
+# What a translation calls for operators, summaries and NA.
 MACHINERY: dict[str, Any] = {
-    "chain": operators.chain,
-    "prefix": operators.prefix,
-    "summary": summaries.RSummary,
+    "chain": chain,
+    "prefix": prefix,
+    "summary": RSummary,
     "floats": floats,
     "NA": lambda: pd.NA,
 }

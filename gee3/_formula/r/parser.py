@@ -1,16 +1,63 @@
-"""R's grammar, with the precedence that ``?Syntax`` lists.
+"""Parses R's expressions, with the precedence that ``?Syntax`` lists, and names them for results.
 
 Python's own spellings, such as ``//``, ``and``, ``[1, 2]`` and ``x.abs()``, keep Python's
 precedence. An argument that only Python's grammar allows, such as a lambda, stays as it is.
 """
 
 import ast
-from collections.abc import Iterator
+import re
+import token as python_tokens
+from collections.abc import Collection, Iterable, Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from patsy.tokens import pretty_untokenize
 
 from gee3._errors import DataError, show
-from gee3._formula.r.tokens import Token, tokenize
+from gee3._formula.expressions import column_code
+
+_TOKEN = re.compile(
+    r"""(?P<space>\s+|\#[^\n]*)
+    |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    |(?P<quoted>`[^`]+`)
+    |(?P<number>(?:0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?)
+    |(?P<name>[\w.]+)
+    |(?P<symbol>%(?:[/*]?|[A-Za-z.]+)%|\*\*|//|::|<-|&&|\|\||[<>=!]=|[-+*/^%:~!&|<>=,$@()\[\]{}])
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+
+
+class Token(NamedTuple):
+    """`kind` is string, quoted (in backticks), number, name, symbol or end."""
+
+    kind: str
+    text: str
+    start: int
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.text)
+
+
+def tokenize(text: str) -> list[Token]:
+    """The tokens, closed by one of the kind "end"."""
+    if re.search("[\0\ud800-\udfff]", text):
+        raise DataError(f"{text!a} has a character that is not text. Check its encoding.")
+    tokens, place = [], 0
+    while place < len(text):
+        match = _TOKEN.match(text, place)
+        if not (match and match.lastgroup):
+            fault = "is not closed" if text[place] in "\"'`" else "has no meaning"
+            raise DataError(
+                f"In {show(text)}, {show(text[place])} {fault}. Put a column whose name has spaces "
+                "or symbols in backticks."
+            )
+        if match.lastgroup != "space":
+            tokens.append(Token(match.lastgroup, match[0], place))
+        place = match.end()
+    return [*tokens, Token("end", "", len(text))]
+
 
 OR, AND, NOT, COMPARISON, SUM, PRODUCT, SPECIAL, COLON, SIGN, POWER = range(10)
 LEVELS = {
@@ -228,3 +275,68 @@ def parse_sides(text: str) -> tuple[Node | None, Node]:
         left, right = right, parser.expression()
     parser.expect("")
     return left, right
+
+
+_SPELLINGS = {
+    "^": "**",
+    "TRUE": "True",
+    "FALSE": "False",
+    "as.factor": "factor",
+    "as.numeric": "as_numeric",
+}
+_DIVISIONS = {"%%": "%", "%/%": "//"}
+_KINDS = {
+    "number": python_tokens.NUMBER,
+    "string": python_tokens.STRING,
+    "symbol": python_tokens.OP,
+}
+_SPACED = ("%%", "%/%", "%in%")
+
+
+def _divides_late(node: Node) -> bool:
+    """Whether ``%%`` or ``%/%`` would group otherwise under Python's spelling."""
+    return any(
+        (set(part.operators) & set(_DIVISIONS) and "%in%" in part.operators)
+        or (
+            part.operators
+            and LEVELS[part.operators[0]] == PRODUCT
+            and any(set(right.operators) & set(_DIVISIONS) for right in part.parts[1:])
+        )
+        for part in node.walk()
+    )
+
+
+def _spelled(token: Token, columns: Collection[Any], words: dict[str, str]) -> str:
+    if token.kind == "quoted":
+        return f"Q({token.text[1:-1]!r})"
+    if token.kind == "name" and token.text in columns and token.text not in words:
+        return column_code(token.text)
+    return words.get(token.text, token.text)
+
+
+def _typed(node: Node, columns: Collection[Any]) -> Iterable[tuple[int, str]]:
+    words = _SPELLINGS | ({} if _divides_late(node) else _DIVISIONS)
+    for before, token in zip((None, *node.tokens), node.tokens, strict=False):
+        text = _spelled(token, columns, words)
+        if text in _SPACED:
+            yield python_tokens.OP, f" {text} "
+        elif token.kind == "name" and before and before.stop == token.start and text[0] == ".":
+            yield from ((python_tokens.OP, "."), (python_tokens.NAME, text[1:]))
+        elif before and before.stop == token.start and "symbol" not in (before.kind, token.kind):
+            yield python_tokens.OP, text  # one word of Python's, such as r"\d" or 1_000
+        elif text.startswith("Q("):
+            yield from (
+                (python_tokens.NAME, "Q"),
+                (python_tokens.OP, text[1:-1]),
+                (python_tokens.OP, ")"),
+            )
+        else:
+            yield _KINDS.get(token.kind, python_tokens.NAME), text
+
+
+def label(node: Node, columns: Collection[Any]) -> str:
+    """A variable's name in the results: its text as patsy would write it in Python.
+
+    Read as R again, the name has the same meaning.
+    """
+    return str(pretty_untokenize(_typed(node, columns)))

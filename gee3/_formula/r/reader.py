@@ -1,8 +1,8 @@
-"""R formulas and conditions, read against one table."""
+"""Reads R's formulas and expressions against one table."""
 
 from collections import ChainMap
-from collections.abc import Mapping
-from dataclasses import fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,88 @@ import numpy as np
 from gee3._data.columns import Column, as_float, plain
 from gee3._data.table import Table
 from gee3._errors import DataError, show
+from gee3._formula.evaluation import Evaluation, Learn
 from gee3._formula.expressions import Expression, column_code, values_of
 from gee3._formula.formula import Formula
-from gee3._formula.r.expression import RExpression, is_remembering
-from gee3._formula.r.functions import BY_PYTHON_NAME
-from gee3._formula.r.parser import Node, parse_expression, parse_sides
-from gee3._formula.r.summaries import Scale
+from gee3._formula.missing import with_missing
+from gee3._formula.r.factors import Remembering
+from gee3._formula.r.functions import BY_PYTHON_NAME, Scale
+from gee3._formula.r.parser import Node, Token, parse_expression, parse_sides
 from gee3._formula.r.terms import Terms
-from gee3._formula.r.tokens import Token
 from gee3._formula.r.translate import Translation
+from gee3._formula.rowwise import TransformCall
+from gee3._formula.syntax import Part, Syntax, syntax_of
 from gee3._formula.transforms import FUNCTIONS
 from gee3._types import BoolArray
+
+
+def is_remembering(function: Any) -> bool:
+    return isinstance(function, type) and issubclass(function, Remembering)
+
+
+def _called(part: Part) -> str:
+    return str(getattr(getattr(part.node, "func", None), "id", "")).removesuffix("()")
+
+
+class _REvaluation(Evaluation):
+    """R's functions deal with missing values themselves, so only Python's are checked."""
+
+    failure: Callable[[Exception], Exception] = DataError
+
+    def transformed(self, kind: type, *args: Any, **kwargs: Any) -> Any:
+        if not is_remembering(kind):
+            return super().transformed(kind, *args, **kwargs)
+        if self.calls == len(self.transforms):
+            self.transforms.append(self.learn(kind, args, kwargs))
+        self.calls += 1
+        return self.transforms[self.calls - 1].restore().transform(*args, **kwargs)
+
+    def _value(self, part: Part) -> Any:
+        if _called(part) not in BY_PYTHON_NAME:
+            value = super()._value(part)
+            while self.guesses:  # where Python would guess at a missing value, R has NA
+                value = with_missing(value, self.guesses.pop().rows, self.index)
+            return value
+        try:
+            return eval(part.compiled, self.scope)
+        except NameError:  # an operand failed, and that is reported
+            raise
+        except Exception as error:  # final, so that it is not tried again on fewer rows
+            raise self.failure(error) from error
+
+
+@dataclass(frozen=True)
+class RExpression(Expression):
+    """A variable of an R formula.
+
+    `code` is its name in the results, and `source` is the Python code that computes it.
+    """
+
+    source: str = ""
+
+    evaluation_class = _REvaluation
+
+    @property
+    def syntax(self) -> Syntax:
+        return syntax_of(self.source)
+
+    def _evaluation(self, table: Table, used: BoolArray | None, learn: Learn) -> Evaluation:
+        evaluation = super()._evaluation(table, used, learn)
+        assert isinstance(evaluation, _REvaluation)
+        evaluation.failure = self.failure
+        return evaluation
+
+    def _is_rowwise(self, calls: list[TransformCall]) -> bool:
+        """Each of R's functions works row by row, or remembers what it learned from all rows."""
+        known = {*BY_PYTHON_NAME, "C", "I"}
+        is_rs = all(_called(part) in known for part in self.syntax.parts.values())
+        has_arrays = not all(callable(item) or np.isscalar(item) for item in self.names.values())
+        return (is_rs and not has_arrays) or super()._is_rowwise(calls)
+
+    @property
+    def is_elementwise(self) -> bool:
+        return not self.computes
+
 
 # What pandas' queries know, and R does not.
 _OF_QUERIES = {
@@ -44,7 +115,10 @@ class RFormula(Formula):
 
 
 def _learns_as_in_r(function: Any) -> bool:
-    """patsy's own transforms, such as ``center``, are not R's, and learn from the used rows."""
+    """Whether a function learns from all rows, before any is dropped, as R's do.
+
+    patsy's own transforms, such as ``center``, are not R's, and learn from the rows that are used.
+    """
     return is_remembering(function) or any(
         function is own for own in (Scale, FUNCTIONS["poly"], FUNCTIONS["bs"])
     )
@@ -88,10 +162,11 @@ class Reader:
         return expression.evaluate(self.table)[0] if learns else expression
 
     def expressions(self) -> list[Expression]:
-        """Those of removed terms too: in R, their gaps still cost rows."""
+        """All the variables. As in R, those of removed terms still drop their incomplete rows."""
         return [self.expression(name) for name in self.found]
 
     def other_columns(self, responses: list[str], where: str) -> list[str]:
+        """What a dot stands for: the columns that the response does not read."""
         taken = {name for code in responses for name in self.expression(code).variables}
         others = [name for name in self.table.frame.columns if name not in taken]
         if not all(isinstance(name, str) and name for name in others):
@@ -104,7 +179,10 @@ class Reader:
         return names
 
     def responses(self, left: Node, where: str, counts: bool) -> list[str]:
-        """With `counts`, ``a + b`` is successes and failures if the sum is no proportion."""
+        """The response's variables.
+
+        With `counts`, ``a + b`` is successes and failures if the sum cannot be a proportion.
+        """
         left = left.ungrouped
         if counts and left.operators == ("+",):
             total = Reader(self.table, self.scope).numbers(left, where)
@@ -142,8 +220,10 @@ class Reader:
         return RFormula(tuple(responses), tuple(terms), tuple(found.offsets.values()), True)
 
     def name_products(self, terms: list[tuple[str, ...]]) -> None:
-        """Alone beside an intercept, ``I((a > 0) * (b > 0))`` is the same column as a condition,
-        and its coefficient is named as that of one."""
+        """Reads a product of conditions, ``I((a > 0) * (b > 0))``, as a condition.
+
+        Alone beside an intercept the two give the same column, and the name is then a condition's.
+        """
         crossed = {name for term in terms if len(term) > 1 for name in term}
         for name in {term[0] for term in terms} - crossed:
             source, node, where = self.found[name]

@@ -1,8 +1,10 @@
-"""The algebra of the right side of an R formula: ``+ - : * / ^ %in%`` and the dot."""
+"""The terms of an R formula: the algebra of ``+ - : * / ^ %in%`` and the dot, and their columns."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import combinations
 
 from gee3._errors import DataError, show
+from gee3._formula.coding import Coding
 from gee3._formula.r.parser import COMPARISON, LEVELS, POWER, Node
 
 Term = frozenset[str]
@@ -20,7 +22,11 @@ def _joins_terms(node: Node) -> bool:
 
 
 class Terms:
-    """`variable` gives a node's name. `mentioned` has the names in the order of first mention."""
+    """Expands the right side of an R formula into `terms`, `offsets` and `intercept`.
+
+    variable : gives the name of the variable that a node stands for.
+    dot : gives the names that a dot stands for.
+    """
 
     def __init__(
         self,
@@ -88,7 +94,7 @@ class Terms:
         return self.mention(list(mark))
 
     def check_variable(self, node: Node) -> None:
-        """In R, ``a + x > 0`` is one variable, which is rarely what its author meant."""
+        """Refuses ``a + x > 0`` and the like. R reads it as one variable, which is rarely meant."""
         if node.operators[:1] == ("|",) and any(part.kind == "number" for part in node.parts):
             raise self.refusal(node, "is a random effect. A GEE takes its clusters from id.")
         is_loose = node.kind == "prefix" or any(LEVELS[op] <= COMPARISON for op in node.operators)
@@ -143,3 +149,63 @@ class Terms:
         for _ in range(min(int(digits), len(base) + 1) - 1):
             terms = self.cross(node, ":", base, terms)
         return terms
+
+
+# Each factor of a block, and whether it is categorical with a column for every level.
+_Plan = frozenset[tuple[str, bool]]
+
+
+def _plans_of_r(coding: Coding) -> list[_Plan]:
+    """How R codes each term.
+
+    A factor gets contrasts if the rest of its term is part of an earlier term, and otherwise a
+    column for every level.
+    """
+    terms = [term.factors for term in coding.terms]
+    categorical = {code for code, factor in coding.factors.items() if factor.levels is not None}
+    needs_constant, plans = () not in terms, []
+    for place, term in enumerate(terms):
+        full = {
+            code
+            for code in categorical.intersection(term)
+            if len(term) > 1 and not any(set(term) - {code} <= set(seen) for seen in terms[:place])
+        }
+        if needs_constant and categorical.intersection(term):
+            full.add(next(code for code in term if code in categorical))
+            needs_constant = False
+        plans.append(frozenset((code, code in full) for code in term))
+    return plans
+
+
+def _effects(plan: _Plan) -> Iterator[frozenset[str]]:
+    """The effects that a term spans.
+
+    A column for every level of a factor spans both its contrasts and the term without it.
+    """
+    full = [code for code, is_full in plan if is_full]
+    for count in range(len(full) + 1):
+        for left_out in combinations(full, count):
+            yield frozenset(code for code, _ in plan).difference(left_out)
+
+
+def require_rs_columns(coding: Coding, where: str) -> None:
+    """Refuses the rare formulas to which R and patsy give different columns.
+
+    Where R's columns would be aliased, geepack fits nothing, so patsy's choice is accepted.
+    """
+    if all(len(term.factors) < 2 for term in coding.terms):
+        return
+    theirs = _plans_of_r(coding)
+    effects = [effect for plan in theirs for effect in _effects(plan)]
+    if len(set(effects)) < len(effects):
+        return
+    ours = {
+        frozenset((code, m is not None and m.shape[0] == m.shape[1]) for code, m in block)
+        for block in coding.blocks
+    }
+    for term, plan in zip(coding.terms, theirs, strict=True):
+        if plan not in ours:
+            raise DataError(
+                f"{where} has {show(term.name)} without all the simpler terms inside it, and R "
+                "would then code it in a way of its own. Add those terms, as a * b does."
+            )

@@ -9,10 +9,8 @@ from gee3._data.table import Table
 from gee3._errors import DataError, show
 from gee3._formula import transforms
 from gee3._formula.expressions import column_code
-from gee3._formula.r.functions import FUNCTIONS, SYNONYMS, python_name
-from gee3._formula.r.labels import label
-from gee3._formula.r.parser import COMPARISON, LEVELS, Node
-from gee3._formula.r.summaries import SUMMARIES
+from gee3._formula.r.functions import FUNCTIONS, SUMMARIES, SYNONYMS, python_name
+from gee3._formula.r.parser import COMPARISON, LEVELS, Node, label
 
 _OPERATORS = {"**": "^", "%": "%%", "//": "%/%", "and": "&", "or": "|", "in": "%in%"}
 _WORDS = {
@@ -34,7 +32,7 @@ _CONSTANTS = {
     "contr.helmert": "Helmert",
     "contr.poly": "Poly",
 }
-# A function of the caller's takes the place of any other of R's.
+# These always have R's meaning. For any other name, a function of the caller's comes first.
 _ALWAYS_RS = {
     *("exp", "sqrt", "log", "log2", "log10", "log1p", "sin", "cos", "as_numeric", "c", "cbind"),
     *("factor", "ifelse", "pmax", "pmin", "relevel", "scale"),
@@ -62,7 +60,11 @@ def _number(text: str) -> str:
 
 
 class Translation:
-    """`source` is the code. Names that are not R's are left for ``Expression`` to find."""
+    """One R expression as Python.
+
+    `source` is the code, and `label` the name in the results. Names that are not R's are left for
+    ``Expression`` to find.
+    """
 
     def __init__(self, node: Node, table: Table, scope: Mapping[str, Any], where: str) -> None:
         self.table, self.scope, self.where = table, scope, where
@@ -179,7 +181,7 @@ class Translation:
         return name if name in FUNCTIONS or name in SUMMARIES else None
 
     def arguments(self, node: Node) -> list[str]:
-        """Python wants the named ones last. R's ``c`` merely labels its values with the names."""
+        """A call's arguments as code, with the named ones last, as Python needs them."""
         given, named = [], {}
         for part in node.parts[1:]:
             if part.kind != "keyword" or node.called in ("c", "cbind"):
