@@ -1,1 +1,1 @@
-from gee3._formula.coding import design_info  # FORWARD
+from gee3._formula.coding import design_info  # noqa: F401  # FORWARD

@@ -42,9 +42,7 @@ Operands = dict[str, Any]
 
 _COLUMNS = (np.ndarray, pd.api.extensions.ExtensionArray, pd.Index, list)
 _REMEDY = "Fill the missing values in the term, as in x.fillna(0), or drop these rows"
-_HIDDEN = (
-    "has a value in {rows} where its input is missing, and these rows were kept. " + _REMEDY
-)
+_HIDDEN = "has a value in {rows} where its input is missing, and these rows were kept. " + _REMEDY
 
 
 class Guess(NamedTuple):
@@ -129,7 +127,7 @@ class Operation:
         return {name: value for name, value in unknown.items() if missing_in(value).any()}
 
     def _both_ways(self, unknown: Operands) -> Any:
-        """The value of an operation, such as ``np.where``, whose conditions are unknown in some rows.
+        """The value of an operation, such as ``np.where``, whose conditions may be unknown.
 
         It is computed with those conditions false and with them true. The rows in which the two
         differ are undecided.
@@ -210,9 +208,7 @@ class Operation:
         where_missing, elsewhere = (
             set(pd.unique(value[rows]).tolist()) for rows in (hidden, ~hidden)
         )
-        if (
-            len(elsewhere) > 1 or where_missing & elsewhere
-        ):  # or else it is an indicator of them
+        if len(elsewhere) > 1 or where_missing & elsewhere:  # or else it is an indicator of them
             self._guessed(_HIDDEN, hidden)
         return value
 
@@ -495,8 +491,7 @@ class Evaluation:
         return any(type(value) is int for value in self.summaries.values())
 
     def _run(self, blanked: Mapping[str, BoolArray] | None = None) -> Any:
-        """Runs the parts in order. `blanked` has, by part, the rows to make missing in its value.
-        """
+        """Runs the parts in order. `blanked` has, by part, the rows to make missing."""
         failures: dict[str, Exception] = {}
         for slot, part in self.parts.items():
             # A part's failure counts only if its value is needed. It may lie in a branch that is

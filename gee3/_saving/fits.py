@@ -22,6 +22,7 @@ from gee3._engine.solve.solver import Options
 from gee3._engine.structures.base import Repairs
 from gee3._errors import DataError, Note
 from gee3._fitted.bands import Band, LinkLimits, MixedLimits, PowerLimits, TakenLimits
+from gee3._fitted.binary_pairs import bounds_notes
 from gee3._fitted.covariance import Covariance, Request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
@@ -155,7 +156,9 @@ def restored_fitted(
         fit = replace(fit, state=replace(fit.state, cov_struct=struct))
     request = Request(cov_type, cov_kwds, scaling_factor, use_t, df)
     known = Covariance(covariance, sample, covariance_caveats, leverages)
-    return Fitted(model, fit, request, tuple(notes), kept, known)
+    fitted = Fitted(model, fit, request, tuple(notes), kept, known)
+    bounds_notes(fitted)  # a fit now keeps this caveat, which gee3 0.2 left to the summary
+    return fitted
 
 
 def _profiled_contrasts(contrasts: Contrasts, profiles: dict[int, _Profile]) -> Contrasts:

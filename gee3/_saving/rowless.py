@@ -11,7 +11,6 @@ import pandas as pd
 from gee3._design.outline import Dropout, NonlinearMean, Outline
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._errors import FitError, NotApplicableError
-from gee3._fitted.binary_pairs import bounds_notes
 from gee3._fitted.dependence import working_correlation
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
@@ -75,8 +74,8 @@ def _keep(fitted: Fitted) -> None:
     if len(pd.unique(clusters.times)) <= min(_MOST_TIMES, len(clusters.times) // 2):
         with suppress(*_UNAVAILABLE):
             fitted.kept["working correlation"] = working_correlation(fitted, None)
-    bounds_notes(fitted)
-    models_risks(fitted)
+    if models_risks(fitted):
+        fitted.kept["risks"] = True
     for equation in equations:
         for saturated_term in (True, False):
             with suppress(*_UNAVAILABLE):

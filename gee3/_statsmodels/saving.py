@@ -179,7 +179,7 @@ _RECORDS = [
     by_keywords("methods", Methods, "clauses caveats clusters rows"),
     by_keywords("linked means", LinkedMeans, "cells fits link ratio references df_complete"),
     by_keywords("means of a fit", FitMeans, "linear design estimates"),
-    by_keywords("section", Section, "title measures rows baselines"),
+    by_keywords("section", Section, "title measures rows"),
 ]
 _RESULTS = [
     Record(

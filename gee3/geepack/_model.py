@@ -65,7 +65,7 @@ def per_row_value(
     return values, expression
 
 
-def updated_formulas(model: Model, changes: Mapping[str, Any]) -> Mapping[str, Any]:
+def _updated_formulas(model: Model, changes: Mapping[str, Any]) -> Mapping[str, Any]:
     """The arguments of ``update``, with each dot in a formula replaced as R replaces it."""
     codings = model.outline.codings
     return {
@@ -242,6 +242,10 @@ def _in_geepacks_words(message: str) -> str:
     return message
 
 
+def _reworded(caveat: Note) -> Note:
+    return caveat._replace(message=_in_geepacks_words(caveat.message))
+
+
 def _build(arguments: Arguments, notes: list[Note]) -> Model:
     """Builds the model, with errors and warnings that name geepack's arguments."""
     try:
@@ -250,12 +254,14 @@ def _build(arguments: Arguments, notes: list[Note]) -> Model:
         error.args = (_in_geepacks_words(str(error)),)
         raise
     finally:
-        notes[:] = [note._replace(message=_in_geepacks_words(note.message)) for note in notes]
-    kept = [note._replace(message=_in_geepacks_words(note.message)) for note in model.outline.notes]
+        notes[:] = map(_reworded, notes)
+    kept = map(_reworded, model.outline.notes)
     return replace(model, outline=replace(model.outline, notes=tuple(kept)))
 
 
-DIALECTS["geepack"] = Dialect(_build, JACKKNIVES, FUNCTIONS | BY_PYTHON_NAME)
+DIALECTS["geepack"] = Dialect(
+    _build, JACKKNIVES, FUNCTIONS | BY_PYTHON_NAME, read_changes=_updated_formulas
+)
 TREE.add(by_keywords("geepack.fixed", FixedByPair))
 TREE.add(by_keywords("r.formula", RFormula, "responses terms offsets by_degree"))
 TREE.add(by_keywords("r.expression", RExpression, f"{EXPRESSION_KEYS} source"))

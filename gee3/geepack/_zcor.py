@@ -17,8 +17,7 @@ _NUMBERED = dict(enumerate(CORSTRS[:4], 1))
 
 
 def _by_first_appearance(ids: Any) -> Layout:
-    """The clusters in geepack's order, that of their first rows. Rows without an id are left out.
-    """
+    """The clusters in the order of their first rows. Rows without an id are left out."""
     codes = pd.factorize(pd.Series(ids))[0]
     order = codes.argsort(kind="stable")[(codes < 0).sum() :]
     return Layout(Segments(np.bincount(codes[order])), order)

@@ -1,1 +1,1 @@
-from gee3._formula.nonlinear.tape import RULES  # FORWARD
+from gee3._formula.nonlinear.tape import RULES  # noqa: F401  # FORWARD
