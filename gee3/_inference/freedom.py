@@ -107,10 +107,11 @@ def planned_df(
     inflated = (vectors * (values / np.sqrt(1 - values))[:, None]) @ vectors.mT @ basis  # F_i
     moments = np.einsum("i,ija,ikb->jakb", copies, inflated, inflated, optimize=True)
     every_pair = (moments * (moments + moments.swapaxes(1, 3))).sum()
-    # A cluster's pair with itself has P_ii in the place of F_i' F_i.
-    own = _traces(basis.T @ leverages @ basis) - _traces(inflated.mT @ inflated)
+    # A cluster's pair with itself has P_ii in the place of F_i' F_i. With less than one copy of a
+    # cluster, the pairs that remain could add up to less than 0.
+    between = max(every_pair - copies @ _traces(inflated.mT @ inflated), 0.0)
     q = basis.shape[1]
-    return float(q * (q + 1) / (every_pair + copies @ own))
+    return float(q * (q + 1) / (between + copies @ _traces(basis.T @ leverages @ basis)))
 
 
 @dataclass(frozen=True, eq=False)
