@@ -8,19 +8,20 @@ import gee3
 import gee3.distributed
 from gee3._diagnostics.influence import Influence
 from gee3._planning.confirmation import Confirmation
+from gee3._reporting.frames import EstimatesFrame
 from gee3._reporting.means import MarginalMeans
-from gee3._reporting.paper_table import PaperTable
+from gee3._reporting.paper import PaperTable
 from gee3._reporting.tables import Report
 from gee3._statsmodels.category_prediction import CategoryPrediction
 from gee3._statsmodels.equation_results import CorrelationResults, JointResults, ScaleResults
-from gee3._statsmodels.pooling import PooledEquation, PooledResults
+from gee3._statsmodels.pooling import PooledCorrelation, PooledEquation, PooledResults, PooledScale
 from gee3._statsmodels.power import PowerResults
 from gee3.geepack._comparing import CoefficientChange
 
 RETURNED = [
     *(ScaleResults, CorrelationResults, JointResults, Report, CategoryPrediction, Influence),
     *(MarginalMeans, PaperTable, PooledResults, PooledEquation, PowerResults, Confirmation),
-    CoefficientChange,
+    *(EstimatesFrame, PooledScale, PooledCorrelation, CoefficientChange),
 ]
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from gee3._diagnostics import (
     correlation_plot,
-    deletion,
     influence,
     local,
     panel,
@@ -78,7 +77,7 @@ class Checks:
         fitted = self._fitted
         fitted.model.require("the influence of single rows")
         return values.by_row(
-            fitted.model, fitted.problem.per_row(deletion.row_leverage, fitted.fit)
+            fitted.model, fitted.problem.per_row(influence.row_leverage, fitted.fit)
         )
 
     def local_influence(

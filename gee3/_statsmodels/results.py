@@ -287,6 +287,9 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
             QIC = -2 Q + k CIC,    QICu = -2 Q + k p
             Q = sum over rows of the integral from y to mu of (y - t) / (phi v(t)) dt
 
+        Each row counts by its case weight. QICu ignores the working correlation, so it compares
+        only mean models.
+
         References
         ----------
         Pan, W. (2001). Akaike's information criterion in generalized estimating equations.
@@ -315,6 +318,10 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
         -----
         ``CIC = trace(Omega C)``. C is the covariance of the mean's coefficients, and
         ``Omega = sum D' diag(1 / (phi v)) D`` is their information under independence.
+
+        CIC asks which structure seems to estimate the mean most precisely, and can rank
+        independence above a strong correlation. To find the structure that describes the data, use
+        ``criteria("sgpc")``.
 
         References
         ----------
@@ -353,7 +360,7 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
         References
         ----------
         Xu, Z., Fine, J. P., Song, W. and Yan, J. (2024). On GEE for mean-variance-correlation
-        models: variance estimation and model selection.
+        models: variance estimation and model selection. Equation 8.
         """
         return information.lic(
             self._fitted, None if full is None else fitted_of(full, "full"), penalty
@@ -383,8 +390,22 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
 
         See Also
         --------
-        qic, cic, lic : Their Notes define these criteria. The manual defines the others.
+        qic, cic, lic : Their Notes define these criteria.
         gee3.compare : The criteria of several fits, under one common scale.
+
+        Notes
+        -----
+        There are n clusters, m times, p coefficients of the mean and q of the correlation::
+
+            QICm2      = -2 Q + 2 (2 p + q / (m (m - 1))) CIC
+            GHYC, PAC  = trace((M - I)**2), |det(M) - 1|
+            RJC        = sqrt((1 - trace(C) / p)**2 + (1 - trace(C**2) / p)**2)
+            AGPC, SGPC = -2 log(Gaussian pseudo-likelihood) + (2 or log n) (p + q)
+            EAIC, EBIC = -2 log(empirical likelihood ratio) + (2 or log n) (p + q)
+
+        M is the inverse of the average working covariance times the average observed one, and C is
+        the sandwich times the inverse of the model-based covariance. The last four also count the
+        scale's coefficients beyond the first.
 
         References
         ----------
@@ -438,6 +459,17 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
         -------
         Series or DataFrame
             Under the index of the rows that were used; with `size`, a column for each draw.
+
+        See Also
+        --------
+        gee3.power : Plans a study, and simulates it from assumed coefficients.
+
+        Notes
+        -----
+        The draws come from a Gaussian copula: each response is ``inv(F)(Phi(z))``, with F its
+        margin and z normal. The correlations of z are solved for, so that the responses get the
+        fitted ones. A fit with `freq_weights` or `ungroup` is refused, since the copies of a row
+        would differ. One call gives at most 500 million values.
         """
         return simulate(self._fitted, size, rng)
 
