@@ -1,4 +1,4 @@
-"""The Gaussian equations beside Yan and Fine's: their error by spread of sizes, and their time.
+"""The Gaussian equations and REML beside Yan and Fine's: error by spread of sizes, and time.
 
 The time of nlme's gls, which maximises the same normal likelihood, is given too.
 """
@@ -18,7 +18,7 @@ from tqdm import tqdm
 import gee3
 from benchmarks import measure, workloads
 
-ESTIMATORS = ("equations", "gaussian")
+ESTIMATORS = ("equations", "gaussian", "reml")
 CLUSTERS, MEDIAN_SIZE = 60, 25
 # The standard deviation of the log of the clusters' sizes.
 SPREADS = (0.0, 0.6, 1.2)
@@ -37,7 +37,7 @@ def trial(spread: float, rho: float, binary: bool, rng: np.random.Generator) -> 
 
 
 def errors(spread: float, rho: float, binary: bool, runs: int) -> dict[str, float]:
-    """The root mean squared errors of the correlation, on the runs that both estimators fit."""
+    """The root mean squared errors of the correlation, on the runs that all estimators fit."""
     rng, estimates = np.random.default_rng(15), np.full((runs, len(ESTIMATORS)), np.nan)
     family = Binomial() if binary else Gaussian()
     for run in range(runs):
@@ -81,7 +81,37 @@ def time_table(cpu: bool) -> pd.DataFrame:
             for estimator in ESTIMATORS
         }
     table = pd.DataFrame(rows).T
-    return table.assign(ratio=table["gaussian"] / table["equations"])
+    ratios = table[["gaussian", "reml"]].to_numpy() / table[["equations", "gaussian"]].to_numpy()
+    return table.join(pd.DataFrame(ratios, table.index, ["gaussian/equations", "reml/gaussian"]))
+
+
+def reml_table(cpu: bool) -> pd.DataFrame:
+    """REML's time over that of the Gaussian equations, with ten columns in the mean."""
+    rng, rows = np.random.default_rng(15), []
+    formula = "y ~ " + " + ".join(f"x{k}" for k in range(1, 10))
+    for options, clusters, size in (
+        ({"cov_struct": "exchangeable"}, 10_000, 5),
+        ({"cov_struct": "exchangeable"}, 20, 2500),
+        ({"cov_struct": "exchangeable"}, 12, 40),
+        ({"cov_struct": "exchangeable", "scale_formula": "~ x1 + x2"}, 20, 2500),
+        ({"cov_struct": "ar1"}, 6000, 8),
+        ({"cov_struct": "ar1"}, 20, 2500),
+        ({"cov_struct": "unstructured"}, 6000, 8),
+        ({"cov_struct": "unstructured", "scale_formula": "~ C(t)"}, 100, 6),
+        ({"corr_formula": "~ lag(x1)"}, 6000, 8),
+    ):
+        data = workloads.covariates(np.full(clusters, size), 9, rng)
+        data["y"] = data["x1"] + workloads.exchangeable_noise(data["id"], 0.3, rng)
+        workload = workloads.Workload(data, formula, options | {"time": "t"})
+        gaussian, reml = (
+            measure.best_time(lambda w=workload, e=estimator: w.fit(estimator=e), cpu).seconds
+            for estimator in ESTIMATORS[1:]
+        )
+        rows.append(
+            {"model": ", ".join(options.values()), "clusters": clusters, "size": size}
+            | {"gaussian": gaussian, "reml": reml, "ratio": reml / gaussian}
+        )
+    return pd.DataFrame(rows)
 
 
 def gls_table(cpu: bool) -> pd.DataFrame:
@@ -114,13 +144,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", help="any of error, time and gls; all by default")
+    parser.add_argument("parts", nargs="*", help="of error, time, reml and gls; all by default")
     parser.add_argument("--runs", type=int, default=300)
     measure.add_clock_option(parser)
     options = parser.parse_args()
     tables = {
         "error": lambda: error_table(options.runs),
         "time": lambda: time_table(options.cpu),
+        "reml": lambda: reml_table(options.cpu),
         "gls": lambda: gls_table(options.cpu),
     }
     parts = options.parts or list(tables)

@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from gee3._design.outline import Outline
-from gee3._engine.covariance.reliance import reliances
+from gee3._engine.covariance.leverages import count_fixed_effects, unit_leverages
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.estimators.odds_ratios import LOG_ODDS_LIMIT
 from gee3._engine.solve import fitting
@@ -47,16 +47,9 @@ def solve(
                 ConvergenceWarning,
             )
         )
-    return _with_cluster_effects(sums, fit), caveats
-
-
-def _with_cluster_effects(sums: Sums, fit: Fit) -> Fit:
-    """Count the mean's fixed effects of the clusters, if every cluster has one."""
-    if "mean" in fit.free and fit.n_clusters <= len(fit.state.mean):
-        for equation, _, clusters in reliances(sums, fit):
-            if equation == "mean" and len(clusters) == fit.n_clusters:
-                return replace(fit, cluster_effects=fit.n_clusters)
-    return fit
+    if "mean" in fit.free and (effects := count_fixed_effects(sums, fit)):
+        fit = replace(fit, cluster_effects=effects)
+    return fit, caveats
 
 
 def _separation_caveat(separation: Separation, outline: Outline, remedy: str) -> Note:
@@ -85,21 +78,29 @@ def _infinite_odds_ratio_caveat(columns: tuple[int, ...], outline: Outline) -> N
     )
 
 
-def reliance_notes(sums: Sums, outline: Outline, fit: Fit, labels: Any) -> list[Note]:
+def unit_leverage_caveats(sums: Sums, outline: Outline, fit: Fit, labels: Any) -> list[Note]:
     """Caveats on coefficients that rest on one cluster. `labels` names the clusters, if any."""
-    notes = []
-    for equation, columns, clusters in reliances(sums, fit):
+    caveats = []
+    for equation, columns, clusters in unit_leverages(sums, fit):
         named = show_some([outline.names[equation][k] for k in columns], 8)
         which = "" if labels is None else f" ({show_some(labels[clusters])})"
-        subject, their = ("coefficient", "its") if len(columns) == 1 else ("coefficients", "their")
-        harm = "" if equation == "mean" else " The mean's standard errors are not affected."
-        notes.append(
+        subject, verb, their = "coefficients", "rest", "their"
+        if len(columns) == 1:
+            subject, verb, their = "coefficient", "rests", "its"
+        ending = "Merge rare levels, or drop the term."
+        if equation != "mean":
+            ending = f"The mean's standard errors are not affected. {ending}"
+        elif fit.cluster_effects:
+            ending = "The tests of the other coefficients still hold."
+        caveats.append(
             Note(
-                f"The {outline.word(equation)}'s {subject} {named} "
-                f"{'rests' if len(columns) == 1 else 'rest'} on "
+                f"The {outline.word(equation)}'s {subject} {named} {verb} on "
                 f"{'one cluster' if len(clusters) == 1 else 'one cluster each'}{which}. No "
                 f"sandwich or resampling sees how a single cluster varies, so {their} tests and "
-                f"intervals cannot be trusted.{harm} Merge rare levels, or drop the term."
+                f"intervals cannot be trusted. {ending}"
             )
         )
-    return notes
+    return caveats
+
+
+reliance_notes = unit_leverage_caveats  # FORWARD

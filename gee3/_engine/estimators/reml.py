@@ -18,7 +18,7 @@ Case weights count as frequencies. If the least of them, c, is below 1, the adju
 divided by c, which multiplies log det W and the traces by c. That rule is gee3's own.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh, lapack
@@ -39,9 +39,9 @@ from gee3._types import Equation, FloatArray
 
 # An eigenvalue of inv(S) J below this leaves no information about some covariance parameter.
 _ABSORBED = 1e-6
-# J lies between S and (1 - 2 h) S, with h the largest leverage of a cluster. If no leverage is
-# above this, S serves the step as well as J does, and costs far less.
-_SLIGHT_LEVERAGE = 0.1
+# J lies between S and (1 - 2 h) S, with h the largest leverage of a cluster, and S costs far less.
+# Below the first h, S serves a step as well as J. Below the second, no variance is absorbed.
+_SLIGHT_LEVERAGE, _MODERATE_LEVERAGE = 0.1, 0.4
 
 
 class AbsorbedVariance(Singular):
@@ -97,11 +97,16 @@ class _Restricted:
         """The batch's contribution to c tr(W Q_a) / 2."""
         return self.least_weight / 2 * self.equations.quadratic_forms(self.columns, self.solved)
 
-    def n_influential(self) -> int:
-        """The number of clusters whose leverage c tr(W D' P D) is not slight."""
-        by_row = np.einsum("kj,kj->j", self.columns, self.solved)
-        leverages = self.least_weight * self.equations.clusters.sum(by_row)
-        return int(np.count_nonzero(leverages > _SLIGHT_LEVERAGE))
+    def count_influential(self, limit: float) -> int:
+        """The number of clusters whose leverage H = c L' D' P D L may have an eigenvalue > limit.
+
+        The trace of H bounds its eigenvalues, and so, more closely, does its Frobenius norm.
+        """
+        clusters, limit = self.equations.clusters, limit / self.least_weight
+        large = clusters.sum(np.einsum("kj,kj->j", self.columns, self.solved)) > limit
+        rows = map(slice, clusters.starts[large], (clusters.starts + clusters.sizes)[large])
+        norms = [np.linalg.norm(self.columns[:, at] @ self.solved[:, at].T) for at in rows]
+        return int(np.count_nonzero(np.greater(norms, limit)))
 
 
 def _score(
@@ -112,12 +117,17 @@ def _score(
 
 
 def _linearise(
-    batch: Batch, state: State, free: tuple[Equation, ...], projection: _Projection
-) -> tuple[int, *tuple[FloatArray, FloatArray, float, float, float]]:
-    """The count of influential clusters, and a `Linearisation` whose likelihood is that of e."""
+    batch: Batch, state: State, free: tuple[Equation, ...], projection: _Projection, limit: float
+) -> tuple[Any, ...]:
+    """`count_influential`, and then a `Linearisation` with the normal likelihood of e."""
     restricted = _Restricted(batch, state, free, projection)
     here = Linearisation.of(restricted.equations)
-    return restricted.n_influential(), *here._replace(score=here.score + restricted.score_term())
+    here = here._replace(score=here.score + restricted.score_term())
+    return restricted.count_influential(limit), *here
+
+
+def _slope(batch: Batch, state: State, free: tuple[Equation, ...]) -> FloatArray:
+    return GaussianEquations(batch, state, free).slope()
 
 
 def _information_terms(
@@ -151,7 +161,7 @@ def restricted_information(
 ) -> tuple[FloatArray, FloatArray]:
     """J and S, for the covariance parameters among the equations in `free`."""
     free, projection = tuple(name for name in free if name != "mean"), _project(sums, state)
-    slope = sums.total(_linearise, state, free, projection)[1]
+    slope = sums.total(_slope, state, free)
     return _information(sums, state, free, projection, slope), slope
 
 
@@ -170,10 +180,12 @@ class Reml(Gaussian):
         return sums.total(_score, state, free, _project(sums, state))
 
     def linearise(
-        self, sums: Sums, state: State, free: tuple[Equation, ...]
+        self, sums: Sums, state: State, free: tuple[Equation, ...], exact: bool
     ) -> tuple[Linearisation, FloatArray]:
+        """S stands in for J if no cluster has much leverage."""
         projection = _project(sums, state)
-        n_influential, *fields = sums.total(_linearise, state, free, projection)
+        limit = _SLIGHT_LEVERAGE if exact else _MODERATE_LEVERAGE
+        n_influential, *fields = sums.total(_linearise, state, free, projection, limit)
         here = Linearisation._make(fields)
         # The likelihood at e is that at r plus u' W u / 2, which leaves c log det W / 2 to add.
         log_det = projection.least_weight * float(np.log(projection.root.diagonal()).sum())

@@ -133,7 +133,7 @@ def _fit_separated(sums: Sums, options: Options, separation: Separation) -> Fit:
     free, few = free_equations(sums, options), replace(options, maxiter=_SEPARATED_SWEEPS)
     try:
         state = complete_start(sums, start.first_mean(sums), options)
-        solution = fisher_scoring(sums, state, free, few, accelerate=False)
+        solution = fisher_scoring(sums, state, free, few, extrapolate_below=0.0)
         fit = _last_usable(sums, solution, free, options)
     except (OutOfRange, Singular):
         message = "The fit broke down, and no covariance can be computed."
@@ -168,7 +168,7 @@ def _second_attempt_at_odds_ratios(
 
     Such a log odds ratio may step back and forth across its limit while all else has settled.
     """
-    solution = fisher_scoring(sums, state, free, options, accelerate=False)
+    solution = fisher_scoring(sums, state, free, options, extrapolate_below=0.0)
     with suppress(OutOfRange, Singular):
         if solution.converged:
             return _record(sums, solution, free, options)

@@ -34,6 +34,8 @@ _MEMORY, _REACH = 4, 30.0
 _MOST_COMPONENTS = 6
 # A held component's score may be this many of its standard deviations above 0.
 _HELD_SCORE = 1e-3
+# With components held, only sweeps this small are extrapolated, lest a jump pass the maximum.
+_HELD_NEAR = 1e-2
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,11 @@ class Solution:
 
 
 def fisher_scoring(
-    sums: Sums, state: State, free: tuple[Equation, ...], options: Options, accelerate: bool = True
+    sums: Sums,
+    state: State,
+    free: tuple[Equation, ...],
+    options: Options,
+    extrapolate_below: float = np.inf,
 ) -> Solution:
     """Solve the equations in `free` from a valid state. The others stay where they are.
 
@@ -110,11 +116,12 @@ def fisher_scoring(
     can be trusted (`scoring_step`). After each sweep:
 
     5. Stop if no step was larger than `ctol`, in standard errors.
-    6. If the sweeps shrink slowly, extrapolate from the last few.
+    6. If the sweeps shrink slowly, extrapolate from the last few, once they are smaller than
+       `extrapolate_below`.
 
     The halving, the repairs and the extrapolation are gee3's own additions.
     """
-    solution, iteration = Solution(state), _Iteration(sums, free, options, accelerate)
+    solution, iteration = Solution(state), _Iteration(sums, free, options, extrapolate_below)
     for count in _counts(options):
         update_corr = "mean" not in free or (
             count >= options.first_dep_update and count % options.params_niter == 0
@@ -161,8 +168,7 @@ def sweep(
             continue
         if estimator.steps_together and equation != "mean":
             # 2 and 3 in one step.
-            steps |= estimator.step(sums, state, tuple(name for name in order if name != "mean"))
-            stepper.moved(steps[equation])
+            steps |= stepper.step_together(state, tuple(name for name in order if name != "mean"))
         else:
             # 2, 3 or 4.
             try:
@@ -223,13 +229,13 @@ class _Iteration:
     """What the solver remembers between sweeps."""
 
     def __init__(
-        self, sums: Sums, free: tuple[Equation, ...], options: Options, accelerate: bool
+        self, sums: Sums, free: tuple[Equation, ...], options: Options, extrapolate_below: float
     ) -> None:
         self.sums, self.free, self.options = sums, free, options
         self.order = _mean_last(free)
         self.extrapolation = _Extrapolation()
         self.stepper = Stepper(sums, options.penalty, not options.skips_updates, options.ctol)
-        self.accelerate, self.slow = accelerate, False
+        self.extrapolate_below, self.slow = extrapolate_below, False
         self.releases = 0
         self.last: Sweep | None = None
         self.extrapolated = False
@@ -280,7 +286,7 @@ class _Iteration:
         rate = size / before if before else 0.0
         self.slow |= count >= 3 and rate > _SLOW
         is_steady = count >= 2 and rate > _STEADY and self.options.ctol / rate < size < _NEAR
-        if self.accelerate and (self.slow or (is_steady and not state.floor)):
+        if size < self.extrapolate_below and (self.slow or (is_steady and not state.floor)):
             metric = np.concatenate([result.steps[equation].metric for equation in self.free])
             proposal = self.extrapolation.propose(metric)
             if proposal is not None:
@@ -308,7 +314,7 @@ def _on_boundary(
     the largest cluster's R singular. A mixed model has no negative components, and so has a fit.
 
     1. Take each set of components, from the largest set to the empty one.
-    2. Hold it at 0, and solve for the rest from independence, without extrapolation.
+    2. Hold it at 0, and solve for the rest from independence.
     3. Accept the first solution in which no component is negative, and no held one would rise.
     """
     components = variance_components(sums)
@@ -323,7 +329,7 @@ def _on_boundary(
             holding, estimator = copy(sums), copy(sums.shape.estimator)
             estimator.directions = np.delete(directions, held, axis=1)
             holding.shape = replace(sums.shape, estimator=estimator)
-            solution = fisher_scoring(holding, state, free, options, accelerate=False)
+            solution = fisher_scoring(holding, state, free, options, extrapolate_below=_HELD_NEAR)
             if not solution.converged:
                 continue
             # 3. The conditions of Karush, Kuhn and Tucker.

@@ -190,6 +190,8 @@ def _shortened(
 _REUSE_WITHIN = {"mean": 0.3, "scale": 0.03, "corr": 0.03}
 # Steps with an old slope matrix must shrink by this factor in each sweep, or reuse ends.
 _QUICK = 0.15
+# Likewise for steps with an approximate information.
+_SLOW = 0.3
 # On many rows, a last step below this fraction of the tolerance is not worth new fitted values.
 _NEGLIGIBLE = 0.1
 
@@ -224,6 +226,8 @@ class Stepper:
         # Each equation's last step with a fresh slope matrix, and the distance travelled by then.
         self.kept: dict[Equation, tuple[Step, float]] = {}
         self.travelled = self.longest = 0.0
+        self.last_together: Step | None = None
+        self.is_exact = False
 
     def begin_sweep(self, last_size: float | None) -> None:
         """`last_size` is that of the sweep before, or None if this one does not follow on."""
@@ -232,8 +236,18 @@ class Stepper:
         else:
             self.longest = _QUICK * last_size
 
-    def moved(self, step: Step) -> Step:
-        """Add a step to the distance travelled. It may have been taken elsewhere."""
+    def step_together(self, state: State, equations: tuple[Equation, ...]) -> dict[Equation, Step]:
+        """The estimator's own step of the covariance parameters.
+
+        It may use an approximate information for as long as steps shrink quickly.
+        """
+        last = self.last_together
+        steps = self.sums.shape.estimator.step(self.sums, state, equations, self.is_exact)
+        step = self.last_together = self._moved(steps[equations[0]])
+        self.is_exact |= last is not None and (step.length < 1 or step.size > _SLOW * last.size)
+        return steps
+
+    def _moved(self, step: Step) -> Step:
         self.travelled += step.size
         return step
 
@@ -241,7 +255,7 @@ class Stepper:
         if equation in self.constant:
             step = scoring_step(self.sums, state, equation, like=self.constant[equation])
             self.constant[equation] = step
-            return self.moved(step)
+            return self._moved(step)
         may_reuse = self.reuses and not state.floor and state.cov_struct is None
         if may_reuse and equation in self.kept:
             like, travelled = self.kept[equation]
@@ -250,9 +264,9 @@ class Stepper:
                 if step.size < self.negligible:
                     return step._replace(state=state)
                 if step.size <= self.longest:
-                    return self.moved(step)
+                    return self._moved(step)
                 self.reuses = False
         step = scoring_step(self.sums, state, equation, self.penalty)
         if may_reuse:
             self.kept[equation] = step, self.travelled
-        return self.moved(step)
+        return self._moved(step)

@@ -128,9 +128,12 @@ class Gaussian(Estimator):
         return sums.total(_score, state, free)
 
     def linearise(
-        self, sums: Sums, state: State, free: tuple[Equation, ...]
+        self, sums: Sums, state: State, free: tuple[Equation, ...], exact: bool
     ) -> tuple[Linearisation, FloatArray]:
-        """The objective and its gradient, and the information by which a step divides it."""
+        """The objective and its gradient, and the information by which a step divides it.
+
+        Unless that must be `exact`, a subclass may give a cheaper approximation.
+        """
         here = sums.total(_linearise, state, free)
         return here, here.slope
 
@@ -151,7 +154,7 @@ class Gaussian(Estimator):
         return moves @ solve(moves.T @ information @ moves, score @ moves)
 
     def step(
-        self, sums: Sums, state: State, equations: tuple[Equation, ...]
+        self, sums: Sums, state: State, equations: tuple[Equation, ...], exact: bool = True
     ) -> dict[Equation, Step]:
         """One step of all the covariance parameters.
 
@@ -160,7 +163,7 @@ class Gaussian(Estimator):
         3. Near the maximum, replace a proposal that overshoots by Newton's step, once.
         """
         try:
-            here, information = self.linearise(sums, state, equations)
+            here, information = self.linearise(sums, state, equations, exact)
         except Indefinite:  # only an extrapolation gets here, and the solver takes it back
             raise OutOfRange from None
         # 1. The proposal.
