@@ -210,8 +210,9 @@ def _identical_caveats(fits: list[Fitted]) -> Iterator[Note]:
 
 def _complete_df(fits: list[Fitted]) -> float | None:
     """The fits' `df`, or else None if they vary by contrast, or the clusters less coefficients."""
-    if fixed := [fitted.request.df for fitted in fits if is_number(fitted.request.df)]:
-        return float(np.min(fixed))
+    given = (fitted.request.df for fitted in fits)
+    if fixed := [df for df in given if df and not isinstance(df, str)]:
+        return min(fixed)
     if not fits[0].estimates("mean").df_rule.is_constant:
         return None
     return min(residual_clusters(fitted.fit, "Pooling") for fitted in fits)

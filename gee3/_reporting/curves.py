@@ -428,9 +428,8 @@ class Curves:
             if name != x and name not in self.groups[0]
         }
         chosen = [x, *self.groups[0], *self.at]
-        if equation == "mean":
-            for caveat in tie_caveats(self.model, chosen, also_set=chosen[1:]):
-                caveat.warn()
+        for caveat in tie_caveats(self.model, chosen, chosen[1:], equation):
+            caveat.warn()
         differs = any(name in columns for name in self.groups[0])
         rows = {
             k if differs else None: self._rows(equation, {**held, **group}, points)

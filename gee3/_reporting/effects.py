@@ -57,7 +57,7 @@ def _with_errors(fitted: Fitted, averages: list[Averages]) -> Contrasts:
 
 
 class _Request:
-    """The arguments that averages and effects share. Each imputation has a population."""
+    """The arguments that averages and effects both take. Each imputation has a population."""
 
     def __init__(
         self, fitted: Fitted, name: Any, by: Any, unconditional: Any, alpha: float

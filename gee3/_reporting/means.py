@@ -286,7 +286,7 @@ def _offset(model: Model, offset: float | None) -> float:
     if offset is None:
         own = getattr(model.design.mean, "offset", None)
         return 0.0 if own is None else float(np.average(own, weights=model.frequencies))
-    if np.ndim(offset) or not np.isfinite(offset):
+    if isinstance(offset, str) or np.ndim(offset) or not np.isfinite(offset):
         raise ValueError(f"offset must be one finite number, not {show(offset)}.")
     return float(offset)
 

@@ -15,7 +15,7 @@ import pandas as pd
 from gee3._errors import Note, show, show_some
 from gee3._fitted.model import Model
 from gee3._inference.freedom import chunks
-from gee3._types import BoolArray, FloatArray
+from gee3._types import BoolArray, Equation, FloatArray
 
 # Relations are sought in a sample of the rows, and then confirmed in all of them.
 _SAMPLED_ROWS = 400
@@ -99,7 +99,7 @@ def _are_products(x: FloatArray, others: FloatArray, targets: FloatArray) -> Boo
     for row in rows:
         if len(np.unique(x)) <= 2 and len(np.unique(others[row])) <= 2:
             is_product[row] &= _explained([x * others[row]], targets)[0]
-    return is_product.any(axis=0)
+    return np.asarray(is_product.any(axis=0))
 
 
 def _computed_from(frame: pd.DataFrame, name: str, candidates: list[str]) -> list[str]:
@@ -125,13 +125,16 @@ def tied_in_data(frame: pd.DataFrame, name: str, left_out: Collection[str] = ())
     return _computed_from(frame, name, candidates) if candidates else []
 
 
-def tie_caveats(model: Model, names: Iterable[str], also_set: Collection[str] = ()) -> list[Note]:
+def tie_caveats(
+    model: Model, names: Iterable[str], also_set: Collection[str] = (), equation: Equation = "mean"
+) -> list[Note]:
     """A caveat for each of the columns `names` that is set without those computed from it.
 
     The user has given values to the columns `also_set`, and is taken to have matched them.
     """
     outline, frame, caveats = model.outline, model.frame, []
-    coding = outline.nonlinear.covariates if outline.nonlinear else outline.codings.get("mean")
+    curve = outline.nonlinear if equation == "mean" else None
+    coding = curve.covariates if curve else outline.codings.get(equation)
     for name in names:
         tied = []
         if coding is None or frame is None:

@@ -248,6 +248,10 @@ def _pooled_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> d
             "test='wald' with kind='type3' or 'marginal'."
         )
     require_equation(fitted, equation)
+    if equation == "mean" and (fitted.outline.counts.constraints or fitted.outline.nonlinear):
+        raise NotApplicableError(
+            "Terms cannot be dropped from a constrained or nonlinear mean model. Use wald_test."
+        )
     estimates, count = fitted.estimates(equation), fitted.outline.counts.clusters
     return {
         name: _full_rank(estimates.joint(rows), len(rows), count)

@@ -164,6 +164,8 @@ class PooledResults(PooledEquation, Reports):
     means, the log odds for a category's predicted probability, and the logarithm for a ratio.
     """
 
+    _fitted: Pooled
+
     def _equations(self) -> tuple[Equation, ...]:
         return self._fitted.fit.free
 

@@ -41,7 +41,21 @@ def _check_interval(obs: bool, others: dict[str, Any]) -> None:
         Note(f"conf_int ignores {show_some(others)}.").warn()
 
 
-class _Prediction(PredictionResultsBase):
+class _WithMeanNames(PredictionResultsBase):
+    """statsmodels has two sets of names for a prediction, and this adds the older one."""
+
+    @property
+    def predicted_mean(self) -> FloatArray:
+        """The predictions. For categories, a row for each row and a column for each category."""
+        return self.predicted
+
+    @property
+    def se_mean(self) -> FloatArray:
+        """The standard errors of `predicted_mean`."""
+        return self.se
+
+
+class _Prediction(_WithMeanNames):
     """Quantities whose limits need no transformation."""
 
     def __init__(self, found: Contrasts, row_labels: Any = None) -> None:
@@ -51,14 +65,6 @@ class _Prediction(PredictionResultsBase):
     def conf_int(self, *, alpha: float = 0.05, obs: bool = False, **others: Any) -> FloatArray:
         _check_interval(obs, others)
         return self._found.limits(alpha).T
-
-    @property
-    def predicted_mean(self) -> FloatArray:
-        return self.predicted
-
-    @property
-    def se_mean(self) -> FloatArray:
-        return self.se
 
 
 class BandPrediction(PredictionResultsMean):
@@ -109,7 +115,7 @@ class _Endpoints(PredictionResultsBase):
         return self._mean.conf_int(method, alpha, **others)
 
 
-class CategoryPrediction(PredictionResultsBase):
+class CategoryPrediction(_WithMeanNames):
     """The probabilities of an ordinal or nominal response, as ``get_prediction`` returns them.
 
     The limits of a probability are those of its log odds, so they stay between 0 and 1.
@@ -124,16 +130,6 @@ class CategoryPrediction(PredictionResultsBase):
         dist = "norm" if np.isinf(found.df).all() else "t"
         super().__init__(values, se**2, df=found.df.reshape(se.shape), dist=dist, row_labels=rows)
         self._found, self._columns, self._is_linear = found, columns, is_linear
-
-    @property
-    def predicted_mean(self) -> FloatArray:
-        """The probabilities: a row for each row, and a column for each category."""
-        return self.predicted
-
-    @property
-    def se_mean(self) -> FloatArray:
-        """The standard errors of `predicted_mean`."""
-        return self.se
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False, **others: Any) -> FloatArray:
         """(rows, categories, 2): the lower and upper limits."""

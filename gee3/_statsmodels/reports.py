@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Reports:
-    """The methods that a fit and a pooled fit share."""
+    """The methods that a fit and a pooled fit both have."""
 
     _fitted: Fitted
 
@@ -282,7 +282,7 @@ class Reports:
         x : str
             A column, or a pair helper such as ``"lag(time)"``. For a column, the correlation runs
             over each of the model's helpers that reads it. Helpers of yes or no, such as
-            ``same(child)``, share one axis, of the kinds of pair that occur.
+            ``same(child)``, lie on one axis, of the kinds of pair that occur.
         by : str, optional
             A column or a pair helper. It gets a curve for each level, or for each quartile.
         at : dict, optional

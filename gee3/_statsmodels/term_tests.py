@@ -1,5 +1,6 @@
 """statsmodels' tests of whole terms, from the model's own coding."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from gee3._errors import DataError, NotApplicableError, did_you_mean, show
 from gee3._formula.coding import Term
 from gee3._statsmodels.inference import Inference
 
+# The contrasts of all pairs are returned as one matrix, and this many numbers take 800 MB.
+_MOST_NUMBERS = 100_000_000
+
 
 def wald_test_terms(
     results: Inference,
@@ -19,6 +23,7 @@ def wald_test_terms(
     combine_terms: list[str] | None,
     scalar: bool | None,
 ) -> WaldTestResults:
+    """Marginal tests: each sets one term's coefficients to 0, as the formula codes them."""
     identity, use_t = np.eye(len(results._estimates.names)), results._estimates.df_rule.uses_t
     terms = {term.name: identity[term.columns] for term in model_terms}
     hypotheses = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
@@ -45,6 +50,7 @@ def wald_test_terms(
 def t_test_pairwise(
     results: Inference, term_name: str, method: Any, alpha: float, factor_labels: Any
 ) -> MultiCompResult:
+    """All differences between a factor's levels, from the rows of its contrast matrix."""
     coding = results._fitted.outline.codings.get("mean")
     blocks = (
         {}
@@ -71,6 +77,12 @@ def t_test_pairwise(
     )
     if len(levels) != len(matrix):
         raise ValueError(f"factor_labels needs {len(matrix)} names, not {len(levels)}.")
+    count, most = math.comb(len(matrix), 2), _MOST_NUMBERS // len(results._estimates.names)
+    if count > most:
+        raise DataError(
+            f"{show(term_name)} has {count:,} pairs of levels, and the limit for this fit is "
+            f"{most:,}. Give t_test the contrasts that matter."
+        )
     first, second = np.triu_indices(len(matrix), 1)
     contrasts = np.zeros((len(first), len(results._estimates.names)))
     contrasts[:, term.columns] = matrix[second] - matrix[first]

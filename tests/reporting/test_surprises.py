@@ -166,3 +166,9 @@ def test_a_contrast_that_the_model_makes_zero_has_no_test(data, cov_type):
     found = fit.marginal_means(["arm", "visit"]).contrasts(interaction=True)
     assert (found[["estimate", "std_error", "conf_low", "conf_high"]] == 0).all(axis=None)
     assert found.pvalue.isna().all()
+
+
+def test_all_pairs_of_very_many_levels_are_refused(data, monkeypatch):
+    monkeypatch.setattr("gee3._statsmodels.term_tests._MOST_NUMBERS", 20)
+    with pytest.raises(gee3.DataError, match="6 pairs of levels, and the limit for this fit is 5"):
+        gee3.gee("y ~ C(visit)", "id", data).fit().t_test_pairwise("C(visit)")

@@ -137,8 +137,12 @@ def test_a_protocols_degrees_of_freedom_are_those_of_complete_data(fits):
 
 
 @pytest.mark.filterwarnings("ignore:The fits are all the same")
-def test_with_nothing_missing_small_sample_keeps_its_own_inference(fits):
-    one = fits[0].get_robustcov_results("small_sample")
+@pytest.mark.parametrize(
+    "request_",
+    [{"cov_type": "small_sample"}, {"cov_type": "kauermann_carroll", "df": "bell_mccaffrey"}],
+)
+def test_with_nothing_missing_varying_degrees_of_freedom_are_kept(fits, request_):
+    one = fits[0].get_robustcov_results(**request_)
     own, pooled = one.joint_results, gee3.pool([one, one]).joint_results
     assert_allclose(pooled.tvalues, own.tvalues)
     assert_allclose(pooled.conf_int(), own.conf_int())
