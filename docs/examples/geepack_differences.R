@@ -37,9 +37,6 @@ show("X2 of the last term: san.se, jack",
      anova(geeglm(counts, poisson, epilepsy, id = patient))$X2[2],
      anova(geeglm(counts, poisson, epilepsy, id = patient, std.err = "jack"))$X2[2])
 
-show("Linear coefficient of poly() under subset",
-     coef(geeglm(seizures ~ poly(age, 2), poisson, epilepsy, id = patient, subset = patient > 9))[2])
-
 show("Rows of genZcor for 6 pairs", nrow(genZcor(c(3, 3), c(1, 2, 3, 1, 2, 4), 4)))
 
 fit <- geese(weight ~ week + start_weight, ~ week, id = pig, data = pigs, sca.link = "log",
