@@ -111,10 +111,9 @@ def _variables(model: Model) -> dict[str, Variable]:
     """The columns that the mean's formula reads, if it can be evaluated on a grid."""
     frame, coding = model.frame, model.outline.codings.get("mean")
     if frame is None or coding is None:
-        advice = "" if model.outline.nonlinear else "Build the model with gee3.gee. "
         raise NotApplicableError(
             "Marginal means need the formula of a linear predictor, which says what the factors "
-            f"are. {advice}average_predictions and get_prediction need none."
+            "are. Build the model with gee3.gee, or use average_predictions."
         )
     coding.refuse_across_rows("the grid of marginal means")
     names = (name for factor in coding.factors.values() for name in factor.variables)

@@ -248,10 +248,6 @@ def _pooled_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> d
             "test='wald' with kind='type3' or 'marginal'."
         )
     require_equation(fitted, equation)
-    if equation == "mean" and (fitted.outline.counts.constraints or fitted.outline.nonlinear):
-        raise NotApplicableError(
-            "Terms cannot be dropped from a constrained or nonlinear mean model. Use wald_test."
-        )
     estimates, count = fitted.estimates(equation), fitted.outline.counts.clusters
     return {
         name: _full_rank(estimates.joint(rows), len(rows), count)
@@ -283,6 +279,12 @@ def term_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> pd.D
     """One test for each term of an equation."""
     check_choice("test", test, TESTS)
     check_choice("kind", kind, _KINDS)
+    outline = fitted.outline
+    if equation == "mean" and (outline.nonlinear or outline.counts.constraints):
+        raise NotApplicableError(
+            f"Terms cannot be dropped from a {'nonlinear' if outline.nonlinear else 'constrained'} "
+            "mean model. Use wald_test or wald_test_terms."
+        )
     found = (_pooled_tests if len(fitted.fits) > 1 else _nested_tests)(fitted, test, kind, equation)
     rows = [each.row() for each in found.values()]
     index = pd.Index(list(found), name="term")
