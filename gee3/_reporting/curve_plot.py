@@ -170,7 +170,7 @@ def draw_figure(
 def _rounded_level(labeller: Labeller, column: str, value: Any) -> str:
     """The label of a value at which a column is set. A mean or a quartile keeps four digits."""
     if isinstance(value, float | np.floating):
-        value = float(f"{value:.4g}") if abs(value) < 1e4 else float(round(value))
+        value = float(f"{value:.4g}") if abs(float(value)) < 1e4 else float(round(value))
     return labeller.level(column, value)
 
 

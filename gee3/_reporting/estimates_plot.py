@@ -54,7 +54,8 @@ _FEW_ROWS = 4
 def _values(part: LabelledEstimates) -> FloatArray:
     """(3, labels): the estimates and their two limits."""
     assert part.limits is not None
-    return np.vstack([part.estimate, part.limits])[:, [label.place for label in part.labels]]
+    places = np.array([label.place for label in part.labels], dtype=np.intp)
+    return np.vstack([part.estimate, part.limits])[:, places]
 
 
 def _axis_label(part: LabelledEstimates) -> str:

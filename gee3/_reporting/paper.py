@@ -416,7 +416,7 @@ class PaperTable:
 
     def as_latex(self) -> str:
         """The table as a LaTeX ``tabular``, with its notes. It needs the booktabs package."""
-        notes = rf"{{\footnotesize {latex_text(' '.join(self.notes))}\par}}"
+        notes = rf"\smallskip{{\footnotesize {latex_text(' '.join(self.notes))}\par}}"
         return with_latex_fallbacks(f"{self._renderer().latex()}\n\n{notes}")
 
     def as_markdown(self) -> str:
