@@ -147,10 +147,10 @@ def models_risks(fitted: Fitted) -> bool:
     if isinstance(fitted, Pooled):
         return models_risks(fitted.sources[0])
     model = fitted.model
-    is_poisson = model.rows and isinstance(model.response.family, families.Poisson)
-    if is_poisson and getattr(model.design.mean, "offset", None) is None and _is_binary(model):
-        fitted.kept["risks"] = True
-    return "risks" in fitted.kept
+    if not model.rows:
+        return "risks" in fitted.kept
+    is_poisson = isinstance(model.response.family, families.Poisson)
+    return is_poisson and getattr(model.design.mean, "offset", None) is None and _is_binary(model)
 
 
 def ratio_name(fitted: Fitted, equation: Equation) -> str | None:

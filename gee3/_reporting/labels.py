@@ -206,7 +206,7 @@ class Labeller:
             return part._replace(level=self.level(code, 1), reference=self.level(code, 0))
         if _is_indicators(matrix):
             return part._replace(level=self.level(code, levels[k]))
-        if reference is None or matrix[reference].any():
+        if reference is None:
             suffix = name.removeprefix(code)[1:].removesuffix("]")
             kind, dot, level = suffix.partition(".")
             text = f"{kind}{dot}{self.level(code, level)}" if level else suffix
