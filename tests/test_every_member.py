@@ -142,7 +142,7 @@ def required_arguments(owner, whole):
     """A value for each argument that some member cannot do without."""
     params = np.asarray(getattr(owner, "params", whole.params))
     names = whole.tidy().term
-    column = "x" if "x1" not in set(names) else "x1"
+    column, factor = ("x1", "x2") if "x1" in set(names) else ("x", "arm")
     return {
         "r_matrix": np.eye(len(params))[-1:],
         "params": params,
@@ -153,9 +153,9 @@ def required_arguments(owner, whole):
         "array": np.arange(120),
         "exog": np.ones((2, len(params))),
         "lin_pred": np.zeros(2),
-        "term_name": "arm",
-        "factors": "arm",
-        "variable": "arm",
+        "term_name": factor,
+        "factors": factor,
+        "variable": factor,
         "x": column,
         "focus_exog": 1,
         "perturbation": "clusters",
@@ -194,33 +194,40 @@ def is_refusal(error):
     return isinstance(error, kinds) and is_ours and str(error).endswith((".", "?"))
 
 
-def member_cells(label, owner, whole):
+def member_cells(label, owner, whole, also=()):
     arguments = required_arguments(owner, whole)
-    for name in dir(owner):
+    for name in sorted({*dir(owner), *also}):
         if not name.startswith("_") and name not in LEFT_OUT:
             yield f"{label}.{name}", partial(use, owner, name, arguments)
 
 
 def cells(fit, other):
     """Each cell's name, and the call that fills it."""
-    yield from member_cells("results", fit, fit)
+    yield from member_cells("results", fit, fit, also=dir(gee3.GEE3Results))
     for part in ("scale_results", "corr_results", "joint_results"):
         if getattr(fit, part, None) is not None:
             yield from member_cells(part, getattr(fit, part), fit)
     if hasattr(fit, "model"):
         yield from member_cells("model", fit.model, fit)
     new = simulated(0).head(4)
+    if "x1" in set(fit.tidy().term):
+        new = np.column_stack([new.x, new.t % 2])
     yield "predict(new)", lambda: fit.predict(new)
     yield "get_prediction(new)", lambda: fit.get_prediction(new).summary_frame()
     yield "table", lambda: gee3.table(fit).as_latex()
     yield "table of two", lambda: gee3.table({"a": fit, "b": other}, exponentiate=True).as_html()
     yield "pool", lambda: gee3.table(gee3.pool([fit, other])).as_text()
     yield "compare", lambda: gee3.compare([fit, fit])
-    yield "anova", lambda: gee3.anova(fit, other)
+    yield "anova", lambda: gee3.anova(smaller(fit), fit)
     yield "cross_validate", lambda: gee3.cross_validate(fit, folds=2)
     yield "pickle", lambda: assert_same_summary(pickle.loads(pickle.dumps(fit)), fit)
     if hasattr(fit, "remove_data"):
         yield "save without rows", lambda: assert_same_summary(saved_without_rows(fit), fit)
+
+
+def smaller(fit):
+    """The fit without its working correlation, where it has a model to refit."""
+    return fit.model.update(cov_struct=None).fit() if hasattr(fit, "model") else fit
 
 
 def saved_without_rows(fit):

@@ -52,10 +52,12 @@ def members(owner: Name) -> list[Name]:
     """The members of a class that gee3 defines. Those of other libraries have their own manuals."""
     if not inspect.isclass(owner.value):
         return []
+    # A special model's page does not repeat what it inherits from GEE3.
+    inherited = gee3.GEE3.__mro__ if gee3.GEE3 in owner.value.__mro__[1:] else ()
     found = {
         name: value
         for base in reversed(owner.value.__mro__)
-        if base.__module__.startswith("gee3")
+        if base.__module__.startswith("gee3") and base not in inherited
         for name, value in vars(base).items()
         if not name.startswith("_") and (hasattr(value, "__get__") and not _is_field(value))
     }

@@ -169,9 +169,10 @@ def _times_matrix(fitted: Fitted) -> pd.DataFrame:
             if decided
             else "Time alone does not decide the correlation"
         )
-        raise DataError(
-            f"{cause}. Name a cluster, as in working_correlation({show(clusters.labels[0])})."
-        )
+        remedy = f"Name a cluster, as in working_correlation({show(clusters.labels[0])})"
+        if outline.has_frequencies:
+            remedy = "Use cov_struct.summary(), or corr_results.predict for new rows"
+        raise DataError(f"{cause}. {remedy}.")
     if outline.choices.is_foreign:
         return _cluster_matrix(fitted, int(sizes.argmax())).sort_index().sort_index(axis=1)
     time = None if clusters.given_time is None else take(clusters.given_time, rows)
@@ -186,6 +187,7 @@ def working_correlation(fitted: Fitted, group: Any) -> pd.DataFrame:
     fitted.model.require("working_correlation")
     if group is None:
         return _times_matrix(fitted)
+    fitted.model.require("fitted_pairs")
     labels = fitted.model.clusters.labels
     if group not in labels:
         raise DataError(f"There is no cluster {show(group)}." + did_you_mean(group, labels[:1000]))

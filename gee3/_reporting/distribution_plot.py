@@ -34,7 +34,7 @@ def _probabilities_at(fitted: Fitted, values: Mapping[str, Any]) -> FloatArray:
         if np.ndim(value):
             raise DataError(f"exog_values needs one value for {show(name)} in each dict.")
     linear = coding.predictor(frame.assign(**values))
-    counts = weighted(np.ones(len(frame)), model.design.freq_weights)
+    counts = weighted(np.ones(len(frame)), model.frequencies)
     offset = np.zeros(1)
     for part in (linear.offset, model.require_rows().rows.numbers("offset")):
         offset += 0.0 if part is None else np.average(part, weights=counts)

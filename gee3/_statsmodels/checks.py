@@ -75,7 +75,7 @@ class Checks:
         The leverages total the number of coefficients. Under a correlation, one may be negative.
         """
         fitted = self._fitted
-        fitted.model.require("the influence of single rows")
+        fitted.model.require("row_influence")
         return values.by_row(
             fitted.model, fitted.problem.per_row(influence.row_leverage, fitted.fit)
         )

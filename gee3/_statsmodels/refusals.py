@@ -12,7 +12,8 @@ _NO_LIKELIHOOD = (
     "qic(), criteria() or anova() of the results."
 )
 _NO_DISTRIBUTION = (
-    "GEE models two moments and no distribution. Use predict() and scale_results.predict()."
+    "GEE models two moments and no distribution. Use predict() of the results for the means, and "
+    "their scale or scale_results for the variances."
 )
 
 
