@@ -9,7 +9,7 @@ from gee3._engine.algebra.basis import Basis
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.fitting import solve
-from gee3._errors import FitError, NotApplicableError, is_number
+from gee3._errors import FitError, NotApplicableError
 from gee3._fitted.fitted import Fitted
 from gee3._inference.intervals import two_sided_pvalues
 from gee3._types import FloatArray
@@ -64,7 +64,7 @@ def hausman_test(fitted: Fitted) -> pd.DataFrame:
     estimate, independence = fit.params("mean"), other.params("mean")
     statistic = (estimate - independence) / np.where(errors > 0, errors, np.nan)
     df = n - p if fitted.estimates("mean").df_rule.uses_t else np.inf
-    if is_number(fitted.request.df):
+    if isinstance(fitted.request.df, float):
         df = fitted.request.df
     columns = {"estimate": estimate, "independence": independence, "std_error": errors}
     columns |= {

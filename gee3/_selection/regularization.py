@@ -42,8 +42,8 @@ def _kept_columns(outline: Outline, keep: Any) -> BoolArray:
     for name in [term.name for term in terms if not term.factors] + given:
         if name not in places:
             raise DataError(
-                f"keep names {show(name)}, which is no term or column of the mean. They are "
-                f"{show_some(places, 8)}.{did_you_mean(name, places)}"
+                f"keep names {show(name)}, which is no term or column of the mean "
+                f"({show_some([term.name for term in terms], 8)}).{did_you_mean(name, places)}"
             )
         kept[places[name]] = True
     if kept.all():
@@ -158,9 +158,14 @@ def fit_regularized(
         roots = list(progress(path.follow(weights), "Penalties", len(weights)))
         states = [root.state for root in roots]
         if not states:
+            separation = (
+                " If a column separates the responses, SCAD lets its coefficient grow without end; "
+                "the lasso, scad_param=np.inf, does not."
+            ) * bool(np.isfinite(scad_param) and np.isfinite(model.response.low))
             raise FitError(
                 f"The path of fits does not reach pen_wt={weights[0]:g}: {path.ending}. Use a "
                 f"larger weight. From {path.largest:.4g} up, every penalised coefficient is 0."
+                + separation
             )
         best, results, caveats = 0, {}, []
         if pen_wt is None or np.ndim(pen_wt):

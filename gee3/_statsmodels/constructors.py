@@ -8,12 +8,13 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from gee3._data.columns import as_float, plain
-from gee3._data.labelled import position_notes
+from gee3._data.labelled import by_name, position_notes
 from gee3._design.dropout.weights import Level
 from gee3._errors import DataError, show
 from gee3._fitted.model import Model
 from gee3._formula.expressions import column_code
 from gee3._statsmodels.model import GEE3, model_from_keywords
+from gee3._types import FloatArray
 
 
 def nonlinear_gee(formula: str, groups: Any, data: Any, start: Any = None, **kwargs: Any) -> GEE3:
@@ -325,6 +326,11 @@ def _formula_and_frame(endog: Any, exog: Any) -> tuple[str, pd.DataFrame]:
     return formula, frame
 
 
+def _with_labels(model: Model, labelled: bool) -> Model:
+    """As in statsmodels, plain arrays give results without pandas labels."""
+    return replace(model, outline=replace(model.outline, labelled=labelled))
+
+
 class _CategoricalGEE(GEE3):
     """statsmodels' two constructors, for a function that builds a model of categories."""
 
@@ -346,9 +352,8 @@ class _CategoricalGEE(GEE3):
         self._check_design(frame.iloc[:, :-1])
         kwargs |= {"time": time, "family": family, "cov_struct": cov_struct, "missing": missing}
         kwargs |= {"offset": offset, "dep_data": dep_data, "constraint": constraint}
-        model = self._build(formula, groups, frame, **kwargs)
         labelled = any(isinstance(given, pd.Series | pd.DataFrame) for given in (endog, exog))
-        self._model = replace(model, outline=replace(model.outline, labelled=labelled))
+        self._model = _with_labels(self._build(formula, groups, frame, **kwargs), labelled)
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -365,6 +370,11 @@ class _CategoricalGEE(GEE3):
         """Build the model from a formula. See ``gee3.ordinal_gee`` or ``gee3.nominal_gee``."""
         kwargs |= {"subset": subset, "time": time, "offset": offset, "exposure": exposure}
         return cls._of(cls._build(formula, groups, data, **kwargs))
+
+    def update(self, **changes: Any) -> Self:
+        """A new model with some keywords replaced. For other arrays, call the constructor."""
+        labelled = self._model.outline.labelled or "data" in changes
+        return self._of(_with_labels(super().update(**changes)._model, labelled))
 
     @staticmethod
     def _build(formula: str, groups: Any, data: Any, **kwargs: Any) -> Model:
@@ -402,6 +412,13 @@ class OrdinalGEE(_CategoricalGEE):
     @staticmethod
     def _build(formula: str, groups: Any, data: Any, **kwargs: Any) -> Model:
         return ordinal_gee(formula, groups, data, **kwargs)._model
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> FloatArray:
+        """As ``GEE3.predict``. The rows of the design need no column for the thresholds."""
+        names = self._model.outline.codings["mean"].names
+        if exog is not None and np.shape(exog)[-1:] == (len(names) - 1,):
+            exog = np.insert(np.asarray(by_name(exog, names[1:], "exog"), float), 0, 1.0, axis=-1)
+        return super().predict(params, exog, *args, **kwargs)
 
     def _check_design(self, design: pd.DataFrame) -> None:
         for name in design.columns[design.min() == design.max()]:

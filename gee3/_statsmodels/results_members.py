@@ -7,24 +7,18 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from statsmodels.base._prediction_inference import PredictionResultsBase
 from statsmodels.genmod.generalized_estimating_equations import GEEMargins, GEEResults
 from statsmodels.iolib import summary2
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
-from gee3._data.labelled import position_notes
 from gee3._fitted import values
-from gee3._fitted.categories import category_resid, fitted_probabilities, predicted_categories
+from gee3._fitted.categories import category_resid, fitted_probabilities
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.fitted_offset import offset_for
-from gee3._fitted.new_rows import new_rows, predicted
 from gee3._reporting.summary import summarise
 from gee3._statsmodels import term_tests
-from gee3._statsmodels.category_prediction import category_prediction
 from gee3._statsmodels.inference import Inference
 from gee3._statsmodels.margins import marginal_effects
 from gee3._statsmodels.model_members import constraint_score_test
-from gee3._statsmodels.prediction import average_prediction, prediction, variance_prediction
 from gee3._statsmodels.refusals import RESULTS_REFUSALS, refusing
 from gee3._statsmodels.second_summary import second_summary
 from gee3._types import FloatArray
@@ -223,94 +217,6 @@ class ResultsMembers(Inference, GEEResults):
         return self.model.cluster_list(self.resid_centered)
 
     split_resid, split_centered_resid = resid_split, resid_centered_split
-
-    def predict(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        exposure: Any = None,
-        offset: Any = None,
-        which: str = "mean",
-    ) -> Any:
-        """The mean of new rows.
-
-        Parameters
-        ----------
-        exog : DataFrame or array_like, optional
-            New data, or rows of the design for a model of arrays. By default, the fitted rows.
-            A row with a missing value gives NaN.
-        transform : bool, default True
-            With False, `exog` is the design even if there is a formula.
-        exposure, offset : str or array_like, optional
-            As in statsmodels, new rows have none unless they are given here, so a model with an
-            exposure predicts rates. An ``offset()`` term of the formula always counts, and so
-            does the offset column of a ``geeglm`` fit.
-        which : {"mean", "linear", "var_unscaled"}
-            The mean, the linear predictor, or the variance function without the scale.
-
-        Returns
-        -------
-        Series or ndarray
-            For an ordinal or nominal response, a frame with each category's probability, or with
-            the K - 1 linear predictors.
-        """
-        offset = offset_for(self._fitted.model, exog, transform, offset)
-        rows = new_rows(self._fitted.model, "mean", exog, transform, offset, exposure)
-        if self._fitted.outline.categories:
-            return predicted_categories(self._fitted.outline, rows, self._estimates.params, which)
-        eta = rows.value(self._estimates.params)
-        return rows.label(predicted(self._fitted.model.response, eta, which))
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        exposure: Any = None,
-        offset: Any = None,
-        transform: bool = True,
-        which: str | None = None,
-        average: bool = False,
-        agg_weights: Any = None,
-        row_labels: Any = None,
-    ) -> PredictionResultsBase:
-        """Predicted means with standard errors and confidence intervals.
-
-        Parameters
-        ----------
-        exog, exposure, offset, transform
-            As in `predict`.
-        which : {"mean", "linear", "var_unscaled"}, optional
-            By default the mean, with intervals transformed from the link's scale.
-        average : bool, default False
-            Gives the average over the rows, with an interval by the delta method.
-        agg_weights : array_like, optional
-            Weights for that average. They are scaled to a mean of 1.
-        row_labels : array_like, optional
-            By default, the index of `exog`.
-
-        Returns
-        -------
-        statsmodels' prediction results, with ``summary_frame`` and ``conf_int``
-            For an ordinal or nominal response they have a value for each row and category.
-        """
-        model = self._fitted.model
-        offset = offset_for(model, exog, transform, offset)
-        rows, link = new_rows(model, "mean", exog, transform, offset, exposure), model.response.link
-        if rows.index is not None:
-            for note in position_notes(
-                "agg_weights", agg_weights, rows.index, advice="Reindex it."
-            ):
-                note.warn()
-        if model.outline.categories:
-            return category_prediction(
-                model.outline, self._estimates, rows, which, average, agg_weights, row_labels
-            )
-        if which == "var_unscaled":
-            return variance_prediction(
-                self._estimates, rows, model.response, average, agg_weights, row_labels
-            )
-        if average:
-            return average_prediction(self._estimates, rows, link, which, agg_weights)
-        return prediction(self._estimates, rows, link, which, row_labels)
 
     def get_margeff(
         self,

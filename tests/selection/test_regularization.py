@@ -181,7 +181,7 @@ def test_what_cannot_be_fitted_is_refused(keywords, arguments, message):
 def test_further_inference_is_refused():
     fit = gee3.gee(f"y ~ {RIGHT}", "id", simulated()).fit_regularized(0.5)
     for call in (fit.qic, fit.anova, lambda: gee3.pool([fit, fit]), lambda: gee3.select(fit)):
-        with pytest.raises(gee3.NotApplicableError, match="the data chose the columns"):
+        with pytest.raises(gee3.NotApplicableError, match="the data chose"):
             call()
 
 
@@ -192,3 +192,11 @@ def test_a_column_that_enters_and_leaves_does_not_end_the_path():
     y = x[:, :6] @ [1, -0.8, 0.5, 0.4, 0.3, -0.3] + 0.6 * rng.normal(size=20)[ids]
     model = gee3.GEE3(y + rng.normal(size=100), x, ids, cov_struct=sm.cov_struct.Exchangeable())
     assert len(model.fit_regularized(folds=5, rng=0).path) == 30
+
+
+def test_under_separation_the_advised_lasso_works():
+    data = simulated().assign(rare=lambda data: data.binary * (data.id % 7 == 0))
+    model = gee3.gee("binary ~ x0 + rare", "id", data, family="binomial")
+    with pytest.raises(gee3.FitError, match="the lasso"):
+        model.fit_regularized(0.01)
+    assert 0 < model.fit_regularized(0.01, np.inf).params["rare"] < 10

@@ -27,6 +27,9 @@ def test_ordinal_arrays_give_statsmodels_fit():
     assert isinstance(ours.params, np.ndarray)
     assert np.allclose(ours.params, theirs.params, atol=1e-5)
     assert np.allclose(ours.bse, theirs.bse, atol=1e-5)
+    for predicted in (ours.predict(arrays[1]), ours.model.predict(ours.params, arrays[1])):
+        assert np.allclose(predicted, ours.fittedvalues)
+    assert isinstance(ours.model.update(link="probit").fit().params, np.ndarray)
 
 
 def test_nominal_arrays_give_the_multinomial_logit():
@@ -77,3 +80,15 @@ def test_the_distribution_is_drawn_at_the_means_of_the_other_columns(pyplot, bui
     assert [line.get_label() for line in lines] == ["active = 0", "active = 1"]
     with pytest.raises(gee3.DataError, match="Did you mean 'active'"):
         fit.plot_distribution(exog_values=[{"activ": 0}])
+
+
+@pytest.mark.parametrize(
+    "structure", [sm.cov_struct.GlobalOddsRatio("ordinal"), sm.cov_struct.Exchangeable()]
+)
+def test_the_exchangeable_odds_ratio_stands_in_with_a_warning(structure):
+    with pytest.warns(gee3.DataWarning, match="stands in"):
+        model = gee3.OrdinalGEE(DATA.grade, COLUMNS, DATA.patient, cov_struct=structure)
+    expected = gee3.ordinal_gee(
+        "grade ~ active + visit", "patient", DATA, cov_struct="exchangeable"
+    )
+    assert np.allclose(model.fit().params, expected.fit().params)
