@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.base._prediction_inference import PredictionResultsBase
 from statsmodels.stats.contrast import WaldTestResults
 
+from gee3._errors import NotApplicableError
 from gee3._fitted import pooled
 from gee3._fitted.pooled import Pooled
 from gee3._fitted.wording import equation_notes, family_name
@@ -168,6 +169,19 @@ class PooledResults(PooledEquation, Reports):
 
     def _equations(self) -> tuple[Equation, ...]:
         return self._fitted.fit.free
+
+    def __getattr__(self, name: str) -> Any:
+        """Says why the other members of a single fit are absent."""
+        is_of_a_fit = hasattr(GEE3Results, name) or name in ("model", "cov_kwds")
+        if name.startswith("_") or not is_of_a_fit or hasattr(type(self), name):
+            return object.__getattribute__(self, name)
+        if name in ("save", "load", "remove_data"):
+            raise NotApplicableError(
+                f"A pooled result has no {name}. Use pickle, which saves it without its rows."
+            )
+        raise NotApplicableError(
+            f"{name} belongs to a single fit, and is not pooled. Take it from each of the fits."
+        )
 
     def anova(
         self, test: str = "wald", kind: str = "type3", equation: Equation = "mean"
