@@ -159,6 +159,7 @@ def main() -> None:
         parser.error(f"there is no part {unknown.pop()!r}")
     if "gls" in parts and not shutil.which("Rscript"):
         parser.error("the part gls needs Rscript and nlme; install them, or name the other parts")
+    warnings.simplefilter("ignore", gee3.DataWarning)
     print(measure.machine())
     for part in parts:
         print(tables[part]().to_string(float_format="{:.3g}".format), end="\n\n")

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 import gee3
 
-COV_TYPES = ("robust", "bias_reduced", "naive", "bounded")
+COV_TYPES = ("robust", "bias_reduced", "naive", "bounded", "small_sample")
 
 
 class Trial(NamedTuple):

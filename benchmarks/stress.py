@@ -4,7 +4,7 @@ The cases cross families and links with structures, 5 to 200 clusters, missed vi
 and correlations near 1. A fit must converge, or end in one of gee3's named warnings or errors.
 Anything else, such as a NumPy warning or a table with NaN, counts as unexplained. The command
 fails if there is one, or if geese reaches a valid solution where gee3 does not converge.
-Every case is then fitted again with estimator="gaussian".
+Every case is then fitted again with estimator="gaussian", and with "reml".
 """
 
 import argparse
@@ -194,14 +194,15 @@ def main() -> None:
     for ending, count in Counter(endings).most_common():
         print(f"{count:6} {ending}")
     faults = list(endings.index[endings.str.startswith("unexplained")])
-    again = {
-        seed: outcome(case._replace(estimator="gaussian"))
-        for seed, case in tqdm(cases.items(), disable=None)
-    }
-    print(pd.crosstab(endings.rename("as above"), pd.Series(again, name="Gaussian")).to_string())
-    faults += [
-        seed for seed, ending in again.items() if "unexplained" in ending or "Indefinite" in ending
-    ]
+    for estimator in ("gaussian", "reml"):
+        again = pd.Series(
+            {
+                seed: outcome(case._replace(estimator=estimator))
+                for seed, case in tqdm(cases.items(), disable=None)
+            }
+        )
+        print(pd.crosstab(endings.rename("as above"), again.rename(estimator)).to_string())
+        faults += list(again.index[again.str.contains("unexplained|Indefinite")])
     if not options.no_peer:
         valid = geese_is_valid({seed: case for seed, case in cases.items() if case.suits_geese})
         converged = endings[valid.index].str.startswith("converged")
