@@ -140,12 +140,12 @@ def _held_caveats(fit: Fit, outline: Outline) -> list[Note]:
     if not fit.held:
         return []
     named = " and ".join(_combination(row, outline.names["corr"]) for row in fit.held)
-    verb, its = ("is", "Its error and limits") if len(fit.held) == 1 else ("are", "Their errors")
+    verb, its = ("is", "Its") if len(fit.held) == 1 else ("are", "Their")
     return [
         Note(
             f"The correlation's {named} {verb} held at 0, as in a mixed model: the likelihood "
-            f"does not rise above 0, and no maximum was found below it. {its} follow the usual "
-            "formulas. The true correlation may well be positive."
+            f"had no maximum otherwise, and no positive value fits better. {its} limits follow the "
+            "usual formulas. The true correlation may well be positive."
         )
     ]
 

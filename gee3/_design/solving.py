@@ -9,12 +9,17 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparatio
 from gee3._design.outline import Outline
 from gee3._engine.covariance.leverages import count_fixed_effects, unit_leverages
 from gee3._engine.equations.sums import Separation, Sums
+from gee3._engine.estimators.moments import moment_totals
 from gee3._engine.estimators.odds_ratios import LOG_ODDS_LIMIT
 from gee3._engine.solve import fitting
 from gee3._engine.solve.fit import Fit
+from gee3._engine.solve.penalties import Firth
 from gee3._engine.solve.solver import Options
 from gee3._errors import FitError, Note, show_some
 from gee3._types import Equation, FloatArray
+
+# Squared Pearson residuals that average less than this fraction of a held scale contradict it.
+_TOO_SMALL = 0.8
 
 
 def solve(
@@ -47,9 +52,33 @@ def solve(
                 ConvergenceWarning,
             )
         )
+    caveats += _held_scale_caveats(sums, fit)
     if "mean" in fit.free and (effects := count_fixed_effects(sums, fit)):
         fit = replace(fit, cluster_effects=effects)
     return fit, caveats
+
+
+def _held_scale_caveats(sums: Sums, fit: Fit) -> list[Note]:
+    """Firth's penalty holds a binomial scale at 1, and shrinks the residuals of rare events.
+
+    The normal likelihood can explain residuals below their scale only by a high correlation.
+    """
+    settings, scale = sums.settings, fit.options.scale
+    is_firth = isinstance(fit.options.penalty, Firth)
+    if not (is_firth and settings.is_gaussian and scale and "corr" in fit.free):
+        return []
+    moments = sums.total(moment_totals, fit.state.mean)
+    pearson = moments.squares / moments.rows
+    if pearson > _TOO_SMALL * scale:
+        return []
+    return [
+        Note(
+            f"The scale is held at {scale:g}, but the squared Pearson residuals average "
+            f"{pearson:.2g}, as they do when a group has few events. Under "
+            f"estimator={settings.estimator!r} the correlation may then be far too high. Use "
+            "estimator='equations' with method='firth'."
+        )
+    ]
 
 
 def _separation_caveat(separation: Separation, outline: Outline, remedy: str) -> Note:

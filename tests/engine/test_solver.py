@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -178,3 +179,23 @@ def test_hard_cases_end_in_a_fit_or_a_named_warning_or_error():
     endings = [stress.outcome(stress.make_case(seed)) for seed in range(80, 180)]
     assert [ending for ending in endings if ending.startswith("unexplained")] == []
     assert endings.count("converged") > 70
+
+
+@pytest.mark.parametrize("is_indicator", [True, False])
+def test_moments_serve_a_new_structure_or_refuse_it(simulate_visits, is_indicator):
+    class Unmarked(Stationary):
+        def _describe(self, pairs, link):
+            found = super()._describe(pairs, link)
+            design = found.cells.design * (1.0 if is_indicator else 0.5)
+            return found._replace(cells=replace(found.cells, design=design, moment=None))
+
+    def fit(structure):
+        data = simulate_visits(size=4)
+        options = {"cov_struct": structure, "estimator": "moments"}
+        return gee3.gee("binary ~ x", "id", data, **options).fit().params
+
+    if is_indicator:
+        assert_allclose(fit(Unmarked(2)), fit(Stationary(2)))
+    else:
+        with pytest.raises(gee3.DataError, match="Use estimator='equations'"):
+            fit(Unmarked(2))
