@@ -196,7 +196,8 @@ def summarise(
             f"{outline.counts.dropped} rows with missing values or no information were dropped."
         )
     tables += judged
-    notes += unequal_size_notes(outline, in_memory=fitted.model.dialect != "dask")
+    if not fitted.fit.options.penalty:  # the advice is REML, which suits no penalised fit
+        notes += unequal_size_notes(outline, in_memory=fitted.model.dialect != "dask")
     if outline.nonlinear:
         notes += _nonlinear_notes(outline.nonlinear, outline.formulas["mean"])
     if outline.dropout:
