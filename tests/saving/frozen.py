@@ -25,6 +25,9 @@ def _wider(data):
         stage=pd.Categorical.from_codes(stage, ["mild", "moderate", "severe"], ordered=True),
         score=(stage + 1.0) + 0 * data.gappy,
         kind=np.array(["p", "q", "r"])[stage],
+        copies=1 + data.t % 3,
+        site=np.arange(len(data)) // 12,
+        years=data.t / 4,
         rare=(data.y > 3) & (data.arm != "b"),
     )
     return wide.assign(
@@ -52,10 +55,27 @@ def _long_series(**options):
     return lambda: gee3.gee("y ~ t", "id", data[y != 0], time="t", **options).fit()
 
 
+def _held():
+    """Clusters of unequal sizes whose means differ too little, so that the variance is held at 0."""
+    sizes = np.array([120, 50, 40, 30, 25, 20, 15, 12, 10, 8])
+    ids, noise = np.arange(10).repeat(sizes), np.random.default_rng(2).normal(size=sizes.sum())
+    y = noise - 0.6 * (np.bincount(ids, noise) / sizes)[ids]
+    data = pd.DataFrame({"id": ids, "t": ids % 2, "y": y.round(2)})
+    return gee3.gee("y ~ t", "id", data, cov_struct="exchangeable", estimator="reml").fit()
+
+
+def _regularized(**options):
+    def fit():
+        model = gee3.gee("y ~ x + z + w + arm", "id", DATA, cov_struct="exchangeable")
+        return model.fit_regularized(**options)
+
+    return fit
+
+
 _gee = functools.partial(_by, gee3.gee)
 _ODDS = {"family": "binomial", "association": "odds_ratio", "time": "t"}
 _CURVE = "until ~ a * exp(b * x)", {"a": 3, "b": 0.1}
-# The kinds that gee3 0.1 lacked.
+# The kinds that gee3 0.1 lacked. The others are those of its own fixture.
 NEW_FITS = {
     "small sample": _gee(
         "gappy ~ x + arm", fit=SMALL, time="t", scale_formula="~ z", corr_formula="~ lag(t)"
@@ -113,6 +133,26 @@ NEW_FITS = {
     ),
     "zoned times": _gee("y ~ x + I(zoned.dt.hour * z)", time="zoned", cov_struct="ar1"),
     "periods": _gee("y ~ C(month)", time="month", cov_struct="toeplitz"),
+    "frequencies": _gee("y ~ center(x)", freq_weights="copies", cov_struct="exchangeable"),
+    "ungrouped": _gee(
+        "count + copies ~ arm", family="binomial", ungroup=True, corr_formula="~ lag(t)"
+    ),
+    "kinds": _gee("y ~ x", groups="site", corr_formula="~ same(id) + lag(half)"),
+    "REML": _gee("y ~ x + arm", fit=SMALL, cov_struct="exchangeable", estimator="reml"),
+    "held at 0": _held,
+    "Bell and McCaffrey": _gee(
+        "y ~ x + arm",
+        fit={"cov_type": "kauermann_carroll", "df": "bell_mccaffrey"},
+        cov_struct="exchangeable",
+    ),
+    "AR(1) at a lag": _gee("y ~ x", time="years", cov_struct="ar1"),
+    "lasso": _regularized(pen_wt=0.1, scad_param=np.inf),
+    "SCAD on a path": _regularized(pen_wt=[0.3, 0.1, 0.03], rng=0),
+    "OrdinalGEE": lambda: gee3.OrdinalGEE.from_formula("score ~ x", "id", DATA).fit(),
+    "NominalGEE": lambda: gee3.NominalGEE.from_formula("kind ~ x", "id", DATA).fit(),
+    "R's expressions": lambda: geepack.geeglm(
+        "y ~ bs(day)", data=DATA, id="factor(id)", weights="1 / w", corstr="exchangeable"
+    ),
     "selected by Wald": lambda: (
         gee3.select(_by(gee3.ordinal_gee, "stage ~ x + w + arm")(), "wald").best
     ),
@@ -201,6 +241,8 @@ def kept_answers(results, exog):
     new = DATA[8:16].assign(**first_release.FILLED) if exog is None else exog
     return _asked(
         {
+            "coefficients": lambda: results.params,
+            "path": lambda: results.path,
             "params": lambda: joint.params,
             "covariance": joint.cov_params,
             "df": lambda: joint.df,

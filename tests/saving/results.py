@@ -26,7 +26,13 @@ COVARIANCES = {
     "t": {"cov_type": "bias_reduced", "use_t": True},
     "small sample": {"cov_type": "small_sample"},
     "small sample, fixed df": {"cov_type": "small_sample", "df": 9},
+    "CR2": {"cov_type": "kauermann_carroll", "df": "bell_mccaffrey"},
 }
+
+
+# Objects of statsmodels or pandas, and public classes of ours that hold only their keywords.
+NOT_TREES = ("Wald test", "tidy frame", "tests of terms", "pairwise tests", "criteria", "link")
+NOT_TREES += ("statsmodels' cov_struct", "named structure", "variance")
 
 
 def model(formula=FORMULA, data=TRIAL, **options):
@@ -54,9 +60,11 @@ def _pooled(**options):
     return gee3.pool(model(data=data).fit(**options) for data in copies)
 
 
-def _plan():
+def _plan(effect=0.5, **options):
     template = {"clinic": [1, 1, 2, 2], "arm": [0, 0, 1, 1]}
-    return gee3.power("~ arm", "clinic", template, [0, 0.5], "mean.arm = 0", power=0.8)
+    return gee3.power(
+        "~ arm", "clinic", template, [0, effect], "mean.arm = 0", **options or {"power": 0.8}
+    )
 
 
 def _raised(action):
@@ -109,6 +117,10 @@ def _of_second_summary(summary):
     return {f"table {k}": table for k, table in enumerate(summary.tables)} | {"t": summary.title}
 
 
+def _of_table(table):
+    return {"cells": table.frame, "rows": table.frame.index, "notes": table.notes}
+
+
 def _of_influence(influence):
     frame = influence.summary_frame()
     return {"frame": frame.select_dtypes(float), "rows": frame.index, "dfbetas": influence.dfbetas}
@@ -134,6 +146,46 @@ def _of_error(error):
 
 def _itself(value):
     return {"value": value}
+
+
+def _of_rows(fit):
+    """What is computed again from the rows, and so shows that the model is the one of then."""
+    joint, refitted = fit.joint_results, fit.model.fit().params
+    return {
+        "names": joint.params.index,
+        "covariance": joint.cov_params(),
+        "fitted": np.asarray(fit.fittedvalues)[::7],
+        "refits to itself": np.allclose(refitted, fit.params, 1e-3, 1e-3),
+    }
+
+
+def _nominal(formula, values):
+    data = TRIAL.assign(grade=np.array(values)[TRIAL.grade])
+    return lambda: gee3.nominal_gee(formula, "patient", data).fit()
+
+
+_DATED = TRIAL.assign(
+    years=TRIAL.visit / 26, day=pd.to_datetime(18000 + 9 * TRIAL.age + TRIAL.visit, unit="D")
+)
+# Fits of input that a later release reads, stores or judges in another way.
+_REREAD = {
+    "reference on the response": _nominal("C(grade, Treatment('a')) ~ arm", ["a", "b", "c"]),
+    "mark among categories": _nominal("grade ~ arm", ["1", "2", "."]),
+    "kinds of rows": lambda: gee3.gee(
+        "seizures ~ arm", "age", TRIAL, corr_formula="~ same(patient) + lag(visit)"
+    ).fit(),
+    "AR(1) in years": lambda: gee3.gee(
+        "seizures ~ ns(day, 2)", "patient", _DATED, time="years", cov_struct="ar1"
+    ).fit(),
+    "R that is Python too": lambda: _r_fit(
+        "seizures ~ log(age) + factor(visit) + I(log_base^2) + relevel(arm, 'drug')"
+    ),
+    "dot in an update": lambda: (
+        geepack.geeglm("seizures ~ age", data=TRIAL[["seizures", "age", "patient"]], id="patient")
+        .model.update(formula="seizures ~ .")
+        .fit()
+    ),
+}
 
 
 def _under(name):
@@ -170,12 +222,38 @@ def _under(name):
 
 
 KINDS = {f"{kind}, {name}": pair for name in COVARIANCES for kind, pair in _under(name).items()} | {
+    **{f"fit: {name}": (make, _of_rows) for name, make in _REREAD.items()},
+    "pooled copies of one fit": (lambda: gee3.pool([fit(), fit()]), _of_fit),
+    "plan of two clusters": (
+        lambda: _plan(effect=4, n_clusters=2),
+        lambda plan: {"power": plan.power, "se": plan.bse},
+    ),
+    "pooled means": (lambda: _pooled().marginal_means(["arm", "clinic"]), _of_means),
+    "pooled effects": (lambda: _pooled().average_effects("arm"), _of_frame),
+    "pooled prediction": (lambda: _pooled().get_prediction(NEW), _of_prediction),
+    "tests in turn": (lambda: fit().anova(), lambda frame: {"p": frame.pvalue}),
+    "table of means": (lambda: gee3.table(fit().marginal_means("arm")), _of_table),
+    "test of AR(1)": (lambda: _REREAD["AR(1) in years"]().corr_results.t_test([1]), _of_tests),
+    "predicted AR(1)": (
+        lambda: _REREAD["AR(1) in years"]().corr_results.get_prediction(),
+        lambda found: {"limits": found.conf_int()[:6]},
+    ),
+    "predicted AR(2)": (
+        lambda: (
+            model(cov_struct=gee3.cov_struct.Autoregressive(2)).fit().corr_results.get_prediction()
+        ),
+        lambda found: {"limits": found.conf_int()[:6]},
+    ),
+    "plan with df": (
+        lambda: _plan(power=0.8, df="bell_mccaffrey"),
+        lambda plan: {"n": plan.n_clusters, "effect": plan.detectable_effect(0.9)},
+    ),
     "summary of the scale": (lambda: fit().scale_results.summary(), _of_summary),
     "one table": (lambda: fit().summary().tables[1], lambda table: {"cells": table.data}),
     "second summary": (lambda: fit().summary2(), _of_second_summary),
     "paper table": (
         lambda: gee3.table({"z": fit(), "t": fit("t")}, exponentiate=True),
-        lambda table: {"cells": table.frame, "rows": table.frame.index, "notes": table.notes},
+        _of_table,
     ),
     "tidy frame": (lambda: fit().tidy(), _itself),
     "margins of all rows": (

@@ -62,7 +62,7 @@ def test_a_fit_with_rows(source, kind):
     assert_stable(saved["saved"])
     assert_kept(results, saved, "kept")
     assert_same(frozen.row_answers(results), saved["rows"])
-    if kind in frozen.NEW_FITS and kind != "firth":
+    if kind in frozen.NEW_FITS and kind not in ("firth", "lasso", "SCAD on a path"):
         # A later solver may stop at another point within ctol.
         np.testing.assert_allclose(results.model.fit().params, results.params, 1e-4, 1e-5)
 
@@ -71,7 +71,10 @@ def test_a_fit_with_rows(source, kind):
 def test_a_fit_without_rows(source, kind):
     saved = entry(source, "fits", kind)
     assert_stable(saved["rowless"])
-    assert saved["kept without rows"].keys() >= {"params", "limits", "qic"}
+    is_regularized = kind in ("lasso", "SCAD on a path")  # it has no limits and no criteria
+    assert saved["kept without rows"].keys() >= (
+        {"coefficients"} if is_regularized else {"params", "limits", "qic"}
+    )
     assert_kept(pickle.loads(saved["rowless"]), saved, "kept without rows")
 
 

@@ -14,6 +14,7 @@ import pytest
 
 from gee3._saving.old_names import STAND_INS
 from tests.saving import frozen, results
+from tests.saving.results import NOT_TREES
 from tests.saving.test_fixture import assert_stable
 
 FILES = sorted(Path(__file__).parent.glob(f"format*/{results.FILE}"))
@@ -22,9 +23,6 @@ FROZEN = {
     for path in FILES
     for kind, entry in pickle.loads(lzma.decompress(path.read_bytes())).items()
 }
-# Objects of statsmodels or pandas, or public classes of ours that hold only their keywords.
-NOT_TREES = ("Wald test", "tidy frame", "tests of terms", "pairwise tests", "criteria", "link")
-NOT_TREES += ("statsmodels' cov_struct", "named structure", "variance")
 # The study is small, and a release's pandas may have stored its frames in a deprecated way.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 
