@@ -172,10 +172,6 @@ class Expression:
         """Whether it does more than read one column, perhaps inside ``C()``."""
         return not (self.is_bare or self.variables == (self.syntax.marked,))
 
-    @property
-    def is_as_released(self) -> bool:  # FORWARD
-        return self.needs_complete_rows
-
     def trace(self, calls: list[TransformCall]) -> None:
         """Raise an AcrossRowsError unless it works row by row. See `rowwise.trace`."""
         trace(self.syntax, self.scope(), self.variables, dict(self.summaries), calls)

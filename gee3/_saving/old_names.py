@@ -141,11 +141,11 @@ def _tuple(record: str, *keys: str) -> type:
     return type("OldTuple", (), {"__new__": new})
 
 
-class _Part:
+class _OldPart:
     """Holds the old attributes of a part of a result, until that result reads them."""
 
 
-class _TuplePart:
+class _OldTuplePart:
     def __new__(cls, *fields: Any) -> Any:
         return fields
 
@@ -155,26 +155,26 @@ STAND_INS: dict[str, type] = {
     "gee3._design.rows.NoRowsError": DataError,
     "gee3._diagnostics.influence.Influence": _result(_influence),
     "gee3._engine.solve.fitting.Breakdown": FitError,
-    "gee3._engine.solve.small_sample.Leverages": _Part,
-    "gee3._engine.solve.small_sample.SmallSample": _Part,
+    "gee3._engine.solve.small_sample.Leverages": _OldPart,
+    "gee3._engine.solve.small_sample.SmallSample": _OldPart,
     "gee3._errors.NotApplicableError": NotApplicableError,
     "gee3._fitted.dependence.Dependence": _tuple("dependence", "name", "values"),
-    "gee3._inference.estimates.Contrasts": _TuplePart,
-    "gee3._inference.estimates.DfRule": _Part,
-    "gee3._inference.estimates.Estimates": _Part,
-    "gee3._inference.estimates.LimitRule": _Part,
-    "gee3._inference.small_sample.SmallSampleDf": _Part,
-    "gee3._inference.small_sample.SmallSampleLimits": _Part,
+    "gee3._inference.estimates.Contrasts": _OldTuplePart,
+    "gee3._inference.estimates.DfRule": _OldPart,
+    "gee3._inference.estimates.Estimates": _OldPart,
+    "gee3._inference.estimates.LimitRule": _OldPart,
+    "gee3._inference.small_sample.SmallSampleDf": _OldPart,
+    "gee3._inference.small_sample.SmallSampleLimits": _OldPart,
     "gee3._reporting.means.AnnotatedFrame": _result(_frame),
     "gee3._reporting.means.MarginalMeans": _result(_frame),
-    "gee3._reporting.means._Estimates": _TuplePart,
-    "gee3._reporting.means._Source": _TuplePart,
+    "gee3._reporting.means._Estimates": _OldTuplePart,
+    "gee3._reporting.means._Source": _OldTuplePart,
     "gee3._reporting.tables.Report": _result(_summary),
     "gee3._reporting.tables.TextTable": _result(_table),
     "gee3._selection.information.QIC": _tuple("qic", "qic", "qicu"),
     "gee3._statsmodels.dependence.Dependence": _tuple("dependence", "name", "values"),
     "gee3._statsmodels.inference._Tests": _result(_tests),
-    "gee3._statsmodels.margins._Averaging": _Part,
+    "gee3._statsmodels.margins._Averaging": _OldPart,
     "gee3._statsmodels.margins._Margins": _result(_margins),
     "gee3._statsmodels.prediction._Endpoints": _result(_prediction),
     "gee3._statsmodels.prediction._LinearPrediction": _result(_prediction),

@@ -56,7 +56,7 @@ def _long_series(**options):
 
 
 def _held():
-    """Clusters of unequal sizes whose means differ too little, so that the variance is held at 0."""
+    """Unequal clusters whose means differ so little that their variance is held at 0."""
     sizes = np.array([120, 50, 40, 30, 25, 20, 15, 12, 10, 8])
     ids, noise = np.arange(10).repeat(sizes), np.random.default_rng(2).normal(size=sizes.sum())
     y = noise - 0.6 * (np.bincount(ids, noise) / sizes)[ids]
@@ -135,7 +135,7 @@ NEW_FITS = {
     "periods": _gee("y ~ C(month)", time="month", cov_struct="toeplitz"),
     "frequencies": _gee("y ~ center(x)", freq_weights="copies", cov_struct="exchangeable"),
     "ungrouped": _gee(
-        "count + copies ~ arm", family="binomial", ungroup=True, corr_formula="~ lag(t)"
+        "count + copies ~ arm", family="binomial", ungroup=True, cov_struct="exchangeable"
     ),
     "kinds": _gee("y ~ x", groups="site", corr_formula="~ same(id) + lag(half)"),
     "REML": _gee("y ~ x + arm", fit=SMALL, cov_struct="exchangeable", estimator="reml"),
@@ -237,12 +237,19 @@ def _asked(questions):
 
 def kept_answers(results, exog):
     """What needs no rows. A fit from arrays predicts for `exog`."""
+    if hasattr(results, "pen_wt"):  # a regularised fit has no inference
+        return _asked(
+            {
+                "coefficients": lambda: results.params,
+                "weight": lambda: results.pen_wt,
+                "mean": lambda: results.predict(DATA[8:16]),
+                "path": lambda: results.path,
+            }
+        )
     joint, scale, corr = results.joint_results, results.scale_results, results.corr_results
     new = DATA[8:16].assign(**first_release.FILLED) if exog is None else exog
     return _asked(
         {
-            "coefficients": lambda: results.params,
-            "path": lambda: results.path,
             "params": lambda: joint.params,
             "covariance": joint.cov_params,
             "df": lambda: joint.df,

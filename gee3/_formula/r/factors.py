@@ -61,7 +61,7 @@ def _known_codes(x: Vector, levels: list[Any]) -> Any:
     return codes
 
 
-class Factor(Remembering):
+class MakeFactor(Remembering):
     is_ordered = False
 
     def memorize_chunk(
@@ -104,7 +104,7 @@ class Factor(Remembering):
         return _factor(recoded(*values.distinct, self.levels), self.labels, self.ordered)
 
 
-class Ordered(Factor):
+class Ordered(MakeFactor):
     is_ordered = True
 
 

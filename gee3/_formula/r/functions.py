@@ -329,7 +329,7 @@ FUNCTIONS: dict[str, Any] = {
     "cbind": _cbind,
     "c": _combine,
     "seq": _seq,
-    "factor": factors.Factor,
+    "factor": factors.MakeFactor,
     "ordered": factors.Ordered,
     "as.factor": factors.AsFactor,
     "relevel": factors.Relevel,

@@ -7,13 +7,14 @@ from gee3._errors import DataError, show
 from gee3._formula.coding import Coding
 from gee3._formula.r.parser import COMPARISON, LEVELS, POWER, Node
 
-Term = frozenset[str]
+# A term, as the set of its variables.
+Variables = frozenset[str]
 
 _MOST_TERMS = 20_000
 _OF_FORMULAS = {"+", "-", ":", "*", "/", "^", "**", "%in%"}
 
 
-def _distinct(terms: Iterable[Term]) -> list[Term]:
+def _distinct(terms: Iterable[Variables]) -> list[Variables]:
     return list(dict.fromkeys(terms))
 
 
@@ -38,7 +39,7 @@ class Terms:
         self.variable, self.dot, self.where = variable, dot, where
         self.intercept, self.adding = True, True
         self.mentioned: dict[str, None] = {}
-        self.offsets: dict[Term, str] = {}
+        self.offsets: dict[Variables, str] = {}
         terms = self.expand(right)
         order = {name: place for place, name in enumerate(self.mentioned)}
         marks = frozenset[str]().union(*self.offsets)
@@ -54,17 +55,17 @@ class Terms:
             text = text.ljust(token.start - first) + token.text
         return DataError(f"In {self.where}, {show(text)} {reason}")
 
-    def mention(self, names: Sequence[str]) -> list[Term]:
+    def mention(self, names: Sequence[str]) -> list[Variables]:
         self.mentioned |= dict.fromkeys(names)
         return [frozenset([name]) for name in names]
 
-    def removed(self, node: Node) -> list[Term]:
+    def removed(self, node: Node) -> list[Variables]:
         self.adding = not self.adding
         terms = self.expand(node)
         self.adding = not self.adding
         return terms
 
-    def expand(self, node: Node) -> list[Term]:
+    def expand(self, node: Node) -> list[Variables]:
         node = node.ungrouped
         if node.kind == "number" and node.text in ("0", "1", "0L", "1L"):
             self.intercept = self.adding == node.text.startswith("1")
@@ -85,7 +86,7 @@ class Terms:
         self.check_variable(node)
         return self.mention([self.variable(node)])
 
-    def offset(self, node: Node) -> list[Term]:
+    def offset(self, node: Node) -> list[Variables]:
         if len(node.parts) != 2 or not self.adding:
             raise self.refusal(node, "takes one argument, and is added. Write + offset(-x).")
         name = self.variable(node.parts[1])
@@ -109,7 +110,7 @@ class Terms:
             if not _joins_terms(part):
                 self.check_variable(part)
 
-    def chain(self, node: Node) -> list[Term]:
+    def chain(self, node: Node) -> list[Variables]:
         if not set(node.operators) <= _OF_FORMULAS:
             raise self.refusal(node, "mixes terms and arithmetic. Put the arithmetic inside I().")
         terms = self.expand(node.parts[0])
@@ -125,7 +126,7 @@ class Terms:
                 terms = self.cross(node, operator, _distinct(terms), self.expand(part))
         return _distinct(terms)
 
-    def cross(self, node: Node, operator: str, left: list[Term], right: list[Term]) -> list[Term]:
+    def cross(self, node: Node, operator: str, left: list[Variables], right: list[Variables]) -> list[Variables]:
         if not (left and right):
             raise self.refusal(node, "crosses a term with a number. Write arithmetic inside I().")
         if len(left) * len(right) > 50 * _MOST_TERMS:
@@ -140,7 +141,7 @@ class Terms:
             raise self.refusal(node, f"has more than {_MOST_TERMS:,} terms.")
         return terms
 
-    def power(self, node: Node, base: list[Term]) -> list[Term]:
+    def power(self, node: Node, base: list[Variables]) -> list[Variables]:
         exponent = node.parts[1]
         digits = exponent.text.removesuffix("L") if exponent.kind == "number" else ""
         if not (digits.isdigit() and len(digits) < 10 and int(digits)):
