@@ -126,7 +126,9 @@ class Terms:
                 terms = self.cross(node, operator, _distinct(terms), self.expand(part))
         return _distinct(terms)
 
-    def cross(self, node: Node, operator: str, left: list[Variables], right: list[Variables]) -> list[Variables]:
+    def cross(
+        self, node: Node, operator: str, left: list[Variables], right: list[Variables]
+    ) -> list[Variables]:
         if not (left and right):
             raise self.refusal(node, "crosses a term with a number. Write arithmetic inside I().")
         if len(left) * len(right) > 50 * _MOST_TERMS:
