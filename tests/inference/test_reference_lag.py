@@ -87,6 +87,12 @@ def test_a_difference_spans_the_wald_region_at_the_reference_lag(unit):
         assert_allclose(found.wald_test(([[-1, 1, 0]], [limit])).pvalue, 0.05, rtol=1e-5)
 
 
+def test_a_joint_hypothesis_that_changes_with_the_unit_warns():
+    corr = model(14, corr_formula="~ C(arm)").fit().corr_results
+    with pytest.warns(gee3.DataWarning, match="changes with the unit of time"):
+        corr.wald_test((np.eye(3)[1:], [0.01, 0.02]))
+
+
 def test_a_negative_correlation_at_an_odd_lag():
     found, expected = (model(u, simulated(-0.4)).fit(ctol=1e-10).corr_results for u in (3, 1))
     assert_allclose(found.conf_int() ** 3, expected.conf_int(), rtol=1e-6)
