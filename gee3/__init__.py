@@ -7,6 +7,7 @@ from gee3 import cov_struct, datasets, geepack, links, varfuncs
 from gee3._design.clusters import pairs
 from gee3._errors import DataError, DataWarning, FitError, IndefiniteWarning, NotApplicableError
 from gee3._statsmodels.choosing import (
+    Selection,
     anova,
     compare,
     cross_validate,
@@ -27,7 +28,6 @@ from gee3._statsmodels.paper import table
 from gee3._statsmodels.pooling import pool
 from gee3._statsmodels.power import power
 from gee3._statsmodels.results import GEE3Results
-from gee3._statsmodels.selection import Selection
 from gee3._version import __version__ as __version__
 
 gee = GEE3.from_formula

@@ -14,7 +14,7 @@ import gee3
 PACKAGE = Path(gee3.__file__).parent
 # A module imports only from its own entry, and from earlier lines.
 LAYERS = [
-    ["_types", "_stack", "_version"],
+    ["_types", "_markup", "_stack", "_version"],
     ["_progress"],
     ["_errors", "_figures", "links", "varfuncs", "datasets"],
     ["_engine.algebra"],

@@ -12,10 +12,10 @@ from gee3._reporting.frames import EstimatesFrame
 from gee3._reporting.means import MarginalMeans
 from gee3._reporting.paper import PaperTable
 from gee3._reporting.tables import Report
-from gee3._statsmodels.category_prediction import CategoryPrediction
 from gee3._statsmodels.equation_results import CorrelationResults, JointResults, ScaleResults
 from gee3._statsmodels.pooling import PooledCorrelation, PooledEquation, PooledResults, PooledScale
 from gee3._statsmodels.power import PowerResults
+from gee3._statsmodels.prediction import CategoryPrediction
 from gee3.geepack._comparing import CoefficientChange
 
 RETURNED = [

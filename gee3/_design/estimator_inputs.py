@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import cov_struct as sm_struct
 
-from gee3._data.columns import as_categorical
-from gee3._data.dates import are_periods
+from gee3._data.columns import are_periods, as_categorical
 from gee3._design.clusters import Clusters
 from gee3._design.regressions import learn_coding
 from gee3._design.rows import Rows
@@ -113,6 +112,3 @@ def time_caveats(cov_struct: Any, clusters: Clusters) -> list[Note]:
             "gaps or is out of order in some cluster. The structures in gee3.cov_struct use times."
         )
     ]
-
-
-foreign_notes = time_caveats  # FORWARD

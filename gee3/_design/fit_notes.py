@@ -5,8 +5,7 @@ Advice names only options that the model is sure to take.
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from gee3._design.outline import Outline
-from gee3._design.solving import reliance_notes, solve  # noqa: F401  # FORWARD
+from gee3._design.specification import Outline
 from gee3._engine.equations.design import Settings
 from gee3._engine.responses.response import is_identity, variance_power
 from gee3._engine.solve import diagnosis

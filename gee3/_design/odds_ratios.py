@@ -8,15 +8,12 @@ from statsmodels.genmod import families
 from gee3._design import conflicts
 from gee3._design.arguments import Arguments
 from gee3._design.categories import link_name
-from gee3._design.clusters import Clusters
 from gee3._design.endog import Endog
-from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import Rows
 from gee3._design.settings import Choices
 from gee3._engine.responses.categories import LINK_OBJECTS
 from gee3._engine.responses.response import Response, binomial_size, exact_class
 from gee3._errors import DataError, Note, check_choice, show
-from gee3.cov_struct import Independence
 
 # statsmodels' structures for ordinal and nominal responses, and the names of those that serve here.
 _STAND_INS = {
@@ -88,18 +85,3 @@ def require_binary(endog: Endog, name: str, rows: Rows) -> None:
         f"ungroup=True, {other}"
     )
     rows.refuse((values != 0) & (values != 1), values, what, rule)
-
-
-def check_table_count(plan: CorrelationPlan, found: Clusters, width: int, max_pairs: float) -> None:
-    """Refuse too many 2 x 2 tables, before anything is allocated."""
-    clusters = found.layout.clusters
-    pairs = 0 if isinstance(plan.structure, Independence) else int(clusters.pair_counts.sum())
-    if pairs * width**2 > max_pairs:
-        each = f", each of which counts {width**2} times for its categories" * (width > 1)
-        raise DataError(
-            f"Odds ratios need the pairs of rows one by one, under any structure. There are "
-            f"{pairs:,} (the largest cluster has {clusters.largest:,} rows){each}: more than "
-            f"max_pairs={max_pairs:,.0f}, so they may not fit in memory. Working independence "
-            "lists no pairs, and its sandwich errors still hold. With memory to spare, raise "
-            "max_pairs."
-        )

@@ -11,9 +11,9 @@ from gee3._design.categories import CategoricalSteps
 from gee3._design.checks import fixed_notes
 from gee3._design.dropout.steps import DropoutSteps, as_written
 from gee3._design.endog import Endog
-from gee3._design.foreign import read_dep_data
+from gee3._design.estimator_inputs import read_dep_data
 from gee3._design.nonlinear.mean import NonlinearSteps
-from gee3._design.odds_ratios import check_table_count, require_binary
+from gee3._design.odds_ratios import require_binary
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.exog_corr import read_exog_corr
 from gee3._design.reading import ARRAY_NAMES, FORMULA_NAMES, Reading
@@ -255,9 +255,6 @@ class Preparation(Reading):
         self.read_rows()
         if check_clusters:
             self.check_clusters()
-        if self.plan.odds_ratios:
-            width = len(self.categorical.levels) - 1 if self.categorical else 1
-            check_table_count(self.plan, self.clusters, width, self.arguments.max_pairs)
         # 2. The three regressions. The correlation comes first, since it may refuse too many pairs.
         correlation = self.correlation()
         mean, scale = self.mean(), self.scale()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
-from gee3._design.outline import Outline
+from gee3._design.specification import Outline
 from gee3._engine.covariance.leverages import count_fixed_effects, unit_leverages
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.estimators.moments import moment_totals

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gee3._data.columns import as_fitted
-from gee3._data.dates import are_periods
-from gee3._data.labelled import position_notes
+from gee3._data.alignment import position_notes
+from gee3._data.columns import are_periods, as_fitted
 from gee3._errors import DataError, check_count, did_you_mean, show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.pair_variables import has_dated_times, time_name

@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Literal, get_args
 import numpy as np
 import pandas as pd
 
+from gee3._engine.algebra.leverage import diagonals
 from gee3._engine.algebra.linalg import OutOfRange, Singular, block_diagonal, solve
-from gee3._engine.algebra.shares import diagonals
 from gee3._engine.algebra.weights import weighted
-from gee3._engine.covariance.estimators import Source, deletion_changes
+from gee3._engine.covariance.sandwiches import Source, deletion_influence
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design, keep_rows
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import mean_terms
 from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.solve.fit import Fit, complete_start, repaired_totals
 from gee3._engine.solve.solver import solve_equations
@@ -62,7 +62,7 @@ def _mean_bread(fit: Fit) -> FloatArray:
 
 def row_leverage(batch: Batch, fit: Fit) -> FloatArray:
     """The diagonal of ``D inv(B) D' inv(V) W``."""
-    terms = mean_terms(batch, fit.state)
+    terms = mean_equation(batch, fit.state)
     return np.einsum("pr,pr->r", terms.jacobian, _mean_bread(fit) @ terms.score_weights())
 
 
@@ -80,7 +80,7 @@ def _row_dfbeta(batch: Batch, fit: Fit) -> FloatArray:
     Striking row j from R takes ``q q' / q[j]`` from its inverse, where q is the inverse's column
     j. So ``D' inv(V) D`` loses a matrix of rank one, and Sherman and Morrison's formula applies.
     """
-    terms = mean_terms(batch, fit.state)
+    terms = mean_equation(batch, fit.state)
     directions = _mean_bread(fit) @ terms.inverse.solve(terms.jacobian)
     solved = terms.inverse.solve(weighted(terms.stack, terms.weights))
     diagonal = terms.inverse.diagonal()
@@ -91,7 +91,7 @@ def _row_dfbeta(batch: Batch, fit: Fit) -> FloatArray:
 
 def _cluster_dfbeta(problem: Problem, fit: Fit) -> FloatArray:
     """(clusters, parameters): ``inv(S - S_i) U_i``, for the slope matrix S and the score U."""
-    values = deletion_changes(Source(fit, lambda: problem))
+    values = deletion_influence(Source(fit, lambda: problem))
     # S is block triangular. So if the correlation or the scale cannot be estimated without a
     # cluster, the equations before it still give that cluster a dfbeta.
     for count in range(len(fit.blocks) - 1, 0, -1):
@@ -100,7 +100,7 @@ def _cluster_dfbeta(problem: Problem, fit: Fit) -> FloatArray:
             leading = replace(
                 fit, free=fit.free[:count], slope=fit.slope[at, at], bread=fit.bread[at, at]
             )
-            values[:, at] = deletion_changes(Source(leading, lambda: problem))
+            values[:, at] = deletion_influence(Source(leading, lambda: problem))
     return values
 
 

@@ -16,7 +16,7 @@ from scipy.linalg import null_space
 from gee3._engine.algebra.linalg import invert, symmetric
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.terms import mean_terms
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.problem import Problem
 from gee3._engine.responses.predictor import Linear
 from gee3._engine.solve.fit import Fit
@@ -41,7 +41,7 @@ class _MeanScore:
 
     def __init__(self, batch: Batch, fit: Fit) -> None:
         self.batch, self.fit = batch, fit
-        self.terms = terms = mean_terms(batch, fit.state)
+        self.terms = terms = mean_equation(batch, fit.state)
         self.design = batch.mean.jacobian(fit.state.mean)
         self.mu, self.mu_derivative = batch.settings.response.mean(batch.mean.value(fit.state.mean))
         self.derivative = self.mu_derivative / terms.sd
@@ -88,7 +88,7 @@ def _by_cluster_weight(batch: Batch, fit: Fit) -> FloatArray:
 
 
 def _by_response(batch: Batch, fit: Fit) -> FloatArray:
-    return mean_terms(batch, fit.state).score_weights().T
+    return mean_equation(batch, fit.state).score_weights().T
 
 
 def _by_covariate(batch: Batch, fit: Fit, column: int) -> FloatArray:

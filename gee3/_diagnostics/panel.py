@@ -9,8 +9,8 @@ from gee3._diagnostics.binning import Covariate, bin_sums, fitted_mean
 from gee3._diagnostics.influence import get_influence, index_plot, unit_groups
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.fitted import correlation_inverse
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import correlation_inverse
 from gee3._errors import DataError, NotApplicableError, check_choice, check_count
 from gee3._figures import (
     GREY,
@@ -27,8 +27,7 @@ from gee3._figures import (
 )
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import mahalanobis_resid, pearson_resid, working_resid
-from gee3._planning.responses import simulator_of
-from gee3._planning.simulation import generator_of
+from gee3._planning.simulation import generator_of, simulator_of
 from gee3._types import FloatArray
 
 if TYPE_CHECKING:

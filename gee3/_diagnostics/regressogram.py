@@ -27,8 +27,8 @@ from gee3._engine.algebra.segments import Layout, Segments, pair_positions, pair
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
+from gee3._engine.equations.fitted import mean_rows, scale_rows
 from gee3._engine.equations.sums import add_contributions
-from gee3._engine.equations.terms import mean_rows, scale_rows
 from gee3._engine.solve.fit import Fit
 from gee3._engine.structures.cells import Cells
 from gee3._engine.structures.kinds import Kinds
@@ -140,7 +140,7 @@ def _variance_columns(batch: Batch, fit: Fit) -> FloatArray:
     by_predictor = variance * response.log_variance_derivative(mu) * derivative
     gradients = [batch.mean.jacobian(state.mean) * by_predictor]
     if "scale" in fit.free:
-        gradients.append(batch.scale.jacobian(state["scale"]) * (scale.slope * rows.sd**2))
+        gradients.append(batch.scale.jacobian(state["scale"]) * (scale.derivative * rows.sd**2))
     return np.vstack([(batch.endog - mu) ** 2, variance, *gradients]).T
 
 
@@ -243,7 +243,7 @@ class Regressograms:
     def _classes(self) -> IntArray | None:
         """Classes of rows that decide all about a pair, or None if the pairs are to be listed."""
         design, has_copies = self._design, self._design.freq_weights is not None
-        pairing = design.correlation.pairing if design.correlation else Kinds()
+        pairing = design.correlation.pairing if design.correlation else Kinds.nested()
         most = np.inf if has_copies else self._pair_counts.sum() / len(self._resid)
         most /= _PAIRS_PER_CLASS
         if not isinstance(pairing, Kinds) or design.statsmodels_structure or most < 1:

@@ -37,8 +37,8 @@ from gee3._figures import (
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.pair_variables import (
     PairVariable,
+    cell_name,
     helper_variable,
-    kind_name,
     lag_variable,
     level_pairs,
     named_helper,
@@ -97,7 +97,7 @@ def lag_axis(fitted: Fitted) -> PairAxis:
 def _kinds_axis(fitted: Fitted, variables: list[PairVariable]) -> PairAxis:
     """Each combination of the values of binary helpers, such as ``same(child)``."""
     answers = product((0, 1), repeat=len(variables))
-    names = [kind_name(fitted.model, variables, each[::-1]) for each in answers]
+    names = [cell_name(fitted.model, variables, each[::-1]) for each in answers]
 
     def values(pairs: Any) -> Any:
         return sum(2**k * v.values(pairs.first, pairs.second) for k, v in enumerate(variables))

@@ -14,6 +14,7 @@ from gee3._engine.algebra.basis import (
     triangular_factor,
 )
 from gee3._engine.algebra.threads import one_thread
+from gee3._engine.algebra.weights import take_rows
 from gee3._engine.equations.batch import Batch, make_batches
 from gee3._engine.equations.categories import edge_contrasts
 from gee3._engine.equations.design import Design
@@ -22,30 +23,31 @@ from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Contribution, Separation, Shape, Sums, add_contributions
 from gee3._engine.estimators.base import Estimator
-from gee3._engine.estimators.gaussian.association import Gaussian
+from gee3._engine.estimators.gaussian import Gaussian
 from gee3._engine.estimators.long_series import LongSeriesEstimator
 from gee3._engine.estimators.moments import ByMoments, moment_sums
 from gee3._engine.estimators.odds_ratios import OddsRatios
-from gee3._engine.estimators.statsmodels import ByStructure
+from gee3._engine.estimators.reml import Reml
+from gee3._engine.estimators.statsmodels import StatsmodelsEstimator
 from gee3._engine.responses.categories import Stacked
 from gee3._engine.responses.predictor import Intercept, Linear
-from gee3._engine.structures.correlation import LongSeries
 from gee3._engine.structures.kinds import Kinds
+from gee3._engine.structures.series import LongSeries
 from gee3._errors import DataError, show
 from gee3._progress import progress
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
 
 def estimator_of(design: Design) -> Estimator:
-    """The kind of third equation that a design has."""
+    """The estimator of a design's scale and correlation."""
     if design.settings.odds_ratios:
         return OddsRatios()
     if design.statsmodels_structure:
-        return ByStructure(design)
+        return StatsmodelsEstimator(design)
     if design.settings.by_moments:
         return ByMoments()
     if design.settings.is_gaussian:
-        return Gaussian()
+        return Reml() if design.settings.estimator == "reml" else Gaussian()
     correlation = design.correlation
     is_series = correlation and correlation.is_ar1 and isinstance(correlation.pairing, LongSeries)
     return LongSeriesEstimator() if is_series else Estimator()
@@ -60,19 +62,23 @@ def design_factors(design: Design) -> dict[Equation, tuple[FloatArray, int]]:
         counted = layout.order
     if design.weights.mean is not None and not design.weights.mean.all():
         counted = layout.rows()[layout.sort(design.weights.mean) > 0]
+    frequency = take_rows(design.freq_weights, counted)
     matrices: dict[Equation, FloatArray] = {}
     if isinstance(design.mean, Linear):
         matrices["mean"] = design.mean.design[:, counted]
     elif isinstance(design.mean, Stacked):
-        factors["mean"] = design.mean.factor(counted)
+        factors["mean"] = design.mean.factor(counted, frequency)
     elif design.mean_start is not None:
         matrices["mean"] = design.mean.jacobian(design.mean_start)[:, counted]
     if isinstance(design.scale, Linear):
         matrices["scale"] = design.scale.design[:, counted]
     for equation, matrix in matrices.items():
-        factors[equation] = triangular_factor(matrix), matrix.shape[1]
+        if frequency is None:
+            factors[equation] = triangular_factor(matrix), matrix.shape[1]
+        else:
+            factors[equation] = triangular_factor(matrix * np.sqrt(frequency)), int(frequency.sum())
     if design.correlation and design.correlation.regression:
-        # By pairs, so that the coordinates do not depend on which clusters share their cells.
+        # Each cell counts as its pairs, so that the coordinates do not depend on how R is stored.
         pairs, matrix = design.correlation.cell_counts(layout), design.correlation.cells.design
         matrix = matrix if (pairs == 1).all() else matrix * np.sqrt(pairs)
         factors["corr"] = triangular_factor(matrix), int(pairs.sum())
@@ -134,19 +140,19 @@ class Problem(Sums):
         self, design: Design, bases: dict[Equation, Basis] | None = None, own_cells: bool = False
     ) -> None:
         self.design = design
-        correlation, association = design.correlation, estimator_of(design)
+        correlation, estimator = design.correlation, estimator_of(design)
         single_threaded = design.single_threaded
         with one_thread(single_threaded):
             bases = bases or make_bases(design, design_factors(design))
-            self.batches = make_batches(design, association, bases, own_cells)
+            self.batches = make_batches(design, estimator, bases, own_cells)
         self.shape = Shape(
             design.settings,
-            association,
+            estimator,
             bases,
             function=correlation.function if correlation else None,
             corr_names=correlation.names if correlation else [],
             corr_adds_up=isinstance(correlation and correlation.pairing, Kinds),
-            n_rows=design.layout.clusters.total,
+            n_rows=design.n_rows,
             n_clusters=design.layout.clusters.n,
             linear_mean=isinstance(design.mean, Linear | Intercept | Stacked),
             constant_scale=isinstance(design.scale, Intercept),
@@ -156,29 +162,33 @@ class Problem(Sums):
         )
 
     @np.errstate(all="ignore")  # the algebra checks its own ranges
-    def total(self, share: Callable[..., Contribution], *args: Any) -> Contribution:
+    def total(self, contribution: Callable[..., Contribution], *args: Any) -> Contribution:
         with one_thread(self.shape.single_threaded):
             if len(self.batches) == 1:
-                return share(self.batches[0], *args)
+                return contribution(self.batches[0], *args)
             return add_contributions(
-                share(batch, *args) for batch in progress(self.batches, "Clusters")
+                contribution(batch, *args) for batch in progress(self.batches, "Clusters")
             )
 
-    def per_cluster(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
-        """Gather ``share(batch, *args)``, which is (clusters, ...), in the design's order."""
-        return self._gather(share, args, self.n_clusters, lambda batch: batch.ids)
+    def per_cluster(self, contribution: Callable[..., FloatArray], *args: Any) -> FloatArray:
+        """Gather ``contribution(batch, *args)``, which is (clusters, ...), in the design's order."""
+        return self._gather(contribution, args, self.n_clusters, lambda batch: batch.ids)
 
-    def per_row(self, share: Callable[..., FloatArray], *args: Any) -> FloatArray:
-        """Gather ``share(batch, *args)``, which is (rows, ...), in the stored order."""
-        return self._gather(share, args, len(self.design.endog), lambda batch: batch.rows)
+    def per_row(self, contribution: Callable[..., FloatArray], *args: Any) -> FloatArray:
+        """Gather ``contribution(batch, *args)``, which is (rows, ...), in the stored order."""
+        return self._gather(contribution, args, len(self.design.endog), lambda batch: batch.rows)
 
     def _gather(
-        self, share: Callable[..., FloatArray], args: Any, size: int, places: Callable[[Batch], Any]
+        self,
+        contribution: Callable[..., FloatArray],
+        args: Any,
+        size: int,
+        places: Callable[[Batch], Any],
     ) -> FloatArray:
         gathered = np.empty(0)
         with np.errstate(all="ignore"), one_thread(self.shape.single_threaded):
             for batch in progress(self.batches, "Clusters"):
-                values = share(batch, *args)
+                values = contribution(batch, *args)
                 if batch is self.batches[0]:
                     gathered = np.full((size, *values.shape[1:]), np.nan)
                 gathered[places(batch)] = values
@@ -202,6 +212,16 @@ class Problem(Sums):
         smaller.shape = replace(self.shape, bases=bases)
         smaller.batches = [batch.restricted(maps) for batch in self.batches]
         return smaller
+
+    def with_endog(self, endog: FloatArray) -> "Problem":
+        """The same problem for another response. Its batches have everything else in common."""
+        design = replace(self.design, endog=endog)
+        if self.shape.estimator.uses_mean or design.statsmodels_structure:
+            return Problem(design, self.bases)  # these prepare more than the batches' responses
+        other = copy(self)
+        other.design = design
+        other.batches = [replace(each, endog=endog[each.rows], memo={}) for each in self.batches]
+        return other
 
     def by_single_pairs(self) -> "Problem":
         return Problem(self.design, self.bases, own_cells=True)

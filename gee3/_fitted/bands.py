@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from statsmodels.genmod.families import links
 
-from gee3._design.outline import Outline
+from gee3._design.specification import Outline
 from gee3._engine.covariance.reference_lag import SAME, signed_power
 from gee3._engine.responses.response import inverse_link, is_identity
 from gee3._engine.structures.cells import AR1Function, ARFunction, Cells, CorrelationFunction

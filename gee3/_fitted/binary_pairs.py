@@ -14,8 +14,8 @@ from gee3._engine.equations.design import Design
 from gee3._engine.estimators.odds_ratios import LOG_ODDS_LIMIT
 from gee3._engine.responses.categories import OrdinalDistribution
 from gee3._engine.responses.response import inverse_link
-from gee3._engine.structures.correlation import LongSeries
 from gee3._engine.structures.kinds import Kinds
+from gee3._engine.structures.series import LongSeries
 from gee3._errors import show
 from gee3._fitted.fitted import Fitted
 from gee3._types import FloatArray, IntArray

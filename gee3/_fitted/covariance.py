@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from gee3._design.conflicts import NEEDS_ROWS
 from gee3._design.fit_notes import convergence_advice
-from gee3._design.options import NEEDS_ROWS
 from gee3._engine.covariance.leverages import Leverages
 from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.sandwiches import (
@@ -21,8 +21,8 @@ from gee3._engine.covariance.sandwiches import (
     small_sample_covariance,
 )
 from gee3._engine.covariance.small_sample import SmallSample
-from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit
+from gee3._engine.solve.penalties import Firth
 from gee3._errors import (
     DataError,
     FitError,

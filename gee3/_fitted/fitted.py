@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gee3._design.conflicts import REGULARIZED
+from gee3._design.conflicts import FIRTH, REGULARIZED, refuse_conflicts
 from gee3._design.fit_notes import fit_notes
-from gee3._design.options import FIRTH, refuse_conflicts
-from gee3._design.outline import Outline
+from gee3._design.specification import Outline
 from gee3._engine.covariance.leverages import Leverages
 from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
 from gee3._engine.covariance.sandwiches import Source, leverage_corrected

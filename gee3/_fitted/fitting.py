@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
-from gee3._data.labelled import by_name
-from gee3._design.fit_notes import reliance_notes, solve
-from gee3._design.options import FIRTH
-from gee3._design.outline import Outline
+from gee3._data.alignment import by_name
+from gee3._design.conflicts import FIRTH
+from gee3._design.solving import reliance_notes, solve
+from gee3._design.specification import Outline
 from gee3._engine.equations.sums import Sums
 from gee3._engine.responses.response import is_log
-from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit, free_equations, resolve_scale
+from gee3._engine.solve.penalties import Firth
 from gee3._engine.solve.solver import Options
 from gee3._errors import (
     DataError,

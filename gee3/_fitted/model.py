@@ -15,7 +15,7 @@ from gee3._design.dropout.weights import DropoutDesign
 from gee3._design.prepare import Preparation, prepare_dropout_model
 from gee3._design.specification import Outline, Prepared
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.covariance.estimators import CovarianceType
+from gee3._engine.covariance.sandwiches import CovarianceType
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.sums import Sums
 from gee3._engine.problem import Problem, require_pairs

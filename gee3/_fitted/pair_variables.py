@@ -211,9 +211,6 @@ def cell_name(model: Model, variables: list[PairVariable], answers: Iterable[Any
     return ", ".join([true[0], *(text[0].lower() + text[1:] for text in true[1:])])
 
 
-kind_name = cell_name  # FORWARD
-
-
 def sample_pairs(model: Model, variables: list[PairVariable]) -> tuple[IntArray, IntArray, int]:
     """The two rows of some pairs, and how many at their front are a fair sample of all.
 

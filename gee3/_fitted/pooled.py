@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gee3._engine.covariance.estimators import residual_clusters
+from gee3._engine.covariance.sandwiches import residual_clusters
 from gee3._errors import DataError, FitError, NotApplicableError, Note, is_number, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model

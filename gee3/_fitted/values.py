@@ -16,9 +16,9 @@ from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.categories import contrast_stack
 from gee3._engine.equations.design import keep_rows
+from gee3._engine.equations.fitted import correlation_inverse, standard_resid
 from gee3._engine.equations.quasi import quasi_likelihood
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import correlation_inverse, standard_resid
 from gee3._engine.problem import Problem
 from gee3._engine.responses.response import inverse_link
 from gee3._errors import NotApplicableError, Note, check_choice, show_some
@@ -55,9 +55,6 @@ def mean_and_derivative(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
     model = fitted.model
     model.require(ONE_MEAN)
     return inverse_link(model.response.link, model.design.mean.value(fitted.fit.params("mean")))
-
-
-mean_and_slope = mean_and_derivative  # FORWARD
 
 
 def means(fitted: Fitted) -> FloatArray:

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from gee3._design.categories import level_name
-from gee3._design.outline import Outline
+from gee3._design.specification import Outline
 from gee3._engine.responses.categories import Categories
 from gee3._engine.responses.response import exact_class, is_identity, is_log
 from gee3._fitted.dependence import describe

@@ -11,8 +11,7 @@ import pandas as pd
 import patsy
 
 from gee3._data.columns import Column, is_mostly_numbers, plain, take, text_examples
-from gee3._data.own import meaning_of, own_column, with_meaning
-from gee3._data.table import Table, snapshot
+from gee3._data.table import Table, meaning_of, own_column, snapshot, with_meaning
 from gee3._errors import DataError, Note, show
 from gee3._formula.evaluation import Evaluation, Learn
 from gee3._formula.rowwise import TransformCall, has_own_code, looks_across_rows, trace

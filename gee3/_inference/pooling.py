@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from gee3._inference.estimates import Contrasts, DfRule, Estimates, LimitRule
-from gee3._inference.intervals import variances
-from gee3._inference.wald import standardised, wald_statistic
+from gee3._inference.intervals import standardised, variances, wald_statistic
 from gee3._types import FloatArray
 
 

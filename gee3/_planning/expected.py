@@ -18,9 +18,9 @@ import numpy as np
 from gee3._engine.algebra.linalg import invert, symmetric
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import mean_terms
 from gee3._engine.problem import Problem
 from gee3._engine.responses.predictor import Linear
 from gee3._engine.solve.fit import totals
@@ -67,7 +67,7 @@ class Expected(NamedTuple):
 
 def _mean_terms(batch: Batch, state: State, independence: bool) -> FloatArray:
     """(clusters, 2, p, p): ``D' inv(V) D`` and ``D' inv(V) cov(y) inv(V) D``."""
-    terms = mean_terms(batch, replace(state, corr=None) if independence else state)
+    terms = mean_equation(batch, replace(state, corr=None) if independence else state)
     slopes = meats = batch.clusters.cross(terms.solved, terms.jacobian)
     if independence:  # otherwise V is cov(y), and the two are equal
         meats = batch.clusters.cross(terms.solved, times_correlation(batch, state, terms.jacobian))
@@ -92,10 +92,10 @@ def _interchangeable_rows(design: Design) -> IntArray:
     They have the same covariates and weights, and lie in groups that have the same contents.
     """
     n_rows, settings = len(design.endog), design.settings
-    pairing = design.correlation.pairing if design.correlation else Kinds()
+    pairing = design.correlation.pairing if design.correlation else Kinds.nested()
     if not isinstance(pairing, Kinds) or settings.scale_working or settings.corr_working:
         return np.arange(n_rows)
-    columns = [np.zeros(n_rows), design.weights.precision]
+    columns = [np.zeros(n_rows), design.weights.precision, pairing.kind]
     for predictor in design.mean, design.scale:
         if isinstance(predictor, Linear):
             columns += [*predictor.design, predictor.offset]

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from gee3._design.constraints import linear_hypothesis
+from gee3._design.regressions import linear_hypothesis
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import Singular
 from gee3._engine.covariance.reference_lag import reference_lag
@@ -31,9 +31,8 @@ from gee3._errors import (
 )
 from gee3._inference.estimates import Estimates
 from gee3._inference.freedom import planned_df
-from gee3._inference.intervals import check_alpha
+from gee3._inference.intervals import check_alpha, wald_statistic
 from gee3._inference.reference_lag import at_reference_lag
-from gee3._inference.wald import wald_statistic
 from gee3._planning.allocation import Allocator
 from gee3._planning.expected import (
     Expected,

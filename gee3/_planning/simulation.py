@@ -13,8 +13,8 @@ from statsmodels.genmod import families
 
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
+from gee3._engine.equations.fitted import mean_rows, scale_rows
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import mean_rows, scale_rows
 from gee3._engine.problem import Problem
 from gee3._errors import DataError, NotApplicableError, Note, check_count, show
 from gee3._fitted.fitted import Fitted

@@ -14,18 +14,16 @@ from statsmodels.genmod import families
 from gee3._design.arguments import Arguments
 from gee3._design.endog import Endog
 from gee3._design.prepare import Preparation
-from gee3._design.prepared import Prepared
+from gee3._design.specification import Prepared
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import Indefinite, OutOfRange
 from gee3._engine.algebra.segments import Layout
 from gee3._engine.algebra.weights import Weights
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
+from gee3._engine.equations.fitted import correlation_inverse, mean_rows, scale_rows
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import correlation_inverse, mean_rows, scale_rows
 from gee3._engine.problem import Problem, require_pairs
-from gee3._engine.structures.correlation import LongSeries
-from gee3._engine.structures.kinds import Kinds
 from gee3._errors import DataError, Note, check_positive, did_you_mean, show, show_some
 from gee3._formula.formula import Formula, parse
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
@@ -64,12 +62,8 @@ def copies(design: Design, clusters: IntArray) -> Design:
     """The design of some clusters, with repeats, in which each copy has rows of its own."""
     part = design.take(clusters)
     rows, correlation = part.layout.rows(), part.correlation
-    if correlation and isinstance(correlation.pairing, Kinds):
-        groups = tuple(codes[rows] for codes in correlation.pairing.groups)
-        correlation = replace(correlation, pairing=replace(correlation.pairing, groups=groups))
-    if correlation and isinstance(correlation.pairing, LongSeries):
-        times = correlation.pairing.times[rows]
-        correlation = replace(correlation, pairing=replace(correlation.pairing, times=times))
+    if correlation:
+        correlation = replace(correlation, pairing=correlation.pairing.on_rows(rows))
     return replace(
         part,
         layout=Layout(part.layout.clusters),

@@ -24,8 +24,7 @@ from gee3._figures import (
 )
 from gee3._fitted.fitted import Fitted
 from gee3._inference.intervals import check_alpha, confidence
-from gee3._reporting.curve_grid import Panel, note_held
-from gee3._reporting.curves import Curves
+from gee3._reporting.curves import Curves, Panel, note_held
 from gee3._reporting.labels import Labeller
 from gee3._types import FloatArray
 

@@ -17,8 +17,8 @@ from gee3._fitted.fitted import Fitted
 from gee3._fitted.new_rows import NewRows, frame_predictor
 from gee3._fitted.pair_variables import (
     PairVariable,
+    cell_name,
     helper_variable,
-    kind_name,
     lag_variable,
     named_helper,
     own_variables,
@@ -208,7 +208,7 @@ class _PairCurves:
             shown = {name: [part[name].iloc[0] for part in parts] for name in names}
             answers = zip(*shown.values(), strict=True)
             points: list[Any] = [
-                kind_name(self.fitted.fits[0].model, axis, each) for each in answers
+                cell_name(self.fitted.fits[0].model, axis, each) for each in answers
             ]
         else:
             whole, parts = self.variables[x.name], [pairs]

@@ -9,9 +9,9 @@ from gee3._engine.algebra.weights import weighted
 from gee3._engine.responses.predictor import Linear
 from gee3._errors import DataError, NotApplicableError, did_you_mean, show
 from gee3._figures import COLOURS, MARKERS, describe, name_ticks, panels, plain
-from gee3._fitted.categories import probabilities
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.new_rows import NewRows
+from gee3._fitted.values import probabilities
 from gee3._types import FloatArray
 
 if TYPE_CHECKING:

@@ -24,8 +24,8 @@ from gee3._figures import (
 from gee3._fitted.bands import Band
 from gee3._fitted.fitted import Fitted
 from gee3._inference.intervals import check_alpha, confidence
-from gee3._reporting.curve_grid import Panel, Trace
 from gee3._reporting.curve_plot import Legend, draw_figure, draw_panel
+from gee3._reporting.curves import Panel, Trace
 from gee3._reporting.labelled import (
     FrameLabels,
     LabelledEstimates,

@@ -16,8 +16,8 @@ from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.pooled import Pooled
 from gee3._fitted.wording import capitalised, lag_text, link_name, ratio_name
+from gee3._reporting.curves import kinds_of_pair
 from gee3._reporting.labels import Label, Labeller, is_baseline
-from gee3._reporting.pair_curves import kinds_of_pair
 from gee3._types import EQUATION_WORDS, EQUATIONS, Equation, FloatArray, as_list
 from gee3.cov_struct import Nested
 

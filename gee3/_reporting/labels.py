@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gee3._design.outline import Outline
+from gee3._design.specification import Outline
 from gee3._errors import DataError, show
 from gee3._fitted.wording import unwrapped
 from gee3._formula.coding import Coding, Pick, Term

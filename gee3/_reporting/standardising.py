@@ -20,10 +20,10 @@ from gee3._design.regressions import add_offsets
 from gee3._engine.responses.predictor import Linear
 from gee3._engine.responses.response import inverse_link
 from gee3._errors import DataError, Note, did_you_mean, show, show_some
-from gee3._fitted import categories
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import NewRows, new_rows
+from gee3._fitted.values import gradients, probabilities
 from gee3._progress import progress
 from gee3._reporting.grid import Variable
 from gee3._types import BoolArray, FloatArray, IntArray
@@ -171,10 +171,8 @@ class Population:
         model, params, rows = self.fitted.model, self.params, self._rows(places, column)
         with np.errstate(all="ignore"):
             if model.outline.categories:
-                means = categories.probabilities(model.outline, rows, params)
-                found = np.concatenate(
-                    [means[None], categories.gradients(model.outline, rows, params)]
-                )
+                means = probabilities(model.outline, rows, params)
+                found = np.concatenate([means[None], gradients(model.outline, rows, params)])
             else:
                 means, derivatives = inverse_link(model.response.link, rows.value(params))
                 found = np.vstack([means, rows.predictor.jacobian(params) * derivatives])[:, None]

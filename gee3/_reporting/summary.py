@@ -5,8 +5,8 @@ from contextlib import suppress
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from gee3._design.gaussian import unequal_size_notes
-from gee3._design.outline import Dropout, NonlinearMean
+from gee3._design.fit_notes import unequal_size_notes
+from gee3._design.specification import Dropout, NonlinearMean
 from gee3._engine.responses.response import inverse_link
 from gee3._errors import DataError, FitError, NotApplicableError, show
 from gee3._fitted.covariance import Request, checked_request

@@ -15,8 +15,8 @@ from gee3._engine.equations.sums import Separation
 from gee3._engine.estimators import statsmodels as foreign
 from gee3._engine.problem import Problem
 from gee3._engine.responses.response import inverse_link
-from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit, Iterate
+from gee3._engine.solve.penalties import Firth
 from gee3._engine.solve.scad import Scad
 from gee3._engine.solve.solver import Options
 from gee3._engine.structures.base import Repairs

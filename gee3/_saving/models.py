@@ -4,10 +4,16 @@ from dataclasses import fields, replace
 from typing import Any
 
 from gee3._design.arguments import Arguments
-from gee3._design.outline import Counts, Dropout, NonlinearMean, Outline, WeightRange
-from gee3._design.prepared import Prepared
 from gee3._design.rows import RowChoice
 from gee3._design.settings import Choices
+from gee3._design.specification import (
+    Counts,
+    Dropout,
+    NonlinearMean,
+    Outline,
+    Prepared,
+    WeightRange,
+)
 from gee3._engine.equations.design import Settings
 from gee3._engine.responses.categories import Categories
 from gee3._engine.responses.response import Response

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._design.outline import Dropout, NonlinearMean, Outline
 from gee3._design.pairs.plan import CorrelationPlan
+from gee3._design.specification import Dropout, NonlinearMean, Outline
 from gee3._errors import FitError, NotApplicableError
 from gee3._fitted.dependence import working_correlation
 from gee3._fitted.fitted import Fitted

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from gee3._data.dtypes import native
-from gee3._data.other_frames import is_other_data, to_pandas
+from gee3._data.dtypes import is_other_data, native, to_pandas
 from gee3._errors import DataError
 from gee3._saving.tree import IfPlain, Record, attributes
 

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.linalg import qr
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from gee3._design.options import CORR_QIC
+from gee3._design.conflicts import CORR_QIC
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
 from gee3._engine.equations.quasi import Information, information, saturated_pairs

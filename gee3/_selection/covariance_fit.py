@@ -14,9 +14,10 @@ from statsmodels.genmod import cov_struct as sm_struct
 from gee3._engine.algebra.linalg import Singular, solve
 from gee3._engine.algebra.segments import Run
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import EquationTerms, mean_terms
+from gee3._engine.equations.terms import EquationTerms
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._errors import NotApplicableError
@@ -106,7 +107,7 @@ def working_matrices(batch: Batch, terms: EquationTerms) -> Iterator[tuple[Run, 
 
 def _covariance_sums(batch: Batch, state: State, visits: Visits) -> FloatArray:
     """(3, times, times): sums of weights, of products of residuals and of working covariances."""
-    terms, size = mean_terms(batch, state), len(visits.times)
+    terms, size = mean_equation(batch, state), len(visits.times)
     ones = np.ones(len(batch.endog))
     root = ones if terms.weights is None else np.sqrt(terms.weights)
     factors = np.array([root, root * terms.sd * terms.resid, root * terms.sd])
@@ -158,7 +159,7 @@ def rotnitzky_jewell(fit: Fit) -> float:
 
 
 def _gaussian_contribution(batch: Batch, state: State) -> float:
-    terms = mean_terms(batch, state)
+    terms = mean_equation(batch, state)
     log_variances = np.log(2 * np.pi * terms.sd**2).mean() * len(batch.endog)
     squares = terms.inverse.gram(terms.stack[-1:])[0, 0]
     return float(log_variances + squares + terms.inverse.log_det())
@@ -206,7 +207,7 @@ def likelihood_ratio(functions: FloatArray) -> float:
 
 def _lag_sums(batch: Batch, state: State, visits: Visits, lags: IntArray) -> FloatArray:
     """(clusters, 4, lags): for each lag, the sums over pairs of 1, z, rho and rho squared."""
-    terms, size = mean_terms(batch, state), int(lags.max()) + 1
+    terms, size = mean_equation(batch, state), int(lags.max()) + 1
     sums = np.zeros((batch.clusters.n, 4, size))
     for run, matrices in working_matrices(batch, terms):
         first, second = np.triu_indices(run.size, 1)

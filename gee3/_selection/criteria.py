@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from gee3._design.options import RESIDUAL_CRITERIA
+from gee3._design.conflicts import RESIDUAL_CRITERIA
 from gee3._engine.solve.fit import Fit
 from gee3._errors import DataError, NotApplicableError, Note, check_choice, show
 from gee3._fitted.fitted import Fitted

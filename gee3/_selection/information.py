@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gee3._design.options import CORR_QIC
+from gee3._design.conflicts import CORR_QIC
 from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.algebra.segments import paired_parts
 from gee3._engine.equations.design import Design
@@ -26,7 +26,8 @@ from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums, add_contributions
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
-from gee3._engine.structures.correlation import LongSeries, check_pair_count
+from gee3._engine.structures.correlation import check_pair_count
+from gee3._engine.structures.series import LongSeries
 from gee3._errors import (
     DataError,
     FitError,

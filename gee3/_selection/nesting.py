@@ -17,7 +17,8 @@ from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import Fit, complete_start, free_equations
 from gee3._engine.solve.solver import Options
 from gee3._engine.structures.cells import Cells
-from gee3._engine.structures.correlation import LongSeries, check_pair_count
+from gee3._engine.structures.correlation import check_pair_count
+from gee3._engine.structures.series import LongSeries
 from gee3._errors import DataError, show
 from gee3._fitted.covariance import Request
 from gee3._fitted.fitted import Fitted

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._design.conflicts import REGULARIZED
-from gee3._design.outline import Outline
+from gee3._design.specification import Outline
 from gee3._engine.algebra.threads import one_thread
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.quasi import quasi_likelihood

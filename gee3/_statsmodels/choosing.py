@@ -397,7 +397,7 @@ def select_structure(
 def anova(smaller: GEE3Results, larger: GEE3Results, test: str = "wald") -> pd.Series:
     """Test a fit against a larger one that contains it.
 
-    The two may differ in any of the mean, the scale and the correlation at once. Kinds is
+    The two may differ in any of the mean, the scale and the correlation at once. Nesting is
     judged by fitted values, so ``cov_struct="exchangeable"`` is nested in ``"toeplitz"``, and a
     linear trend in a factor.
 

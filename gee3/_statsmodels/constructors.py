@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
+from gee3._data.alignment import by_name, position_notes
 from gee3._data.columns import as_float, plain
-from gee3._data.labelled import by_name, position_notes
 from gee3._design.dropout.weights import Level
 from gee3._errors import DataError, show
 from gee3._fitted.model import Model

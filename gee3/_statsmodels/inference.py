@@ -9,9 +9,9 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gee3._data.labelled import by_name
-from gee3._design.constraints import linear_hypothesis
-from gee3._engine.covariance.estimators import residual_clusters
+from gee3._data.alignment import by_name
+from gee3._design.regressions import linear_hypothesis
+from gee3._engine.covariance.sandwiches import residual_clusters
 from gee3._errors import DataError, Note
 from gee3._fitted.fitted import Fitted
 from gee3._inference.estimates import Contrasts, DfRule, Estimates, JointTest

@@ -604,6 +604,3 @@ def model_from_keywords(keywords: dict[str, Any], **internal: Any) -> GEE3:
     """A model from the keywords of ``gee3.gee``, and the arguments that only a constructor sets."""
     scope = caller_names(keywords.pop("eval_env", None))
     return GEE3._of(build_model(Arguments.of(keywords, scope, **internal)))
-
-
-through_door = model_from_keywords  # FORWARD

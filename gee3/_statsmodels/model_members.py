@@ -16,8 +16,8 @@ import statsmodels
 from statsmodels.base.data import handle_data
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
-from gee3._data.labelled import by_name
-from gee3._design.options import ONE_MEAN
+from gee3._data.alignment import by_name
+from gee3._design.conflicts import ONE_MEAN
 from gee3._engine.algebra.linalg import OutOfRange
 from gee3._engine.equations.quasi import information
 from gee3._engine.equations.state import State
@@ -25,11 +25,10 @@ from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import Fit
 from gee3._errors import DataError, NotApplicableError, check_positive
 from gee3._fitted import dependence
-from gee3._fitted.categories import predicted_categories
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows, predicted
-from gee3._fitted.values import observed_only
+from gee3._fitted.values import observed_only, predicted_categories
 from gee3._fitted.variants import variant
 from gee3._formula.coding import Coding
 from gee3._formula.design_info import design_info

@@ -18,7 +18,7 @@ from gee3._engine.solve.scad import Scad
 from gee3._errors import DataError, NotApplicableError, show
 from gee3._fitted import dependence, values
 from gee3._fitted.fitted import Fitted
-from gee3._planning.responses import simulate
+from gee3._planning.simulation import simulate
 from gee3._reporting.summary import summarise
 from gee3._reporting.tables import Report
 from gee3._saving import files

@@ -12,15 +12,14 @@ from statsmodels.iolib import summary2
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from gee3._fitted import values
-from gee3._fitted.categories import category_resid, fitted_probabilities
 from gee3._fitted.fitted import Fitted
-from gee3._reporting.summary import summarise
+from gee3._fitted.values import category_resid, fitted_probabilities
+from gee3._reporting.summary import second_summary, summarise
 from gee3._statsmodels import term_tests
 from gee3._statsmodels.inference import Inference
 from gee3._statsmodels.margins import marginal_effects
 from gee3._statsmodels.model_members import constraint_score_test
 from gee3._statsmodels.refusals import RESULTS_REFUSALS, refusing
-from gee3._statsmodels.second_summary import second_summary
 from gee3._types import FloatArray
 
 

@@ -17,8 +17,8 @@ from gee3._planning.plan import Plan
 from gee3._reporting.contrasts import FitMeans, LinkedMeans
 from gee3._reporting.frames import AnnotatedFrame, Estimand, EstimatesFrame
 from gee3._reporting.means import MarginalMeans
-from gee3._reporting.paper import Paper, Section
-from gee3._reporting.paper_table import PaperTable
+from gee3._reporting.paper import Paper, PaperTable, Section
+from gee3._reporting.summary import _SecondSummary
 from gee3._reporting.tables import Report, TextTable
 from gee3._saving import TREE, add_result
 from gee3._saving.fits import fitted_fields, restored_fitted
@@ -26,7 +26,7 @@ from gee3._saving.models import model_fields, restored_model
 from gee3._saving.old_formats import estimand_of_note
 from gee3._saving.tree import Record, attributes, by_keywords
 from gee3._selection.information import QIC
-from gee3._statsmodels.category_prediction import CategoryPrediction
+from gee3._statsmodels.choosing import Selection
 from gee3._statsmodels.constructors import NominalGEE, OrdinalGEE
 from gee3._statsmodels.inference import _Tests
 from gee3._statsmodels.margins import _Averaging, _Margins
@@ -34,13 +34,12 @@ from gee3._statsmodels.model import GEE3
 from gee3._statsmodels.power import PowerResults
 from gee3._statsmodels.prediction import (
     BandPrediction,
+    CategoryPrediction,
     _Endpoints,
     _MeanPrediction,
     _Prediction,
 )
 from gee3._statsmodels.results import GEE3Results
-from gee3._statsmodels.second_summary import _SecondSummary
-from gee3._statsmodels.selection import Selection
 
 _MODEL_CLASSES = {"OrdinalGEE": OrdinalGEE, "NominalGEE": NominalGEE}
 

@@ -8,8 +8,13 @@ import numpy as np
 from scipy.linalg import toeplitz
 from statsmodels.genmod.families.links import Identity
 
-from gee3._engine.structures.cells import AR1Function, ARFunction, Cells, CorrelationFunction
-from gee3._engine.structures.correlation import MOST_LAG_CELLS
+from gee3._engine.structures.cells import (
+    MOST_LAG_CELLS,
+    AR1Function,
+    ARFunction,
+    Cells,
+    CorrelationFunction,
+)
 from gee3._errors import DataError, check_count
 from gee3.cov_struct._base import Described, Structure, TimedPairs, check_correlation
 from gee3.cov_struct._lags import require_whole

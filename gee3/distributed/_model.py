@@ -11,7 +11,7 @@ from gee3._errors import DataError, NotApplicableError, Note
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import DIALECTS, Dialect, Model
 from gee3._selection.information import qic_parts
-from gee3._statsmodels.model import GEE3, through_door
+from gee3._statsmodels.model import GEE3, model_from_keywords
 from gee3.distributed._agreeing import Agreeing, with_groups_column
 from gee3.distributed._sums import distribute
 
@@ -114,4 +114,4 @@ def gee(
     """
     keywords = {"formula": formula, "groups": groups, "data": data, "subset": subset, "time": time}
     keywords |= {"offset": offset, "exposure": exposure, "shuffle": shuffle} | kwargs
-    return through_door(keywords | {"eval_env": eval_env}, dialect="dask")
+    return model_from_keywords(keywords | {"eval_env": eval_env}, dialect="dask")

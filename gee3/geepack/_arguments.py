@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from statsmodels.genmod import families
 
-from gee3._design.families import FAMILY_CALL, MEAN_LINKS
-from gee3._engine.covariance.estimators import ESTIMATORS
+from gee3._design.settings import FAMILY_CALL, MEAN_LINKS
+from gee3._engine.covariance.sandwiches import COVARIANCE_TYPES
 from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import free_equations
 from gee3._engine.solve.solver import Options
@@ -123,7 +123,7 @@ class Control:
     def cov_type(self) -> str:
         """Of several jackknives, the most exact."""
         if self.std_err not in ("san.se", "san_se"):
-            check_choice("std_err", self.std_err, ["san.se", *ESTIMATORS, *JACKKNIVES])
+            check_choice("std_err", self.std_err, ["san.se", *COVARIANCE_TYPES, *JACKKNIVES])
             return self.std_err
         return next((name for name in reversed(JACKKNIVES) if getattr(self, name)), "robust")
 

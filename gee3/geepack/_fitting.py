@@ -8,16 +8,16 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from gee3 import varfuncs
+from gee3._data.alignment import subset_positions
 from gee3._data.columns import as_categorical, as_float, plain, take
-from gee3._data.subset import subset_positions
 from gee3._data.table import Table, as_frame
-from gee3._design.doubts import parted_twins
+from gee3._design.text import parted_twins
 from gee3._engine.responses.response import family_range
 from gee3._errors import DataError, check_choice
 from gee3._formula.r.parser import parse_expression, parse_sides
 from gee3._formula.r.reader import Reader, condition
 from gee3._stack import caller_names
-from gee3._statsmodels.model import GEE3, through_door
+from gee3._statsmodels.model import GEE3, model_from_keywords
 from gee3._statsmodels.results import GEE3Results
 from gee3.geepack._arguments import CORSTRS, Control, match_name, read_family
 from gee3.geepack._model import FixedByPair, per_row_value
@@ -116,7 +116,7 @@ def geepack_model(
         raise TypeError("id is required: a column's name, or an array of cluster labels.")
     check_choice("na_action", na_action, _MISSING)
     keywords = {"formula": formula, "groups": id, "data": data, "missing": _MISSING[na_action]}
-    return through_door(keywords | arguments, dialect="geepack", **internal)
+    return model_from_keywords(keywords | arguments, dialect="geepack", **internal)
 
 
 def _model(formula: str, id: Any, data: pd.DataFrame, na_action: str, **arguments: Any) -> GEE3:

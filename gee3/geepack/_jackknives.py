@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from gee3._engine.algebra.linalg import OutOfRange, Singular
-from gee3._engine.covariance.estimators import CovarianceType, Source, mancl_derouen
 from gee3._engine.covariance.resampling import deletion_refits, resampled
+from gee3._engine.covariance.sandwiches import CovarianceType, Source, mancl_derouen
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.solver import sweep
 from gee3._errors import FitError, show

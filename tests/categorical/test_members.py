@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 import gee3
-from gee3._engine.covariance.estimators import ESTIMATORS
+from gee3._engine.covariance.sandwiches import COVARIANCE_TYPES
 from gee3._errors import NotApplicableError
 from tests.categorical import dense
 from tests.categorical.test_equations import TIGHT, dense_model
@@ -173,7 +173,7 @@ def test_a_binary_fits_correlations_are_those_that_its_odds_ratios_imply(build, 
 def test_every_covariance_is_near_the_sandwich(build, kind, visits):
     model = build(kind, "x", visits[visits["id"] < 36], cov_struct="exchangeable")
     results = model.fit(ctol=1e-2)
-    for cov_type in ESTIMATORS:
+    for cov_type in COVARIANCE_TYPES:
         keywords = {"n_boot": 30} if cov_type == "bootstrap" else {}
         other = results.get_robustcov_results(cov_type, **keywords)
         assert_allclose(other.joint_results.bse, results.joint_results.bse, rtol=0.45)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import gee3
 from gee3._engine import problem
-from gee3._engine.equations.terms import mean_rows
+from gee3._engine.equations.fitted import mean_rows
 from gee3._engine.estimators.base import Estimator
 from gee3._engine.solve.step import scoring_step
 

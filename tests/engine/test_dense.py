@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import squareform
 
+from gee3._engine.algebra.dense import pair_matrices
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.structures.listed import DenseInverse, pair_matrices
+from gee3._engine.structures.listed import DenseInverse
 
 
 @pytest.mark.parametrize("size", [5, 300])

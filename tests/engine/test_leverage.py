@@ -45,7 +45,7 @@ def test_factors_give_what_whole_matrices_give(name, monkeypatch):
     monkeypatch.setattr(leverage, "_PIECE_VALUES", 3000)
     by_factors = everything(results)
     monkeypatch.setattr(leverage, "_NARROW", 1000)
-    for kind in kinds.NestedPairs, listed.ListedPairs:
+    for kind in kinds.KindPairs, listed.ListedPairs:
         monkeypatch.delattr(kind, "by_cluster")
     np.testing.assert_allclose(by_factors, everything(results), rtol=1e-8, atol=1e-12)
 
@@ -57,7 +57,7 @@ def test_shared_cells_give_what_whole_matrices_give(weights, monkeypatch):
     model = gee3.gee("y ~ x", "id", data, time="t", cov_struct="unstructured", weights=weights)
     whole = everything(model.fit())
     monkeypatch.setattr(joint, "_FEW_COEFFICIENTS", 0)
-    for kind in kinds.NestedPairs, listed.ListedPairs:
+    for kind in kinds.KindPairs, listed.ListedPairs:
         monkeypatch.delattr(kind, "by_cluster")
     np.testing.assert_allclose(everything(model.fit()), whole, rtol=1e-8, atol=1e-12)
 

@@ -1,18 +1,14 @@
 """Each shortcut that is taken for speed, beside the plain way."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import gee3
 from gee3._engine.algebra import linalg
-from gee3._engine.equations import terms
-from gee3._engine.equations.state import State
+from gee3._engine.equations import slope
 from gee3._engine.responses.response import inverse_link
-from gee3._engine.solve import solver, start, step, stepper
-from gee3._types import replaced
+from gee3._engine.solve import solver, start, step
 from gee3.links import FisherZ
 
 
@@ -54,16 +50,16 @@ def test_fishers_z_is_that_of_the_link():
 )
 def test_old_slopes_lead_to_the_same_fit(model, simulate_visits, monkeypatch):
     model = gee3.gee(groups="id", data=simulate_visits(3, 300, keep=0.9), time="t", **model)
-    reused, step = [], stepper.scoring_step
+    reused, plain_step = [], step.scoring_step
 
     def watched(*args, like=None):
         reused.append(like is not None)
-        return step(*args, like=like)
+        return plain_step(*args, like=like)
 
-    monkeypatch.setattr(stepper, "scoring_step", watched)
+    monkeypatch.setattr(step, "scoring_step", watched)
     quick = model.fit().joint_results
     assert any(reused)
-    monkeypatch.setattr(stepper, "scoring_step", lambda *args, like=None: step(*args))
+    monkeypatch.setattr(step, "scoring_step", lambda *args, like=None: plain_step(*args))
     plain = model.fit(ctol=1e-11).joint_results
     assert (abs(quick.params - plain.params) < 1e-6 * plain.bse).all()
     assert_allclose(quick.bse, plain.bse, rtol=1e-7)
@@ -71,9 +67,9 @@ def test_old_slopes_lead_to_the_same_fit(model, simulate_visits, monkeypatch):
 
 def without_shortcuts(monkeypatch):
     """Fresh slopes, a column for each row, the general start, and no extrapolation."""
-    plain_step = stepper.scoring_step
-    monkeypatch.setattr(stepper, "scoring_step", lambda *args, like=None: plain_step(*args))
-    monkeypatch.setattr(step, "_TOTAL_TERMS", terms.TERMS)
+    plain_step = step.scoring_step
+    monkeypatch.setattr(step, "scoring_step", lambda *args, like=None: plain_step(*args))
+    monkeypatch.setattr(step, "_total_terms", slope.equation_terms)
     monkeypatch.setattr(start, "_CENTRAL", 0.5)
     monkeypatch.setattr(solver, "_STEADY", np.inf)
 
@@ -102,9 +98,3 @@ def test_extrapolation_saves_sweeps(simulate_visits, monkeypatch):
     quick = len(model.fit().fit_history["params"])
     monkeypatch.setattr(solver, "_STEADY", np.inf)
     assert quick < len(model.fit().fit_history["params"])
-
-
-def test_replaced_is_the_dataclass_function():
-    state = State(np.zeros(2), floor=0.5)
-    assert vars(replaced(state, constant=2.0)) == vars(dataclasses.replace(state, constant=2.0))
-    assert state.constant == 1

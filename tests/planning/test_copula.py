@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from gee3._engine.algebra.nesting import NestedGroups
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.structures.kinds import NestedGroups
 from gee3._planning.copula.latent import LatentCorrelation
 from gee3._planning.copula.listed import BandedBlock, DenseBlock, MarkovBlock, ar1_bands
 from gee3._planning.copula.margins import Counts, Gamma, Normal, Proportions

@@ -1,4 +1,4 @@
-"""Kinds is a matter of fitted values, not of names."""
+"""Nesting is a matter of fitted values, not of names."""
 
 import numpy as np
 import pytest

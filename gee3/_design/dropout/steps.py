@@ -22,9 +22,9 @@ from gee3._design.clusters import find_clusters
 from gee3._design.dropout.attendance import Attendance, read_attendance
 from gee3._design.dropout.weights import DropoutDesign, Level, Weighting
 from gee3._design.endog import read_endog
-from gee3._design.fit_notes import solve
 from gee3._design.reading import Reading
 from gee3._design.rows import RowChoice, Rows, gather
+from gee3._design.solving import solve
 from gee3._design.specification import Dropout, Outline, Prepared, WeightRange
 from gee3._engine.equations.design import Design
 from gee3._engine.problem import Problem

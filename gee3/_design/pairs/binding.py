@@ -1,6 +1,7 @@
 """Binds a correlation plan to clusters. A plan learns on its first data, and replays on others."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,9 @@ from gee3._data.columns import Column, as_categorical, missing, require_finite, 
 from gee3._data.table import Table
 from gee3._design.clusters import Clusters, refuse_tied_times
 from gee3._design.pairs import series
+from gee3._design.pairs.kinds import PAIRS_PER_ENTRY, Grouping
 from gee3._design.pairs.language import (
+    Inputs,
     cluster_level_input,
     helper_inputs,
     helper_values,
@@ -28,7 +31,7 @@ from gee3._errors import DataError, show
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import column_code, take_value, values_of
 from gee3._formula.transforms import Marked
-from gee3._types import FloatArray, IntArray, replaced
+from gee3._types import FloatArray, IntArray
 from gee3.cov_struct import Autoregressive, Exchangeable, Independence, Nested, Stationary
 from gee3.cov_struct._base import Structure, TimedPairs
 from gee3.cov_struct._lags import lags_between
@@ -40,7 +43,7 @@ GivenDesign = tuple[list[str], FloatArray]
 class Binding:
     """One plan on one set of clusters. After `correlation`, `plan` holds what was learned.
 
-    Given the `settings` of a fit, it leaves the pairs of long series unlisted where they allow.
+    Given the `settings` of a fit, it avoids listing the pairs of long series and large clusters.
     """
 
     def __init__(
@@ -53,7 +56,7 @@ class Binding:
         given: GivenDesign | None = None,
         settings: Settings | None = None,
     ) -> None:
-        self.plan = replaced(plan, inputs={code: rows.expressions[code] for code in plan.inputs})
+        self.plan = replace(plan, inputs={code: rows.expressions[code] for code in plan.inputs})
         self.rows, self.clusters, self.layout = rows, clusters, clusters.layout
         self.max_pairs, self.pair_data, self.given = max_pairs, pair_data, given
         self.settings = settings
@@ -75,8 +78,8 @@ class Binding:
             return self._exchangeable(getattr(structure, "rho", None))
         if structure is not None:
             return self._timed(structure)
-        check_pair_count(self.layout.clusters, self.max_pairs)
         if self.given:
+            check_pair_count(self.layout.clusters, self.max_pairs)
             names, design = self.given
             table = PairTable.of_all_pairs(self.layout.clusters)
             return Correlation(
@@ -106,7 +109,7 @@ class Binding:
         coding = plan.coding or Coding.learn(plan.formula, outer, values)
         if plan.coding is None and plan.kept_columns is not None:
             coding = coding.keeping(plan.kept_columns)
-        self.plan = replaced(plan, outer=outer, coding=coding)
+        self.plan = replace(plan, outer=outer, coding=coding)
         design = coding.fill(values, length if kept is None else len(kept))
         for name, column in zip(coding.names, design, strict=True):
             require_finite(column, f"Column {show(name)} of corr_formula", None)
@@ -128,21 +131,23 @@ class Binding:
         columns = self._cluster_columns()
         for name, values in columns.items():
             cluster_level_input(name, values, self.clusters)
-        paired = segments.sizes > 1
+        paired = self.clusters.sizes > 1
         leaders = self.layout.rows()[segments.starts[paired]]
         table = {name: take(values, leaders) for name, values in columns.items()}
         return *self.coded(table, len(leaders)), (paired.cumsum() - 1).clip(0)
 
     def _exchangeable(self, rho: float | None) -> Correlation:
-        curve, covariates = CorrelationFunction(self.plan.link), self._cluster_design()
+        function, covariates = CorrelationFunction(self.plan.link), self._cluster_design()
         if rho is not None:
-            return Correlation([], curve, Cells.fixed(np.array([rho])), Kinds())
+            return Correlation([], function, Cells.fixed(np.array([rho])), Kinds.nested())
         if covariates is None or (len(covariates[0]) == 1 and (covariates[1] == 1).all()):
             own = "log_or" if self.plan.odds_ratios else "rho"
             names = [own] if covariates is None else covariates[0]
-            return Correlation(names, curve, Cells.indicators(1), Kinds())
+            return Correlation(names, function, Cells.indicators(1), Kinds.nested())
         names, design, cell = covariates
-        return Correlation(names, curve, Cells(design), Kinds(cell=cell), regression=True)
+        sizes, shape = self.clusters.sizes, (1, 1, 1, -1)
+        pairing = Kinds(cell.reshape(shape), pair_counts=(sizes * (sizes - 1.0) / 2).reshape(shape))
+        return Correlation(names, function, Cells(design), pairing, regression=True)
 
     def _nested(self, structure: Nested) -> Correlation:
         groups: list[IntArray] = []
@@ -169,7 +174,9 @@ class Binding:
         depths = len(groups) + 1
         names = ["Intercept", *(f"same({column_code(name)})" for name in structure.columns)]
         cells = Cells(np.triu(np.ones((depths, depths))), moment=np.arange(depths))
-        return Correlation(names, CorrelationFunction(self.plan.link), cells, Kinds(tuple(groups)))
+        return Correlation(
+            names, CorrelationFunction(self.plan.link), cells, Kinds.nested(tuple(groups))
+        )
 
     def _timed(self, structure: Structure) -> Correlation:
         clusters, segments = self.clusters, self.layout.clusters
@@ -187,7 +194,7 @@ class Binding:
         is_long = width and series.too_long_to_list(segments, self.max_pairs)
         patterns = None if is_long else find_patterns(self.layout, inputs)
         if patterns is None or (width and series.shares_little(patterns)):
-            self.plan = replaced(self.plan, grid=grid)
+            self.plan = replace(self.plan, grid=grid)
             return series.correlation(self.plan, clusters, width, covariates, self.max_pairs)
         first, second = patterns.pairs()
         lags = lags_between(clusters.times[first], clusters.times[second])
@@ -196,16 +203,17 @@ class Binding:
         if isinstance(structure, Stationary) and self.plan.grid is None:
             grid = grid._replace(lags=tuple(np.sort(pd.unique(lags)).tolist()))
         visits = visit_numbers(grid, clusters)
-        self.plan = plan = replaced(self.plan, grid=grid)
+        self.plan = plan = replace(self.plan, grid=grid)
         pairs = TimedPairs(lags, visits[first], visits[second], grid, plan.by_moments)
-        names, curve, cells, cell = plan.describe(pairs)
+        names, function, cells, cell = plan.describe(pairs)
         if covariates:
             names, design, column = covariates
             cells, cell = Cells(design[:, column[clusters.owners[first]]], lags.astype(float)), None
-        chain = isinstance(structure, Autoregressive) and structure.order == 1
-        return Correlation(names, curve, cells, patterns.table(cell), chain, bool(covariates))
+        is_ar1 = isinstance(structure, Autoregressive) and structure.order == 1
+        return Correlation(names, function, cells, patterns.table(cell, is_ar1), bool(covariates))
 
     def _of_pairs(self) -> Correlation:
+        """A regression on pairs: by kinds of row where that is quicker, and else by a list."""
         rows, helpers = self.rows, self.plan.helpers
         levels = self.plan.levels or {
             code: Factor.learn(rows.expressions[code], Marked(values_of(rows.values[code])))
@@ -213,28 +221,110 @@ class Binding:
             if helper.name == "pair"
             for code in helper.arguments
         }
-        self.plan = plan = replaced(self.plan, levels=levels)
+        self.plan = plan = replace(self.plan, levels=levels)
         inputs = {text: helper_inputs(helper, rows, levels) for text, helper in helpers.items()}
         bare = self._cluster_columns()
-        keys = [cluster_level_input(name, values, self.clusters) for name, values in bare.items()]
-        columns: dict[str, Column] = {}
+        constant = [(name, cluster_level_input(name, v, self.clusters)) for name, v in bare.items()]
+        keys = [values for _, values in constant] + [v for part in inputs.values() for v in part]
+
+        def columns_of(first: IntArray, second: IntArray) -> dict[str, Column]:
+            columns = {name: take(values, first) for name, values in bare.items()}
+            for text, helper in helpers.items():
+                columns[text] = helper_values(helper, inputs[text], first, second, levels)
+            return columns
+
+        function, grouping = CorrelationFunction(plan.link), self._grouping(inputs, constant, keys)
+        if grouping:
+            pairing, (first, second, depth) = grouping.pairing(self.max_pairs)
+            columns = columns_of(first, second)
+            for text, helper in helpers.items():
+                if helper.arguments[0] in grouping.nested:
+                    columns[text] = 1.0 * (depth > grouping.nested.index(helper.arguments[0]))
+            names, design = self.coded(columns, len(depth))
+            return Correlation(names, function, Cells(design), pairing, regression=True)
+
         if plan.pair_columns:
             if self.pair_data is None:
                 raise DataError(f"corr_formula reads {show(plan.pair_columns[0])}: pass pair_data.")
             patterns = Patterns.distinct(self.layout)
             columns = match_pair_data(self.pair_data, list(plan.pair_columns), rows, self.clusters)
         else:
-            patterns = find_patterns(
-                self.layout, keys + [v for part in inputs.values() for v in part]
-            )
+            patterns, columns = find_patterns(self.layout, keys), {}
         # A spline's knots, say, depend on how often each value occurs, so they need all pairs.
         first, second = patterns.pairs() if plan.is_elementwise else self.layout.pairs()
-        columns |= {name: take(values, first) for name, values in bare.items()}
-        for text, helper in helpers.items():
-            columns[text] = helper_values(helper, inputs[text], first, second, levels)
-        names, design = self.coded(
-            columns, len(first), None if plan.is_elementwise else patterns.places()
-        )
-        return Correlation(
-            names, CorrelationFunction(plan.link), Cells(design), patterns.table(), regression=True
-        )
+        kept = None if plan.is_elementwise else patterns.places()
+        names, design = self.coded(columns | columns_of(first, second), len(first), kept)
+        return Correlation(names, function, Cells(design), patterns.table(), regression=True)
+
+    def _grouping(
+        self, inputs: dict[str, Inputs], constant: list[tuple[str, Any]], keys: Inputs
+    ) -> Grouping | None:
+        """The kinds of row, or None if the pairs are to be listed. Refuses if neither can be done.
+
+        `inputs` are the helpers' arguments, and `constant` the cluster-level columns.
+        """
+        segments, has_counts = self.layout.clusters, self.clusters.frequencies is not None
+        cannot_list = has_counts or segments.pair_counts.sum() > self.max_pairs
+        squares = segments.sizes**2.0
+        if not cannot_list and squares.sum() <= PAIRS_PER_ENTRY * segments.total:
+            return None
+        obstacle = self._obstacle_to_kinds()
+        if obstacle is None:
+            grouping = Grouping(self.clusters, *_variables(self.plan, inputs, constant))
+            cost = PAIRS_PER_ENTRY * (segments.total + grouping.entries)
+            # Clusters with the same visits have one listed matrix. Finding them takes a pass over
+            # the rows, which is spared if even one matrix of each size costs more than the kinds.
+            if grouping.entries <= self.max_pairs and (
+                cannot_list
+                or np.unique(squares).sum() > cost
+                or squares[find_patterns(self.layout, keys).examples].sum() > cost
+            ):
+                return grouping
+            if not cannot_list:
+                return None
+            name, count = grouping.most_varied()
+            obstacle = (
+                f"corr_formula needs no list of pairs if the rows of a cluster are of few kinds, "
+                f"but {show(name)} takes up to {count:,} values in a cluster. Round or group it, or "
+                "leave it out."
+            )
+        if has_counts:
+            raise DataError(
+                "freq_weights and ungroup need a correlation model that does not list the pairs of "
+                f"rows. {obstacle}"
+            )
+        check_pair_count(segments, self.max_pairs, obstacle)
+        return None
+
+    def _obstacle_to_kinds(self) -> str | None:
+        """Why this model must list its pairs whatever the data are, if it must."""
+        plan, settings = self.plan, self.settings
+        if settings is None:
+            return "Predictions have a row for each pair."
+        if plan.pair_columns:
+            return (
+                f"The column {show(plan.pair_columns[0])} of pair_data has a value for each pair."
+            )
+        if settings.corr_working:
+            return "corr_working_corr needs them in their order."
+        for code, part in plan.outer.items():
+            if not part.is_elementwise:
+                return (
+                    f"{show(code)} of corr_formula may depend on all the pairs, as a spline's knots "
+                    "do. Terms such as C(), I() and np.log() need no list of pairs."
+                )
+        return None
+
+
+def _variables(
+    plan: CorrelationPlan, inputs: dict[str, Inputs], constant: list[tuple[str, Any]]
+) -> tuple[dict[str, Any], list[tuple[str, Any]]]:
+    """The variables that only ``same()`` reads, and the others."""
+    read = [
+        (helper.name, code, values)
+        for text, helper in plan.helpers.items()
+        for code, values in zip(helper.arguments, inputs[text], strict=True)
+    ]
+    others = {code: values for name, code, values in read if name != "same"}
+    only_same = {code: values for _, code, values in read if code not in others}
+    return only_same, [*constant, *others.items()]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from gee3._data.alignment import position_notes
 from gee3._data.columns import missing, plain, take
-from gee3._data.labelled import position_notes
 from gee3._design.clusters import Clusters, find_clusters
 from gee3._design.pairs.binding import GivenDesign
 from gee3._design.pairs.plan import CorrelationPlan

@@ -34,10 +34,10 @@ class Patterns(NamedTuple):
         counts = self.layout.clusters.pair_counts
         return Segments(counts[self.examples]).ranges((counts.cumsum() - counts)[self.examples])
 
-    def table(self, cell: IntArray | None = None) -> PairTable:
+    def table(self, cell: IntArray | None = None, is_ar1: bool = False) -> PairTable:
         """The table whose entries are the examples' pairs."""
         counts = self.layout.clusters.pair_counts[self.examples]
-        return PairTable((counts.cumsum() - counts)[self.pattern], cell)
+        return PairTable((counts.cumsum() - counts)[self.pattern], cell, is_ar1)
 
 
 def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -12,7 +12,8 @@ from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations.design import Settings
 from gee3._engine.responses.response import variance_power
 from gee3._engine.structures.cells import AR1Function, Cells
-from gee3._engine.structures.correlation import Correlation, LongSeries
+from gee3._engine.structures.correlation import Correlation
+from gee3._engine.structures.series import LongSeries
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct import Autoregressive, Stationary
 from gee3.cov_struct._base import Grid, Structure, TimedPairs
@@ -58,22 +59,22 @@ def correlation(
     assert structure
     times = layout.sort(clusters.times)
     elapsed = lags_between(segments.spread(times[segments.starts]), times)
-    series = LongSeries(layout.unsort(elapsed), width)
+    series = LongSeries(layout.unsort(elapsed), width, is_ar1=isinstance(structure, Autoregressive))
     # One lag, which is whole only if all are, lets the structure refuse or name its parameters.
     lags, visits = np.ones(1, dtype=np.intp), np.zeros(1, dtype=np.intp)
     if elapsed.dtype.kind == "f":
         lags = elapsed[[(elapsed != elapsed.round()).argmax()]]
     pairs = TimedPairs(lags, visits, visits, Grid(), plan.by_moments)
-    names, curve, cells, _ = plan.describe(pairs)
+    names, function, cells, _ = plan.describe(pairs)
     if not isinstance(structure, Autoregressive):
         series = replace(series, lifts=segments.pair_counts.sum() <= max_pairs)
-        return Correlation(names, curve, cells, series)
+        return Correlation(names, function, cells, series)
     if structure.rho is not None:
-        curve, cells = AR1Function(Identity()), Cells.fixed(np.atleast_1d(structure.rho))
+        function, cells = AR1Function(Identity()), Cells.fixed(np.atleast_1d(structure.rho))
     elif covariates:
         names, design, column = covariates
         cells, series = Cells(design), replace(series, cell=column)
     else:
         cells = Cells.indicators(1)
     cells = replace(cells, lag=np.ones(cells.n))
-    return Correlation(names, curve, cells, series, is_ar1=True, regression=bool(covariates))
+    return Correlation(names, function, cells, series, regression=bool(covariates))

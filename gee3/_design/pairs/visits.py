@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gee3._data.columns import is_mostly_numbers, text_examples
-from gee3._data.dates import are_periods
+from gee3._data.columns import are_periods, is_mostly_numbers, text_examples
 from gee3._design.clusters import Clusters
 from gee3._errors import DataError, show, show_some
 from gee3._types import IntArray

@@ -10,16 +10,19 @@ from gee3._engine.algebra.linalg import block_diagonal
 from gee3._errors import DataError, show, show_some
 from gee3._types import FloatArray
 
-# A column is aliased when less than this share of its length lies outside the earlier ones.
+# A column is aliased when less than this fraction of its length lies outside the earlier ones.
 _ALIASED = 1e-11
-# Below this share the cross-product has lost too many digits, and a QR takes its place.
+# Below this fraction the cross-product has lost too many digits, and a QR takes its place.
 _CLEARLY_INDEPENDENT = 1e-3
 _CHUNK = 1 << 14
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The map ``user's coefficients = shift + matrix @ engine's coefficients``, and its inverse."""
+    """The map ``user's coefficients = shift + matrix @ engine's coefficients``, and its inverse.
+
+    The `shift` is 0 unless the coefficients are under a constraint.
+    """
 
     matrix: FloatArray
     inverse: FloatArray
@@ -59,7 +62,8 @@ class Basis:
 def triangular_factor(design: FloatArray) -> FloatArray:
     """An upper triangular R with ``R.T @ R == design @ design.T``, accurate near aliasing.
 
-    The factor of several parts is the factor of their transposed factors, side by side.
+    To get the factor of a design that is held in parts, put the parts' transposed factors side by
+    side and take the factor of that.
     """
     squares = design @ design.T
     factor, failed = lapack.dpotrf(squares)
@@ -79,8 +83,8 @@ def _refuse_aliased(factor: FloatArray, names: list[str], equation: str) -> None
     k = aliased[0]
     cause = "is zero throughout"
     if lengths[k]:
-        shares = np.linalg.solve(factor[:k, :k], factor[:k, k]) * lengths[:k] / lengths[k]
-        sources = [names[j] for j in (np.abs(shares) > 1e-7).nonzero()[0]]
+        loadings = np.linalg.solve(factor[:k, :k], factor[:k, k]) * lengths[:k] / lengths[k]
+        sources = [names[j] for j in (np.abs(loadings) > 1e-7).nonzero()[0]]
         cause = f"is a linear combination of {show_some(sources, 8)}"
     remedy = "Remove a term, or merge levels that have no data."
     if re.search(r"\b(cr|cc|te)\((?!.*constraints).*\[\d+\]", names[k]):

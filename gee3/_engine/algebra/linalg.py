@@ -1,4 +1,8 @@
-"""Small dense systems, solved so that the units of the parameters do not matter."""
+"""Small dense systems, and the conditions that the algebra raises.
+
+Systems are solved so that the units of the parameters do not matter. The solver handles the three
+conditions, and they never reach the user.
+"""
 
 from math import isfinite
 
@@ -20,22 +24,27 @@ class Singular(Exception):
     """A slope matrix cannot be inverted."""
 
 
+# A pivot or an eigenvalue at or below this makes a correlation matrix singular.
+SINGULAR = 1e-10
 # BLAS copies both factors of a matrix product, and neither of a product with a vector. That
 # decides the time when the rows are this long, and this few.
 _LONG = 4000
-
 _FEW = 3
-
 _FEW_SQUARED = 7
 
-
-# A factor that is 1 throughout. Whoever recognises this very array can skip the product.
+# Whatever is the same on all rows is kept as an array of length 1. This is the commonest.
 ONE = np.ones(1)
+ONE.flags.writeable = False
+
+
+def is_one(factor: FloatArray) -> bool:
+    """Whether a factor is the constant 1."""
+    return factor.shape == (1,) and factor[0] == 1
 
 
 def times(values: FloatArray, factor: FloatArray) -> FloatArray:
-    """The product, which is one of the arguments if the other is `ONE`."""
-    return values if factor is ONE else factor if values is ONE else values * factor
+    """The product. If one argument is the constant 1, it is the other and not a copy."""
+    return values if is_one(factor) else factor if is_one(values) else values * factor
 
 
 def all_finite(values: FloatArray) -> bool:
@@ -89,7 +98,7 @@ def solve(matrix: FloatArray, right: FloatArray) -> FloatArray:
 
 
 def solve_balanced(matrix: FloatArray, right: FloatArray) -> FloatArray:
-    """As `solve`, for a vector and one equation's slope, whose coordinates have like units."""
+    """As `solve`, for a vector and one equation's slope matrix, whose coordinates have like units."""
     if not matrix.size:
         return right
     _, _, solution, failed = lapack.dgesv(matrix, right)
@@ -99,7 +108,7 @@ def solve_balanced(matrix: FloatArray, right: FloatArray) -> FloatArray:
 
 
 def block_diagonal(blocks: list[FloatArray]) -> FloatArray:
-    """As SciPy's ``block_diag``, which takes a noticeable share of a small fit."""
+    """As SciPy's ``block_diag``, which takes a noticeable part of a small fit."""
     matrix = np.zeros([sum(block.shape[axis] for block in blocks) for axis in (0, 1)])
     row = column = 0
     for block in blocks:
@@ -121,7 +130,7 @@ def symmetric(matrix: FloatArray) -> FloatArray:
 def normal_equations(
     design: FloatArray, target: FloatArray, weights: FloatArray | None
 ) -> FloatArray:
-    """Of weighted least squares, with the right side as the last column. They add over rows."""
+    """X'WX of weighted least squares, with X'Wy as its last column. Both add up over rows."""
     products = np.empty((len(design), len(design) + 1))
     if weights is None or len(weights) == 1:
         products[:, :-1], products[:, -1] = squares(design), design @ target

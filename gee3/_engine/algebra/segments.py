@@ -14,7 +14,10 @@ _LONG = 100
 
 
 class Run(NamedTuple):
-    """Neighbouring groups of one size, which therefore stack in one array."""
+    """`n` neighbouring groups of one `size`, which therefore stack in one array.
+
+    `rows` and `groups` say where they lie among all elements and among all groups.
+    """
 
     size: int
     n: int
@@ -178,7 +181,7 @@ class Layout:
         return Layout(segments, np.r_[rows] if isinstance(rows, slice) else rows)
 
     def pairs(self) -> tuple[IntArray, IntArray]:
-        """The earlier and the later row of every pair, cluster by cluster."""
+        """The first and the second row of every pair, cluster by cluster."""
         clusters = self.clusters
         places = np.arange(clusters.total)
         partners = clusters.spread(clusters.starts + clusters.sizes) - places - 1

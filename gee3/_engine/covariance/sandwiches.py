@@ -24,8 +24,8 @@ from gee3._engine.covariance.small_sample import SmallSample, small_sample
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.problem import Problem
-from gee3._engine.solve.firth import Firth
 from gee3._engine.solve.fit import Fit
+from gee3._engine.solve.penalties import Firth
 from gee3._errors import FitError, Note
 from gee3._types import FloatArray
 

@@ -25,9 +25,9 @@ from gee3._engine.algebra.leverage import FULL_LEVERAGE, undo_leverage
 from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular, invert, symmetric
 from gee3._engine.covariance.leverages import LeverageCollector, Leverages, corrected_influence
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import mean_terms
 from gee3._engine.estimators.moments import cluster_moments
 from gee3._engine.estimators.reml import restricted_information
 from gee3._engine.problem import Problem
@@ -163,7 +163,7 @@ def _normal_cov(
 
 
 def _moments_weights_derivative(batch: Batch, state: State) -> FloatArray:
-    terms = mean_terms(batch, state)
+    terms = mean_equation(batch, state)
     equations = batch.estimator.covariance_equations(batch, state, ("mean", "corr"))
     return equations.weights_slope(terms, terms.solved)
 

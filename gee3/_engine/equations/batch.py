@@ -1,4 +1,8 @@
-"""A batch: a few thousand rows of whole clusters, in the order and coordinates of the engine."""
+"""A batch: a few thousand rows of whole clusters, in the order and coordinates of the engine.
+
+Every equation is a sum over clusters, so the engine works on one batch at a time. A batch's
+temporary arrays then stay in the processor's cache, and bound the memory that a fit needs.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,44 +14,35 @@ from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.algebra.weights import Weights
 from gee3._engine.equations.design import Design, Settings
+from gee3._engine.equations.storage import stored_correlation
 from gee3._engine.responses.predictor import Linear, Predictor
-from gee3._engine.structures.base import Pairs
+from gee3._engine.structures.base import PAIR_VALUES_PER_ROW, Pairs
 from gee3._engine.structures.cells import CorrelationFunction
-from gee3._engine.structures.correlation import Correlation, LongSeries
-from gee3._engine.structures.kinds import Kinds, NestedGroups, NestedPairs, OrderedPairs, nest_rows
-from gee3._engine.structures.listed import ListedPairs, PairTable, SinglePairs
-from gee3._engine.structures.series import BandPairs
 from gee3._types import Equation, FloatArray, Index, IntArray
 
-# A batch's temporaries then stay in the processor's cache, and bound the memory of a fit.
 BATCH_ROWS = 1 << 14
-
-# With fewer columns than this, up to three times the rows still fit.
+# With fewer columns than this, up to three times the rows still fit in the cache.
 _NARROW = 24
-
-_PAIR_VALUES_PER_ROW = 32
-
-_TABLES_PER_ROW = 6
-
-# A row of many categories counts as several, but every batch has a share of fixed cost.
+# A row of many categories counts as several rows, but as no more than this, because every batch
+# also has a fixed cost.
 _MOST_COST = 64
-
-# A set of visits gets a run of its own when this many clusters have it.
-_COMMON = 32
-
-# Up to this size, pairs of uneven weight are listed, since one shared matrix is as quick.
-_SHORT = 128
-
 
 _Value = TypeVar("_Value")
 
 
 @dataclass
 class Batch:
-    """`rows` and `ids` say which of the design's rows and clusters these are."""
+    """Some clusters, with all that the equations need of them.
+
+    estimator : the `Estimator`. It is itself written in terms of batches, so its type is left open.
+    rows, ids : which of the design's stored rows and clusters these are.
+    mean, scale : the linear predictors, in the engine's coordinates.
+    function, pairs : the correlation model; None under independence.
+    memo : the latest fitted values, for `remembered`.
+    """
 
     settings: Settings
-    estimator: Any  # the `Estimator`, which is itself written in terms of batches
+    estimator: Any
     rows: Index
     ids: IntArray
     clusters: Segments
@@ -57,7 +52,6 @@ class Batch:
     weights: Weights
     function: CorrelationFunction | None
     pairs: Pairs | None
-    # The latest evaluation of each equation, which the next pass usually needs again.
     memo: dict[str, tuple[bytes, Any]] = field(default_factory=dict)
 
     def remembered(self, name: str, key: bytes, evaluate: Callable[[], _Value]) -> _Value:
@@ -79,77 +73,12 @@ class Batch:
         return batch
 
 
-def _shared_starts(clusters: Segments, table: PairTable) -> IntArray:
-    """Each cluster's place in the table if it will share a run with its like, and -1 if not."""
-    start = np.where(clusters.sizes > 1, table.start, -2)
-    if start.min() == start.max():
-        return start
-    _, pattern, counts = np.unique(start, return_inverse=True, return_counts=True)
-    same_size = np.bincount(clusters.sizes)[clusters.sizes]
-    return np.where(counts[pattern] >= np.minimum(_COMMON, same_size), start, -1)
-
-
-def _listed_pairs(
-    correlation: Correlation,
-    clusters: Segments,
-    ids: IntArray,
-    shared: IntArray,
-    weights: Weights,
-    own_cells: bool,
-    kind: type[ListedPairs],
-) -> ListedPairs:
-    table = correlation.pairing
-    assert isinstance(table, PairTable)
-    runs, parts = [], []
-    for run in clusters.split_runs(shared):
-        starts = table.start[ids[run.groups]]
-        is_shared = bool(shared[run.groups.start] != -1)
-        offsets = np.arange(run.size * (run.size - 1) // 2)[:, None]
-        parts.append((offsets + (starts[:1] if is_shared else starts)).ravel())
-        runs.append((run, is_shared))
-    entries = np.concatenate(parts)
-    cell = entries if table.cell is None else table.cell[entries]
-    if own_cells or correlation.cells.n >= len(cell):
-        return kind(clusters, correlation.cells.take(cell), None, weights, runs, correlation.is_ar1)
-    return kind(clusters, correlation.cells, cell, weights, runs, correlation.is_ar1)
-
-
-def _nested_pairs(
-    correlation: Correlation,
-    clusters: Segments,
-    ids: IntArray,
-    tree: NestedGroups,
-    weights: Weights,
-) -> NestedPairs:
-    own = correlation.pairing.cell
-    kind = NestedPairs if weights.pairs_are_symmetric else OrderedPairs
-    if own is not None:
-        return kind(clusters, correlation.cells.take(own[ids]), None, weights, tree)
-    depths = np.arange(len(tree.levels)).repeat(clusters.n)
-    return kind(clusters, correlation.cells, depths, weights, tree)
-
-
-def _needs_listed_pairs(design: Design, correlation: Correlation) -> bool:
-    """Whether something depends on the order of rows or pairs, which sums over groups ignore."""
-    settings, pairing = design.settings, correlation.pairing
-    if isinstance(pairing, LongSeries):
-        return False
-    reorders = isinstance(pairing, Kinds) and bool(pairing.groups)
-    clusters = design.layout.clusters
-    is_short = clusters.largest <= _SHORT and clusters.pair_counts.sum() <= design.max_pairs
-    return (
-        settings.corr_working is not None
-        or ((reorders or is_short) and not design.weights.pairs_are_symmetric)
-        or (reorders and settings.scale_working is not None and settings.scale_working.is_ar1)
-    )
-
-
-def _cut(sizes: IntArray, shared: IntArray, cost: IntArray, budget: int) -> list[IntArray]:
-    """Cluster numbers, sorted so that like clusters are neighbours, and cut into batches."""
-    if sizes.min() == sizes.max() and shared.min() == shared.max():
+def _cut(sizes: IntArray, keys: IntArray, cost: IntArray, budget: int) -> list[IntArray]:
+    """The clusters' numbers, sorted by size and key, and cut into batches of about equal cost."""
+    if sizes.min() == sizes.max() and keys.min() == keys.max():
         order = np.arange(len(sizes))
     else:
-        order = np.lexsort((shared, sizes))
+        order = np.lexsort((keys, sizes))
     spent = cost[order].cumsum()
     n_batches = -(-int(spent[-1]) // budget)
     if n_batches == 1:
@@ -177,62 +106,46 @@ class _Store:
 
 
 def make_batches(
-    design: Design, association: Any, bases: dict[Equation, Basis], own_cells: bool = False
+    design: Design, estimator: Any, bases: dict[Equation, Basis], own_cells: bool = False
 ) -> list[Batch]:
     """Cut a design into batches. With `own_cells`, every pair is a cell of its own."""
-    correlation, everyone = design.correlation, design.layout.clusters
-    own_cells = own_cells or design.settings.corr_working is not None
-    shared, cost = np.full(everyone.n, -1), everyone.sizes
-    unshared = own_cells or association.uses_mean
-    if correlation and (unshared or _needs_listed_pairs(design, correlation)):
-        correlation = correlation.listed(design.layout, design.max_pairs)
-    if correlation and isinstance(correlation.pairing, PairTable):
-        if not unshared:
-            shared = _shared_starts(everyone, correlation.pairing)
-        values = everyone.pair_counts * (len(correlation.names) + 2) * (shared == -1)
-        cost = np.maximum(cost, values // _PAIR_VALUES_PER_ROW)
-    elif correlation and isinstance(correlation.pairing, LongSeries):
-        cost = cost * (1 + 4 * correlation.pairing.width // _PAIR_VALUES_PER_ROW)
+    layout, n_params, width = design.layout, bases["mean"].size, design.settings.width
+    correlation = stored_correlation(design, estimator.uses_mean, own_cells)
+    cost, keys = layout.clusters.sizes, np.full(layout.clusters.n, -1)
+    if correlation:
+        # A pair of rows of `width` residuals has the square of that many values.
+        values = len(correlation.names) + estimator.uses_mean * 5 * width**2
+        cost, keys = correlation.pairing.batching(layout.clusters, values)
+    if estimator.uses_mean:
+        per_row = min(1 + width * n_params // PAIR_VALUES_PER_ROW, _MOST_COST)
+        cost = np.maximum(cost, layout.clusters.sizes * per_row)
+    budget = BATCH_ROWS * min(max(_NARROW // (n_params or 1), 1), 3)
 
-    kind = SinglePairs if association.uses_mean else ListedPairs
-    if association.uses_mean:
-        width = design.settings.width
-        tables = everyone.pair_counts * width**2 * bool(correlation)
-        wide = min(1 + width * bases["mean"].size // _PAIR_VALUES_PER_ROW, _MOST_COST)
-        cost = np.maximum(cost * wide, tables // _TABLES_PER_ROW)
-
-    mean = _Store(design.mean, bases["mean"], everyone.total)
-    scale = _Store(design.scale, bases["scale"], everyone.total)
+    weights = design.weights.with_frequencies(design.freq_weights)
+    mean = _Store(design.mean, bases["mean"], layout.clusters.total)
+    scale = _Store(design.scale, bases["scale"], layout.clusters.total)
     batches = []
-    budget = BATCH_ROWS * min(max(_NARROW // (bases["mean"].size or 1), 1), 3)
-    for ids in _cut(everyone.sizes, shared, cost, budget):
-        clusters, rows = design.layout.rows_of(ids)
+    for ids in _cut(layout.clusters.sizes, keys, cost, budget):
         pairs: Pairs | None = None
-        if correlation and isinstance(correlation.pairing, Kinds):
-            rows, tree = nest_rows(correlation.pairing, clusters, rows)
-            weights = design.weights.take(rows)
-            pairs = _nested_pairs(correlation, clusters, ids, tree, weights)
+        if correlation:
+            rows, pairs = correlation.pairing.pairs(
+                correlation.cells, layout, ids, keys[ids], weights
+            )
+            pairs = pairs.rebased(bases["corr"]) if correlation.regression else pairs
+            clusters = pairs.clusters
         else:
-            weights = design.weights.take(rows)
-            if correlation and isinstance(correlation.pairing, LongSeries):
-                pairs = BandPairs(correlation, clusters, ids, rows, weights)
-            elif correlation:
-                pairs = _listed_pairs(
-                    correlation, clusters, ids, shared[ids], weights, own_cells, kind
-                )
-        if pairs and correlation and correlation.regression:
-            pairs = pairs.rebased(bases["corr"])
+            clusters, rows = layout.rows_of(ids)
         batches.append(
             Batch(
                 design.settings,
-                association,
+                estimator,
                 rows,
                 ids,
                 clusters,
                 design.endog[rows],
                 mean.take(rows, clusters.total),
                 scale.take(rows, clusters.total),
-                weights,
+                pairs.weights if pairs else weights.take(rows),
                 correlation.function if correlation else None,
                 pairs,
             )

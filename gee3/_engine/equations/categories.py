@@ -48,13 +48,14 @@ def contrast_stack(batch: Batch, params: FloatArray) -> FloatArray:
     size, width, n_rows = jacobian.shape
     stack = np.empty((size + 1, n_rows, width))
     resid = margins.resid(observed(batch))
+    jacobian, resid = batch.weights.scaled(jacobian), batch.weights.scaled(resid)
     for c in range(width):
         stack[:-1, :, c], stack[-1, :, c] = jacobian[:, c], resid[c]
     return stack.reshape(size + 1, -1)
 
 
 def contrast_weights(batch: Batch) -> FloatArray | None:
-    weights = batch.weights.mean
+    weights = batch.weights.case
     return None if weights is None else weights.repeat(batch.settings.width)
 
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.fitted import scale_rows, standard_resid
+from gee3._engine.equations.scale import scale_equation
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import EquationTerms, scale_rows, scale_terms, standard_resid
+from gee3._engine.equations.terms import EquationTerms
 from gee3._types import Equation, FloatArray
 
 
@@ -23,7 +25,7 @@ class CovarianceEquations:
     def log_scale_slope(self, state: State) -> FloatArray:
         """(scale's coefficients, rows): the derivative of log phi."""
         rows = scale_rows(self.batch, state)
-        return self.batch.scale.jacobian(state["scale"]) * (rows.slope / rows.phi)
+        return self.batch.scale.jacobian(state["scale"]) * (rows.derivative / rows.phi)
 
     def correlation_times(self, moved: State, vectors: FloatArray) -> FloatArray:
         """``vectors @ (2 R(moved) - R(fit))``, without weights or repairs."""
@@ -31,14 +33,16 @@ class CovarianceEquations:
         if batch.pairs is None:
             return vectors
         fitted, rho = (batch.estimator.correlations(batch, at)[0] for at in (self.state, moved))
-        return vectors + batch.pairs.times(2 * rho - fitted, vectors)
+        return 2 * batch.pairs.correlation_times(rho, vectors) - batch.pairs.correlation_times(
+            fitted, vectors
+        )
 
     def derivative_times(self, vector: FloatArray) -> FloatArray:
         """(correlation's coefficients, rows): each derivative of R times a vector."""
         batch = self.batch
         assert batch.pairs
-        jacobian = batch.estimator.correlations(batch, self.state)[1]
-        return batch.pairs.unweighted().partner_sums(jacobian, vector)
+        rho, jacobian = batch.estimator.correlations(batch, self.state)
+        return batch.pairs.derivative_times(rho, jacobian, vector)
 
     def sensitivity(self) -> FloatArray:
         """For each coefficient, the mean square of the derivative of log phi, or of rho."""
@@ -64,10 +68,11 @@ class CovarianceEquations:
         """The correlation's rows of G, and the expectation of each entry times its row's r."""
         batch, levers = self.batch, terms.inverse.solve(terms.jacobian) / terms.sd
         assert batch.pairs
+        ones = batch.weights.scaled(np.ones(len(self.resid)))
         expected = levers * batch.estimator.correlations(batch, moved)[0]
         return (
             batch.pairs.partner_sums(levers, self.resid),
-            batch.pairs.partner_sums(expected, np.ones(len(self.resid))),
+            ones * batch.pairs.partner_sums(expected, ones),
         )
 
     def at(self, moved: State) -> tuple[FloatArray, FloatArray]:
@@ -76,9 +81,10 @@ class CovarianceEquations:
         size = slices[self.free[-1]].stop
         by_resid, slope = np.empty((size, len(self.resid))), np.zeros((size, size))
         if scale := slices.get("scale"):
-            terms = scale_terms(batch, moved)
+            terms = scale_equation(batch, moved)
             levers = terms.score_weights()
-            by_resid[scale] = levers * (2 * scale_rows(batch, moved).phi / terms.sd * self.resid)
+            factor = 2 * scale_rows(batch, moved).phi / terms.sd * self.resid
+            by_resid[scale] = levers * batch.weights.per_copy(factor)
             slope[scale, scale] = levers @ terms.jacobian.T
         if corr := slices.get("corr"):
             terms = batch.estimator.terms(batch, moved)

@@ -71,7 +71,7 @@ class Design:
 
     labels : the clusters' names, for messages.
     names : the coefficients of the mean and of the scale.
-    correlation : None for independence, and under a `foreign` structure.
+    correlation : None for independence, and under a statsmodels structure.
     mean_start : the user's coefficients at which a nonlinear mean starts.
     constraint : (L, R) for ``L @ beta == R``.
     freq_weights : the number of identical rows that each stored row stands for.
@@ -93,6 +93,13 @@ class Design:
     max_pairs: float = MAX_PAIRS
     mean_start: FloatArray | None = None
     freq_weights: FloatArray | None = None
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows in the clusters, copies included."""
+        if self.freq_weights is None:
+            return self.layout.clusters.total
+        return int(self.layout.sort(self.freq_weights).sum())
 
     @property
     def single_threaded(self) -> bool:
@@ -145,7 +152,8 @@ def keep_rows(design: Design, kept: BoolArray) -> tuple[Design, IntArray]:
     remaining = Segments(counts[clusters])
     if correlation and isinstance(correlation.pairing, PairTable):
         first, second = layout.pairs()
-        cells = correlation.pairing.pair_cells(layout)[kept[first] & kept[second]]
-        correlation = replace(correlation, pairing=PairTable.of_all_pairs(remaining, cells))
+        cells = correlation.pair_cells(layout)[1][kept[first] & kept[second]]
+        table = PairTable.of_all_pairs(remaining, cells, correlation.is_ar1)
+        correlation = replace(correlation, pairing=table)
     layout = Layout(remaining, rows[kept[rows]])
     return replace(design, layout=layout, correlation=correlation), clusters

@@ -21,19 +21,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gee3._engine.algebra.leverage import SlopeColumns
 from gee3._engine.algebra.linalg import inner
-from gee3._engine.algebra.shares import Column
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.covariance_equations import CovarianceEquations
-from gee3._engine.equations.long_series import SeriesCovarianceEquations
+from gee3._engine.equations.fitted import correlation_inverse, scale_rows, standard_resid
 from gee3._engine.equations.slope import StackedEquations
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import correlation_inverse, scale_rows, standard_resid
 from gee3._engine.responses.predictor import Intercept
 from gee3._engine.responses.response import is_log
 from gee3._engine.structures.base import Inverse
-from gee3._engine.structures.correlation import derivatives_of
 from gee3._types import Equation, FloatArray
 
 
@@ -110,8 +108,8 @@ class GaussianEquations:
         self.weights, self.cluster_weights = case_weights(batch), _cluster_weights(batch)
         self.inverse, self.derivatives = correlation_inverse(batch, state), None
         if state.corr is not None and batch.pairs is not None:
-            self.derivatives = derivatives_of(
-                batch.pairs, self.inverse, *batch.estimator.correlations(batch, state)
+            self.derivatives = batch.pairs.derivatives(
+                self.inverse, *batch.estimator.correlations(batch, state)
             )
         self.solved = self.inverse.solve(self.resid[None])[0]
         self.free_derivatives = self.derivatives if "corr" in free else None
@@ -120,7 +118,9 @@ class GaussianEquations:
             self.log_scale_derivatives = batch.scale.jacobian(state["scale"])
             if not is_log(batch.settings.scale_link):
                 rows = scale_rows(batch, state)
-                self.log_scale_derivatives = self.log_scale_derivatives * (rows.slope / rows.phi)
+                self.log_scale_derivatives = self.log_scale_derivatives * (
+                    rows.derivative / rows.phi
+                )
         split = len(self.log_scale_derivatives)
         self.size = split + (len(state["corr"]) if self.free_derivatives else 0)
         self.scale, self.corr = slice(split), slice(split, self.size)
@@ -230,7 +230,7 @@ class GaussianStackedEquations(StackedEquations):
 
     def _below_mean(self) -> FloatArray:
         """What the mean's standardised Jacobian multiplies to give G (-dr / dbeta)."""
-        return self.gaussian.by_resid * self._resid_slope("mean")
+        return self.gaussian.by_resid * self._resid_factor("mean")
 
     def scores(self) -> FloatArray:
         scores = self.gaussian.scores().T
@@ -245,13 +245,13 @@ class GaussianStackedEquations(StackedEquations):
             slope[self.alpha, at] = self._below_mean() @ self.terms["mean"].jacobian.T
         return slope
 
-    def columns(self, observed: bool = False) -> list[Column]:
+    def columns(self, observed: bool = False) -> list[SlopeColumns]:
         """With `observed`, the scale's columns are G (-dr / dlambda) in all of alpha's rows."""
         gaussian, slopes = self.gaussian, self.gaussian.cluster_slopes()
         if observed:
             by_scale = gaussian.log_scale_derivatives * (self.resid / 2)
             slopes[:, :, gaussian.scale] = self.clusters.cross(gaussian.by_resid, by_scale)
-        alpha = Column(self.alpha, self.alpha, slopes)
+        alpha = SlopeColumns(self.alpha, self.alpha, slopes)
         if not self.mean:
             return [alpha]
         (own,) = self.mean.columns()
@@ -265,7 +265,3 @@ class GaussianCovarianceEquations(CovarianceEquations):
     def at(self, moved: State) -> tuple[FloatArray, FloatArray]:
         equations = GaussianEquations(self.batch, moved, self.free, self.resid)
         return equations.by_resid, equations.slope()
-
-
-class GaussianSeriesCovarianceEquations(GaussianCovarianceEquations, SeriesCovarianceEquations):
-    """The same for AR(1) whose pairs are not listed."""

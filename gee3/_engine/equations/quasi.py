@@ -18,8 +18,8 @@ from gee3 import varfuncs
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.categories import likelihood_and_information
+from gee3._engine.equations.fitted import mean_rows, scale_rows, standard_resid
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import mean_rows, scale_rows, standard_resid
 from gee3._engine.responses.response import (
     VarianceFunction,
     binomial_size,

@@ -5,9 +5,9 @@ from scipy.optimize import linprog
 
 from gee3._engine.algebra.basis import Basis, triangular_factor
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.fitted import mean_rows
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation
-from gee3._engine.equations.terms import mean_rows
 from gee3._types import FloatArray
 
 # Rows fitted this close to a response on the edge are the ones that may be separated.

@@ -1,95 +1,71 @@
-"""The stacked scores and the block lower triangular slope of several equations, on one batch."""
+"""The three equations stacked: each cluster's score U_i, and the slope matrix S.
+
+They are the two ingredients of the sandwich (Xu et al. 2024, Appendix A), whose Sigma_1n is S and
+whose Sigma_2n is the sum of U_i U_i'. S is block lower triangular:
+
+        |  A   0   0 |      A = sum D1' inv(V1) D1      B = sum D2' inv(V2) ds / dbeta
+    S = | -B   C   0 |      C = sum D2' inv(V2) D2      D = sum D3' inv(V3) dz / dbeta
+        | -D  -E   F |      F = sum D3' inv(V3) D3      E = sum D3' inv(V3) dz / dlambda
+
+A, C and F are each equation's own `EquationTerms.slope`. For the other blocks, write s and z in the
+standardised residuals r = (y - mu) / sqrt(phi v). Then s_j = phi_j r_j^2 and z_jk = r_j r_k, so by
+the chain rule each block is a sum over rows of (dU / dr_j) (-dr_j / dcoefficients), where
+
+    dU2 / dr_j = (D2' inv(V2))_j 2 phi_j r_j
+    dU3 / dr_j = the sum over the other rows k of (D3' inv(V3))_jk r_k
+
+    -dr_j / dbeta = D1_j (1 / sqrt(phi_j v_j) + r_j v'_j / (2 v_j))
+    -dr_j / dlambda = D2_j r_j / (2 phi_j)
+
+Multiplied out, these are the Appendix's derivatives of s and z, and no pair need be listed.
+"""
 
 from functools import cached_property
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import ONE, times, weighted_inner
-from gee3._engine.algebra.shares import Column
+from gee3._engine.algebra.leverage import SlopeColumns
+from gee3._engine.algebra.linalg import ONE, is_one, times, weighted_inner
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.fitted import mean_rows, scale_rows, standard_resid
+from gee3._engine.equations.mean import mean_equation
+from gee3._engine.equations.scale import scale_equation
 from gee3._engine.equations.state import State
-from gee3._engine.equations.terms import TERMS, mean_rows, scale_rows, standard_resid
+from gee3._engine.equations.terms import EquationTerms
 from gee3._types import Equation, FloatArray
 
 # Up to this many coefficients of the correlation, each cluster may hold their square.
 _FEW_COEFFICIENTS = 12
 
 
-class StackedEquations:
-    """The equations in `free` at one state. Get it from `stacked_equations`.
+def equation_terms(batch: Batch, state: State, equation: Equation) -> EquationTerms:
+    """One of the three equations. The third is the estimator's: by default `correlation_equation`."""
+    if equation == "corr":
+        return batch.estimator.terms(batch, state)
+    return (mean_equation if equation == "mean" else scale_equation)(batch, state)
 
-    The second and third depend on the earlier coefficients only through the standardised
-    residuals r. So each block below the diagonal is (dU/dr) (-dr/dparams), summed over rows.
+
+class StackedEquations:
+    """The equations in `free`, on one batch and at one state. Get it from `stacked_equations`.
+
+    by_resid : dU / dr as (coefficients, rows), for each equation with blocks below the diagonal.
     """
 
     def __init__(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> None:
         self.batch, self.state, self.free = batch, state, free
         self.slices = state.slices(free)
         self.size = self.slices[free[-1]].stop
-        self.clusters = batch.clusters  # of the columns of the first two equations' terms
-        self.terms = {equation: TERMS[equation](batch, state) for equation in free}
+        self.clusters = batch.clusters  # how the residuals of the first two equations are grouped
+        self.terms = {equation: equation_terms(batch, state, equation) for equation in free}
         self.by_resid: dict[Equation, FloatArray] = {}
         if "scale" in free and "mean" in free:
-            terms, phi = self.terms["scale"], scale_rows(batch, state).phi
-            factor = weighted(2 * phi / terms.sd * self.resid, terms.weights)
-            self.by_resid["scale"] = terms.solved * factor
+            self.by_resid["scale"] = self._scale_by_resid()
         if "corr" in free and (by_resid := self._corr_by_resid()) is not None:
             self.by_resid["corr"] = by_resid
 
-    @cached_property
-    def levers(self) -> dict[Equation, FloatArray]:
-        """Without weights, because the pairs apply their own."""
-        return {equation: terms.solved for equation, terms in self.terms.items()}
-
-    @cached_property
-    def _per_product(self) -> FloatArray:
-        """(coefficients, cells): the third equation's U for each unit of a pair's product."""
-        terms = self.terms["corr"]
-        return terms.solved if terms.sd is ONE else terms.solved / terms.sd
-
-    @cached_property
-    def resid(self) -> FloatArray:
-        return standard_resid(self.batch, self.state)
-
-    def _corr_by_resid(self) -> FloatArray | None:
-        """(coefficients, rows): the third equation's dU/dr, or None if it has no such blocks."""
-        assert self.batch.pairs
-        return self.batch.pairs.partner_sums(self._per_product, self.resid)
-
-    def _corr_scores(self) -> FloatArray:
-        """(coefficients, clusters): the third equation's U."""
-        batch = self.batch
-        assert batch.pairs
-        rho = batch.estimator.correlations(batch, self.state)[0]
-        observed = batch.clusters.dot(self.by_resid["corr"], self.resid) / 2
-        return observed - batch.pairs.cluster_sums(self._per_product * rho)
-
-    def _resid_slope(self, equation: Equation) -> FloatArray:
-        """-dr/dparams is this times the equation's standardised Jacobian."""
-        batch, sd = self.batch, self.terms[equation].sd
-        scale = scale_rows(batch, self.state)
-        if equation == "scale":
-            return self.resid * (sd / (2 * scale.phi))
-        rows = mean_rows(batch, self.state.mean)
-        log_slope = batch.settings.response.log_variance_derivative(rows.mu(batch.endog))
-        # The equation's sd is that of the response, but for weights that enter its V alone.
-        precision = batch.weights.mean_precision
-        own = 1.0 if precision is None else precision**-0.5
-        if len(log_slope) == 1 and not log_slope[0]:
-            return ONE if precision is None else log_slope + own
-        slope = self.resid * (log_slope / 2)
-        slope *= sd
-        slope += own
-        return slope
-
-    def _dependents(self, earlier: Equation) -> list[Equation]:
-        """The equations that have a block below the diagonal in the columns of another."""
-        after = self.free[self.free.index(earlier) + 1 :]
-        return [later for later in after if later in self.by_resid]
-
     def scores(self) -> FloatArray:
-        """(clusters, size): each cluster's U."""
+        """(clusters, coefficients): each cluster's U_i = (U1_i, U2_i, U3_i)."""
         parts = [
             self._corr_scores() if equation == "corr" else terms.scores(self.clusters)
             for equation, terms in self.terms.items()
@@ -97,35 +73,83 @@ class StackedEquations:
         return (np.concatenate(parts) if len(parts) > 1 else parts[0]).T
 
     def slope(self) -> FloatArray:
-        """(size, size): the batch's share of S."""
+        """The batch's contribution to the slope matrix S."""
         slope = np.zeros((self.size, self.size))
         for equation, at in self.slices.items():
             terms = self.terms[equation]
-            slope[at, at] = terms.slope()
+            slope[at, at] = terms.slope()  # A, C or F
             if dependents := self._dependents(equation):
-                factor = times(self._resid_slope(equation), terms.derivative)
-                for later in dependents:
-                    block = weighted_inner(self.by_resid[later], factor, terms.design)
-                    slope[self.slices[later], at] = block
+                # -dr / dcoefficients is this factor times the equation's design.
+                factor = times(self._resid_factor(equation), terms.derivative)
+                for other in dependents:  # -B and -D under the mean, and -E under the scale
+                    block = weighted_inner(self.by_resid[other], factor, terms.design)
+                    slope[self.slices[other], at] = block
         return slope
 
-    def _corr_column(self) -> Column:
-        """The columns of S_i for the third equation's coefficients."""
-        pairs, at, jacobian = self.batch.pairs, self.slices["corr"], self.terms["corr"].jacobian
-        assert pairs
-        if entries := pairs.by_cluster(self.clusters.n * len(jacobian) // 2):
-            left, right = self.levers["corr"][:, entries.cell], jacobian[:, entries.cell]
-            return Column(at, at, left * entries.weight, right, entries.clusters)
-        if len(jacobian) > _FEW_COEFFICIENTS and pairs.cells.n <= 2 * len(jacobian):
-            weights = pairs.cluster_sums(np.eye(pairs.cells.n)).T
-            return Column(at, at, weights, cells=(self.levers["corr"], jacobian))
-        rows = [pairs.cluster_sums(lever * jacobian).T for lever in self.levers["corr"]]
-        return Column(at, at, np.stack(rows, axis=1))
+    @cached_property
+    def resid(self) -> FloatArray:
+        return standard_resid(self.batch, self.state)
 
-    def columns(self, observed: bool = False) -> list[Column]:
-        """Each cluster's S_i, by blocks of columns.
+    def _dependents(self, equation: Equation) -> list[Equation]:
+        """The equations that have a block below the diagonal in the columns of this one."""
+        after = self.free[self.free.index(equation) + 1 :]
+        return [other for other in after if other in self.by_resid]
 
-        With `observed`, the scale's diagonal block is made like those below the diagonal.
+    def _scale_by_resid(self) -> FloatArray:
+        """dU2 / dr."""
+        terms, phi = self.terms["scale"], scale_rows(self.batch, self.state).phi
+        factor = weighted(2 * phi / terms.sd * self.resid, terms.weights)
+        return terms.solved * self.batch.weights.per_copy(factor)
+
+    @cached_property
+    def _corr_weights(self) -> FloatArray:
+        """(coefficients, cells): D3' inv(V3), without the weights, which the pairs apply."""
+        terms = self.terms["corr"]
+        return terms.solved if is_one(terms.sd) else terms.solved / terms.sd
+
+    def _corr_by_resid(self) -> FloatArray | None:
+        """dU3 / dr, or None for a third equation that has no blocks below the diagonal."""
+        assert self.batch.pairs
+        return self.batch.pairs.partner_sums(self._corr_weights, self.resid)
+
+    def _corr_scores(self) -> FloatArray:
+        """(coefficients, clusters): each cluster's U3.
+
+        A cell may hold pairs of many clusters, so the cells' residuals do not give these. But the
+        sum over a cluster's rows of r_j dU3 / dr_j has each pair's D3' inv(V3) z twice.
+        """
+        batch = self.batch
+        assert batch.pairs
+        rho = batch.estimator.correlations(batch, self.state)[0]
+        observed = batch.clusters.dot(self.by_resid["corr"], self.resid) / 2
+        return observed - batch.pairs.cluster_sums(self._corr_weights * rho)
+
+    def _resid_factor(self, equation: Equation) -> FloatArray:
+        """-dr / dcoefficients is this times the equation's `jacobian`, which is its D over sd."""
+        batch, sd = self.batch, self.terms[equation].sd
+        if equation == "scale":
+            return self.resid * (sd / (2 * scale_rows(batch, self.state).phi))
+        # For the mean, sd is sqrt(phi v), so the factor is 1 + sd r v' / (2 v). Only geepack's
+        # weights make sd other than that, since they enter V1 and not r.
+        precision = batch.weights.mean_precision
+        first = ONE if precision is None else precision**-0.5
+        rows = mean_rows(batch, self.state.mean)
+        growth = batch.settings.response.log_variance_derivative(rows.mu(batch.endog))
+        if len(growth) == 1 and not growth[0]:  # a constant variance function
+            return first
+        factor = rows.resid * scale_rows(batch, self.state).inverse_root
+        factor *= growth / 2
+        factor *= sd
+        factor += first
+        return factor
+
+    # Each cluster's own contribution S_i, which the small-sample corrections need.
+
+    def columns(self, observed: bool = False) -> list[SlopeColumns]:
+        """Each cluster's S_i, as one block of columns for each equation.
+
+        With `observed`, the block C is the observed derivative through r, like those below the
+        diagonal, and not its expectation.
         """
         columns = []
         for equation, at in self.slices.items():
@@ -134,16 +158,30 @@ class StackedEquations:
                 continue
             lefts = [self.terms[equation].score_weights()]
             if observed and equation == "scale":
-                lefts = [self.by_resid["scale"] * self._resid_slope("scale")]
+                lefts = [self.by_resid["scale"] * self._resid_factor("scale")]
             if dependents := self._dependents(equation):
-                factor = self._resid_slope(equation)
-                lefts += [self.by_resid[later] * factor for later in dependents]
+                factor = self._resid_factor(equation)
+                lefts += [self.by_resid[other] * factor for other in dependents]
             left = np.concatenate(lefts) if len(lefts) > 1 else lefts[0]
             rows = slice(at.start, at.start + len(left))
-            columns.append(Column(rows, at, left, self.terms[equation].jacobian))
+            columns.append(SlopeColumns(rows, at, left, self.terms[equation].jacobian))
         return columns
+
+    def _corr_column(self) -> SlopeColumns:
+        """Each cluster's block F_i, in whichever of three forms needs the least memory."""
+        pairs, at, terms = self.batch.pairs, self.slices["corr"], self.terms["corr"]
+        solved, jacobian = terms.solved, terms.jacobian
+        assert pairs
+        if entries := pairs.by_cluster(self.clusters.n * len(jacobian) // 2):
+            left, right = solved[:, entries.cell], jacobian[:, entries.cell]
+            return SlopeColumns(at, at, left * entries.weight, right, entries.clusters)
+        if len(jacobian) > _FEW_COEFFICIENTS and pairs.cells.n <= 2 * len(jacobian):
+            weights = pairs.cluster_sums(np.eye(pairs.cells.n)).T
+            return SlopeColumns(at, at, weights, cells=(solved, jacobian))
+        rows = [pairs.cluster_sums(row * jacobian).T for row in solved]
+        return SlopeColumns(at, at, np.stack(rows, axis=1))
 
 
 def stacked_equations(batch: Batch, state: State, free: tuple[Equation, ...]) -> StackedEquations:
-    """The `StackedEquations` of the batch's kind of association."""
+    """The `StackedEquations` of the batch's estimator."""
     return batch.estimator.stacked_equations(batch, state, free)

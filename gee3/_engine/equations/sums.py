@@ -15,16 +15,16 @@ from gee3._types import Equation, FloatArray
 Contribution = TypeVar("Contribution")
 
 
-def add_contributions(shares: Iterable[Contribution]) -> Contribution:
+def add_contributions(contributions: Iterable[Contribution]) -> Contribution:
     """Add numbers or arrays, or tuples of them field by field."""
-    iterator = iter(shares)
+    iterator = iter(contributions)
     total: Any = next(iterator)
-    for share in iterator:
-        if isinstance(share, tuple):
-            sums = [a + b for a, b in zip(total, share, strict=True)]
+    for contribution in iterator:
+        if isinstance(contribution, tuple):
+            sums = [a + b for a, b in zip(total, contribution, strict=True)]
             total = total._make(sums) if hasattr(total, "_make") else tuple(sums)
         else:
-            total = total + share
+            total = total + contribution
     return total
 
 
@@ -76,8 +76,8 @@ class Sums(ABC):
         return self.shape.n_clusters
 
     @abstractmethod
-    def total(self, share: Callable[..., Contribution], *args: Any) -> Contribution:
-        """The sum of ``share(batch, *args)`` over all batches."""
+    def total(self, contribution: Callable[..., Contribution], *args: Any) -> Contribution:
+        """The sum of ``contribution(batch, *args)`` over all batches."""
 
     @abstractmethod
     def by_single_pairs(self) -> "Sums":
@@ -85,7 +85,7 @@ class Sums(ABC):
 
     @abstractmethod
     def separation(self, state: State) -> Separation | None:
-        """What separates the responses, if anything. `state` is an unsettled independence fit."""
+        """What separates the responses, if anything. `state` is an independence fit that does not converge."""
 
     def adjusted_meat(self, state: State, free: tuple[Equation, ...]) -> FloatArray | None:
         """The meat, where estimated weights make it other than the sum of the scores' squares."""

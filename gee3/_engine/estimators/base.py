@@ -1,4 +1,4 @@
-"""The third equation: what ties the rows of a cluster together, and how that is estimated."""
+"""The default estimator of the scale and the correlation, and the base class of the others."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,40 +6,39 @@ from typing import TypeVar
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import ONE, normal_equations, solve_normal
-from gee3._engine.algebra.segments import Segments
+from gee3._engine.algebra.linalg import normal_equations, solve_normal
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.correlation import correlation_equation
 from gee3._engine.equations.covariance_equations import CovarianceEquations
-from gee3._engine.equations.long_series import SeriesCovarianceEquations
+from gee3._engine.equations.fitted import is_valid, standard_resid
 from gee3._engine.equations.slope import StackedEquations
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import EquationTerms, is_valid, standard_resid, standardised
-from gee3._engine.responses.response import exact_class, inverse_link, is_identity, root_variance
+from gee3._engine.equations.terms import EquationTerms
+from gee3._engine.responses.response import exact_class, inverse_link, is_identity
 from gee3._engine.structures.base import IDENTITY, Inverse
 from gee3._engine.structures.cells import AR1Function, CorrelationFunction
-from gee3._engine.structures.listed import ListedPairs
-from gee3._engine.structures.series import BandPairs
 from gee3._errors import FitError
-from gee3._types import Equation, FloatArray, IntArray
+from gee3._types import Equation, FloatArray
 from gee3.links import FisherZ
 
 _Value = TypeVar("_Value")
 
 
 class Estimator:
-    """This base class is Pearson's correlation, fitted to the products of residuals.
+    """Yan and Fine's (2004) estimator: the second and third estimating equations.
 
-    Another kind is a subclass in a file of its own, which `problem.estimator_of` chooses.
+    Another estimator is a subclass in a module of its own, which `problem.estimator_of` chooses.
+    It overrides the methods and the flags below in which it differs.
     """
 
-    # The correlations depend on the means, so pairs are listed and no clusters share a matrix.
+    # A pair's correlation depends on its two means, as it does under odds ratios.
     uses_mean = False
-    # The scale and correlation have no equations, and come from `update`.
+    # The scale and the correlation have no estimating equations, and come from `update`.
     by_moments = False
-    # They are moved by `step`, and not by a scoring step each.
+    # The scale and the correlation move together in `step`, and not by a scoring step each.
     steps_together = False
-    # A fit that fails may be tried again with full steps, through indefinite matrices.
+    # A fit that fails may be tried again with full steps, even through indefinite matrices.
     retries_plainly = True
 
     def remembered(
@@ -67,48 +66,35 @@ class Estimator:
         return batch.pairs.inverse(self.correlations(batch, state)[0], state.floor)
 
     def terms(self, batch: Batch, state: State) -> EquationTerms:
-        """A cell stands for all its pairs: it has their mean product, and their summed weight."""
-        settings, pairs = batch.settings, batch.pairs
-        assert pairs
-        rho, jacobian = self.correlations(batch, state)
-        weights = None if pairs.unit_weights else pairs.weight_sums
-        observed = pairs.product_sums(standard_resid(batch, state))
-        if weights is not None:
-            observed /= pairs.divisors
-        sd = root_variance(settings.corr_varfunc, rho) if len(rho) else np.ones(1)
-        inverse = IDENTITY
-        if settings.corr_working and len(rho):
-            assert isinstance(pairs, ListedPairs)
-            counts = batch.clusters.pair_counts
-            inner = settings.corr_working.inverse(Segments(counts[counts > 0]))
-            inverse = _Reordered(inner, pairs.cluster_order())
-        observed -= rho
-        return standardised(jacobian, ONE, observed, sd, inverse, weights)
+        """The third estimating equation."""
+        return correlation_equation(batch, state)
 
     def stacked_equations(
         self, batch: Batch, state: State, free: tuple[Equation, ...]
     ) -> StackedEquations:
-        """The clusters' scores and slopes, with those in the mean's coefficients."""
+        """The clusters' scores and the slope matrix, of the equations in `free` together."""
         return StackedEquations(batch, state, free)
 
     def covariance_equations(
         self, batch: Batch, state: State, free: tuple[Equation, ...]
     ) -> CovarianceEquations:
-        """What small-sample inference needs of the equations after the mean's."""
-        is_chain = isinstance(batch.pairs, BandPairs) and batch.pairs.is_ar1
-        return (SeriesCovarianceEquations if is_chain else CovarianceEquations)(batch, state, free)
+        """What small-sample inference needs of the equations of the scale and the correlation."""
+        return CovarianceEquations(batch, state, free)
 
     def linearisation(
         self, batch: Batch, state: State, trial: State
     ) -> tuple[FloatArray, FloatArray]:
-        """A step's linearised and actual changes of the fitted values; raises `OutOfRange`."""
+        """How a step changes the correlations: by their derivatives, and in fact.
+
+        The solver shortens a step for which the two differ much. Raises `OutOfRange`.
+        """
         rho, jacobian = self.correlations(batch, state)
         return (trial["corr"] - state["corr"]) @ jacobian, self.correlations(batch, trial)[0] - rho
 
-    def is_always_valid(self, curve: CorrelationFunction) -> bool:
+    def is_always_valid(self, function: CorrelationFunction) -> bool:
         """Whether no step of the coefficients can leave the range."""
-        return type(curve) is CorrelationFunction and (
-            is_identity(curve.link) or exact_class(curve.link) is FisherZ
+        return type(function) is CorrelationFunction and (
+            is_identity(function.link) or exact_class(function.link) is FisherZ
         )
 
     def equations(self, shape: Shape, fixed_scale: bool) -> tuple[Equation, ...]:
@@ -118,7 +104,7 @@ class Estimator:
         return ("mean", *scale, *corr)
 
     def start(self, sums: Sums, state: State, ddof: float, scale: float | None) -> State:
-        """Give valid coefficients of its own to a state whose mean and scale are valid."""
+        """Give starting values for the correlation to a state whose mean and scale are valid."""
         if not sums.bases["corr"].size:
             return state.moved("corr", np.zeros(0)) if sums.shape.function else state
         if state.corr is not None and is_valid(sums, state, "corr"):
@@ -132,47 +118,40 @@ class Estimator:
         return state
 
     def diverging(self, sums: Sums, state: State, slope: FloatArray, settled: bool) -> list[int]:
-        """Its coefficients that have no finite solution, given its own block of the slope."""
+        """The third equation's coefficients that have no finite solution, given its slope."""
         return []
 
     def step(
-        self, sums: Sums, state: State, equations: tuple[Equation, ...]
+        self, sums: Sums, state: State, equations: tuple[Equation, ...], exact: bool = True
     ) -> dict[Equation, Step]:
-        """If `steps_together`, one move of the scale, the correlation or both, seen from each."""
+        """If `steps_together`: one step of the scale and the correlation, and each one's part.
+
+        Unless `exact`, the step may use a cheaper approximation of the information.
+        """
         raise NotImplementedError
 
 
-class _Reordered(Inverse):
-    """An inverse whose blocks are consecutive only after a permutation."""
-
-    def __init__(self, inner: Inverse, order: IntArray) -> None:
-        self.inner, self.order = inner, order
-
-    def solve(self, values: FloatArray) -> FloatArray:
-        solved = np.empty_like(values)
-        solved[:, self.order] = self.inner.solve(values.take(self.order, axis=1))
-        return solved
-
-
 def _neighbour_sums(batch: Batch, state: State) -> FloatArray:
+    """Over neighbouring rows: the sum of their products, the sum of their lags, their number."""
     pairs, resid = batch.pairs, standard_resid(batch, state)
     assert pairs and pairs.cells.lag is not None
-    gaps = pairs.on_neighbours(pairs.cells.lag)
-    products = (resid[:-1] * resid[1:]) @ np.sign(gaps[:-1])
-    return np.array([products, gaps.sum(), np.count_nonzero(gaps)])
+    lags = pairs.on_neighbours(pairs.cells.lag)
+    products = (resid[:-1] * resid[1:]) @ np.sign(lags[:-1])
+    return np.array([products, lags.sum(), np.count_nonzero(lags)])
 
 
 def _guesses(sums: Sums, state: State) -> list[float]:
+    """Constant correlations to start from, the best first."""
     if not isinstance(sums.shape.function, AR1Function):
         return [0.0, 0.1]
-    # A power of the lag is flat at zero, so start from the correlation of neighbours.
-    products, gaps, count = sums.total(_neighbour_sums, state)
-    near, gap = products / count, gaps / count
-    guesses = [float(np.clip(abs(near), 0.05, 0.9) ** (1 / gap)), float(0.05 ** (1 / gap))]
+    # rho ** lag has no derivative to follow at rho = 0, so start from the correlation of neighbours.
+    products, lags, count = sums.total(_neighbour_sums, state)
+    near, lag = products / count, lags / count
+    guesses = [float(np.clip(abs(near), 0.05, 0.9) ** (1 / lag)), float(0.05 ** (1 / lag))]
     if not 1e-150 < guesses[0] < 1 - 1e-9:
         raise FitError(
-            f"Neighbouring rows are {gap:.3g} units of time apart, so the AR(1) correlation over "
-            "one unit cannot be told from 0 or 1. Rescale `time` so that gaps are nearer to 1."
+            f"Neighbouring rows are {lag:.3g} units of time apart, so the AR(1) correlation over "
+            "one unit cannot be told from 0 or 1. Rescale `time` so that lags are nearer to 1."
         )
     return guesses if near >= 0 else [-guesses[0], guesses[1]]
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.fitted import mean_rows
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import mean_rows
 from gee3._engine.estimators.base import Estimator
 from gee3._engine.structures.cells import CorrelationFunction
 from gee3._errors import DataError, show

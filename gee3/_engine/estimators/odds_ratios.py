@@ -1,24 +1,38 @@
-"""The third equation as a regression for each pair's log odds ratio."""
+"""The third equation as a regression for each pair's log odds ratio.
+
+For a binary response this is alternating logistic regressions (Carey, Zeger and Diggle 1993):
+
+    log psi_jk = X3 gamma,        U3 = the sum over pairs of X3' d log P(y_j, y_k) / d log psi_jk
+
+where a pair's table P has its margins held at the fitted means. An ordinal response has one such
+2 x 2 table for every two cuts, with a common odds ratio, and a nominal one has an odds ratio of
+agreement; see `responses.tables`. The mean's R has the correlations that the tables imply.
+
+Margins and odds ratios are orthogonal, so the slope matrix has no block below its diagonal.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
+from gee3._engine.algebra.leverage import SlopeColumns
 from gee3._engine.algebra.linalg import ONE, OutOfRange, solve
 from gee3._engine.algebra.segments import Segments
-from gee3._engine.algebra.shares import Column
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.categories import distribution_of, observed
 from gee3._engine.equations.covariance_equations import CovarianceEquations
+from gee3._engine.equations.fitted import mean_rows
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.slope import StackedEquations
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import EquationTerms, mean_rows, mean_terms, standardised
+from gee3._engine.equations.terms import EquationTerms, standardised
 from gee3._engine.estimators.base import Estimator
 from gee3._engine.responses.categories import Distribution, OrdinalDistribution
 from gee3._engine.structures.base import IDENTITY, Inverse
 from gee3._engine.structures.cells import CorrelationFunction
+from gee3._engine.structures.collapsed import SetPairs
 from gee3._engine.structures.listed import SinglePairs
 from gee3._types import Equation, FloatArray
 
@@ -26,24 +40,25 @@ from gee3._types import Equation, FloatArray
 LOG_ODDS_LIMIT = 20.0
 
 
-def pairs_of(batch: Batch) -> SinglePairs:
-    assert isinstance(batch.pairs, SinglePairs)
+def pairs_of(batch: Batch) -> SinglePairs | SetPairs:
+    assert isinstance(batch.pairs, SinglePairs | SetPairs)
     return batch.pairs
 
 
-def _margins(batch: Batch, params: FloatArray) -> Distribution:
+def _distribution(batch: Batch, params: FloatArray) -> Distribution:
     if batch.settings.categories:
         return distribution_of(batch, params)
 
     def evaluate() -> Distribution:
         rows = mean_rows(batch, params)
-        # The residual is the root of the odds against what was seen, so neither tail is lost.
+        # A Pearson residual is the root of the odds against the outcome that was seen. It gives both
+        # mu and 1 - mu in full precision, even where one of them is tiny.
         odds = np.where(batch.endog > 0, 1 / rows.resid, -rows.resid)
         return OrdinalDistribution(
             (rows.sd * odds)[None], (rows.sd / odds)[None], rows.derivative * rows.sd
         )
 
-    return batch.remembered("margins", params.tobytes(), evaluate)
+    return batch.remembered("distribution", params.tobytes(), evaluate)
 
 
 def cell_log_odds(batch: Batch, state: State) -> FloatArray:
@@ -64,37 +79,52 @@ def pair_terms(batch: Batch, state: State) -> tuple[FloatArray, FloatArray]:
 
     def evaluate() -> tuple[FloatArray, FloatArray]:
         (first, second), codes = pairs_of(batch).rows, observed(batch)
-        tables = _margins(batch, state.mean).tables(first, second, _pair_log_odds(batch, state))
+        tables = _distribution(batch, state.mean).tables(
+            first, second, _pair_log_odds(batch, state)
+        )
         return tables.terms(codes.take(first), codes.take(second))
 
     return batch.estimator.remembered(batch, state, "pair_terms", evaluate)
 
 
-def pair_correlations(batch: Batch, state: State, shift: float = 0.0) -> FloatArray:
-    """(K - 1, K - 1, pairs): those of the standardised responses; `shift` moves the log odds."""
-    log_odds = _pair_log_odds(batch, state) + shift
-    return _margins(batch, state.mean).correlations(*pairs_of(batch).rows, log_odds)
+def pair_correlations(batch: Batch, state: State, step: float = 0.0) -> FloatArray:
+    """(K - 1, K - 1, pairs): the correlations of the standardised responses.
+
+    `step` is added to every log odds ratio, for a numerical derivative.
+    """
+    log_odds = _pair_log_odds(batch, state) + step
+    first, second = pairs_of(batch).rows
+    return _distribution(batch, state.mean).correlations(first, second, log_odds)
 
 
-# Of a log odds ratio. It is long, because the result is differenced again.
+# The step of a log odds ratio in a central difference. It is long, because the result is
+# differenced again.
 _DIFFERENCE_STEP = 1e-3
 
 
 class OddsCovarianceEquations(CovarianceEquations):
+    """Odds ratios, as small-sample inference asks for them.
+
+    How the variance of the estimates moves with them is taken from the correlations that they
+    imply, as if the standardised responses were normal and gamma were fitted to their products.
+    """
+
     def __init__(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> None:
         self.batch, self.state, self.free = batch, state, free
         self.pairs = pairs_of(batch)
         self.design = self.pairs.on_pairs(self.pairs.cells.design)
 
-    def _slopes(self, state: State) -> FloatArray:
+    def _derivatives(self, state: State) -> FloatArray:
         """The derivative of each pair's block of R in its log odds ratio."""
         above, below = (
             pair_correlations(self.batch, state, sign * _DIFFERENCE_STEP) for sign in (1, -1)
         )
         return (above - below) / (2 * _DIFFERENCE_STEP)
 
-    def _each_times(self, slopes: FloatArray, vector: FloatArray) -> FloatArray:
-        parts = [self.pairs.blocks_times(slopes * column, vector[None]) for column in self.design]
+    def _each_times(self, derivatives: FloatArray, vector: FloatArray) -> FloatArray:
+        parts = [
+            self.pairs.blocks_times(derivatives * column, vector[None]) for column in self.design
+        ]
         return np.concatenate(parts)
 
     def correlation_times(self, moved: State, vectors: FloatArray) -> FloatArray:
@@ -109,13 +139,16 @@ class OddsCovarianceEquations(CovarianceEquations):
         if mean.inverse.repairs.lifted:  # a repaired matrix does not follow the coefficients
             sizes = self.batch.clusters.sizes * self.batch.settings.width
             solved = solved * np.repeat(~mean.inverse.repaired, sizes)
-        return levers @ self._each_times(self._slopes(self.state), solved).T
+        return levers @ self._each_times(self._derivatives(self.state), solved).T
 
     def at(self, moved: State) -> tuple[FloatArray, FloatArray]:
-        resid, slopes = mean_terms(self.batch, State(self.state.mean)).resid, self._slopes(moved)
-        counted = self.pairs.weighted(slopes)
-        levers = self.design * np.einsum("cdp,cdp->p", counted, slopes)
-        return self._each_times(counted, resid), levers @ self.design.T
+        resid, derivatives = (
+            mean_equation(self.batch, State(self.state.mean)).resid,
+            self._derivatives(moved),
+        )
+        counted = self.pairs.weighted(derivatives)
+        information = np.einsum("cdp,cdp->p", self.pairs.summed(derivatives), derivatives)
+        return self._each_times(counted, resid), (self.design * information) @ self.design.T
 
 
 _AT_LIMIT = LOG_ODDS_LIMIT - 1e-4
@@ -131,6 +164,7 @@ def _cell_terms(batch: Batch, state: State) -> tuple[FloatArray, FloatArray]:
 
 
 def _limit_sums(batch: Batch, state: State) -> tuple[FloatArray, float]:
+    """Over the cells at the limit: the score for a step of 1 beyond it, and the information."""
     log_odds, pairs = cell_log_odds(batch, state), pairs_of(batch)
     held = np.abs(log_odds) > _AT_LIMIT
     if not held.any():
@@ -151,12 +185,12 @@ class _OddsStackedEquations(StackedEquations):
         pairs, score = pairs_of(self.batch), pair_terms(self.batch, self.state)[0]
         return pairs.sum_by_cluster(pairs.on_pairs(pairs.cells.design) * score)
 
-    def _corr_column(self) -> Column:
+    def _corr_column(self) -> SlopeColumns:
         pairs, at = pairs_of(self.batch), self.slices["corr"]
         design = pairs.on_pairs(pairs.cells.design)
-        levers = design * pair_terms(self.batch, self.state)[1]
-        rows = [pairs.sum_by_cluster(lever * design).T for lever in levers]
-        return Column(at, at, np.stack(rows, axis=1))
+        informed = design * pair_terms(self.batch, self.state)[1]
+        rows = [pairs.sum_by_cluster(row * design).T for row in informed]
+        return SlopeColumns(at, at, np.stack(rows, axis=1))
 
 
 class OddsRatios(Estimator):
@@ -171,7 +205,7 @@ class OddsRatios(Estimator):
         return pairs_of(batch).block_inverse(pair_correlations(batch, state), state.floor)
 
     def terms(self, batch: Batch, state: State) -> EquationTerms:
-        """A cell's residual is the change that its own pairs ask of its log odds ratio."""
+        """The equation on cells. A cell's working residual is its score over its information."""
         (score, information), log_odds = _cell_terms(batch, state), cell_log_odds(batch, state)
         resid = score / np.where(information > 0, information, 1.0)
         held = (np.abs(log_odds) > _AT_LIMIT) & (resid * log_odds > 0)
@@ -196,10 +230,11 @@ class OddsRatios(Estimator):
         before, after = (
             cell_log_odds(batch, at).clip(-LOG_ODDS_LIMIT, LOG_ODDS_LIMIT) for at in (state, trial)
         )
+        # The actual change is made to grow faster than the linear one, to shorten long steps.
         change, root = after - before, np.sqrt(pairs_of(batch).weight_sums)
         return root * change, root * _STRIDE * np.sinh(change / _STRIDE)
 
-    def is_always_valid(self, curve: CorrelationFunction) -> bool:
+    def is_always_valid(self, function: CorrelationFunction) -> bool:
         return True
 
     def equations(self, shape: Shape, fixed_scale: bool) -> tuple[Equation, ...]:
@@ -211,15 +246,16 @@ class OddsRatios(Estimator):
         return state
 
     def diverging(self, sums: Sums, state: State, slope: FloatArray, settled: bool) -> list[int]:
-        """Those that would follow if the cells at the limit were let go.
+        """The coefficients that would move if the cells at the limit could go beyond it.
 
-        In a `settled` fit, cells that only an outlying covariate puts there move nothing.
+        In a fit that has `settled`, a cell may be there only because of an outlying covariate. It
+        then has too little information to move anything, and does not count.
         """
-        pull, information = sums.total(_limit_sums, state)
+        score, information = sums.total(_limit_sums, state)
         if not information:
             return []
-        direction, basis = solve(slope, pull), sums.bases["corr"]
-        if settled and direction @ pull < 0.01 * information:
+        direction, basis = solve(slope, score), sums.bases["corr"]
+        if settled and direction @ score < 0.01 * information:
             return []
         sizes = np.abs(basis.matrix @ direction) * np.linalg.norm(basis.inverse, axis=0)
         return (sizes > 0.01 * sizes.max()).nonzero()[0].tolist()

@@ -31,9 +31,9 @@ from gee3._engine.equations.gaussian import (
     case_weights,
     likelihood,
 )
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
-from gee3._engine.equations.terms import mean_terms
 from gee3._engine.estimators.gaussian import Gaussian, Linearisation
 from gee3._types import Equation, FloatArray
 
@@ -67,7 +67,7 @@ def _normal_equations(batch: Batch, state: State) -> tuple[FloatArray, list[floa
     """D' P D beside D' P r, and the batch's c. Adding the batches' lists joins them."""
     weights = case_weights(batch)
     least = 1.0 if weights is None else float(weights[weights > 0].min(initial=1.0))
-    return mean_terms(batch, state).products(), [least]
+    return mean_equation(batch, state).products(), [least]
 
 
 def _project(sums: Sums, state: State) -> _Projection:
@@ -87,7 +87,7 @@ class _Restricted:
     def __init__(
         self, batch: Batch, state: State, free: tuple[Equation, ...], projection: _Projection
     ) -> None:
-        terms, self.least_weight = mean_terms(batch, state), projection.least_weight
+        terms, self.least_weight = mean_equation(batch, state), projection.least_weight
         resid = terms.resid - projection.coefficients @ terms.jacobian
         self.equations = GaussianEquations(batch, state, free, resid)
         self.columns = projection.root.T @ terms.jacobian

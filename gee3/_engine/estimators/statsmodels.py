@@ -222,6 +222,3 @@ class StatsmodelsEstimator(ByMoments):
             return state
         params = sums.bases["mean"].to_user(state.mean)
         return replace(state, cov_struct=updated(state.cov_struct, design, params))
-
-
-ByStructure = StatsmodelsEstimator  # FORWARD

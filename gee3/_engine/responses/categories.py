@@ -234,11 +234,13 @@ class Stacked:
         mixing = np.tensordot(basis.matrix.T, self.mixing @ factor.T, 1)
         return Stacked(np.ascontiguousarray(columns.T), mixing, offset)
 
-    def factor(self, rows: Index) -> tuple[FloatArray, int]:
+    def factor(self, rows: Index, frequency: FloatArray | None = None) -> tuple[FloatArray, int]:
         """The triangular factor of some rows' Jacobians, side by side, and their number."""
         design = self.design[:, rows]
+        count = design.shape[1] if frequency is None else int(frequency.sum())
+        design = design if frequency is None else design * np.sqrt(frequency)
         parts = self.mixing @ triangular_factor(design).T
-        return triangular_factor(parts.reshape(len(parts), -1)), design.shape[1] * parts.shape[1]
+        return triangular_factor(parts.reshape(len(parts), -1)), count * parts.shape[1]
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular, unit_s
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.categories import categories_of
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
-from gee3._engine.equations.terms import mean_terms
 from gee3._engine.estimators.gaussian import is_nearly_singular
 from gee3._engine.estimators.moments import moment_totals
 from gee3._engine.estimators.reml import AbsorbedVariance
@@ -94,7 +94,7 @@ def is_well_conditioned(slope: FloatArray) -> bool:
 
 def _pearson_squares(batch: Batch, params: FloatArray) -> float:
     if batch.settings.categories:
-        terms = mean_terms(batch, State(params))
+        terms = mean_equation(batch, State(params))
         return float(weighted(terms.resid, terms.weights) @ terms.resid)
     return moment_totals(batch, params).squares
 

@@ -10,10 +10,10 @@ from statsmodels.genmod import families
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import Indefinite, squares, symmetric
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.fitted import correlation_inverse, is_valid, scale_rows
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Sums
-from gee3._engine.equations.terms import correlation_inverse, is_valid, scale_rows
 from gee3._engine.solve import start
 from gee3._engine.solve.solver import (
     EIGENVALUE_FLOOR,

@@ -14,9 +14,10 @@ from statsmodels.genmod import families
 from gee3._engine.algebra.linalg import invert, solve_balanced
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Settings
+from gee3._engine.equations.fitted import scale_rows
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import mean_terms, scale_rows
 from gee3._engine.responses.response import Response, inverse_link, is_identity, is_log
 from gee3._types import FloatArray
 
@@ -104,7 +105,7 @@ class Firth(Penalty):
 
 def _firth_term(batch: Batch, state: State, inverse_slope: FloatArray) -> FloatArray:
     """A batch's contribution to a."""
-    terms = mean_terms(batch, state)
+    terms = mean_equation(batch, state)
     leverage = np.einsum("kj,kj->j", inverse_slope.T @ terms.jacobian, terms.score_weights())
     if terms.weights is not None:
         # Weights that vary inside a cluster make S asymmetric, so its two sides are averaged.

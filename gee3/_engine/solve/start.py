@@ -23,9 +23,10 @@ from gee3._engine.algebra.linalg import (
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.categories import first_categories
+from gee3._engine.equations.fitted import is_valid, mean_rows
+from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
-from gee3._engine.equations.terms import is_valid, mean_rows, mean_terms
 from gee3._engine.estimators.moments import moment_totals
 from gee3._engine.responses.response import apply_link, is_identity, variance_power
 from gee3._engine.solve.penalties import Penalty
@@ -175,7 +176,7 @@ def independence_fit(
 
 
 def _independence_products(batch: Batch, params: FloatArray) -> FloatArray:
-    return mean_terms(batch, State(params)).products()
+    return mean_equation(batch, State(params)).products()
 
 
 def _line_search(

@@ -1,7 +1,6 @@
 """One Fisher scoring step of one equation, and the reuse of slope matrices between steps."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,12 @@ from gee3._engine.algebra.linalg import OutOfRange, solve_balanced
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import BATCH_ROWS, Batch
 from gee3._engine.equations.categories import contrast_linearisation
+from gee3._engine.equations.fitted import mean_rows, scale_rows
+from gee3._engine.equations.scale import pooled_scale_equation
+from gee3._engine.equations.slope import equation_terms
 from gee3._engine.equations.state import HALVINGS, REFERENCE_ROWS, State, Step
 from gee3._engine.equations.sums import Shape, Sums
-from gee3._engine.equations.terms import TERMS, EquationTerms, mean_rows, scale_rows, scale_terms
+from gee3._engine.equations.terms import EquationTerms
 from gee3._engine.responses.response import is_identity, is_log, variance_power
 from gee3._engine.solve.penalties import Penalty
 from gee3._engine.structures.base import UNREPAIRED
@@ -27,11 +29,13 @@ _TRUSTED_ERROR = 0.75
 _NEARLY_LINEAR = 0.5
 # Rows that move this many times as far as the typical row are too few to spoil a step.
 _OUTLYING = 100.0
-# A step needs only totals, so the rows of a constant scale may be pooled.
-_TOTAL_TERMS: dict[Equation, Callable[[Batch, State], EquationTerms]] = {
-    **TERMS,
-    "scale": partial(scale_terms, pooled=True),
-}
+
+
+def _total_terms(batch: Batch, state: State, equation: Equation) -> EquationTerms:
+    """A step needs only totals, so the rows of a constant scale may be pooled."""
+    if equation == "scale":
+        return pooled_scale_equation(batch, state)
+    return equation_terms(batch, state, equation)
 
 
 def scoring_step(
@@ -89,7 +93,7 @@ def _slope_and_score(
     batch: Batch, state: State, equation: Equation
 ) -> tuple[FloatArray, float, int]:
     """S beside U, the batch's contribution to the unit of a step's size, and its indefinite R."""
-    terms = _TOTAL_TERMS[equation](batch, state)
+    terms = _total_terms(batch, state, equation)
     products = terms.products()
     if equation == "mean":
         unit = float(weighted(terms.resid, terms.weights) @ terms.resid)
@@ -101,7 +105,7 @@ def _slope_and_score(
 
 
 def _score(batch: Batch, state: State, equation: Equation) -> FloatArray:
-    return _TOTAL_TERMS[equation](batch, state).score()
+    return _total_terms(batch, state, equation).score()
 
 
 def _may_run_away(shape: Shape, equation: Equation) -> bool:
@@ -152,7 +156,7 @@ def _linearisation_error(
             aimed = int(np.count_nonzero(on_edge & (linear / before.resid > 0.9)))
     elif equation == "scale":
         old, new = scale_rows(batch, state), scale_rows(batch, trial)
-        linear = old.slope / old.phi * (step @ batch.scale.jacobian(state["scale"]))
+        linear = old.derivative / old.phi * (step @ batch.scale.jacobian(state["scale"]))
         actual = new.phi / old.phi - 1
     else:
         linear, actual = batch.estimator.linearisation(batch, state, trial)
@@ -188,7 +192,7 @@ def _shortened(
 # A slope matrix is reused until the sizes of all steps since add up to this. Those of the scale
 # and the correlation cost little beside the extra sweep that a stale one can cause.
 _REUSE_WITHIN = {"mean": 0.3, "scale": 0.03, "corr": 0.03}
-# Steps with an old slope matrix must shrink by this factor in each sweep, or reuse ends.
+# Steps with an old.derivative matrix must shrink by this factor in each sweep, or reuse ends.
 _QUICK = 0.15
 # Likewise for steps with an approximate information.
 _SLOW = 0.3

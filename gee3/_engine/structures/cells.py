@@ -1,4 +1,8 @@
-"""Correlations as a function of the coefficients, on cells."""
+"""The correlation as a function of its coefficients gamma: g3(rho) = X3 gamma.
+
+That is the third line of equation 2 in Xu et al. (2024). It is evaluated once for each *cell*: a set
+of pairs of rows that have the same row of X3, and so the same correlation.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,13 +14,16 @@ from gee3._engine.algebra.linalg import OutOfRange, all_finite, times
 from gee3._engine.responses.response import inverse_link
 from gee3._types import FloatArray, Index, IntArray
 
+# Whole lags up to this many get a cell each, whether they occur or not.
+MOST_LAG_CELLS = 1000
+
 
 @dataclass(frozen=True)
 class Cells:
     """What decides the correlation of each cell.
 
-    design : (q, cells).
-    lag : each cell's distance in time, for the curves that use it.
+    design : (q, cells), the cells' rows of X3.
+    lag : each cell's distance in time, for an autoregression.
     known : the correlation where it is not estimated, and NaN elsewhere.
     moment : the coefficient whose moment estimate uses the cell's pairs, or -1.
     """
@@ -28,6 +35,7 @@ class Cells:
 
     @classmethod
     def fixed(cls, rho: FloatArray) -> "Cells":
+        """Cells whose correlations are all given."""
         return cls(np.empty((0, len(rho))), known=rho)
 
     @classmethod
@@ -56,20 +64,20 @@ class Cells:
 
 @dataclass(frozen=True)
 class CorrelationFunction:
-    """rho = the inverse link of ``params @ design``."""
+    """rho = inverse link(X3 gamma)."""
 
     link: Any
 
     def evaluate(self, cells: Cells, params: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """rho and its Jacobian (q, cells)."""
+        """Each cell's rho, and its Jacobian D3 = drho / dgamma as (q, cells)."""
         if np.count_nonzero(params):
-            rho, slope = inverse_link(self.link, params @ cells.design)
-        else:  # the usual start
-            rho, slope = inverse_link(self.link, np.zeros(1))
+            rho, derivative = inverse_link(self.link, params @ cells.design)
+        else:  # at the usual start, one evaluation of the link serves all cells
+            rho, derivative = inverse_link(self.link, np.zeros(1))
             rho = rho.repeat(cells.n)
         if cells.known is not None:
             rho = np.where(np.isnan(cells.known), rho, cells.known)
-        return rho, times(cells.design, slope)
+        return rho, times(cells.design, derivative)
 
     def checked(self, cells: Cells, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """As `evaluate`, but raises `OutOfRange`."""
@@ -81,7 +89,7 @@ class CorrelationFunction:
 
 @dataclass(frozen=True)
 class AR1Function(CorrelationFunction):
-    """AR(1): the plain curve, raised to the lag."""
+    """AR(1): rho = inverse link(X3 gamma) ** lag."""
 
     def evaluate(self, cells: Cells, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         assert cells.lag is not None
@@ -92,16 +100,21 @@ class AR1Function(CorrelationFunction):
 
 @dataclass(frozen=True)
 class ARFunction(CorrelationFunction):
-    """AR(m): the first m autocorrelations are the parameters, and decide the later ones."""
+    """AR(m): the first m autocorrelations are the parameters.
+
+    The Yule-Walker equations give the autoregression's coefficients, and those give the
+    autocorrelations at greater lags, one after another.
+    """
 
     def evaluate(self, cells: Cells, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         assert cells.lag is not None
         order, lags = len(params), cells.lag.astype(int)
-        first, slope = inverse_link(self.link, params)
-        # One series for each parameter, with an imaginary step that carries its derivative.
+        first, derivative = inverse_link(self.link, params)
+        # The recursion runs once for each parameter, with a complex step in that parameter. The
+        # imaginary part of the result, over the step, is then the derivative.
         step = 1e-30
         series = np.ones((order, max(lags.max(initial=0), order) + 1), dtype=complex)
-        series[:, 1 : order + 1] = first + 1j * step * np.eye(order) * slope
+        series[:, 1 : order + 1] = first + 1j * step * np.eye(order) * derivative
         if series.shape[1] > order + 1:
             toeplitz = series[:, np.abs(np.subtract.outer(np.arange(order), np.arange(order)))]
             try:

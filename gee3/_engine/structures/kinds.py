@@ -1,252 +1,427 @@
-"""Nested."""
+"""R stored by kinds of row inside nested groups, at a cost linear in the rows.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+Rows of a cluster are of one *kind* if they agree on every variable of the correlation model, apart
+from those that only define nested groups, such as wards and the rooms inside them. The cluster
+itself is the group of depth 0. Two rows of the kinds k and l then have the correlation B_d[k, l],
+where d is the depth of the innermost group that holds both. With Z the rows' indicators of the K
+kinds in one group,
+
+    R = Delta + (the sum over all groups of Z C_d Z'),      C_d = B_d - B_(d-1),
+
+where Delta is diagonal, with 1 - B[k, k] of the greatest depth. Everything that follows needs only
+totals by kind and K x K matrices. Exchangeable and nested models have K = 1.
+
+Arrays have the groups on their last axis: totals are (..., K, groups), matrices (..., K, K, groups).
+"""
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import Indefinite, squares
+from gee3._engine.algebra import stacks
+from gee3._engine.algebra.linalg import SINGULAR, Indefinite, Singular, inner, squares
+from gee3._engine.algebra.nesting import KindRows, sorted_rows
 from gee3._engine.algebra.segments import Layout, Segments
 from gee3._engine.algebra.weights import Weights, weighted
 from gee3._engine.structures.base import (
-    SINGULAR,
+    PAIR_VALUES_PER_ROW,
     UNREPAIRED,
     ClusterEntries,
     Derivatives,
     Inverse,
+    Pairing,
     Pairs,
     Repairs,
 )
 from gee3._engine.structures.cells import Cells
+from gee3._engine.structures.collapsed import CollapsedInverse, RowSets, SetPairs
 from gee3._types import BoolArray, FloatArray, Index, IntArray
+
+# The length of a complex step. Its derivative has no rounding error, however short the step is.
+_COMPLEX_STEP = 1e-30
 
 
 @dataclass(frozen=True)
-class Kinds:
-    """A pair's cell is the depth to which its two rows share groups, so no pair is listed.
+class Kinds(Pairing):
+    """A pair's cell follows from its two kinds and the depth of its common group.
 
-    groups : one code per row for each level inside the cluster, outermost first.
-    cell : each cluster's own cell, for an exchangeable model with covariates.
+    cell : (depths, K, K, clusters), or with a last axis of 1 if all clusters have the same. It is
+        -1 where a cluster has no such pair. B is then 0, and its value cancels in R.
+    groups : for each depth inside the cluster, outermost first, a code for each stored row.
+    kind : each stored row's kind, numbered within its cluster; None if K = 1.
+    pair_counts : the number of pairs behind each entry of `cell`, which a regression needs.
+    lifts : whether a repair lifts the low eigenvalues, as for listed pairs. If not, it shrinks.
     """
 
+    cell: IntArray
     groups: tuple[IntArray, ...] = ()
-    cell: IntArray | None = None
+    kind: IntArray | None = None
+    pair_counts: FloatArray | None = None
+    lifts: bool = False
 
-    def take(self, clusters: IntArray) -> "Kinds":
-        return self if self.cell is None else replace(self, cell=self.cell[clusters])
+    @classmethod
+    def nested(cls, groups: tuple[IntArray, ...] = ()) -> Self:
+        """One kind, and one cell for each depth. Without groups that is exchangeable."""
+        return cls(np.arange(len(groups) + 1).reshape(-1, 1, 1, 1), groups)
 
-    def pair_cells(self, layout: Layout) -> IntArray:
-        if self.cell is not None:
-            return self.cell.repeat(layout.clusters.pair_counts)
-        first, second = layout.pairs()
+    @property
+    def n_kinds(self) -> int:
+        return self.cell.shape[1]
+
+    def _cell_of(self, clusters: IntArray) -> IntArray:
+        return self.cell if self.cell.shape[-1] == 1 else self.cell.take(clusters, axis=-1)
+
+    def take(self, clusters: IntArray) -> Self:
+        counts = None if self.pair_counts is None else self.pair_counts[..., clusters]
+        return replace(self, cell=self._cell_of(clusters), pair_counts=counts)
+
+    def on_rows(self, rows: IntArray) -> Self:
+        kind = None if self.kind is None else self.kind[rows]
+        return replace(self, groups=tuple(codes[rows] for codes in self.groups), kind=kind)
+
+    def cell_of_pairs(self, first: IntArray, second: IntArray, clusters: IntArray) -> IntArray:
+        """The cell of each of some pairs, given their stored rows and their clusters."""
         depth = np.zeros(len(first), dtype=np.intp)
         for codes in self.groups:
             depth += codes[first] == codes[second]
-        return depth
+        one, other = (0, 0) if self.kind is None else (self.kind[first], self.kind[second])
+        return self.cell[depth, one, other, clusters if self.cell.shape[-1] > 1 else 0]
+
+    def pair_cells(self, cells: Cells, layout: Layout) -> tuple[Cells, IntArray]:
+        clusters = np.arange(layout.clusters.n).repeat(layout.clusters.pair_counts)
+        return cells, self.cell_of_pairs(*layout.pairs(), clusters)
+
+    def cell_counts(self, n_cells: int, layout: Layout) -> FloatArray:
+        assert self.pair_counts is not None
+        cell = np.broadcast_to(self.cell, self.pair_counts.shape)
+        return np.bincount(cell.ravel() + 1, self.pair_counts.ravel(), n_cells + 1)[1:]
+
+    def batching(self, clusters: Segments, n_params: int) -> tuple[IntArray, IntArray]:
+        cost, keys = super().batching(clusters, n_params)
+        return cost + self.cell[..., 0].size * (n_params + 2) // PAIR_VALUES_PER_ROW, keys
+
+    def pairs(
+        self, cells: Cells, layout: Layout, ids: IntArray, keys: IntArray, weights: Weights
+    ) -> tuple[Index, Pairs]:
+        clusters, rows = layout.rows_of(ids)
+        codes = self.groups if self.kind is None else (*self.groups, self.kind)
+        rows, levels = sorted_rows(clusters, rows, codes)
+        weights, cell = weights.take(rows), self._cell_of(ids)
+        kind = None if self.kind is None else self.kind[rows]
+        by_kind = KindRows(levels, kind, self.n_kinds, weights)
+        if cells.n > cell.size:  # most cells belong to other batches
+            used, cell = np.unique(np.append(-1, cell), return_inverse=True)
+            cells, cell = cells.take(used[1:]), cell[1:].reshape(self._cell_of(ids).shape) - 1
+        pairs = KindPairs if weights.pairs_are_symmetric else OrderedPairs
+        return rows, pairs(clusters, cells, cell, weights, by_kind, self.lifts)
 
 
-class NestedGroups:
-    """Nested groups of rows. Level 0 is the clusters; each level groups the next, the last rows."""
+@dataclass(frozen=True)
+class IdenticalRows(Kinds):
+    """The same pairs under odds ratios, where only identical rows are interchangeable.
 
-    def __init__(self, levels: list[Segments]) -> None:
-        self.levels = levels
-        self.owners: list[IntArray] = [np.arange(levels[0].n)]
-        for level in levels[:-1]:
-            self.owners.append(level.spread(self.owners[-1]))
+    code : for each stored row; it is equal for rows of a cluster that agree in everything.
+    n_sets : each cluster's number of distinct codes.
+    """
 
-    def per_cluster(self, depth: int, values: FloatArray) -> FloatArray:
-        """Sum values of the groups at one depth over each cluster."""
-        for level in reversed(self.levels[:depth]):
-            values = level.sum(values)
-        return values
+    code: IntArray = field(kw_only=True)
+    n_sets: IntArray = field(kw_only=True)
 
-    def per_group(self, depth: int, values: FloatArray) -> FloatArray:
-        """Values of the clusters, on their groups at one depth."""
-        return values[..., self.owners[depth]] if depth else values
+    def batching(self, clusters: Segments, n_params: int) -> tuple[IntArray, IntArray]:
+        cost, keys = Pairing.batching(self, clusters, n_params)
+        return np.maximum(cost, self.n_sets**2 * (n_params + 2) // PAIR_VALUES_PER_ROW), keys
 
-    def per_row(self, depth: int, values: FloatArray) -> FloatArray:
-        """Values of the groups at one depth, on their rows."""
-        for level in self.levels[depth:]:
-            values = level.spread(values)
-        return values
+    def pairs(
+        self, cells: Cells, layout: Layout, ids: IntArray, keys: IntArray, weights: Weights
+    ) -> tuple[Index, Pairs]:
+        clusters, rows = layout.rows_of(ids)
+        rows, levels = sorted_rows(clusters, rows, [self.code])
+        weights = weights.take(rows)
+        sets = RowSets(clusters, levels[-1], weights)
+        first, second = np.arange(len(self.code))[rows][levels[-1].starts[sets.pairs]]
+        # Inside a set of one row there is no pair, so any cell will do.
+        cell = self.cell_of_pairs(first, second, ids[sets.cluster[sets.pairs[0]]]).clip(0)
+        return rows, SetPairs(clusters, cells, cell, weights, sets)
 
 
-class NestedInverse(Inverse):
-    """R whose entry is ``rho[l]`` for rows that share groups down to level l.
+def _rises(tables: FloatArray) -> FloatArray:
+    """C_d = B_d - B_(d-1), from tables (..., depths, K, K, clusters)."""
+    if tables.shape[-4] == 1:
+        return tables
+    rises = tables.copy()
+    rises[..., 1:, :, :, :] -= tables[..., :-1, :, :, :]
+    return rises
 
-    With one level it is exchangeable. R is (1 - rho[-1]) times the identity plus a multiple of
-    11' for every group, so the Sherman-Morrison formula inverts it from the inside out.
 
-    rho : (levels, clusters).
+class _Factors:
+    """Woodbury's formula, applied to one group after another from the inside out.
+
+    Let M be Z' inv(R) Z for a group's rows, with R made of Delta and the groups inside it. Adding
+    the group's own term Z C Z' gives
+
+        F = inv(I + C M),       T = F C,       X = M F,
+
+    where X is the new Z' inv(R) Z. The M of a group is the sum of the X of the groups inside it,
+    and an innermost group has M = diag(counts / Delta). Each is a list by depth. R need not be
+    definite, and its entries may be complex.
+    """
+
+    def __init__(self, rows: KindRows, tables: FloatArray) -> None:
+        self.rows, groups = rows, rows.distinct
+        self.delta = 1 - stacks.diagonal(tables[-1])
+        rises = _rises(tables)
+        self.M = [stacks.as_diagonal(rows.distinct_counts / groups.per_group(-1, self.delta))]
+        self.pivots: list[FloatArray] = []
+        self.F: list[FloatArray] = []
+        self.T: list[FloatArray] = []
+        for depth in reversed(range(len(tables))):
+            rise = groups.per_group(depth, rises[depth])
+            self.pivots.insert(0, stacks.plus_identity(stacks.product(rise, self.M[0])))
+            self.F.insert(0, stacks.inverse(self.pivots[0]))
+            self.T.insert(0, stacks.product(self.F[0], rise))
+            if depth:
+                self.M.insert(0, groups.up(depth, stacks.product(self.M[0], self.F[0])))
+
+    def is_definite(self) -> BoolArray:
+        """For each cluster, whether R is positive definite; of length 1 if all clusters agree.
+
+        Adding a group's term changes the number of negative eigenvalues of R as it changes that of
+        M to that of M + M C M. An inner group may be indefinite although the cluster's R is not,
+        so the changes are added up over all depths.
+        """
+        valid = self.delta.min(axis=0) > SINGULAR
+        steps = list(zip(self.M, self.pivots, strict=True))
+        if all(stacks.stays_definite(before, pivot, SINGULAR) for before, pivot in steps):
+            return valid
+        negative = sum(
+            self.rows.distinct.per_cluster(depth, stacks.new_negatives(before, pivot, SINGULAR))
+            for depth, (before, pivot) in enumerate(steps)
+        )
+        return valid & (negative == 0)
+
+    def inverse_sums(self) -> tuple[FloatArray, FloatArray]:
+        """The sums of the entries of P = inv(R) over the pairs of each depth and two kinds.
+
+        Also P's diagonal, for the kinds of each innermost group. Going inwards, with H of the
+        group outside, a group has Z' P Z = X - X H X and passes on T + F H F' as its own H.
+        """
+        rows, groups = self.rows, self.rows.distinct
+        sums, inherited = [stacks.product(self.M[0], self.F[0])], self.T[0]
+        for depth in range(1, len(self.M)):
+            outside, own = (
+                groups.down(depth, inherited),
+                stacks.product(self.M[depth], self.F[depth]),
+            )
+            sums.append(groups.per_cluster(depth, own - stacks.congruence(own, outside)))
+            inherited = self.T[depth] + stacks.congruence(self.F[depth], outside)
+        delta = groups.per_group(-1, self.delta)
+        diagonal = (1 - stacks.diagonal(inherited) / delta) / delta
+        sums.append(stacks.as_diagonal(groups.per_cluster(-1, rows.distinct_counts * diagonal)))
+        return -np.diff(sums, axis=0), diagonal
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # such a matrix is reported as not definite
+def _factors(rows: KindRows, tables: FloatArray) -> tuple[_Factors | None, BoolArray]:
+    """The factors, if they exist, and which clusters have a positive definite R."""
+    try:
+        factors = _Factors(rows, tables)
+        return factors, factors.is_definite()
+    except np.linalg.LinAlgError:
+        return None, np.zeros(1, dtype=bool)
+
+
+class KindInverse(Inverse):
+    """``inv(R) v = (v - Z h) / Delta``, where h comes from two passes over the groups.
+
+    Outwards, an innermost group has t = Z'v / Delta, and a group's t is the sum of F't over the
+    groups inside it. Inwards, a group has h = T t + F h, with the second h that of the group
+    outside.
     """
 
     has_quick_gram = True
 
-    def __init__(self, tree: NestedGroups, rho: FloatArray, floor: float = 0.0) -> None:
-        self.tree = tree
-        if floor > 0:
-            rho = self._shrunk(rho, floor)
-        if not self._factor(rho).all() and floor != UNREPAIRED:
-            raise Indefinite
+    def __init__(self, factors: _Factors) -> None:
+        self.factors, self.rows, self.groups = factors, factors.rows, factors.rows.groups
+        every = self.rows.distinct.on_every_group
+        self.F, self.T = every(factors.F), every(factors.T)
+        delta = factors.delta
+        self.reciprocal = 1 / (delta[:1, :1] if delta.min() == delta.max() else delta)
 
-    def _factor(self, rho: FloatArray) -> BoolArray:
-        """Set the pivots, and say which clusters' matrices are positive definite."""
-        tree = self.tree
-        self.within = 1 - rho[-1]
-        self.steps: list[FloatArray] = []
-        self.pivots: list[FloatArray] = []
-        valid = self.within > SINGULAR
-        negative_eigenvalues = np.zeros(rho.shape[1])
-        sizes: FloatArray = tree.levels[-1].sizes.astype(float)
-        for depth in reversed(range(len(rho))):
-            rise = rho[depth] - rho[depth - 1] if depth else rho[0]
-            step = tree.per_group(depth, rise / self.within)
-            pivot = 1 + step * sizes
-            self.steps.insert(0, step)
-            self.pivots.insert(0, pivot)
-            if not pivot.min() > SINGULAR:
-                crossings = np.where(pivot > SINGULAR, 0.0, -np.sign(step))
-                negative_eigenvalues += tree.per_cluster(depth, crossings)
-            if depth:
-                sizes = tree.levels[depth - 1].sum(sizes / pivot)
-        return valid & (negative_eigenvalues == 0)
-
-    def _shrunk(self, rho: FloatArray, floor: float) -> FloatArray:
-        """Move each matrix towards the identity until its least eigenvalue reaches the floor."""
-        stretched = rho / (1 - floor)
-        fine = self._factor(stretched)
-        if fine.all():
-            return rho
-        self.repairs = Repairs(int((~fine).sum()), int((~self._factor(rho)).sum()))
-        self.repaired = ~fine
-        share = fine.astype(float)
-        for width in 0.5 ** np.arange(1, 48):
-            share += width * (self._factor((share + width) * stretched) & ~fine)
-        return share * rho
+    def _over_delta(self) -> FloatArray:
+        """1 / Delta on the rows; of length 1 if it is constant."""
+        return self.rows.of_clusters(self.reciprocal)
 
     def _totals(self, values: FloatArray) -> list[FloatArray]:
-        levels = self.tree.levels
-        totals = [levels[-1].sum(values)]
-        for depth in range(len(levels) - 1, 0, -1):
-            totals.insert(0, levels[depth - 1].sum(totals[0] / self.pivots[depth]))
+        totals = [self.rows.totals(values) * self.groups.per_group(-1, self.reciprocal)]
+        for depth in range(len(self.F) - 1, 0, -1):
+            totals.insert(0, self.groups.up(depth, stacks.times(self.F[depth], totals[0], True)))
         return totals
 
-    def _over_within(self, values: FloatArray) -> FloatArray:
-        """Divides in place."""
-        if self.within.min() == self.within.max():
-            values *= 1 / self.within[0]
-        else:
-            values /= self.tree.per_row(0, self.within)
-        return values
-
     def solve(self, values: FloatArray) -> FloatArray:
-        inherited = np.zeros(1)
-        for level, step, pivot, total in zip(
-            self.tree.levels, self.steps, self.pivots, self._totals(values), strict=True
-        ):
-            inherited = level.spread((step * total + inherited) / pivot)
-        return self._over_within(np.subtract(values, inherited, out=inherited))
+        totals = self._totals(values)
+        h = stacks.times(self.T[0], totals[0])
+        for depth in range(1, len(totals)):
+            h = stacks.times(self.F[depth], self.groups.down(depth, h))
+            h += stacks.times(self.T[depth], totals[depth])
+        solved = self.rows.weights.scaled(self.rows.on_rows(h))
+        np.subtract(values, solved, out=solved)
+        solved *= self._over_delta()
+        return solved
 
     def gram(self, values: FloatArray) -> FloatArray:
-        if self.within.min() != self.within.max():
-            return super().gram(values)
-        product = squares(values)
-        for step, pivot, total in zip(self.steps, self.pivots, self._totals(values), strict=True):
-            product -= (total * (step / pivot)) @ total.T
-        return product / self.within[0]
+        """``v' inv(R) v`` is v'v / Delta less the sum over all groups of t'T t."""
+        factor = self._over_delta()
+        product = squares(values) * factor if len(factor) == 1 else inner(values * factor, values)
+        for matrices, totals in zip(self.T, self._totals(values), strict=True):
+            left = stacks.times(matrices, totals).reshape(len(values), -1)
+            product -= left @ totals.reshape(len(values), -1).T
+        return product
 
     def diagonal(self) -> FloatArray:
-        inherited = np.zeros(1)
-        for level, step, pivot in zip(self.tree.levels, self.steps, self.pivots, strict=True):
-            inherited = level.spread((step + inherited / pivot) / pivot)
-        return self._over_within(1 - inherited)
+        (diagonal,) = self.rows.distinct.on_every_group([self.factors.inverse_sums()[1]])
+        return self.rows.on_rows(diagonal)
 
     def log_dets(self) -> FloatArray:
-        tree = self.tree
-        sizes = tree.per_cluster(len(tree.levels) - 1, tree.levels[-1].sizes.astype(float))
-        logs = sizes * np.log(self.within)
-        for depth, pivot in enumerate(self.pivots):
-            logs += tree.per_cluster(depth, np.log(np.abs(pivot)))
+        """log det R is the sum of log Delta over the rows, and of log det(I + C M) over groups."""
+        logs = (self.rows.cluster_counts * np.log(self.factors.delta)).sum(axis=0)
+        for depth, pivot in enumerate(self.factors.pivots):
+            logs += self.rows.distinct.per_cluster(depth, stacks.log_abs_det(pivot))
         return logs
 
 
-class NestedPairs(Pairs):
-    """An entry is a cluster's pairs at one depth. Their sums come from sums over groups."""
+class KindPairs(Pairs):
+    """An entry is a cluster's ordered pairs of one depth and two kinds, each counted as a half."""
+
+    cell: IntArray
 
     def __init__(
         self,
         clusters: Segments,
         cells: Cells,
-        cell: IntArray | None,
+        cell: IntArray,
         weights: Weights,
-        tree: NestedGroups,
+        rows: KindRows,
+        lifts: bool = False,
     ) -> None:
         super().__init__(clusters, cells, cell, weights)
-        self.tree = tree
+        self.rows, self.groups, self.lifts = rows, rows.groups, lifts
 
-    def by_depth(self, values: FloatArray) -> FloatArray:
-        """Values of the cells as (..., depths, clusters)."""
-        shape = (*values.shape[:-1], len(self.tree.levels), self.clusters.n)
-        return self._on_entries(values).reshape(shape)
+    def tables(self, values: FloatArray) -> FloatArray:
+        """Values of the cells as (..., depths, K, K, clusters or 1); 0 where there is no pair."""
+        padded = np.zeros((*values.shape[:-1], values.shape[-1] + 1), dtype=values.dtype)
+        padded[..., :-1] = values
+        return padded.take(self.cell, axis=-1)
 
-    def _group_sums(self, values: FloatArray) -> Iterator[tuple[int, FloatArray]]:
-        for depth in reversed(range(len(self.tree.levels))):
-            values = self.tree.levels[depth].sum(values)
-            yield depth, values
+    def _by_cell(self, sums: FloatArray) -> FloatArray:
+        if self.cell.shape[-1] == 1:
+            sums = sums.sum(axis=-1)
+        return np.bincount(self.cell.ravel() + 1, sums.ravel(), self.cells.n + 1)[1:]
 
     def _entry_sums(self, resid: FloatArray) -> FloatArray:
-        values = weighted(resid, self.second)
-        sums = np.empty((len(self.tree.levels), self.clusters.n))
-        inner = self.clusters.dot(values[None], values)[0]
-        for depth, totals in self._group_sums(values):
-            outer = self.tree.per_cluster(depth, totals * totals)
-            sums[depth], inner = (outer - inner) / 2, outer
-        return sums.ravel()
+        """With s a group's totals of r by kind, s s' sums r_j r_k over all its ordered pairs.
 
-    def product_sums(self, resid: FloatArray) -> FloatArray:
-        if self.cell is None:
-            return self._entry_sums(resid)
-        # A cell is a depth of all clusters.
-        values, sums = weighted(resid, self.second), np.zeros(self.cells.n)
-        inner = values @ values
-        for depth, totals in self._group_sums(values):
-            outer = totals @ totals
-            sums[depth], inner = (outer - inner) / 2, outer
+        Those of one depth are left when the sums of the groups inside are taken away, or at the
+        greatest depth the squares of the rows.
+        """
+        rows, groups, values = self.rows, self.groups, weighted(resid, self.second)
+        sums = np.empty((*self.cell.shape[:-1], self.clusters.n))
+        inside = stacks.as_diagonal(groups.per_cluster(-1, rows.sum(values * values)))
+        for depth, totals in groups.outwards(rows.totals(values)):
+            own = groups.per_cluster(depth, totals * totals[:, None])
+            sums[depth], inside = (own - inside) / 2, own
         return sums
 
+    def product_sums(self, resid: FloatArray) -> FloatArray:
+        if self.cell[0].size > 1:
+            return super().product_sums(resid)
+        # A shortcut for one kind and the same cells in all clusters: no sum by cluster is needed.
+        values, sums = weighted(resid, self.second), np.empty(self.cell.shape)
+        inside = values @ values
+        for depth, totals in self.groups.outwards(self.rows.totals(values)):
+            own = totals[0] @ totals[0]
+            sums[depth], inside = (own - inside) / 2, own
+        return self._by_cell(sums)
+
+    def _times(self, tables: FloatArray, vectors: FloatArray) -> FloatArray:
+        """The sum over a row's groups of C_d Z'v, less what that gives to the row with itself."""
+        rows, groups, rises = self.rows, self.groups, _rises(tables)
+        product = np.zeros(1)
+        for depth, totals in list(groups.outwards(rows.totals(vectors)))[::-1]:
+            own = stacks.times(groups.per_group(depth, rises[..., depth, :, :, :]), totals)
+            product = own + groups.down(depth, product) if depth else own
+        product = self.weights.scaled(rows.on_rows(product))
+        product -= rows.of_clusters(stacks.diagonal(tables[..., -1, :, :, :])) * vectors
+        return product
+
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
-        by_depth, own = self.by_depth(values), weighted(resid, self.second)
-        inner, terms = own, []
-        for depth, totals in self._group_sums(own):
-            outer = self.tree.per_row(depth, totals)
-            terms.append(self.clusters.spread(by_depth[:, depth]))
-            terms[-1] *= outer - inner
-            inner = outer
-        return weighted(sum(terms[1:], terms[0]), self.second)
+        return weighted(self._times(self.tables(values), weighted(resid, self.second)), self.second)
+
+    def times(self, values: FloatArray, vectors: FloatArray) -> FloatArray:
+        return self._times(self.tables(values), vectors)
 
     def cluster_sums(self, values: FloatArray) -> FloatArray:
-        counts = self._entry_weights.reshape(-1, self.clusters.n)
-        return (self.by_depth(values) * counts).sum(axis=1)
+        weights = self._entry_weights.reshape(-1, self.clusters.n)
+        return (self.tables(values).reshape(len(values), len(weights), -1) * weights).sum(axis=1)
 
     def by_cluster(self, most: int) -> ClusterEntries | None:
-        n, levels = self.clusters.n, len(self.tree.levels)
-        if n * levels > most:
+        weights = self._entry_weights * (self.cell >= 0)
+        if weights.size > most or not self.cells.n:
             return None
-        cell, weight = self.by_depth(np.arange(self.cells.n)), self._entry_weights.reshape(-1, n)
-        return ClusterEntries(cell.T.ravel(), weight.T.ravel(), Segments(np.full(n, levels)))
+        cell, n = np.broadcast_to(self.cell.clip(0), weights.shape), self.clusters.n
+        sizes = Segments(np.full(n, weights.size // n))
+        return ClusterEntries(
+            cell.reshape(-1, n).T.ravel(), weights.reshape(-1, n).T.ravel(), sizes
+        )
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
-        by_depth = self.by_depth(rho)
-        if not by_depth.max() < 1 - abs(
-            floor
-        ):  # a cluster of one has no pair that could be invalid
-            by_depth = by_depth * (self.clusters.sizes > 1)
-        return NestedInverse(self.tree, by_depth, floor)
+        tables = self.tables(rho.clip(-1, 1) if floor and self.lifts else rho)
+        if not tables.max() < 1 - abs(floor):  # a lone row has no pair that could be invalid
+            tables = tables * (self.rows.cluster_counts.sum(axis=0) > 1)
+        # No eigenvalue of R is below the floor if R - floor I is positive definite.
+        if floor > 0 and not (fine := _factors(self.rows, tables / (1 - floor))[1]).all():
+            return self._lifted(tables, floor) if self.lifts else self._shrunk(tables, floor, fine)
+        factors, definite = _factors(self.rows, tables)
+        if floor != UNREPAIRED and not definite.all():
+            raise Indefinite
+        if factors is None:
+            raise Singular
+        return KindInverse(factors)
+
+    def _shrunk(self, tables: FloatArray, floor: float, fine: BoolArray) -> Inverse:
+        """Move each R towards the identity, by bisection, until it has no eigenvalue too low."""
+        fine = np.broadcast_to(fine, self.clusters.n)
+        fraction, stretched = fine.astype(float), tables / (1 - floor)
+        for width in 0.5 ** np.arange(1, 48):
+            fraction += width * (_factors(self.rows, (fraction + width) * stretched)[1] & ~fine)
+        inverse = KindInverse(_Factors(self.rows, fraction * tables))
+        indefinite = ~np.broadcast_to(_factors(self.rows, tables)[1], self.clusters.n)
+        inverse.repairs, inverse.repaired = (
+            Repairs(int((~fine).sum()), int(indefinite.sum())),
+            ~fine,
+        )
+        return inverse
+
+    def _lifted(self, tables: FloatArray, floor: float) -> Inverse:
+        """The repair of listed pairs. It does not keep the form of nested groups."""
+        rows, groups = self.rows, self.groups
+        sets = RowSets(self.clusters, rows.sets, self.weights)
+        first, second = (rows.sets.starts[side] for side in sets.pairs)
+        depth = np.zeros(len(first), dtype=np.intp)
+        for inside in range(1, len(tables)):
+            codes = groups.per_row(inside, np.arange(groups.levels[inside].n))
+            depth += codes[first] == codes[second]
+        cluster = self.clusters.owners()[first] if tables.shape[-1] > 1 else 0
+        values = tables[depth, rows.kind[first], rows.kind[second], cluster]
+        return CollapsedInverse(sets, values[None, None], floor)
+
+    def derivatives(self, inverse: Inverse, rho: FloatArray, jacobian: FloatArray) -> Derivatives:
+        return _KindDerivatives(self, inverse, rho, jacobian)
 
 
-class OrderedPairs(NestedPairs):
-    """Exchangeable pairs whose earlier and later rows have different weights, as under dropout."""
+class OrderedPairs(KindPairs):
+    """Exchangeable pairs whose first and second rows have different weights, as under dropout."""
 
     def _preceding(self, values: FloatArray, step: int = 1) -> FloatArray:
         """Each row's sum over the earlier rows of its cluster; for a step of -1, the later ones."""
@@ -257,7 +432,7 @@ class OrderedPairs(NestedPairs):
 
     def _entry_sums(self, resid: FloatArray) -> FloatArray:
         before = self._preceding(weighted(resid, self.first))
-        return self.clusters.sum(before * weighted(resid, self.second))
+        return self.clusters.sum(before * weighted(resid, self.second)).reshape(1, 1, 1, -1)
 
     def product_sums(self, resid: FloatArray) -> FloatArray:
         return self._by_cell(self._entry_sums(resid))
@@ -265,123 +440,73 @@ class OrderedPairs(NestedPairs):
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
         as_first = weighted(self._preceding(weighted(resid, self.second), -1), self.first)
         as_second = weighted(self._preceding(weighted(resid, self.first)), self.second)
-        return self.clusters.spread(self.by_depth(values)[:, 0]) * (as_first + as_second)
+        return self.rows.of_clusters(self.tables(values)[:, 0, 0]) * (as_first + as_second)
 
 
-class _Nested(Derivatives):
-    """R is `within` times I, plus ``rise[d]`` times K_d, which is 11' on each group of depth d."""
+class _KindDerivatives(Derivatives):
+    """tr(P R_l) is the sum over the pairs of P_jk times the derivative of their correlation."""
 
-    pairs: NestedPairs
-    inverse: NestedInverse
-
-    @cached_property
-    def _slopes(self) -> FloatArray:
-        """(q, depths, clusters)."""
-        return self.pairs.by_depth(self.jacobian)
+    pairs: KindPairs
+    inverse: KindInverse
 
     @cached_property
-    def _log_det_slopes(self) -> tuple[FloatArray, FloatArray]:
-        """The first two derivatives of each log det R in the correlations of the depths.
+    def _gradients(self) -> FloatArray:
+        return self.pairs.tables(self.jacobian)
 
-        They follow the inverse's own recursion from the inside out, on each group's ``1' P 1``.
-        """
-        tree, inverse = self.pairs.tree, self.inverse
-        depths = len(tree.levels)
-        directions = np.diff(np.eye(depths), axis=0, prepend=0.0)[:, :, None]
-        first, second = (
-            np.zeros((depths, self.clusters.n)),
-            np.zeros((depths, *self._slopes.shape[1:])),
-        )
-        first[-1] = -self.clusters.sizes / inverse.within
-        second[-1, -1] = first[-1] / inverse.within
-        within = tree.per_group(depths - 1, inverse.within)
-        mass = tree.levels[-1].sizes / within
-        mass_1, mass_2 = np.zeros((depths, len(mass))), np.zeros((depths, depths, len(mass)))
-        mass_1[-1] = mass / within
-        mass_2[-1, -1] = 2 * mass_1[-1] / within
-        for depth in reversed(range(depths)):
-            rise = inverse.steps[depth] * tree.per_group(depth, inverse.within)
-            pivot, direction = inverse.pivots[depth], directions[depth]
-            log_1 = (direction * mass + rise * mass_1) / pivot
-            ratio_2 = (_both_ways(direction, mass_1) + rise * mass_2) / pivot
-            first += tree.per_cluster(depth, log_1)
-            second += tree.per_cluster(depth, ratio_2 - log_1 * log_1[:, None])
-            if depth:
-                share = mass / pivot
-                share_1 = mass_1 / pivot - share * log_1
-                share_2 = mass_2 / pivot - _both_ways(share_1, log_1) - share * ratio_2
-                mass, mass_1, mass_2 = map(tree.levels[depth - 1].sum, (share, share_1, share_2))
-        return first, second
-
-    @cached_property
-    def _rank_ones(self) -> list[tuple[FloatArray, FloatArray]]:
-        """For each depth, c and v on the rows: `within` P is I less every group's ``c v v'``."""
-        tree, inverse = self.pairs.tree, self.inverse
-        parts, vector = [], np.ones(self.clusters.total)
-        for depth in reversed(range(len(tree.levels))):
-            pivot = inverse.pivots[depth]
-            parts.append((tree.per_row(depth, inverse.steps[depth] / pivot), vector))
-            if depth:
-                vector = vector / tree.per_row(depth, pivot)
-        return parts[::-1]
-
-    def _off_diagonal(self, values: FloatArray, by_depth: FloatArray) -> FloatArray:
-        """``values @ (P * M)``, where M has a zero diagonal and `by_depth` elsewhere."""
-        tree, product = self.pairs.tree, np.zeros(1)
-        by_depth = by_depth / self.inverse.within
-        for outer, (factor, vector) in enumerate(self._rank_ones):
-            inner = own = values * vector
-            for depth in reversed(range(outer, len(tree.levels))):
-                own = tree.levels[depth].sum(own)
-                totals = tree.per_row(depth, own)
-                entry = self.clusters.spread(by_depth[..., depth, :])
-                product = product - entry * ((totals - inner) * (factor * vector))
-                inner = totals
-        return product
-
-    @cached_property
-    def diagonals(self) -> FloatArray:
-        return self._off_diagonal(np.ones(self.clusters.total), self._slopes)
+    def _traces(self, inverse_sums: FloatArray) -> FloatArray:
+        sums = inverse_sums.reshape(-1, self.clusters.n)
+        return (self._gradients.reshape(len(self.jacobian), len(sums), -1) * sums).sum(axis=1)
 
     @cached_property
     def traces(self) -> FloatArray:
-        return (self._slopes * self._log_det_slopes[0]).sum(axis=1)
-
-    def entrywise(self, values: FloatArray) -> FloatArray:
-        rho = self.pairs.by_depth(self.rho)
-        return values * self.inverse.diagonal() + self._off_diagonal(values, rho)
-
-    def _curved(self) -> FloatArray:
-        return -np.einsum("ldc,dec->lec", self._slopes, self._log_det_slopes[1])
+        return self._traces(self.inverse.factors.inverse_sums()[0])
 
     def cluster_products(self) -> FloatArray:
-        return np.einsum("ldc,mdc->clm", self._curved(), self._slopes)
+        """R is linear in its entries, so tr(P R_l P R_m) is minus the derivative of tr(P R_l)
+        along R_m. That derivative is the imaginary part after a complex step, over its length.
+        """
+        rows, tables = self.pairs.rows, self.pairs.tables(self.rho)
+        moved = (_Factors(rows, tables + 1j * _COMPLEX_STEP * along) for along in self._gradients)
+        traces = [self._traces(factors.inverse_sums()[0].imag) for factors in moved]
+        return np.array(traces).T / -_COMPLEX_STEP
 
     def products(self, weights: FloatArray | None) -> FloatArray:
-        return np.tensordot(weighted(self._curved(), weights), self._slopes, ((1, 2), (1, 2)))
+        return weighted(self.cluster_products().T, weights).sum(axis=-1)
+
+    def _off_diagonal(self, tables: FloatArray, values: FloatArray) -> FloatArray:
+        """``values @ (P * V)``, where V has the `tables` and 0 on its diagonal.
+
+        For two different rows, P_jk is minus the sum of u_j T u_k' over the groups that hold both.
+        A row's u is its kind's row of U, which starts as inv(Delta) and is multiplied by the F of
+        each group on the way out.
+        """
+        rows, groups, inverse = self.pairs.rows, self.pairs.groups, self.inverse
+        totals, rises = rows.totals(rows.weights.scaled(values)), _rises(tables)
+        u = stacks.as_diagonal(groups.per_group(-1, 1 / inverse.factors.delta))
+        product, with_itself = np.zeros(1), np.zeros(1)
+        for depth in reversed(range(len(inverse.T))):
+            left = stacks.product(u, groups.per_innermost(depth, inverse.T[depth]))
+            with_itself = with_itself + (left * u).sum(axis=-2)
+            for common, right in groups.outwards(u * totals[..., None, :], depth):
+                table = (tables if common == depth else rises)[..., common, :, :, :]
+                both = stacks.product(left, stacks.transposed(groups.per_innermost(common, right)))
+                product = product - (both * groups.per_group(-1, table)).sum(axis=-2)
+            u = stacks.product(u, groups.per_innermost(depth, inverse.F[depth]))
+        with_itself = with_itself * groups.per_group(-1, stacks.diagonal(tables[..., -1, :, :, :]))
+        return rows.on_rows(product) + rows.on_rows(with_itself) * values
+
+    @cached_property
+    def diagonals(self) -> FloatArray:
+        return self._off_diagonal(self._gradients, np.ones(self.clusters.total))
+
+    def entrywise(self, values: FloatArray) -> FloatArray:
+        off_diagonal = self._off_diagonal(self.pairs.tables(self.rho), values)
+        return values * self.inverse.diagonal() + off_diagonal
 
 
-def _both_ways(left: FloatArray, right: FloatArray) -> FloatArray:
-    product = left * right[:, None]
-    return product + product.swapaxes(0, 1)
-
-
-def nest_rows(nesting: Kinds, clusters: Segments, rows: Index) -> tuple[Index, NestedGroups]:
-    """Sort the rows of each cluster by their groups, and describe the groups."""
-    if not nesting.groups:
-        return rows, NestedGroups([clusters])
-    keys = [clusters.owners(), *(codes[rows] for codes in nesting.groups)]
-    key = keys[0]
-    for codes in keys[1:]:
-        key = key * (int(codes.max()) + 1) + codes
-        if key.max() > 1 << 31:  # keep the next product from overflowing
-            key = np.unique(key, return_inverse=True)[1]
-    if (key[1:] < key[:-1]).any():
-        order = key.argsort(kind="stable")
-        rows = (np.r_[rows] if isinstance(rows, slice) else rows)[order]
-        keys = [values[order] for values in keys]
-    levels: list[Segments] = []
-    while keys:
-        levels.insert(0, Segments.of_sorted(*keys))
-        keys = [values[levels[0].starts] for values in keys[:-1]]
-    return rows, NestedGroups(levels)
+def exchangeable_inverse(groups: Segments, rho: float) -> Inverse:
+    """The inverse of an exchangeable matrix for each of some groups; raises `Indefinite`."""
+    pairing, layout = Kinds.nested(), Layout(groups)
+    ids = np.arange(groups.n)
+    _, pairs = pairing.pairs(Cells.indicators(1), layout, ids, ids, Weights())
+    return pairs.inverse(np.array([rho]), 0.0)

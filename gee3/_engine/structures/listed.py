@@ -1,199 +1,118 @@
-"""Listed pairs."""
+"""R stored as a list of its pairs. This serves any model, at a cost cubic in a cluster's size.
+
+A batch holds its clusters in runs of one size, so that their matrices stack. Clusters with the same
+visits have the same matrix, which is then stored and factored once.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack
 
-from gee3._engine.algebra.linalg import Indefinite, Singular, squares
+from gee3._engine.algebra.dense import (
+    Cholesky,
+    block_matrices,
+    cholesky,
+    correlation_matrices,
+    lift,
+    pair_matrices,
+)
+from gee3._engine.algebra.linalg import SINGULAR, Singular, squares
 from gee3._engine.algebra.segments import Layout, Run, Segments, pair_positions
 from gee3._engine.algebra.weights import Weights, weighted
-from gee3._engine.structures.ar1 import AR1Inverse
+from gee3._engine.structures.ar1 import AR1Derivatives, AR1Inverse
 from gee3._engine.structures.base import (
-    SINGULAR,
+    PAIR_VALUES_PER_ROW,
     UNREPAIRED,
     ClusterEntries,
     Derivatives,
     Inverse,
+    Pairing,
     Pairs,
     Repairs,
 )
 from gee3._engine.structures.cells import Cells
-from gee3._types import FloatArray, IntArray
+from gee3._types import FloatArray, Index, IntArray
+
+# Clusters with the same visits get a run of their own when there are this many.
+_COMMON = 32
+# The key of a cluster that has a matrix of its own, and that of a cluster of one row.
+_ALONE, _NO_PAIRS = -1, -2
 
 
 @dataclass(frozen=True)
-class PairTable:
+class PairTable(Pairing):
     """Cluster i's pairs are the table's entries ``start[i], start[i] + 1, ...``.
 
-    Clusters with the same visits have the same `start`, and so share one matrix. `cell` gives
-    each entry's cell; without it every entry is its own.
+    Clusters with the same visits have the same `start`, and so have one matrix.
+
+    cell : each entry's cell; None if every entry is a cell of its own.
+    own_cells : a batch gives every pair a cell of its own.
+    uses_mean : a pair's correlation depends on its means, so every cluster has its own matrix.
     """
 
     start: IntArray
     cell: IntArray | None = None
+    is_ar1: bool = False
+    own_cells: bool = False
+    uses_mean: bool = False
 
     @classmethod
-    def of_all_pairs(cls, clusters: Segments, cell: IntArray | None = None) -> "PairTable":
+    def of_all_pairs(
+        cls, clusters: Segments, cell: IntArray | None = None, is_ar1: bool = False
+    ) -> Self:
+        """The table in which every cluster has entries of its own."""
         counts = clusters.pair_counts
-        return cls(counts.cumsum() - counts, cell)
+        return cls(counts.cumsum() - counts, cell, is_ar1)
 
-    def take(self, clusters: IntArray) -> "PairTable":
+    def take(self, clusters: IntArray) -> Self:
         return replace(self, start=self.start[clusters])
 
-    def pair_cells(self, layout: Layout) -> IntArray:
+    def pair_cells(self, cells: Cells, layout: Layout) -> tuple[Cells, IntArray]:
         entries = Segments(layout.clusters.pair_counts).ranges(self.start)
-        return entries if self.cell is None else self.cell[entries]
+        return cells, entries if self.cell is None else self.cell[entries]
 
+    def cell_counts(self, n_cells: int, layout: Layout) -> FloatArray:
+        # Each cluster covers a stretch of the table, so count the stretches that are open.
+        opened = np.bincount(self.start, minlength=n_cells + 1)
+        opened -= np.bincount(self.start + layout.clusters.pair_counts, minlength=n_cells + 1)
+        return opened.cumsum()[:n_cells]
 
-# With this many clusters per row of a matrix, array operations across the clusters beat
-# one LAPACK call for each.
-_CLUSTERS_PER_ROW = 6
+    def _keys(self, clusters: Segments) -> IntArray:
+        """A cluster's `start` if it will have one matrix with others, and else `_ALONE`."""
+        if self.own_cells or self.uses_mean:
+            return np.full(clusters.n, _ALONE)
+        start = np.where(clusters.sizes > 1, self.start, _NO_PAIRS)
+        if start.min() == start.max():
+            return start
+        _, pattern, counts = np.unique(start, return_inverse=True, return_counts=True)
+        same_size = np.bincount(clusters.sizes)[clusters.sizes]
+        return np.where(counts[pattern] >= np.minimum(_COMMON, same_size), start, _ALONE)
 
-# A larger matrix is filled row by row, which is quicker than numbering its entries.
-_LARGEST_NUMBERED = 256
+    def batching(self, clusters: Segments, n_params: int) -> tuple[IntArray, IntArray]:
+        keys = self._keys(clusters)
+        values = clusters.pair_counts * (n_params + 2) * (keys == _ALONE)
+        return np.maximum(clusters.sizes, values // PAIR_VALUES_PER_ROW), keys
 
-# NumPy inverts a stack without knowing that it is triangular, which pays only up to this size.
-_LARGEST_STACKED = 12
-
-
-@lru_cache(maxsize=32)
-def _small_pair_numbers(size: int) -> IntArray:
-    first, second = pair_positions(size)
-    numbers = np.zeros((size, size), dtype=np.intp)
-    numbers[first, second] = numbers[second, first] = np.arange(len(first))
-    return numbers
-
-
-def pair_matrices(values: FloatArray, size: int, diagonal: float) -> FloatArray:
-    """(..., pairs, clusters) to symmetric (..., size, size, clusters)."""
-    lead, n = values.shape[:-2], values.shape[-1]
-    if size == 1:
-        return np.full((*lead, 1, 1, n), diagonal)
-    if size <= _LARGEST_NUMBERED:
-        matrices = values.take(_small_pair_numbers(size), axis=-2)
-    else:
-        matrices, stop = np.empty((*lead, size, size, n)), 0
-        for j in range(1, size):
-            row = values[..., stop : (stop := stop + size - j), :]
-            matrices[..., j - 1, j:, :] = matrices[..., j:, j - 1, :] = row
-    matrices.reshape(*lead, size * size, n)[..., :: size + 1, :] = diagonal
-    return matrices
-
-
-def correlation_matrices(rho: FloatArray, size: int) -> FloatArray:
-    """(pairs, clusters) to (size, size, clusters)."""
-    return pair_matrices(rho, size, 1.0)
-
-
-def block_matrices(blocks: FloatArray, size: int) -> FloatArray:
-    """As `correlation_matrices`, for rows of several parts: (parts, parts, pairs, clusters)."""
-    width, _, _, n = blocks.shape
-    if width == 1:
-        return correlation_matrices(blocks[0, 0], size)
-    (first, second), places = pair_positions(size), np.arange(size)
-    matrices = np.empty((size, width, size, width, n))
-    matrices[first, :, second] = blocks.transpose(2, 0, 1, 3)
-    matrices[second, :, first] = blocks.transpose(2, 1, 0, 3)
-    matrices[places, :, places] = np.eye(width)[..., None]
-    return matrices.reshape(size * width, size * width, n)
-
-
-def _with_identity_blocks(matrices: FloatArray, width: int) -> FloatArray:
-    """Rescale (clusters, size, size) by the symmetric inverse roots of the diagonal blocks."""
-    if width == 1:
-        scale = np.einsum("cjj->cj", matrices) ** -0.5
-        return matrices * scale[:, None] * scale[:, :, None]
-    blocks = matrices.reshape(len(matrices), -1, width, matrices.shape[1] // width, width)
-    values, vectors = np.linalg.eigh(np.einsum("cjajb->cjab", blocks))
-    roots = (vectors / np.sqrt(values[..., None, :])) @ vectors.mT
-    blocks = roots[:, :, None] @ blocks.swapaxes(2, 3) @ roots[:, None]
-    return blocks.swapaxes(2, 3).reshape(matrices.shape)
-
-
-def _lift(matrices: FloatArray, floor: float, width: int) -> tuple[FloatArray, FloatArray]:
-    """Lift eigenvalues below the floor in place. Returns the matrices and their old least ones."""
-    stack = matrices.clip(-1, 1, out=matrices).transpose(2, 0, 1)
-    least = np.linalg.eigvalsh(stack)[:, 0]
-    low = least < floor
-    if low.any():
-        values, vectors = np.linalg.eigh(stack[low])
-        lifted = (vectors * np.maximum(values, floor)[:, None]) @ vectors.transpose(0, 2, 1)
-        stack[low] = _with_identity_blocks(lifted, width)
-    return matrices, least
-
-
-class _InverseRoots:
-    """inv(L) with R = L L', from LAPACK: for one shared matrix, or for a few."""
-
-    def __init__(self, matrices: FloatArray) -> None:
-        self.shared = matrices.shape[2] == 1
-        if self.shared:
-            root, failed = lapack.dpotrf(matrices[:, :, 0], lower=1)
-            roots = root[None]
-        else:
-            try:
-                roots, failed = np.linalg.cholesky(matrices.transpose(2, 0, 1)), False
-            except np.linalg.LinAlgError:
-                raise Indefinite from None
-        self.pivots = roots.diagonal(axis1=1, axis2=2)
-        if failed or not self.pivots.min() ** 2 > SINGULAR:
-            raise Indefinite
-        if self.shared:
-            self.roots = lapack.dtrtri(root, lower=1)[0]
-        elif len(matrices) > _LARGEST_STACKED:
-            self.roots = np.array([lapack.dtrtri(each.T)[0].T for each in roots])
-        else:
-            self.roots = np.linalg.inv(roots)
-
-    def _times(self, values: FloatArray, matrices: FloatArray) -> FloatArray:
-        if self.shared:
-            return values @ matrices
-        return (values.transpose(1, 0, 2) @ matrices).transpose(1, 0, 2)
-
-    def whiten(self, values: FloatArray) -> FloatArray:
-        """(columns, clusters, size) to (columns, rows), in an order of its own."""
-        return self._times(values, self.roots.mT).reshape(len(values), -1)
-
-    def solve(self, values: FloatArray) -> FloatArray:
-        if self.shared and values.shape[1] > values.shape[2]:
-            return values @ (self.roots.T @ self.roots)
-        return self._times(self._times(values, self.roots.mT), self.roots)
-
-
-class _StackedRoots:
-    """L with R = L L' for many small matrices, with the clusters on the last axis."""
-
-    def __init__(self, matrices: FloatArray) -> None:
-        size = len(matrices)
-        for j in range(size):
-            column = matrices[j:, j]
-            if j:
-                column -= np.einsum("ikc,kc->ic", matrices[j:, :j], matrices[j, :j])
-            if not column[0].min() > SINGULAR:
-                raise Indefinite
-            column /= np.sqrt(column[0])
-        self.roots = matrices
-        self.pivots = matrices.diagonal()
-
-    def _forward(self, values: FloatArray) -> FloatArray:
-        solved = values.transpose(0, 2, 1).copy()
-        for j in range(1, len(self.roots)):
-            solved[:, j] -= np.einsum("kc,pkc->pc", self.roots[j, :j], solved[:, :j])
-            solved[:, j] /= self.roots[j, j]
-        return solved
-
-    def whiten(self, values: FloatArray) -> FloatArray:
-        return self._forward(values).reshape(len(values), -1)
-
-    def solve(self, values: FloatArray) -> FloatArray:
-        solved = self._forward(values)
-        for j in reversed(range(len(self.roots))):
-            solved[:, j] -= np.einsum("kc,pkc->pc", self.roots[j + 1 :, j], solved[:, j + 1 :])
-            solved[:, j] /= self.roots[j, j]
-        return solved.transpose(0, 2, 1)
+    def pairs(
+        self, cells: Cells, layout: Layout, ids: IntArray, keys: IntArray, weights: Weights
+    ) -> tuple[Index, "ListedPairs"]:
+        clusters, rows = layout.rows_of(ids)
+        runs, parts = [], []
+        for run in clusters.split_runs(keys):
+            starts = self.start[ids[run.groups]]
+            is_shared = bool(keys[run.groups.start] != _ALONE)
+            offsets = np.arange(run.size * (run.size - 1) // 2)[:, None]
+            parts.append((offsets + (starts[:1] if is_shared else starts)).ravel())
+            runs.append((run, is_shared))
+        entries = np.concatenate(parts)
+        cell = entries if self.cell is None else self.cell[entries]
+        pairs, weights = SinglePairs if self.uses_mean else ListedPairs, weights.take(rows)
+        if self.own_cells or cells.n >= len(cell):
+            return rows, pairs(clusters, cells.take(cell), None, weights, runs, self.is_ar1)
+        return rows, pairs(clusters, cells, cell, weights, runs, self.is_ar1)
 
 
 class UnrepairedInverse(Inverse):
@@ -216,27 +135,26 @@ class UnrepairedInverse(Inverse):
 
 
 class DenseInverse(Inverse):
-    """R given pair by pair. Each run's `rho` is (pairs, clusters), or (pairs, 1) if shared.
+    """The inverse from Cholesky factors. Each run's `rho` is (pairs, clusters), or (pairs, 1).
 
-    Where a row has several uncorrelated parts, `rho` begins with an axis for those of each row.
+    Where a row has several uncorrelated residuals, `rho` is (width, width, pairs, clusters).
     """
 
     has_quick_gram = True
 
     def __init__(self, runs: list[Run], rhos: list[FloatArray], floor: float = 0.0) -> None:
-        self.parts: list[tuple[Run, _InverseRoots | _StackedRoots]] = []
+        self.parts: list[tuple[Run, Cholesky]] = []
         lifted = indefinite = 0
         self.repaired = np.zeros(runs[-1].groups.stop, dtype=bool)
         for run, rho in zip(runs, rhos, strict=True):
             blocks = rho if rho.ndim == 4 else rho[None, None]
             matrices, run = block_matrices(blocks, run.size), run.widened(len(blocks))
             if floor:
-                matrices, least = _lift(matrices, floor, len(blocks))
+                matrices, least = lift(matrices, floor, len(blocks))
                 copies, self.repaired[run.groups] = run.n // len(least), least < floor
                 lifted += copies * int((least < floor).sum())
                 indefinite += copies * int((least <= SINGULAR).sum())
-            many = rho.shape[-1] >= _CLUSTERS_PER_ROW * run.size
-            self.parts.append((run, (_StackedRoots if many else _InverseRoots)(matrices)))
+            self.parts.append((run, cholesky(matrices)))
         self.repairs = Repairs(lifted, indefinite)
 
     def solve(self, values: FloatArray) -> FloatArray:
@@ -272,7 +190,11 @@ class DenseInverse(Inverse):
 
 
 class ListedPairs(Pairs):
-    """Each run has entries (pairs, clusters), or (pairs, 1) if its clusters share one matrix."""
+    """An entry is one pair of one cluster, or that pair of all clusters of a run with one matrix.
+
+    `runs` says for each run whether it has one matrix. Its entries are then (pairs, 1), and else
+    (pairs, clusters).
+    """
 
     def __init__(
         self,
@@ -281,11 +203,11 @@ class ListedPairs(Pairs):
         cell: IntArray | None,
         weights: Weights,
         runs: list[tuple[Run, bool]],
-        chain: bool,
+        is_ar1: bool,
     ) -> None:
         super().__init__(clusters, cells, cell, weights)
         self.runs = runs
-        self.is_ar1 = chain
+        self.is_ar1 = is_ar1
 
     @cached_property
     def _entry_weights(self) -> FloatArray:
@@ -298,6 +220,7 @@ class ListedPairs(Pairs):
         return np.repeat(counts, entries)
 
     def by_run(self, values: FloatArray) -> Iterator[tuple[Run, FloatArray]]:
+        """Each run, and the values of its entries, from those of the cells."""
         entries, start = self._on_entries(values), 0
         for run, shared in self.runs:
             shape = (run.size * (run.size - 1) // 2, 1 if shared else run.n)
@@ -309,19 +232,19 @@ class ListedPairs(Pairs):
         return weighted(resid, self.first), weighted(resid, self.second)
 
     @staticmethod
-    def _products(run: Run, earlier: FloatArray, later: FloatArray) -> FloatArray:
+    def _products(run: Run, left: FloatArray, right: FloatArray) -> FloatArray:
         first, second = pair_positions(run.size)
-        by_place = run.stack(earlier).T.copy()
+        by_place = run.stack(left).T.copy()
         products = by_place.take(first, axis=0)
-        products *= (by_place if later is earlier else run.stack(later).T).take(second, axis=0)
+        products *= (by_place if right is left else run.stack(right).T).take(second, axis=0)
         return products
 
     def _entry_sums(self, resid: FloatArray) -> FloatArray:
-        earlier, later = self._sides(resid)
+        left, right = self._sides(resid)
         parts = [
-            (run.stack(earlier).T @ run.stack(later))[pair_positions(run.size)]
+            (run.stack(left).T @ run.stack(right))[pair_positions(run.size)]
             if shared
-            else self._products(run, earlier, later).ravel()
+            else self._products(run, left, right).ravel()
             for run, shared in self.runs
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -340,17 +263,18 @@ class ListedPairs(Pairs):
         return weighted(sums, self.second)
 
     def _uneven_partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
-        earlier, later = self._sides(resid)
+        """`partner_sums` where a pair's weight depends on which of its rows comes first."""
+        left, right = self._sides(resid)
         as_first, as_second = np.empty((2, len(values), self.clusters.total))
         for run, entries in self.by_run(values):
             upper = np.zeros((len(values), run.size, run.size, entries.shape[-1]))
             upper[:, *pair_positions(run.size)] = entries
             if entries.shape[-1] == 1:
                 matrices = upper[..., 0]
-                np.matmul(run.stack(later), matrices.mT, out=run.stack(as_first))
-                np.matmul(run.stack(earlier), matrices, out=run.stack(as_second))
+                np.matmul(run.stack(right), matrices.mT, out=run.stack(as_first))
+                np.matmul(run.stack(left), matrices, out=run.stack(as_second))
             else:
-                after, before = run.stack(later).T.copy(), run.stack(earlier).T.copy()
+                after, before = run.stack(right).T.copy(), run.stack(left).T.copy()
                 run.stack(as_first)[:] = np.einsum("pjkc,kc->pjc", upper, after).mT
                 run.stack(as_second)[:] = np.einsum("pjkc,jc->pkc", upper, before).mT
         return weighted(as_first, self.first) + weighted(as_second, self.second)
@@ -365,21 +289,21 @@ class ListedPairs(Pairs):
 
     def cluster_sums(self, values: FloatArray) -> FloatArray:
         sums = np.empty((len(values), self.clusters.n))
-        earlier, later = self._sides(np.ones(self.clusters.total))
+        left, right = self._sides(np.ones(self.clusters.total))
         for run, entries in self.by_run(values):
             if self.first is None and self.second is None:
                 sums[:, run.groups] = entries.sum(axis=1)
             else:
-                weights = self._products(run, earlier, later)
+                weights = self._products(run, left, right)
                 sums[:, run.groups] = np.einsum("pec,ec->pc", entries, weights)
         return sums
 
     def on_neighbours(self, values: FloatArray) -> FloatArray:
-        links = np.zeros((*values.shape[:-1], self.clusters.total))
+        neighbours = np.zeros((*values.shape[:-1], self.clusters.total))
         for run, entries in self.by_run(values):
             first, second = pair_positions(run.size)
-            run.stack(links)[..., :-1] = entries[..., second == first + 1, :].mT
-        return links
+            run.stack(neighbours)[..., :-1] = entries[..., second == first + 1, :].mT
+        return neighbours
 
     def by_cluster(self, most: int) -> ClusterEntries | None:
         counts = np.maximum(self.clusters.pair_counts, 1)
@@ -408,9 +332,12 @@ class ListedPairs(Pairs):
             return UnrepairedInverse(list(runs), list(rhos))
         return DenseInverse(list(runs), list(rhos), floor)
 
+    def derivatives(self, inverse: Inverse, rho: FloatArray, jacobian: FloatArray) -> Derivatives:
+        return (AR1Derivatives if self.is_ar1 else _DenseDerivatives)(self, inverse, rho, jacobian)
 
-class _Dense(Derivatives):
-    """Matrices for each run: one that its clusters share, or one for each."""
+
+class _DenseDerivatives(Derivatives):
+    """The products and traces as their formulas read, on each run's matrices."""
 
     pairs: ListedPairs
     inverse: DenseInverse
@@ -426,37 +353,37 @@ class _Dense(Derivatives):
             yield run, entries, precision
 
     @cached_property
-    def _whitened(self) -> list[tuple[Run, FloatArray]]:
+    def _ratios(self) -> list[tuple[Run, FloatArray]]:
         """``P R_l`` as (q, matrices, size, size)."""
         parts = []
         for run, entries, precision in self._runs(self.jacobian):
-            slopes = np.zeros((len(entries), *precision.shape))
+            gradients = np.zeros((len(entries), *precision.shape))
             first, second = pair_positions(run.size)
-            slopes[..., first, second] = slopes[..., second, first] = entries.mT
-            parts.append((run, precision @ slopes))
+            gradients[..., first, second] = gradients[..., second, first] = entries.mT
+            parts.append((run, precision @ gradients))
         return parts
 
     @cached_property
     def diagonals(self) -> FloatArray:
         diagonals = np.empty((len(self.jacobian), self.clusters.total))
-        for run, whitened in self._whitened:
-            run.stack(diagonals)[:] = whitened.diagonal(axis1=2, axis2=3)
+        for run, ratios in self._ratios:
+            run.stack(diagonals)[:] = ratios.diagonal(axis1=2, axis2=3)
         return diagonals
 
     @cached_property
     def traces(self) -> FloatArray:
         traces = np.empty((len(self.jacobian), self.clusters.n))
-        for run, whitened in self._whitened:
-            traces[:, run.groups] = np.einsum("lcjj->lc", whitened)
+        for run, ratios in self._ratios:
+            traces[:, run.groups] = np.einsum("lcjj->lc", ratios)
         return traces
 
     def diagonal_sums(self, values: FloatArray) -> FloatArray:
         sums = np.zeros((len(values), len(self.jacobian)))
-        for run, whitened in self._whitened:
+        for run, ratios in self._ratios:
             stack = run.stack(values)
-            if whitened.shape[1] == 1:
+            if ratios.shape[1] == 1:
                 stack = np.ones((1, run.n)) @ stack
-            sums += np.tensordot(stack, whitened.diagonal(axis1=2, axis2=3), ((1, 2), (1, 2)))
+            sums += np.tensordot(stack, ratios.diagonal(axis1=2, axis2=3), ((1, 2), (1, 2)))
         return sums
 
     def entrywise(self, values: FloatArray) -> FloatArray:
@@ -472,10 +399,9 @@ class _Dense(Derivatives):
     def cluster_products(self) -> FloatArray:
         size = len(self.jacobian)
         products = np.empty((self.clusters.n, size, size))
-        for run, whitened in self._whitened:
+        for run, ratios in self._ratios:
             left, right = (
-                part.swapaxes(0, 1).reshape(-1, size, run.size**2)
-                for part in (whitened, whitened.mT)
+                part.swapaxes(0, 1).reshape(-1, size, run.size**2) for part in (ratios, ratios.mT)
             )
             products[run.groups] = left @ right.mT
         return products
@@ -483,20 +409,23 @@ class _Dense(Derivatives):
     def products(self, weights: FloatArray | None) -> FloatArray:
         size = len(self.jacobian)
         total = np.zeros((size, size))
-        for run, whitened in self._whitened:
+        for run, ratios in self._ratios:
             counts = np.ones(run.n) if weights is None else weights[run.groups]
-            counts = counts.reshape(whitened.shape[1], -1).sum(axis=1)
-            left = (whitened * counts[:, None, None]).reshape(size, -1)
-            total += left @ whitened.mT.reshape(size, -1).T
+            counts = counts.reshape(ratios.shape[1], -1).sum(axis=1)
+            left = (ratios * counts[:, None, None]).reshape(size, -1)
+            total += left @ ratios.mT.reshape(size, -1).T
         return total
 
 
 class SinglePairs(ListedPairs):
-    """No run is shared, so an entry is one pair. `blocks` are (parts, parts, pairs)."""
+    """Pairs under odds ratios, whose correlations depend on their means: an entry is one pair.
+
+    `blocks` are the pairs' correlations (width, width, pairs), for rows of `width` residuals.
+    """
 
     @cached_property
     def rows(self) -> tuple[IntArray, IntArray]:
-        """Each pair's earlier and later row."""
+        """Each pair's first and second row."""
         sides = [
             (np.array(pair_positions(run.size))[..., None] + self.clusters.starts[run.groups])
             for run, _ in self.runs
@@ -507,6 +436,10 @@ class SinglePairs(ListedPairs):
     def weighted(self, values: FloatArray) -> FloatArray:
         """Values of the pairs, times their weights."""
         return weighted(values, None if self.second is None else self._entry_weights)
+
+    def summed(self, values: FloatArray) -> FloatArray:
+        """Values of the entries, times the weight of all their pairs. Here each has one."""
+        return self.weighted(values)
 
     def on_pairs(self, values: FloatArray) -> FloatArray:
         """Values of the cells, on their pairs."""
@@ -532,7 +465,7 @@ class SinglePairs(ListedPairs):
         return DenseInverse([run for run, _ in self.runs], self._split(blocks), floor)
 
     def blocks_times(self, blocks: FloatArray, vectors: FloatArray) -> FloatArray:
-        """As `times`: the matrices have these blocks, and 0 on the diagonal."""
+        """As `times`: for the matrices that have these blocks, and 0 on the diagonal."""
         products = np.empty(vectors.shape)
         for (run, _), part in zip(self.runs, self._split(blocks), strict=True):
             matrices, run = block_matrices(part, run.size), run.widened(len(blocks))

@@ -1,25 +1,102 @@
-"""Long series."""
+"""R of long series, stored as a band of pairs that lie few rows apart, at a cost linear in the rows.
+
+This serves AR(1), which neighbouring rows decide, and a stationary model with a greatest lag. A
+band is (width, rows): ``band[k - 1, j]`` is the entry (j, j + k) of R, and 0 across clusters.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from gee3._engine.algebra.linalg import Indefinite, Singular
-from gee3._engine.algebra.segments import Segments, pair_positions
+from gee3._engine.algebra.linalg import SINGULAR, Indefinite, Singular
+from gee3._engine.algebra.segments import Layout, Segments, pair_positions
 from gee3._engine.algebra.weights import Weights, weighted
-from gee3._engine.structures.ar1 import AR1Inverse
-from gee3._engine.structures.base import SINGULAR, UNREPAIRED, Inverse, Pairs, Repairs
-from gee3._engine.structures.cells import Cells
-from gee3._engine.structures.correlation import Correlation, LongSeries
+from gee3._engine.structures.ar1 import AR1Derivatives, AR1Inverse, AR1Series
+from gee3._engine.structures.base import (
+    PAIR_VALUES_PER_ROW,
+    UNREPAIRED,
+    Derivatives,
+    Inverse,
+    Pairing,
+    Pairs,
+    Repairs,
+)
+from gee3._engine.structures.cells import MOST_LAG_CELLS, Cells
 from gee3._engine.structures.listed import DenseInverse
 from gee3._types import FloatArray, Index, IntArray
 
-# The spectrum is searched at this many frequencies for each lag.
+# The least value of a spectrum is searched for at this many frequencies for each lag.
 _FREQUENCIES = 2048
 
 
+@dataclass(frozen=True)
+class LongSeries(Pairing):
+    """A pair's lag decides its cell, and only rows up to `width` apart decide R.
+
+    For a band, the model's cells are those of the lags 1, 2, ..., and a last one for all greater
+    lags. For AR(1) they are those of lag 1, and `cell` gives each cluster's if they differ.
+
+    times : of each stored row, since the first of its cluster; integers if they all are whole.
+    lifts : an indefinite band may be filled in, to be repaired as listed pairs are.
+    """
+
+    times: NDArray[Any]
+    width: int
+    cell: IntArray | None = None
+    lifts: bool = False
+    is_ar1: bool = False
+
+    def take(self, clusters: IntArray) -> Self:
+        return self if self.cell is None else replace(self, cell=self.cell[clusters])
+
+    def on_rows(self, rows: IntArray) -> Self:
+        return replace(self, times=self.times[rows])
+
+    def at_lags(
+        self, cells: Cells, lags: NDArray[Any], owners: IntArray | None
+    ) -> tuple[Cells, IntArray | None]:
+        """Cells for some pairs, made from the model's, and each pair's (None: a cell for each).
+
+        `owners` are the pairs' clusters, which only a series with a `cell` needs.
+        """
+        if not self.is_ar1:
+            return cells, np.minimum(lags, cells.n).astype(np.intp) - 1
+        if self.cell is not None:
+            return replace(cells.take(self.cell[owners]), lag=lags.astype(float)), None
+        cell = None
+        if lags.dtype.kind == "i" and (longest := lags.max(initial=1)) <= MOST_LAG_CELLS:
+            lags, cell = np.arange(1, longest + 1), lags - 1
+        cells = cells.take(np.zeros(len(lags), dtype=np.intp))
+        return replace(cells, lag=lags.astype(float), moment=np.where(lags == 1, 0, -1)), cell
+
+    def pair_cells(self, cells: Cells, layout: Layout) -> tuple[Cells, IntArray]:
+        first, second = layout.pairs()
+        owners = np.arange(layout.clusters.n).repeat(layout.clusters.pair_counts)
+        cells, cell = self.at_lags(cells, self.times[second] - self.times[first], owners)
+        return cells, np.arange(len(first)) if cell is None else cell
+
+    def cell_counts(self, n_cells: int, layout: Layout) -> FloatArray:
+        counts = layout.clusters.pair_counts
+        return np.bincount(counts * 0 if self.cell is None else self.cell, counts, n_cells)
+
+    def batching(self, clusters: Segments, n_params: int) -> tuple[IntArray, IntArray]:
+        cost, keys = super().batching(clusters, n_params)
+        return cost * (1 + 4 * self.width // PAIR_VALUES_PER_ROW), keys
+
+    def pairs(
+        self, cells: Cells, layout: Layout, ids: IntArray, keys: IntArray, weights: Weights
+    ) -> tuple[Index, "BandPairs"]:
+        clusters, rows = layout.rows_of(ids)
+        pairs = AR1Pairs if self.is_ar1 else BandPairs
+        return rows, pairs(self, cells, clusters, ids, rows, weights.take(rows))
+
+
 def _lower(band: FloatArray) -> FloatArray:
+    """The band under a unit diagonal, as LAPACK stores a symmetric banded matrix."""
     lower = np.empty((len(band) + 1, band.shape[1]), order="F")
     lower[0], lower[1:] = 1.0, band
     return lower
@@ -63,9 +140,10 @@ class BandInverse(Inverse):
         return whitened.T @ whitened
 
     def diagonal(self) -> FloatArray:
-        """A window as wide as the band separates the rows before it from those after it.
-
-        So its block of the inverse follows from the Cholesky factors of the two directions.
+        """Take a window of rows as wide as the band. Given it, the rows before and after it are
+        uncorrelated. So its block of inv(R) is the inverse of the sum of its two Schur complements,
+        less its own block of R. The complements come from the Cholesky factors of R, taken from the
+        first row down and from the last row up.
         """
         width, n_rows = self.band.shape
         band = np.pad(self.band, ((0, 0), (0, -n_rows % width)))
@@ -102,7 +180,8 @@ def shrunk_inverse(
 ) -> BandInverse:
     """Move a stationary R towards the identity until no eigenvalue can be below the floor.
 
-    None is below the least value of the spectrum, and those of a long series come close to it.
+    The least value of the spectrum is a lower bound for the eigenvalues, and a close one for a
+    long series.
     """
     spectrum = np.fft.rfft(np.r_[1.0, 2 * by_lag], _FREQUENCIES * len(by_lag)).real
     least = float(spectrum.min())
@@ -118,20 +197,18 @@ def shrunk_inverse(
 class BandPairs(Pairs):
     """Entry (k - 1, j) is the pair of the rows j and j + k, and is absent across clusters.
 
-    The sums leave out pairs that are further apart. In a band those are uncorrelated; for a
-    chain, `LongSeriesEstimator` adds them.
+    The sums leave out pairs that are further apart. In a band those are uncorrelated.
     """
 
     def __init__(
         self,
-        correlation: Correlation,
+        series: LongSeries,
+        cells: Cells,
         clusters: Segments,
         ids: IntArray,
         rows: Index,
         weights: Weights,
     ) -> None:
-        series = correlation.pairing
-        assert isinstance(series, LongSeries)
         times = series.times[rows]
         lags = np.ones((series.width, clusters.total), dtype=times.dtype)
         for step, row in enumerate(lags, 1):
@@ -142,8 +219,8 @@ class BandPairs(Pairs):
             last = (ends - step)[clusters.sizes >= step]
             self.present[step - 1 :, last], lags[step - 1 :, last] = 0.0, 1
         owners = None if series.cell is None else clusters.spread(ids)
-        super().__init__(clusters, *correlation.at_lags(lags.ravel(), owners), weights)
-        self.is_ar1, self.lifts = correlation.is_ar1, series.lifts
+        super().__init__(clusters, *series.at_lags(cells, lags.ravel(), owners), weights)
+        self.lifts = series.lifts
         self.spans = times[ends - 1] - times[clusters.starts]
 
     def _band(self, values: FloatArray) -> FloatArray:
@@ -160,18 +237,18 @@ class BandPairs(Pairs):
             yield step, entries * self.present[step - 1, :-step]
 
     def _entry_sums(self, resid: FloatArray) -> FloatArray:
-        earlier, later = weighted(resid, self.first), weighted(resid, self.second)
-        products = self.present * earlier
+        left, right = weighted(resid, self.first), weighted(resid, self.second)
+        products = self.present * left
         for step, row in enumerate(products, 1):
-            row[:-step] *= later[step:]
+            row[:-step] *= right[step:]
         return products.ravel()
 
     def partner_sums(self, values: FloatArray, resid: FloatArray) -> FloatArray:
-        earlier, later = weighted(resid, self.first), weighted(resid, self.second)
+        left, right = weighted(resid, self.first), weighted(resid, self.second)
         as_first, as_second = np.zeros((2, len(values), self.clusters.total))
         for step, entries in self._diagonals(values):
-            as_first[:, :-step] += entries * later[step:]
-            as_second[:, step:] += entries * earlier[:-step]
+            as_first[:, :-step] += entries * right[step:]
+            as_second[:, step:] += entries * left[:-step]
         return weighted(as_first, self.first) + weighted(as_second, self.second)
 
     def cluster_sums(self, values: FloatArray) -> FloatArray:
@@ -203,8 +280,6 @@ class BandPairs(Pairs):
 
     def inverse(self, rho: FloatArray, floor: float) -> Inverse:
         band = self._band(rho)
-        if self.is_ar1:
-            return AR1Inverse(self.clusters, band[0], floor)
         if floor == UNREPAIRED:
             return UnrepairedBandInverse(band)
         if not floor:
@@ -212,3 +287,38 @@ class BandPairs(Pairs):
         if self.lifts:
             return self._lifted(band, floor)
         return shrunk_inverse(self.clusters, band, rho, floor)
+
+
+class AR1Pairs(BandPairs):
+    """A band of neighbouring rows. Sums over all the pairs come from `series`."""
+
+    is_ar1 = True
+
+    def series(self, rho: FloatArray, jacobian: FloatArray) -> tuple[AR1Series, FloatArray]:
+        """The series with its derivatives in each cluster's linear predictor, and that one's design.
+
+        A cluster has one AR(1) parameter, so each cell's gradient is a multiple of its design. The
+        design is (q, clusters).
+        """
+        design = self.cells.design
+        lengths = (design * design).sum(axis=0)
+        multiples = (design * jacobian).sum(axis=0) / np.where(lengths > 0, lengths, 1.0)
+        neighbours, derivatives = self.on_neighbours(rho), self.on_neighbours(multiples)
+        series = AR1Series(neighbours, derivatives, (self.first, self.second))
+        return series, self.leading_cells().design
+
+    def correlation_times(self, rho: FloatArray, vectors: FloatArray) -> FloatArray:
+        neighbours = self.on_neighbours(rho)
+        return AR1Series(neighbours, neighbours).times(vectors)
+
+    def derivative_times(
+        self, rho: FloatArray, jacobian: FloatArray, vector: FloatArray
+    ) -> FloatArray:
+        series, design = self.unweighted().series(rho, jacobian)
+        return self.clusters.spread(design) * series.partner_sums(vector)
+
+    def inverse(self, rho: FloatArray, floor: float) -> Inverse:
+        return AR1Inverse(self.clusters, self.on_neighbours(rho), floor)
+
+    def derivatives(self, inverse: Inverse, rho: FloatArray, jacobian: FloatArray) -> Derivatives:
+        return AR1Derivatives(self, inverse, rho, jacobian)

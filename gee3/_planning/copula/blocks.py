@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from gee3._engine.algebra.nesting import NestedGroups, sorted_rows
 from gee3._engine.algebra.segments import Layout, Segments, pair_positions
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem
 from gee3._engine.structures import correlation as engine
 from gee3._engine.structures.correlation import check_pair_count
-from gee3._engine.structures.kinds import Kinds, nest_rows
+from gee3._engine.structures.kinds import Kinds
 from gee3._engine.structures.listed import ListedPairs
 from gee3._engine.structures.series import BandPairs
 from gee3._errors import DataError
@@ -122,8 +123,8 @@ class _Chooser:
         codes = layout.sort(self.latent.margins.code)
         kernel = Kernel(self.latent, np.unique(codes), rho)
         if kernel.is_accurate or len(ids) == 1 or halvings == _MOST_HALVINGS:
-            rows, tree = nest_rows(correlation.pairing, layout.clusters, layout.rows())
-            yield NestedBlock(kernel, np.r_[rows], tree)
+            rows, levels = sorted_rows(layout.clusters, layout.rows(), correlation.pairing.groups)
+            yield NestedBlock(kernel, np.r_[rows], NestedGroups(levels))
             return
         # delta is not smooth where two margins cannot reach rho. Such rows are often in different
         # clusters, so the clusters with low and with high means are tried apart.
@@ -135,16 +136,16 @@ class _Chooser:
         correlation = self.design.correlation
         assert correlation and isinstance(correlation.pairing, Kinds)
         rho = correlation.function.evaluate(correlation.cells, self.params)[0]
-        if correlation.pairing.cell is None:
-            yield from self.nested(ids, rho)
+        rho = np.append(rho, 0.0)[correlation.pairing.take(ids).cell[:, 0, 0]]
+        if rho.shape[1] == 1:
+            yield from self.nested(ids, rho[:, 0])
             return
-        rho = rho[correlation.pairing.cell[ids]]
-        codes, examples = distinct(rho)
+        codes, examples = distinct(*rho)
         groups = np.split(
             ids[codes.argsort(kind="stable")], Segments(np.bincount(codes)).starts[1:]
         )
         for members, example in zip(groups, examples, strict=True):
-            yield from self.nested(members, rho[example : example + 1])
+            yield from self.nested(members, rho[:, example])
 
     def linear_form(self) -> Callable[[IntArray], Iterator[Block]] | None:
         """The way to draw large clusters without listing their pairs, if there is one."""
@@ -152,7 +153,7 @@ class _Chooser:
         if correlation is None or self.design.settings.odds_ratios:
             return None
         if isinstance(correlation.pairing, Kinds):
-            return self.all_nested
+            return self.all_nested if correlation.pairing.n_kinds == 1 else None
         if correlation.is_ar1:
             return self.ar1
         return self.bands if isinstance(correlation.pairing, engine.LongSeries) else None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gee3._engine.structures.kinds import NestedGroups
+from gee3._engine.algebra.nesting import NestedGroups
 from gee3._planning.copula.latent import LatentCorrelation
 from gee3._planning.copula.listed import Miss
 from gee3._planning.copula.margins import chunks

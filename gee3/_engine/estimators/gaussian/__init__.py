@@ -16,7 +16,6 @@ from gee3._engine.equations.covariance_equations import CovarianceEquations
 from gee3._engine.equations.gaussian import (
     GaussianCovarianceEquations,
     GaussianEquations,
-    GaussianSeriesCovarianceEquations,
     GaussianStackedEquations,
     Likelihood,
     likelihood,
@@ -28,7 +27,6 @@ from gee3._engine.equations.sums import Sums
 from gee3._engine.estimators.base import Estimator
 from gee3._engine.responses.response import inverse_link
 from gee3._engine.structures.base import Inverse
-from gee3._engine.structures.series import BandPairs
 from gee3._errors import FitError
 from gee3._types import Equation, FloatArray
 
@@ -95,8 +93,6 @@ class Gaussian(Estimator):
     def covariance_equations(
         self, batch: Batch, state: State, free: tuple[Equation, ...]
     ) -> CovarianceEquations:
-        if isinstance(batch.pairs, BandPairs):
-            return GaussianSeriesCovarianceEquations(batch, state, free)
         return GaussianCovarianceEquations(batch, state, free)
 
     def start(self, sums: Sums, state: State, ddof: float, scale: float | None) -> State:

@@ -1,1 +1,0 @@
-from gee3._data.columns import are_periods  # FORWARD

@@ -1,1 +1,0 @@
-from gee3._data.alignment import subset_positions  # FORWARD

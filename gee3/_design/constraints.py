@@ -1,1 +1,0 @@
-from gee3._design.regressions import linear_hypothesis  # FORWARD

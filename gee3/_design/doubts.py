@@ -1,1 +1,0 @@
-from gee3._design.text import parted_twins  # FORWARD

@@ -1,1 +1,0 @@
-from gee3._design.specification import Prepared  # FORWARD

@@ -1,1 +1,0 @@
-from gee3._fitted.new_rows import offset_for  # FORWARD

@@ -1,1 +1,0 @@
-from gee3._reporting.curves import Panel, Trace, note_held  # noqa: F401  # FORWARD
