@@ -71,7 +71,7 @@ def pairs_of(model):
 def quiet_fit(model, **keywords):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return model.fit(ctol=1e-10, maxiter=300, **keywords)
+        return model.fit(ctol=1e-10, maxiter=100, **keywords)
 
 
 def assert_same_fit(one, other):
@@ -108,18 +108,17 @@ def test_kinds_give_the_fit_of_listed_pairs(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(len(FORMULAS) + 3))
-def test_counts_give_the_fit_of_the_expanded_rows(seed, monkeypatch):
+def test_counts_give_the_fit_of_the_expanded_rows(seed):
     data, keywords = trial(100 + seed), drawn_model(np.random.default_rng(100 + seed))
     structures = ["exchangeable", gee3.cov_struct.Nested("house"), "independence"]
     if seed < len(FORMULAS):
         keywords["corr_formula"] = FORMULAS[seed]
     else:
-        keywords |= {"cov_struct": structures[seed - len(FORMULAS)], "corr_link": None}
+        keywords |= {"cov_struct": structures[seed - len(FORMULAS)], "corr_link": "identity"}
     # Copies in one group of their own would have a correlation of 1, so each row gets a twin.
     other = data.assign(y=data.y.to_numpy()[::-1], count=data["count"].to_numpy()[::-1])
     data = pd.concat([data, other], ignore_index=True)
     counted = gee3.gee(groups="id", data=data, freq_weights="m", **keywords)
-    monkeypatch.setattr(binding, "PAIRS_PER_ENTRY", np.inf)
     expanded = gee3.gee(groups="id", data=data.loc[data.index.repeat(data.m)], **keywords)
     assert_same_fit(quiet_fit(counted), quiet_fit(expanded))
 

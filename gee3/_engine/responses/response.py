@@ -87,8 +87,7 @@ def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         return odds, complement
     if kind is FisherZ:
         value = np.minimum(eta, _TANH_LIMIT)
-        slope = np.exp(value, out=value) + 1  # twice as fast as tanh
-        value -= 1
+        slope = np.expm1(value, out=value) + 2  # tanh(eta / 2), which NumPy takes longer for
         value /= slope
         np.square(value, out=slope)
         slope *= -0.5
