@@ -15,8 +15,8 @@ from gee3._data.columns import Column, as_float, missing, require_finite, take
 from gee3._data.table import Table
 from gee3._errors import DataError, Note, show
 from gee3._formula.expressions import Expression, Value, take_value, values_of
-from gee3._formula.gaps import differing
-from gee3._formula.settling import Settled, doubt_notes, settle, some_rows
+from gee3._formula.missing import differing
+from gee3._formula.model_frame import ModelFrame, fill_frame, guess_caveats, some_rows
 from gee3._types import BoolArray, FloatArray, IntArray
 
 # A term that learns from the rows is evaluated on every copy of a row, up to this many in all.
@@ -108,8 +108,8 @@ class Rows:
             )
 
 
-def _refuse_missing(gaps: Mapping[str, BoolArray], index: pd.Index) -> None:
-    for label, rows in gaps.items():
+def _refuse_missing(absent: Mapping[str, BoolArray], index: pd.Index) -> None:
+    for label, rows in absent.items():
         if rows.any():
             raise DataError(
                 f"{label} is missing in row {show(index[rows.argmax()])}. Pass missing='drop' to "
@@ -164,21 +164,19 @@ def gather(
     if not len(seen):
         raise no_rows([])
     inputs = {labels[name]: values for name, values in whole.items()}
-    settled = _model_frame(wanted.values(), inputs, seen, eligible)
-    if copies is not None and any(
-        learns(part) and wanted[code].transforms is None
-        for code, part in settled.expressions.items()
-    ):
-        settled = _frame_of_copies(wanted.values(), inputs, seen, eligible, copies)
-    kept = _rows_left(settled, eligible, seen.index, notes, drop)
+    frame = _model_frame(wanted.values(), inputs, seen, eligible)
+    unlearned = (code for code in frame.expressions if wanted[code].transforms is None)
+    if copies is not None and any(learns(frame.expressions[code]) for code in unlearned):
+        frame = _frame_of_copies(wanted.values(), inputs, seen, eligible, copies)
+    kept = _rows_left(frame, eligible, seen.index, notes, drop)
 
     dropped = within.dropped if within else np.empty(0, int)
     evaluated = used = seen.rows
-    values = settled.values
+    values = frame.values
     if not kept.all():
         positions = np.arange(len(seen)) if seen.rows is None else seen.rows
         dropped = np.union1d(dropped, positions[~kept if eligible is None else eligible & ~kept])
-        evaluated, used = take(positions, settled.learned_from), positions[kept]
+        evaluated, used = take(positions, frame.learned_from), positions[kept]
         values = {code: take_value(value, kept) for code, value in values.items()}
     rows = Rows(
         seen if used is seen.rows else table.take(used),
@@ -186,7 +184,7 @@ def gather(
         whole,
         {name: take(values, used) for name, values in whole.items()},
         labels,
-        settled.expressions,
+        frame.expressions,
         values,
     )
     if within and within.used is not None:
@@ -199,13 +197,13 @@ def _model_frame(
     inputs: Mapping[str, Column],
     table: Table,
     eligible: BoolArray | None,
-) -> Settled:
+) -> ModelFrame:
     """The terms' values. They learn only from rows that have all the other `inputs` too."""
-    settled = Settled(eligible)
+    frame = ModelFrame(eligible)
     for label, values in inputs.items():
         absent = missing(values)
-        settled.add_gaps(label, None if absent is None else take(absent, table.rows))
-    return settle(expressions, table, settled)
+        frame.add_missing(label, None if absent is None else take(absent, table.rows))
+    return fill_frame(expressions, table, frame)
 
 
 def learns(expression: Expression) -> bool:
@@ -230,7 +228,7 @@ def _frame_of_copies(
     table: Table,
     eligible: BoolArray | None,
     copies: IntArray,
-) -> Settled:
+) -> ModelFrame:
     """As `_model_frame`, when means, knots and the like must be those of the expanded rows.
 
     A term may be any code, so the only sure way is to evaluate it on those rows.
@@ -238,7 +236,9 @@ def _frame_of_copies(
     counts = take(copies, table.rows)
     expanded, first = expand(table, counts), counts.cumsum() - counts
     source = np.arange(len(table)).repeat(counts)
-    found = _model_frame(expressions, inputs, expanded, _take_mask(eligible, source))
+    found = _model_frame(
+        expressions, inputs, expanded, None if eligible is None else eligible[source]
+    )
     for code, value in found.values.items():
         values = values_of(value)
         if (
@@ -249,18 +249,7 @@ def _frame_of_copies(
                 f"{show(code)} gives the copies of a row different values, so counts cannot stand "
                 "for them. Add its value to the data as a column."
             )
-    return replace(
-        found,
-        learned_from=_take_mask(found.learned_from, first),
-        values={code: take_value(value, first) for code, value in found.values.items()},
-        gaps={label: rows[first] for label, rows in found.gaps.items()},
-        invalid={code: rows[first] for code, rows in found.invalid.items()},
-        doubts=[doubt._replace(rows=doubt.rows[first]) for doubt in found.doubts],
-    )
-
-
-def _take_mask(mask: BoolArray | None, places: IntArray) -> BoolArray | None:
-    return None if mask is None else mask[places]
+    return found.take(first)
 
 
 def _seen_rows(
@@ -277,19 +266,19 @@ def _seen_rows(
 
 
 def _rows_left(
-    settled: Settled, eligible: BoolArray | None, index: pd.Index, notes: list[Note], drop: bool
+    frame: ModelFrame, eligible: BoolArray | None, index: pd.Index, notes: list[Note], drop: bool
 ) -> BoolArray:
     """The rows in which everything has a value. Warns of rows that a term, not the data, lost."""
     kept = np.ones(len(index), dtype=bool) if eligible is None else eligible
-    gaps = {label: rows & kept for label, rows in settled.gaps.items() if (rows & kept).any()}
+    absent = {label: rows & kept for label, rows in frame.missing.items() if (rows & kept).any()}
     if not drop:
-        _refuse_missing(gaps, index)
-    if gaps:
-        everywhere = [label for label in gaps if gaps[label].sum() == kept.sum()]
-        kept = kept & ~np.logical_or.reduce(list(gaps.values()))
+        _refuse_missing(absent, index)
+    if absent:
+        everywhere = [label for label in absent if absent[label].sum() == kept.sum()]
+        kept = kept & ~np.logical_or.reduce(list(absent.values()))
         if not kept.any():
-            raise no_rows(everywhere or gaps)
-    for code, rows in settled.invalid.items():
+            raise no_rows(everywhere or absent)
+    for code, rows in frame.invalid.items():
         if not (lost := rows & kept).any():
             continue
         if not drop:
@@ -297,11 +286,11 @@ def _rows_left(
         kept = kept & ~lost
         if not kept.any():
             raise no_rows([show(code)])
-        advice = "" if settled.expressions[code].across_rows else " Check the range of its inputs."
-        is_numeric = values_of(settled.values[code]).dtype.kind in "fiu"
+        advice = "" if frame.expressions[code].across_rows else " Check the range of its inputs."
+        is_numeric = values_of(frame.values[code]).dtype.kind in "fiu"
         fault = f"{'is not a number' if is_numeric else 'has no value'} in {some_rows(lost, index)}"
         notes.append(Note(f"{show(code)} {fault}, which were dropped.{advice}"))
     if not kept.any():
         raise no_rows([])
-    notes += doubt_notes(settled.doubts, kept, index)
+    notes += guess_caveats(frame.guesses, kept, index)
     return kept

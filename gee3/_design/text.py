@@ -24,7 +24,7 @@ from gee3._design.rows import Rows
 from gee3._errors import DataError, Note, show
 from gee3._formula.coding import Coding
 from gee3._formula.expressions import Expression, column_code, values_of
-from gee3._formula.gaps import differing
+from gee3._formula.missing import differing
 
 _OF_NUMBERS = (ast.Add, ast.Mult, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _MOST_TRIED = 20

@@ -23,6 +23,8 @@ OPTIONS = {
     "dropout": ({"dropout_formula": "~ previous(y)"}, {}),
     "moments": ({"estimator": "moments"}, {}),
     "gaussian": ({"estimator": "gaussian"}, {}),
+    "reml": ({"estimator": "reml"}, {}),
+    "counts": ({"freq_weights": "w"}, {}),
     "odds ratios": ({"association": "odds_ratio"}, {}),
     "statsmodels": ({"cov_struct": sm.cov_struct.Autoregressive(grid=True)}, {}),
     "ar1": ({"cov_struct": "ar1"}, {}),
@@ -55,7 +57,9 @@ def _geeglm(data, formula, groups, **keywords):
 
 
 def _arrays(data, formula, groups, start=None, **keywords):
-    named = {name: data[keywords[name]] for name in keywords.keys() & {"time", "weights"}}
+    named = {
+        name: data[keywords[name]] for name in keywords.keys() & {"time", "weights", "freq_weights"}
+    }
     if keywords.pop("scale_formula", None):
         named["exog_scale"] = sm.add_constant(data.arm)
     return gee3.GEE3(data.y, sm.add_constant(data.x), data[groups], start=start, **keywords | named)
@@ -94,6 +98,8 @@ def manuals_answers(constructor, names):
     ids=lambda value: value if isinstance(value, str) else " + ".join(value),
 )
 @pytest.mark.filterwarnings("ignore:weights not implemented")  # statsmodels' own
+@pytest.mark.filterwarnings("ignore:cov_type='naive' reads the case weights")
+@pytest.mark.filterwarnings("ignore:Under Firth's penalty, the standard errors")
 def test_a_fit_or_the_tables_refusal(data, constructor, names):
     model = {"formula": "y ~ x", "groups": "id", "time": "t", "cov_struct": "exchangeable"}
     model, fit = model | {"data": data, "family": sm.families.Binomial()}, {}

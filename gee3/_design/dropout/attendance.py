@@ -13,7 +13,7 @@ from gee3._design.clusters import Clusters, find_clusters
 from gee3._design.rows import RowChoice, Rows
 from gee3._errors import DataError, show
 from gee3._formula.expressions import Expression
-from gee3._formula.settling import Settled, settle
+from gee3._formula.model_frame import ModelFrame, fill_frame
 from gee3._types import BoolArray, IntArray
 
 _ADD_ROWS = "Add a row, with its covariates and a missing response, for"
@@ -172,13 +172,13 @@ def read_attendance(rows: Rows, responses: Iterable[Expression]) -> Attendance:
             f"{show(rows.table.frame.index[dropped[first]])}, so its visits cannot be put in "
             "order. Give a missed visit its planned time."
         )
-    observed, settled = np.ones(len(rows), dtype=bool), Settled(None)
+    observed, frame = np.ones(len(rows), dtype=bool), ModelFrame(None)
     for response in responses:
         if response.needs_complete_rows:
             for name in response.variables:
-                settled.add_gaps(name, missing(rows.table.column(name)))
+                frame.add_missing(name, missing(rows.table.column(name)))
         else:
-            settle([response], rows.table, settled)
-    for gaps in settled.gaps.values():
-        observed &= ~gaps
+            fill_frame([response], rows.table, frame)
+    for absent in frame.missing.values():
+        observed &= ~absent
     return Attendance(rows, find_clusters(rows), observed)

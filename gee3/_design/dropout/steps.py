@@ -33,7 +33,7 @@ from gee3._engine.solve.solver import Options
 from gee3._errors import DataError, FitError, Note, check_choice, show
 from gee3._formula.expressions import Expression, column_code, names_used
 from gee3._formula.formula import Formula, parse
-from gee3._formula.gaps import spread
+from gee3._formula.missing import spread
 from gee3._formula.transforms import Marked
 from gee3._types import BoolArray, FloatArray
 
