@@ -58,7 +58,6 @@ WORDS = {
     "single_rows": "whatever needs each copy of a row by itself",
     "fitted_pairs": "a value for each pair of fitted rows",
 }
-_SENTENCES = {words: key for key, words in WORDS.items()}
 
 _COVARIANCE_MODELS = (
     *("scale_formula", "exog_scale", "scale_offset", "scale_varfunc", "scale_working_corr"),
@@ -313,7 +312,6 @@ def in_words(option: str) -> str:
 
 def refuse_conflicts(new: Collection[str], present: Collection[str] = ()) -> None:
     """Raise if a `new` option does not go with another, or with one that is `present`."""
-    new = {_SENTENCES.get(option, option) for option in new}
     for options, other, reason, error in CONFLICTS:
         if other in new or other in present:
             for option in options:

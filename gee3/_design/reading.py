@@ -11,7 +11,13 @@ from gee3._design.arguments import Arguments
 from gee3._design.checks import Tally, check_lags, require_several_clusters
 from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_notes
 from gee3._design.endog import Endog, contrast_notes, read_endog
-from gee3._design.foreign import dep_formula, goes_by_position, require_every_lag, time_caveats
+from gee3._design.estimator_inputs import (
+    dep_formula,
+    goes_by_position,
+    require_cluster_weights,
+    require_every_lag,
+    time_caveats,
+)
 from gee3._design.frequencies import Ungrouped, check_total, read_freq_weights, read_trials
 from gee3._design.odds_ratios import with_association, with_named_structure
 from gee3._design.pairs.plan import CorrelationPlan, resolve_names

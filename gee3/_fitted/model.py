@@ -50,7 +50,7 @@ class Model:
 
         It shares this one's design. `changes` replace other fields of its `Prepared` record.
         """
-        problem = Problem(replace(self.design, endog=endog), self.problem.bases)
+        problem = self.problem.with_endog(endog)
         rows = replace(self.require_rows(), design=problem.design, **changes)
         return Model(rows.outline, self.dialect, rows.arguments, rows, problem)
 
