@@ -109,8 +109,11 @@ class Tree:
         kind = type(value)
         if kind in (np.ndarray, np.longdouble) and value.dtype == np.longdouble:
             return value.astype(float)  # its layout depends on the machine
-        if kind in _PLAIN or (kind is np.ndarray and not value.dtype.hasobject):
+        if kind in _PLAIN:
             return value
+        if kind is np.ndarray and not value.dtype.hasobject:
+            # A recent NumPy pickles permuted axes in a way that NumPy 2.0 cannot read.
+            return value if value.flags.forc else np.ascontiguousarray(value)
         if isinstance(value, np.generic) and value.dtype.kind in "biufUS":
             return value.item()
         if kind is list:

@@ -315,7 +315,7 @@ def answers(kind, value):
     found = {}
     for name, answer in KINDS[kind][1](value).items():
         try:
-            found[name] = np.array(answer, dtype=float)
+            found[name] = np.array(answer, dtype=float, order="C")
         except (TypeError, ValueError):
             listed = answer.tolist() if isinstance(answer, pd.Index) else answer
             found[name] = np.array(listed, dtype=object).astype(str)

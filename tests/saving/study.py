@@ -133,7 +133,7 @@ def answers_to(questions):
     answers = {}
     for name, question in questions.items():
         try:
-            answers[name] = np.asarray(question(), dtype=float)
+            answers[name] = np.asarray(question(), dtype=float, order="C")
         except (gee3.DataError, NotImplementedError):
             answers[name] = None
     return answers

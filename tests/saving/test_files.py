@@ -140,3 +140,9 @@ def test_the_users_own_classes():
         assert type(other.model) is OwnModel
         assert type(other.cov_struct) is Halved
         assert other.cov_struct.whole == 2 * results.cov_struct.dep_params
+
+
+def test_permuted_axes_are_saved_in_an_order_that_every_numpy_reads():
+    permuted = np.arange(24.0).reshape(2, 3, 4).swapaxes(0, 1)
+    saved = _saving.saved_state(permuted)["content"]
+    assert saved.flags.c_contiguous and np.array_equal(saved, permuted)
