@@ -13,7 +13,8 @@ B_a is the derivative in alpha_a of the cluster's covariance, standardised:
     for the scale          B_a = (Z_a R + R Z_a) / 2,    Z_a = diag(d log phi / d lambda_a)
     for the correlation    B_a = dR / d gamma_a
 
-Case weights are constant inside a cluster, and multiply its contribution to all of these.
+Case weights are constant inside a cluster, and multiply its contribution to all of these. A row
+with a frequency counts that often in every trace; `Weights` explains why vectors need no more.
 """
 
 from functools import cached_property
@@ -45,13 +46,8 @@ class Likelihood(NamedTuple):
     magnitude: float
 
 
-def case_weights(batch: Batch) -> FloatArray | None:
-    """Each row's case weight, or None if all are 1."""
-    return batch.weights.scale
-
-
 def _cluster_weights(batch: Batch) -> FloatArray | None:
-    weights = case_weights(batch)
+    weights = batch.weights.case
     return None if weights is None else weights[batch.clusters.starts]
 
 
@@ -80,7 +76,7 @@ def _likelihood(batch: Batch, state: State, inverse: Inverse, quadratic: float) 
 def likelihood(batch: Batch, state: State) -> Likelihood:
     """A batch's contribution to the log likelihood; raises `Indefinite` and `OutOfRange`."""
     inverse, resid = correlation_inverse(batch, state), standard_resid(batch, state)
-    if (weights := case_weights(batch)) is not None:
+    if (weights := batch.weights.case) is not None:
         resid = resid * np.sqrt(weights)
     return _likelihood(batch, state, inverse, inverse.gram(resid[None])[0, 0])
 
@@ -105,7 +101,7 @@ class GaussianEquations:
     ) -> None:
         self.batch, self.state, self.clusters = batch, state, batch.clusters
         self.resid = standard_resid(batch, state) if resid is None else resid
-        self.weights, self.cluster_weights = case_weights(batch), _cluster_weights(batch)
+        self.weights, self.cluster_weights = batch.weights.case, _cluster_weights(batch)
         self.inverse, self.derivatives = correlation_inverse(batch, state), None
         if state.corr is not None and batch.pairs is not None:
             self.derivatives = batch.pairs.derivatives(
@@ -182,7 +178,7 @@ class GaussianEquations:
         """
         slope, scale, corr = np.empty((self.size, self.size)), self.scale, self.corr
         z = self.log_scale_derivatives
-        weighted_z = weighted(z, self.weights)
+        weighted_z = weighted(z, self.batch.weights.scale)
         slope[scale, scale] = inner(weighted_z, z)
         if self.derivatives and not self.has_constant_scale:
             slope[scale, scale] += inner(weighted_z, self.derivatives.entrywise(z))
@@ -190,7 +186,8 @@ class GaussianEquations:
         if derivatives := self.free_derivatives:
             slope[corr, corr] = derivatives.products(self.cluster_weights)
             if self.has_constant_scale:
-                slope[scale, corr] = weighted_z[:, self.clusters.starts] @ derivatives.traces.T
+                leading = weighted(z[:, self.clusters.starts], self.cluster_weights)
+                slope[scale, corr] = leading @ derivatives.traces.T
             else:
                 slope[scale, corr] = derivatives.diagonal_sums(weighted_z)
             slope[corr, scale] = slope[scale, corr].T
@@ -203,10 +200,11 @@ class GaussianEquations:
         z = right = self.log_scale_derivatives
         if self.derivatives and not self.has_constant_scale:
             right = (z + self.derivatives.entrywise(z)) / 2
-        slopes[:, scale, scale] = clusters.cross(z, right)
+        left = weighted(z, self.batch.weights.frequency)
+        slopes[:, scale, scale] = clusters.cross(left, right)
         if derivatives := self.free_derivatives:
             slopes[:, corr, corr] = derivatives.cluster_products()
-            slopes[:, scale, corr] = clusters.cross(z, derivatives.diagonals)
+            slopes[:, scale, corr] = clusters.cross(left, derivatives.diagonals)
             slopes[:, corr, scale] = slopes[:, scale, corr].mT
         return weighted(slopes.T, self.cluster_weights).T / 2
 

@@ -66,14 +66,16 @@ def moment_totals(batch: Batch, params: FloatArray, size: int = 0) -> Moments:
     resid, weights, pairs = mean_rows(batch, params).resid, batch.weights.scale, batch.pairs
     products = counts = np.zeros(size)
     if size and pairs:
-        products = moment_sums(batch, pairs.product_sums(resid), size)
+        products = moment_sums(batch, pairs.product_sums(batch.weights.scaled(resid)), size)
         counts = moment_sums(batch, pairs.weight_sums, size)
+    frequency = batch.weights.frequency
+    sizes = batch.clusters.sizes if frequency is None else batch.clusters.sum(frequency)
     return Moments(
         float(weighted(resid, weights) @ resid),
         len(resid) if weights is None else float(weights.sum()),
         products,
         counts,
-        int(batch.clusters.pair_counts.sum()),
+        int((sizes * (sizes - 1)).sum()) // 2,
     )
 
 
@@ -82,7 +84,9 @@ def cluster_moments(batch: Batch, params: FloatArray, size: int) -> FloatArray:
     resid, weights, pairs = mean_rows(batch, params).resid, batch.weights.scale, batch.pairs
     assert pairs
     behind = 1.0 * (_coefficient_of_each_cell(batch) == np.arange(size)[:, None])
-    partners = np.vstack([weighted(resid, weights), pairs.partner_sums(behind, resid) / 2])
+    resid = batch.weights.scaled(resid)
+    squares = weighted(resid, None if weights is None else batch.weights.per_copy(weights))
+    partners = np.vstack([squares, pairs.partner_sums(behind, resid) / 2])
     rows = batch.clusters.sum(weighted(np.ones(len(resid)), weights))
     counts = np.vstack([rows, pairs.cluster_sums(behind)])
     return np.stack([batch.clusters.dot(partners, resid).T, counts.T], axis=1)

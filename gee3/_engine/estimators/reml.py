@@ -28,7 +28,6 @@ from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.gaussian import (
     GaussianEquations,
     Likelihood,
-    case_weights,
     likelihood,
 )
 from gee3._engine.equations.mean import mean_equation
@@ -65,7 +64,7 @@ class _Projection(NamedTuple):
 
 def _normal_equations(batch: Batch, state: State) -> tuple[FloatArray, list[float]]:
     """D' P D beside D' P r, and the batch's c. Adding the batches' lists joins them."""
-    weights = case_weights(batch)
+    weights = batch.weights.case
     least = 1.0 if weights is None else float(weights[weights > 0].min(initial=1.0))
     return mean_equation(batch, state).products(), [least]
 
@@ -135,15 +134,16 @@ def _information_terms(
 ) -> tuple[FloatArray, FloatArray]:
     """The batch's contributions to tr(W sum D' A_a R A_b D), and to each L' Q_a L."""
     restricted = _Restricted(batch, state, free, projection)
-    equations, columns, weights = restricted.equations, restricted.columns, case_weights(batch)
-    correlation = batch.estimator.covariance_equations(batch, state, free)
+    equations, columns, weights = restricted.equations, restricted.columns, batch.weights.case
     traces = np.zeros((equations.size, equations.size))
     whitened_q = np.empty((equations.size, len(columns), len(columns)))
     for k, (column, solved) in enumerate(zip(columns, restricted.solved, strict=True)):
         products = equations.times_a(column, solved)  # w A_a y
         whitened_q[:, k] = inner(products, columns)
         unweighted = products if weights is None else products / np.where(weights > 0, weights, 1)
-        traces += inner(products, correlation.correlation_times(state, unweighted))
+        if equations.derivatives and batch.pairs:
+            unweighted = batch.pairs.correlation_times(equations.derivatives.rho, unweighted)
+        traces += inner(products, unweighted)
     return traces, whitened_q
 
 

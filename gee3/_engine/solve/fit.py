@@ -10,11 +10,12 @@ from statsmodels.genmod import families
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import Indefinite, squares, symmetric
 from gee3._engine.equations.batch import Batch
-from gee3._engine.equations.fitted import correlation_inverse, is_valid, scale_rows
+from gee3._engine.equations.fitted import correlation_inverse, is_valid
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.solve import start
+from gee3._engine.solve.penalties import scale_total
 from gee3._engine.solve.solver import (
     EIGENVALUE_FLOOR,
     Options,
@@ -127,7 +128,7 @@ def _totals(batch: Batch, state: State, free: tuple[Equation, ...]) -> Totals:
     joint = stacked_equations(batch, state, free)
     slope, scores = joint.slope(), joint.scores()
     inverse = joint.terms["mean"].inverse if "mean" in free else correlation_inverse(batch, state)
-    scale = float(scale_rows(batch, state).phi.mean()) * len(batch.endog)
+    scale = scale_total(batch, state)
     return Totals(slope, squares(scores.T), scores.sum(axis=0), scale, *inverse.repairs)
 
 

@@ -67,13 +67,17 @@ class Penalty(ABC):
         return sums.bases["mean"].size
 
 
-def _scale_total(batch: Batch, state: State) -> float:
-    return float(scale_rows(batch, state).phi.mean()) * len(batch.endog)
+def scale_total(batch: Batch, state: State) -> float:
+    """The sum of phi over a batch's rows, each counted by its frequency."""
+    phi, frequency = scale_rows(batch, state).phi, batch.weights.frequency
+    if frequency is None:
+        return float(phi.mean()) * len(batch.endog)
+    return float((phi * frequency).sum())
 
 
 def average_scale(sums: Sums, state: State) -> float:
     """The mean of phi over the rows."""
-    return sums.total(_scale_total, state) / sums.shape.n_rows
+    return sums.total(scale_total, state) / sums.shape.n_rows
 
 
 @dataclass(frozen=True)

@@ -226,7 +226,8 @@ def _constant_scale(batch: Batch, size: int, eta: float, centre_offset: bool) ->
     zeros = np.zeros(size)
     design = batch.scale.jacobian(zeros)
     target = np.full(design.shape[1], eta)
-    return normal_equations(design, target - batch.scale.value(zeros) * centre_offset, None)
+    target -= batch.scale.value(zeros) * centre_offset
+    return normal_equations(design, target, batch.weights.frequency)
 
 
 def _response_squares(batch: Batch, params: FloatArray) -> float:

@@ -160,6 +160,8 @@ def _linearisation_error(
         actual = new.phi / old.phi - 1
     else:
         linear, actual = batch.estimator.linearisation(batch, state, trial)
+    if equation == "scale" or (equation == "mean" and not batch.settings.categories):
+        linear, actual = batch.weights.scaled(linear), batch.weights.scaled(actual)
     error = actual - linear
     return _LinearisationError(float(error @ error), float(linear @ linear), aimed)
 
@@ -192,7 +194,7 @@ def _shortened(
 # A slope matrix is reused until the sizes of all steps since add up to this. Those of the scale
 # and the correlation cost little beside the extra sweep that a stale one can cause.
 _REUSE_WITHIN = {"mean": 0.3, "scale": 0.03, "corr": 0.03}
-# Steps with an old.derivative matrix must shrink by this factor in each sweep, or reuse ends.
+# Steps with an old slope matrix must shrink by this factor in each sweep, or reuse ends.
 _QUICK = 0.15
 # Likewise for steps with an approximate information.
 _SLOW = 0.3
