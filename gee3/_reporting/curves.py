@@ -22,13 +22,12 @@ from gee3._fitted.pair_variables import (
     lag_variable,
     named_helper,
     own_variables,
-    sample_pairs,
     time_name,
 )
 from gee3._fitted.pooled import fits_with_rows
 from gee3._fitted.wording import mean_name, response_name
 from gee3._formula.coding import Coding
-from gee3._reporting.grid import POINTS, Variable, combinations
+from gee3._reporting.grid import POINTS, Variable, combinations, sample_pairs
 from gee3._reporting.predictions import category_bands, row_band
 from gee3._reporting.tied_columns import tie_caveats
 from gee3._types import EQUATIONS, Equation, as_list
@@ -104,12 +103,13 @@ class _PairCurves:
         self.codings = [self.plan.coding] if self.plan.coding else []
         for coding in self.codings:
             coding.refuse_across_rows("the grid of a curve")
-        first, second, fair = sample_pairs(fitted.fits[0].model, own + others)
+        first, second, self.frequencies, n_fair = sample_pairs(fitted.fits[0].model, own + others)
         self.variables = {
-            each.name: Variable(each.column(first, second), self.codings) for each in own + others
+            each.name: Variable(each.column(first, second), self.codings, self.frequencies)
+            for each in own + others
         }
         self.sample = pd.DataFrame({name: each.column for name, each in self.variables.items()})
-        self.is_fair = np.arange(len(first)) < fair
+        self.is_fair = np.arange(len(first)) < n_fair
 
     def _set_by(self, variable: PairVariable, setting: Setting) -> Any:
         """Its value in the setting, or for two rows that both have the setting's; else None."""
@@ -152,7 +152,9 @@ class _PairCurves:
             if each.name not in values and len(pairs):
                 # In same(child):lag(t), the lag matters only for pairs of one child.
                 is_switch = each.is_yes_or_no and self._multiplies(each.name, x.name)
-                values[each.name] = column.max() if is_switch else column.mode().iloc[0]
+                counts = pd.Series(self.frequencies[pairs.index], pairs.index)
+                commonest = counts.groupby(column, observed=True).sum().idxmax()
+                values[each.name] = column.max() if is_switch else commonest
             pairs = pairs[column == values.get(each.name)]
         return values, pairs
 
@@ -163,7 +165,8 @@ class _PairCurves:
             return whole.typical()
         if variable.name == self.lag:
             return pairs[variable.name].min()
-        mean, own = float(whole.column[self.is_fair].mean()), pairs[variable.name]
+        mean = Variable(whole.column[self.is_fair], [], self.frequencies[self.is_fair]).mean()
+        own = pairs[variable.name]
         return float(np.clip(mean, own.min(), own.max())) if variable.helper else mean
 
     def _lags(self, lags: pd.Series, given: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """The grid of covariate values on which marginal means and curves are computed.
 
 A `Variable` says at which values a column can be set, and `combinations` crosses those values.
+The variables of pairs of rows take their values from `sample_pairs`.
 """
 
 import math
@@ -17,6 +18,7 @@ from gee3._data.columns import as_fitted
 from gee3._data.table import Table
 from gee3._errors import DataError, did_you_mean, show, show_some
 from gee3._fitted.model import Model
+from gee3._fitted.pair_variables import PairVariable
 from gee3._formula.coding import Coding
 from gee3._formula.gaps import gaps_of
 from gee3._types import FloatArray, IntArray, as_list
@@ -25,6 +27,8 @@ from gee3._types import FloatArray, IntArray, as_list
 POINTS = 200
 # A numeric column with more values than this is grouped at its quartiles.
 _MOST_GROUPS = 5
+# Beyond this many pairs of rows, a curve sees a sample of them.
+_SAMPLED_PAIRS = 1 << 17
 _DAY = pd.Timedelta(days=1)
 
 
@@ -254,3 +258,45 @@ def combinations(
         count //= len(own)
         columns[name] = variables[name].as_column(own).array.take(places // count % len(own))
     return pd.DataFrame(columns, pd.RangeIndex(len(places)))
+
+
+class PairSample(NamedTuple):
+    """The two rows of some pairs, and how many pairs of the data each stands for.
+
+    The first `n_fair` are all the pairs or a random sample of them, and so give averages.
+    """
+
+    first: IntArray
+    second: IntArray
+    frequencies: FloatArray
+    n_fair: int
+
+
+def sample_pairs(model: Model, variables: list[PairVariable]) -> PairSample:
+    """All pairs if they are few. A row with a frequency above 1 is paired with itself too.
+
+    Of many pairs, a random sample comes first. The nearest and the farthest pairs in each input of
+    a helper follow, so that rare cells and the ends of a range are not missed.
+    """
+    layout, owners = model.clusters.layout, model.clusters.owners
+    copies = np.ones(len(owners)) if model.frequencies is None else model.frequencies
+    clusters, repeated = layout.clusters, np.flatnonzero(copies > 1)
+    if clusters.pair_counts.sum() <= _SAMPLED_PAIRS:
+        first, second = (np.r_[rows, repeated] for rows in layout.pairs())
+        with_itself = copies[first] * (copies[first] - 1) / 2
+        counts = np.where(first == second, with_itself, copies[first] * copies[second])
+        return PairSample(first, second, counts, len(first))
+    rng, rows, sizes = np.random.default_rng(0), layout.rows(), model.clusters.sizes
+    counts = sizes * (sizes - 1.0) / 2
+    chosen = rng.choice(clusters.n, _SAMPLED_PAIRS, p=counts / counts.sum())
+    size, start = sizes[chosen], (sizes.cumsum() - sizes)[chosen]
+    one = rng.integers(size)
+    drawn = start + np.array([one, (one + rng.integers(1, size)) % size])  # among all the copies
+    parts = [rows[np.searchsorted(copies[rows].cumsum(), drawn, "right")], [repeated, repeated]]
+    followed = np.flatnonzero(np.diff(clusters.owners()) == 0)
+    ends = np.array([clusters.starts, clusters.starts + clusters.sizes - 1])[:, clusters.sizes > 1]
+    places = np.hstack([np.array([followed, followed + 1]), ends])
+    for values in [values for variable in variables for values in variable.inputs] or [rows]:
+        parts.append(np.lexsort((values, owners))[places])
+    first, second = np.hstack(parts)
+    return PairSample(first, second, np.ones(len(first)), _SAMPLED_PAIRS)

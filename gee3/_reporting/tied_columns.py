@@ -48,7 +48,7 @@ def _is_number(column: pd.Series) -> bool:
 def _forms(column: pd.Series) -> list[FloatArray]:
     """The ways in which a column may enter a product: as a number, or by a level's indicator."""
     forms = [column.to_numpy(float)] if _is_number(column) else []
-    codes, levels = pd.factorize(column.array)
+    codes, levels = pd.factorize(column)
     if len(levels) <= _MOST_LEVELS:
         forms += [1.0 * (codes == code) for code in range(len(levels))]
     return forms

@@ -288,6 +288,3 @@ def pair_prediction(
                 )
     band = pair_band(fitted, pairs.function, pairs.cells).take(pairs.cell)
     return BandPrediction(checked(band, fitted.outline, "corr"), pairs.index)
-
-
-prediction = average_prediction = variance_prediction = None  # FORWARD

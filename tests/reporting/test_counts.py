@@ -73,3 +73,20 @@ def test_predictions_have_an_entry_for_each_row_of_the_input(fits):
     found = fit.get_prediction().summary_frame()
     assert found.index.equals(fit.fittedvalues.index)
     assert_allclose(found["mean"], fit.fittedvalues)
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_curves_over_pairs_count_the_pairs_inside_a_row(fits, sampled, monkeypatch):
+    formula = "~ same(site) + lag(x) + pair_mean(k)"
+    counted, expanded = (
+        f.model.update(cov_struct=None, corr_formula=formula).fit(ctol=1e-11)._fitted for f in fits
+    )
+    (expected,) = Curves(expanded, "lag(x)", None, None).panels("corr")
+    if sampled:
+        monkeypatch.setattr("gee3._reporting.grid._SAMPLED_PAIRS", 80)
+    (found,) = Curves(counted, "lag(x)", None, None).panels("corr")
+    assert found.traces[0].x[0] == expected.traces[0].x[0] == 0
+    assert found.held["same(site)"] == expected.held["same(site)"]
+    # The mean of 80 sampled pairs has a standard error of about 0.1.
+    held = (panel.held["pair_mean(k)"] for panel in (found, expected))
+    assert_allclose(*held, atol=0.35 if sampled else 0)

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gee3
-from gee3._fitted import pair_variables
 from gee3.cov_struct import Nested, Stationary
 
 LIMITS = ["mean_ci_lower", "mean_ci_upper"]
@@ -165,7 +164,7 @@ def test_a_sample_of_pairs_finds_the_range_and_the_rare_kinds(data, monkeypatch)
     results = gee3.gee("y ~ x", "id", data, corr_formula="~ bs(lag(z), df=3) + same(half)").fit()
     calls = [("lag(z)", None), ("same(half)", {"lag(z)": 1})]
     whole = [drawn(results.plot_predictions(x, at=at).axes[0]) for x, at in calls]
-    monkeypatch.setattr(pair_variables, "_SAMPLED_PAIRS", 3)
+    monkeypatch.setattr("gee3._reporting.grid._SAMPLED_PAIRS", 3)
     assert_allclose(
         drawn(results.plot_predictions(calls[1][0], at=calls[1][1]).axes[0])[1], whole[1][1]
     )
