@@ -13,13 +13,12 @@ from gee3._fitted.model import Model
 from gee3._inference.estimates import Estimates
 from gee3._planning.plan import Plan
 from gee3._planning.simulation import Simulator, generator_of
-from gee3._planning.template import copies
+from gee3._planning.template import MOST_ROWS, copies
 from gee3._progress import progress
 from gee3._stack import ignoring_warnings
 from gee3._types import FloatArray
 
-# One simulated study must fit in memory, and all of them must end within about a day.
-_MOST_ROWS = 20_000_000
+# A simulation beyond these limits would run for many hours.
 _MOST_ROWS_IN_ALL = 50_000_000_000
 _MOST_STUDIES = 10_000_000
 
@@ -102,10 +101,10 @@ def _study(plan: Plan, n_clusters: int, n_sim: int) -> Problem:
     """The template's clusters, each as often as the plan allocates it."""
     template, counts = plan.template, plan.allocation(n_clusters)
     n_rows = counts.astype(float) @ template.design.layout.clusters.sizes
-    if n_rows > _MOST_ROWS:
+    if n_rows > MOST_ROWS:
         raise DataError(
             f"A study of {n_clusters:,} clusters has {n_rows:,.0f} rows, and the limit for a "
-            f"simulated study is {_MOST_ROWS:,}."
+            f"simulated study is {MOST_ROWS:,}."
         )
     if n_sim > (most := min(int(_MOST_ROWS_IN_ALL // n_rows), _MOST_STUDIES)):
         raise DataError(

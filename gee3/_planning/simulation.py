@@ -204,6 +204,11 @@ def simulator_of(fitted: Fitted) -> Simulator:
     """Raises a NotApplicableError with the reason, for a fit that cannot be simulated."""
     model = fitted.model
     model.require("simulate")
+    if model.frequencies is not None:
+        raise NotApplicableError(
+            "A fit to counts cannot be simulated: the copies of a row would get different "
+            "responses, and it has one entry for them all. Fit the expanded rows instead."
+        )
     endog, observed = model.design.endog, model.observed
     seen = endog if observed is None else np.where(observed, endog, 0.0)
     return Simulator(fitted.problem, fitted.fit.state, seen)

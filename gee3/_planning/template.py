@@ -17,7 +17,7 @@ from gee3._design.prepare import Preparation
 from gee3._design.specification import Prepared
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import Indefinite, OutOfRange
-from gee3._engine.algebra.segments import Layout
+from gee3._engine.algebra.segments import Layout, Segments
 from gee3._engine.algebra.weights import Weights
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.design import Design
@@ -28,8 +28,12 @@ from gee3._errors import DataError, Note, check_positive, did_you_mean, show, sh
 from gee3._formula.formula import Formula, parse
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
 
+# A template, and one simulated study, must fit in memory.
+MOST_ROWS = 20_000_000
+
 _ARGUMENT: dict[Equation, str] = {"mean": "params", "scale": "scale_params", "corr": "corr_params"}
 _NOT_PLANNED = {
+    "ungroup": "It has no response to ungroup. Give the numbers of trials as freq_weights.",
     "start": "Its mean is linear: give a curve's derivatives as columns of the template.",
     "dropout_formula": (
         "Give each pattern of dropout a cluster of the template, and its fraction as weights."
@@ -59,14 +63,26 @@ class _WithoutResponse(Preparation):
 
 
 def copies(design: Design, clusters: IntArray) -> Design:
-    """The design of some clusters, with repeats, in which each copy has rows of its own."""
+    """The design of some clusters, with repeats, in which each copy has rows of its own.
+
+    So has each copy of a row that `freq_weights` counts, since their responses will differ.
+    """
     part = design.take(clusters)
-    rows, correlation = part.layout.rows(), part.correlation
+    sizes, rows, correlation = part.layout.clusters, part.layout.rows(), part.correlation
+    if design.freq_weights is not None:
+        counts = design.freq_weights[rows]
+        if counts.sum() > MOST_ROWS:
+            raise DataError(
+                f"freq_weights add up to {counts.sum():,.0f} rows, and the limit for a template "
+                f"is {MOST_ROWS:,}."
+            )
+        sizes, rows = Segments(sizes.sum(counts).astype(np.intp)), rows.repeat(counts.astype(int))
     if correlation:
         correlation = replace(correlation, pairing=correlation.pairing.on_rows(rows))
     return replace(
         part,
-        layout=Layout(part.layout.clusters),
+        layout=Layout(sizes),
+        freq_weights=None,
         endog=design.endog[rows],
         mean=design.mean.take(rows, Basis.identity(len(design.names["mean"]))),
         scale=design.scale.take(rows, Basis.identity(len(design.names["scale"]))),
@@ -241,8 +257,10 @@ def read_template(
         )
     try:
         prepared = preparation.run()
-        weights = Weights(prepared.design.weights.precision)
-        problem = Problem(replace(prepared.design, weights=weights))
+        design = replace(prepared.design, weights=Weights(prepared.design.weights.precision))
+        if design.freq_weights is not None:
+            design = copies(design, np.arange(design.layout.clusters.n))
+        problem = Problem(design)
         require_pairs(problem)
     finally:
         for note in dict.fromkeys(preparation.notes) if warn else ():

@@ -13,6 +13,7 @@ from statsmodels.genmod import cov_struct as sm_struct
 
 from gee3._engine.algebra.linalg import Singular, solve
 from gee3._engine.algebra.segments import Run
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.slope import stacked_equations
@@ -160,7 +161,8 @@ def rotnitzky_jewell(fit: Fit) -> float:
 
 def _gaussian_contribution(batch: Batch, state: State) -> float:
     terms = mean_equation(batch, state)
-    log_variances = np.log(2 * np.pi * terms.sd**2).mean() * len(batch.endog)
+    copies = weighted(np.ones(len(batch.endog)), batch.weights.frequency)
+    log_variances = (copies * np.log(2 * np.pi * terms.sd**2)).sum()
     squares = terms.inverse.gram(terms.stack[-1:])[0, 0]
     return float(log_variances + squares + terms.inverse.log_det())
 

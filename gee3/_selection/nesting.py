@@ -6,10 +6,14 @@ and a linear trend is nested in a factor though they step_length no column.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from gee3._engine.algebra.nesting import examples, subgroups
+from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.design import Design, Settings
 from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem
@@ -18,6 +22,7 @@ from gee3._engine.solve.fit import Fit, complete_start, free_equations
 from gee3._engine.solve.solver import Options
 from gee3._engine.structures.cells import Cells
 from gee3._engine.structures.correlation import check_pair_count
+from gee3._engine.structures.kinds import Kinds
 from gee3._engine.structures.series import LongSeries
 from gee3._errors import DataError, show
 from gee3._fitted.covariance import Request
@@ -141,6 +146,51 @@ def _series_cells(one: Design, other: Design) -> tuple[IntArray, IntArray] | Non
     )
 
 
+def _group_codes(design: Design, pairing: Kinds) -> list[IntArray]:
+    """For each depth, from the clusters inwards, each stored row's group."""
+    groups = [design.layout.unsort(design.layout.clusters.owners())]
+    for codes in pairing.groups:
+        groups.append(subgroups(groups[-1], [codes]))
+    return groups
+
+
+def _kind_cells(one: Design, other: Design) -> tuple[IntArray, IntArray] | None:
+    """For two models of kinds, the cells that some pair has in both. No pair is listed.
+
+    Sort the rows into classes that share their cluster and their kind in both models. With N
+    the counts of rows by group and class, N'N counts the pairs that share a group. Differences
+    over the depths of both models leave the pairs whose deepest common groups are just these.
+    """
+    assert one.correlation and other.correlation
+    mine, theirs = one.correlation.pairing, other.correlation.pairing
+    if not (isinstance(mine, Kinds) and isinstance(theirs, Kinds)):
+        return None
+    groups, other_groups = _group_codes(one, mine), _group_codes(other, theirs)
+    kinds = [np.zeros_like(groups[0]) if p.kind is None else p.kind for p in (mine, theirs)]
+    classes = subgroups(groups[0], kinds)
+    copies = weighted(np.ones(len(classes)), one.freq_weights)
+
+    @cache
+    def pairs_within(depth: int, other_depth: int) -> Any:
+        if depth == len(groups) or other_depth == len(other_groups):
+            return sparse.csr_array((classes.max() + 1,) * 2)
+        shared = subgroups(groups[depth], [other_groups[other_depth]])
+        counts = sparse.csr_array((copies, (shared, classes)))
+        return counts.T @ counts - sparse.diags_array(counts.sum(axis=0))
+
+    rows, own, others = examples(classes), [], []
+    for d, e in np.ndindex(len(groups), len(other_groups)):
+        deeper = pairs_within(d + 1, e) + pairs_within(d, e + 1) - pairs_within(d + 1, e + 1)
+        first, second = (rows[side] for side in (pairs_within(d, e) - deeper > 0.5).nonzero())
+        for found, pairing, depth, kind, clusters in (
+            (own, mine, d, kinds[0], groups[0]),
+            (others, theirs, e, kinds[1], other_groups[0]),
+        ):
+            table = clusters[first] if pairing.cell.shape[-1] > 1 else 0
+            found.append(pairing.cell[depth, kind[first], kind[second], table])
+    return np.concatenate(own), np.concatenate(others)
+
+
 def _cells_by_pair(design: Design) -> tuple[Cells, IntArray]:
     """The cells, and each pair's, in an order that depends on neither time nor labels."""
     assert design.correlation
@@ -157,7 +207,7 @@ def common_cells(one: Design, other: Design) -> tuple[Cells, Cells]:
     mine, theirs = one.correlation.cells, other.correlation.cells
     if _same_pairing(one, other):
         return mine, theirs
-    if places := _series_cells(one, other):
+    if places := _series_cells(one, other) or _kind_cells(one, other):
         own, others = places
     else:
         (mine, own), (theirs, others) = _cells_by_pair(one), _cells_by_pair(other)

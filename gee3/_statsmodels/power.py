@@ -242,8 +242,9 @@ def power(
         If the response is not normal, the precision of the scale and correlation is simulated.
     **model_keywords
         Those of ``gee3.gee``, such as `family`, `time`, `cov_struct`, `scale_formula`,
-        `corr_formula` and `estimator`. `weights` gives each type's fraction of the clusters, and
-        `var_weights` the trials of a binomial response.
+        `corr_formula` and `estimator`. `weights` gives each type's fraction of the clusters,
+        `freq_weights` the number of individuals that a row stands for, and `var_weights` the
+        trials of a binomial response.
 
     Returns
     -------

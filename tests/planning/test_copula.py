@@ -147,8 +147,9 @@ def nested_case(risks, rho):
     wanted = np.array([0, *rho])[sum(group == group[:, None] for group in groups)]
     np.fill_diagonal(wanted, 1.0)
     series = LatentCorrelation(binary(risks))
-    kernel = Kernel(series, np.arange(series.margins.n_margins), np.array(rho))
-    return NestedBlock(kernel, np.arange(90), tree), wanted
+    kinds = np.zeros(90, dtype=int)
+    kernel = Kernel(series, np.reshape(rho, (3, 1, 1)), kinds, series.margins.code)
+    return NestedBlock(kernel, np.arange(90), kinds, tree), wanted
 
 
 RISKS = {

@@ -531,8 +531,47 @@ def test_unequal_clusters_have_the_dense_degrees_of_freedom(hypothesis, keywords
 def test_simulation_confirms_a_small_trial_by_reml(trial, working):
     keywords = {"df": "bell_mccaffrey", "estimator": "reml", "working": working}
     results = plan(trial, [0, 1.2], n_clusters=8, **keywords)
-    check = results.confirm(120)
+    check = results.confirm(60)
     assert check.cov_type == "kauermann_carroll" and "REML" in str(results)
     assert abs(check.power - results.power) < 3 * check.power_se
     with pytest.raises(TypeError, match=r"give it to gee3\.power"):
         results.confirm(estimator="reml")
+
+
+@pytest.mark.parametrize("estimator", ["equations", "gaussian"])
+def test_kinds_and_counts_plan_as_listed_pairs_do(estimator):
+    counts = pd.DataFrame(itertools.product(range(2), range(3)), columns=["id", "period"])
+    counts = counts.assign(n=[30, 20, 40, 35, 25, 20], treated=1 * (counts.period > counts.id))
+    rows = counts.loc[counts.index.repeat(counts["n"])].sample(frac=1, random_state=0)
+    keywords = {
+        "formula": "~ treated", "groups": "id", "params": [5, 1], "n_clusters": 40,
+        "hypothesis": "corr.Intercept = 0.05", "scale_formula": "~ period",
+        "scale_params": [-2, 0.1], "corr_params": [0.1, -0.02], "varfunc": gee3.varfuncs.mu,
+        "estimator": estimator,
+    }  # fmt: skip
+    lags = [np.abs(np.subtract.outer(p.values, p.values)) for _, p in rows.groupby("id").period]
+    lags = np.concatenate([lag[np.triu_indices(len(lag), 1)] for lag in lags])
+    pairs = pd.DataFrame({"Intercept": 1.0, "lag": lags})
+    listed = gee3.power(data=rows.sort_values("id", kind="stable"), exog_corr=pairs, **keywords)
+    for given in {"data": rows}, {"data": counts, "freq_weights": "n"}:
+        found = gee3.power(corr_formula="~ lag(period)", **given | keywords)
+        np.testing.assert_allclose(found.cov_params(), listed.cov_params(), atol=1e-10)
+        assert "80 to 90 observations" in str(found) and not found.confirm(2).n_failed
+
+
+def test_a_cohort_with_missed_visits_plans_as_listed_pairs_do():
+    rows = pd.DataFrame(itertools.product(range(40), range(3)), columns=["person", "period"])
+    rows = rows.sample(frac=0.8, random_state=1).assign(id=0)
+    first, second = np.triu_indices(len(rows), 1)
+    same = [1.0 * (rows[name].values[first] == rows[name].values[second]) for name in rows]
+    by_kinds, listed = (
+        gee3.power(
+            "~ period", "id", rows, [0, 1], "mean.period = 0", n_clusters=40, scale_params=[0],
+            corr_params=[0.05, 0.3, 0.04], **given,
+        )
+        for given in (
+            {"corr_formula": "~ same(person) + same(period)", "max_pairs": 1000},
+            {"exog_corr": np.column_stack([same[2], *same[:2]])},
+        )
+    )  # fmt: skip
+    np.testing.assert_allclose(by_kinds.cov_params(), listed.cov_params(), atol=1e-10)

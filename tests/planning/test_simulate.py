@@ -3,6 +3,7 @@
 import itertools
 import tracemalloc
 import warnings
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,6 +13,10 @@ import statsmodels.api as sm
 from scipy import stats
 
 import gee3
+from gee3._engine.problem import Problem
+from gee3._planning.copula.listed import DenseBlock
+from gee3._planning.copula.nested import NestedBlock
+from gee3._planning.simulation import Simulator
 
 DRAWS = 6000
 BINOMIAL, POISSON = sm.families.Binomial(), sm.families.Poisson()
@@ -212,6 +217,7 @@ def test_a_covariate_made_with_the_same_seed_is_not_the_noise():
     assert abs(np.corrcoef(results.simulate(rng=0), x)[0, 1]) < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:Some fitted correlations pass the bounds")
 def test_an_unreachable_correlation_is_clipped_with_a_warning():
     data = pd.DataFrame({"id": np.arange(20).repeat(2), "t": np.tile([0, 1], 20)})
     data["y"] = 1.0 * (data["id"] < 2 + 4 * data["t"])
@@ -310,3 +316,49 @@ def test_too_many_draws_are_refused():
     data = pd.DataFrame({"id": np.arange(40) // 2, "y": np.random.default_rng(0).normal(size=40)})
     with pytest.raises(gee3.DataError, match=r"limit of 500,000,000 .* at most 12,500,000"):
         gee3.gee("y ~ 1", "id", data).fit().simulate(10**10)
+
+
+def wedge(people, seed=0):
+    """Four clusters over four periods, with some rows missing and a continuous covariate."""
+    rng = np.random.default_rng(seed)
+    levels = [range(4), range(4), range(people)]
+    data = pd.MultiIndex.from_product(levels, names=["id", "period", "person"]).to_frame(False)
+    data = data.sample(frac=0.8, random_state=seed).reset_index(drop=True)
+    return data.assign(arm=data["id"] % 2, x=rng.uniform(-1, 1, len(data)))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "odds ratios"])
+@pytest.mark.parametrize(
+    ("formula", "params"),
+    [
+        ("~ lag(period)", [0.1, -0.02]),
+        ("~ same(period) + same(person)", [0.03, 0.04, 0.2]),
+        ("~ arm + same(person) * lag(period)", [0.05, 0.03, 0.2, -0.01, -0.03]),
+    ],
+)
+def test_kinds_draw_the_normal_variables_of_listed_pairs(formula, params, family):
+    keywords = {"family": family, "corr_params": params}
+    if family == "odds ratios":
+        keywords = {"family": "binomial", "association": "odds_ratio"}
+        keywords["corr_params"] = 4 * np.array(params)
+    data, matrices = wedge(40), []
+    template = gee3.power(
+        "~ x", "id", data, [-0.5, 0.5], "mean.x = 0", n_clusters=40, corr_formula=formula,
+        **keywords,
+    )._plan.template  # fmt: skip
+    by_kinds = template.design
+    listed = replace(by_kinds, correlation=by_kinds.correlation.listed(by_kinds.layout, 1e8))
+    for design, form in (by_kinds, NestedBlock), (listed, DenseBlock):
+        matrix = np.zeros((len(data), len(data)))
+        for block in Simulator(Problem(design, template.problem.bases), template.state).blocks:
+            root = block.correlate(np.eye(len(block.rows)))
+            matrix[np.ix_(block.rows, block.rows)] = root.T @ root
+            assert isinstance(block, form) and block.miss.size < 1e-4
+        matrices.append(matrix)
+    np.testing.assert_allclose(*matrices, atol=1e-4)
+
+
+def test_a_fit_to_counts_is_not_simulated():
+    data = wedge(3).assign(n=2)
+    with pytest.raises(NotImplementedError, match="expanded rows"):
+        gee3.gee("x ~ 1", "id", data, freq_weights="n").fit().simulate()

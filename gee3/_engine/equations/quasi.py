@@ -150,6 +150,9 @@ def saturated_pairs(batch: Batch, state: State) -> float:
         return z * np.arctan(z) - np.log1p(z * z) / 2
 
     total = 0.0
+    if (copies := weights.frequency) is not None:  # the pairs among a row's own copies
+        total += (copies * (copies - 1) / 2 * first * second) @ term(resid * resid)
+        first, second = first * copies, second * copies
     for run in batch.clusters.runs:
         r, before, after = run.stack(resid), run.stack(first), run.stack(second)
         for lag in range(1, run.size):

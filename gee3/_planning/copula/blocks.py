@@ -1,6 +1,7 @@
 """Chooses for each cluster the cheapest way to draw its normal variables."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -9,11 +10,10 @@ from gee3._engine.algebra.segments import Layout, Segments, pair_positions
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem
-from gee3._engine.structures import correlation as engine
-from gee3._engine.structures.correlation import check_pair_count
+from gee3._engine.structures.correlation import MAX_PAIRS, check_pair_count
 from gee3._engine.structures.kinds import Kinds
 from gee3._engine.structures.listed import ListedPairs
-from gee3._engine.structures.series import BandPairs
+from gee3._engine.structures.series import BandPairs, LongSeries
 from gee3._errors import DataError
 from gee3._fitted.binary_pairs import implied_correlations
 from gee3._planning.copula.latent import LatentCorrelation
@@ -43,12 +43,15 @@ def _neighbours(batch: Batch, state: State) -> FloatArray:
 
 
 class _Chooser:
+    """Each method gives the blocks of the clusters `ids`, drawn in one way."""
+
     def __init__(
         self, latent: LatentCorrelation, problem: Problem, state: State, means: FloatArray
     ) -> None:
         self.latent, self.problem, self.state, self.means = latent, problem, state, means
         self.design, self.layout = problem.design, problem.design.layout
         self.sizes = self.layout.clusters.sizes
+        self.n_entries = 0  # of the matrices that nested blocks hold
 
     @property
     def params(self) -> FloatArray:
@@ -102,7 +105,7 @@ class _Chooser:
     def bands(self, ids: IntArray) -> Iterator[Block]:
         """For series in which only nearby rows are correlated."""
         correlation, layout = self.design.correlation, self.layout.take(ids)
-        assert correlation and isinstance(correlation.pairing, engine.LongSeries)
+        assert correlation and isinstance(correlation.pairing, LongSeries)
         rows, owners = layout.rows(), layout.clusters.owners()
         times, wanted = (
             correlation.pairing.times[rows],
@@ -115,48 +118,68 @@ class _Chooser:
             wanted[lag, first] = correlation.function.evaluate(cells, self.params)[0][cell]
         yield BandedBlock(self.latent, rows, wanted[: layout.clusters.largest])
 
-    def nested(self, ids: IntArray, rho: FloatArray, halvings: int = 0) -> Iterator[Block]:
-        """Clusters with one correlation for each depth."""
-        correlation = self.design.correlation
-        assert correlation and isinstance(correlation.pairing, Kinds)
+    def _pearson(self, values: FloatArray, first: IntArray, second: IntArray) -> FloatArray:
+        """The correlations that the model's values give to pairs with these margins."""
+        if not self.design.settings.odds_ratios:
+            return values
+        pairs = Layout(Segments(np.full(len(values), 2)), np.column_stack([first, second]).ravel())
+        return implied_correlations(self._margin_means, pairs, values)
+
+    @cached_property
+    def _margin_means(self) -> FloatArray:
+        means = np.empty(self.latent.margins.n_margins)
+        means[self.latent.margins.code] = self.means
+        return means
+
+    def nested(
+        self, pairing: Kinds, ids: IntArray, tables: FloatArray, halvings: int = 0
+    ) -> Iterator[Block]:
+        """For clusters that have the same `tables`, which are (depths, kinds, kinds)."""
         layout = self.layout.take(ids)
-        codes = layout.sort(self.latent.margins.code)
-        kernel = Kernel(self.latent, np.unique(codes), rho)
+        rows, levels = sorted_rows(layout.clusters, layout.rows(), pairing.groups)
+        rows = np.r_[rows]
+        kinds = np.zeros_like(rows) if pairing.kind is None else pairing.kind[rows]
+        kernel = Kernel(self.latent, tables, kinds, self.latent.margins.code[rows], self._pearson)
         if kernel.is_accurate or len(ids) == 1 or halvings == _MOST_HALVINGS:
-            rows, levels = sorted_rows(layout.clusters, layout.rows(), correlation.pairing.groups)
-            yield NestedBlock(kernel, np.r_[rows], NestedGroups(levels))
+            self.n_entries += sum(level.n for level in levels) * kernel.forms[0].size
+            if self.n_entries > max(self.design.max_pairs, MAX_PAIRS):
+                raise DataError(
+                    f"To simulate these clusters takes a matrix of {len(kernel.forms[0])} rows "
+                    f"for each of their groups: more than max_pairs={self.design.max_pairs:,.0f} "
+                    "values in all. With memory to spare, raise max_pairs."
+                )
+            yield NestedBlock(kernel, rows, kinds, NestedGroups(levels))
             return
         # delta is not smooth where two margins cannot reach rho. Such rows are often in different
         # clusters, so the clusters with low and with high means are tried apart.
         level = layout.clusters.sum(layout.sort(self.means)) / layout.clusters.sizes
         for half in np.array_split(ids[level.argsort(kind="stable")], 2):
-            yield from self.nested(half, rho, halvings + 1)
+            yield from self.nested(pairing, half, tables, halvings + 1)
 
-    def all_nested(self, ids: IntArray) -> Iterator[Block]:
+    def by_kinds(self, ids: IntArray) -> Iterator[Block]:
+        """Clusters whose tables of correlations are equal are drawn together."""
         correlation = self.design.correlation
         assert correlation and isinstance(correlation.pairing, Kinds)
-        rho = correlation.function.evaluate(correlation.cells, self.params)[0]
-        rho = np.append(rho, 0.0)[correlation.pairing.take(ids).cell[:, 0, 0]]
-        if rho.shape[1] == 1:
-            yield from self.nested(ids, rho[:, 0])
-            return
-        codes, examples = distinct(*rho)
-        groups = np.split(
-            ids[codes.argsort(kind="stable")], Segments(np.bincount(codes)).starts[1:]
-        )
-        for members, example in zip(groups, examples, strict=True):
-            yield from self.nested(members, rho[:, example])
+        pairing = correlation.pairing
+        values = correlation.function.evaluate(correlation.cells, self.params)[0]
+        # The cell -1 has no pairs. It gets the value of independence, which cancels.
+        tables = np.append(values, float(self.design.settings.odds_ratios))[pairing.take(ids).cell]
+        codes, examples = distinct(*tables.reshape(-1, tables.shape[-1]))
+        codes = np.broadcast_to(codes, ids.shape)
+        sets = np.split(ids[codes.argsort(kind="stable")], Segments(np.bincount(codes)).starts[1:])
+        for members, example in zip(sets, examples, strict=True):
+            yield from self.nested(pairing, members, tables[..., example])
 
     def linear_form(self) -> Callable[[IntArray], Iterator[Block]] | None:
         """The way to draw large clusters without listing their pairs, if there is one."""
         correlation = self.design.correlation
+        if correlation and isinstance(correlation.pairing, Kinds):
+            return self.by_kinds
         if correlation is None or self.design.settings.odds_ratios:
             return None
-        if isinstance(correlation.pairing, Kinds):
-            return self.all_nested if correlation.pairing.n_kinds == 1 else None
         if correlation.is_ar1:
             return self.ar1
-        return self.bands if isinstance(correlation.pairing, engine.LongSeries) else None
+        return self.bands if isinstance(correlation.pairing, LongSeries) else None
 
     def blocks(self) -> Iterator[Block]:
         linear_form = self.linear_form()
