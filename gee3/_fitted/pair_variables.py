@@ -24,7 +24,6 @@ from gee3.cov_struct._lags import lags_between
 
 _CALL = re.compile(rf"\s*({'|'.join(PAIR_HELPERS)})\s*\(.*\)\s*", re.DOTALL)
 _MOST_LEVELS = 300
-_SAMPLED_PAIRS = 1 << 17
 _LABELS = {
     "lag": "Lag (difference in {})",
     "distance": "Distance in {}",
@@ -209,28 +208,3 @@ def cell_name(model: Model, variables: list[PairVariable], answers: Iterable[Any
     if isinstance(model.outline.plan.structure, Nested):
         return true[-1]
     return ", ".join([true[0], *(text[0].lower() + text[1:] for text in true[1:])])
-
-
-def sample_pairs(model: Model, variables: list[PairVariable]) -> tuple[IntArray, IntArray, int]:
-    """The two rows of some pairs, and how many at their front are a fair sample of all.
-
-    If the pairs are few, all are listed. Otherwise a random sample comes first. The nearest and the
-    farthest pairs in each input of a helper follow, so that rare cells and the ends of a range are
-    not missed.
-    """
-    layout = model.clusters.layout
-    clusters, counts = layout.clusters, layout.clusters.pair_counts
-    if counts.sum() <= _SAMPLED_PAIRS:
-        return *layout.pairs(), int(counts.sum())
-    rng, rows = np.random.default_rng(0), layout.rows()
-    chosen = rng.choice(clusters.n, _SAMPLED_PAIRS, p=counts / counts.sum())
-    sizes, starts = clusters.sizes[chosen], clusters.starts[chosen]
-    one = rng.integers(sizes)
-    parts = [rows[starts + np.array([one, (one + rng.integers(1, sizes)) % sizes])]]
-    followed, paired = np.flatnonzero(np.diff(clusters.owners()) == 0), counts > 0
-    ends = np.array([clusters.starts, clusters.starts + clusters.sizes - 1])[:, paired]
-    places = np.hstack([np.array([followed, followed + 1]), ends])
-    for values in [values for variable in variables for values in variable.inputs] or [rows]:
-        parts.append(np.lexsort((values, model.clusters.owners))[places])
-    first, second = np.hstack(parts)
-    return first, second, _SAMPLED_PAIRS

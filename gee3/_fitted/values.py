@@ -132,7 +132,8 @@ def mahalanobis_of_clusters(batch: Batch, state: State) -> FloatArray:
         contrast_stack(batch, state.mean)[-1] if is_categorical else standard_resid(batch, state)
     )
     solved = correlation_inverse(batch, state).solve(resid[None])[0]
-    return clusters.sum((resid * solved).reshape(clusters.total, -1).mean(axis=1)) / clusters.sizes
+    sizes = clusters.sum(weighted(np.ones(clusters.total), batch.weights.frequency))
+    return clusters.sum((resid * solved).reshape(clusters.total, -1).mean(axis=1)) / sizes
 
 
 def mahalanobis_resid(fitted: Fitted) -> FloatArray:

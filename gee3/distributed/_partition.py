@@ -86,7 +86,9 @@ class Unlearned(Expression):
         absent = missing(values_of(value))
         if evaluation is None or absent is None:
             return Evaluated(value, evaluation)
-        return Evaluated(np.where(absent & evaluation.input_gaps(True), np.nan, 0.0), evaluation)
+        return Evaluated(
+            np.where(absent & evaluation.missing_inputs(True), np.nan, 0.0), evaluation
+        )
 
 
 def probes(

@@ -98,6 +98,7 @@ def manuals_answers(constructor, names):
     ids=lambda value: value if isinstance(value, str) else " + ".join(value),
 )
 @pytest.mark.filterwarnings("ignore:weights not implemented")  # statsmodels' own
+@pytest.mark.filterwarnings("ignore:Some fitted correlations pass the bounds")
 @pytest.mark.filterwarnings("ignore:cov_type='naive' reads the case weights")
 @pytest.mark.filterwarnings("ignore:Under Firth's penalty, the standard errors")
 def test_a_fit_or_the_tables_refusal(data, constructor, names):

@@ -144,3 +144,29 @@ def test_dask_is_an_extra(fits, tmp_path):
     )
     run = subprocess.run([sys.executable, "-c", script, tmp_path / "fit"], capture_output=True)
     assert b'pip install "gee3[dask]"' in run.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"corr_formula": "~ lag(period)", "corr_link": "log"},
+        {"corr_formula": "~ arm + same(period) + same(person)", "estimator": "gaussian"},
+        {"corr_formula": "~ 0 + pair(period)"},
+    ],
+    ids=str,
+)
+def test_large_clusters_are_fitted_by_kinds(options):
+    """Simulated. The pairs may not be listed, and one partition has only clusters of one row."""
+    rng, levels = np.random.default_rng(0), [range(12), range(3), range(20)]
+    data = pd.MultiIndex.from_product(levels, names=["id", "period", "person"]).to_frame(False)
+    data["y"] = rng.normal(size=12)[data.id] + rng.normal(size=(12, 3))[data.id, data.period]
+    data = data[(rng.random(720) > 0.2) & ((data.id > 3) | (data.period < 2))]
+    single = pd.DataFrame({"id": range(12, 16), "period": 0, "person": 0, "y": 0.0})
+    parts = [data[data.id // 4 == k] for k in range(3)] + [single]
+    parts = [part.assign(arm=part.id % 2, y=part.y + rng.normal(0, 2, len(part))) for part in parts]
+    frame = dd.from_map(lambda part: part, parts)
+    found = gee3.distributed.gee("y ~ arm", "id", frame, shuffle=False, max_pairs=2000, **options)
+    expected = gee3.gee("y ~ arm", "id", pd.concat(parts), **options)
+    found, expected = (model.fit(ctol=1e-10).joint_results for model in (found, expected))
+    np.testing.assert_allclose(found.params, expected.params, rtol=1e-7)
+    np.testing.assert_allclose(found.bse, expected.bse, rtol=1e-7)
