@@ -44,7 +44,7 @@ _POWERS = {"bias_reduced": 1.0, "jackknife": 1.0, "jack": 1.0, "kauermann_carrol
 class Fitted:
     """A model, its solution, and the covariance that was asked for.
 
-    own_notes : those that neither the model nor the solution gives.
+    own_notes : caveats that needed the rows, or that came with the way it was fitted.
     kept : results that outlive the rows, by name.
     known : the covariance, if it need not be computed.
     known_leverages : those of the same fit under another covariance.
@@ -219,7 +219,7 @@ class Fitted:
 
     @property
     def staying(self) -> "Fitted":
-        """Under dropout weights, the fit of the model of staying."""
+        """Under dropout weights, the fit of the dropout model."""
         dropout, rows = self.outline.dropout, self.model.rows
         assert dropout
         model = Model.of(rows.staying) if rows and rows.staying else Model(dropout.staying_outline)

@@ -95,14 +95,6 @@ class Contrasts(NamedTuple):
     skewness_correction: Any = 0.0
     null: Any = 0.0
 
-    @property
-    def shift(self) -> Any:  # FORWARD
-        return self.bias_correction
-
-    @property
-    def bend(self) -> Any:  # FORWARD
-        return self.skewness_correction
-
     def errors_to(self, values: Any) -> FloatArray:
         """How many standard errors each value lies above its estimate."""
         return (values - self.estimate) / np.where(self.se > 0, self.se, np.nan)

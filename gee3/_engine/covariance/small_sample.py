@@ -64,11 +64,6 @@ class SmallSample:
     leverages: tuple[Leverages, ...]
     least_df: float = 0.0
 
-    changes = property(lambda self: self.influence)  # FORWARD
-    shift = property(lambda self: self.bias_correction)  # FORWARD
-    spread = property(lambda self: self.normal_cov)  # FORWARD
-    spread_slopes = property(lambda self: self.normal_cov_derivatives)  # FORWARD
-
 
 class _Totals(NamedTuple):
     """Sums over the batches.
