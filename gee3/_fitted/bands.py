@@ -154,7 +154,7 @@ def pair_band(fitted: Fitted, function: CorrelationFunction, cells: Cells) -> Ba
         se = base.se * limits.powers * np.abs(base.value) ** (limits.powers - 1)
         return Band(value, se, base.df, limits)
     # A known cell, and a lag beyond an autoregression's order, have no linear predictor.
-    direct = ~design.any(axis=0)
+    direct = np.asarray(~design.any(axis=0))
     if not direct.any():
         return base
     found = estimates.each(jacobian[:, direct].T, value=value[direct])

@@ -117,7 +117,8 @@ class Fitted:
     def reference_lag(self) -> ReferenceLag | None:
         """Under AR(1), the usual lag between visits if it is not 1. It outlives the rows."""
         if "reference lag" in self.kept:
-            return ReferenceLag(*self.kept["reference lag"], self.outline.choices.link("corr"))
+            lag, groups = self.kept["reference lag"]
+            return ReferenceLag(lag, groups, self.outline.choices.link("corr"))
         sums = self.model.held
         found = None if sums is None else reference_lag(sums, self.fit.state, self.fit.free)
         if found:
@@ -200,6 +201,8 @@ class Fitted:
             labels = [f"{part}.{name}" for part in fit.free for name in names[part]]
             basis, at = fit.basis, slice(0, len(fit.slope))
         reference = self._movable_lag if equation in (None, "corr") else None
+        has_zeros = self._selects and equation in (None, "mean")
+        excluded = np.asarray(~basis.matrix.any(axis=1)) if has_zeros else None
         estimates = Estimates(
             labels,
             np.concatenate([fit.params(part) for part in ((equation,) if equation else fit.free)]),
@@ -208,7 +211,7 @@ class Fitted:
             df_rule(fit, self.request, covariance),
             limit_rule(fit, covariance, reference),
             at,
-            ~basis.matrix.any(axis=1) if self._selects and equation in (None, "mean") else None,
+            excluded,
         )
         return at_reference_lag(estimates, reference, fit.bases["corr"])
 

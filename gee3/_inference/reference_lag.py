@@ -163,7 +163,7 @@ class _LagEstimates(Estimates):
         own = left[:, self._first :].any(axis=1) & ~left[:, : self._first].any(axis=1)
         weights = left[own, self._first :] @ self.from_groups
         size = np.abs(weights).max(axis=1, keepdims=True)
-        return own, _cleaned(weights, size)
+        return np.asarray(own), _cleaned(weights, size)
 
     def each(self, left: FloatArray | None = None, null: Any = 0.0, value: Any = None) -> Contrasts:
         found = super().each(left, null, value)
@@ -178,7 +178,8 @@ class _LagEstimates(Estimates):
         rows, centre = self.to_groups @ tested.matrix[self._first :], self._eta(tested)
         variances, axes = np.linalg.eigh(rows @ self.inner @ rows.T)
         root = axes * np.sqrt(variances.clip(0))
-        profiled = _ProfiledContrasts(found.estimate, found.se, *rules, null=null)
+        df, bias, skewness = rules
+        profiled = _ProfiledContrasts(found.estimate, found.se, df, bias, skewness, null)
         profiled.profiles = {
             k: _Profile(self.reference, row[row != 0], centre[row != 0], root[row != 0])
             for k, row in zip(np.flatnonzero(own).tolist(), weights, strict=True)
