@@ -105,7 +105,7 @@ def _mean_names(levels: pd.DataFrame) -> tuple[list[str], list[tuple[NamePart, .
     """Each mean's name, whole and in pieces. Brackets keep a sign in it from the contrast's."""
     names, parts = [], []
     texts = map(" ".join, levels.astype(str).to_numpy())
-    for text, row in zip(texts, levels.itertuples(index=False, name=None), strict=True):
+    for text, row in zip(texts, levels.astype(object).to_numpy(), strict=True):
         pieces = _joined([(piece,) for piece in zip(levels.columns, row, strict=True)], " ")
         has_sign = "-" in text or "/" in text
         names.append(f"({text})" if has_sign else text)
