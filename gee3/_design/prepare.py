@@ -16,6 +16,7 @@ from gee3._design.nonlinear.mean import NonlinearSteps
 from gee3._design.odds_ratios import require_binary
 from gee3._design.pairs.binding import Binding
 from gee3._design.pairs.exog_corr import read_exog_corr
+from gee3._design.pairs.times import absent_pair_caveats
 from gee3._design.reading import ARRAY_NAMES, FORMULA_NAMES, Reading
 from gee3._design.regressions import (
     Regression,
@@ -160,7 +161,7 @@ class Preparation(Reading):
         )
         correlation = binding.correlation()
         self.plan = binding.plan
-        self.notes += fixed_notes(self.plan)
+        self.notes += fixed_notes(self.plan) + absent_pair_caveats(self.plan)
         if self.plan.coding:
             self.notes += factor_notes(self.plan.coding, self.rows)
         return correlation

@@ -21,7 +21,7 @@ from gee3._design.estimator_inputs import (
 from gee3._design.frequencies import Ungrouped, check_total, read_freq_weights, read_trials
 from gee3._design.odds_ratios import with_association, with_named_structure
 from gee3._design.pairs.plan import CorrelationPlan, resolve_names
-from gee3._design.pairs.visits import require_ordered_time
+from gee3._design.pairs.times import require_ordered_time
 from gee3._design.rows import NoRowsError, Rows, gather
 from gee3._design.settings import choose
 from gee3._design.specification import Counts

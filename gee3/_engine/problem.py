@@ -37,6 +37,11 @@ from gee3._errors import DataError, show
 from gee3._progress import progress
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
 
+_BY_FORMULA = (
+    " If no cluster has both times, corr_formula='~ 0 + pair(t)', for the column of times t, fits "
+    "a correlation for each pair of times that occurs."
+)
+
 
 def estimator_of(design: Design) -> Estimator:
     """The estimator of a design's scale and correlation."""
@@ -108,6 +113,7 @@ def make_bases(
 
 
 def _pair_support(batch: Batch, size: int, by_moments: bool) -> FloatArray:
+    """The total weight of the pairs that inform each of the correlation's coefficients."""
     assert batch.pairs
     cells, weights = batch.pairs.cells, batch.pairs.weight_sums
     if cells.moment is None or (cells.lag is not None and size == 1 and not by_moments):
@@ -125,7 +131,7 @@ def require_pairs(problem: Sums) -> None:
         raise DataError(
             f"The correlation parameter {show(names[support.argmin()])} has no pairs of rows "
             "behind it, so it cannot be estimated. Check `groups` and the units of `time`, or "
-            "choose a structure with fewer parameters."
+            "choose a structure with fewer parameters." + _BY_FORMULA * names[0].startswith("pair[")
         )
 
 
@@ -233,7 +239,7 @@ class Problem(Sums):
         return separation_in(table[used], state, self.bases["mean"])
 
     def cluster_scores(self, state: State, free: tuple[Equation, ...]) -> FloatArray:
-        """(clusters, parameters): the scores, less their regression on those of a weights model."""
+        """(clusters, parameters): the scores, less their regression on the dropout model's."""
 
         def scores_of(part: Problem) -> FloatArray:
             return part.per_cluster(lambda batch: stacked_equations(batch, state, free).scores())
@@ -241,8 +247,10 @@ class Problem(Sums):
         scores, design = scores_of(self), self.design
         if design.nuisance_scores is None:
             return scores
-        slope = design.nuisance_slope(scores, lambda other: scores_of(Problem(other, self.bases)))
-        return scores - design.nuisance_scores @ slope
+        coefficients = design.nuisance_regression(
+            scores, lambda other: scores_of(Problem(other, self.bases))
+        )
+        return scores - design.nuisance_scores @ coefficients
 
     def adjusted_meat(self, state: State, free: tuple[Equation, ...]) -> FloatArray | None:
         if self.design.nuisance_scores is None:

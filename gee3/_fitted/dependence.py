@@ -11,7 +11,7 @@ from statsmodels.genmod import cov_struct as sm_struct
 
 from gee3._data.columns import take
 from gee3._design.pairs.new_pairs import pairs_of_rows
-from gee3._design.pairs.visits import first_rows_of_times
+from gee3._design.pairs.times import first_rows_of_times
 from gee3._engine.estimators.statsmodels import detached
 from gee3._engine.structures.correlation import check_pair_count
 from gee3._errors import DataError, did_you_mean, show

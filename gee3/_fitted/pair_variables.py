@@ -20,7 +20,7 @@ from gee3._formula.syntax import PAIR_HELPERS, Helper, syntax_of
 from gee3._formula.transforms import Marked
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct import Nested
-from gee3.cov_struct._lags import lags_between
+from gee3.cov_struct._base import lags_between
 
 _CALL = re.compile(rf"\s*({'|'.join(PAIR_HELPERS)})\s*\(.*\)\s*", re.DOTALL)
 _MOST_LEVELS = 300

@@ -156,7 +156,7 @@ def probabilities(outline: Outline, rows: NewRows, params: FloatArray) -> FloatA
     """(K, rows). A row whose curves cross is NaN, with a warning."""
     categories, eta = outline.categories, rows.value(params)
     assert categories
-    crossed = np.flatnonzero((categories.gaps(eta) < 0).any(axis=0))
+    crossed = np.flatnonzero((categories.spacing(eta) < 0).any(axis=0))
     if len(crossed):
         labels = crossed if rows.index is None else rows.index[crossed]
         Note(

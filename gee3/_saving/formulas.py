@@ -66,7 +66,7 @@ RECORDS = [
     by_keywords("factor", Factor, "expression levels width"),
     by_keywords("term", Term, "name factors columns"),
     by_keywords("coding", Coding, "formula factors offsets blocks terms names kept"),
-    by_keywords("grid", Grid, "times labels lags"),
+    by_keywords("grid", Grid, "times labels lags absent"),
     by_keywords(
         "correlation",
         CorrelationPlan,

@@ -3,9 +3,16 @@
 Lags are real differences of ``time``, which defaults to the position in the cluster.
 """
 
-from gee3.cov_struct._by_lag import Autoregressive, Stationary
-from gee3.cov_struct._by_visit import Fixed, NonStationary, Unstructured
-from gee3.cov_struct._untimed import Exchangeable, Independence, Nested
+from gee3.cov_struct._structures import (
+    Autoregressive,
+    Exchangeable,
+    Fixed,
+    Independence,
+    Nested,
+    NonStationary,
+    Stationary,
+    Unstructured,
+)
 
 __all__ = [
     "Autoregressive",

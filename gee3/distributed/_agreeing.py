@@ -17,7 +17,7 @@ from gee3._design.checks import Tally, fixed_notes
 from gee3._design.clusters import find_clusters
 from gee3._design.conflicts import DASK, refuse_conflicts
 from gee3._design.endog import Endog, two_levels
-from gee3._design.pairs.visits import learn_grid, require_usable_time
+from gee3._design.pairs.times import learn_grid, require_usable_time
 from gee3._design.prepare import Preparation
 from gee3._design.rows import Rows, gather, no_rows
 from gee3._design.specification import Counts

@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -162,3 +163,17 @@ def test_structures_are_immutable():
     assert fixed == Fixed(np.eye(2))
     with pytest.raises(dataclasses.FrozenInstanceError):
         Exchangeable().rho = 0.5
+
+
+@pytest.mark.parametrize("estimator", ["equations", "reml"])
+def test_unstructured_leaves_out_two_times_that_never_meet(estimator, simulate_visits):
+    data = simulate_visits(size=4)
+    data = data[data.t != np.where(data.id % 4 < 2, 2, 3)]
+    keywords = {"time": "t", "estimator": estimator}
+    expected = gee3.gee("y ~ x", "id", data, corr_formula="~ 0 + pair(t)", **keywords).fit()
+    with pytest.warns(gee3.DataWarning, match=r"No cluster has both times of 'pair\[2, 3\]'"):
+        fit = gee3.gee("y ~ x", "id", data, cov_struct="unstructured", **keywords).fit()
+    np.testing.assert_allclose(fit.joint_results.params, expected.joint_results.params, atol=1e-6)
+    np.testing.assert_allclose(fit.joint_results.bse, expected.joint_results.bse, rtol=1e-5)
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert loaded.working_correlation().loc[1, 3] == fit.corr_results.params["pair[1, 3]"]

@@ -10,10 +10,12 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 import gee3
-from gee3._design.pairs import series
+from gee3._design.pairs import binding
+from gee3._design.pairs import times as series
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.equations import batch
-from gee3._engine.structures.series import BandInverse, shrunk_inverse
+from gee3._engine.structures.ar1 import AR1Inverse
+from gee3._engine.structures.series import BandInverse, UnrepairedBandInverse, shrunk_inverse
 from gee3.cov_struct import Autoregressive, Stationary
 
 MODELS = {
@@ -80,7 +82,7 @@ def both_ways(monkeypatch, job):
     with monkeypatch.context() as patch:
         patch.setattr(series, "_LONGEST_LISTED", 0)
         unlisted = job()
-    monkeypatch.setattr(series, "band_width", lambda *_: 0)
+    monkeypatch.setattr(binding, "band_width", lambda *_: 0)
     return unlisted, job()
 
 
@@ -140,6 +142,28 @@ def test_a_banded_inverse_is_the_dense_one(width):
     np.testing.assert_allclose(inverse.solve(np.eye(len(matrix))), dense, atol=1e-12)
     np.testing.assert_allclose(inverse.diagonal(), dense.diagonal())
     assert inverse.log_det() == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+def test_an_indefinite_band_is_inverted_with_its_entries_clipped():
+    band = np.random.default_rng(0).uniform(-1.3, 1.3, (2, 9))
+    band[0, [3, 8]] = band[1, [2, 3, 7, 8]] = 0.0  # clusters of 4 and 5 rows
+    upper = np.diag(band[0, :-1], 1) + np.diag(band[1, :-2], 2)
+    matrix = np.eye(9) + (upper + upper.T).clip(-1, 1)
+    assert np.abs(band).max() > 1 and np.linalg.eigvalsh(matrix)[0] < 0
+    solved = UnrepairedBandInverse(band).solve(np.eye(9))
+    np.testing.assert_allclose(solved, np.linalg.inv(matrix), atol=1e-10)
+
+
+@pytest.mark.parametrize("rho", [0.99, -1.2])
+def test_the_repair_of_ar1_brings_a_long_series_just_to_the_floor(rho):
+    size = 300
+    neighbours = np.r_[np.full(size - 1, rho), 0.0, 0.9, 0.0]
+    inverse = AR1Inverse(Segments(np.array([size, 2])), neighbours, 0.05)
+    matrix = np.linalg.inv(inverse.solve(np.eye(size + 2)))
+    np.testing.assert_allclose(matrix[0, :size], matrix[0, 1] ** np.arange(size), atol=1e-10)
+    assert 0.05 <= np.linalg.eigvalsh(matrix[:size, :size])[0] < 0.05001
+    assert matrix[size, size + 1] == pytest.approx(0.9)  # its least eigenvalue is 0.1
+    assert inverse.repairs == (1, int(abs(rho) > 1))
 
 
 def test_shrinking_lifts_a_long_band_just_to_the_floor():

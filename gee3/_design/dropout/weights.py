@@ -145,7 +145,7 @@ class DropoutDesign(Design):
         fit = solve(problem, Options(scale=1.0))
         return self.of(part, self.weighting, fit.params("mean"), part.members)
 
-    def nuisance_slope(
+    def nuisance_regression(
         self, scores: FloatArray, scores_of: Callable[[Design], FloatArray]
     ) -> FloatArray:
         """Minus the derivative of the estimating equations in the dropout model's coefficients.
@@ -156,7 +156,7 @@ class DropoutDesign(Design):
         weighting, params = self.weighting, self.staying_params
         capped = weighting.uncapped(params).max() > weighting.max_weight
         if not capped and weighting.prior.mean is None:
-            return super().nuisance_slope(scores, scores_of)
+            return super().nuisance_regression(scores, scores_of)
 
         def total(params: FloatArray) -> FloatArray:
             weights = weighting.weights(params, self.settings.estimator)

@@ -1,4 +1,8 @@
-"""Binds a correlation plan to clusters. A plan learns on its first data, and replays on others."""
+"""Applies a correlation model to clusters of rows, and chooses how the engine stores it.
+
+On its first data a `CorrelationPlan` learns its levels, knots and times. On any other data it uses
+what it has learned.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -9,7 +13,6 @@ import pandas as pd
 from gee3._data.columns import Column, as_categorical, missing, require_finite, take
 from gee3._data.table import Table
 from gee3._design.clusters import Clusters, refuse_tied_times
-from gee3._design.pairs import series
 from gee3._design.pairs.kinds import PAIRS_PER_ENTRY, Grouping
 from gee3._design.pairs.language import (
     Inputs,
@@ -20,7 +23,16 @@ from gee3._design.pairs.language import (
 )
 from gee3._design.pairs.patterns import Patterns, find_patterns
 from gee3._design.pairs.plan import CorrelationPlan
-from gee3._design.pairs.visits import learn_grid, require_usable_time, visit_numbers
+from gee3._design.pairs.times import (
+    band_width,
+    learn_grid,
+    require_usable_time,
+    series_correlation,
+    shares_little,
+    too_long_to_list,
+    visit_numbers,
+    with_times_that_never_meet,
+)
 from gee3._design.rows import Rows
 from gee3._engine.equations.design import Settings
 from gee3._engine.structures.cells import Cells, CorrelationFunction
@@ -32,9 +44,15 @@ from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import column_code, take_value, values_of
 from gee3._formula.transforms import Marked
 from gee3._types import FloatArray, IntArray
-from gee3.cov_struct import Autoregressive, Exchangeable, Independence, Nested, Stationary
-from gee3.cov_struct._base import Structure, TimedPairs
-from gee3.cov_struct._lags import lags_between
+from gee3.cov_struct import (
+    Autoregressive,
+    Exchangeable,
+    Independence,
+    Nested,
+    Stationary,
+    Unstructured,
+)
+from gee3.cov_struct._base import Structure, TimedPairs, lags_between
 
 # Names, and a design with one column for each pair or for each cluster.
 GivenDesign = tuple[list[str], FloatArray]
@@ -137,6 +155,7 @@ class Binding:
         return *self.coded(table, len(leaders)), (paired.cumsum() - 1).clip(0)
 
     def _exchangeable(self, rho: float | None) -> Correlation:
+        """One correlation for each cluster: given, common to all, or from its covariates."""
         function, covariates = CorrelationFunction(self.plan.link), self._cluster_design()
         if rho is not None:
             return Correlation([], function, Cells.fixed(np.array([rho])), Kinds.nested())
@@ -179,9 +198,10 @@ class Binding:
         )
 
     def _timed(self, structure: Structure) -> Correlation:
+        """A structure that is indexed by time: as long series where they pay, and else listed."""
         clusters, segments = self.clusters, self.layout.clusters
         settings = None if self.plan.odds_ratios else self.settings
-        width = series.band_width(structure, settings, segments) if settings else 0
+        width = band_width(structure, settings, segments) if settings else 0
         if not width:
             check_pair_count(segments, self.max_pairs)
         covariates = self._cluster_design()
@@ -191,11 +211,11 @@ class Binding:
         inputs = [clusters.times]
         if covariates:
             inputs += list(covariates[1][:, covariates[2][clusters.owners]])
-        is_long = width and series.too_long_to_list(segments, self.max_pairs)
+        is_long = width and too_long_to_list(segments, self.max_pairs)
         patterns = None if is_long else find_patterns(self.layout, inputs)
-        if patterns is None or (width and series.shares_little(patterns)):
+        if patterns is None or (width and shares_little(patterns)):
             self.plan = replace(self.plan, grid=grid)
-            return series.correlation(self.plan, clusters, width, covariates, self.max_pairs)
+            return series_correlation(self.plan, clusters, width, covariates, self.max_pairs)
         first, second = patterns.pairs()
         lags = lags_between(clusters.times[first], clusters.times[second])
         if not len(lags) and self.plan.grid is None and getattr(structure, "max_lag", 0) is None:
@@ -203,6 +223,8 @@ class Binding:
         if isinstance(structure, Stationary) and self.plan.grid is None:
             grid = grid._replace(lags=tuple(np.sort(pd.unique(lags)).tolist()))
         visits = visit_numbers(grid, clusters)
+        if isinstance(structure, Unstructured) and self.plan.grid is None:
+            grid = with_times_that_never_meet(grid, visits[first], visits[second])
         self.plan = plan = replace(self.plan, grid=grid)
         pairs = TimedPairs(lags, visits[first], visits[second], grid, plan.by_moments)
         names, function, cells, cell = plan.describe(pairs)

@@ -19,9 +19,9 @@ def _before_dropping(rows: Rows) -> tuple[Rows, Clusters, Any]:
     """The rows and clusters that `pairs` finds in the whole input, and which rows are used."""
     whole = {name: rows.whole[name] for name in ("groups", "time") if name in rows.whole}
     known = np.ones(len(whole["groups"]), dtype=bool)
-    for gaps in map(missing, whole.values()):
-        if gaps is not None:
-            known &= ~gaps
+    for is_missing in map(missing, whole.values()):
+        if is_missing is not None:
+            known &= ~is_missing
     places = known.nonzero()[0]
     arguments: dict[str, Any] = {name: take(values, places) for name, values in whole.items()}
     before = replace(rows, table=rows.table.take(places), arguments=arguments)

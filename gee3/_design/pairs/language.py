@@ -23,7 +23,7 @@ from gee3._formula.coding import Factor
 from gee3._formula.expressions import column_code, values_of
 from gee3._formula.syntax import Helper
 from gee3._types import FloatArray, IntArray
-from gee3.cov_struct._lags import lags_between
+from gee3.cov_struct._base import lags_between
 
 Inputs = list[NDArray[Any]]
 
@@ -139,9 +139,9 @@ def match_pair_data(
         )
     matched = {name: take(values, unique[found]) for name, values in columns.items()}
     for name, values in matched.items():
-        gaps = missing(values)
-        if gaps is not None:
-            lost = gaps.argmax()
+        is_missing = missing(values)
+        if is_missing is not None:
+            lost = is_missing.argmax()
             raise DataError(
                 f"Column {show(name)} of pair_data is missing for "
                 f"{describe(first[lost], second[lost])}."

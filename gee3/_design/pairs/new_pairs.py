@@ -18,13 +18,15 @@ from gee3._errors import DataError, Note, show, show_some
 from gee3._formula.expressions import column_code, warn_across_rows
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct import Nested
-from gee3.cov_struct._base import Grid, TimedPairs
-from gee3.cov_struct._lags import lags_between
+from gee3.cov_struct._base import Grid, TimedPairs, lags_between
 
 
 @dataclass(frozen=True)
 class NewPairs:
-    """`cell` gives each pair's cell, unless each has its own. `index` is None without labels."""
+    """Pairs whose correlations are to be predicted.
+
+    `cell` gives each pair's cell, and is None if each has its own. `index` has their labels.
+    """
 
     function: CorrelationFunction
     cells: Cells

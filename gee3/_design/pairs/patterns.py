@@ -41,6 +41,7 @@ class Patterns(NamedTuple):
 
 
 def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Scramble the bits, so that similar values get unrelated hashes."""
     values = (values ^ (values >> np.uint64(32))) * _MULTIPLIER
     return (values ^ (values >> np.uint64(29))) * _MULTIPLIER
 
@@ -52,6 +53,7 @@ def find_patterns(layout: Layout, inputs: list[NDArray[Any]]) -> Patterns:
     size = clusters.largest
     if clusters.balanced and all((v.reshape(-1, size) == v[:size]).all() for v in columns):
         return Patterns(layout, np.zeros(1, dtype=np.intp), np.zeros(clusters.n, dtype=np.intp))
+    # A cluster's hash is the sum of its rows' hashes, which depend on their places and values.
     hashes = _mix(clusters.positions().astype(np.uint64) + np.uint64(1))
     for values in columns:
         hashes = _mix(hashes ^ values.astype(float, copy=False).view(np.uint64))

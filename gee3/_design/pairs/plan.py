@@ -20,10 +20,12 @@ from gee3.cov_struct._base import Described, Grid, Structure, TimedPairs
 
 @dataclass(frozen=True)
 class CorrelationPlan:
-    """The first fields come from the arguments; the others are None or empty until learned.
+    """A correlation model as the arguments give it, with what it has learned from its first data.
+
+    `coding`, `levels` and `grid` are None or empty until they are learned.
 
     structure : None for a regression on pairs.
-    outer : the formula's factors, which are evaluated on pairs.
+    outer : the formula's factors, such as ``C(lag(t))``, which are evaluated on pairs.
     inputs : what is evaluated on rows: helpers' arguments, cluster-level and nesting columns.
     pair_columns : the columns of ``pair_data`` that the formula reads.
     odds_ratios : the pairs have odds ratios, on the log link, in the place of correlations.

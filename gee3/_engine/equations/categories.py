@@ -1,4 +1,8 @@
-"""The mean's equation for an ordinal or nominal response, whose `endog` is the category's code."""
+"""The mean's equation for an ordinal or nominal response, whose `endog` is the category's code.
+
+A row with K categories has K - 1 standardised contrasts, which `responses.categories` defines. They
+are uncorrelated and have unit variance, so they take the place of one Pearson residual in U1.
+"""
 
 import numpy as np
 
@@ -10,12 +14,13 @@ from gee3._engine.equations.sums import Sums
 from gee3._engine.responses.categories import Categories, Distribution
 from gee3._types import FloatArray, IntArray
 
-# Between curves that are closer than this, a probability is mostly rounding error.
-_LEAST_GAP = 1e-10
+# If two cumulative predictors are closer than this, the probability between them is mostly
+# rounding error.
+_LEAST_SPACING = 1e-10
 # A step is judged as if no probability were smaller, or the far tails would hold it back.
 _NEGLIGIBLE = 1e-10
 # Under separation every step changes some probability by about its whole size.
-_RESTLESS = 0.25
+_LARGE_CHANGE = 0.25
 # Outcomes that are fitted as less likely than this may be separated.
 _NEAR = 1e-3
 
@@ -34,20 +39,20 @@ def distribution_of(batch: Batch, params: FloatArray) -> Distribution:
 
     def evaluate() -> Distribution:
         categories, eta = categories_of(batch), batch.mean.value(params)
-        if not (np.isfinite(eta.sum()) and categories.gaps(eta).min(initial=1) > _LEAST_GAP):
+        if not (np.isfinite(eta.sum()) and categories.spacing(eta).min(initial=1) > _LEAST_SPACING):
             raise OutOfRange
-        return categories.margins(eta)
+        return categories.distribution(eta)
 
     return batch.remembered("mean", params.tobytes(), evaluate)
 
 
 def contrast_stack(batch: Batch, params: FloatArray) -> FloatArray:
     """The `stack` of the mean's `EquationTerms`. A row's K - 1 contrasts are neighbours in it."""
-    margins = distribution_of(batch, params)
-    jacobian = margins.standardise(margins.change(batch.mean.jacobian(params)))
+    distribution = distribution_of(batch, params)
+    jacobian = distribution.standardise(distribution.change(batch.mean.jacobian(params)))
     size, width, n_rows = jacobian.shape
     stack = np.empty((size + 1, n_rows, width))
-    resid = margins.resid(observed(batch))
+    resid = distribution.resid(observed(batch))
     jacobian, resid = batch.weights.scaled(jacobian), batch.weights.scaled(resid)
     for c in range(width):
         stack[:-1, :, c], stack[-1, :, c] = jacobian[:, c], resid[c]
@@ -62,13 +67,13 @@ def contrast_weights(batch: Batch) -> FloatArray | None:
 def contrast_linearisation(
     batch: Batch, params: FloatArray, trial: FloatArray
 ) -> tuple[FloatArray, FloatArray, int]:
-    """A step's linearised and actual changes of the probabilities, and how many it unsettles."""
+    """A step's linearised and actual changes of the probabilities, and how many change much."""
     before, after = distribution_of(batch, params), distribution_of(batch, trial)
     linear = before.change(batch.mean.value(trial) - batch.mean.value(params))
-    restless = np.count_nonzero(np.abs(linear) > _RESTLESS * before.probabilities)
+    large = np.count_nonzero(np.abs(linear) > _LARGE_CHANGE * before.probabilities)
     factor = 1 / np.sqrt(before.probabilities + _NEGLIGIBLE)
     actual = (after.probabilities - before.probabilities) * factor
-    return (linear * factor).ravel(), actual.ravel(), int(restless)
+    return (linear * factor).ravel(), actual.ravel(), int(large)
 
 
 def likelihood_and_information(batch: Batch, params: FloatArray) -> tuple[float, FloatArray]:
@@ -81,7 +86,7 @@ def likelihood_and_information(batch: Batch, params: FloatArray) -> tuple[float,
     return float(weighted(np.log(fitted), batch.weights.mean).sum()), information
 
 
-def _shares(batch: Batch) -> FloatArray:
+def _category_totals(batch: Batch) -> FloatArray:
     return np.bincount(observed(batch), batch.weights.mean, batch.settings.width + 1)
 
 
@@ -92,10 +97,10 @@ def _constant_regression(batch: Batch, size: int, eta: FloatArray) -> FloatArray
 
 
 def first_categories(sums: Sums) -> FloatArray:
-    """The coefficients that come closest to giving every row the categories' shares."""
+    """The coefficients that come closest to giving every row the overall frequencies."""
     assert sums.settings.categories
-    shares = sums.total(_shares)
-    eta = sums.settings.categories.constant(np.maximum(shares, 1e-8 * shares.sum()))
+    totals = sums.total(_category_totals)
+    eta = sums.settings.categories.constant(np.maximum(totals, 1e-8 * totals.sum()))
     return solve_normal(sums.total(_constant_regression, sums.bases["mean"].size, eta))
 
 

@@ -56,7 +56,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class StatsmodelsStructure:
-    """A statsmodels ``CovStruct`` that runs its own code, and the columns that it may read."""
+    """A statsmodels ``CovStruct`` that runs its own code, and the columns that it may read.
+
+    `update` says whether it is estimated, and `resampled` whether the clusters are a resample.
+    """
 
     cov_struct: Any
     update: bool = True
@@ -75,7 +78,7 @@ class Design:
     mean_start : the user's coefficients at which a nonlinear mean starts.
     constraint : (L, R) for ``L @ beta == R``.
     freq_weights : the number of identical rows that each stored row stands for.
-    nuisance_scores : (clusters, k), the scores of a model that estimated the weights.
+    nuisance_scores : (clusters, k), the scores of the dropout model that estimated the weights.
     """
 
     settings: Settings
@@ -129,10 +132,10 @@ class Design:
         """As `take`, for a refit: a subclass re-estimates here whatever made its weights."""
         return self.take(clusters)
 
-    def nuisance_slope(
+    def nuisance_regression(
         self, scores: FloatArray, scores_of: Callable[["Design"], FloatArray]
     ) -> FloatArray:
-        """(k, parameters): what each nuisance score explains of the clusters' `scores`.
+        """(k, parameters): the coefficients of the regression of `scores` on the nuisance scores.
 
         `scores_of` gives the scores of another design at the same coefficients.
         """

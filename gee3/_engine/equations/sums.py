@@ -30,10 +30,12 @@ def add_contributions(contributions: Iterable[Contribution]) -> Contribution:
 
 @dataclass(frozen=True)
 class Shape:
-    """A design without its rows.
+    """What the solver needs to know of a design, apart from its rows.
 
-    estimator : the `Estimator`, which is itself written in terms of sums and batches.
-    corr_adds_up : nested, so that each coefficient is the rise over the level outside it.
+    estimator : the `Estimator`, whose type is left open because it is written in terms of this.
+    corr_adds_up : the model is nested, so a depth's correlation is the sum of the coefficients up
+        to its own.
+    n_rows : counts the copies of a row that has a frequency.
     """
 
     settings: Settings
@@ -59,7 +61,7 @@ class Separation(NamedTuple):
 
 
 class Sums(ABC):
-    """The data of a model, in this process or elsewhere."""
+    """The data of a model, as sums over batches, which are in this process or on Dask's workers."""
 
     shape: Shape
 

@@ -1,4 +1,10 @@
-"""An ordinal or nominal response."""
+"""An ordinal or nominal response: its K - 1 predictors, and each row's distribution.
+
+The predictors all use the columns of one design. The response enters the equations as K - 1
+standardised contrasts, of which contrast c sets category c against all higher ones. They are
+uncorrelated and have unit variance, so the engine can treat them as it treats the Pearson residuals
+of K - 1 rows.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -59,7 +65,7 @@ CUMULATIVE_LINKS: dict[str, Callable[[FloatArray], Tails]] = {
 
 
 def _onward_sums(values: FloatArray) -> FloatArray:
-    """Each category's value plus those of the later ones. This beats ``cumsum`` on a short axis."""
+    """Each category's value plus those of the higher ones. This beats ``cumsum`` on a short axis."""
     sums = values.copy()
     for c in range(values.shape[-2] - 2, -1, -1):
         sums[..., c, :] += sums[..., c + 1, :]
@@ -78,16 +84,16 @@ class Distribution(ABC):
 
     @cached_property
     def _contrasts(self) -> tuple[FloatArray, FloatArray]:
-        """Contrast c is `own` for a response in category c, -`later` beyond it, and 0 before."""
+        """Contrast c is `own` for a response in category c, -`higher` beyond it, and 0 before."""
         here, beyond = self.probabilities[:-1], self._onward[1:]
         factor = 1 / np.sqrt(here * beyond * self._onward[:-1])
         return beyond * factor, here * factor
 
     def resid(self, codes: IntArray) -> FloatArray:
         """(K - 1, rows): the contrasts at the observed categories."""
-        own, later = self._contrasts
+        own, higher = self._contrasts
         places = np.arange(len(own))[:, None]
-        return own * (codes == places) - later * (codes > places)
+        return own * (codes == places) - higher * (codes > places)
 
     def standardise(self, changes: FloatArray) -> FloatArray:
         """The contrasts' means after `changes` of the probabilities: K becomes K - 1."""
@@ -108,14 +114,14 @@ class Distribution(ABC):
         """(K - 1, K - 1, pairs): of the first row's contrasts with the second's."""
 
 
-def _contrast(values: FloatArray, own: FloatArray, later: FloatArray) -> FloatArray:
+def _contrast(values: FloatArray, own: FloatArray, higher: FloatArray) -> FloatArray:
     beyond = _onward_sums(values[..., 1:, :])
-    beyond *= later
+    beyond *= higher
     return np.subtract(values[..., :-1, :] * own, beyond, out=beyond)
 
 
 class OrdinalDistribution(Distribution):
-    """`density` is the slope of P(y > c) in its predictor. Pairs have a global odds ratio."""
+    """`density` is the derivative of P(y > c) in its predictor. Pairs have a global odds ratio."""
 
     def __init__(self, upper: FloatArray, lower: FloatArray, density: FloatArray) -> None:
         between = np.where(upper[1:] < 0.5, upper[:-1] - upper[1:], lower[1:] - lower[:-1])
@@ -140,12 +146,12 @@ class OrdinalDistribution(Distribution):
         return CutTables(one, other, log_odds)
 
     def correlations(self, first: IntArray, second: IntArray, log_odds: FloatArray) -> FloatArray:
-        # Contrast c is own * [y > c - 1] - (own + later) * [y > c]. The two signs cancel.
-        own, later = self._contrasts
+        # Contrast c is own * [y > c - 1] - (own + higher) * [y > c]. The two signs cancel.
+        own, higher = self._contrasts
         values = self.tables(first, second, log_odds).covariance
         for rows in (first, second):
             before = values[:-1] * own[1:].take(rows, axis=1)[:, None]
-            values *= (own + later).take(rows, axis=1)[:, None]
+            values *= (own + higher).take(rows, axis=1)[:, None]
             values[1:] -= before
             values = values.swapaxes(0, 1)
         return values
@@ -171,19 +177,22 @@ class NominalDistribution(Distribution):
         return AgreementTables(one, other, log_odds)
 
     def correlations(self, first: IntArray, second: IntArray, log_odds: FloatArray) -> FloatArray:
-        # A contrast has mean 0 under a margin, so of a b' / T + diag(x) it sees x x' / T + diag(x).
+        # The table is a b' / T + diag(x), with a and b the margins less x. A contrast has mean 0
+        # under its margin, so the expected product of two contrasts is that under x x' / T + diag(x).
         tables = self.tables(first, second, log_odds)
         surplus = tables.surplus
-        (own, later), (other_own, other_later) = (
+        (own, higher), (other_own, other_higher) = (
             [part.take(rows, axis=1) for part in self._contrasts] for rows in (first, second)
         )
-        one, other = _contrast(surplus, own, later), _contrast(surplus, other_own, other_later)
+        one, other = _contrast(surplus, own, higher), _contrast(surplus, other_own, other_higher)
         values = (one / tables.total)[:, None] * other
-        diagonal = own * other_own * surplus[:-1] + later * other_later * _onward_sums(surplus[1:])
+        diagonal = own * other_own * surplus[:-1] + higher * other_higher * _onward_sums(
+            surplus[1:]
+        )
         for c in range(len(values)):
             values[c, c] += diagonal[c]
-            values[c, c + 1 :] -= later[c] * other[c + 1 :]
-            values[c + 1 :, c] -= other_later[c] * one[c + 1 :]
+            values[c, c + 1 :] -= higher[c] * other[c + 1 :]
+            values[c + 1 :, c] -= other_higher[c] * one[c + 1 :]
         return values
 
 
@@ -200,7 +209,8 @@ LINK_OBJECTS = {
 class Stacked:
     """The predictors ``(params @ mixing) @ design + offset``, each a row of the result.
 
-    mixing : (params, K - 1, columns). So the design is stored once, whatever K is.
+    mixing : (params, K - 1, columns), which says where each coefficient acts. The design is then
+        stored once, whatever K is.
     """
 
     design: FloatArray
@@ -229,7 +239,8 @@ class Stacked:
         part = Stacked(self.design[:, rows], self.mixing, offset)
         if basis.shift.any():
             offset = part.value(basis.shift)
-        # With orthonormal columns, large coefficients cancel here once, not in every evaluation.
+        # The columns are made orthonormal, so that large coefficients of opposite signs cancel
+        # once, here, and do not cost digits in every evaluation.
         columns, factor = np.linalg.qr(part.design.T)
         mixing = np.tensordot(basis.matrix.T, self.mixing @ factor.T, 1)
         return Stacked(np.ascontiguousarray(columns.T), mixing, offset)
@@ -275,7 +286,7 @@ class Categories:
         coefficients = np.arange(self.slots.max() + 1)[:, None, None]
         return Stacked(rows.design, (self.slots == coefficients).astype(float), rows.offset)
 
-    def margins(self, eta: FloatArray) -> Distribution:
+    def distribution(self, eta: FloatArray) -> Distribution:
         if self.link is None:
             return NominalDistribution(eta, self.reference)
         value, rest, density = CUMULATIVE_LINKS[self.link](eta)
@@ -283,14 +294,14 @@ class Categories:
             return OrdinalDistribution(rest, value, -density)
         return OrdinalDistribution(value, rest, density)
 
-    def constant(self, shares: FloatArray) -> FloatArray:
-        """The predictors that give probabilities in proportion to K `shares`."""
+    def constant(self, totals: FloatArray) -> FloatArray:
+        """The predictors that give probabilities in proportion to K `totals`."""
         if self.link is None:
-            return np.delete(np.log(shares / shares[self.reference]), self.reference)
-        below = shares.cumsum()[:-1] / shares.sum()
+            return np.delete(np.log(totals / totals[self.reference]), self.reference)
+        below = totals.cumsum()[:-1] / totals.sum()
         return LINK_OBJECTS[self.link](below if self.reverse else 1 - below)
 
-    def gaps(self, eta: FloatArray) -> FloatArray:
+    def spacing(self, eta: FloatArray) -> FloatArray:
         """How far apart neighbouring ordinal predictors are. At 0 their curves cross."""
         if not self.is_ordinal:
             return eta[:0]
@@ -298,8 +309,10 @@ class Categories:
 
     def probabilities(self, eta: FloatArray) -> FloatArray:
         """(K, rows); NaN for a row whose curves cross."""
-        return np.where((self.gaps(eta) < 0).any(axis=0), np.nan, self.margins(eta).probabilities)
+        return np.where(
+            (self.spacing(eta) < 0).any(axis=0), np.nan, self.distribution(eta).probabilities
+        )
 
     def gradients(self, eta: FloatArray, jacobian: FloatArray) -> FloatArray:
         """(params, K, rows): the derivatives of `probabilities`, from those of the predictors."""
-        return self.margins(eta).change(jacobian)
+        return self.distribution(eta).change(jacobian)

@@ -57,7 +57,7 @@ def _is_distribution(link: Any) -> bool:
         return True
     if not isinstance(link, links.Logit):
         return False
-    # A user's relative of the logit is judged by its values.
+    # A user's subclass of the logit link is judged by its values.
     try:
         with np.errstate(all="ignore"):
             lowest, low, high, highest = link.inverse(np.array([-1e9, -2.0, 2.0, 1e9]))
@@ -87,17 +87,17 @@ def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         return odds, complement
     if kind is FisherZ:
         value = np.minimum(eta, _TANH_LIMIT)
-        slope = np.expm1(value, out=value) + 2  # tanh(eta / 2), which NumPy takes longer for
-        value /= slope
-        np.square(value, out=slope)
-        slope *= -0.5
-        slope += 0.5
-        return value, slope
+        derivative = np.expm1(value, out=value) + 2  # tanh(eta / 2), which NumPy takes longer for
+        value /= derivative
+        np.square(value, out=derivative)
+        derivative *= -0.5
+        derivative += 0.5
+        return value, derivative
     if not _is_distribution(link):
         return link.inverse(eta), link.inverse_deriv(eta)
     with np.errstate(over="ignore", invalid="ignore"):  # far out, on the way to 0 or 1
-        value, slope = link.inverse(eta), link.inverse_deriv(eta)
-    return value.clip(_EPSILON, 1 - _EPSILON), np.fmax(slope, _EPSILON)  # never at the edge
+        value, derivative = link.inverse(eta), link.inverse_deriv(eta)
+    return value.clip(_EPSILON, 1 - _EPSILON), np.fmax(derivative, _EPSILON)  # never at the edge
 
 
 def _parameter(function: Any, kind: type, name: str) -> float | None:
@@ -190,10 +190,10 @@ class Response:
 
     def mean(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """mu and dmu/deta; raises `OutOfRange`."""
-        mu, slope = inverse_link(self.link, eta)
+        mu, derivative = inverse_link(self.link, eta)
         if not (mu.min() > self.low and mu.max() < self.high):
             raise OutOfRange
-        return mu, slope
+        return mu, derivative
 
     def moments(self, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """mu, sd = sqrt(v), and (dmu/deta) / sd; raises `OutOfRange`."""
@@ -202,10 +202,11 @@ class Response:
                 raise OutOfRange
             return eta, ONE, ONE
         if not self.is_logistic:
-            mu, slope = self.mean(eta)
+            mu, derivative = self.mean(eta)
             sd = root_variance(self.variance, mu)
-            return mu, sd, slope / sd
-        # The commonest model, from the root of the odds: no other root, and no needless array.
+            return mu, sd, derivative / sd
+        # A shortcut for the logistic model. With the root of the odds o, sd = o / (1 + o^2) and
+        # mu = o sd, and dmu / deta is sd^2.
         root = eta.clip(-_LOGIT_LIMIT, _LOGIT_LIMIT)
         root *= 0.5
         sd = np.square(np.exp(root, out=root))

@@ -25,8 +25,10 @@ class Cuts(NamedTuple):
 class CutTables:
     """The 2 x 2 table of every cut of one row with every cut of the other, at one odds ratio.
 
-    A table is that of independence, plus `covariance` on the diagonal and less it elsewhere. The
-    covariance is (psi - 1) p10 p01, which is a quadratic equation. Arrays are (cuts, cuts, pairs).
+    A table is that of independence, plus the `covariance` of the two indicators on its diagonal and
+    less it elsewhere. An odds ratio psi means that the covariance is (psi - 1) p10 p01. That is a
+    quadratic equation, whose root is taken here.
+    Arrays are (cuts, cuts, pairs).
     """
 
     def __init__(self, first: Cuts, second: Cuts, log_odds: FloatArray) -> None:
@@ -52,9 +54,9 @@ class CutTables:
         )
         observed = one[:, None] * other  # negative off the diagonal, as its derivative is
         observed += self.covariance
-        slope, odds = self._discordance / self._root, np.exp(self.log_odds)
-        scores = np.divide(slope, observed, out=observed)
-        return odds * scores.sum(axis=(0, 1)), odds * slope.sum(axis=(0, 1))
+        derivative, odds = self._discordance / self._root, np.exp(self.log_odds)
+        scores = np.divide(derivative, observed, out=observed)
+        return odds * scores.sum(axis=(0, 1)), odds * derivative.sum(axis=(0, 1))
 
 
 def _smaller_root(
@@ -75,8 +77,9 @@ class AgreementTables:
     With theta the root of that ratio, a table is ``a b' / T + diag(x)``, where a and b are the
     margins less the `surplus` x, T = 1 - sum(x) is the `total`, and T x = (theta - 1) a b.
 
-    Given T, each x solves a quadratic. Only the `leading` category can lie on the far branch of
-    its own, so it is found from the sum of the others, and Newton's method needs one unknown.
+    Given T, each x solves a quadratic equation. It is the smaller root, except perhaps for the
+    `leading` category, which has the largest margins. So that one is found from the sum of the
+    others, and Newton's method, safeguarded by bisection, has that sum as its only unknown.
     """
 
     def __init__(self, first: FloatArray, second: FloatArray, log_odds: FloatArray) -> None:
@@ -103,14 +106,17 @@ class AgreementTables:
             linear = total + sums
             fall = np.sqrt(np.maximum(linear * linear - 4 * self.excess * products, 1e-300))
             surplus = 2 * products / (linear + fall)
-            gap = surplus.sum(axis=0) - others
+            difference = surplus.sum(axis=0) - others
             lead_rate = lead / lead_fall
             rates = surplus / fall * (1 + lead_rate)
-            step = gap / (1 - rates.sum(axis=0))
-            low, high = np.where(gap > 0, others, low), np.where(gap < 0, others, high)
-            error = np.minimum(np.maximum(np.abs(step), np.abs(gap)), high - low)
+            step = difference / (1 - rates.sum(axis=0))
+            low, high = (
+                np.where(difference > 0, others, low),
+                np.where(difference < 0, others, high),
+            )
+            error = np.minimum(np.maximum(np.abs(step), np.abs(difference)), high - low)
             unsettled = error > _SETTLED * np.abs(others)
-            if not unsettled.any():  # the last step is so short that all moves in line with it
+            if not unsettled.any():  # the last step is so short that it is taken linearly
                 step = step.clip(low - others, high - others)
                 lead += step * lead_rate
                 surplus += step * rates + self.leading * lead
@@ -129,14 +135,14 @@ class AgreementTables:
         pivots = total + self.excess * (rows + columns)
         reciprocal = ~leading / np.where(leading, 1.0, pivots)
         weights = leading + (pivots * leading).sum(axis=0) * reciprocal
-        total_slope = (weights * products).sum(axis=0) / (
+        total_derivative = (weights * products).sum(axis=0) / (
             (weights * surplus - pivots * leading).sum(axis=0)
         )
-        slopes = (products - surplus * total_slope) * reciprocal
-        slopes -= leading * (total_slope + slopes.sum(axis=0))
+        derivatives = (products - surplus * total_derivative) * reciprocal
+        derivatives -= leading * (total_derivative + derivatives.sum(axis=0))
         # d log p_cd / d log psi is (by_row[c] + by_column[d] + (c == d)) / 2.
-        by_row = -self.theta * (slopes / rows + total_slope / total)
-        by_column = -self.theta * slopes / columns
+        by_row = -self.theta * (derivatives / rows + total_derivative / total)
+        by_column = -self.theta * derivatives / columns
         pairs = np.arange(len(total))
         score = (by_row[first, pairs] + by_column[second, pairs] + (first == second)) / 2
         # Squares rather than the diagonal's plain sum, which cancels when agreement is high.

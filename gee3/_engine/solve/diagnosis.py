@@ -119,10 +119,10 @@ def has_impossible_responses(sums: Sums, state: State) -> bool:
 def _count_closing(batch: Batch, state: State, after: State | None) -> FloatArray:
     """For each middle category, the rows whose curves are close, and that `after` brings closer."""
     categories = categories_of(batch)
-    distances = categories.gaps(batch.mean.value(state.mean))
+    distances = categories.spacing(batch.mean.value(state.mean))
     closing = distances < _CLOSE
     if after:
-        closing &= categories.gaps(batch.mean.value(after.mean)) < _CLOSING * distances
+        closing &= categories.spacing(batch.mean.value(after.mean)) < _CLOSING * distances
     return np.count_nonzero(closing | (distances < _TOUCHING), axis=1)
 
 

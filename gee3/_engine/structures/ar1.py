@@ -87,7 +87,13 @@ class AR1Derivatives(Derivatives):
         )
 
     def quadratic(self, resid: FloatArray, solved: FloatArray) -> FloatArray:
-        return self.by_resid(resid, solved) @ resid
+        # This is `by_resid` times r, with the vectors of a stack added up first.
+        vectors, a = np.atleast_2d(resid), self.neighbours[:-1]
+        squares = np.einsum("kj,kj->j", vectors, vectors)
+        products = np.einsum("kj,kj->j", vectors[:, :-1], vectors[:, 1:])
+        terms = np.append((1 + a**2) * products - a * (squares[:-1] + squares[1:]), 0.0)
+        weights = weighted(weighted(self.precision**2, self.pairs.first), self.pairs.second)
+        return 2 * self.gradients @ (weights * terms)
 
     @cached_property
     def diagonals(self) -> FloatArray:

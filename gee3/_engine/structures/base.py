@@ -212,8 +212,11 @@ class Derivatives(ABC):
         return self.inverse.solve(self.pairs.partner_sums(self.jacobian, solved))
 
     def quadratic(self, resid: FloatArray, solved: FloatArray) -> FloatArray:
-        """(q,): the sum over the clusters of ``w r' P R_l P r``, given ``solved = P r``."""
-        return 2 * self.jacobian @ self.pairs.product_sums(solved)
+        """(q,): the sum over the clusters of ``w r' P R_l P r``, given ``solved = P r``.
+
+        `resid` may be a stack of vectors, whose sums are added.
+        """
+        return 2 * self.jacobian @ sum(map(self.pairs.product_sums, np.atleast_2d(solved)))
 
     @property
     @abstractmethod
