@@ -14,7 +14,7 @@ class GaussianCluster:
 
     def __init__(self, cluster):
         self.plain, self.y, self.case = cluster, cluster.y, cluster.case
-        self.p, self.weights_slope = cluster.sizes[0], cluster.weights_slope
+        self.p, self.weights_derivative = cluster.sizes[0], cluster.weights_derivative
         self.sizes = self.p, 0
 
     def forms(self, theta):

@@ -112,7 +112,7 @@ class Cluster:
         starred[scale, scale] = through[scale, scale]
         return score_weights @ self.own_differences(theta), slope, starred
 
-    def weights_slope(self, theta):
+    def weights_derivative(self, theta):
         """N, as the derivative of the mean's score, in which a repaired matrix stands still."""
         p, m = self.sizes[0], len(self.y)
         repaired, jacobian = self.repair(self.matrix(theta)), derivative(self.mu, theta[:p])
@@ -165,8 +165,8 @@ class Recipe:
                 for part, score in zip(starred, correct(scores), strict=True)
             ]
         )
-        weights_slope = sum(cluster.weights_slope(self.theta) for cluster in clusters)
-        feedback = np.linalg.solve(slopes.sum(axis=0)[:p, :p], weights_slope)
+        weights_derivative = sum(cluster.weights_derivative(self.theta) for cluster in clusters)
+        feedback = np.linalg.solve(slopes.sum(axis=0)[:p, :p], weights_derivative)
         self.influence[:, :p] -= self.influence[:, p:] @ feedback.T
         self.bread, self.least_df = bread, 0
         self.bias_correction = np.r_[np.zeros(p), self.influence[:, p:].sum(axis=0)]

@@ -221,10 +221,10 @@ def test_the_mean_feels_what_moments_estimate(name):
     results, (behind, coefficients), rho = model.fit(**HOW), BEHIND[name], MODELS[name][2]
     beta, gamma = results.params.to_numpy(), np.atleast_1d(results.cov_struct.dep_params)
     fixed = {"phi": lambda _: results.scale, "sizes": (3, 0)}
-    sums, counts, weights_slope = [], [], 0.0
+    sums, counts, weights_derivative = [], [], 0.0
     for _, rows in simulate().groupby("id"):
         cluster = dense(rows, rho, options, **fixed)
-        weights_slope += cluster.weights_slope(np.r_[beta, gamma])
+        weights_derivative += cluster.weights_derivative(np.r_[beta, gamma])
         resid, masks = cluster.resid(np.r_[beta, gamma]), behind(columns_of(rows))
         masks = np.array([np.eye(len(rows)), *(np.triu(mask, 1) for mask in masks)])
         sums.append((masks * cluster.pair_weights) @ resid @ resid)
@@ -237,7 +237,7 @@ def test_the_mean_feels_what_moments_estimate(name):
 
     np.testing.assert_allclose(by_moments(sums.sum(axis=0)), gamma)
     moves = (sums - counts / totals * sums.sum(axis=0)) / np.sqrt(1 - counts / totals)
-    feedback = moves @ derivative(by_moments, sums.sum(axis=0)).T @ weights_slope.T
+    feedback = moves @ derivative(by_moments, sums.sum(axis=0)).T @ weights_derivative.T
     recipe = recipe_of(
         results, lambda rows: dense(rows, lambda _, r: rho(gamma, r), options, **fixed)
     )

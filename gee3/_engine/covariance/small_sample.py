@@ -89,7 +89,7 @@ def _totals(batch: Batch, fit: Fit) -> _Totals:
     weights, mean = batch.weights.scale, stacked.terms["mean"]
     endog = batch.endog if weights is None else batch.endog[weights > 0]
     not_binary = int(((endog != 0) & (endog != 1)).any())
-    derivative = equations.weights_slope(mean, mean.solved)
+    derivative = equations.weights_derivative(mean, mean.solved)
     return _Totals(slope, derivative, equations.sensitivity(), not_binary)
 
 
@@ -160,7 +160,7 @@ def _normal_cov(
 def _moments_weights_derivative(batch: Batch, state: State) -> FloatArray:
     terms = mean_equation(batch, state)
     equations = batch.estimator.covariance_equations(batch, state, ("mean", "corr"))
-    return equations.weights_slope(terms, terms.solved)
+    return equations.weights_derivative(terms, terms.solved)
 
 
 def _through_moments(problem: Problem, fit: Fit) -> FloatArray:

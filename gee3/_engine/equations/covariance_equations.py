@@ -51,7 +51,7 @@ class CovarianceEquations:
             parts.append(self.batch.estimator.correlations(self.batch, self.state)[1])
         return np.concatenate([np.einsum("kr,kr->k", s, s) / max(s.shape[1], 1) for s in parts])
 
-    def weights_slope(self, mean: EquationTerms, solved_jacobian: FloatArray) -> FloatArray:
+    def weights_derivative(self, mean: EquationTerms, solved_jacobian: FloatArray) -> FloatArray:
         """``N = -dU_beta / d alpha``: how the mean's score moves with its working covariance.
 
         D is the mean's standardised Jacobian, ``L = inv(R) D`` is `solved_jacobian`, and

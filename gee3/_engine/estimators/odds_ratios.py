@@ -134,12 +134,12 @@ class OddsCovarianceEquations(CovarianceEquations):
     def sensitivity(self) -> FloatArray:
         return np.einsum("kp,kp->k", self.design, self.design) / max(self.design.shape[1], 1)
 
-    def weights_slope(self, mean: EquationTerms, levers: FloatArray) -> FloatArray:
+    def weights_derivative(self, mean: EquationTerms, solved_jacobian: FloatArray) -> FloatArray:
         solved = mean.inverse.solve(weighted(mean.resid, mean.weights)[None])[0]
         if mean.inverse.repairs.lifted:  # a repaired matrix does not follow the coefficients
             sizes = self.batch.clusters.sizes * self.batch.settings.width
             solved = solved * np.repeat(~mean.inverse.repaired, sizes)
-        return levers @ self._each_times(self._derivatives(self.state), solved).T
+        return solved_jacobian @ self._each_times(self._derivatives(self.state), solved).T
 
     def at(self, moved: State) -> tuple[FloatArray, FloatArray]:
         resid, derivatives = (
