@@ -356,7 +356,7 @@ class _CategoricalGEE(GEE3):
         self._model = _with_labels(self._build(formula, groups, frame, **kwargs), labelled)
 
     @classmethod
-    def from_formula(  # type: ignore[override]
+    def from_formula(
         cls,
         formula: str,
         groups: Any,

@@ -12,6 +12,7 @@ from gee3._engine.solve.scad import Scad
 from gee3._engine.structures.correlation import MAX_PAIRS
 from gee3._errors import NotApplicableError, Note, check_positive
 from gee3._fitted.covariance import UNCHOSEN, Request
+from gee3._fitted.dependence import model_structure
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import fit_model, make_options, split_start
 from gee3._fitted.model import Model, build_model
@@ -323,14 +324,14 @@ class GEE3(Saved, ModelMembers):
         """Record the latest fit, which some of statsmodels' attributes of a model describe."""
         self._latest, self.scaling_factor = fitted, fitted.request.scaling_factor
         for name in ("cached_means", "cov_struct"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         return self
 
     def _warn_of_changed_structure(self) -> None:
         """In statsmodels a fit reads ``model.cov_struct``. Here it is a copy, which none reads."""
         if "cov_struct" not in vars(self):
             return
-        shown, own = self.cov_struct, ModelMembers.cov_struct.func(self)
+        shown, own = self.cov_struct, model_structure(self._model, self._latest, self)
         values = [repr(getattr(structure, "dep_params", None)) for structure in (shown, own)]
         if type(shown) is not type(own) or values[0] != values[1]:
             Note(

@@ -239,7 +239,8 @@ class Path:
         if self._is_too_wide(solution.state):
             self.ending = "half as many coefficients as there are rows are not 0"
         elif not solution.converged:
-            self.ending = solution.breakdown or f"{options.maxiter} iterations did not converge"
+            unconverged = f"{options.maxiter} iterations did not converge"
+            self.ending = "the fit broke down" if solution.breakdown else unconverged
         else:
             return Root(solution.state, options.ddof_scale)
         return None
