@@ -24,6 +24,7 @@ from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import OutOfRange, Singular
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
+from gee3._engine.solve.diagnosis import trouble
 from gee3._engine.solve.fit import complete_start, free_equations, repaired_totals
 from gee3._engine.solve.penalties import Penalty, average_scale
 from gee3._engine.solve.solver import Options, solve_equations
@@ -238,9 +239,8 @@ class Path:
             solution = solve_equations(self.sums, solution.state, free, options)
         if self._is_too_wide(solution.state):
             self.ending = "half as many coefficients as there are rows are not 0"
-        elif not solution.converged:
-            unconverged = f"{options.maxiter} iterations did not converge"
-            self.ending = "the fit broke down" if solution.breakdown else unconverged
+        elif cause := trouble(self.sums, solution, options):
+            self.ending = cause
         else:
             return Root(solution.state, options.ddof_scale)
         return None
