@@ -6,6 +6,7 @@ from types import ModuleType as _ModuleType
 from gee3 import cov_struct, datasets, geepack, links, varfuncs
 from gee3._design.clusters import pairs
 from gee3._errors import DataError, DataWarning, FitError, IndefiniteWarning, NotApplicableError
+from gee3._saving import old_names as _old_names
 from gee3._statsmodels.choosing import (
     Selection,
     anova,
@@ -31,6 +32,7 @@ from gee3._statsmodels.results import GEE3Results
 from gee3._version import __version__ as __version__
 
 gee = GEE3.from_formula
+_old_names.serve()  # last, when every name that is in use is known
 
 __all__ = [
     "GEE3",
