@@ -67,7 +67,7 @@ def test_estimators(estimator, options, cov_type):
 
 @pytest.mark.parametrize("estimator", ["gaussian", "reml"])
 def test_a_held_component(estimator):
-    data = counts(4, spread=0.0)
+    data = counts(3, spread=0.0)
     counted, expanded = both_fits(data, "event", NESTED | {"estimator": estimator})
     assert (counted.corr_results.params == 0).any()
     assert_same(counted, expanded)

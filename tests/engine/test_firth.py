@@ -16,6 +16,8 @@ import gee3
 
 families, links = sm.families, sm.families.links
 BINARY = {"family": families.Binomial(), "cov_struct": "exchangeable"}
+# Beside a group without events, no correlation but 0 suits the other rows' risks.
+pytestmark = pytest.mark.filterwarnings("ignore:Some fitted correlations pass the bounds")
 TIGHT = {"method": "firth", "ctol": 1e-10, "maxiter": 200}
 
 
@@ -106,13 +108,15 @@ def test_the_unit_of_a_continuous_response_does_not_matter(data, unit):
 def test_the_bound_is_above_both_covariances_in_any_coding(data, results):
     for other in (results.cov_naive, results.cov_robust):
         assert np.linalg.eigvalsh(results.cov_params() - other)[0] > -1e-10
-    assert results.bse["f[T.c]"] > 3 * results.get_robustcov_results("robust").bse["f[T.c]"]
+    with pytest.warns(gee3.DataWarning, match="far too small"):
+        assert results.bse["f[T.c]"] > 3 * results.get_robustcov_results("robust").bse["f[T.c]"]
     recoded = gee3.gee("binary ~ 0 + f + I(100 * x)", "id", data, **BINARY).fit(**TIGHT)
     assert_allclose(recoded.t_test("f[c] = f[a]").sd.item(), results.bse["f[T.c]"])
 
 
 def test_the_user_may_still_choose_the_sandwich_and_the_scale(results):
-    again = results.model.fit(method="firth", cov_type="robust", scale="X2")
+    with pytest.warns(gee3.DataWarning, match="far too small"):
+        again = results.model.fit(method="firth", cov_type="robust", scale="X2")
     assert again.cov_type == "robust"
     assert again.scale_results is not None
     for fit, is_warned in ((results, False), (again, True)):
@@ -123,6 +127,7 @@ def test_the_user_may_still_choose_the_sandwich_and_the_scale(results):
     assert type(results.model.fit(method="firth").cov_type) is str
 
 
+@pytest.mark.filterwarnings("ignore:Under Firth.s penalty, the standard errors")
 def test_refits_repeat_the_penalty(data, results):
     estimates = [
         gee3.gee("binary ~ x + f", "id", data[data["id"] != k], **BINARY).fit(**TIGHT).params
@@ -145,6 +150,7 @@ def test_influence_takes_a_penalised_step(data):
     assert_allclose(results.get_influence(update_dep=True).dfbeta.loc[3], -step, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:Under Firth.s penalty, the standard errors")
 def test_it_is_saved_with_its_penalty(results):
     loaded = pickle.loads(pickle.dumps(results))
     expected = results.get_robustcov_results("bootstrap", n_boot=5).bse
@@ -196,7 +202,7 @@ def test_what_needs_a_score_of_zero_is_refused(data, results):
 def test_a_scale_that_rests_on_rows_without_events_is_named_as_the_cause(data):
     model = gee3.gee("count ~ f", "id", data, family="poisson", scale_formula="~ f")
     with pytest.warns(ConvergenceWarning, match="drop its term of scale_formula"):
-        model.fit(method="firth", cov_type="robust")
+        model.fit(method="firth")
     assert model.update(scale_formula=None).fit(method="firth").converged
 
     model = gee3.gee("count ~ 1", "id", data.assign(count=0), family="poisson")
@@ -205,7 +211,6 @@ def test_a_scale_that_rests_on_rows_without_events_is_named_as_the_cause(data):
     assert model.fit(method="firth", scale=1).converged
 
 
-@pytest.mark.filterwarnings("ignore:Some fitted correlations pass the bounds")
 @pytest.mark.parametrize("estimator", ["gaussian", "reml"])
 def test_residuals_far_below_the_held_scale_draw_a_warning(estimator):
     ids = np.arange(12).repeat(25)

@@ -34,6 +34,7 @@ from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Sums
 from gee3._engine.estimators.gaussian import Gaussian, Linearisation
+from gee3._engine.responses.predictor import Linear
 from gee3._types import Equation, FloatArray
 
 # An eigenvalue of inv(S) J below this leaves no information about some covariance parameter.
@@ -50,34 +51,38 @@ class AbsorbedVariance(Singular):
 class _Projection(NamedTuple):
     """The least squares fit of r on D.
 
-    coefficients : W u.
+    whitened : L' u, so that D W u is D L times this.
     root : L.
     least_weight : c.
     adjustment : (u' W u + c log det W) / 2.
     """
 
-    coefficients: FloatArray
+    whitened: FloatArray
     root: FloatArray
     least_weight: float
     adjustment: float
 
 
-def _normal_equations(batch: Batch, state: State) -> tuple[FloatArray, list[float]]:
-    """D' P D beside D' P r, and the batch's c. Adding the batches' lists joins them."""
-    weights = batch.weights.case
+def _normal_equations(batch: Batch, state: State) -> tuple[FloatArray, FloatArray, list[float]]:
+    """D' P D, D' P r and the batch's c. Adding the batches' lists joins them."""
+    terms, weights = mean_equation(batch, state), batch.weights.case
     least = 1.0 if weights is None else float(weights[weights > 0].min(initial=1.0))
-    return mean_equation(batch, state).products(), [least]
+    # In a linear model D' P D does not depend on beta, so it outlasts the mean's step.
+    is_linear = batch.settings.response.is_linear and isinstance(batch.mean, Linear)
+    moving = (state.scale, state.corr, state.constant, None if is_linear else state.mean)
+    key = b"".join(np.asarray(values).tobytes() for values in moving if values is not None)
+    return batch.remembered("mean slope", key, terms.slope), terms.score(), [least]
 
 
 def _project(sums: Sums, state: State) -> _Projection:
-    products, least_weights = sums.total(_normal_equations, state)
-    factor, failed = lapack.dpotrf(symmetric(products[:, :-1]))
-    if failed or not all_finite(products):
+    slope, score, least_weights = sums.total(_normal_equations, state)
+    factor, failed = lapack.dpotrf(symmetric(slope))
+    if failed or not all_finite(slope):
         raise Singular
     root = lapack.dtrtri(factor)[0] if len(factor) else factor
-    whitened, least = products[:, -1] @ root, min(least_weights)
+    whitened, least = score @ root, min(least_weights)
     adjustment = whitened @ whitened / 2 + least * np.log(root.diagonal()).sum()
-    return _Projection(root @ whitened, root, least, float(adjustment))
+    return _Projection(whitened, root, least, float(adjustment))
 
 
 class _Restricted:
@@ -87,9 +92,10 @@ class _Restricted:
         self, batch: Batch, state: State, free: tuple[Equation, ...], projection: _Projection
     ) -> None:
         terms, self.least_weight = mean_equation(batch, state), projection.least_weight
-        resid = terms.resid - projection.coefficients @ terms.jacobian
+        self.columns = projection.root.T @ terms.design
+        self.columns *= terms.derivative
+        resid = terms.resid - projection.whitened @ self.columns
         self.equations = GaussianEquations(batch, state, free, resid)
-        self.columns = projection.root.T @ terms.jacobian
         self.solved = self.equations.inverse.solve(self.columns)
 
     def score_term(self) -> FloatArray:
