@@ -1,5 +1,7 @@
 """Fit the mean, the scale and the correlation of the epilepsy trial."""
 
+import pandas as pd
+
 import gee3
 
 results = gee3.gee(
@@ -8,7 +10,10 @@ results = gee3.gee(
     gee3.datasets.load_epilepsy(),
     time="visit",
     family="poisson",
-    scale_formula="~ log_base",
+    scale_formula="~ center(log_base)",
     corr_formula="~ 0 + C(lag(visit))",
-).fit(cov_type="small_sample")
-print(gee3.table(results, exponentiate=True))
+).fit()
+print(results.summary())
+
+luo_pan = results.get_robustcov_results("lp")
+print(pd.DataFrame({"YF": results.joint_results.bse, "LP": luo_pan.joint_results.bse}).round(3))

@@ -177,7 +177,9 @@ class Problem(Sums):
             )
 
     def per_cluster(self, contribution: Callable[..., FloatArray], *args: Any) -> FloatArray:
-        """Gather ``contribution(batch, *args)``, which is (clusters, ...), in the design's order."""
+        """Gather ``contribution(batch, *args)``, which is (clusters, ...), in the design's
+        order.
+        """
         return self._gather(contribution, args, self.n_clusters, lambda batch: batch.ids)
 
     def per_row(self, contribution: Callable[..., FloatArray], *args: Any) -> FloatArray:

@@ -307,8 +307,8 @@ class Binding:
             name, count = grouping.most_varied()
             obstacle = (
                 f"corr_formula needs no list of pairs if the rows of a cluster are of few kinds, "
-                f"but {show(name)} takes up to {count:,} values in a cluster. Round or group it, or "
-                "leave it out."
+                f"but {show(name)} takes up to {count:,} values in a cluster. Round or group it, "
+                "or leave it out."
             )
         if has_counts:
             raise DataError(
@@ -332,8 +332,8 @@ class Binding:
         for code, part in plan.outer.items():
             if not part.is_elementwise:
                 return (
-                    f"{show(code)} of corr_formula may depend on all the pairs, as a spline's knots "
-                    "do. Terms such as C(), I() and np.log() need no list of pairs."
+                    f"{show(code)} of corr_formula may depend on all the pairs, as a spline's "
+                    "knots do. Terms such as C(), I() and np.log() need no list of pairs."
                 )
         return None
 

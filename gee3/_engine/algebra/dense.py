@@ -79,7 +79,8 @@ def _with_identity_blocks(matrices: FloatArray, width: int) -> FloatArray:
 
 
 def lift(matrices: FloatArray, floor: float, width: int) -> tuple[FloatArray, FloatArray]:
-    """Repair matrices in place: raise their eigenvalues to the floor, and restore the unit diagonal.
+    """Repair matrices in place: raise their eigenvalues to the floor, and restore the unit
+    diagonal.
 
     Returns the matrices, and the least eigenvalue that each had. A row has `width` residuals.
     """

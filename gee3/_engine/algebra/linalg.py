@@ -98,7 +98,9 @@ def solve(matrix: FloatArray, right: FloatArray) -> FloatArray:
 
 
 def solve_balanced(matrix: FloatArray, right: FloatArray) -> FloatArray:
-    """As `solve`, for a vector and one equation's slope matrix, whose coordinates have like units."""
+    """As `solve`, for a vector and one equation's slope matrix, whose coordinates have like
+    units.
+    """
     if not matrix.size:
         return right
     _, _, solution, failed = lapack.dgesv(matrix, right)

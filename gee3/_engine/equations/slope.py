@@ -40,7 +40,9 @@ _FEW_COEFFICIENTS = 12
 
 
 def equation_terms(batch: Batch, state: State, equation: Equation) -> EquationTerms:
-    """One of the three equations. The third is the estimator's: by default `correlation_equation`."""
+    """One of the three equations. The third is the estimator's: by default
+    `correlation_equation`.
+    """
     if equation == "corr":
         return batch.estimator.terms(batch, state)
     return (mean_equation if equation == "mean" else scale_equation)(batch, state)

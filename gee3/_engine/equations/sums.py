@@ -87,7 +87,9 @@ class Sums(ABC):
 
     @abstractmethod
     def separation(self, state: State) -> Separation | None:
-        """What separates the responses, if anything. `state` is an independence fit that does not converge."""
+        """What separates the responses, if anything. `state` is an independence fit that does not
+        converge.
+        """
 
     def adjusted_meat(self, state: State, free: tuple[Equation, ...]) -> FloatArray | None:
         """The meat, where estimated weights make it other than the sum of the scores' squares."""

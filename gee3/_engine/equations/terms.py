@@ -20,7 +20,8 @@ from gee3._types import FloatArray
 
 
 class EquationTerms:
-    """D and the residuals of one equation, both divided by `sd`, the roots of the working variances.
+    """D and the residuals of one equation, both divided by `sd`, the roots of the working
+    variances.
 
     That leaves R in the place of V. Arrays have their rows (or cells) on the last axis, so D is
     stored transposed. A value that is the same on all rows has length 1.

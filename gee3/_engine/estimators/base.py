@@ -144,7 +144,8 @@ def _guesses(sums: Sums, state: State) -> list[float]:
     """Constant correlations to start from, the best first."""
     if not isinstance(sums.shape.function, AR1Function):
         return [0.0, 0.1]
-    # rho ** lag has no derivative to follow at rho = 0, so start from the correlation of neighbours.
+    # rho ** lag has no derivative to follow at rho = 0, so start from the correlation of
+    # neighbours.
     products, lags, count = sums.total(_neighbour_sums, state)
     near, lag = products / count, lags / count
     guesses = [float(np.clip(abs(near), 0.05, 0.9) ** (1 / lag)), float(0.05 ** (1 / lag))]

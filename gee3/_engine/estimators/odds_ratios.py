@@ -51,8 +51,8 @@ def _distribution(batch: Batch, params: FloatArray) -> Distribution:
 
     def evaluate() -> Distribution:
         rows = mean_rows(batch, params)
-        # A Pearson residual is the root of the odds against the outcome that was seen. It gives both
-        # mu and 1 - mu in full precision, even where one of them is tiny.
+        # A Pearson residual is the root of the odds against the outcome that was seen. It gives
+        # both mu and 1 - mu in full precision, even where one of them is tiny.
         odds = np.where(batch.endog > 0, 1 / rows.resid, -rows.resid)
         return OrdinalDistribution(
             (rows.sd * odds)[None], (rows.sd / odds)[None], rows.derivative * rows.sd

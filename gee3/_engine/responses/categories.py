@@ -65,7 +65,9 @@ CUMULATIVE_LINKS: dict[str, Callable[[FloatArray], Tails]] = {
 
 
 def _onward_sums(values: FloatArray) -> FloatArray:
-    """Each category's value plus those of the higher ones. This beats ``cumsum`` on a short axis."""
+    """Each category's value plus those of the higher ones. This beats ``cumsum`` on a short
+    axis.
+    """
     sums = values.copy()
     for c in range(values.shape[-2] - 2, -1, -1):
         sums[..., c, :] += sums[..., c + 1, :]
@@ -178,7 +180,8 @@ class NominalDistribution(Distribution):
 
     def correlations(self, first: IntArray, second: IntArray, log_odds: FloatArray) -> FloatArray:
         # The table is a b' / T + diag(x), with a and b the margins less x. A contrast has mean 0
-        # under its margin, so the expected product of two contrasts is that under x x' / T + diag(x).
+        # under its margin, so the expected product of two contrasts is that under x x' / T +
+        # diag(x).
         tables = self.tables(first, second, log_odds)
         surplus = tables.surplus
         (own, higher), (other_own, other_higher) = (

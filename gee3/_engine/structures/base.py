@@ -2,7 +2,8 @@
 
 A `Pairing` says, for a whole data set, which pairs of rows have which correlation. For one batch
 of clusters it makes a `Pairs`, which sums over the pairs and gives the `Inverse` of R and its
-`Derivatives`. The modules `listed`, `kinds` and `series` each implement these four in their own way.
+`Derivatives`. The modules `listed`, `kinds` and `series` each implement these four in their own
+way.
 
 Throughout, a batch's R is block diagonal with a block for each cluster, w_jk is the weight of the
 pair of rows j and k, and an array of vectors is (vectors, rows).

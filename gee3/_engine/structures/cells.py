@@ -1,7 +1,7 @@
 """The correlation as a function of its coefficients gamma: g3(rho) = X3 gamma.
 
-That is the third line of equation 2 in Xu et al. (2024). It is evaluated once for each *cell*: a set
-of pairs of rows that have the same row of X3, and so the same correlation.
+That is the third line of equation 2 in Xu et al. (2024). It is evaluated once for each *cell*: a
+set of pairs of rows that have the same row of X3, and so the same correlation.
 """
 
 from dataclasses import dataclass, replace

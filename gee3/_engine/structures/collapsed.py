@@ -126,7 +126,8 @@ class CollapsedInverse(Inverse):
     def _lift(self, within: FloatArray, between: list[FloatArray], floor: float) -> None:
         """Lift the eigenvalues that are below the floor, and restore the unit diagonal, in place.
 
-        The eigenvalues of R are those of A and of each Delta, so this is the repair of listed pairs.
+        The eigenvalues of R are those of A and of each Delta, so this is the repair of listed
+        pairs.
         """
         sets, width, least = self.sets, self.width, np.empty(self.sets.n_clusters)
         for stack, matrices in zip(sets.stacks, between, strict=True):

@@ -11,7 +11,8 @@ kinds in one group,
 where Delta is diagonal, with 1 - B[k, k] of the greatest depth. Everything that follows needs only
 totals by kind and K x K matrices. Exchangeable and nested models have K = 1.
 
-Arrays have the groups on their last axis: totals are (..., K, groups), matrices (..., K, K, groups).
+Arrays have the groups on their last axis: totals are (..., K, groups), matrices (..., K, K,
+groups).
 """
 
 from dataclasses import dataclass, field, replace

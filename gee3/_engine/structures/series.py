@@ -1,4 +1,5 @@
-"""R of long series, stored as a band of pairs that lie few rows apart, at a cost linear in the rows.
+"""R of long series, stored as a band of pairs that lie few rows apart, at a cost linear in the
+rows.
 
 This serves AR(1), which neighbouring rows decide, and a stationary model with a greatest lag. A
 band is (width, rows): ``band[k - 1, j]`` is the entry (j, j + k) of R, and 0 across clusters.
@@ -295,7 +296,8 @@ class AR1Pairs(BandPairs):
     is_ar1 = True
 
     def series(self, rho: FloatArray, jacobian: FloatArray) -> tuple[AR1Series, FloatArray]:
-        """The series with its derivatives in each cluster's linear predictor, and that one's design.
+        """The series with its derivatives in each cluster's linear predictor, and that one's
+        design.
 
         A cluster has one AR(1) parameter, so each cell's gradient is a multiple of its design. The
         design is (q, clusters).
