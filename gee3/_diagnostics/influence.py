@@ -61,9 +61,10 @@ def _mean_bread(fit: Fit) -> FloatArray:
 
 
 def row_leverage(batch: Batch, fit: Fit) -> FloatArray:
-    """The diagonal of ``D inv(B) D' inv(V) W``."""
+    """The diagonal of ``D inv(B) D' inv(V) W``. Under counts, it is that of one copy of a row."""
     terms = mean_equation(batch, fit.state)
-    return np.einsum("pr,pr->r", terms.jacobian, _mean_bread(fit) @ terms.score_weights())
+    totals = np.einsum("pr,pr->r", terms.jacobian, _mean_bread(fit) @ terms.score_weights())
+    return totals if batch.weights.frequency is None else totals / batch.weights.frequency
 
 
 def _cluster_leverage(batch: Batch, fit: Fit) -> FloatArray:
@@ -334,7 +335,7 @@ def get_influence(fitted: Fitted, level: Level, update_dep: bool) -> Influence:
     check_choice("level", level, get_args(Level))
     problem, fit, groups = fitted.problem, fitted.fit, unit_groups(fitted, level)
     if level == "observations":
-        fitted.model.require("row_influence")
+        fitted.model.require("row_influence", "single_rows")
         values = (
             _updated_row_dfbeta(problem, fit) if update_dep else problem.per_row(_row_dfbeta, fit)
         )

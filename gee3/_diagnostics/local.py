@@ -37,6 +37,8 @@ class _MeanScore:
 
     derivative : d mu / d eta, divided by the response's standard deviation.
     solved : inv(R) times the weighted standardised residuals.
+
+    For a row that stands for m copies, both hold sqrt(m) times the value of one copy.
     """
 
     def __init__(self, batch: Batch, fit: Fit) -> None:
@@ -44,7 +46,7 @@ class _MeanScore:
         self.terms = terms = mean_equation(batch, fit.state)
         self.design = batch.mean.jacobian(fit.state.mean)
         self.mu, self.mu_derivative = batch.settings.response.mean(batch.mean.value(fit.state.mean))
-        self.derivative = self.mu_derivative / terms.sd
+        self.derivative = batch.weights.scaled(self.mu_derivative / terms.sd)
         self.solved = terms.inverse.solve(weighted(terms.resid, terms.weights)[None])[0]
 
     @cached_property

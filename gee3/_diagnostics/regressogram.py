@@ -255,8 +255,8 @@ class Regressograms:
             *pairing.groups,
             *(side for side in self._sides > 0 if not side.all()),
         ]
-        if (kind := getattr(pairing, "kind", None)) is not None:
-            keys.append(kind)
+        if pairing.kind is not None:
+            keys.append(pairing.kind)
         if design.settings.odds_ratios:  # the correlation that they imply depends on the means
             keys.append(self._means)
         classes = row_classes(design.layout, keys)
@@ -269,6 +269,8 @@ class Regressograms:
             raise NotApplicableError("No cluster has two rows, so there is no correlation to plot.")
         if classes is not None:
             costs = (costs > 0) * (4 * design.layout.clusters.sizes + (classes.max() + 1) ** 2)
+        elif design.freq_weights is not None:  # a list of pairs would leave out the copies
+            self.fitted.model.require("fitted_pairs")
         elif costs.sum() > design.max_pairs:
             raise DataError(
                 f"These empirical correlations visit every pair of rows, and there are "
