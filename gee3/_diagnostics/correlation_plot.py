@@ -54,7 +54,7 @@ def correlation_matrices(fitted: Fitted, x: Covariate, bins: Bins) -> FloatArray
 
 def _strips(fitted: Fitted, axis: PairAxis, bins: int | None) -> tuple[FloatArray, list[str]]:
     """(2, bins, 1): the fitted and the empirical correlation in each bin of a pair's variable."""
-    source = Regressograms(fitted, inputs=axis.inputs)
+    source = Regressograms(fitted, inputs=axis.inputs, compared=axis.compared)
     cut = pair_bins(source, axis, bins)
     table = pair_table(source, axis, cut, with_band=False)
     if axis.levels is not None:

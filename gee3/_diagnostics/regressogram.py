@@ -9,7 +9,7 @@ rows or pairs (`count`). Where all of a bin has one fitted value, its limits are
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -90,38 +90,89 @@ def listed_sums(layout: Layout, sides: FloatArray, resid: FloatArray) -> PairSum
     return PairSums(first, second, owners, np.ones_like(first), weights, np.array(moments))
 
 
-def class_sums(
-    layout: Layout, sides: FloatArray, resid: FloatArray, classes: IntArray, copies: FloatArray
-) -> PairSums:
-    """An entry for each class of the first row and class of the second, without listing pairs.
+class RowClasses(NamedTuple):
+    """Two rows' classes, and the innermost of the `groups` that holds both, decide their pair.
 
-    Each row is multiplied by the total of the rows of a class that follow it in its cluster. A row
-    that stands for m `copies` also has m (m - 1) / 2 pairs among these.
+    groups : codes of the stored rows for each depth inside the cluster, outermost first.
     """
-    clusters, rows = layout.clusters, layout.rows()
-    (as_first, as_second), r, own, m = sides[:, rows], resid[rows], classes[rows], copies[rows]
-    present = Segments(np.maximum.reduceat(own, clusters.starts) + 1)
-    codes, ends = own + clusters.spread(present.starts), clusters.starts + clusters.sizes - 1
-    # The factors of the count, of the weight, and of the three moments.
-    left = m * np.array([np.ones(len(r)), as_first, as_first * r, as_first * r * r, as_first])
-    right = np.array([np.ones(len(r)), as_second, as_second * r, as_second, as_second * r * r])
-    sums = np.empty((len(left), present.largest, present.total))
-    for code in range(present.largest):
+
+    codes: IntArray
+    groups: tuple[IntArray, ...] = ()
+
+    @property
+    def n(self) -> int:
+        return int(self.codes.max()) + 1
+
+    def entries(self, layout: Layout) -> IntArray:
+        """How many sums each cluster needs: one for each group and pair of classes."""
+        counts = np.ones(layout.clusters.n, dtype=np.intp)
+        for codes in self.groups:
+            own = layout.sort(row_classes(layout, [codes]))
+            counts += np.maximum.reduceat(own, layout.clusters.starts) + 1
+        return counts * self.n**2
+
+
+def _group_sums(
+    group: IntArray, own: IntArray, n: int, left: FloatArray, right: FloatArray, m: FloatArray
+) -> FloatArray:
+    """(factors, n, n, groups): sums of ``left[j] * right[k]`` over the pairs j < k of each group.
+
+    The middle axes are the classes, `own`, of j and of k. Each row is multiplied by the total of a
+    class's rows that follow it. A row with m copies also has m (m - 1) / 2 pairs among these.
+    """
+    order, sizes = group.argsort(kind="stable"), np.bincount(group)
+    group, own, m, left, right = (values[..., order] for values in (group, own, m, left, right))
+    ends, cell = sizes.cumsum()[group] - 1, own * len(sizes) + group
+    sums = np.empty((len(left), n, n, len(sizes)))
+    for code in range(n):
         members = right * (own == code)
         running = (members * m).cumsum(axis=1)
-        products = left * (clusters.spread(running[:, ends]) - running + members * (m - 1) / 2)
-        sums[:, code] = [np.bincount(codes, row, present.total) for row in products]
-    second_class, first_class = np.nonzero(sums[0])
-    owners, places = present.owners()[first_class], np.arange(len(r))
-    # If two classes have any pair in this order, the first row of one and the last of the other
-    # are such a pair.
-    first, last = np.full(present.total, len(r)), np.zeros(present.total, dtype=np.intp)
-    np.minimum.at(first, codes, places)
-    np.maximum.at(last, codes, places)
-    counts, weights, *moments = sums[:, second_class, first_class]
+        products = left * m * (running[:, ends] - running + members * (m - 1) / 2)
+        for k, row in enumerate(products):
+            sums[k, :, code] = np.bincount(cell, row, n * len(sizes)).reshape(n, -1)
+    return sums
+
+
+def _end_rows(group: IntArray, own: IntArray, n: int, key: IntArray) -> IntArray:
+    """(2, classes, groups): the rows with the least and the greatest key."""
+    ends, places = np.zeros((2, n, group.max() + 1), dtype=np.intp), np.arange(len(key))
+    ends[0] = (key.max() + 1) * len(key)
+    np.minimum.at(ends[0], (own, group), key * len(key) + places)
+    np.maximum.at(ends[1], (own, group), key * len(key) + places)
+    return ends % len(key)
+
+
+def class_sums(
+    layout: Layout, sides: FloatArray, resid: FloatArray, classes: RowClasses, copies: FloatArray
+) -> PairSums:
+    """An entry for each group and pair of classes, without listing pairs.
+
+    It holds the pairs for which that group is the innermost: the group's, less its subgroups'.
+    """
+    rows, ids, n = layout.rows(), [layout.clusters.owners()], classes.n
+    for codes in classes.groups:
+        ids.append(pd.factorize(ids[-1] * (int(codes.max()) + 1) + codes[rows])[0])
+    (as_first, as_second), r, own = sides[:, rows], resid[rows], classes.codes[rows]
+    # The factors of the count, of the weight, and of the three moments.
+    left = np.array([np.ones(len(r)), as_first, as_first * r, as_first * r * r, as_first])
+    right = np.array([np.ones(len(r)), as_second, as_second * r, as_second, as_second * r * r])
+    totals = [_group_sums(group, own, n, left, right, copies[rows]) for group in ids]
+    parts = []
+    for depth, (group, sums) in enumerate(zip(ids, totals, strict=True)):
+        subgroup = ids[depth + 1] if depth + 1 < len(ids) else np.arange(len(r))
+        if depth + 1 < len(ids):
+            parents = group[np.unique(subgroup, return_index=True)[1]]
+            np.subtract.at(sums, (..., parents), totals[depth + 1])
+        j, k, at = np.nonzero(sums[0])
+        # If the entry has any pair, the rows at opposite ends lie in different subgroups.
+        low, high = _end_rows(group, own, n, subgroup)
+        is_apart = subgroup[low[j, at]] != subgroup[high[k, at]]
+        pair = np.where(is_apart, [low[j, at], high[k, at]], [high[j, at], low[k, at]])
+        parts.append((pair, sums[:, j, k, at]))
+    (first, second), (counts, weights, *moments) = map(np.hstack, zip(*parts, strict=True))
     return PairSums(
-        rows[first[first_class]], rows[last[present.starts[owners] + second_class]], owners,
-        counts.astype(np.intp), weights, np.array(moments) / np.where(weights > 0, weights, 1.0),
+        rows[first], rows[second], ids[0][first], counts.astype(np.intp), weights,
+        np.array(moments) / np.where(weights > 0, weights, 1.0),
     )  # fmt: skip
 
 
@@ -154,11 +205,13 @@ class Regressograms:
 
     inputs : values of the rows that decide whatever will be asked about a pair, if any do. Large
         clusters are then summed by classes of rows, at a cost that is linear in the rows.
+    compared : further such values, of which it matters only whether two rows have the same.
     """
 
     fitted: Fitted
     alpha: float = 0.05
     inputs: tuple[Any, ...] | None = None
+    compared: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         self.fitted.model.require("residual_plot")
@@ -240,27 +293,36 @@ class Regressograms:
         return sizes * (sizes - 1) / 2
 
     @cached_property
-    def _classes(self) -> IntArray | None:
+    def _classes(self) -> RowClasses | None:
         """Classes of rows that decide all about a pair, or None if the pairs are to be listed."""
-        design, has_copies = self._design, self._design.freq_weights is not None
+        design, layout, n_rows = self._design, self._design.layout, len(self._resid)
         pairing = design.correlation.pairing if design.correlation else Kinds.nested()
-        most = np.inf if has_copies else self._pair_counts.sum() / len(self._resid)
-        most /= _PAIRS_PER_CLASS
+        has_copies = design.freq_weights is not None
+        most = (np.inf if has_copies else self._pair_counts.sum() / n_rows) / _PAIRS_PER_CLASS
         if not isinstance(pairing, Kinds) or design.statsmodels_structure or most < 1:
             return None
         if self.inputs is None:
-            return row_classes(design.layout, [np.arange(len(self._resid))]) if has_copies else None
-        keys = [
-            *self.inputs,
-            *pairing.groups,
-            *(side for side in self._sides > 0 if not side.all()),
-        ]
+            return RowClasses(row_classes(layout, [np.arange(n_rows)])) if has_copies else None
+        keys = [*self.inputs, *(side for side in self._sides > 0 if not side.all())]
         if pairing.kind is not None:
             keys.append(pairing.kind)
         if design.settings.odds_ratios:  # the correlation that they imply depends on the means
             keys.append(self._means)
-        classes = row_classes(design.layout, keys)
-        return classes if classes.max() < most else None
+        # The groups may be part of the classes. If they are many, such as the people of a cohort,
+        # it is cheaper to sum over them, and then `same` of a group's column needs no classes.
+        partitions = [row_classes(layout, [codes]) for codes in pairing.groups]
+        others = [
+            values
+            for values in self.compared
+            if not any(np.array_equal(row_classes(layout, [values]), own) for own in partitions)
+        ]
+        choices = [
+            RowClasses(row_classes(layout, [*keys, *self.compared, *pairing.groups])),
+            RowClasses(row_classes(layout, [*keys, *others]), pairing.groups),
+        ]
+        classes = min(choices, key=lambda each: each.entries(layout).sum())
+        is_cheap = classes.entries(layout).sum() < most * n_rows
+        return classes if classes.n <= most and is_cheap else None
 
     def _parts(self) -> list[IntArray]:
         """The clusters that have pairs, in parts of bounded memory."""
@@ -268,7 +330,9 @@ class Regressograms:
         if not costs.any():
             raise NotApplicableError("No cluster has two rows, so there is no correlation to plot.")
         if classes is not None:
-            costs = (costs > 0) * (4 * design.layout.clusters.sizes + (classes.max() + 1) ** 2)
+            costs = (costs > 0) * (
+                4 * design.layout.clusters.sizes + classes.entries(design.layout)
+            )
         elif design.freq_weights is not None:  # a list of pairs would leave out the copies
             self.fitted.model.require("fitted_pairs")
         elif costs.sum() > design.max_pairs:

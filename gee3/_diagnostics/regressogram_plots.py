@@ -66,6 +66,7 @@ class PairAxis(NamedTuple):
     kinds : a second variable of the pairs, for a curve at each of its levels.
     column : the column of the data whose two values decide it, if there is one.
     is_timed : whether the model's times decide it.
+    compared : further inputs, which only ``same`` reads.
     """
 
     name: str
@@ -75,6 +76,7 @@ class PairAxis(NamedTuple):
     kinds: "PairAxis | None" = None
     column: str | None = None
     is_timed: bool = False
+    compared: tuple[Any, ...] = ()
 
 
 _FITTED = PairAxis("Fitted correlation", lambda pairs: pairs.rho, ())
@@ -102,8 +104,10 @@ def _kinds_axis(fitted: Fitted, variables: list[PairVariable]) -> PairAxis:
     def values(pairs: Any) -> Any:
         return sum(2**k * v.values(pairs.first, pairs.second) for k, v in enumerate(variables))
 
-    inputs = tuple(each for variable in variables for each in variable.inputs)
-    return PairAxis("Pairs of rows", values, inputs, names)
+    same = [each for each in variables if each.helper and each.helper.name == "same"]
+    inputs = tuple(v for each in variables if not any(each is s for s in same) for v in each.inputs)
+    compared = tuple(v for each in same for v in each.inputs)
+    return PairAxis("Pairs of rows", values, inputs, names, compared=compared)
 
 
 def _levels_axis(name: str, codes: Any, levels: list[Any]) -> PairAxis:
@@ -331,8 +335,9 @@ def plot_regressogram(
             f"{len(COLOURS)}. Group its values first, for example with pd.qcut."
         )
     chosen = [(groups.values if groups else 0 * rows.values) == k for k in range(n_groups)]
-    inputs = (*pairs.inputs, *(pairs.kinds.inputs if pairs.kinds else ()), *chosen)
-    source = replace(source, inputs=inputs)
+    split = pairs.kinds or _ALL
+    inputs = (*pairs.inputs, *split.inputs, *chosen)
+    source = replace(source, inputs=inputs, compared=(*pairs.compared, *split.compared))
 
     kinds: dict[str, pd.DataFrame] = {}
     drawn = []

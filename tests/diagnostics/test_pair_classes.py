@@ -13,6 +13,8 @@ MODELS = {
     "independence": {},
     "exchangeable": dict(cov_struct="exchangeable", time="period", weights="w"),
     "nested": dict(cov_struct=Nested("period", "room"), weights="w"),
+    "cohort": dict(corr_formula="~ same(period) + same(person)", time="period"),
+    "people": dict(cov_struct=Nested("house", "person"), weights="w"),
     "by_arm": dict(corr_formula="~ arm", scale_formula="~ x"),
 }
 PLOTS = [
@@ -31,6 +33,8 @@ def trial():
     period, x = rng.integers(4, size=len(cluster)), rng.normal(size=len(cluster))
     data = pd.DataFrame({"id": cluster, "period": period, "x": x, "arm": cluster % 2})
     data["room"] = 2 * period + (period == 1) * rng.integers(2, size=len(x))
+    data["person"] = data.groupby(["id", "period"]).cumcount()
+    data["house"] = data["person"] // 2
     data["sex"] = rng.choice(["f", "m"], len(x))
     data["w"] = rng.uniform(0.5, 2, len(x)) * ((period > 0) | (cluster != 3))
     shared = rng.normal(size=9)[cluster] + rng.normal(size=(9, 8))[cluster, data["room"]]
@@ -48,7 +52,7 @@ def test_plots_have_the_numbers_of_listed_pairs(trial, name, monkeypatch):
 
     monkeypatch.setattr(Regressograms, "of_pairs", recorded)
     monkeypatch.setattr("gee3._engine.algebra.segments._PAIRS_AT_ONCE", 2000)
-    for max_pairs, threshold in (100, regressogram._PAIRS_PER_CLASS), (1e8, np.inf):
+    for max_pairs, threshold in (20_000, regressogram._PAIRS_PER_CLASS), (1e8, np.inf):
         monkeypatch.setattr(regressogram, "_PAIRS_PER_CLASS", threshold)
         fit = gee3.gee("y ~ x", "id", trial, max_pairs=max_pairs, **MODELS[name]).fit()
         for plot in PLOTS:
