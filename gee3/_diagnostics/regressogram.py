@@ -321,7 +321,7 @@ class Regressograms:
             RowClasses(row_classes(layout, [*keys, *others]), pairing.groups),
         ]
         classes = min(choices, key=lambda each: each.entries(layout).sum())
-        is_cheap = classes.entries(layout).sum() < most * n_rows
+        is_cheap = has_copies or classes.entries(layout).sum() < self._pair_counts.sum()
         return classes if classes.n <= most and is_cheap else None
 
     def _parts(self) -> list[IntArray]:
