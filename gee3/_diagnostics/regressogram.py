@@ -162,7 +162,7 @@ def class_sums(
         subgroup = ids[depth + 1] if depth + 1 < len(ids) else np.arange(len(r))
         if depth + 1 < len(ids):
             parents = group[np.unique(subgroup, return_index=True)[1]]
-            np.subtract.at(sums, (..., parents), totals[depth + 1])
+            np.subtract.at(sums.T, parents, totals[depth + 1].T)
         j, k, at = np.nonzero(sums[0])
         # If the entry has any pair, the rows at opposite ends lie in different subgroups.
         low, high = _end_rows(group, own, n, subgroup)

@@ -114,12 +114,12 @@ def equation_notes(outline: Outline, response: str) -> list[str]:
     ]
 
 
-def _proportion(model: Model) -> str | None:
-    """The name of a response of successes and failures, which is fitted as a proportion."""
-    if model.require_rows().trials is None:
+def _successes(model: Model) -> str | None:
+    """For a response of successes and failures, the name of the first."""
+    if not model.outline.ungroup and model.require_rows().trials is None:
         return None
     parts = str(model.outline.endog_name).split(" + ")
-    return f"proportion of {unwrapped(parts[0]) if len(parts) == 2 else 'successes'}"
+    return unwrapped(parts[0]) if len(parts) == 2 else "successes"
 
 
 def _is_binary(model: Model) -> bool:
@@ -128,14 +128,16 @@ def _is_binary(model: Model) -> bool:
 
 
 def response_name(model: Model) -> str:
-    return "the proportion" if _proportion(model) else unwrapped(str(model.outline.endog_name))
+    if _successes(model):
+        return "a trial's outcome" if model.outline.ungroup else "the proportion"
+    return unwrapped(str(model.outline.endog_name))
 
 
 def mean_name(model: Model) -> str:
     """What the mean of the response is, as in "Probability of wheeze"."""
     name, event = unwrapped(str(model.outline.endog_name)), model.outline.event
-    if proportion := _proportion(model):
-        return capitalised(proportion)
+    if successes := _successes(model):
+        return f"{'Probability' if model.outline.ungroup else 'Proportion'} of {successes}"
     if event is not None:
         return f"Probability of {name}" + ("" if event is True else f" = {event}")
     is_binary = model.response.high == 1 and _is_binary(model)
@@ -194,6 +196,10 @@ def _model_clauses(fitted: Fitted) -> list[str]:
         family += " with its own variance"
     name = unwrapped(str(outline.endog_name))
     clauses = [f"response {name}", f"{family}, {equation_link(outline, 'mean')} link"]
+    if outline.has_frequencies:
+        clauses.append(
+            "each trial is an observation" if outline.ungroup else "rows have frequencies"
+        )
     if outline.event is not None and outline.event is not True:
         clauses.append(f"the event is {name} = {outline.event}")
     if categories and categories.is_ordinal:

@@ -201,10 +201,10 @@ def summarise(
     if outline.nonlinear:
         notes += _nonlinear_notes(outline.nonlinear, outline.formulas["mean"])
     if outline.dropout:
-        staying, title = fitted.staying.estimates("mean"), "Dropout model (log odds of staying)"
+        estimates, title = fitted.staying.estimates("mean"), "Dropout model (log odds of staying)"
         tables += [
             _pattern_table(outline.dropout.pattern),
-            coefficient_table(staying, alpha, title),
+            coefficient_table(estimates, alpha, title),
         ]
         notes.append(_dropout_note(outline.dropout))
     return Report(tables, notes + covariance_notes(fitted))

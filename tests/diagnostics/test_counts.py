@@ -82,6 +82,12 @@ def test_a_rows_leverage_is_that_of_each_of_its_copies(counts):
     assert_allclose(short, fit("y", rows, **MODELS["decay"]).get_hat_matrix_diag()[distinct.index])
 
 
+def test_ungrouped_counts_are_not_called_proportions(counts):
+    short = fit("events + others", counts, ungroup=True)
+    assert short.plot_regressogram(equations="mean").axes[0].get_ylabel() == "Probability of events"
+    assert "each trial is an observation" in gee3.table(short).notes[0]
+
+
 def test_counts_have_no_single_rows_to_delete(counts):
     short = fit("events + others", counts, ungroup=True, cov_struct="exchangeable")
     for call in short.get_influence, short.local_influence:
