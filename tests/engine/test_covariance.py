@@ -153,6 +153,7 @@ def assert_same_covariance(actual, expected):
     np.testing.assert_allclose(actual / unit, expected / unit, rtol=0, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:cov_type='naive' reads")
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize(
     "cov_type",

@@ -75,3 +75,9 @@ def test_an_unconverged_fit_is_named_as_the_cause():
     model = gee3.gee("seizures ~ visit", "patient", data, family="poisson", cov_struct="ar1")
     with pytest.warns(ConvergenceWarning), pytest.raises(gee3.FitError, match="the fit did not"):
         model.fit(maxiter=1, cov_type="jackknife_full")
+
+
+def test_the_naive_covariance_says_how_it_reads_weights():
+    model = gee3.gee("seizures ~ visit", "patient", gee3.datasets.load_epilepsy(), weights="age")
+    with pytest.warns(gee3.DataWarning, match="as frequencies"):
+        assert "as frequencies" in caveats(model.fit(cov_type="naive"))

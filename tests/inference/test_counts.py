@@ -22,6 +22,10 @@ MODELS = {
     "odds ratios": {"cov_struct": "exchangeable", "association": "odds_ratio"},
 }
 
+# The full jackknife is slow, and refits as the bootstrap does.
+CASES = [(name, kind) for name in MODELS for kind in COVARIANCE_TYPES if kind != "jackknife_full"]
+CASES.append(("decay", "jackknife_full"))
+
 
 def simulated():
     """A binary stepped wedge, with a row for each outcome in each cluster and period."""
@@ -47,8 +51,7 @@ def fits(name):
 
 
 @pytest.mark.filterwarnings("ignore:cov_type='naive' reads")
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("cov_type", [name for name in COVARIANCE_TYPES if name != "yf"])
+@pytest.mark.parametrize(("name", "cov_type"), CASES)
 def test_counts_give_what_their_rows_give(name, cov_type):
     keywords = {"n_boot": 3} if cov_type == "bootstrap" else {}
     df = "bell_mccaffrey" if cov_type == "kauermann_carroll" else None
