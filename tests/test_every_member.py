@@ -19,6 +19,7 @@ import statsmodels.api as sm
 
 import gee3
 from gee3 import geepack
+from gee3._engine.structures.kinds import Kinds
 
 PACKAGE = str(Path(gee3.__file__).parent)
 
@@ -76,14 +77,18 @@ def at_the_boundary(data):
     """Cluster means that hardly differ, in clusters of unequal sizes, hold the correlation at 0."""
     data = data.assign(id=np.minimum(data.id, 24))
     data["y"] -= 0.9 * data.groupby("id").y.transform("mean")
-    return model(data, time=None, estimator="reml").fit(cov_type="small_sample")
+    fit = model(data, time=None, estimator="reml").fit(cov_type="small_sample")
+    assert fit.cov_struct.dep_params == 0
+    return fit
 
 
 def kinds(data):
-    """Large clusters with few distinct values of the correlation formula's variable."""
+    """Large clusters of unequal sizes, with few distinct values of the pairs' variable."""
     data = pd.concat([data.assign(y=data.y + np.sin(k * data.x)) for k in range(4)])
-    data = data.assign(id=data.id // 3).reset_index(drop=True)
-    return model(data, time=None, cov_struct=None, corr_formula="~ lag(t)").fit()
+    data = data.assign(id=np.sqrt(3 * data.id).astype(int)).reset_index(drop=True)
+    large = model(data, time=None, cov_struct=None, corr_formula="~ lag(t)")
+    assert isinstance(large._model.design.correlation.pairing, Kinds)
+    return large.fit()
 
 
 def pooled(data, fit):
