@@ -36,13 +36,6 @@ class ModelFrame:
     missing: dict[str, BoolArray] = field(default_factory=dict)
     invalid: dict[str, BoolArray] = field(default_factory=dict)
     guesses: list[Guess] = field(default_factory=list)
-    gaps: InitVar[Any] = None  # TEMPORARY
-    doubts: InitVar[Any] = None  # TEMPORARY
-
-    def __post_init__(self, gaps: Any, doubts: Any) -> None:  # TEMPORARY
-        self.gaps = self.missing = self.missing if gaps is None else gaps  # TEMPORARY
-        self.doubts = self.guesses = self.guesses if doubts is None else doubts  # TEMPORARY
-        self.add_gaps = self.add_missing  # TEMPORARY
 
     @property
     def is_empty(self) -> bool:

@@ -173,7 +173,8 @@ RECORDS = [
         "fit",
         Fit,
         "state free bases options slope bread meat n_clusters average_scale repairs history "
-        "trouble separation remoteness diverging held cluster_effects",
+        "trouble separation diverging held cluster_effects",
+        remoteness="residual_ratio",
     ),
     by_keywords("state", State, "mean scale corr constant floor cov_struct"),
     by_keywords("basis", Basis, "matrix inverse shift"),
@@ -186,7 +187,7 @@ RECORDS = [
     by_keywords("scad", Scad, "pen_wt scad_param units"),
     by_keywords("separation", Separation, "columns complete"),
     by_keywords("repairs", Repairs, "lifted indefinite"),
-    by_keywords("iteration", Iterate, "state score size share"),
+    by_keywords("iteration", Iterate, "state score size", share="step_length"),
     by_keywords(
         "small sample",
         SmallSample,

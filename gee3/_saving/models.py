@@ -56,7 +56,7 @@ def _argument_fields(prepared: Prepared) -> dict[str, Any]:
     """Every argument, so that a saved model does not follow a change of some default."""
     arguments = prepared.arguments
     given = {item.name: getattr(arguments, item.name) for item in fields(Arguments)}
-    del given["dialect"], given["nonlinear"]  # the model's kind and its outline say these
+    del given["dialect"], given["nonlinear"]  # the model's kind and its specification say these
     given["scope"] = dict(arguments.scope)
     if arguments.data is not None:
         given["data"] = Data(arguments.data, set(prepared.rows.table.whole))
@@ -85,7 +85,7 @@ def restored_model(kind: str | type, outline: Outline, arguments: dict[str, Any]
 
 
 def _function_fields(value: Any) -> dict[str, Any]:
-    """The name of a function that a dialect gives to formulas; empty for anything else."""
+    """The saved name of a function that a front end gives to formulas, or else nothing."""
     for kind, dialect in DIALECTS.items():
         for name, function in dialect.functions.items():
             if function is value:

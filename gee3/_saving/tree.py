@@ -40,12 +40,6 @@ def by_keywords(name: str, kind: type, keys: str = "", /, **renamed: str) -> Rec
     An attribute that older files lack needs a default in the constructor.
     """
 
-    # TEMPORARY: follows renamed fields by their order
-    own = getattr(kind, "_fields", None) or list(getattr(kind, "__dataclass_fields__", ()))
-    lost = [key for key in keys.split() if own and key not in own]
-    unnamed = [field for field in own if field not in [*keys.split(), *renamed.values()]]
-    renamed |= dict(zip(lost, unnamed, strict=False))
-
     def build(**saved: Any) -> Any:
         return kind(**{renamed.get(key, key): value for key, value in saved.items()})
 

@@ -145,7 +145,7 @@ def _summary(tables: list[TextTable], text: str | None) -> Report:
 
 
 def _second_summary(text: list[str], **parts: Any) -> _SecondSummary:
-    summary = _SecondSummary()
+    summary: Any = _SecondSummary()
     vars(summary).update(parts, extra_txt=text)
     return summary
 

@@ -40,8 +40,8 @@ def _with_offset(formula: Any, offset: Any, frame: pd.DataFrame) -> tuple[Any, A
     if not (isinstance(formula, str) and isinstance(offset, str)) or offset in frame:
         return formula, offset
     parse_expression(offset)
-    gap = "\n" if "#" in formula else " "  # a comment runs to the end of its line
-    return f"{formula}{gap}+ offset({offset})", None
+    space = "\n" if "#" in formula else " "  # a comment runs to the end of its line
+    return f"{formula}{space}+ offset({offset})", None
 
 
 def _ranks(waves: Any, frame: pd.DataFrame, subset: Any) -> Any:

@@ -60,6 +60,11 @@ def test_what_a_release_pickled_opens_and_can_be_saved_again(name):
     assert_answers(kind, pickle.loads(pickle.dumps(value)), answers)
 
 
+def test_a_selection_of_the_first_release_does_not_call_its_terms_unsearched():
+    text = repr(pickle.loads(FROZEN["format1: selection"][1]))
+    assert "Kept in mean" in text and "not searched" not in text
+
+
 def test_old_pickles_open_before_gee3_is_imported():
     """Its module no longer exists, so pickle finds the class only once it has imported gee3."""
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
