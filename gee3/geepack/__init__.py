@@ -4,12 +4,8 @@ The functions take geepack's arguments and defaults, with underscores for dots, 
 estimates and its standard errors for the mean. The fits are ordinary ``GEE3Results``.
 """
 
-from gee3._saving import old_names as _old_names
 from gee3.geepack._comparing import QIC, anova, compCoef
 from gee3.geepack._fitting import geeglm, geese, ordgee
 from gee3.geepack._zcor import fixed2Zcor, genZcor
 
 __all__ = ["QIC", "anova", "compCoef", "fixed2Zcor", "geeglm", "geese", "genZcor", "ordgee"]
-
-# This is the last part of gee3 to be imported, so every name that is in use is known by now.
-_old_names.serve()
