@@ -47,6 +47,13 @@ def add_result(record: Record) -> None:
     copyreg.pickle(record.matches, reduced)
 
 
+def _drop_cached(value: Any) -> None:
+    """Drop the cached attributes, which are computed again when they are asked for."""
+    for name in list(vars(value)):
+        if isinstance(getattr(type(value), name, None), cached_property):
+            del vars(value)[name]
+
+
 class Saved:
     """The base of models, fits and plans. They pickle as trees, and their copies share the rows."""
 
@@ -54,10 +61,7 @@ class Saved:
         return reduced(self)
 
     def _forget(self) -> None:
-        """Drop the cached attributes, which are computed again when they are asked for."""
-        for name in list(vars(self)):
-            if isinstance(getattr(type(self), name, None), cached_property):
-                del vars(self)[name]
+        _drop_cached(self)
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -66,7 +70,7 @@ class Saved:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         other = memo[id(self)] = copy.copy(self)
-        other._forget()
+        _drop_cached(other)
         for name, value in vars(other).items():
             if isinstance(value, Saved | dict | list):
                 vars(other)[name] = copy.deepcopy(value, memo)
