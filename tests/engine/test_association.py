@@ -24,7 +24,7 @@ class Fading(Estimator):
 class Together(Estimator):
     steps_together = True
 
-    def step(self, sums, state, equations):
+    def step(self, sums, state, equations, exact):
         steps = {name: scoring_step(sums, state, name) for name in equations}
         for name, step in steps.items():
             state = state.moved(name, step.state[name])

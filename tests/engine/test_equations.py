@@ -11,6 +11,7 @@ from statsmodels.genmod.families import links
 import gee3
 from gee3._engine.algebra import segments
 from gee3._engine.equations import batch
+from gee3._engine.structures import listed
 from gee3.cov_struct import Autoregressive, Exchangeable, Fixed, Nested, NonStationary, Stationary
 
 
@@ -207,7 +208,7 @@ def test_batches_and_shared_matrices_change_nothing(simulate_visits, monkeypatch
 
     whole = fit()
     monkeypatch.setattr(batch, "BATCH_ROWS", 150)
-    monkeypatch.setattr(batch, "_COMMON", 2)
+    monkeypatch.setattr(listed, "_COMMON", 2)
     pieces = fit()
     np.testing.assert_allclose(pieces.params, whole.params, rtol=1e-8)
     np.testing.assert_allclose(pieces.cov_params(), whole.cov_params(), rtol=1e-7, atol=1e-13)

@@ -74,6 +74,7 @@ def without_shortcuts(monkeypatch):
     monkeypatch.setattr(solver, "_STEADY", np.inf)
 
 
+@pytest.mark.filterwarnings("ignore:Some fitted correlations pass the bounds")
 @pytest.mark.parametrize("clusters", [25, 4000])
 @pytest.mark.parametrize(
     "model",
