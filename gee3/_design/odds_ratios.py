@@ -31,9 +31,10 @@ def with_named_structure(arguments: Arguments, notes: list[Note]) -> Arguments:
     if not (arguments.response and arguments.update_dep and kind in _STAND_INS):
         return arguments
     if _STAND_INS[kind] == "exchangeable":
+        name = type(arguments.cov_struct).__name__
         notes.append(
             Note(
-                f"gee3's exchangeable odds ratio stands in for statsmodels' {kind.__name__}. It is "
+                f"gee3's exchangeable odds ratio stands in for statsmodels' {name}. It is "
                 "estimated by an equation of its own, so the results differ a little from "
                 "statsmodels'. Pass cov_struct='exchangeable' to fit the same model without this "
                 "warning."

@@ -154,10 +154,11 @@ class Reading:
 
         Terms such as center(x) depend on the counts, so these are read before all else.
         """
-        arguments, codes = self.arguments, ()
+        arguments = self.arguments
+        codes = self.response_codes if arguments.ungroup else ()
         given = {"freq_weights": arguments.freq_weights}
         if arguments.ungroup:
-            given["endog"], codes = arguments.endog, self.response_codes
+            given["endog"] = arguments.endog
         parts = [part for part in self.expressions() if part.code in codes]
         rows = gather(self.table, given, parts, [], subset=arguments.subset)
         counts = weighted(np.ones(len(rows)), read_freq_weights(rows))

@@ -8,6 +8,7 @@ their means, their correlation therefore lies between
 
 import numpy as np
 from scipy.special import logit
+from statsmodels.genmod.families.links import Logit
 
 from gee3._engine.algebra.segments import Layout, Segments
 from gee3._engine.equations.design import Design
@@ -59,8 +60,11 @@ def _is_binary(design: Design) -> bool:
 
 
 def _log_odds(design: Design, eta: FloatArray) -> FloatArray:
+    link = design.settings.response.link
+    if type(link) is Logit:
+        return eta
     # A mean that a log link presses against 1 can round to it.
-    return logit(inverse_link(design.settings.response.link, eta)[0].clip(_EDGE, 1 - _EDGE))
+    return logit(inverse_link(link, eta)[0].clip(_EDGE, 1 - _EDGE))
 
 
 def _suspects(design: Design, eta: FloatArray, params: FloatArray) -> IntArray:
