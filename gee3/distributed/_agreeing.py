@@ -17,7 +17,12 @@ from gee3._design.checks import Tally, fixed_notes
 from gee3._design.clusters import find_clusters
 from gee3._design.conflicts import DASK, refuse_conflicts
 from gee3._design.endog import Endog, two_levels
-from gee3._design.pairs.times import learn_grid, require_usable_time
+from gee3._design.pairs.times import (
+    absent_pair_caveats,
+    learn_grid,
+    require_usable_time,
+    with_times_that_never_meet,
+)
 from gee3._design.prepare import Preparation
 from gee3._design.rows import Rows, gather, no_rows
 from gee3._design.specification import Counts
@@ -26,7 +31,7 @@ from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import Expression, Value, values_of
 from gee3._formula.transforms import Marked, stand_in
 from gee3._types import EQUATION_WORDS, Equation
-from gee3.cov_struct import Nested, Stationary
+from gee3.cov_struct import Nested, Stationary, Unstructured
 from gee3.cov_struct._base import Grid
 from gee3.distributed._columns import (
     find_floats,
@@ -42,6 +47,7 @@ from gee3.distributed._partition import (
     Agreement,
     Census,
     distinct_lags,
+    distinct_visits,
     look_at_pairs,
     look_at_rows,
     specimen_of,
@@ -253,7 +259,11 @@ class Agreeing:
         size = self.counts.largest if times is None else len(times)
         clusters = find_clusters(_made_up_rows(size, groups=np.zeros(size), time=times))
         require_usable_time(structure, clusters)
-        return learn_grid(structure, clusters)
+        grid = learn_grid(structure, clusters)
+        if not (isinstance(structure, Unstructured) and len(paired)):
+            return grid
+        met = np.hstack(paired.map(distinct_visits, self.agreement, grid).collect())
+        return with_times_that_never_meet(grid, *met)
 
     def _code_pairs(self, paired: Pieces) -> Coding:
         plan = self.whole.plan
@@ -285,7 +295,7 @@ class Agreeing:
                 "Check `groups`."
             )
         whole.plan = replace(whole.plan, grid=self._grid(filled, paired))
-        self.notes += fixed_notes(whole.plan)
+        self.notes += fixed_notes(whole.plan) + absent_pair_caveats(whole.plan)
         if whole.plan.formula:
             coding = self._code_pairs(paired)
             whole.plan = replace(whole.plan, coding=coding)

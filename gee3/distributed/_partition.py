@@ -19,13 +19,15 @@ from gee3._design.checks import Tally
 from gee3._design.endog import Endog, read_endog
 from gee3._design.pairs.binding import Binding, GivenDesign
 from gee3._design.pairs.language import helper_values
+from gee3._design.pairs.patterns import find_patterns
 from gee3._design.pairs.plan import CorrelationPlan
+from gee3._design.pairs.times import visit_numbers
 from gee3._design.prepare import Preparation
 from gee3._design.rows import NoRowsError, expand, no_rows
 from gee3._design.settings import Choices
 from gee3._design.specification import Counts
 from gee3._design.text import factor_notes
-from gee3._engine.structures.correlation import Correlation
+from gee3._engine.structures.correlation import Correlation, check_pair_count
 from gee3._engine.structures.kinds import Kinds
 from gee3._errors import Note
 from gee3._formula.coding import Coding
@@ -33,6 +35,7 @@ from gee3._formula.expressions import Evaluated, Expression, Value, values_of
 from gee3._formula.formula import Formula
 from gee3._formula.transforms import stand_in
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
+from gee3.cov_struct._base import Grid
 from gee3.distributed._columns import (
     distinct,
     is_categorical,
@@ -193,10 +196,12 @@ class Partition(Preparation):
         if correlation is None or coding is None:
             return correlation
         self.notes += factor_notes(coding, self.rows)
-        if not isinstance(correlation.pairing, Kinds):
+        if correlation.regression or not coding.factors:
             return correlation
         # A covariate that happens to be 1 throughout this partition is no intercept.
-        return replace(correlation, regression=bool(coding.factors))
+        sizes = self.clusters.sizes.reshape(1, 1, 1, -1)
+        pairing = replace(Kinds.nested(), pair_counts=sizes * (sizes - 1.0) / 2)
+        return replace(correlation, pairing=pairing, regression=True)
 
 
 class Census(NamedTuple):
@@ -281,6 +286,16 @@ def look_at_pairs(
 
 def specimen_of(expression: Expression, table: Table) -> Value:
     return specimen(expression.evaluate(table)[1])
+
+
+def distinct_visits(frame: pd.DataFrame, agreement: Agreement, grid: Grid) -> IntArray:
+    """(2, pairs): the places in the grid of the two times of each pair that a partition has."""
+    part = Partition(frame, agreement)
+    part.read_rows()
+    layout, visits = part.clusters.layout, visit_numbers(grid, part.clusters)
+    check_pair_count(layout.clusters, part.arguments.max_pairs)
+    first, second = find_patterns(layout, [visits]).pairs()
+    return np.unique([visits[first], visits[second]], axis=1)
 
 
 def distinct_lags(frame: pd.DataFrame, agreement: Agreement) -> np.ndarray:

@@ -147,7 +147,7 @@ def test_a_parameter_without_pairs(data, build):
     with refused("lag.*1.*no pairs"):
         build(data.assign(t=2 * data.t), time="t", cov_struct=Stationary(2))
     apart = data[data.t != np.where(data.id % 2, 0, 3)]
-    with refused("0.*3.*no pairs"):
+    with pytest.warns(gee3.DataWarning, match=r"both times of 'pair\[0, 3\]'"):
         build(apart, time="t", cov_struct="unstructured")
     with refused("no pairs"):
         build(data.assign(id=data.index), cov_struct="exchangeable")
@@ -220,7 +220,7 @@ def test_too_many_pairs_are_refused_before_they_are_listed(options):
     frame = pd.DataFrame({"id": np.arange(60_000) % 2, "x": x, "y": x[::-1]})
     tracemalloc.start()
     try:
-        with refused("(?is)pairs.*(exchangeable.*max_pairs|max_pairs.*exchangeable)"):
+        with refused("pairs.*max_pairs.*(exchangeable|'x' takes up to 30,000 values)"):
             gee3.gee("y ~ x", "id", frame, **options)
         assert tracemalloc.get_traced_memory()[1] < 400 * len(frame)
     finally:

@@ -68,6 +68,7 @@ def test_scattered_rows(name, data, same_fit):
         ("np.exp(y / 3) ~ x", {"family": Gamma(links.Log()), "varfunc": lambda mu: mu**1.5}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Some fitted correlations pass the bounds")
 def test_families(formula, options, data, same_fit):
     same_fit(formula, data, cov_struct="exchangeable", **options)
 
@@ -103,6 +104,14 @@ def test_aliasing_is_judged_on_all_rows(data):
         gee3.distributed.gee("y ~ x + I(2 * x)", "id", frame)
 
 
+def test_visits_that_never_meet(data, same_fit):
+    first, last = data.t.min(), data.t.max()
+    apart = data[data.t != np.where(pd.factorize(data.id)[0] % 2, first, last)]
+    with pytest.warns(gee3.DataWarning, match="No cluster has both times") as caught:
+        same_fit("y ~ x", apart, time="t", cov_struct="unstructured")
+    assert len(caught) == 2 and str(caught[0].message) == str(caught[1].message)
+
+
 def test_a_parameter_without_pairs(data):
     frame = dd.from_pandas(data, 3)
     with pytest.raises(gee3.DataError, match=r"'lag\[5\]' has no pairs"):
@@ -136,6 +145,7 @@ def test_the_callers_frames_do_not_change(data, from_parts, same_fit):
         pd.testing.assert_frame_equal(part, before)
 
 
+@pytest.mark.filterwarnings("ignore:Some fitted correlations pass the bounds")
 def test_an_accelerated_fit_takes_the_same_path(same_fit):
     """A slow fit stops short of its root, so only the same steps agree to rounding."""
     rng = np.random.default_rng(1)
