@@ -76,8 +76,8 @@ def main() -> None:
             columns += [params.mean(axis=0), params.std(axis=0, ddof=1), bse.mean(axis=0)]
         cells = map(beside, columns, np.transpose(PUBLISHED_ESTIMATES), [3] * len(columns))
         print_table(f"Table 2, {reading}", ["", *header], zip(NAMES, *cells, strict=True))
-        shares = replicate(wrong_choices, count, 21, bounded).mean(axis=0)
-        for (case, published), ours in zip(PUBLISHED_ERRORS.items(), shares, strict=True):
+        fractions = replicate(wrong_choices, count, 21, bounded).mean(axis=0)
+        for (case, published), ours in zip(PUBLISHED_ERRORS.items(), fractions, strict=True):
             errors.append([reading, case, *beside(ours, published, 3)])
     print_table("Table 4", ["Reading", "Case", "Mean", "Scale", "Correlation"], errors)
 

@@ -74,8 +74,8 @@ def main() -> None:
     count = replicates_option(__doc__)
     for seed, (scenario, published) in enumerate(PUBLISHED.items(), 10):
         right = replicate(right_choices, count, seed, scenario).reshape(-1, len(published), 3)
-        shares = 100 * np.column_stack([right.mean(axis=0), right.all(axis=2).mean(axis=0)])
-        rows = zip(product(PENALTIES, METHODS), shares, published, strict=True)
+        fractions = 100 * np.column_stack([right.mean(axis=0), right.all(axis=2).mean(axis=0)])
+        rows = zip(product(PENALTIES, METHODS), fractions, published, strict=True)
         print_table(
             f"Scenario {scenario}",
             ["Penalty", "Method", "Mean", "Scale", "Correlation", "All three"],

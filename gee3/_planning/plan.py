@@ -10,7 +10,6 @@ at the assumed theta. It is referred to chi-squared, or to F under `use_t` or `d
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -334,7 +333,7 @@ class Plan:
         return bool(self.difference.any()) and is_on_side
 
     def _check_power(self, power: Any) -> None:
-        if not (isinstance(power, Real) and self.alpha < power < 1):
+        if not (is_number(power) and self.alpha < power < 1):
             raise ValueError(
                 f"power must lie between alpha ({self.alpha:g}) and 1, as in 0.8, not "
                 f"{show(power)}."

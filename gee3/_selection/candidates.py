@@ -7,7 +7,7 @@ loadings the full model's rows and pairs, and its solver starts from the full fi
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,12 +30,14 @@ from gee3._selection.information import (
     Parts,
     can_visit_pairs,
     fitted_scale,
+    lic_difference,
     lic_parts,
     over_all_pairs,
     parts_of,
 )
 from gee3._types import Equation, FloatArray
 
+_Best = TypeVar("_Best")
 Subspace = dict[Equation, FloatArray]
 # What a candidate may raise without ending a search.
 FAILURES = (FitError, DataError)
@@ -151,9 +153,7 @@ class Parent:
     def lic_parts(self, candidate: Candidate) -> Parts:
         """Of joint LIC, or of marginal LIC if one equation was refitted alone."""
         fit, solved = candidate.fit, candidate.solved
-        difference = lift(fit.state, candidate.subspace).vector(solved) - self.fit.state.vector(
-            solved
-        )
+        difference = lic_difference(self.full, lift(fit.state, candidate.subspace), solved)
         outer, inner = span_of(self.fit, solved), span_of(fit, solved)
         cov = candidate.fitted.plain_cov(self.cov_type)
         return lic_parts(
@@ -217,10 +217,11 @@ class Parent:
         )
 
 
-class Outcome(NamedTuple):
-    """What a search finds. The fields are those of ``gee3.Selection``."""
+@dataclass(frozen=True, repr=False, eq=False)
+class Outcome(Generic[_Best]):
+    """What a search finds. ``gee3.Selection`` describes the fields."""
 
-    best: Fitted
+    best: _Best
     terms: dict[str, list[str]]
     table: pd.DataFrame
     criterion: str

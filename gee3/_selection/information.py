@@ -245,6 +245,18 @@ def require_equation(fitted: Fitted, equation: Any) -> None:
     raise NotApplicableError(f"This fit has no {EQUATION_WORDS[equation]} equation: {cause}.")
 
 
+def lic_difference(full: Fitted, state: State, solved: tuple[Equation, ...]) -> FloatArray:
+    """t - theta, for a candidate's `state` in the full model's coordinates.
+
+    AR(1) correlations are compared at the usual lag between visits, as Wald tests compare them,
+    so that LIC does not depend on the unit of time.
+    """
+    theta, reference = full.fit.state, full.reference_lag
+    if reference and reference.groups is not None:
+        state = state.moved("corr", reference.linearised(theta["corr"], state["corr"][None])[0])
+    return state.vector(solved) - theta.vector(solved)
+
+
 def lic_parts(
     difference: FloatArray, full_slope: FloatArray, slope: FloatArray, cov: FloatArray
 ) -> Parts:
@@ -263,7 +275,7 @@ def lic(fitted: Fitted, full: Fitted | None, penalty: Penalty) -> float:
     """Joint LIC against a fit that contains this one."""
     fitted.require("lic")
     fit = outer = fitted.fit
-    state, weight = fit.state, penalty_weight(penalty, fit.n_clusters)
+    difference, weight = np.zeros(len(fit.slope)), penalty_weight(penalty, fit.n_clusters)
     if full is not None and full is not fitted:
         full.require("lic")
         outer = full.fit
@@ -271,7 +283,7 @@ def lic(fitted: Fitted, full: Fitted | None, penalty: Penalty) -> float:
         warn_if_unbalanced(
             outer, [name for name, kept in directions.items() if len(kept) > len(kept.T)]
         )
-    difference = state.vector(outer.free) - outer.state.vector(outer.free)
+        difference = lic_difference(full, state, outer.free)
     return lic_parts(difference, outer.slope, fit.slope, fit.sandwich).penalised(weight)
 
 

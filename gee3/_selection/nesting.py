@@ -178,7 +178,9 @@ def _kind_cells(one: Design, other: Design) -> tuple[IntArray, IntArray] | None:
         counts = sparse.csr_array((copies, (shared, classes)))
         return counts.T @ counts - sparse.diags_array(counts.sum(axis=0))
 
-    rows, own, others = examples(classes), [], []
+    rows = examples(classes)
+    own: list[IntArray] = []
+    others: list[IntArray] = []
     for d, e in np.ndindex(len(groups), len(other_groups)):
         deeper = pairs_within(d + 1, e) + pairs_within(d, e + 1) - pairs_within(d + 1, e + 1)
         first, second = (rows[side] for side in (pairs_within(d, e) - deeper > 0.5).nonzero())

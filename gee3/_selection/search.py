@@ -136,7 +136,7 @@ def select(
     keep: Keep,
     by: str,
     cov_type: str,
-) -> Outcome:
+) -> Outcome[Fitted]:
     criterion = criterion_name(criterion, ("LIC", "QIC", "Wald"))
     check_choice("strategy", strategy, ("joint", "marginal"))
     check_choice("search", search, ("auto", "exhaustive", "screened"))

@@ -185,7 +185,7 @@ def stepwise(
     equations: str | Iterable[str] | None,
     keep: Keep,
     penalty: Penalty | None,
-) -> Outcome:
+) -> Outcome[Fitted]:
     check_choice("direction", direction, ("forward", "backward"))
     check_choice("test", test, TESTS)
     _check_levels(levels)

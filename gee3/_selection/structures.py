@@ -121,7 +121,9 @@ def _in_order(tried: list[_Tried]) -> tuple[list[_Tried], list[Any]]:
     return tied + judged[len(tied) :] + failed, [one.structure for one in tied[1:]]
 
 
-def select_structure(model: Model, like: Fitted | None, candidates: Any, criterion: str) -> Outcome:
+def select_structure(
+    model: Model, like: Fitted | None, candidates: Any, criterion: str
+) -> Outcome[Fitted]:
     """`like` lends its options to the candidates."""
     name, n = criterion_name(criterion, _CRITERIA), model.outline.counts.clusters
     is_timed = model.clusters.time is not None

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from gee3._fitted.fitted import Fitted
 from gee3._markup import html_block, html_text
 from gee3._selection import criteria, hypotheses, steps, structures, validation
 from gee3._selection import search as searching
@@ -21,7 +22,7 @@ _SHOWN_PER_EQUATION = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Selection:
+class Selection(Outcome[GEE3Results]):
     """The outcome of `select`, `stepwise` or `select_structure`.
 
     Attributes
@@ -50,14 +51,6 @@ class Selection:
     """
 
     __module__ = "gee3"
-
-    best: GEE3Results
-    terms: dict[str, list[str]]
-    table: pd.DataFrame
-    criterion: str
-    search: str
-    method: str
-    equations: tuple[str, ...] = ()
 
     def _shown(self) -> pd.DataFrame:
         table = self.table
@@ -109,9 +102,9 @@ class Selection:
         return html_block([f"<p>{above}</p>", table], self._footnotes(shown))
 
 
-def _selection(outcome: Outcome, like: GEE3 | GEE3Results) -> Selection:
+def _selection(outcome: Outcome[Fitted], like: GEE3 | GEE3Results) -> Selection:
     best = like._results_of(outcome.best)
-    return Selection(best, *outcome[1:])
+    return Selection(**vars(outcome) | {"best": best})
 
 
 def select(

@@ -45,15 +45,15 @@ def assert_moments(results, data, variance, draws=DRAWS):
     assert drawn.index.equals(results.fittedvalues.index)
     resid = drawn.sub(results.fittedvalues, axis=0).div(np.sqrt(variance), axis=0)
     assert resid.notna().all(axis=None)
-    gaps = {"mean": [resid.to_numpy()], "variance": [resid.to_numpy() ** 2 - 1], "pairs": []}
+    differences = {"mean": [resid.to_numpy()], "variance": [resid.to_numpy() ** 2 - 1], "pairs": []}
     for group, rows in data.loc[drawn.index].sort_values("t").groupby("id"):
         values, (j, k) = resid.loc[rows.index].to_numpy(), np.triu_indices(len(rows), 1)
         wanted = results.working_correlation(group).to_numpy()[j, k]
-        gaps["pairs"].append(values[j] * values[k] - wanted[:, None])
-    for name, parts in gaps.items():
-        gap = np.vstack(parts)
-        gap = np.vstack([gap, gap.mean(axis=0)])
-        assert np.abs(gap.mean(axis=1) / gap.std(axis=1)).max() * draws**0.5 < 5, name
+        differences["pairs"].append(values[j] * values[k] - wanted[:, None])
+    for name, parts in differences.items():
+        difference = np.vstack(parts)
+        difference = np.vstack([difference, difference.mean(axis=0)])
+        assert np.abs(difference.mean(axis=1) / difference.std(axis=1)).max() * draws**0.5 < 5, name
     return drawn
 
 
@@ -122,8 +122,11 @@ def test_draws_have_the_fitted_odds_ratios(visits):
     for _, rows in order.groupby("id"):
         for (j, early), (k, late) in itertools.combinations(rows["t"].items(), 2):
             cells = np.bincount((2 * drawn.loc[j] + drawn.loc[k]).astype(int))
-            gap = np.log(cells) @ [1, -1, -1, 1] - results.corr_results.params @ [1, late - early]
-            errors.append(gap / np.sqrt((1 / cells).sum()))
+            difference = np.log(cells) @ [1, -1, -1, 1] - results.corr_results.params @ [
+                1,
+                late - early,
+            ]
+            errors.append(difference / np.sqrt((1 / cells).sum()))
     assert np.abs(errors).max() < 4.5 and abs(np.mean(errors)) < 0.4
 
 

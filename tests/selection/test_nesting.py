@@ -31,10 +31,12 @@ def test_ar1_is_a_curve_inside_toeplitz(fit):
     small, large = fit("y ~ x", cov_struct="ar1"), fit("y ~ x", cov_struct="toeplitz")
     rho = small.corr_results.params.iloc[0]
     contrasts = np.array([[-2 * rho, 1, 0], [-3 * rho**2, 0, 1]])
-    gap = contrasts @ (large.corr_results.params.to_numpy() - rho ** np.arange(1, 4))
+    difference = contrasts @ (large.corr_results.params.to_numpy() - rho ** np.arange(1, 4))
     cov = contrasts @ large.corr_results.cov_params().to_numpy() @ contrasts.T
     test = gee3.anova(small, large)
-    assert (test["statistic"], test["df"]) == pytest.approx((gap @ np.linalg.solve(cov, gap), 2))
+    assert (test["statistic"], test["df"]) == pytest.approx(
+        (difference @ np.linalg.solve(cov, difference), 2)
+    )
 
 
 def test_independence_is_nested_in_a_structure(fit):

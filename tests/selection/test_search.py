@@ -139,3 +139,17 @@ def test_a_long_table_is_cut_and_says_so(full):
     text = repr(selection)
     assert "all 64 candidates were fitted" in text and "54 more rows are in .table" in text
     assert repr(pickle.loads(pickle.dumps(selection))) == text
+
+
+@pytest.mark.parametrize("criterion", ["lic", "wald"])
+def test_a_search_of_ar1_does_not_depend_on_the_unit_of_time(fit, visits, criterion):
+    keywords = {"cov_struct": "ar1", "corr_formula": "~ site"}
+    fits = [fit("y ~ x", frame=visits.assign(t=visits["t"] / unit), **keywords) for unit in (1, 6)]
+    weeks, other = (gee3.select(full, criterion).table["value"] for full in fits)
+    np.testing.assert_allclose(other, weeks, rtol=1e-6)
+
+
+def test_a_notebook_shows_a_search_with_dollar_signs_as_text(fit, visits):
+    full = fit("y ~ x + Q('$a<b$')", frame=visits.rename(columns={"noise": "$a<b$"}))
+    page = gee3.select(full, keep="Q('$a<b$')")._repr_html_()
+    assert "mathjax_ignore" in page and "a<b" not in page
