@@ -219,7 +219,8 @@ def test_a_summary_says_when_binary_correlations_pass_their_bounds(size):
         options |= {"family": "binomial", "cov_struct": "exchangeable"}
         return gee3.gee(formula, "id", data, **options).fit()
 
-    results = fit("y ~ x")
+    with pytest.warns(gee3.DataWarning, match="pass the bounds"):
+        results = fit("y ~ x")
     logits = results.predict(which="linear").groupby(data["id"])
     bound = np.exp((logits.min() - logits.max()) / 2)
     rho = results.corr_results.params.iloc[0]

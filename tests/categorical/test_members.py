@@ -30,6 +30,7 @@ LACKED_BY_CATEGORIES = {
     *("model.mean_deriv_exog", "model.update_cached_means"),
 }
 NOT_CALLED = {"load", "save", "remove_data", "model.from_formula", "score_test"}
+NOT_CALLED |= {"model.fit_regularized"}  # it refuses as the constructors do, with a DataError
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +62,7 @@ def arguments(results):
         "mean_deriv": (ones, np.zeros(2)),
         "mean_deriv_exog": (ones, np.zeros(3)),
         "model.predict": (params,),
+        "model.qic": (params, results.scale, results.cov_params()),
         "plot_diagnostics": (3,),
         "plot_partial_residuals": ("x",),
         "update_cached_means": (params,),
@@ -106,6 +108,8 @@ def test_every_member_works_or_says_why_not(results, kind, refused_by_all):
             {"family", "model.family"} if kind == "nominal" else set()
         )
     assert refused_members(results) - refused_by_all == expected
+    with pytest.raises(gee3.DataError, match="cannot be used with fit_regularized"):
+        results.model.fit_regularized(0.1)
 
 
 def test_fitted_values_residuals_and_criteria(results, reference, kind, visits):
@@ -247,8 +251,9 @@ def test_tables_name_the_model_and_exponentiate_odds_ratios(results, kind):
         "ordinal": "logit P(y > c) = a[c] + x'b + u'b[c], for the order 0 < 1 < 2 < 3",
         "nominal": "log(P(y = c) / P(y = 3)) = x'b[c]",
     }[kind] in text
-    labels = results.plot_coefficients(intercepts=False).axes[0].get_yticklabels()
-    assert len(labels) == {"binary": 2, "ordinal": 4, "nominal": 6}[kind]
+    *means, _ = results.plot_coefficients(intercepts=False).axes
+    counts = [len(axes.get_yticklabels()) for axes in means]
+    assert counts == {"binary": [2], "ordinal": [4], "nominal": [2, 2, 2]}[kind]
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
@@ -283,13 +288,14 @@ def test_a_table_for_a_paper_says_what_each_coefficient_compares(build, visits):
         build("nominal", "f + x", data).fit(),
         build("ordinal", "x", data, nonparallel="~ f").fit(),
     )
-    for results, name, line in (
-        (nominal, "x[mid]", "x (mid vs Top) {}"),
-        (nominal, "f[T.b][low]", "f (low vs Top) a Reference b {}"),
-        (ordinal, "I(y>mid):f[T.b]", "f (above mid) a Reference b {}"),
+    for results, name, row, column in (
+        (nominal, "x[mid]", ("x", ""), ("mid vs Top", "estimate")),
+        (nominal, "f[T.b][low]", ("f", "b"), ("low vs Top", "estimate")),
+        (ordinal, "I(y>mid):f[T.b]", ("f (above mid)", "b"), "estimate"),
     ):
-        text = " ".join(gee3.table(results, labels={"high": "Top"}).as_text().split())
-        assert line.format(f"{results.params[name]:.2f} (") in text
+        cells = gee3.table(results, labels={"high": "Top"}).frame.loc["Mean"][column].to_dict()
+        assert cells[row].startswith(f"{results.params[name]:.2f} (")
+        assert not row[1] or cells[row[0], "a"] == "Reference"
 
 
 def test_pooling_averages_fits_of_the_same_categories(build, visits):
