@@ -7,7 +7,7 @@ their means, their correlation therefore lies between
 """
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 from statsmodels.genmod.families.links import Logit
 
 from gee3._engine.algebra.segments import Layout, Segments
@@ -67,15 +67,36 @@ def _log_odds(design: Design, eta: FloatArray) -> FloatArray:
     return logit(inverse_link(link, eta)[0].clip(_EDGE, 1 - _EDGE))
 
 
+def _outlying_clusters(design: Design, eta: FloatArray, highest: float, lowest: float) -> IntArray:
+    """The clusters with a row outside a range of means in which no pair can pass its bounds.
+
+    That range of log odds is -2 log(highest) wide, and lies within log(-lowest) of 0.
+    """
+    layout, centre = design.layout, float(_log_odds(design, eta.mean(keepdims=True))[0])
+    reach, limit = -np.log(max(highest, _EDGE)), -np.log(max(-lowest, _EDGE))
+    low, high = max(centre - reach, -limit), min(centre + reach, limit)
+    if not low < high:
+        return np.arange(layout.clusters.n)
+    low, high = np.sort(design.settings.response.link(expit(np.array([low, high]))))
+    is_outside = layout.sort((eta < low) | (eta > high))
+    if 10 * np.count_nonzero(is_outside) > len(eta):  # too many to gain by
+        return np.arange(layout.clusters.n)
+    return np.unique(layout.clusters.starts.searchsorted(np.flatnonzero(is_outside), "right") - 1)
+
+
 def _suspects(design: Design, eta: FloatArray, params: FloatArray) -> IntArray:
     """The clusters in which the model's extreme correlations would pass a bound, worst first."""
-    correlation, clusters = design.correlation, design.layout.clusters
+    correlation = design.correlation
     assert correlation
     rho = correlation.function.evaluate(correlation.cells, params)[0]
     highest, lowest = rho.max(), rho.min()
     if isinstance(correlation.pairing, LongSeries):  # its cells have only the lag 1 under AR(1)
         highest = 1.0 if correlation.pairing.times.dtype.kind == "f" else np.abs(rho).max()
-    ordered = design.layout.sort(eta)
+    some = _outlying_clusters(design, eta, highest, lowest)
+    if not len(some):
+        return some
+    layout = design.layout if len(some) == design.layout.clusters.n else design.layout.take(some)
+    clusters, ordered = layout.clusters, layout.sort(eta)
     one, other = (
         _log_odds(design, end.reduceat(ordered, clusters.starts))
         for end in (np.minimum, np.maximum)
@@ -84,7 +105,7 @@ def _suspects(design: Design, eta: FloatArray, params: FloatArray) -> IntArray:
     if lowest < 0:
         excess = np.maximum(excess, -lowest - np.exp(-np.maximum(np.abs(one), np.abs(other))))
     found = np.flatnonzero((excess > _ROUNDING) & (clusters.sizes > 1))
-    return found[np.argsort(-excess[found])]
+    return some[found[np.argsort(-excess[found])]]
 
 
 def _worst_pair(design: Design, eta: FloatArray, params: FloatArray, some: IntArray) -> str:
