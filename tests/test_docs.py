@@ -41,8 +41,23 @@ def test_the_code_of_a_page_runs_and_prints_what_the_page_shows(page):
             assert block["text"].split() == output.text.split(), REFRESH
 
 
-@pytest.mark.parametrize("page", ANALYSES, ids=name_of)
-def test_an_analysis_quotes_only_its_own_numbers(page):
+def prose_about_examples(page):
+    """All of a worked analysis. Elsewhere, the sections with an example, unless they also report a
+    benchmark, whose command they then give.
+    """
+    if page in ANALYSES:
+        return prose(page)
+    text = re.sub(r"^```python.*?^```", "EXAMPLE", page.read_text("utf-8"), flags=re.S | re.M)
+    sections = re.split(
+        r"^#+ ", re.sub(r"^```text.*?^```", "", text, flags=re.S | re.M), flags=re.M
+    )
+    return " ".join(
+        part.partition("EXAMPLE")[2] for part in sections if "python -m benchmarks" not in part
+    )
+
+
+@pytest.mark.parametrize("page", list(filter(blocks_of, ALL)), ids=name_of)
+def test_a_page_quotes_only_the_numbers_of_its_examples(page):
     shown = [block["code"] for block in blocks_of(page)] + [out.text for out in outputs_of(page)]
     values = [unit * float(number) for number in decimals(" ".join(shown)) for unit in (1, 100)]
 
@@ -50,8 +65,9 @@ def test_an_analysis_quotes_only_its_own_numbers(page):
         half_a_digit = 0.501 * 10.0 ** -len(quoted.partition(".")[2])
         return any(abs(value - float(quoted)) <= half_a_digit for value in values)
 
-    assert decimals(prose(page))
-    assert [quoted for quoted in decimals(prose(page)) if not is_shown(quoted)] == []
+    quotations = decimals(prose_about_examples(page))
+    assert quotations or page not in ANALYSES
+    assert [quoted for quoted in quotations if not is_shown(quoted)] == []
 
 
 def test_the_table_of_combinations_is_current():

@@ -17,7 +17,6 @@ VarianceFunction = Callable[[FloatArray], FloatArray]
 
 _EPSILON = float(np.finfo(float).eps)
 _LOGIT_LIMIT = -float(np.log(16 * _EPSILON))  # keeps the mean below 1 after rounding
-_TANH_LIMIT = 40.0  # from which Fisher's z gives a correlation of 1 after rounding
 _DIFFERENCE_STEP = _EPSILON ** (1 / 3)
 _POWERS = (links.Identity, links.Power)
 # statsmodels' deprecated names in lower case, such as ``links.logit``.
@@ -86,10 +85,8 @@ def inverse_link(link: Any, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         complement *= odds
         return odds, complement
     if kind is FisherZ:
-        value = np.minimum(eta, _TANH_LIMIT)
-        derivative = np.expm1(value, out=value) + 2  # tanh(eta / 2), which NumPy takes longer for
-        value /= derivative
-        np.square(value, out=derivative)
+        value = 0.5 * eta
+        derivative = np.square(np.tanh(value, out=value))
         derivative *= -0.5
         derivative += 0.5
         return value, derivative
