@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 import gee3
 
-COV_TYPES = ("robust", "bias_reduced", "naive", "bounded", "small_sample")
+COV_TYPES = ("robust", "bias_reduced", "naive", "bounded")
 
 
 class Trial(NamedTuple):

@@ -146,7 +146,7 @@ class GaussianEquations:
         products = np.einsum("kj,kj->j", vectors, solved)
         forms[self.scale] = self.log_scale_derivatives @ weighted(products, self.weights)
         if self.free_derivatives:
-            forms[self.corr] = sum(map(self.free_derivatives.quadratic, vectors, solved))
+            forms[self.corr] = self.free_derivatives.quadratic(vectors, solved)
         return forms
 
     @cached_property

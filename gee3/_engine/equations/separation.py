@@ -1,4 +1,9 @@
-"""Finds the columns that push fitted means to the edge of their range without limit."""
+"""Detects separation, under which the mean has no finite estimate.
+
+Data are separated if some direction d of the coefficients has x' d >= 0 for every response at the
+top of the range, x' d <= 0 for every one at the bottom, and x' d = 0 for the rest, without being 0
+for all. Moving along d then improves the fit for ever. A linear program looks for d.
+"""
 
 import numpy as np
 from scipy.optimize import linprog
@@ -12,11 +17,17 @@ from gee3._types import FloatArray
 
 # Rows fitted this close to a response on the edge are the ones that may be separated.
 _NEAR = 1e-3
+# The linear program takes at most this many rows; its answer is then checked on all.
 MOST_ROWS = 20_000
 
 
 def edge_rows(batch: Batch, state: State) -> FloatArray:
-    """(rows, 2 + p): the side of the edge (0 inside), whether it is nearly reached, the design."""
+    """(rows, 2 + p): what `separation_in` needs of each row.
+
+    The first column is -1 for a response at the bottom of the range, 1 at the top and 0 inside.
+    The second says whether the fit nearly reaches that edge. The rest are the design, or 0 if the
+    row has no weight.
+    """
     response, rows = batch.settings.response, mean_rows(batch, state.mean)
     side = -1.0 * (batch.endog == response.low)
     if response.has_probability_link:
@@ -29,8 +40,8 @@ def edge_rows(batch: Batch, state: State) -> FloatArray:
 def separation_in(table: FloatArray, state: State, basis: Basis) -> Separation | None:
     """What separates the responses, from a table of `edge_rows` at an unsettled independence fit.
 
-    A linear program looks for the shortest direction that moves rows only towards their edge,
-    and leaves the rows inside alone.
+    Of the directions d that separate, it takes the one with the least sum of absolute values, so
+    that few columns are named.
     """
     table = table[table[:, 2:].any(axis=1)]
     side, near, design = table[:, 0], table[:, 1] > 0, table[:, 2:]
@@ -41,7 +52,7 @@ def separation_in(table: FloatArray, state: State, basis: Basis) -> Separation |
     limiting = np.argsort(np.where(side == 0, np.inf, signed @ state.mean))
     limiting = limiting[: min(MOST_ROWS, np.count_nonzero(side))]
     pinned = triangular_factor(design[side == 0].T) / np.sqrt(len(design))
-    # Search in the user's columns, scaled alike, so that few of them are used.
+    # The search is in the user's columns, scaled alike. A constant column costs almost nothing.
     inverse = basis.inverse
     columns = inverse / np.maximum(np.linalg.norm(inverse, axis=0), 1e-300)
     both_signs = np.hstack([columns, -columns])

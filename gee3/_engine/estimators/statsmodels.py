@@ -78,9 +78,10 @@ class StatsmodelsInverse(Inverse):
 
 
 def _group_labels(design: Design) -> Any:
-    """The clusters' own labels if they sort in order, since a structure may look them up.
+    """The groups to give statsmodels, which sorts them, in the order of the design's clusters.
 
-    Repeated clusters get labels that no lookup will find, and not another cluster's.
+    These are the clusters' own labels if possible, since a structure may look values up by them.
+    Otherwise, as in a resample with repeats, they are new ones that match no cluster's.
     """
     labels = np.asarray(design.labels)
     with contextlib.suppress(TypeError):  # labels of several types
@@ -171,7 +172,7 @@ def updated(cov_struct: Any, design: Design, params: FloatArray) -> Any:
         sm_struct.Exchangeable.update,
         sm_struct.Unstructured.update,
     ):
-        # These two look up a cluster's weight by its number in the weights of the rows.
+        # These two index the rows' weights by a cluster's number, so they get one for each cluster.
         clusters = design.layout.clusters
         model.weights = clusters.sum(np.concatenate(model.weights_li)) / clusters.sizes
     if design.constraint and update is sm_struct.Nested.update:
