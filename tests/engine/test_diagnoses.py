@@ -1,7 +1,6 @@
 """A failed fit's diagnosis does not depend on rounding, and its remedies can be followed."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,7 @@ from numpy.testing import assert_allclose
 import gee3
 from benchmarks import stress
 from gee3.cov_struct import Stationary
-
-
-def said(call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call()
-    return result, [str(warning.message) for warning in caught]
+from tests.engine.test_hard_fits import said
 
 
 def shaken(data, seed):

@@ -128,6 +128,7 @@ def test_a_fit_is_saved_with_and_without_rows(data):
     [
         FULL | {"weights": "cluster_w"},
         {"cov_struct": Nested("half")},
+        FULL | {"weights": "cluster_w", "estimator": "reml"},
         {"cov_struct": "ar1", "time": "t", "corr_formula": "~ arm", "max_pairs": 1},
         {"cov_struct": "ar1", "time": "t", "max_pairs": 1, "estimator": "equations"},
         {"cov_struct": Stationary(2), "time": "t", "max_pairs": 1, "estimator": "moments"},

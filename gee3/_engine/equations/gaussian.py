@@ -1,4 +1,4 @@
-"""The Gaussian equations for the scale and the correlation (Whittle 1961; Crowder 1985).
+"""The Gaussian equations for the scale and the correlation.
 
 They take the place of Yan and Fine's second and third equations; the mean's stays as it is. With
 v(mu) held, they are the gradient of the normal log likelihood in the covariance parameters

@@ -104,7 +104,7 @@ def fisher_scoring(
 ) -> Solution:
     """Solve the equations in `free` from a valid state. The others stay where they are.
 
-    This is the modified Fisher scoring of Yan and Fine (2004), as Xu et al. (2024) give it. Each
+    This is the algorithm of Yan and Fine (2004), as Xu et al. (2024) give it after equation 5. Each
     equation has a score U and a slope matrix S = D' inv(V) D in its own coefficients. A sweep is:
 
     1. Update whatever is estimated by moments, at the current mean.
