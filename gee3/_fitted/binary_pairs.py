@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit, logit
 from statsmodels.genmod.families.links import Logit
 
+from gee3._design.conflicts import AUTOREGRESSION, ODDS_RATIOS, refuse_conflicts
 from gee3._engine.algebra.segments import Layout, Segments
 from gee3._engine.equations.design import Design
 from gee3._engine.estimators.odds_ratios import LOG_ODDS_LIMIT
@@ -17,10 +18,9 @@ from gee3._engine.responses.categories import OrdinalDistribution
 from gee3._engine.responses.response import inverse_link
 from gee3._engine.structures.kinds import Kinds
 from gee3._engine.structures.series import LongSeries
-from gee3._errors import show
+from gee3._errors import DataError, show
 from gee3._fitted.fitted import Fitted
 from gee3._types import FloatArray, IntArray
-from gee3.cov_struct import Autoregressive
 
 # The clusters nearest to their bounds are searched first, and then others up to a total of pairs.
 _FIRST_CLUSTERS, _MOST_PAIRS = 100, 1_000_000
@@ -137,20 +137,35 @@ def _worst_pair(design: Design, eta: FloatArray, params: FloatArray, some: IntAr
     )
 
 
+def _advice(fitted: Fitted) -> str:
+    """A sentence that points to odds ratios, if the fit's other options go with them."""
+    model = fitted.model
+    options = model.outline.choices.options(model.arguments)
+    try:
+        refuse_conflicts([ODDS_RATIOS], options - {AUTOREGRESSION})
+    except DataError:
+        return ""
+    if fitted.fit.options.penalty or model.dialect != "gee3":
+        return ""
+    lags = ", with corr_formula='~ lag(t)' for a time t" * (AUTOREGRESSION in options)
+    return f" Odds ratios have no such bounds: try association='odds_ratio'{lags}."
+
+
 def _beyond_bounds(fitted: Fitted) -> str:
     design = fitted.model.design
-    if not design.correlation or fitted.outline.odds_ratios or not _is_binary(design):
+    if (
+        not (design.correlation and fitted.fit.converged)
+        or fitted.outline.odds_ratios
+        or not _is_binary(design)
+    ):
         return ""
     eta, params = design.mean.value(fitted.fit.params("mean")), fitted.fit.params("corr")
     for some in np.split(_suspects(design, eta, params), [_FIRST_CLUSTERS]):
         if worst := _worst_pair(design, eta, params, some):
-            remedy = "association='odds_ratio'"
-            if isinstance(fitted.outline.plan.structure, Autoregressive):
-                remedy += ", with corr_formula='~ lag(t)' for a time t"
             return (
                 "Some fitted correlations pass the bounds that the means of binary responses "
-                f"allow: {worst}. The mean's estimates and sandwich errors still hold. Odds ratios "
-                f"have no such bounds: try {remedy}."
+                f"allow: {worst}. The mean's estimates and sandwich errors still hold."
+                + _advice(fitted)
             )
     return ""
 

@@ -134,3 +134,16 @@ def test_statsmodels_structures_for_categories(data, build):
     with pytest.warns(DataWarning, match="stands in for statsmodels' GlobalOddsRatio"):
         found = params(sm.cov_struct.GlobalOddsRatio("ordinal"))
     assert found.equals(params("exchangeable"))
+
+
+def test_the_caveat_on_binary_bounds_advises_odds_ratios_only_where_they_work():
+    """Simulated, with means so far apart that a common correlation passes its bounds."""
+    rng, ids = np.random.default_rng(0), np.arange(200).repeat(3)
+    data = pd.DataFrame({"id": ids, "x": rng.normal(size=600)})
+    data["y"] = 1 * (1.5 * data.x + rng.logistic(size=200)[ids] > 0)
+    model = gee3.gee("y ~ x", "id", data, family="binomial", cov_struct="exchangeable")
+    with pytest.warns(DataWarning, match="pass the bounds.*try association='odds_ratio'"):
+        model.fit()
+    assert model.update(association="odds_ratio").fit().converged
+    with pytest.warns(DataWarning, match=r"pass the bounds.*still hold\.$"):
+        model.update(estimator="gaussian").fit()
