@@ -140,7 +140,7 @@ def test_the_caveat_on_binary_bounds_advises_odds_ratios_only_where_they_work():
     """Simulated, with means so far apart that a common correlation passes its bounds."""
     rng, ids = np.random.default_rng(0), np.arange(200).repeat(3)
     data = pd.DataFrame({"id": ids, "x": rng.normal(size=600)})
-    data["y"] = 1 * (1.5 * data.x + rng.logistic(size=200)[ids] > 0)
+    data["y"] = 1 * (1.5 * data.x + rng.logistic(size=200)[ids] + rng.normal(size=600) > 0)
     model = gee3.gee("y ~ x", "id", data, family="binomial", cov_struct="exchangeable")
     with pytest.warns(DataWarning, match="pass the bounds.*try association='odds_ratio'"):
         model.fit()
