@@ -42,18 +42,15 @@ def test_the_code_of_a_page_runs_and_prints_what_the_page_shows(page):
 
 
 def prose_about_examples(page):
-    """All of a worked analysis. Elsewhere, the sections with an example, unless they also report a
-    benchmark, whose command they then give.
+    """All of a worked analysis. On other pages, the paragraph that follows each example.
+
+    The rest of those pages has thresholds, other programs' results and benchmarks' figures.
     """
     if page in ANALYSES:
         return prose(page)
-    text = re.sub(r"^```python.*?^```", "EXAMPLE", page.read_text("utf-8"), flags=re.S | re.M)
-    sections = re.split(
-        r"^#+ ", re.sub(r"^```text.*?^```", "", text, flags=re.S | re.M), flags=re.M
-    )
-    return " ".join(
-        part.partition("EXAMPLE")[2] for part in sections if "python -m benchmarks" not in part
-    )
+    text = page.read_text("utf-8")
+    following = (text[block.end() :].strip().partition("\n\n")[0] for block in blocks_of(page))
+    return " ".join(part for part in following if not part.startswith(("```", "|")))
 
 
 @pytest.mark.parametrize("page", list(filter(blocks_of, ALL)), ids=name_of)
