@@ -163,8 +163,10 @@ def costs(n: int, rng: Rng) -> Study:
 
 def leaving(n: int, rng: Rng, level: str) -> Study:
     """The study of benchmarks/dropout.py: skewed responses, and a third of the subjects leave."""
-    data, staying = dropout.simulate(n, rng), dropout.MECHANISMS["threshold"][0]
-    model = gee3.dropout_gee("y ~ arm + visit", "subject", data, staying, level, **dropout.MODEL)
+    data, dropout_model = dropout.simulate(n, rng), dropout.MECHANISMS["threshold"][0]
+    model = gee3.dropout_gee(
+        "y ~ arm + visit", "subject", data, dropout_model, level, **dropout.MODEL
+    )
     return Study(model, dropout.TRUTH.tolist())
 
 

@@ -44,7 +44,7 @@ class NotApplicableError(NotImplementedError, AttributeError):
     __module__ = "gee3"
 
 
-class Note(NamedTuple):
+class Caveat(NamedTuple):
     """A warning that is kept, so that the summary can repeat it."""
 
     message: str

@@ -79,10 +79,10 @@ def describe(axes: "Axes", title: str, x: str, y: str) -> None:
     axes.set_ylabel(plain(y))
 
 
-def add_footnote(figure: "Figure", note: str) -> None:
+def add_footnote(figure: "Figure", caveat: str) -> None:
     """Write a note below the panels, in as many lines as the figure's width calls for."""
     # A setting such as "age = 40" is kept on one line.
-    lines = textwrap.wrap(note.replace(" = ", "\0=\0"), int(14 * figure.get_figwidth()))
+    lines = textwrap.wrap(caveat.replace(" = ", "\0=\0"), int(14 * figure.get_figwidth()))
     if lines:
         figure.set_figheight(figure.get_figheight() + 0.16 * len(lines))
         text = plain("\n".join(lines).replace("\0", " "))

@@ -110,7 +110,7 @@ def html_text(text: Any) -> str:
     return html.escape(str(text)).replace("$", "<span>$</span>")
 
 
-def html_block(parts: Iterable[str], notes: Iterable[str] = ()) -> str:
+def html_block(parts: Iterable[str], caveats: Iterable[str] = ()) -> str:
     """Pieces of HTML, such as tables, and below them notes in plain text that wrap to their width.
 
     The block's classes tell a notebook that nothing in it is mathematics.
@@ -119,7 +119,7 @@ def html_block(parts: Iterable[str], notes: Iterable[str] = ()) -> str:
         '<div class="tex2jax_ignore mathjax_ignore" style="display: inline-block; min-width: 28em">'
     )
     style = "margin: 0.3em 0; width: 0; min-width: 100%; font-size: 0.9em; text-align: left"
-    paragraphs = [f'<p style="{style}">{html_text(note)}</p>' for note in notes]
+    paragraphs = [f'<p style="{style}">{html_text(caveat)}</p>' for caveat in caveats]
     return "\n".join([opening, *parts, *paragraphs, "</div>"])
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from gee3._data.columns import Column, as_float, plain
 from gee3._data.dtypes import is_other_data
 from gee3._data.table import Table
-from gee3._errors import DataError, Note, show
+from gee3._errors import Caveat, DataError, show
 from gee3._types import IntArray
 
 
@@ -41,19 +41,19 @@ def _conflict(labels: pd.Index, index: pd.Index) -> bool:
     return not labels[shared].equals(index[shared])
 
 
-def position_notes(
+def position_caveats(
     name: str,
     value: Any,
     index: pd.Index,
     whose: str = "the data's index",
     advice: str = "To match by label, make it a column of the data.",
-) -> list[Note]:
+) -> list[Caveat]:
     """A warning if `value` is taken by position, and its labels say otherwise."""
     if not isinstance(value, pd.Series | pd.DataFrame) or not _conflict(value.index, index):
         return []
     part = "" if is_reordering(value.index, index) else "part of "
     return [
-        Note(f"{name} has {part}{whose} in another order, and was matched by position. {advice}")
+        Caveat(f"{name} has {part}{whose} in another order, and was matched by position. {advice}")
     ]
 
 
@@ -69,7 +69,7 @@ def warn_of_misplaced(value: Any, names: Sequence[str], what: str) -> None:
     misplaced = [k for k, label in enumerate(labels) if label != names[k] and label in names]
     lacking = [name for name in names if name not in labels]
     if misplaced and lacking:
-        Note(
+        Caveat(
             f"{what} has no {show(lacking[0])}, so it was matched by position, and its "
             f"{show(labels[misplaced[0]])} stands for {show(names[misplaced[0]])}. Give it the "
             f"names {list(names)}."
@@ -98,7 +98,7 @@ def _one_column(name: str, value: Any) -> Any:
 
 
 def per_row(
-    name: str, value: Any, table: Table, subset: IntArray | None, notes: list[Note]
+    name: str, value: Any, table: Table, subset: IntArray | None, caveats: list[Caveat]
 ) -> Column:
     """An argument with one value for each row of the input."""
     n_rows = len(table)
@@ -114,7 +114,7 @@ def per_row(
         return np.full(n_rows, float(value))
     values = plain(_one_column(name, value))
     if subset is not None and len(values) == len(subset) != n_rows:
-        notes += position_notes(name, value, table.index[subset])
+        caveats += position_caveats(name, value, table.index[subset])
         places = np.zeros(n_rows, dtype=np.intp)
         places[subset] = np.arange(len(subset))
         return values[places]
@@ -122,7 +122,7 @@ def per_row(
         are_names = isinstance(value, list | tuple) and all(str(item) in table for item in value)
         hint = " It takes one column: combine these first." if are_names else ""
         raise DataError(f"{name} has {len(values)} values, but the data has {n_rows} rows.{hint}")
-    notes += position_notes(name, value, table.index)
+    caveats += position_caveats(name, value, table.index)
     return values
 
 

@@ -19,7 +19,8 @@ _MISSING_WORDS = frozenset(
 _MISSING_CODES = frozenset(sign * code for code in (99, 999, 9999, 99999) for sign in (1, -1)) | {
     -9
 }
-# In labels up to this length, a difference of case is often meant, as in the genotypes AA, Aa and aa.
+# In labels up to this length, a difference of case is often meant, as in the genotypes AA, Aa and
+# aa.
 _CODE_LENGTH = 3
 _BETWEEN = "\0"
 # Controls, soft hyphens, marks of direction, joiners, variation selectors and the like.

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from gee3._data.columns import Column, are_periods, plain, take
 from gee3._data.dtypes import is_other_data, package_of, readable, to_pandas, workable
-from gee3._errors import DataError, Note, did_you_mean, show, show_some
+from gee3._errors import Caveat, DataError, did_you_mean, show, show_some
 from gee3._types import IntArray
 
 _SEPARATORS = {";": "';'", "\t": "'\\t'", ",": "','", "|": "'|'"}
@@ -267,7 +267,7 @@ def with_meaning(column: Any, meaning: Any) -> Any:
         return column
     if isinstance(meaning, str):
         zone = meaning_of(column, False)
-        Note(
+        Caveat(
             f"Column {show(column.name)} was fitted in the time zone {meaning}, and the new data "
             f"has {zone if isinstance(zone, str) else 'none'}. Terms see its own clock times."
         ).warn()

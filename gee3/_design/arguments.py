@@ -11,7 +11,7 @@ from gee3._engine.structures.correlation import MAX_PAIRS
 from gee3._errors import check_keywords
 from gee3._types import Equation
 
-_INTERNAL = {"scope", "within", "columns", "dialect", "nonlinear", "response", "reverse"}
+_INTERNAL = {"scope", "within", "columns", "front_end", "nonlinear", "response", "reverse"}
 # Keywords that only one front end, or one kind of response, takes.
 _OWN = {
     "fixed_zcor": "geepack",
@@ -29,7 +29,7 @@ class Arguments:
     scope : the caller's names that formulas may use.
     within : the rows of another model, to which this one is restricted.
     columns : for some equations, the columns of the design that stay.
-    dialect : the front end whose steps prepare the model.
+    front_end : the front end whose steps prepare the model.
     nonlinear : the mean is nonlinear, even without a `start`.
     response : "ordinal" or "nominal", for one in categories.
     reverse : an ordinal model is for P(y <= c), as under geepack's ``rev``.
@@ -83,7 +83,7 @@ class Arguments:
     reference: Any = None
     fixed_zcor: Any = None
     shuffle: bool = True
-    dialect: str = "gee3"
+    front_end: str = "gee3"
     nonlinear: bool = False
     response: str | None = None
     reverse: bool = False
@@ -93,8 +93,8 @@ class Arguments:
 
     def check(self, keywords: Mapping[str, Any]) -> None:
         """Raise a TypeError for a keyword that this kind of model does not take."""
-        kinds = (self.dialect, self.response)
-        known = [name for name in _DEFAULTS if _OWN.get(name, self.dialect) in kinds]
+        kinds = (self.front_end, self.response)
+        known = [name for name in _DEFAULTS if _OWN.get(name, self.front_end) in kinds]
         check_keywords(keywords, known)
 
     @classmethod

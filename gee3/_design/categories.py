@@ -18,11 +18,11 @@ from gee3._design.endog import (
 )
 from gee3._design.regressions import Regression
 from gee3._design.rows import Rows
-from gee3._design.text import response_notes
+from gee3._design.text import response_caveats
 from gee3._engine.responses.categories import LINK_OBJECTS, Categories
 from gee3._engine.responses.predictor import Linear
 from gee3._engine.responses.response import exact_class
-from gee3._errors import DataError, Note, check_choice, did_you_mean, show, show_some
+from gee3._errors import Caveat, DataError, check_choice, did_you_mean, show, show_some
 from gee3._formula.coding import Term
 from gee3._formula.expressions import Value, values_of
 from gee3._formula.formula import Factors, Formula, parse
@@ -117,12 +117,14 @@ class CategoricalSteps:
         name: str,
         rows: Rows,
         weights: FloatArray | None,
-        notes: list[Note],
+        caveats: list[Caveat],
     ) -> Endog:
         what = f"The response {show(name)}"
         if len(parts) > 1:
             raise DataError(f"{what} has several columns. Give one, with each row's category.")
-        declared, is_ordered = _declared(parts[0], what, rows, self.arguments.dialect == "geepack")
+        declared, is_ordered = _declared(
+            parts[0], what, rows, self.arguments.front_end == "geepack"
+        )
         values = as_categorical(declared)
         self.levels = levels = _whole_if_all(values.categories.tolist())
         if self.is_ordinal and not is_ordered:
@@ -148,11 +150,13 @@ class CategoricalSteps:
         if empty := [level for level in declared.categories.tolist() if level not in levels]:
             which = "category" if len(empty) == 1 else "categories"
             named = f"{which} {show_some(empty, 8)}"
-            notes.append(Note(f"{what} has no rows in the {named}, which the model leaves out."))
-        notes += response_notes(rows, name, levels) + self._read_contrast(parts[0], name)
+            caveats.append(
+                Caveat(f"{what} has no rows in the {named}, which the model leaves out.")
+            )
+        caveats += response_caveats(rows, name, levels) + self._read_contrast(parts[0], name)
         return Endog(values.codes.astype(float))
 
-    def _read_contrast(self, value: Value, name: str) -> list[Note]:
+    def _read_contrast(self, value: Value, name: str) -> list[Caveat]:
         """``C(y, Treatment(level))`` gives a nominal model its reference. Others get a warning."""
         if contrast_of(value) is None:
             return []

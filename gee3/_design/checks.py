@@ -8,7 +8,7 @@ import numpy as np
 
 from gee3._design.clusters import Clusters
 from gee3._design.pairs.plan import CorrelationPlan
-from gee3._errors import DataError, Note, show, show_some
+from gee3._errors import Caveat, DataError, show, show_some
 from gee3.cov_struct import Autoregressive, Fixed
 
 _FEW_UNIT_LAGS = 0.25
@@ -61,17 +61,17 @@ def require_several_clusters(tally: Tally, what: str) -> None:
         )
 
 
-def check_lags(tally: Tally, plan: CorrelationPlan, notes: list[Note]) -> CorrelationPlan:
+def check_lags(tally: Tally, plan: CorrelationPlan, caveats: list[Caveat]) -> CorrelationPlan:
     """By moments, an autoregression needs neighbours 1 apart, and a lag for each parameter."""
     order, longest = _order_by_moments(plan), int(tally.latest - tally.earliest)
     if 1 <= longest < order:
-        notes.append(
-            Note(f"The longest lag is {longest}, so the autoregression was cut to that order.")
+        caveats.append(
+            Caveat(f"The longest lag is {longest}, so the autoregression was cut to that order.")
         )
         plan = replace(plan, structure=Autoregressive(longest))
     if 0 < tally.unit_lags < _FEW_UNIT_LAGS * tally.neighbours:
-        notes.append(
-            Note(
+        caveats.append(
+            Caveat(
                 "By moments, the first autocorrelation comes from rows that are 1 apart in `time`: "
                 f"only {tally.unit_lags} of {tally.neighbours} neighbours. Use visit numbers, or "
                 "estimator='equations'."
@@ -80,7 +80,7 @@ def check_lags(tally: Tally, plan: CorrelationPlan, notes: list[Note]) -> Correl
     return plan
 
 
-def fixed_notes(plan: CorrelationPlan) -> list[Note]:
+def fixed_caveats(plan: CorrelationPlan) -> list[Caveat]:
     """A warning if a Fixed matrix is labelled with the times, in another order than theirs."""
     if not (isinstance(plan.structure, Fixed) and plan.grid):
         return []
@@ -88,7 +88,7 @@ def fixed_notes(plan: CorrelationPlan) -> list[Note]:
     if not set(times) <= set(labels) or labels[: len(times)] == times:
         return []
     return [
-        Note(
+        Caveat(
             f"The Fixed matrix has the times in another order ({show_some(labels)}), and was "
             f"matched by position to {show_some(times)}. Put its rows and columns in that order."
         )

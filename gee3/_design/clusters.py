@@ -23,7 +23,7 @@ from gee3._data.table import Table
 from gee3._design.rows import Rows, gather
 from gee3._engine.algebra.segments import Layout, Segments
 from gee3._engine.structures.correlation import MAX_PAIRS, check_pair_count
-from gee3._errors import DataError, Note, show
+from gee3._errors import Caveat, DataError, show
 from gee3._types import FloatArray, IntArray
 
 
@@ -69,8 +69,6 @@ class Clusters:
         """The lag from each row to the next of its cluster."""
         steps = np.diff(self.layout.sort(self.times))
         return np.delete(steps, self.layout.clusters.starts[1:] - 1)
-
-    gaps = lags  # FORWARD
 
     def first_varying(self, values: FloatArray) -> str | None:
         """A cluster whose stored rows differ in `values` beyond rounding, for a message."""
@@ -176,35 +174,37 @@ def refuse_tied_times(clusters: Clusters, structure: str) -> None:
         )
 
 
-def label_notes(labels: pd.Index, what: str) -> list[Note]:
+def label_caveats(labels: pd.Index, what: str) -> list[Caveat]:
     """Warnings about ids that may split or merge clusters by accident."""
     if labels.dtype.kind == "f" and np.abs(labels.to_numpy()).max() >= 2**53:
         return [
-            Note(
+            Caveat(
                 f"{what} holds floating-point ids above 2**53, where neighbouring ids round to one "
                 "value and their clusters merge. Read the ids as text or as Int64."
             )
         ]
-    notes, mark = [], None
+    caveats, mark = [], None
     if labels.dtype.kind in "iuf":
         mark = missing_code(labels.to_numpy())
     elif labels.dtype.kind in "OU":
         ids = labels.tolist()
         mark = missing_mark(ids)
         if twins := twin_ids(ids):
-            notes.append(
+            caveats.append(
                 f"{what} has ids that differ only in case, in spaces or invisibly, such as "
                 f"{twins}. They are separate clusters; clean the ids if they are meant to be one."
             )
     if mark is not None:
-        notes.append(
+        caveats.append(
             f"{what} has {'the text ' * isinstance(mark, str)}{show(mark)} as an id, and its rows "
             "form one cluster. If their ids are missing, make them missing values."
         )
-    return list(map(Note, notes))
+    return list(map(Caveat, caveats))
 
 
-def shift_notes(rows: Rows, clusters: Clusters, from_first_row: bool, remedy: str) -> list[Note]:
+def shift_caveats(
+    rows: Rows, clusters: Clusters, from_first_row: bool, remedy: str
+) -> list[Caveat]:
     """A warning if a dropped row moved later rows to other positions.
 
     To lose the first row leaves all lags as they were, so it counts only with `from_first_row`.
@@ -223,7 +223,7 @@ def shift_notes(rows: Rows, clusters: Clusters, from_first_row: bool, remedy: st
     if not len(moved):
         return []
     return [
-        Note(
+        Caveat(
             f"A row was dropped from the middle of cluster {show(clusters.labels[moved[0]])} "
             f"(clusters affected: {len(moved)}). The correlation structure "
             f"depends on position, so the later rows moved up. {remedy}"
@@ -256,10 +256,10 @@ def pairs(groups: Any, time: Any = None) -> pd.DataFrame:
     if isinstance(groups, str) or isinstance(time, str):
         raise TypeError("pairs takes the columns themselves, as in pairs(data['id'], data['t']).")
     index = groups.index if isinstance(groups, pd.Series) else pd.RangeIndex(len(plain(groups)))
-    notes: list[Note] = []
-    rows = gather(Table(pd.DataFrame(index=index)), {"groups": groups, "time": time}, [], notes)
-    for note in notes:
-        note.warn()
+    caveats: list[Caveat] = []
+    rows = gather(Table(pd.DataFrame(index=index)), {"groups": groups, "time": time}, [], caveats)
+    for caveat in caveats:
+        caveat.warn()
     clusters = find_clusters(rows)
     check_pair_count(clusters.layout.clusters, MAX_PAIRS)
     return clusters.pair_index(rows.index).to_frame(index=False)

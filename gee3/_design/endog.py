@@ -19,7 +19,7 @@ from gee3._data.columns import (
 from gee3._data.lookalikes import missing_mark
 from gee3._design.rows import Rows
 from gee3._engine.responses.response import family_range
-from gee3._errors import DataError, Note, show, show_some
+from gee3._errors import Caveat, DataError, show, show_some
 from gee3._formula.expressions import Value, values_of
 from gee3._formula.transforms import Marked
 from gee3._types import FloatArray
@@ -85,11 +85,11 @@ def treatment_reference(value: Value, levels: Sequence[Any]) -> Any:
     return levels[reference] if is_position and -len(levels) <= reference < len(levels) else None
 
 
-def idle_contrast(code: str, meaning: str) -> Note:
-    return Note(f"The contrast in the response {show(code)} has no effect. {meaning}")
+def idle_contrast(code: str, meaning: str) -> Caveat:
+    return Caveat(f"The contrast in the response {show(code)} has no effect. {meaning}")
 
 
-def contrast_notes(value: Value, code: str, event: Any) -> list[Note]:
+def contrast_caveats(value: Value, code: str, event: Any) -> list[Caveat]:
     """A warning if a contrast on a response of numbers, or of two levels, is not followed."""
     if contrast_of(value) is None:
         return []

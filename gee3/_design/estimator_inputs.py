@@ -10,7 +10,7 @@ from gee3._data.columns import are_periods, as_categorical
 from gee3._design.clusters import Clusters
 from gee3._design.regressions import learn_coding
 from gee3._design.rows import Rows
-from gee3._errors import DataError, Note, show
+from gee3._errors import Caveat, DataError, show
 from gee3._formula.expressions import column_code, values_of
 from gee3._formula.formula import Formula, parse
 from gee3._types import FloatArray
@@ -87,7 +87,7 @@ def require_every_lag(cov_struct: Any, clusters: Clusters, updates: bool) -> Non
         )
 
 
-def time_caveats(cov_struct: Any, clusters: Clusters) -> list[Note]:
+def time_caveats(cov_struct: Any, clusters: Clusters) -> list[Caveat]:
     """Warn where statsmodels would quietly ignore `time`; refuse times that it cannot read."""
     name = type(cov_struct).__name__
     if clusters.time is None:
@@ -103,11 +103,11 @@ def time_caveats(cov_struct: Any, clusters: Clusters) -> list[Note]:
                 "cov_struct='unstructured'."
             )
         return []
-    steps = clusters.gaps()
+    steps = clusters.lags()
     if not len(steps) or (steps[0] != 0 and np.allclose(steps, steps[0])):
         return []
     return [
-        Note(
+        Caveat(
             f"statsmodels' {name} builds its matrix from the positions of rows, but `time` has "
             "gaps or is out of order in some cluster. The structures in gee3.cov_struct use times."
         )

@@ -13,7 +13,7 @@ from gee3._design.rows import Rows
 from gee3._design.settings import Choices
 from gee3._engine.responses.categories import LINK_OBJECTS
 from gee3._engine.responses.response import Response, binomial_size, exact_class
-from gee3._errors import DataError, Note, check_choice, show
+from gee3._errors import Caveat, DataError, check_choice, show
 
 # statsmodels' structures for ordinal and nominal responses, and the names of those that serve here.
 _STAND_INS = {
@@ -25,15 +25,15 @@ _STAND_INS = {
 }
 
 
-def with_named_structure(arguments: Arguments, notes: list[Note]) -> Arguments:
+def with_named_structure(arguments: Arguments, caveats: list[Caveat]) -> Arguments:
     """For an ordinal or nominal response, gee3's structure in the place of a statsmodels one."""
     kind = exact_class(arguments.cov_struct)
     if not (arguments.response and arguments.update_dep and kind in _STAND_INS):
         return arguments
     if _STAND_INS[kind] == "exchangeable":
         name = type(arguments.cov_struct).__name__
-        notes.append(
-            Note(
+        caveats.append(
+            Caveat(
                 f"gee3's exchangeable odds ratio stands in for statsmodels' {name}. It is "
                 "estimated by an equation of its own, so the results differ a little from "
                 "statsmodels'. Pass cov_struct='exchangeable' to fit the same model without this "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gee3._design.arguments import Arguments
 from gee3._design.categories import CategoricalSteps
-from gee3._design.checks import fixed_notes
+from gee3._design.checks import fixed_caveats
 from gee3._design.dropout.steps import DropoutSteps, as_written
 from gee3._design.endog import Endog
 from gee3._design.estimator_inputs import read_dep_data
@@ -29,8 +29,8 @@ from gee3._design.regressions import (
     read_constraint,
 )
 from gee3._design.settings import is_nonlinear
-from gee3._design.specification import Outline, Prepared
-from gee3._design.text import factor_notes
+from gee3._design.specification import Prepared, Specification
+from gee3._design.text import factor_caveats
 from gee3._engine.equations.design import Design, StatsmodelsStructure
 from gee3._engine.responses.predictor import Intercept
 from gee3._engine.structures.correlation import Correlation
@@ -69,7 +69,7 @@ class Preparation(Reading):
         name, rows, settings = self.endog_name, self.rows, self.choices.settings
         if self.categorical:
             parts = [rows.values[code] for code in self.formulas["mean"].responses]
-            return self.categorical.endog(parts, name, rows, self.weight("weights"), self.notes)
+            return self.categorical.endog(parts, name, rows, self.weight("weights"), self.caveats)
         endog = super().read_endog()
         if settings.odds_ratios and not self.arguments.ungroup:
             require_binary(endog, name, rows)
@@ -120,7 +120,7 @@ class Preparation(Reading):
                 *array_design(given, rows.arguments[name], word, rows.index, kept), offset
             )
         coding = self.coding(equation)
-        self.notes += factor_notes(coding, rows)
+        self.caveats += factor_caveats(coding, rows)
         self.check_width(coding, word)
         return formula_regression(coding, rows, word, offset)
 
@@ -149,7 +149,9 @@ class Preparation(Reading):
         arguments = self.arguments
         if self.choices.statsmodels_struct and self.clusters.sizes.max() == 1:
             return None  # statsmodels fits this, with no correlation to estimate
-        given = read_exog_corr(arguments.exog_corr, self.plan, self.rows, self.clusters, self.notes)
+        given = read_exog_corr(
+            arguments.exog_corr, self.plan, self.rows, self.clusters, self.caveats
+        )
         binding = Binding(
             self.plan,
             self.rows,
@@ -161,18 +163,18 @@ class Preparation(Reading):
         )
         correlation = binding.correlation()
         self.plan = binding.plan
-        self.notes += fixed_notes(self.plan) + absent_pair_caveats(self.plan)
+        self.caveats += fixed_caveats(self.plan) + absent_pair_caveats(self.plan)
         if self.plan.coding:
-            self.notes += factor_notes(self.plan.coding, self.rows)
+            self.caveats += factor_caveats(self.plan.coding, self.rows)
         return correlation
 
     def design(
         self, mean: Regression, scale: Regression, correlation: Correlation | None
     ) -> Design:
-        arguments, choices, foreign = self.arguments, self.choices, None
-        if choices.is_foreign:
+        arguments, choices, structure = self.arguments, self.choices, None
+        if choices.runs_own_code:
             dep_data = read_dep_data(arguments.dep_data, self.rows)
-            foreign = StatsmodelsStructure(
+            structure = StatsmodelsStructure(
                 choices.statsmodels_struct, arguments.update_dep, self.clusters.time, dep_data
             )
         return Design(
@@ -185,13 +187,13 @@ class Preparation(Reading):
             scale.predictor,
             correlation,
             self.weights(),
-            foreign,
+            structure,
             read_constraint(arguments.constraint, mean.names),
             max_pairs=arguments.max_pairs,
             freq_weights=self.clusters.frequencies,
         )
 
-    def outline(self, mean: Regression, scale: Regression, design: Design) -> Outline:
+    def specification(self, mean: Regression, scale: Regression, design: Design) -> Specification:
         correlation = design.correlation
         arguments, coding = self.arguments, self.plan.coding
         names = correlation.names if correlation else []
@@ -210,7 +212,7 @@ class Preparation(Reading):
         texts = {equation: getattr(arguments, name) for equation, name in FORMULA_NAMES.items()}
         columns = self.per_row_arguments() | {"exog_corr": arguments.exog_corr}
         pandas = (pd.Series, pd.DataFrame)
-        return Outline(
+        return Specification(
             self.choices,
             self.endog_name,
             {"mean": mean.names, "scale": scale.names, "corr": names},
@@ -232,8 +234,8 @@ class Preparation(Reading):
                 for value in (arguments.data, arguments.endog, arguments.exog)
             ),
             isinstance(scale.predictor, Intercept),
-            tuple(dict.fromkeys(self.notes)),
-            self.nonlinear.outline if self.nonlinear else None,
+            tuple(dict.fromkeys(self.caveats)),
+            self.nonlinear.specification if self.nonlinear else None,
             ungroup=bool(arguments.ungroup),
         )
 
@@ -265,10 +267,10 @@ class Preparation(Reading):
             design = dropout.weigh(design, prepare_dropout_model)
         if self.nonlinear:
             design = self.nonlinear.started(design, self.rows)
-        outline = self.outline(mean, scale, design)
+        specification = self.specification(mean, scale, design)
         return Prepared(
             replace(self.arguments, scope=self.used_scope()),
-            dropout.complete(outline) if dropout else outline,
+            dropout.complete(specification) if dropout else specification,
             design,
             replace(self.rows, values={}),  # the design holds them now
             self.clusters,

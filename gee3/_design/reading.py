@@ -9,8 +9,8 @@ import pandas as pd
 from gee3._data.table import Table, as_frame, snapshot
 from gee3._design.arguments import Arguments
 from gee3._design.checks import Tally, check_lags, require_several_clusters
-from gee3._design.clusters import Clusters, find_clusters, label_notes, shift_notes
-from gee3._design.endog import Endog, contrast_notes, read_endog
+from gee3._design.clusters import Clusters, find_clusters, label_caveats, shift_caveats
+from gee3._design.endog import Endog, contrast_caveats, read_endog
 from gee3._design.estimator_inputs import (
     dep_formula,
     goes_by_position,
@@ -25,10 +25,10 @@ from gee3._design.pairs.times import require_ordered_time
 from gee3._design.rows import NoRowsError, Rows, gather
 from gee3._design.settings import choose
 from gee3._design.specification import Counts
-from gee3._design.text import text_notes
+from gee3._design.text import text_caveats
 from gee3._engine.algebra.weights import Weights, weighted
 from gee3._engine.responses.response import is_identity
-from gee3._errors import DataError, Note, show
+from gee3._errors import Caveat, DataError, show
 from gee3._formula.expressions import Expression, column_code
 from gee3._formula.formula import Formula, parse
 from gee3._types import Equation, FloatArray, IntArray
@@ -80,8 +80,8 @@ class Reading:
         for name in ("data", "pair_data"):
             given = getattr(arguments, name)
             snapshots[name] = None if given is None else as_frame(given, name)
-        self.notes: list[Note] = []
-        arguments = with_named_structure(replace(arguments, **snapshots), self.notes)
+        self.caveats: list[Caveat] = []
+        arguments = with_named_structure(replace(arguments, **snapshots), self.caveats)
         self.arguments = arguments
         self.choices = with_association(choose(arguments), arguments)
         self.table = Table(self._frame())
@@ -123,8 +123,6 @@ class Reading:
             for equation, name in FORMULA_NAMES.items()
             if equation != "mean" and getattr(self.arguments, name) is not None
         }
-
-    later_formulas = covariance_formulas  # FORWARD
 
     def parse_formulas(self) -> dict[Equation, Formula]:
         if self.arguments.formula is None:
@@ -179,7 +177,7 @@ class Reading:
             self.table,
             self.per_row_arguments(),
             self.expressions(),
-            self.notes,
+            self.caveats,
             subset=arguments.subset,
             drop=arguments.missing == "drop",
             within=arguments.within,
@@ -240,7 +238,7 @@ class Reading:
                 raise DataError("No row has any trials, so there are no rows to fit.")
             self.rows = self.rows.without(precision == 0)
             self.endog = self.read_endog()
-        self.clusters = find_clusters(self.rows, by_time=not self.choices.is_foreign)
+        self.clusters = find_clusters(self.rows, by_time=not self.choices.runs_own_code)
         cases = self.weight("weights")
         if cases is not None and not cases.all():
             # A cluster with no weight must not count towards degrees of freedom.
@@ -249,7 +247,7 @@ class Reading:
             if absent.any():
                 self.rows = self.rows.without(absent)
                 self.endog = self.read_endog()
-                self.clusters = find_clusters(self.rows, by_time=not self.choices.is_foreign)
+                self.clusters = find_clusters(self.rows, by_time=not self.choices.runs_own_code)
         if self.arguments.has_frequencies:
             self.read_frequencies()
 
@@ -271,7 +269,7 @@ class Reading:
         if (
             not hasattr(self, "clusters")
             or arguments.has_frequencies
-            or arguments.dialect != "gee3"
+            or arguments.front_end != "gee3"
         ):
             return ""
         if self.endog.trials is not None:
@@ -296,7 +294,7 @@ class Reading:
     def check_whole(self, tally: Tally, groups: str) -> None:
         """The checks that need all clusters. On Dask, the client runs them."""
         require_several_clusters(tally, groups)
-        self.plan = check_lags(tally, self.plan, self.notes)
+        self.plan = check_lags(tally, self.plan, self.caveats)
 
     def check_part(self) -> None:
         """The checks that any set of clusters must pass. On Dask, each partition runs them."""
@@ -304,13 +302,13 @@ class Reading:
         estimator = self.choices.settings.estimator
         if estimator in ("gaussian", "reml"):
             require_cluster_weights(self.weight("weights"), self.clusters, estimator)
-        self.note_idle_options()
-        self.note_clusters()
+        self.warn_of_idle_options()
+        self.warn_of_clusters()
         factors = [code for formula in self.formulas.values() for code in formula.factors]
         factors += map(column_code, self.plan.cluster_columns)
-        self.notes += text_notes(self.rows, factors, self.arguments.time)
+        self.caveats += text_caveats(self.rows, factors, self.arguments.time)
 
-    def note_idle_options(self) -> None:
+    def warn_of_idle_options(self) -> None:
         """Warn of what was asked for and changes nothing."""
         choices, settings = self.choices, self.choices.settings
         is_given = {
@@ -318,8 +316,8 @@ class Reading:
             "corr_varfunc": self.arguments.corr_varfunc is not None,
             "corr_working_corr": settings.corr_working is not None,
         }
-        self.notes += [
-            Note(
+        self.caveats += [
+            Caveat(
                 f"{name} has no effect, because {type(choices.structure).__name__} has no "
                 "correlation to estimate here. Give a cov_struct or corr_formula that has."
             )
@@ -329,7 +327,7 @@ class Reading:
         if len(codes := self.response_codes) == 1 and codes[0] in self.rows.values:
             value = self.rows.values[codes[0]]
             if not self.arguments.response:
-                self.notes += contrast_notes(value, codes[0], self.endog.event)
+                self.caveats += contrast_caveats(value, codes[0], self.endog.event)
 
     def check_working_correlations(self) -> None:
         settings, size = self.choices.settings, self.clusters.layout.clusters.largest
@@ -346,23 +344,23 @@ class Reading:
                     f"above {-1 / (count - 1):.3g}."
                 )
 
-    def note_clusters(self) -> None:
+    def warn_of_clusters(self) -> None:
         clusters, choices, what = self.clusters, self.choices, self.rows.labels["groups"]
-        self.notes += label_notes(clusters.labels, what)
+        self.caveats += label_caveats(clusters.labels, what)
         cases = self.weight("weights")
-        is_correlated = choices.is_foreign or not isinstance(choices.structure, Independence)
+        is_correlated = choices.runs_own_code or not isinstance(choices.structure, Independence)
         if is_correlated and cases is not None and not cases.all():
-            self.notes.append(
-                Note(
+            self.caveats.append(
+                Caveat(
                     f"{self.rows.labels['weights']} is 0 for some rows of a cluster. That removes "
                     "their residuals, but their covariates still enter through the working "
                     "correlation. To leave rows out, use subset."
                 )
             )
         indexed_by = choices.structure and choices.structure._indexed_by
-        if choices.is_foreign:
+        if choices.runs_own_code:
             require_every_lag(choices.statsmodels_struct, clusters, self.arguments.update_dep)
-            self.notes += time_caveats(choices.statsmodels_struct, clusters)
+            self.caveats += time_caveats(choices.statsmodels_struct, clusters)
         if clusters.time is None and (
             indexed_by or goes_by_position(choices.statsmodels_struct, False)
         ):
@@ -370,4 +368,4 @@ class Reading:
                 "Pass time=" if indexed_by else "Use a structure of gee3.cov_struct, with time=,"
             )
             remedy += " to keep the rows at their times."
-            self.notes += shift_notes(self.rows, clusters, indexed_by == "visits", remedy)
+            self.caveats += shift_caveats(self.rows, clusters, indexed_by == "visits", remedy)

@@ -13,7 +13,7 @@ import pandas as pd
 from gee3._data.alignment import per_row, subset_positions
 from gee3._data.columns import Column, as_float, missing, require_finite, take
 from gee3._data.table import Table
-from gee3._errors import DataError, Note, show
+from gee3._errors import Caveat, DataError, show
 from gee3._formula.expressions import Expression, Value, take_value, values_of
 from gee3._formula.missing import differing
 from gee3._formula.model_frame import ModelFrame, fill_frame, guess_caveats, some_rows
@@ -137,7 +137,7 @@ def gather(
     table: Table,
     arguments: Mapping[str, Any],
     expressions: Iterable[Expression],
-    notes: list[Note],
+    caveats: list[Caveat],
     *,
     subset: Any = None,
     drop: bool = True,
@@ -153,7 +153,7 @@ def gather(
     wanted = {expression.code: expression for expression in expressions}
     chosen = subset_positions(subset, table.index)
     given = {name: value for name, value in arguments.items() if value is not None}
-    whole = {name: per_row(name, value, table, chosen, notes) for name, value in given.items()}
+    whole = {name: per_row(name, value, table, chosen, caveats) for name, value in given.items()}
     labels = {
         name: f"{name} (column {show(value)})" if isinstance(value, str) else name
         for name, value in given.items()
@@ -168,7 +168,7 @@ def gather(
     unlearned = (code for code in frame.expressions if wanted[code].transforms is None)
     if copies is not None and any(learns(frame.expressions[code]) for code in unlearned):
         frame = _frame_of_copies(wanted.values(), inputs, seen, eligible, copies)
-    kept = _rows_left(frame, eligible, seen.index, notes, drop)
+    kept = _rows_left(frame, eligible, seen.index, caveats, drop)
 
     dropped = within.dropped if within else np.empty(0, int)
     evaluated = used = seen.rows
@@ -266,7 +266,11 @@ def _seen_rows(
 
 
 def _rows_left(
-    frame: ModelFrame, eligible: BoolArray | None, index: pd.Index, notes: list[Note], drop: bool
+    frame: ModelFrame,
+    eligible: BoolArray | None,
+    index: pd.Index,
+    caveats: list[Caveat],
+    drop: bool,
 ) -> BoolArray:
     """The rows in which everything has a value. Warns of rows that a term, not the data, lost."""
     kept = np.ones(len(index), dtype=bool) if eligible is None else eligible
@@ -289,8 +293,8 @@ def _rows_left(
         advice = "" if frame.expressions[code].across_rows else " Check the range of its inputs."
         is_numeric = values_of(frame.values[code]).dtype.kind in "fiu"
         fault = f"{'is not a number' if is_numeric else 'has no value'} in {some_rows(lost, index)}"
-        notes.append(Note(f"{show(code)} {fault}, which were dropped.{advice}"))
+        caveats.append(Caveat(f"{show(code)} {fault}, which were dropped.{advice}"))
     if not kept.any():
         raise no_rows([])
-    notes += guess_caveats(frame.guesses, kept, index)
+    caveats += guess_caveats(frame.guesses, kept, index)
     return kept

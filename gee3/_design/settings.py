@@ -102,7 +102,7 @@ class Choices(NamedTuple):
         return links.get(equation, self.corr_link)
 
     @property
-    def is_foreign(self) -> bool:
+    def runs_own_code(self) -> bool:
         """Whether a statsmodels structure runs its own code, for want of a faster equivalent."""
         fast = (type(None), sm_struct.Independence, sm_struct.Exchangeable)
         return exact_class(self.statsmodels_struct) not in fast
@@ -113,13 +113,13 @@ class Choices(NamedTuple):
         is_held = getattr(self.structure, "rho", None) is not None
         return is_held or isinstance(self.structure, named.Independence | named.Fixed)
 
-    def traits(self, dialect: str, nonlinear: bool, dropout: bool, frequencies: bool) -> set[str]:
+    def traits(self, front_end: str, nonlinear: bool, dropout: bool, frequencies: bool) -> set[str]:
         """What kind of model this is, as keys of the table of conflicts."""
         structure = self.structure
         present = {
             f"estimator={self.settings.estimator!r}": True,
             conflicts.STATSMODELS: self.statsmodels_struct is not None,
-            conflicts.OWN_CODE: self.is_foreign,
+            conflicts.OWN_CODE: self.runs_own_code,
             conflicts.AUTOREGRESSION: isinstance(structure, named.Autoregressive),
             conflicts.BY_TIME: structure is not None and structure._indexed_by,
             conflicts.HELD: self.has_known_correlation
@@ -129,8 +129,8 @@ class Choices(NamedTuple):
             conflicts.NONLINEAR: nonlinear,
             conflicts.DROPOUT: dropout,
             conflicts.FREQUENCIES: frequencies,
-            conflicts.GEEPACK: dialect == "geepack",
-            conflicts.DASK: dialect == "dask",
+            conflicts.GEEPACK: front_end == "geepack",
+            conflicts.DASK: front_end == "dask",
         }
         return {trait for trait, holds in present.items() if holds}
 
@@ -138,7 +138,7 @@ class Choices(NamedTuple):
         """The traits of the model that some arguments ask for, and the names of those given."""
         has_dropout = arguments.dropout_formula is not None
         return arguments.given() | self.traits(
-            arguments.dialect, is_nonlinear(arguments), has_dropout, arguments.has_frequencies
+            arguments.front_end, is_nonlinear(arguments), has_dropout, arguments.has_frequencies
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
-from gee3._design.specification import Outline
+from gee3._design.specification import Specification
 from gee3._engine.covariance.leverages import count_fixed_effects, unit_leverages
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.estimators.moments import moment_totals
@@ -15,7 +15,7 @@ from gee3._engine.solve import fitting
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.penalties import Firth
 from gee3._engine.solve.solver import Options
-from gee3._errors import FitError, Note, show_some
+from gee3._errors import Caveat, FitError, show_some
 from gee3._types import Equation, FloatArray
 
 # Squared Pearson residuals that average less than this fraction of a held scale contradict it.
@@ -24,11 +24,11 @@ _TOO_SMALL = 0.8
 
 def solve(
     sums: Sums,
-    outline: Outline,
+    specification: Specification,
     options: Options,
     start: dict[Equation, FloatArray],
     remedy: str = "",
-) -> tuple[Fit, list[Note]]:
+) -> tuple[Fit, list[Caveat]]:
     """The fit, and any caveat on infinite estimates or a spurious root.
 
     `start` has the user's coefficients, and `remedy` ends the advice on separation.
@@ -37,15 +37,15 @@ def solve(
         fit = fitting.solve(sums, options, start)
     except fitting.SeparatedFitError as error:
         assert error.separation
-        caveat = _separation_caveat(error.separation, outline, remedy)
+        caveat = _separation_caveat(error.separation, specification, remedy)
         caveat.warn()
         raise FitError(f"{caveat.message} {error}") from None
-    caveats = [_separation_caveat(fit.separation, outline, remedy)] if fit.separation else []
+    caveats = [_separation_caveat(fit.separation, specification, remedy)] if fit.separation else []
     if fit.diverging:
-        caveats.append(_infinite_odds_ratio_caveat(fit.diverging, outline))
+        caveats.append(_infinite_odds_ratio_caveat(fit.diverging, specification))
     if fit.residual_ratio:
         caveats.append(
-            Note(
+            Caveat(
                 f"The squared Pearson residuals are {fit.residual_ratio:.3g} times those under "
                 "independence, so this root of the equations may be spurious. Compare it with a "
                 "fit under a simpler correlation and scale.",
@@ -58,7 +58,7 @@ def solve(
     return fit, caveats
 
 
-def _held_scale_caveats(sums: Sums, fit: Fit) -> list[Note]:
+def _held_scale_caveats(sums: Sums, fit: Fit) -> list[Caveat]:
     """Firth's penalty holds a binomial scale at 1, and shrinks the residuals of rare events.
 
     The normal likelihood can explain residuals below their scale only by a high correlation.
@@ -72,7 +72,7 @@ def _held_scale_caveats(sums: Sums, fit: Fit) -> list[Note]:
     if pearson > _TOO_SMALL * scale:
         return []
     return [
-        Note(
+        Caveat(
             f"The scale is held at {scale:g}, but the squared Pearson residuals average "
             f"{pearson:.2g}, as they do when a group has few events. Under "
             f"estimator={settings.estimator!r} the correlation may then be far too high. Use "
@@ -81,13 +81,13 @@ def _held_scale_caveats(sums: Sums, fit: Fit) -> list[Note]:
     ]
 
 
-def _separation_caveat(separation: Separation, outline: Outline, remedy: str) -> Note:
+def _separation_caveat(separation: Separation, specification: Specification, remedy: str) -> Caveat:
     columns, complete = separation
-    involved = [term for term in outline.terms["mean"] if np.isin(term.places, columns).any()]
+    involved = [term for term in specification.terms["mean"] if np.isin(term.places, columns).any()]
     terms = [term.name for term in involved if term.factors] or [term.name for term in involved]
-    named = show_some([outline.names["mean"][k] for k in columns], 8)
+    named = show_some([specification.names["mean"][k] for k in columns], 8)
     extent, which = ("Complete", "every response") if complete else ("Partial", "some responses")
-    return Note(
+    return Caveat(
         f"{extent} separation by {show_some(terms, 8)}: it predicts {which} perfectly, so the "
         f"estimates of {named} are not finite and their tests mean nothing. Merge levels or "
         f"drop the term{remedy}.",
@@ -95,11 +95,11 @@ def _separation_caveat(separation: Separation, outline: Outline, remedy: str) ->
     )
 
 
-def _infinite_odds_ratio_caveat(columns: tuple[int, ...], outline: Outline) -> Note:
-    names = outline.names["corr"]
+def _infinite_odds_ratio_caveat(columns: tuple[int, ...], specification: Specification) -> Caveat:
+    names = specification.names["corr"]
     named = show_some([names[k] for k in columns], 8)
     remedy = "fewer coefficients, or independence" if len(names) > 1 else "independence"
-    return Note(
+    return Caveat(
         f"The log odds ratio has no finite estimate of {named}: the table of its pairs has an "
         "empty cell, as when no pair has two events, or when all pairs agree. It was stopped "
         f"near ±{LOG_ODDS_LIMIT:g}, and its test means nothing. Use {remedy}.",
@@ -107,11 +107,13 @@ def _infinite_odds_ratio_caveat(columns: tuple[int, ...], outline: Outline) -> N
     )
 
 
-def unit_leverage_caveats(sums: Sums, outline: Outline, fit: Fit, labels: Any) -> list[Note]:
+def unit_leverage_caveats(
+    sums: Sums, specification: Specification, fit: Fit, labels: Any
+) -> list[Caveat]:
     """Caveats on coefficients that rest on one cluster. `labels` names the clusters, if any."""
     caveats = []
     for equation, columns, clusters in unit_leverages(sums, fit):
-        named = show_some([outline.names[equation][k] for k in columns], 8)
+        named = show_some([specification.names[equation][k] for k in columns], 8)
         which = "" if labels is None else f" ({show_some(labels[clusters])})"
         subject, verb, their = "coefficients", "rest", "their"
         if len(columns) == 1:
@@ -122,14 +124,11 @@ def unit_leverage_caveats(sums: Sums, outline: Outline, fit: Fit, labels: Any) -
         elif fit.cluster_effects:
             ending = "The tests of the other coefficients still hold."
         caveats.append(
-            Note(
-                f"The {outline.word(equation)}'s {subject} {named} {verb} on "
+            Caveat(
+                f"The {specification.word(equation)}'s {subject} {named} {verb} on "
                 f"{'one cluster' if len(clusters) == 1 else 'one cluster each'}{which}. No "
                 f"sandwich or resampling sees how a single cluster varies, so {their} tests and "
                 f"intervals cannot be trusted. {ending}"
             )
         )
     return caveats
-
-
-reliance_notes = unit_leverage_caveats  # FORWARD

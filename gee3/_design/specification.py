@@ -12,7 +12,7 @@ from gee3._engine.equations.design import Design
 from gee3._engine.responses.categories import Categories
 from gee3._engine.solve.fit import Fit
 from gee3._engine.structures.correlation import MAX_PAIRS
-from gee3._errors import Note
+from gee3._errors import Caveat
 from gee3._formula.coding import Coding, Term
 from gee3._formula.nonlinear.expression import NonlinearExpression
 from gee3._types import EQUATION_WORDS, Equation, FloatArray
@@ -57,13 +57,13 @@ class Dropout(NamedTuple):
     level: str
     pattern: tuple[int, ...]
     weight_range: WeightRange
-    staying_outline: "Outline"
-    staying_fit: Fit
-    staying_notes: tuple[Note, ...]
+    specification: "Specification"
+    fit: Fit
+    caveats: tuple[Caveat, ...]
 
 
 @dataclass(frozen=True)
-class Outline:
+class Specification:
     """A model without its rows: all that summaries and predictions need.
 
     names, terms, codings, formulas : by equation, for those that have coefficients or a formula.
@@ -85,7 +85,7 @@ class Outline:
     event: Any = None
     labelled: bool = True
     constant_scale: bool = True
-    notes: tuple[Note, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
     nonlinear: NonlinearMean | None = None
     dropout: Dropout | None = None
     max_pairs: float = MAX_PAIRS
@@ -116,13 +116,13 @@ class Prepared:
     """A model with its rows. `arguments` holds snapshots, and only the names that are used.
 
     trials : for a response of successes and failures, their sum in each fitted row.
-    staying : under dropout weights, the dropout model.
+    dropout_model : under dropout weights, the dropout model.
     """
 
     arguments: Arguments
-    outline: Outline
+    specification: Specification
     design: Design
     rows: Rows
     clusters: Clusters
     trials: FloatArray | None
-    staying: "Prepared | None" = None
+    dropout_model: "Prepared | None" = None

@@ -21,7 +21,7 @@ from gee3._data.columns import (
 from gee3._data.lookalikes import level_keys, missing_code, missing_mark, show_twins, twin_levels
 from gee3._data.table import Table
 from gee3._design.rows import Rows
-from gee3._errors import DataError, Note, show
+from gee3._errors import Caveat, DataError, show
 from gee3._formula.coding import Coding
 from gee3._formula.expressions import Expression, column_code, values_of
 from gee3._formula.missing import differing
@@ -54,7 +54,7 @@ def _text_fault(values: pd.Categorical, levels: Sequence[Any]) -> str | None:
     return _odd_levels(levels)
 
 
-def stray_level_notes(subject: str, levels: Sequence[Any]) -> list[Note]:
+def stray_level_caveats(subject: str, levels: Sequence[Any]) -> list[Caveat]:
     """A warning of a mark for a missing value, among levels that the user has declared.
 
     To write C(x) says that numbers are codes, and not that a stray "." or 999 among them is one.
@@ -65,7 +65,7 @@ def stray_level_notes(subject: str, levels: Sequence[Any]) -> list[Note]:
     if mark is None:
         return []
     return [
-        Note(
+        Caveat(
             f"{subject} has the level {show(mark)}, which looks like a mark for a missing value, "
             "and it was fitted as a category. Make it a missing value, or recode it if it is meant."
         )
@@ -87,9 +87,9 @@ def _subject(expression: Expression) -> str:
     return f"Column {show(name)}" if name else show(expression.code)
 
 
-def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
+def factor_caveats(coding: Coding, rows: Rows) -> list[Caveat]:
     """Warnings about the factors of a formula."""
-    notes = []
+    caveats = []
     for code, factor in coding.factors.items():
         if not factor.levels:
             continue
@@ -100,40 +100,40 @@ def factor_notes(coding: Coding, rows: Rows) -> list[Note]:
         elif names:
             fault, advice = _odd_levels(factor.levels), _DECLARE
         if fault:
-            notes.append(Note(f"{subject} {_advice(fault, factor.levels, advice)}"))
+            caveats.append(Caveat(f"{subject} {_advice(fault, factor.levels, advice)}"))
         elif not factor.expression.pairwise:
-            notes += stray_level_notes(subject, factor.levels)
-    notes += [
-        Note(f"The term {show(term.name)} has no columns, because a factor has only one level.")
+            caveats += stray_level_caveats(subject, factor.levels)
+    caveats += [
+        Caveat(f"The term {show(term.name)} has no columns, because a factor has only one level.")
         for term in coding.terms
         if term.columns.start == term.columns.stop
     ]
-    return notes
+    return caveats
 
 
-def response_notes(rows: Rows, code: str, levels: Sequence[Any]) -> list[Note]:
-    """Warnings about the categories of an ordinal or nominal response, beyond `text_notes`."""
+def response_caveats(rows: Rows, code: str, levels: Sequence[Any]) -> list[Caveat]:
+    """Warnings about the categories of an ordinal or nominal response, beyond `text_caveats`."""
     subject, values = f"The response {show(code)}", values_of(rows.values[code])
     if not _text_read(rows.expressions[code], rows) or not isinstance(values, pd.Categorical):
-        return stray_level_notes(subject, levels)
+        return stray_level_caveats(subject, levels)
     words = [level for level in levels if not looks_numeric(level)]
     if _odd_levels(levels) or not (words and is_mostly_numbers(values)):
         return []
     return [
-        Note(
+        Caveat(
             f"{subject} is mostly numbers, but has the text {show(words[0])}, which was fitted as "
             f"a category. Make it a missing value, {_DECLARE}."
         )
     ]
 
 
-def _level_notes(subject: str, values: pd.Categorical) -> list[Note]:
+def _level_caveats(subject: str, values: pd.Categorical) -> list[Caveat]:
     levels = as_categorical(values).categories.tolist()
     fault = _odd_levels(levels)
-    return [Note(f"{subject} {_advice(fault, levels, _DECLARE)}")] if fault else []
+    return [Caveat(f"{subject} {_advice(fault, levels, _DECLARE)}")] if fault else []
 
 
-def _numeral_notes(expression: Expression, table: Table) -> list[Note]:
+def _numeral_caveats(expression: Expression, table: Table) -> list[Caveat]:
     """Python repeats text that is multiplied, joins text that is added, and puts "10" below "9"."""
     for part in expression.syntax.parts.values():
         symbol = next(iter(getattr(part.node, "ops", ())), getattr(part.node, "op", None))
@@ -146,7 +146,7 @@ def _numeral_notes(expression: Expression, table: Table) -> list[Note]:
         ]
         if len(names) > isinstance(symbol, ast.Add):  # a label may be joined to a number
             return [
-                Note(
+                Caveat(
                     f"Column {show(names[0])} is text, and {show(part.text)} treats it as text, "
                     "but it is mostly numbers. Convert it with "
                     f"{to_numeric_advice(table.whole_column(names[0]))}."
@@ -155,7 +155,7 @@ def _numeral_notes(expression: Expression, table: Table) -> list[Note]:
     return []
 
 
-def parted_twins(expression: Expression, table: Table) -> list[Note]:
+def parted_twins(expression: Expression, table: Table) -> list[Caveat]:
     """A warning if a function of text, such as a comparison, tells look-alikes apart."""
     for name in filter(table.is_text, expression.variables):
         column = table.whole_column(name)
@@ -174,7 +174,7 @@ def parted_twins(expression: Expression, table: Table) -> list[Note]:
                 if differing(one, other).any():
                     twins = show_twins(levels[firsts[place]], levels[place])
                     return [
-                        Note(
+                        Caveat(
                             f"Column {show(name)} has values that look alike, such as {twins}, and "
                             f"{show(expression.code)} tells them apart. Clean it, {_DECLARE}."
                         )
@@ -182,26 +182,26 @@ def parted_twins(expression: Expression, table: Table) -> list[Note]:
     return []
 
 
-def text_notes(rows: Rows, factors: Iterable[str], time: Any) -> list[Note]:
+def text_caveats(rows: Rows, factors: Iterable[str], time: Any) -> list[Caveat]:
     """Warnings about all other uses of text: the response, `time`, helpers, nesting, comparisons.
 
-    factors : the codes whose levels `factor_notes` looks at.
+    factors : the codes whose levels `factor_caveats` looks at.
     time : the argument, as it was given.
     """
-    notes, coded = [], set(factors)
+    caveats, coded = [], set(factors)
     for code, expression in rows.expressions.items():
         if not _text_read(expression, rows):
             continue
         values = values_of(rows.values[code])
-        notes += _numeral_notes(expression, rows.table)
+        caveats += _numeral_caveats(expression, rows.table)
         if isinstance(values, pd.Categorical):
-            notes += [] if code in coded else _level_notes(_subject(expression), values)
+            caveats += [] if code in coded else _level_caveats(_subject(expression), values)
             if not expression.computes or _odd_levels(values.categories.tolist()):
                 continue  # any look-alikes are levels, which have their own warning
-        notes += parted_twins(expression, rows.table)
+        caveats += parted_twins(expression, rows.table)
     times = rows.arguments.get("time")
     if isinstance(times, pd.Categorical):
         given = rows.table.given(time) if isinstance(time, str) else time
         if not isinstance(getattr(given, "dtype", None), pd.CategoricalDtype):
-            notes += _level_notes(rows.labels["time"], times)
-    return notes
+            caveats += _level_caveats(rows.labels["time"], times)
+    return caveats

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gee3._data.alignment import position_notes
+from gee3._data.alignment import position_caveats
 from gee3._data.columns import are_periods, as_fitted
 from gee3._errors import DataError, check_count, did_you_mean, show
 from gee3._fitted.fitted import Fitted
@@ -108,7 +108,7 @@ class Covariate:
         self, fitted: Fitted, bins: int | None, n_groups: int = 1, most: int = MOST_DISTINCT
     ) -> Bins:
         """`most` caps the default number of bins, which each of `n_groups` must fill."""
-        owners, size = fitted.model.clusters.owners, fitted.outline.counts.rows
+        owners, size = fitted.model.clusters.owners, fitted.specification.counts.rows
         default = min(default_bin_count(self.values, owners, size, n_groups), most)
         count = bins if self.levels is None else len(self.levels)
         return Bins.of(self.values, count, default, copies=fitted.model.frequencies)
@@ -167,7 +167,7 @@ def time_or_position(fitted: Fitted) -> Covariate:
 
 
 def _column(fitted: Fitted, name: str, argument: str) -> pd.Series:
-    frame, names = fitted.model.frame, fitted.outline.names["mean"]
+    frame, names = fitted.model.frame, fitted.specification.names["mean"]
     if frame is not None and name in frame.columns:
         return frame[name]
     if name in names and fitted.problem.shape.linear_mean:
@@ -193,8 +193,8 @@ def covariate(fitted: Fitted, source: Any, argument: str, as_levels: bool = Fals
             f"that the fit used. It has shape {np.shape(source)}."
         )
     else:
-        for note in position_notes(argument, source, model.input_index):
-            note.warn()
+        for caveat in position_caveats(argument, source, model.input_index):
+            caveat.warn()
         name, column = getattr(source, "name", None) or argument, pd.Series(source)
         column = column.iloc[model.from_input_rows(np.arange(n_rows))]
     found = Covariate.of(str(name), column, as_levels)

@@ -110,7 +110,7 @@ def _subject(fitted: Fitted, x: Any) -> Covariate | PairAxis:
         return covariate(fitted, x, "x")
     if x is not None:
         return axis
-    if axis.is_timed or (axis.column and axis.column == fitted.outline.given.get("time")):
+    if axis.is_timed or (axis.column and axis.column == fitted.specification.given.get("time")):
         return time_or_position(fitted)
     return covariate(fitted, axis.column, "x") if axis.column else axis.kinds or axis
 

@@ -71,4 +71,4 @@ def hausman_test(fitted: Fitted) -> pd.DataFrame:
         "statistic": statistic,
         "pvalue": two_sided_pvalues(statistic, np.full(len(errors), df)),
     }
-    return pd.DataFrame(columns, fitted.outline.names["mean"])
+    return pd.DataFrame(columns, fitted.specification.names["mean"])

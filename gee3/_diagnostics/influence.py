@@ -25,7 +25,7 @@ from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.solve.fit import Fit, complete_start, repaired_totals
 from gee3._engine.solve.solver import solve_equations
-from gee3._errors import DataError, FitError, Note, check_choice, check_count, show_some
+from gee3._errors import Caveat, DataError, FitError, check_choice, check_count, show_some
 from gee3._figures import (
     BLUE,
     describe,
@@ -288,7 +288,7 @@ def _cooks_distance(values: FloatArray, covariance: FloatArray, word: str) -> Fl
     variances, directions = np.linalg.eigh(covariance)
     kept = variances > _NO_VARIANCE * variances.max()
     if not kept.all():
-        Note(
+        Caveat(
             f"The covariance of the {word}'s {len(kept)} coefficients has rank "
             f"{kept.sum()}: there are too few clusters, or some coefficient rests on one. Cook's "
             "distance covers only the directions that have a variance."
@@ -302,14 +302,14 @@ def _equation_influence(
 ) -> Influence:  # fmt: skip
     at, basis = fitted.fit.slices[equation], fitted.fit.bases[equation]
     values, covariance, index = values[:, at], fitted.covariance.matrix[at, at], groups.index
-    word = fitted.outline.word(equation)
+    word = fitted.specification.word(equation)
     if (lost := np.isnan(values).any(axis=1)).any():
-        Note(
+        Caveat(
             f"The {word}'s coefficients cannot be estimated without some "
             f"{level} ({show_some(index[lost])}), whose dfbeta and Cook's distance are NaN. Merge "
             "rare levels, or use a model with fewer coefficients."
         ).warn()
-    dfbeta = pd.DataFrame(values @ basis.matrix.T, index, fitted.outline.names[equation])
+    dfbeta = pd.DataFrame(values @ basis.matrix.T, index, fitted.specification.names[equation])
     variances = basis.user_covariance(covariance).diagonal()
     return Influence(
         level,

@@ -20,7 +20,7 @@ from gee3._engine.equations.mean import mean_equation
 from gee3._engine.problem import Problem
 from gee3._engine.responses.predictor import Linear
 from gee3._engine.solve.fit import Fit
-from gee3._errors import NotApplicableError, Note, check_choice, did_you_mean, show, show_some
+from gee3._errors import Caveat, NotApplicableError, check_choice, did_you_mean, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.values import by_cluster, by_row
 from gee3._types import FloatArray, as_list
@@ -119,9 +119,10 @@ def _covariate_rows(problem: Problem, fit: Fit, covariate: str) -> FloatArray:
 
 def _other_directions(fitted: Fitted, params: str | Sequence[str]) -> FloatArray:
     """The directions in the engine's coordinates that leave the named coefficients unchanged."""
-    names = fitted.outline.names["mean"]
+    names = fitted.specification.names["mean"]
     known = {
-        term.name: range(len(names))[term.columns] for term in fitted.model.outline.terms["mean"]
+        term.name: range(len(names))[term.columns]
+        for term in fitted.model.specification.terms["mean"]
     }
     known |= {name: range(k, k + 1) for k, name in enumerate(names)}
     wanted = as_list(params)
@@ -144,7 +145,7 @@ def _leading_direction(rows: FloatArray, middle: FloatArray) -> FloatArray:
     values, vectors = np.linalg.eigh(triangle @ middle @ triangle.T)
     sizes = np.sort(np.abs(values))
     if len(sizes) > 1 and sizes[-2] > (1 - _TIED) * sizes[-1]:
-        Note(
+        Caveat(
             "Several directions share the greatest curvature, so `direction` is an arbitrary one "
             "of them. Use `total`, or name one coefficient in `params`."
         ).warn()

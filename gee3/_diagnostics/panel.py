@@ -71,18 +71,18 @@ def mahalanobis_envelope(fitted: Fitted, n_sim: int | None, rng: Any) -> Envelop
     if not n_sim:
         return Envelope("")
     check_count("n_sim, unless 0,", n_sim, 39)
-    if n_sim * (clusters := fitted.outline.counts.clusters) > _MOST_DISTANCES:
+    if n_sim * (clusters := fitted.specification.counts.clusters) > _MOST_DISTANCES:
         raise DataError(
             f"n_sim={n_sim:,} draws of {clusters:,} clusters are beyond the limit of "
             f"{_MOST_DISTANCES:,} simulated residuals. Lower n_sim."
         )
-    if fitted.outline.dropout:
+    if fitted.specification.dropout:
         return Envelope("no envelope under dropout")
     try:
         simulator = simulator_of(fitted)
     except (NotApplicableError, DataError):
         return Envelope("no envelope: cannot simulate")
-    if simulator.variance_notes() or simulator.response_notes():
+    if simulator.variance_caveats() or simulator.response_caveats():
         return Envelope("no envelope: cannot simulate")
     state, sd = fitted.fit.state, np.sqrt(simulator.variance)
     parts = simulator.draws(n_sim, generator_of(rng), "Envelope")
@@ -125,7 +125,7 @@ def _residual_panel(
 
 def plot_partial_residuals(fitted: Fitted, column: str | int, axes: "Axes | None") -> "Figure":
     fitted.model.require("plot_partial_residuals")
-    names, params = fitted.outline.names["mean"], fitted.fit.params("mean")
+    names, params = fitted.specification.names["mean"], fitted.fit.params("mean")
     name = names[column] if isinstance(column, int | np.integer) else column
     check_choice("focus_exog", name, names)
     place = names.index(name)

@@ -227,14 +227,18 @@ class Regressograms:
     def _row_band(self, equation: Equation, values: FloatArray, gradients: FloatArray) -> Any:
         """The errors and limits of averages, by the delta method on the scale of their link."""
         fitted, band = self.fitted, np.full((3, len(values)), np.nan)
-        link = fitted.outline.choices.link(equation) if equation in fitted.fit.free else links.Log()
+        link = (
+            fitted.specification.choices.link(equation)
+            if equation in fitted.fit.free
+            else links.Log()
+        )
         estimates = fitted.estimates("mean" if equation == "mean" else None)
         known = np.isfinite(gradients).all(axis=1)
         rows = np.zeros((known.sum(), len(estimates.inner)))
         with np.errstate(all="ignore"):
             rows[:, : gradients.shape[1]] = gradients[known] * link.deriv(values[known])[:, None]
             found = estimates.each_inner(rows, link(values[known]))
-        linked = through_link(found, link, value_range(fitted.outline, equation))
+        linked = through_link(found, link, value_range(fitted.specification, equation))
         band[:, known] = linked.se, *linked.limits(self.alpha)
         return dict(zip(_BAND, band, strict=True))
 

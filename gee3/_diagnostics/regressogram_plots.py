@@ -138,13 +138,16 @@ def _of_variables(fitted: Fitted, variables: list[PairVariable]) -> PairAxis:
 
 def _default(fitted: Fitted) -> PairAxis:
     """What the fitted correlation depends on; for a constant one, the lag if there is a time."""
-    model, outline = fitted.model, fitted.outline
-    structure, statsmodels_structure = outline.plan.structure, outline.choices.statsmodels_struct
+    model, specification = fitted.model, fitted.specification
+    structure, statsmodels_structure = (
+        specification.plan.structure,
+        specification.choices.statsmodels_struct,
+    )
     if structure and structure._indexed_by == "visits":
         times = time_or_position(fitted)
         distinct, codes = np.unique(times.values, return_inverse=True)
-        if len(distinct) <= _MOST_VISITS and outline.plan.grid:
-            axis = _levels_axis(time_name(model), codes, list(outline.plan.grid.labels))
+        if len(distinct) <= _MOST_VISITS and specification.plan.grid:
+            axis = _levels_axis(time_name(model), codes, list(specification.plan.grid.labels))
             return axis._replace(is_timed=True)
     if (structure and structure._indexed_by) or isinstance(statsmodels_structure, _TIMED):
         return lag_axis(fitted)
@@ -154,7 +157,11 @@ def _default(fitted: Fitted) -> PairAxis:
         return _FITTED
     if model.clusters.time is not None:
         return lag_axis(fitted)
-    return _FITTED if outline.choices.is_foreign or "exog_corr" in outline.given else _ALL
+    return (
+        _FITTED
+        if specification.choices.runs_own_code or "exog_corr" in specification.given
+        else _ALL
+    )
 
 
 def helper_axis(fitted: Fitted, source: Any) -> PairAxis | None:
@@ -167,7 +174,7 @@ def helper_axis(fitted: Fitted, source: Any) -> PairAxis | None:
         return lag_axis(fitted)
     if not isinstance(source, str) or has_column(fitted, source):
         return None
-    if source in fitted.outline.plan.pair_columns:
+    if source in fitted.specification.plan.pair_columns:
         return next(_axis(each) for each in own_variables(fitted.model) if each.name == source)
     if (helper := named_helper(source)) is None:
         return None
@@ -320,7 +327,7 @@ def plot_regressogram(
     check_bins(bins)
     source = Regressograms(fitted, alpha)
     if equations is None:
-        equations = EQUATIONS[: 3 if fitted.outline.counts.largest > 1 else 2]
+        equations = EQUATIONS[: 3 if fitted.specification.counts.largest > 1 else 2]
     wanted = as_list(equations)
     for name in wanted or [None]:
         check_choice("equations", name, EQUATIONS)

@@ -16,7 +16,7 @@ from gee3.cov_struct import Autoregressive, Exchangeable
 
 
 def _held_at(fitted: Fitted, value: Any) -> Model:
-    model, choices = fitted.model, fitted.outline.choices
+    model, choices = fitted.model, fitted.specification.choices
     if choices.statsmodels_struct is not None:
         held, params = detached(choices.statsmodels_struct), fitted_structure(fitted).dep_params
         if params is not None:

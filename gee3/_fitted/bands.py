@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from statsmodels.genmod.families import links
 
-from gee3._design.specification import Outline
+from gee3._design.specification import Specification
 from gee3._engine.covariance.reference_lag import SAME, signed_power
 from gee3._engine.responses.response import inverse_link, is_identity
 from gee3._engine.structures.cells import AR1Function, ARFunction, Cells, CorrelationFunction
-from gee3._errors import Note
+from gee3._errors import Caveat
 from gee3._fitted.fitted import Fitted
 from gee3._inference.estimates import Contrasts
 from gee3._types import BoolArray, Equation, FloatArray, IntArray
@@ -111,11 +111,11 @@ class MixedLimits:
         return ends
 
 
-def value_range(outline: Outline, equation: Equation) -> tuple[float, float]:
+def value_range(specification: Specification, equation: Equation) -> tuple[float, float]:
     if equation == "mean":
-        response = outline.choices.settings.response
+        response = specification.choices.settings.response
         return response.low, response.high
-    return (-1.0, 1.0) if equation == "corr" and not outline.odds_ratios else (0.0, np.inf)
+    return (-1.0, 1.0) if equation == "corr" and not specification.odds_ratios else (0.0, np.inf)
 
 
 def through_link(found: Contrasts, link: Any, bounds: tuple[float, float]) -> Band:
@@ -125,12 +125,12 @@ def through_link(found: Contrasts, link: Any, bounds: tuple[float, float]) -> Ba
     return Band(value, np.abs(derivative) * found.se, found.df, LinkLimits(found, link, bounds))
 
 
-def checked(band: Band, outline: Outline, equation: Equation) -> Band:
+def checked(band: Band, specification: Specification, equation: Equation) -> Band:
     """Warns of values that the link lets out of their range."""
-    low, high = value_range(outline, equation)
+    low, high = value_range(specification, equation)
     if count := int(((band.value < low) | (band.value > high)).sum()):
-        word = outline.word(equation)
-        Note(
+        word = specification.word(equation)
+        Caveat(
             f"{count} of {len(band.value)} predictions of the {word} lie outside [{low:g}, "
             f"{high:g}], so the model does not hold there. Their limits are cut to that range."
         ).warn()
@@ -139,7 +139,7 @@ def checked(band: Band, outline: Outline, equation: Equation) -> Band:
 
 def pair_band(fitted: Fitted, function: CorrelationFunction, cells: Cells) -> Band:
     """The correlation or the odds ratio of each cell."""
-    estimates, bounds = fitted.estimates("corr"), value_range(fitted.outline, "corr")
+    estimates, bounds = fitted.estimates("corr"), value_range(fitted.specification, "corr")
     value, jacobian = function.evaluate(cells, estimates.params)
     design, lags = cells.design, cells.lag
     if isinstance(function, ARFunction):

@@ -140,12 +140,12 @@ def _worst_pair(design: Design, eta: FloatArray, params: FloatArray, some: IntAr
 def _advice(fitted: Fitted) -> str:
     """A sentence that points to odds ratios, if the fit's other options go with them."""
     model = fitted.model
-    options = model.outline.choices.options(model.arguments)
+    options = model.specification.choices.options(model.arguments)
     try:
         refuse_conflicts([ODDS_RATIOS], options - {AUTOREGRESSION})
     except DataError:
         return ""
-    if fitted.fit.options.penalty or model.dialect != "gee3":
+    if fitted.fit.options.penalty or model.front_end != "gee3":
         return ""
     lags = ", with corr_formula='~ lag(t)' for a time t" * (AUTOREGRESSION in options)
     return f" Odds ratios have no such bounds: try association='odds_ratio'{lags}."
@@ -155,7 +155,7 @@ def _beyond_bounds(fitted: Fitted) -> str:
     design = fitted.model.design
     if (
         not (design.correlation and fitted.fit.converged)
-        or fitted.outline.odds_ratios
+        or fitted.specification.odds_ratios
         or not _is_binary(design)
     ):
         return ""
@@ -170,8 +170,8 @@ def _beyond_bounds(fitted: Fitted) -> str:
     return ""
 
 
-def bounds_notes(fitted: Fitted) -> list[str]:
+def bounds_caveats(fitted: Fitted) -> list[str]:
     """A caveat on correlations that no binary responses can have. It outlives the rows."""
-    if "bounds" not in fitted.kept and fitted.model.rows and (note := _beyond_bounds(fitted)):
-        fitted.kept["bounds"] = note
+    if "bounds" not in fitted.kept and fitted.model.rows and (caveat := _beyond_bounds(fitted)):
+        fitted.kept["bounds"] = caveat
     return [fitted.kept["bounds"]] if "bounds" in fitted.kept else []

@@ -28,7 +28,7 @@ def _fitted_pairs(model: Model) -> NewPairs:
     design = model.design
     assert design.correlation
     check_pair_count(design.layout.clusters, design.max_pairs)
-    index = model.clusters.pair_index(model.index) if model.outline.labelled else None
+    index = model.clusters.pair_index(model.index) if model.specification.labelled else None
     return NewPairs(
         design.correlation.function, *design.correlation.pair_cells(design.layout), index
     )
@@ -36,11 +36,11 @@ def _fitted_pairs(model: Model) -> NewPairs:
 
 def _require_design(model: Model, exog: Any) -> None:
     """The user built the design of the pairs, so it cannot be built from new rows of data."""
-    outline, columns = model.outline, set(map(str, getattr(exog, "columns", ())))
-    names, mean = outline.names["corr"], outline.codings.get("mean")
-    of_data = {outline.given["groups"], *(mean.variables if mean else ())}
+    specification, columns = model.specification, set(map(str, getattr(exog, "columns", ())))
+    names, mean = specification.names["corr"], specification.codings.get("mean")
+    of_data = {specification.given["groups"], *(mean.variables if mean else ())}
     if columns and not set(names) <= columns and (columns & of_data or len(columns) != len(names)):
-        argument = "zcor" if model.dialect == "geepack" else "exog_corr"
+        argument = "zcor" if model.front_end == "geepack" else "exog_corr"
         raise DataError(
             f"The correlation's design was given as {argument}, so it cannot be built from rows of "
             f"data. Pass rows of {argument}, with its columns {show_some(names, 6)}, or nothing "
@@ -62,12 +62,12 @@ def new_pairs(model: Model, exog: Any, groups: Any, time: Any, pair_data: Any) -
         if not (groups is None and time is None and pair_data is None):
             raise DataError("groups, time and pair_data describe new rows, so pass the rows too.")
         return _fitted_pairs(model)
-    outline = model.outline
-    plan, given = outline.plan, outline.given
+    specification = model.specification
+    plan, given = specification.plan, specification.given
     if "exog_corr" in given:
         _require_design(model, exog)
         rows = new_rows(model, "corr", exog, transform=False)
-        design = rows.predictor.jacobian(np.zeros(len(outline.names["corr"])))
+        design = rows.predictor.jacobian(np.zeros(len(specification.names["corr"])))
         return NewPairs(CorrelationFunction(plan.link), Cells(design), None, rows.index)
     frame = as_frame(exog, "exog").rename(columns=_usual_spelling)
     if groups is None and given["groups"] in frame:
@@ -88,7 +88,7 @@ def new_pairs(model: Model, exog: Any, groups: Any, time: Any, pair_data: Any) -
             time = given["time"]
         elif plan.structure and plan.structure._indexed_by:
             column = f"the column {show(given['time'])}" if given["time"] else "time="
-            ranks = " geeglm takes the ranks of waves as times." * (model.dialect == "geepack")
+            ranks = " geeglm takes the ranks of waves as times." * (model.front_end == "geepack")
             raise DataError(f"The correlation depends on time, so new rows need {column}.{ranks}")
     if groups is None and any(
         name in frame and frame[name].nunique() > 1 for name in plan.cluster_columns
@@ -100,15 +100,20 @@ def new_pairs(model: Model, exog: Any, groups: Any, time: Any, pair_data: Any) -
     groups = np.zeros(len(frame), dtype=int) if groups is None else groups
     if pair_data is None and plan.pair_columns and frame.equals(model.arguments.data):
         pair_data = model.arguments.pair_data
-    limit = model.given.max_pairs if model.given else outline.max_pairs
-    return pairs_of_rows(plan, len(outline.names["corr"]), frame, groups, time, limit, pair_data)
+    limit = model.given.max_pairs if model.given else specification.max_pairs
+    return pairs_of_rows(
+        plan, len(specification.names["corr"]), frame, groups, time, limit, pair_data
+    )
 
 
 def predict_correlations(fitted: Fitted, exog: Any, groups: Any, time: Any, pair_data: Any) -> Any:
-    pairs, outline = new_pairs(fitted.model, exog, groups, time, pair_data), fitted.outline
+    pairs, specification = (
+        new_pairs(fitted.model, exog, groups, time, pair_data),
+        fitted.specification,
+    )
     rho = pairs.value(fitted.fit.params("corr"))
-    is_design = exog is not None and "exog_corr" in outline.given
-    name = None if is_design else outline.plan.measure
+    is_design = exog is not None and "exog_corr" in specification.given
+    name = None if is_design else specification.plan.measure
     return rho if pairs.index is None else pd.Series(rho, pairs.index, name=name)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gee3._design.conflicts import NEEDS_ROWS
-from gee3._design.fit_notes import convergence_advice
+from gee3._design.fit_caveats import convergence_advice
 from gee3._engine.covariance.leverages import Leverages
 from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.sandwiches import (
@@ -24,16 +24,16 @@ from gee3._engine.covariance.small_sample import SmallSample
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.penalties import Firth
 from gee3._errors import (
+    Caveat,
     DataError,
     FitError,
     NotApplicableError,
-    Note,
     check_choice,
     check_keywords,
     is_number,
     show,
 )
-from gee3._fitted.model import DIALECTS, Model
+from gee3._fitted.model import FRONT_ENDS, Model
 from gee3._inference.estimates import DfRule, LimitRule
 from gee3._inference.small_sample import BellMcCaffreyDf, SmallSampleDf, SmallSampleLimits
 from gee3._types import FloatArray
@@ -73,7 +73,7 @@ class Covariance:
 
     matrix: FloatArray
     sample: SmallSample | None = None
-    caveats: tuple[Note, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
     leverages: tuple[Leverages, ...] | None = None
 
     @property
@@ -82,7 +82,7 @@ class Covariance:
 
 
 def covariance_types(model: Model) -> Mapping[str, CovarianceType]:
-    return {**COVARIANCE_TYPES, **DIALECTS[model.dialect].covariances}
+    return {**COVARIANCE_TYPES, **FRONT_ENDS[model.front_end].covariances}
 
 
 def checked_request(model: Model, request: Request) -> Request:
@@ -112,7 +112,7 @@ def checked_request(model: Model, request: Request) -> Request:
 
 
 def _computed(model: Model, source: Source, request: Request) -> Covariance:
-    caveats: list[Note] = []
+    caveats: list[Caveat] = []
     estimate = covariance_types(model)[request.cov_type].estimate
     found = estimate(source._replace(report=caveats.append), **request.keywords)
     factor, sample = request.scaling_factor, None
@@ -137,7 +137,7 @@ def _remedy(model: Model, source: Source, request: Request) -> str:
 def _unconverged(option: str, model: Model, fit: Fit) -> FitError:
     return FitError(
         f"{option} does not exist here, because the fit did not converge: {fit.trouble}. "
-        f"{convergence_advice(fit, model.outline, model.dialect != 'dask')}"
+        f"{convergence_advice(fit, model.specification, model.front_end != 'dask')}"
     )
 
 
@@ -167,21 +167,23 @@ def covariance_of(
     return covariance
 
 
-def request_caveats(model: Model, fit: Fit, request: Request) -> list[Note]:
+def request_caveats(model: Model, fit: Fit, request: Request) -> list[Caveat]:
     """Why a type of covariance may mislead in this fit."""
-    caveats, penalty, outline = [], fit.options.penalty, model.outline
-    has_events = isinstance(penalty, Firth) and penalty.applies_at_start(outline.choices.settings)
+    caveats, penalty, specification = [], fit.options.penalty, model.specification
+    has_events = isinstance(penalty, Firth) and penalty.applies_at_start(
+        specification.choices.settings
+    )
     if has_events and request.cov_type not in _SAFE_UNDER_FIRTH:
         caveats.append(
-            Note(
+            Caveat(
                 f"Under Firth's penalty, the standard errors of cov_type={request.cov_type!r} are "
                 "far too small for a group without events. Use cov_type='bounded', or with few "
                 "clusters 'small_sample'."
             )
         )
-    if request.cov_type == "naive" and "weights" in outline.given:
+    if request.cov_type == "naive" and "weights" in specification.given:
         caveats.append(
-            Note(
+            Caveat(
                 "cov_type='naive' reads the case weights as frequencies. For sampling weights, "
                 "use a sandwich such as cov_type='robust'."
             )

@@ -59,8 +59,8 @@ def corr_params(fitted: Fitted) -> FloatArray:
 
 def describe(fitted: Fitted) -> Dependence:
     """The name of a fit's working correlation, and its parameters."""
-    outline, statsmodels_struct = fitted.outline, fitted.fit.state.cov_struct
-    structure = outline.plan.structure
+    specification, statsmodels_struct = fitted.specification, fitted.fit.state.cov_struct
+    structure = specification.plan.structure
     if statsmodels_struct is not None:
         try:
             numbers = np.atleast_1d(np.asarray(statsmodels_struct.dep_params, dtype=float))
@@ -78,7 +78,7 @@ def describe(fitted: Fitted) -> Dependence:
         name = f"AR({structure.order})"
     elif isinstance(structure, Nested) or getattr(structure, "max_lag", None):
         name = repr(structure)
-    values = dict(zip(outline.names["corr"], corr_params(fitted).tolist(), strict=True))
+    values = dict(zip(specification.names["corr"], corr_params(fitted).tolist(), strict=True))
     held = getattr(structure, "rho", None)
     if held is not None:
         name += ", fixed"
@@ -92,7 +92,7 @@ def fitted_structure(fitted: Fitted, model: Any = None) -> Any:
 
     `model` is the ``GEE3``, which a statsmodels structure reads to build its matrices.
     """
-    given = fitted.outline.choices.statsmodels_struct
+    given = fitted.specification.choices.statsmodels_struct
     if given is None:
         return describe(fitted)
     if fitted.fit.state.cov_struct is not None:
@@ -107,7 +107,7 @@ def fitted_structure(fitted: Fitted, model: Any = None) -> Any:
 
 def model_structure(record: Model, latest: Fitted | None, model: Any) -> Any:
     """A copy of a model's structure, which shows the estimates of the `latest` fit."""
-    choices = record.outline.choices
+    choices = record.specification.choices
     if choices.statsmodels_struct is not None:
         return fitted_structure(latest, model) if latest else detached(choices.statsmodels_struct)
     if latest is None or choices.structure is None:
@@ -139,7 +139,7 @@ def _cluster_matrix(fitted: Fitted, place: int) -> pd.DataFrame:
     if part.correlation is None:
         return pd.DataFrame(np.eye(len(rows)), labels, labels)
     values = part.correlation.of_pairs(part.layout, corr_params(fitted))
-    if model.outline.odds_ratios:
+    if model.specification.odds_ratios:
         values = implied_correlations(means(fitted), part.layout, values)
     return _square(values, labels)
 
@@ -149,19 +149,19 @@ def _times_matrix(fitted: Fitted) -> pd.DataFrame:
     if "working correlation" in fitted.kept:  # put there before the rows were removed
         return fitted.kept["working correlation"].copy()
     model = fitted.model
-    outline, clusters = model.outline, model.clusters
-    plan, name = outline.plan, outline.given.get("time")
+    specification, clusters = model.specification, model.clusters
+    plan, name = specification.plan, specification.given.get("time")
     rows = first_rows_of_times(clusters)
-    if outline.choices.is_foreign:
+    if specification.choices.runs_own_code:
         sizes = clusters.layout.clusters.sizes
-        is_timed = type(outline.choices.statsmodels_struct) in _BY_TIME
+        is_timed = type(specification.choices.statsmodels_struct) in _BY_TIME
         decided = is_timed and sizes.max() == len(rows)
     else:
-        has_covariates = plan.pair_columns or "exog_corr" in outline.given
+        has_covariates = plan.pair_columns or "exog_corr" in specification.given
         decided = plan.variables <= {name} and not (
             has_covariates or isinstance(plan.structure, Nested)
         )
-        follows_means = outline.odds_ratios and outline.names["corr"]
+        follows_means = specification.odds_ratios and specification.names["corr"]
         decided = decided and not (plan.cluster_columns or follows_means)
     if not decided or (len(rows) > _MOST_TIMES and not isinstance(plan.structure, Fixed)):
         cause = (
@@ -170,10 +170,10 @@ def _times_matrix(fitted: Fitted) -> pd.DataFrame:
             else "Time alone does not decide the correlation"
         )
         remedy = f"Name a cluster, as in working_correlation({show(clusters.labels[0])})"
-        if outline.has_frequencies:
+        if specification.has_frequencies:
             remedy = "Use cov_struct.summary(), or corr_results.predict for new rows"
         raise DataError(f"{cause}. {remedy}.")
-    if outline.choices.is_foreign:
+    if specification.choices.runs_own_code:
         return _cluster_matrix(fitted, int(sizes.argmax())).sort_index().sort_index(axis=1)
     time = None if clusters.given_time is None else take(clusters.given_time, rows)
     frame = pd.DataFrame({name: time} if name else {}, index=pd.RangeIndex(len(rows)))

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from gee3._design.conflicts import FIRTH, REGULARIZED, refuse_conflicts
-from gee3._design.fit_notes import fit_notes
-from gee3._design.specification import Outline
+from gee3._design.fit_caveats import fit_caveats
+from gee3._design.specification import Specification
 from gee3._engine.covariance.leverages import Leverages
 from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
 from gee3._engine.covariance.sandwiches import Source, leverage_corrected
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.scad import Scad
-from gee3._errors import Note
+from gee3._errors import Caveat
 from gee3._fitted.covariance import (
     BELL_MCCAFFREY,
     Covariance,
@@ -44,7 +44,7 @@ _POWERS = {"bias_reduced": 1.0, "jackknife": 1.0, "jack": 1.0, "kauermann_carrol
 class Fitted:
     """A model, its solution, and the covariance that was asked for.
 
-    own_notes : caveats that needed the rows, or that came with the way it was fitted.
+    own_caveats : caveats that needed the rows, or that came with the way it was fitted.
     kept : results that outlive the rows, by name.
     known : the covariance, if it need not be computed.
     known_leverages : those of the same fit under another covariance.
@@ -53,14 +53,14 @@ class Fitted:
     model: Model
     fit: Fit
     request: Request = field(default_factory=Request)
-    own_notes: tuple[Note, ...] = ()
+    own_caveats: tuple[Caveat, ...] = ()
     kept: dict[str, Any] = field(default_factory=dict)
     known: Covariance | None = None
     known_leverages: tuple[Leverages, ...] | None = None
 
     @property
-    def outline(self) -> Outline:
-        return self.model.outline
+    def specification(self) -> Specification:
+        return self.model.specification
 
     @property
     def problem(self) -> Problem:
@@ -76,7 +76,7 @@ class Fitted:
         return found[0]
 
     @property
-    def notes(self) -> tuple[Note, ...]:
+    def caveats(self) -> tuple[Caveat, ...]:
         """Every caveat: the model's, the solution's and the covariance's.
 
         Each was a warning once, and every summary and table repeats them.
@@ -84,23 +84,23 @@ class Fitted:
         # Only a covariance that has been computed has any, and only it has been reported.
         covariance = self._covariance_so_far
         computed = covariance.caveats if covariance else ()
-        return tuple(dict.fromkeys((*self.outline.notes, *self._fit_caveats(), *computed)))
+        return tuple(dict.fromkeys((*self.specification.caveats, *self._fit_caveats(), *computed)))
 
-    def _fit_caveats(self) -> list[Note]:
-        solution = fit_notes(self.fit, self.outline, self.model.dialect != "dask")
-        caveats = [*self.own_notes, *solution, *self._unit_caveats()]
+    def _fit_caveats(self) -> list[Caveat]:
+        solution = fit_caveats(self.fit, self.specification, self.model.front_end != "dask")
+        caveats = [*self.own_caveats, *solution, *self._unit_caveats()]
         if "bounds" in self.kept:
-            caveats.append(Note(self.kept["bounds"]))
+            caveats.append(Caveat(self.kept["bounds"]))
         return caveats + request_caveats(self.model, self.fit, self.request)
 
-    def _unit_caveats(self) -> list[Note]:
+    def _unit_caveats(self) -> list[Caveat]:
         reference = self.reference_lag
         if not reference or reference.groups is not None or reference.is_linear:
             return []
         if 1 / _NEAR_UNIT <= reference.lag <= _NEAR_UNIT:
             return []
         return [
-            Note(
+            Caveat(
                 "corr_formula describes the AR(1) correlation over one unit of time, but visits "
                 f"are usually {reference.lag:.4g} apart. With this formula, the estimates and "
                 f"limits depend on that unit. Divide `time` by {reference.lag:.4g}, or use "
@@ -118,7 +118,7 @@ class Fitted:
         """Under AR(1), the usual lag between visits if it is not 1. It outlives the rows."""
         if "reference lag" in self.kept:
             lag, groups = self.kept["reference lag"]
-            return ReferenceLag(lag, groups, self.outline.choices.link("corr"))
+            return ReferenceLag(lag, groups, self.specification.choices.link("corr"))
         sums = self.model.held
         found = None if sums is None else reference_lag(sums, self.fit.state, self.fit.free)
         if found:
@@ -194,7 +194,7 @@ class Fitted:
 
     def estimates(self, equation: Equation | None = None) -> Estimates:
         """One equation under its own names, or with None all of them under joint names."""
-        fit, covariance, names = self.fit, self.covariance, self.outline.names
+        fit, covariance, names = self.fit, self.covariance, self.specification.names
         if equation:
             labels, basis, at = names[equation], fit.bases[equation], fit.slices[equation]
         else:
@@ -221,13 +221,17 @@ class Fitted:
         return self.fit.state.constant if self.fit.state.scale is None else self.fit.average_scale
 
     @property
-    def staying(self) -> "Fitted":
+    def dropout_fit(self) -> "Fitted":
         """Under dropout weights, the fit of the dropout model."""
-        dropout, rows = self.outline.dropout, self.model.rows
+        dropout, rows = self.specification.dropout, self.model.rows
         assert dropout
-        model = Model.of(rows.staying) if rows and rows.staying else Model(dropout.staying_outline)
-        request = Request("robust" if "weights" in self.outline.given else "naive")
-        return Fitted(model, dropout.staying_fit, request, dropout.staying_notes)
+        model = (
+            Model.of(rows.dropout_model)
+            if rows and rows.dropout_model
+            else Model(dropout.specification)
+        )
+        request = Request("robust" if "weights" in self.specification.given else "naive")
+        return Fitted(model, dropout.fit, request, dropout.caveats)
 
 
 def mean_influence(fitted: Fitted) -> FloatArray:

@@ -7,27 +7,27 @@ from statsmodels.genmod import families
 
 from gee3._data.alignment import by_name
 from gee3._design.conflicts import FIRTH
-from gee3._design.solving import reliance_notes, solve
-from gee3._design.specification import Outline
+from gee3._design.solving import solve, unit_leverage_caveats
+from gee3._design.specification import Specification
 from gee3._engine.equations.sums import Sums
 from gee3._engine.responses.response import is_log
 from gee3._engine.solve.fit import Fit, free_equations, resolve_scale
 from gee3._engine.solve.penalties import Firth
 from gee3._engine.solve.solver import Options
 from gee3._errors import (
+    Caveat,
     DataError,
     NotApplicableError,
-    Note,
     check_choice,
     check_positive,
     is_number,
     show,
     show_some,
 )
-from gee3._fitted.binary_pairs import bounds_notes
+from gee3._fitted.binary_pairs import bounds_caveats
 from gee3._fitted.covariance import Request, checked_request
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.model import DIALECTS, Model
+from gee3._fitted.model import FRONT_ENDS, Model
 from gee3._types import Equation, FloatArray
 
 
@@ -39,7 +39,7 @@ def _whole(name: str, value: Any, least: int) -> int:
 
 
 def make_options(
-    outline: Outline,
+    specification: Specification,
     maxiter: int,
     ctol: float,
     params_niter: int,
@@ -54,14 +54,14 @@ def make_options(
     maxiter, params_niter = _whole("maxiter", maxiter, 1), _whole("params_niter", params_niter, 1)
     first_dep_update = _whole("first_dep_update", first_dep_update, 0)
     pearson = isinstance(scale, str) and scale.upper() == "X2"
-    if outline.odds_ratios and scale is not None and (pearson or scale != 1):
+    if specification.odds_ratios and scale is not None and (pearson or scale != 1):
         raise DataError(
             f"Under odds ratios the scale is 1, not {show(scale)}: a category's probability "
             "decides its variance. Leave scale out."
         )
     if scale is not None and not pearson:
         check_positive("scale", scale)
-        if not outline.constant_scale:
+        if not specification.constant_scale:
             raise DataError(
                 "scale= fixes the scale, but the model has a scale_formula or an offset for it. "
                 "Leave one of them out."
@@ -69,7 +69,7 @@ def make_options(
     if ddof_scale is not None:
         if not (is_number(ddof_scale) and 0 <= ddof_scale < np.inf):
             raise ValueError(f"ddof_scale must be a number of at least 0, not {show(ddof_scale)}.")
-        if ddof_scale and not outline.choices.settings.by_moments:
+        if ddof_scale and not specification.choices.settings.by_moments:
             raise DataError(
                 "ddof_scale corrects a moment estimate, so a value other than 0 needs "
                 "estimator='moments' or a statsmodels CovStruct."
@@ -103,7 +103,7 @@ def _firth_obstacle(model: Model) -> Exception | None:
 
 
 def split_start(
-    start_params: Any, outline: Outline, problem: Sums, options: Options
+    start_params: Any, specification: Specification, problem: Sums, options: Options
 ) -> dict[Equation, FloatArray]:
     """Starting values for the mean, or for all the equations end to end, by equation."""
     if start_params is None:
@@ -113,9 +113,14 @@ def split_start(
     except (TypeError, ValueError):
         raise TypeError(f"start_params must be numbers, not {show(start_params)}.") from None
     free = free_equations(problem, resolve_scale(problem, options))
-    names, sizes = outline.names["mean"], [len(outline.names[equation]) for equation in free]
+    names, sizes = (
+        specification.names["mean"],
+        [len(specification.names[equation]) for equation in free],
+    )
     if np.size(start_params) != sizes[0]:
-        names = [f"{equation}.{name}" for equation in free for name in outline.names[equation]]
+        names = [
+            f"{equation}.{name}" for equation in free for name in specification.names[equation]
+        ]
     if np.size(start_params) == len(names):
         start_params = by_name(start_params, names, "start_params")
     values = np.asarray(start_params, dtype=float).ravel()
@@ -141,26 +146,26 @@ def fit_model(
     """
     request = checked_request(model, request)
     obstacle = _firth_obstacle(model)
-    if options.penalty and obstacle:
+    if isinstance(options.penalty, Firth) and obstacle:
         raise obstacle
     remedy = "" if obstacle else ", or get finite estimates from fit(method='firth')"
-    fit, notes = solve(model.sums, model.outline, options, start or {}, remedy)
-    return reported_fit(model, fit, request, notes, warn)
+    fit, caveats = solve(model.sums, model.specification, options, start or {}, remedy)
+    return reported_fit(model, fit, request, caveats, warn)
 
 
 def reported_fit(
-    model: Model, fit: Fit, request: Request, caveats: list[Note], warn: bool = True
+    model: Model, fit: Fit, request: Request, caveats: list[Caveat], warn: bool = True
 ) -> Fitted:
     """A solution as the user gets it: with all its caveats warned, and its covariance computed."""
     if fit.bases["mean"].size:  # a penalty may have set every coefficient to 0
         labels = model.rows and model.design.labels
-        caveats = caveats + reliance_notes(model.sums, model.outline, fit, labels)
+        caveats = caveats + unit_leverage_caveats(model.sums, model.specification, fit, labels)
     fitted = Fitted(model, fit, request, tuple(caveats))
     if warn:
-        bounds_notes(fitted)  # the fit keeps what this finds, as one of its caveats
+        bounds_caveats(fitted)  # the fit keeps what this finds, as one of its caveats
         fitted.warn()
     _ = fitted.covariance  # a covariance that does not exist is an error of the fit
-    DIALECTS[model.dialect].after_fit(fitted)
+    FRONT_ENDS[model.front_end].after_fit(fitted)
     return fitted
 
 

@@ -13,14 +13,14 @@ from gee3._design.clusters import Clusters
 from gee3._design.conflicts import refuse_conflicts
 from gee3._design.dropout.weights import DropoutDesign
 from gee3._design.prepare import Preparation, prepare_dropout_model
-from gee3._design.specification import Outline, Prepared
+from gee3._design.specification import Prepared, Specification
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.covariance.sandwiches import CovarianceType
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.sums import Sums
 from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.responses.response import Response
-from gee3._errors import DataError, NotApplicableError, Note
+from gee3._errors import Caveat, DataError, NotApplicableError
 from gee3._types import BoolArray, FloatArray
 
 
@@ -28,14 +28,14 @@ from gee3._types import BoolArray, FloatArray
 class Model:
     """A model that is ready to be fitted. After ``remove_data`` only the specification is left.
 
-    dialect : the front end that built it.
+    front_end : the front end that built it.
     given : the user's arguments.
     rows : the prepared rows. A Dask model has none, because they stay on the workers.
     held : the sums over clusters that the solver asks for.
     """
 
-    outline: Outline
-    dialect: str = "gee3"
+    specification: Specification
+    front_end: str = "gee3"
     given: Arguments | None = None
     rows: Prepared | None = None
     held: Sums | None = None
@@ -43,7 +43,7 @@ class Model:
     @classmethod
     def of(cls, prepared: Prepared) -> "Model":
         arguments, problem = prepared.arguments, Problem(prepared.design)
-        return cls(prepared.outline, arguments.dialect, arguments, prepared, problem)
+        return cls(prepared.specification, arguments.front_end, arguments, prepared, problem)
 
     def with_endog(self, endog: FloatArray, **changes: Any) -> "Model":
         """The model of another response on the fitted rows, which is not checked.
@@ -52,11 +52,13 @@ class Model:
         """
         problem = self.problem.with_endog(endog)
         rows = replace(self.require_rows(), design=problem.design, **changes)
-        return Model(rows.outline, self.dialect, rows.arguments, rows, problem)
+        return Model(rows.specification, self.front_end, rows.arguments, rows, problem)
 
     def _present(self, part: Any) -> Any:
         if part is None:
-            raise NotApplicableError(f"{DIALECTS[self.dialect].why_no_rows}, and this needs them.")
+            raise NotApplicableError(
+                f"{FRONT_ENDS[self.front_end].why_no_rows}, and this needs them."
+            )
         return part
 
     def require_rows(self) -> Prepared:
@@ -64,11 +66,14 @@ class Model:
 
     def require(self, *options: str) -> None:
         """Raise the refusal of the table of conflicts, if one of these does not suit the model."""
-        outline = self.outline
-        traits = outline.choices.traits(
-            self.dialect, bool(outline.nonlinear), bool(outline.dropout), outline.has_frequencies
+        specification = self.specification
+        traits = specification.choices.traits(
+            self.front_end,
+            bool(specification.nonlinear),
+            bool(specification.dropout),
+            specification.has_frequencies,
         )
-        refuse_conflicts(options, traits | outline.given.keys())
+        refuse_conflicts(options, traits | specification.given.keys())
 
     @property
     def arguments(self) -> Arguments:
@@ -137,7 +142,7 @@ class Model:
 
     @property
     def response(self) -> Response:
-        return self.outline.choices.settings.response
+        return self.specification.choices.settings.response
 
     @property
     def observed(self) -> BoolArray | None:
@@ -162,7 +167,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Dialect:
+class FrontEnd:
     """A front end: gee3's own, geepack's or Dask's way from arguments to a model.
 
     build : makes the model. It adds its warnings to the list, even if it then raises.
@@ -173,7 +178,7 @@ class Dialect:
     read_changes : rewrites the arguments of ``update``.
     """
 
-    build: Callable[[Arguments, list[Note]], Model]
+    build: Callable[[Arguments, list[Caveat]], Model]
     covariances: Mapping[str, CovarianceType] = field(default_factory=dict)
     functions: Mapping[str, Any] = field(default_factory=dict)
     why_no_rows: str = "The rows were removed by remove_data"
@@ -181,7 +186,7 @@ class Dialect:
     read_changes: Callable[[Model, Mapping[str, Any]], Mapping[str, Any]] = lambda _, given: given
 
 
-def in_memory(steps: type[Preparation], arguments: Arguments, notes: list[Note]) -> Model:
+def in_memory(steps: type[Preparation], arguments: Arguments, caveats: list[Caveat]) -> Model:
     preparation = steps(arguments)
     try:
         model = Model.of(preparation.run())
@@ -192,21 +197,21 @@ def in_memory(steps: type[Preparation], arguments: Arguments, notes: list[Note])
             raise DataError(f"{error} {advice}") from None
         raise
     finally:
-        notes += preparation.notes
+        caveats += preparation.caveats
 
 
 # gee3.geepack and gee3.distributed add theirs when they are imported.
-DIALECTS = {
-    "gee3": Dialect(partial(in_memory, Preparation)),
-    "staying": Dialect(lambda arguments, notes: Model.of(prepare_dropout_model(arguments))),
+FRONT_ENDS = {
+    "gee3": FrontEnd(partial(in_memory, Preparation)),
+    "staying": FrontEnd(lambda arguments, caveats: Model.of(prepare_dropout_model(arguments))),
 }
 
 
 def build_model(arguments: Arguments, warn: bool = True) -> Model:
-    notes: list[Note] = []
+    caveats: list[Caveat] = []
     try:
-        model = DIALECTS[arguments.dialect].build(arguments, notes)
+        model = FRONT_ENDS[arguments.front_end].build(arguments, caveats)
     finally:  # a warning often explains the error that follows it
-        for note in dict.fromkeys(notes) if warn else ():
-            note.warn()
+        for caveat in dict.fromkeys(caveats) if warn else ():
+            caveat.warn()
     return model

@@ -35,12 +35,12 @@ class _Response(NamedTuple):
 
 def _is_ordinary(model: Model) -> bool:
     """Whether the response decides nothing of the design but which rows are complete."""
-    arguments, outline = model.arguments, model.outline
+    arguments, specification = model.arguments, model.specification
     return not (
-        model.dialect != "gee3"
-        or outline.nonlinear
-        or outline.dropout
-        or outline.categories
+        model.front_end != "gee3"
+        or specification.nonlinear
+        or specification.dropout
+        or specification.categories
         or model.require_rows().trials is not None
         or arguments.scope  # the caller's objects may have changed
         or arguments.within
@@ -94,16 +94,16 @@ def _new_code(old: str, new: Any) -> str | None:
 
 
 def _from_formula(model: Model, changes: Mapping[str, Any]) -> _Response | None:
-    rows, outline, given = model.require_rows().rows, model.outline, dict(changes)
-    old_code, text = outline.endog_name, model.arguments.formula
+    rows, specification, given = model.require_rows().rows, model.specification, dict(changes)
+    old_code, text = specification.endog_name, model.arguments.formula
     code = _new_code(text, changes.get("formula", text)) if isinstance(text, str) else None
     if code is None:
         return None
-    codings = [coding for equation, coding in outline.codings.items() if equation != "corr"]
+    codings = [coding for equation, coding in specification.codings.items() if equation != "corr"]
     terms = [part for coding in codings for part in coding.expressions]
-    terms += outline.plan.inputs.values()
+    terms += specification.plan.inputs.values()
     read = {name for part in terms for name in part.variables}
-    read.update(name for name in outline.given.values() if name)
+    read.update(name for name in specification.given.values() if name)
 
     frame = old_frame = rows.table.frame
     if "data" in changes:
@@ -168,17 +168,19 @@ def with_new_response(model: Model, changes: Mapping[str, Any]) -> Model | None:
         endog = read_endog([values], name, model.response.family, rows)
     except DataError:  # a new model will raise it, with its warnings, unless it drops the bad row
         return None
-    outline, arguments = model.outline, replace(model.arguments, **given)
-    if outline.odds_ratios and not np.isin(endog.values, (0, 1)).all():
+    specification, arguments = model.specification, replace(model.arguments, **given)
+    if specification.odds_ratios and not np.isin(endog.values, (0, 1)).all():
         return None
-    codings, formulas = dict(outline.codings), dict(outline.formulas)
+    codings, formulas = dict(specification.codings), dict(specification.formulas)
     if arguments.formula is not None:
         mean = codings["mean"]
         codings["mean"] = replace(mean, formula=mean.formula._replace(responses=(name,)))
         formulas["mean"] = arguments.formula
-    outline = replace(
-        outline, endog_name=name, event=endog.event, codings=codings, formulas=formulas
+    specification = replace(
+        specification, endog_name=name, event=endog.event, codings=codings, formulas=formulas
     )
-    for note in outline.notes:
-        note.warn()
-    return model.with_endog(endog.values, arguments=arguments, outline=outline, rows=rows)
+    for caveat in specification.caveats:
+        caveat.warn()
+    return model.with_endog(
+        endog.values, arguments=arguments, specification=specification, rows=rows
+    )

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._data.alignment import by_name, position_notes
+from gee3._data.alignment import by_name, position_caveats
 from gee3._data.columns import as_float, plain
 from gee3._data.table import Table, as_frame
 from gee3._design.regressions import add_offsets
-from gee3._design.specification import Outline
+from gee3._design.specification import Specification
 from gee3._engine.responses.predictor import Linear, Predictor
 from gee3._engine.responses.response import Response, inverse_link, is_log
-from gee3._errors import DataError, Note, check_choice, show
+from gee3._errors import Caveat, DataError, check_choice, show
 from gee3._fitted.model import Model
 from gee3._formula.coding import Coding
 from gee3._formula.expressions import column_code
@@ -50,27 +50,31 @@ class NewRows:
         return values if self.index is None else pd.Series(values, index)
 
 
-def frame_predictor(outline: Outline, equation: Equation, frame: pd.DataFrame) -> Predictor:
+def frame_predictor(
+    specification: Specification, equation: Equation, frame: pd.DataFrame
+) -> Predictor:
     """An equation's predictor on the rows of a frame."""
-    if equation == "mean" and (mean := outline.nonlinear):
+    if equation == "mean" and (mean := specification.nonlinear):
         return Nonlinear(mean.expression.tape, mean.covariates.matrix(frame))
-    return _with_categories(outline, equation, outline.codings[equation].predictor(frame))
+    return _with_categories(
+        specification, equation, specification.codings[equation].predictor(frame)
+    )
 
 
-def _with_categories(outline: Outline, equation: Equation, linear: Linear) -> Predictor:
-    categories = outline.categories if equation == "mean" else None
+def _with_categories(specification: Specification, equation: Equation, linear: Linear) -> Predictor:
+    categories = specification.categories if equation == "mean" else None
     return categories.predictor(linear) if categories else linear
 
 
-def _new_frame(outline: Outline, equation: Equation, exog: Any) -> pd.DataFrame:
+def _new_frame(specification: Specification, equation: Equation, exog: Any) -> pd.DataFrame:
     """A Series is a column if it has the name of one, and else a row."""
     if isinstance(exog, pd.Series):
-        curve = outline.nonlinear if equation == "mean" else None
-        variables = (curve.covariates if curve else outline.codings[equation]).variables
+        curve = specification.nonlinear if equation == "mean" else None
+        variables = (curve.covariates if curve else specification.codings[equation]).variables
         if exog.name in variables and not all(name in exog.index for name in variables):
             exog = exog.to_frame()
-    if equation == "mean" and outline.categories:
-        exog = _with_names(outline.codings["mean"], exog)
+    if equation == "mean" and specification.categories:
+        exog = _with_names(specification.codings["mean"], exog)
     return as_frame(exog, "exog")
 
 
@@ -97,11 +101,11 @@ def predicted(response: Response, eta: FloatArray, which: str) -> FloatArray:
 
 
 def _design_rows(model: Model, equation: Equation, exog: Any) -> NewRows:
-    names, word = model.outline.names[equation], EQUATION_WORDS[equation]
-    if equation == "mean" and model.outline.categories:
-        names = model.outline.codings["mean"].names
+    names, word = model.specification.names[equation], EQUATION_WORDS[equation]
+    if equation == "mean" and model.specification.categories:
+        names = model.specification.codings["mean"].names
     index = exog.index if isinstance(exog, pd.DataFrame) else None
-    is_constant = equation == "scale" and model.outline.constant_scale
+    is_constant = equation == "scale" and model.specification.constant_scale
     if index is not None and is_constant and names[0] not in exog:
         exog = np.ones((len(exog), 1))
     exog = by_name(exog, names, "exog")
@@ -112,7 +116,9 @@ def _design_rows(model: Model, equation: Equation, exog: Any) -> NewRows:
         raise DataError(
             f"exog has {design.shape[1]} columns, but the {word} model has {len(names)}: {names}."
         )
-    return NewRows(_with_categories(model.outline, equation, Linear(design.T)), len(design), index)
+    return NewRows(
+        _with_categories(model.specification, equation, Linear(design.T)), len(design), index
+    )
 
 
 def _per_row(name: str, value: Any, exog: Any, rows: NewRows) -> FloatArray | None:
@@ -120,8 +126,8 @@ def _per_row(name: str, value: Any, exog: Any, rows: NewRows) -> FloatArray | No
         return None
     model = None if isinstance(value, str) else rows.fitted_by
     index = model.input_index if model else rows.index
-    for note in [] if rows.index is None else position_notes(name, value, index):
-        note.warn()
+    for caveat in [] if rows.index is None else position_caveats(name, value, index):
+        caveat.warn()
     if isinstance(value, str):
         value = Table(as_frame(exog, "exog")).column(value, name)
     values = as_float(plain(np.atleast_1d(value) if np.isscalar(value) else value), name).ravel()
@@ -138,7 +144,7 @@ def _fitted_rows(model: Model, equation: Equation, replaced: list[str]) -> NewRo
     if "exposure" in replaced and "exposure" in rows.arguments:
         own[-1] = np.log(own[-1])  # type: ignore[arg-type]
     total = add_offsets(*own)
-    index = rows.index if model.outline.labelled else None
+    index = rows.index if model.specification.labelled else None
     return NewRows(predictor, len(rows), index, None if total is None else -total, model)
 
 
@@ -151,22 +157,23 @@ def new_rows(
     exposure: Any = None,
 ) -> NewRows:
     """As in statsmodels, new rows have only the offset and exposure that come with the call."""
-    outline = model.outline
-    has_frames = "mean" in outline.formulas
+    specification = model.specification
+    has_frames = "mean" in specification.formulas
     if exog is None:
         given = {"offset" if equation == "mean" else "scale_offset": offset, "exposure": exposure}
         rows = _fitted_rows(model, equation, [name for name in given if given[name] is not None])
         exog = model.frame if isinstance(offset, str) or isinstance(exposure, str) else None
-    elif (transform or (equation == "mean" and outline.nonlinear)) and (
-        equation in outline.formulas or (has_frames and f"exog_{equation}" not in outline.given)
+    elif (transform or (equation == "mean" and specification.nonlinear)) and (
+        equation in specification.formulas
+        or (has_frames and f"exog_{equation}" not in specification.given)
     ):
-        exog = _new_frame(outline, equation, exog)
-        rows = NewRows(frame_predictor(outline, equation, exog), len(exog), exog.index)
+        exog = _new_frame(specification, equation, exog)
+        rows = NewRows(frame_predictor(specification, equation, exog), len(exog), exog.index)
     else:
         rows = _design_rows(model, equation, exog)
     sizes = _per_row("exposure", exposure, exog, rows)
     if sizes is not None:
-        if not is_log(outline.choices.settings.response.link):
+        if not is_log(specification.choices.settings.response.link):
             raise DataError("exposure cannot be used without the log link. Use offset.")
         if (sizes <= 0).any():
             raise DataError(
@@ -180,15 +187,15 @@ def new_rows(
 
 def offset_for(model: Model, exog: Any, transform: bool, offset: Any) -> Any:
     """The offset of a prediction: the caller's or, as in R, the one that a geepack fit named."""
-    given = model.outline.given
+    given = model.specification.given
     is_frame = exog is not None and transform
-    if offset is not None or model.dialect != "geepack" or "offset" not in given or not is_frame:
+    if offset is not None or model.front_end != "geepack" or "offset" not in given or not is_frame:
         return offset
     name = given["offset"]
     if name is not None and name in as_frame(exog, "exog"):
         return name
     cause = "was given as an array" if name is None else f"{show(name)} is not in the new data"
-    Note(
+    Caveat(
         f"The model's offset {cause}, so these predictions have none. Pass offset= to predict, "
         "or offset=0 if that is meant."
     ).warn()

@@ -82,7 +82,7 @@ def named_helper(text: Any) -> tuple[str, Helper] | None:
 
 def _evaluated(model: Model, codes: Iterable[str], where: str) -> Rows:
     """The fitted rows with the values of some code, which sees the rows that formulas saw."""
-    rows, own = model.require_rows().rows, model.outline.plan.inputs
+    rows, own = model.require_rows().rows, model.specification.plan.inputs
     table = rows.table.take(None)
     wanted = [own.get(code) or Expression.resolve(code, table, {}, where) for code in codes]
     found, n_rows = gather(table, {}, wanted, [], within=rows.choice), len(model.input_index)
@@ -130,7 +130,7 @@ def level_pairs(codes: Any, n_levels: int) -> Callable[[IntArray, IntArray], Flo
 def time_name(model: Model) -> str:
     if model.clusters.time is None:
         return "position in cluster"
-    return model.outline.given.get("time") or "time"
+    return model.specification.given.get("time") or "time"
 
 
 def has_dated_times(model: Model) -> bool:
@@ -141,9 +141,9 @@ def has_dated_times(model: Model) -> bool:
 
 def lag_variable(model: Model) -> PairVariable:
     """The distance in the model's time, or without one in position."""
-    times, column = model.clusters.times, model.outline.given.get("time")
+    times, column = model.clusters.times, model.specification.given.get("time")
     return PairVariable(
-        lag_name(model.outline.plan, column) or "lag",
+        lag_name(model.specification.plan, column) or "lag",
         _LABELS["lag"].format(time_name(model) + ", in days" * has_dated_times(model)),
         lambda first, second: lags_between(times[first], times[second]).astype(float),
         reads=() if column is None else (column,),
@@ -165,7 +165,7 @@ def _column_variable(
 
 def _pair_data_variables(model: Model) -> list[PairVariable]:
     rows, clusters = model.require_rows().rows, model.clusters
-    given, names = as_frame(model.arguments.pair_data), list(model.outline.plan.pair_columns)
+    given, names = as_frame(model.arguments.pair_data), list(model.specification.plan.pair_columns)
     key = level_pairs(np.arange(len(rows)), len(rows))
     keys = pd.Index(key(*clusters.layout.pairs()))
     return [
@@ -176,7 +176,7 @@ def _pair_data_variables(model: Model) -> list[PairVariable]:
 
 def own_variables(model: Model) -> list[PairVariable]:
     """What the model's correlation depends on, apart from the two visits of a pair."""
-    plan = model.outline.plan
+    plan = model.specification.plan
     helpers, rows = plan.helpers, _evaluated(model, map(column_code, plan.cluster_columns), "")
     if isinstance(plan.structure, Nested):
         codes = map(column_code, plan.structure.columns)
@@ -203,8 +203,10 @@ def cell_name(model: Model, variables: list[PairVariable], answers: Iterable[Any
     if not true:
         are_same = all(helper.name == "same" for helper in helpers)
         return (
-            f"Same {model.outline.given['groups'] or 'cluster'} only" if are_same else "Other pairs"
+            f"Same {model.specification.given['groups'] or 'cluster'} only"
+            if are_same
+            else "Other pairs"
         )
-    if isinstance(model.outline.plan.structure, Nested):
+    if isinstance(model.specification.plan.structure, Nested):
         return true[-1]
     return ", ".join([true[0], *(text[0].lower() + text[1:] for text in true[1:])])

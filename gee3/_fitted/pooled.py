@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gee3._engine.covariance.sandwiches import residual_clusters
-from gee3._errors import DataError, FitError, NotApplicableError, Note, is_number, show, show_some
+from gee3._errors import Caveat, DataError, FitError, NotApplicableError, is_number, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Contrasts, Estimates
@@ -43,16 +43,16 @@ class Pooled(Fitted):
         return self.pooled[equation]
 
     @property
-    def notes(self) -> tuple[Note, ...]:
+    def caveats(self) -> tuple[Caveat, ...]:
         """The caveats of the pooling, and then those of the fits.
 
         Caveats that differ only in their figures are given once, with the first fit's figures.
         """
-        alike: dict[str, list[list[Note]]] = {}
+        alike: dict[str, list[list[Caveat]]] = {}
         for fit in self.sources:
-            for wording, own in groupby(sorted(fit.notes, key=_wording), _wording):
+            for wording, own in groupby(sorted(fit.caveats, key=_wording), _wording):
                 alike.setdefault(wording, []).append(list(own))
-        caveats, total = list(self.own_notes), len(self.sources)
+        caveats, total = list(self.own_caveats), len(self.sources)
         for each_fit in alike.values():
             first, count = each_fit[0], len(each_fit)
             where = f"In {count} of the {total} fits: "
@@ -62,7 +62,7 @@ class Pooled(Fitted):
         return tuple(caveats)
 
 
-def _wording(caveat: Note) -> str:
+def _wording(caveat: Caveat) -> str:
     """A caveat's message without its figures."""
     return re.sub(r"-?\d[\d.,e+-]*", "", caveat.message)
 
@@ -87,23 +87,28 @@ def require_same(labels: Sequence[Any], what: str, advice: str) -> None:
 
 def _defining_traits(fitted: Fitted) -> dict[str, Any]:
     """What must be the same in all fits for their coefficients to mean the same."""
-    outline, free = fitted.outline, fitted.fit.free
-    links = [outline.choices.link(equation) for equation in free]
+    specification, free = fitted.specification, fitted.fit.free
+    links = [specification.choices.link(equation) for equation in free]
     return {
         "coefficients": fitted.estimates().names,
-        "responses": [outline.endog_name, outline.event, outline.odds_ratios],
-        "categories": list(outline.categories.levels) if outline.categories else [],
+        "responses": [specification.endog_name, specification.event, specification.odds_ratios],
+        "categories": list(specification.categories.levels) if specification.categories else [],
         "families": [type(fitted.model.response.family).__name__],
         "links": [f"{type(link).__name__}{getattr(link, 'power', '')}" for link in links],
-        "working structures": [type(outline.choices.structure).__name__],
-        "estimators": [outline.choices.settings.estimator, fitted.fit.options.penalty is None],
-        "offsets and weights": [
-            *sorted(outline.given.keys() & _CHANGE_THE_MEANING),
-            *(code for coding in outline.codings.values() for code in coding.formula.offsets),
-            *["dropout"] * bool(outline.dropout),
+        "working structures": [type(specification.choices.structure).__name__],
+        "estimators": [
+            specification.choices.settings.estimator,
+            fitted.fit.options.penalty is None,
         ],
-        "curves": ["".join(outline.formulas["mean"].split())] if outline.nonlinear else [],
-        "numbers of constraints": [outline.counts.constraints],
+        "offsets and weights": [
+            *sorted(specification.given.keys() & _CHANGE_THE_MEANING),
+            *(code for coding in specification.codings.values() for code in coding.formula.offsets),
+            *["dropout"] * bool(specification.dropout),
+        ],
+        "curves": ["".join(specification.formulas["mean"].split())]
+        if specification.nonlinear
+        else [],
+        "numbers of constraints": [specification.counts.constraints],
         "covariance types": [fitted.request.cov_type],
     }
 
@@ -125,8 +130,8 @@ def _is_same(one: Any, other: Any) -> bool:
 
 def _learned(fitted: Fitted) -> dict[tuple[Equation, str], Any]:
     """By equation and code, what each term took from the data."""
-    codings = dict(fitted.outline.codings)
-    if curve := fitted.outline.nonlinear:
+    codings = dict(fitted.specification.codings)
+    if curve := fitted.specification.nonlinear:
         codings["mean"] = curve.covariates
     return {
         (equation, code): (factor.levels, factor.expression.transforms, factor.expression.summaries)
@@ -137,56 +142,57 @@ def _learned(fitted: Fitted) -> dict[tuple[Equation, str], Any]:
 
 def _other_traits(fitted: Fitted) -> dict[str, Any]:
     """What should be the same too. A difference is only a caveat, so that saved results open."""
-    outline, request, options = fitted.outline, fitted.request, fitted.fit.options
-    response, categories = outline.choices.settings.response, outline.categories
+    specification, request, options = fitted.specification, fitted.request, fitted.fit.options
+    response, categories = specification.choices.settings.response, specification.categories
     variance = response.variance
     return {
-        "columns of groups": outline.given.get("groups"),
-        "numbers of clusters": outline.counts.clusters,
-        "columns of times": outline.given.get("time"),
+        "columns of groups": specification.given.get("groups"),
+        "numbers of clusters": specification.counts.clusters,
+        "columns of times": specification.given.get("time"),
         "columns of offsets or weights": [
-            outline.given.get(k) for k in sorted(_CHANGE_THE_MEANING)
+            specification.given.get(k) for k in sorted(_CHANGE_THE_MEANING)
         ],
         "variance functions": [
             getattr(variance, "__name__", type(variance).__name__),
             getattr(variance, "power", None),
         ],
         "fixed scales": options.scale,
-        "fixed correlations": getattr(outline.plan.structure, "rho", None),
+        "fixed correlations": getattr(specification.plan.structure, "rho", None),
         "links or orders of the categories": categories and [categories.link, categories.reverse],
-        "constraints": outline.counts.constraints and (fitted.estimates("mean").bse == 0).tolist(),
-        "dropout models": outline.dropout
-        and [outline.dropout.level, *outline.dropout.staying_outline.names["mean"]],
+        "constraints": specification.counts.constraints
+        and (fitted.estimates("mean").bse == 0).tolist(),
+        "dropout models": specification.dropout
+        and [specification.dropout.level, *specification.dropout.specification.names["mean"]],
         "scaling factors": request.scaling_factor,
         "values of df": request.df,
     }
 
 
-def _unlike_caveats(fits: list[Fitted]) -> Iterator[Note]:
+def _unlike_caveats(fits: list[Fitted]) -> Iterator[Caveat]:
     """Signs that these are not the fits of one model to the same subjects."""
     first, *others = map(_learned, fits)
     for (equation, code), state in first.items():
         if not all(_is_same(state, other.get((equation, code), state)) for other in others):
-            yield Note(
+            yield Caveat(
                 f"The {EQUATION_WORDS[equation]} model's {show(code)} learned other knots, centres "
                 "or levels from each imputed data set, so its coefficients, and those that depend "
                 "on it, do not mean quite the same in each. Give it fixed ones."
             )
-    rows = [fitted.outline.counts.rows for fitted in fits]
+    rows = [fitted.specification.counts.rows for fitted in fits]
     if min(rows) < max(rows):
-        yield Note(
+        yield Caveat(
             f"The fits have from {min(rows):,} to {max(rows):,} rows, and the counts shown are "
             "the first one's. Unless a subset depends on imputed values, check the imputations."
         )
     expected, *traits = map(_other_traits, fits)
     if unlike := [k for k, own in expected.items() if not all(_is_same(own, t[k]) for t in traits)]:
-        yield Note(
+        yield Caveat(
             f"The fits have different {' and '.join(unlike)}. Rubin's rules are for one model, "
             "fitted to imputed copies of one data set."
         )
 
 
-def _identical_caveats(fits: list[Fitted]) -> Iterator[Note]:
+def _identical_caveats(fits: list[Fitted]) -> Iterator[Caveat]:
     """A few imputations of a few discrete values may agree by chance, but hardly most of them."""
     estimates = [fitted.estimates() for fitted in fits]
     values = np.array([own.params for own in estimates])
@@ -196,13 +202,13 @@ def _identical_caveats(fits: list[Fitted]) -> Iterator[Note]:
     ]
     repeats, is_listed_twice = sum(is_repeat), len({id(own.fit) for own in fits}) < len(fits)
     if repeats == len(fits) - 1:
-        yield Note(
+        yield Caveat(
             "The fits are all the same, so the errors do not allow for the imputation. Unless the "
             "model uses no imputed value, check that each data set is a copy of its own: "
             "statsmodels' MICEData returns the same frame each time."
         )
     elif is_listed_twice or repeats >= len(fits) / 2:
-        yield Note(
+        yield Caveat(
             f"{repeats} of the {len(fits)} fits are the same as an earlier one. Unless few values "
             "were imputed, check that each imputed data set was fitted once."
         )
@@ -252,7 +258,7 @@ def pool(labelled: Mapping[Any, Fitted], df_complete: Any) -> Pooled:
         for equation in equations
     }
     return Pooled(
-        Model(first.outline, first.model.dialect),
+        Model(first.specification, first.model.front_end),
         first.fit,
         first.request,
         caveats,

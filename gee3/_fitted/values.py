@@ -11,7 +11,7 @@ import pandas as pd
 
 from gee3._design.categories import predictor_names
 from gee3._design.conflicts import ONE_MEAN
-from gee3._design.specification import Outline
+from gee3._design.specification import Specification
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.categories import contrast_stack
@@ -21,7 +21,7 @@ from gee3._engine.equations.quasi import quasi_likelihood
 from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem
 from gee3._engine.responses.response import inverse_link
-from gee3._errors import NotApplicableError, Note, check_choice, show_some
+from gee3._errors import Caveat, NotApplicableError, check_choice, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import NewRows, new_rows
@@ -29,7 +29,7 @@ from gee3._types import FloatArray
 
 
 def _labelled(model: Model, values: Any, index: pd.Index) -> Any:
-    if not model.outline.labelled:
+    if not model.specification.labelled:
         return values
     return (pd.Series if np.ndim(values) == 1 else pd.DataFrame)(values, index)
 
@@ -144,22 +144,26 @@ def mahalanobis_resid(fitted: Fitted) -> FloatArray:
     return problem.per_cluster(mahalanobis_of_clusters, fitted.fit.state)
 
 
-def category_index(outline: Outline, which: str = "mean") -> pd.Index:
+def category_index(specification: Specification, which: str = "mean") -> pd.Index:
     """The labels of the K probabilities, or of the K - 1 predictors."""
-    assert outline.categories
+    assert specification.categories
     check_choice("which", which, ("mean", "linear"))
-    labels = outline.categories.levels if which == "mean" else predictor_names(outline.categories)
+    labels = (
+        specification.categories.levels
+        if which == "mean"
+        else predictor_names(specification.categories)
+    )
     return pd.Index(list(labels), tupleize_cols=False)
 
 
-def probabilities(outline: Outline, rows: NewRows, params: FloatArray) -> FloatArray:
+def probabilities(specification: Specification, rows: NewRows, params: FloatArray) -> FloatArray:
     """(K, rows). A row whose curves cross is NaN, with a warning."""
-    categories, eta = outline.categories, rows.value(params)
+    categories, eta = specification.categories, rows.value(params)
     assert categories
     crossed = np.flatnonzero((categories.spacing(eta) < 0).any(axis=0))
     if len(crossed):
         labels = crossed if rows.index is None else rows.index[crossed]
-        Note(
+        Caveat(
             f"The curves of the nonparallel terms cross in {len(crossed)} of {rows.n_rows} rows "
             f"({show_some(labels[:4], 3)}). Some category would have a negative probability "
             "there, so the predictions are NaN."
@@ -167,10 +171,10 @@ def probabilities(outline: Outline, rows: NewRows, params: FloatArray) -> FloatA
     return categories.probabilities(eta)
 
 
-def gradients(outline: Outline, rows: NewRows, params: FloatArray) -> FloatArray:
+def gradients(specification: Specification, rows: NewRows, params: FloatArray) -> FloatArray:
     """(params, K, rows): the derivatives of `probabilities`."""
-    assert outline.categories
-    return outline.categories.gradients(rows.value(params), rows.predictor.jacobian(params))
+    assert specification.categories
+    return specification.categories.gradients(rows.value(params), rows.predictor.jacobian(params))
 
 
 def log_odds(values: FloatArray, derivatives: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -179,16 +183,18 @@ def log_odds(values: FloatArray, derivatives: FloatArray) -> tuple[FloatArray, F
     return np.log(values / rest), derivatives / (values * rest)
 
 
-def predicted_categories(outline: Outline, rows: NewRows, params: FloatArray, which: str) -> Any:
+def predicted_categories(
+    specification: Specification, rows: NewRows, params: FloatArray, which: str
+) -> Any:
     """A frame with a column for each category, or for each predictor."""
-    columns = category_index(outline, which)
-    values = rows.value(params) if which == "linear" else probabilities(outline, rows, params)
+    columns = category_index(specification, which)
+    values = rows.value(params) if which == "linear" else probabilities(specification, rows, params)
     return pd.DataFrame(values.T, rows.index, columns)
 
 
 def fitted_probabilities(fitted: Fitted) -> pd.DataFrame:
     rows = new_rows(fitted.model, "mean", None)
-    return predicted_categories(fitted.outline, rows, fitted.fit.params("mean"), "mean")
+    return predicted_categories(fitted.specification, rows, fitted.fit.params("mean"), "mean")
 
 
 def category_resid(fitted: Fitted) -> pd.DataFrame:

@@ -13,7 +13,7 @@ import pandas as pd
 from gee3._design.arguments import Arguments
 from gee3._design.reading import FORMULA_NAMES
 from gee3._errors import DataError, show
-from gee3._fitted.model import DIALECTS, Model, build_model
+from gee3._fitted.model import FRONT_ENDS, Model, build_model
 from gee3._fitted.new_response import with_new_response
 from gee3._formula.expressions import SAVED_READING
 from gee3._stack import caller_names
@@ -77,7 +77,7 @@ def _changed(old: Arguments, changes: Mapping[str, Any]) -> Arguments:
 
 def updated(model: Model, changes: Mapping[str, Any]) -> Model:
     """The model with some arguments replaced, on whatever rows those leave."""
-    changes = DIALECTS[model.dialect].read_changes(model, changes)
+    changes = FRONT_ENDS[model.front_end].read_changes(model, changes)
     if reused := with_new_response(model, changes):
         return reused
     reorders = changes.keys() & {"groups", "time"} and "exog_corr" not in changes
@@ -98,36 +98,42 @@ def variant(
 
 def with_terms(model: Model, terms: Mapping[Equation, list[str]]) -> Model:
     """The model of some terms, on the same rows. Intercepts stay."""
-    outline, changes, columns = model.outline, {}, {}
+    specification, changes, columns = model.specification, {}, {}
     for equation, names in terms.items():
-        present, coding = outline.terms[equation], outline.codings.get(equation)
+        present, coding = specification.terms[equation], specification.codings.get(equation)
         kept = [term for term in present if term.name in names or not term.factors]
         if coding and coding.kept is None:
             factors = {term.factors for term in kept}
             remaining = tuple(term for term in coding.formula.terms if term in factors)
             changes[FORMULA_NAMES[equation]] = coding.formula._replace(terms=remaining).text
-            if equation == "mean" and outline.categories and outline.categories.nonparallel:
+            if (
+                equation == "mean"
+                and specification.categories
+                and specification.categories.nonparallel
+            ):
                 varying = [
-                    term.name for term in kept if term.name in outline.categories.nonparallel
+                    term.name for term in kept if term.name in specification.categories.nonparallel
                 ]
                 changes["nonparallel"] = f"~ {' + '.join(varying) or 1}"
         elif len(kept) < len(present):
             columns[equation] = [
-                name for term in kept for name in outline.names[equation][term.columns]
+                name for term in kept for name in specification.names[equation][term.columns]
             ]
     return variant(model, columns, **changes)
 
 
 def with_columns(model: Model, columns: Mapping[Equation, list[str]]) -> Model:
     """The model of some columns, on the same rows. Its formulas lose the terms that have none."""
-    outline = model.outline
+    specification = model.specification
     for equation, kept in columns.items():
-        names = outline.names[equation]
+        names = specification.names[equation]
         terms = [
-            term.name for term in outline.terms[equation] if set(names[term.columns]) & set(kept)
+            term.name
+            for term in specification.terms[equation]
+            if set(names[term.columns]) & set(kept)
         ]
         smaller = with_terms(model, {equation: terms})
-        left = set(smaller.outline.names[equation])
+        left = set(smaller.specification.names[equation])
         if left == set(kept):
             model = smaller
         else:  # patsy may have recoded what remains, and then the formula has to stay whole

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from gee3._design.categories import level_name
-from gee3._design.specification import Outline
+from gee3._design.specification import Specification
 from gee3._engine.responses.categories import Categories
 from gee3._engine.responses.response import exact_class, is_identity, is_log
 from gee3._fitted.dependence import describe
@@ -67,16 +67,16 @@ def link_title(categories: Categories) -> str:
     return f"cumulative {categories.link}" if categories.is_ordinal else "multinomial logit"
 
 
-def equation_link(outline: Outline, equation: Equation) -> str:
-    if equation == "mean" and outline.categories:
-        return link_title(outline.categories)
-    return link_name(outline.choices.link(equation))
+def equation_link(specification: Specification, equation: Equation) -> str:
+    if equation == "mean" and specification.categories:
+        return link_title(specification.categories)
+    return link_name(specification.choices.link(equation))
 
 
-def family_name(outline: Outline) -> str:
-    categories = outline.categories
+def family_name(specification: Specification) -> str:
+    categories = specification.categories
     if not categories:
-        return type(outline.choices.settings.response.family).__name__
+        return type(specification.choices.settings.response.family).__name__
     kind = "Ordinal" if categories.is_ordinal else "Nominal"
     return f"{kind}, {len(categories.levels)} categories"
 
@@ -89,16 +89,16 @@ def penalty_name(fitted: Fitted) -> str | None:
 
 def lag_text(fitted: Fitted) -> str | None:
     """Under AR(1), the lag whose correlation tables and forest plots show."""
-    structure = fitted.outline.plan.structure
+    structure = fitted.specification.plan.structure
     if not isinstance(structure, Autoregressive) or structure.order != 1:
         return None
     lag = fitted.estimates("corr").lag if "corr" in fitted.fit.free else 1.0
     return f"lag {lag:.4g}"
 
 
-def equation_notes(outline: Outline, response: str) -> list[str]:
+def equation_notes(specification: Specification, response: str) -> list[str]:
     """The equation of an ordinal or nominal model, since programs differ in their signs."""
-    categories = outline.categories
+    categories = specification.categories
     if not categories:
         return []
     levels = list(map(level_name, categories.levels))
@@ -116,9 +116,9 @@ def equation_notes(outline: Outline, response: str) -> list[str]:
 
 def _successes(model: Model) -> str | None:
     """For a response of successes and failures, the name of the first."""
-    if not model.outline.ungroup and model.require_rows().trials is None:
+    if not model.specification.ungroup and model.require_rows().trials is None:
         return None
-    parts = str(model.outline.endog_name).split(" + ")
+    parts = str(model.specification.endog_name).split(" + ")
     return unwrapped(parts[0]) if len(parts) == 2 else "successes"
 
 
@@ -129,15 +129,15 @@ def _is_binary(model: Model) -> bool:
 
 def response_name(model: Model) -> str:
     if _successes(model):
-        return "a trial's outcome" if model.outline.ungroup else "the proportion"
-    return unwrapped(str(model.outline.endog_name))
+        return "a trial's outcome" if model.specification.ungroup else "the proportion"
+    return unwrapped(str(model.specification.endog_name))
 
 
 def mean_name(model: Model) -> str:
     """What the mean of the response is, as in "Probability of wheeze"."""
-    name, event = unwrapped(str(model.outline.endog_name)), model.outline.event
+    name, event = unwrapped(str(model.specification.endog_name)), model.specification.event
     if successes := _successes(model):
-        return f"{'Probability' if model.outline.ungroup else 'Proportion'} of {successes}"
+        return f"{'Probability' if model.specification.ungroup else 'Proportion'} of {successes}"
     if event is not None:
         return f"Probability of {name}" + ("" if event is True else f" = {event}")
     is_binary = model.response.high == 1 and _is_binary(model)
@@ -157,7 +157,7 @@ def models_risks(fitted: Fitted) -> bool:
 
 def ratio_name(fitted: Fitted, equation: Equation) -> str | None:
     """What the exponential of a difference on the equation's link scale is, if it is a ratio."""
-    settings = fitted.outline.choices.settings
+    settings = fitted.specification.choices.settings
     if equation == "corr":
         return "odds ratio" if settings.odds_ratios else None
     if equation == "scale":
@@ -169,7 +169,7 @@ def ratio_name(fitted: Fitted, equation: Equation) -> str | None:
         if isinstance(family, families.Poisson | families.NegativeBinomial):
             return "risk ratio" if models_risks(fitted) else "rate ratio"
         return "risk ratio" if isinstance(family, families.Binomial) else "ratio of means"
-    if is_identity(link) and _LOGGED_RESPONSE.fullmatch(str(fitted.outline.endog_name)):
+    if is_identity(link) and _LOGGED_RESPONSE.fullmatch(str(fitted.specification.endog_name)):
         return "ratio of geometric means"
     ratios = {families.links.Logit: "odds ratio", families.links.CLogLog: "hazard ratio"}
     return ratios.get(exact_class(link))
@@ -189,47 +189,52 @@ class Methods(NamedTuple):
 
 
 def _model_clauses(fitted: Fitted) -> list[str]:
-    outline = fitted.outline
-    response, categories = outline.choices.settings.response, outline.categories
-    family = family_name(outline).partition(",")[0] + (" model" if categories else " family")
+    specification = fitted.specification
+    response, categories = specification.choices.settings.response, specification.categories
+    family = family_name(specification).partition(",")[0] + (" model" if categories else " family")
     if response.variance is not response.family.variance:
         family += " with its own variance"
-    name = unwrapped(str(outline.endog_name))
-    clauses = [f"response {name}", f"{family}, {equation_link(outline, 'mean')} link"]
-    if outline.has_frequencies:
+    name = unwrapped(str(specification.endog_name))
+    clauses = [f"response {name}", f"{family}, {equation_link(specification, 'mean')} link"]
+    if specification.has_frequencies:
         clauses.append(
-            "each trial is an observation" if outline.ungroup else "rows have frequencies"
+            "each trial is an observation" if specification.ungroup else "rows have frequencies"
         )
-    if outline.event is not None and outline.event is not True:
-        clauses.append(f"the event is {name} = {outline.event}")
+    if specification.event is not None and specification.event is not True:
+        clauses.append(f"the event is {name} = {specification.event}")
     if categories and categories.is_ordinal:
         clauses.append(f"effects are on {'lower' if categories.reverse else 'higher'} categories")
-    if (formula := outline.formulas.get("corr")) and not outline.plan.structure:
-        return [*clauses, f"{'association' if outline.odds_ratios else 'correlation'} {formula}"]
+    if (formula := specification.formulas.get("corr")) and not specification.plan.structure:
+        return [
+            *clauses,
+            f"{'association' if specification.odds_ratios else 'correlation'} {formula}",
+        ]
     clauses.append(f"working structure {describe(fitted).name}")
     if lag := lag_text(fitted):
-        time = outline.given.get("time")
+        time = specification.given.get("time")
         clauses[-1] += f", whose correlation is shown at {lag}" + (f" in {time}" if time else "")
     return clauses
 
 
 def _estimation_clauses(fitted: Fitted) -> list[str]:
-    outline, fit, clauses = fitted.outline, fitted.fit, []
-    has_scale = not (outline.categories or fit.options.scale)
-    is_held = getattr(outline.plan.structure, "rho", None) is not None
+    specification, fit, clauses = fitted.specification, fitted.fit, []
+    has_scale = not (specification.categories or fit.options.scale)
+    is_held = getattr(specification.plan.structure, "rho", None) is not None
     estimated = ["scale"] * has_scale
     if describe(fitted).values and not is_held:
-        estimated.append("association" if outline.odds_ratios else "correlation")
+        estimated.append("association" if specification.odds_ratios else "correlation")
     if estimated:
-        estimator = ESTIMATOR_NAMES[outline.choices.settings.estimator][1]
+        estimator = ESTIMATOR_NAMES[specification.choices.settings.estimator][1]
         clauses.append(f"{' and '.join(estimated)} by {estimator}")
-    if fit.options.scale and not (outline.categories or outline.odds_ratios):  # they have no scale
+    if fit.options.scale and not (
+        specification.categories or specification.odds_ratios
+    ):  # they have no scale
         clauses.append(f"scale fixed at {fit.options.scale:g}")
     if penalty := penalty_name(fitted):
         clauses.append("with Firth's penalty" if penalty == "Firth" else f"penalty {penalty}")
-    if "weights" in outline.given:
+    if "weights" in specification.given:
         clauses.append("with case weights")
-    if outline.dropout:
+    if specification.dropout:
         clauses.append("weighted for dropout")
     return clauses
 
@@ -248,7 +253,7 @@ def _error_clause(fitted: Fitted) -> str:
 
 def caveats_of(fitted: Fitted) -> tuple[str, ...]:
     """Every caveat of a fit, as the footnotes of its summaries and tables give them."""
-    return tuple(dict.fromkeys(note.message for note in fitted.notes))
+    return tuple(dict.fromkeys(caveat.message for caveat in fitted.caveats))
 
 
 def methods_of(fitted: Fitted) -> Methods:
@@ -257,5 +262,5 @@ def methods_of(fitted: Fitted) -> Methods:
         clauses.append(f"pooled over {len(fitted.sources)} imputations")
     if not fitted.fit.converged:
         clauses.append("NOT CONVERGED")
-    counts = fitted.outline.counts
+    counts = fitted.specification.counts
     return Methods(tuple(clauses), caveats_of(fitted), int(counts.clusters), int(counts.rows))

@@ -298,8 +298,8 @@ class Coding:
         frame = fill_frame(self.expressions, table, ModelFrame(None))
         warn_across_rows(self.expressions)
         kept = kept_rows(frame, len(table))
-        for note in guess_caveats(frame.guesses, kept, table.index):
-            note.warn()
+        for caveat in guess_caveats(frame.guesses, kept, table.index):
+            caveat.warn()
         if kept.all():
             return Linear(self.fill(frame.values, len(table)), self.offset(frame.values))
         if kept.any():

@@ -12,7 +12,7 @@ import patsy
 
 from gee3._data.columns import Column, is_mostly_numbers, plain, take, text_examples
 from gee3._data.table import Table, meaning_of, own_column, snapshot, with_meaning
-from gee3._errors import DataError, Note, show
+from gee3._errors import Caveat, DataError, show
 from gee3._formula.evaluation import Evaluation, Learn
 from gee3._formula.rowwise import TransformCall, has_own_code, looks_across_rows, trace
 from gee3._formula.syntax import PAIR_HELPERS, QUOTE, Syntax, syntax_of
@@ -325,7 +325,7 @@ class Expression:
 def warn_across_rows(expressions: Iterable[Expression]) -> None:
     """For terms that are about to be evaluated on new rows."""
     for code in dict.fromkeys(part.code for part in expressions if part.across_rows):
-        Note(
+        Caveat(
             f"{show(code)} looks across rows, so on new data it is computed from those rows "
             "alone, and may not mean what it meant in the fit. Add it to the data as a column."
         ).warn()

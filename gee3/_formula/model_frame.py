@@ -9,7 +9,7 @@ import pandas as pd
 
 from gee3._data.columns import missing
 from gee3._data.table import Table
-from gee3._errors import DataError, Note, show, show_some
+from gee3._errors import Caveat, DataError, show, show_some
 from gee3._formula.evaluation import Guess
 from gee3._formula.expressions import Evaluated, Expression, Value, take_value, values_of
 from gee3._formula.missing import missing_in
@@ -157,10 +157,10 @@ def some_rows(rows: BoolArray, index: pd.Index) -> str:
     return f"{count} row{'s' * (count > 1)} ({show_some(index[rows][:4], 3)})"
 
 
-def guess_caveats(guesses: Iterable[Guess], kept: BoolArray, index: pd.Index) -> list[Note]:
+def guess_caveats(guesses: Iterable[Guess], kept: BoolArray, index: pd.Index) -> list[Caveat]:
     """The warnings for guessed values in rows that are kept."""
     return [
-        Note(message.replace("{rows}", some_rows(rows & kept, index)))
+        Caveat(message.replace("{rows}", some_rows(rows & kept, index)))
         for _, message, rows in guesses
         if (rows & kept).any()
     ]

@@ -15,7 +15,7 @@ from scipy import optimize
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import block_diagonal
 from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
-from gee3._errors import Note
+from gee3._errors import Caveat
 from gee3._inference.estimates import Contrasts, Estimates, JointTest
 from gee3._types import BoolArray, FloatArray
 
@@ -226,7 +226,7 @@ class _LagEstimates(Estimates):
             found = self.each(left, null)
             return JointTest(float(found.statistic[0] ** 2), 1, float(found.df[0]))
         elif own.any() and not self.reference.is_linear:
-            Note(
+            Caveat(
                 "This hypothesis about the AR(1) correlation changes with the unit of time, so it "
                 f"is tested at a lag of 1, though visits are usually {self.lag:.4g} apart. The "
                 f"test may be far off. Divide `time` by {self.lag:.4g}, or use corr_link='log'."

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gee3._engine.algebra.leverage import FULL_LEVERAGE
 from gee3._engine.covariance.leverages import Leverages
 from gee3._engine.covariance.small_sample import SmallSample
-from gee3._errors import Note
+from gee3._errors import Caveat
 from gee3._inference.estimates import Contrasts, DfRule, LimitRule
 from gee3._inference.freedom import DesignFreedom, chunks, power_sums, unit_rows
 from gee3._inference.intervals import standardised, variances
@@ -34,7 +34,7 @@ def _on(rows: FloatArray, given: range, wanted: IntArray) -> FloatArray:
 
 
 def _no_joint_test(q: int, reason: str, remedy: str = "Test fewer at a time") -> None:
-    Note(
+    Caveat(
         f"There is no small-sample test of these {q} hypotheses together, so its statistic and "
         f"p-value are NaN: {reason}. {remedy}.",
         ValueWarning,

@@ -63,7 +63,7 @@ def _arm_features(template: Template, equation: Equation, tested: BoolArray) -> 
             )
         )
         return sums[None] / np.maximum(clusters.pair_counts, 1)
-    terms, columns = template.prepared.outline.terms[equation], _columns(template, equation)
+    terms, columns = template.prepared.specification.terms[equation], _columns(template, equation)
     factors = {factor for term in terms if tested[term.places].any() for factor in term.factors}
     related = columns[[k for term in terms if set(term.factors) <= factors for k in term.places]]
     # In a parallel trial the arms are the values of the tested covariates of whole clusters.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gee3._engine.problem import Problem, require_pairs
-from gee3._errors import DataError, FitError, Note, check_count
+from gee3._errors import Caveat, DataError, FitError, check_count
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._inference.estimates import Estimates
@@ -133,10 +133,12 @@ def confirm(
     template, study = plan.template, _study(plan, n_clusters, n_sim)
     simulator = Simulator(study, template.state)
     design = replace(study.design, correlation=None) if plan.independence else study.design
-    outline = template.prepared.outline
-    counts = outline.counts._replace(rows=len(design.endog), clusters=n_clusters)
+    specification = template.prepared.specification
+    counts = specification.counts._replace(rows=len(design.endog), clusters=n_clusters)
     model = Model.of(
-        replace(template.prepared, design=design, outline=replace(outline, counts=counts))
+        replace(
+            template.prepared, design=design, specification=replace(specification, counts=counts)
+        )
     )
     nulls = [plan.constraints[1], plan.constraints[0] @ plan.params]
     draws = (y for part in simulator.draws(n_sim, generator_of(rng)) for y in part)
@@ -154,7 +156,7 @@ def confirm(
     if len(failures) == n_sim:
         raise FitError(f"No simulated study could be fitted. The first: {failures[0]}")
     if len(failures) > 0.01 * n_sim:
-        Note(
+        Caveat(
             f"{len(failures):,} of {n_sim:,} simulated studies could not be fitted, and count as "
             f"not rejecting. The first: {failures[0]}"
         ).warn()

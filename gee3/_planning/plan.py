@@ -99,7 +99,7 @@ class Plan:
 
     @cached_property
     def names(self) -> list[str]:
-        names = self.template.prepared.outline.names
+        names = self.template.prepared.specification.names
         return [f"{equation}.{name}" for equation in self.free for name in names[equation]]
 
     @cached_property

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from gee3._errors import Note
+from gee3._errors import Caveat
 from gee3._figures import BLUE, RED, describe, panels, reference_line
 from gee3._planning.confirmation import percent
 from gee3._planning.expected import simulated_clusters
@@ -77,8 +77,8 @@ def _test(plan: Plan, n_clusters: float) -> str:
 
 def _assumptions(plan: Plan) -> str:
     template = plan.template
-    outline, params = template.prepared.outline, template.params
-    structure, response = outline.plan.structure, template.problem.settings.response
+    specification, params = template.prepared.specification, template.params
+    structure, response = specification.plan.structure, template.problem.settings.response
     parts = [
         f"a {type(response.family).__name__} response with the "
         f"{type(response.link).__name__.lower()} link"
@@ -90,11 +90,11 @@ def _assumptions(plan: Plan) -> str:
         parts.append(f"the correlation structure {name}")
     for equation, values in params.items():
         if len(values):
-            pairs = zip(outline.names[equation], values, strict=True)
-            link = type(outline.choices.link(equation)).__name__.lower()
+            pairs = zip(specification.names[equation], values, strict=True)
+            link = type(specification.choices.link(equation)).__name__.lower()
             scale = f"{link} link: " * (equation != "mean" and link != "identity")
             listed = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
-            parts.append(f"{outline.word(equation)} coefficients ({scale}{listed})")
+            parts.append(f"{specification.word(equation)} coefficients ({scale}{listed})")
     return _listed(parts)
 
 
@@ -123,7 +123,7 @@ def _left_over(plan: Plan, n_clusters: float) -> list[str]:
 def warn_of_size(plan: Plan, n_clusters: float, is_given: bool) -> None:
     """Warn of a number of clusters that cannot be analysed, or that the user gave and is uneven."""
     for message in _too_few(plan, n_clusters) + (_left_over(plan, n_clusters) if is_given else []):
-        Note(message).warn()
+        Caveat(message).warn()
 
 
 def sentence(plan: Plan, n_clusters: float) -> str:

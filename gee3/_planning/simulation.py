@@ -16,12 +16,12 @@ from gee3._engine.equations.design import Design
 from gee3._engine.equations.fitted import mean_rows, scale_rows
 from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem
-from gee3._errors import DataError, NotApplicableError, Note, check_count, show
+from gee3._errors import Caveat, DataError, NotApplicableError, check_count, show
 from gee3._fitted.fitted import Fitted
 from gee3._planning.copula.blocks import latent_blocks
 from gee3._planning.copula.latent import LatentCorrelation
 from gee3._planning.copula.listed import NOTABLE_MISS, Miss
-from gee3._planning.copula.margins import Counts, Gamma, Margins, Normal, Proportions, chunks
+from gee3._planning.copula.margins import CountMargins, Gamma, Margins, Normal, Proportions, chunks
 from gee3._progress import progress
 from gee3._types import FloatArray
 
@@ -92,7 +92,7 @@ def _counts(
     divisor = divisor if is_rate else np.ones(1)
     assert divisor is not None
     mean, variance = mean * divisor, variance * divisor**2
-    return Counts(mean, variance, divisor), np.maximum(mean / variance, 1.0)
+    return CountMargins(mean, variance, divisor), np.maximum(mean / variance, 1.0)
 
 
 def choose_margins(
@@ -146,7 +146,7 @@ class Simulator:
                 z[:, block.rows] = block.correlate(z.take(block.rows, axis=1))
             yield self.margins.responses(z)
 
-    def variance_notes(self) -> list[Note]:
+    def variance_caveats(self) -> list[Caveat]:
         """Where the draws cannot have the model's variance.
 
         A binary row's mean decides its variance, so its scale is ignored without a warning, unless
@@ -161,18 +161,18 @@ class Simulator:
         worst = ratio[np.abs(np.log(ratio)).argmax()]
         rule = (
             "Counts are drawn with at least the Poisson's variance"
-            if isinstance(self.margins, Counts)
+            if isinstance(self.margins, CountMargins)
             else "Successes are drawn with at least the binomial's variance, and at most that of "
             "trials that all agree"
         )
         return [
-            Note(
+            Caveat(
                 f"{rule}, so {is_off.sum():,} of {len(ratio):,} rows miss the model's variance. "
                 f"The furthest has {worst:.3g} times as much."
             )
         ]
 
-    def correlation_notes(self) -> list[Note]:
+    def correlation_caveats(self) -> list[Caveat]:
         miss, layout = self.miss, self.design.layout
         if miss.size <= NOTABLE_MISS:
             return []
@@ -183,21 +183,23 @@ class Simulator:
             else "could not all be reached with these means and variances"
         )
         return [
-            Note(
+            Caveat(
                 f"The model's correlations {cause}. The largest miss is {miss.size:.3f}: two rows "
                 f"of cluster {show(self.design.labels[cluster])} are drawn with "
                 f"{miss.reached:.3f} for {miss.wanted:.3f}. The means are not affected."
             )
         ]
 
-    def response_notes(self) -> list[Note]:
-        if isinstance(self.margins, Counts) and not _are_whole(self.seen * self.margins.divisor):
-            return [Note("The response is not a count, but is simulated as one.")]
+    def response_caveats(self) -> list[Caveat]:
+        if isinstance(self.margins, CountMargins) and not _are_whole(
+            self.seen * self.margins.divisor
+        ):
+            return [Caveat("The response is not a count, but is simulated as one.")]
         return []
 
-    def notes(self) -> list[Note]:
+    def caveats(self) -> list[Caveat]:
         """Where the draws depart from the model."""
-        return self.response_notes() + self.variance_notes() + self.correlation_notes()
+        return self.response_caveats() + self.variance_caveats() + self.correlation_caveats()
 
 
 def simulator_of(fitted: Fitted) -> Simulator:
@@ -224,11 +226,11 @@ def simulate(fitted: Fitted, size: int | None, rng: Any) -> pd.Series | pd.DataF
             f"values. Draw at most {max(_MOST_VALUES // len(index), 1):,} at a time."
         )
     generator, simulator = generator_of(rng), simulator_of(fitted)
-    for note in simulator.notes():
-        note.warn()
+    for caveat in simulator.caveats():
+        caveat.warn()
     values, done = np.empty((count, len(index))), 0
     for part in simulator.draws(count, generator, "Draws"):
         values[done : (done := done + len(part))] = part
     if size is None:
-        return pd.Series(values[0], index, name=fitted.outline.endog_name)
+        return pd.Series(values[0], index, name=fitted.specification.endog_name)
     return pd.DataFrame(values.T, index, copy=False)

@@ -24,7 +24,7 @@ from gee3._engine.equations.design import Design
 from gee3._engine.equations.fitted import correlation_inverse, mean_rows, scale_rows
 from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem, require_pairs
-from gee3._errors import DataError, Note, check_positive, did_you_mean, show, show_some
+from gee3._errors import Caveat, DataError, check_positive, did_you_mean, show, show_some
 from gee3._formula.formula import Formula, parse
 from gee3._types import EQUATION_WORDS, Equation, FloatArray, IntArray
 
@@ -51,7 +51,7 @@ class _WithoutResponse(Preparation):
         if tilde and left.strip():
             raise DataError(f"A plan has no response, so write formula={'~' + right!r}.")
         mean = parse(self.arguments.formula, "formula", response=False)
-        return {"mean": mean, **self.later_formulas()}
+        return {"mean": mean, **self.covariance_formulas()}
 
     def read_endog(self) -> Endog:
         return Endog(np.zeros(len(self.rows)))
@@ -59,7 +59,7 @@ class _WithoutResponse(Preparation):
     def check_clusters(self) -> None:
         """One cluster is enough."""
         self.check_working_correlations()
-        self.note_clusters()
+        self.warn_of_clusters()
 
 
 def copies(design: Design, clusters: IntArray) -> Design:
@@ -182,18 +182,18 @@ class Template:
 
         patsy puts categorical terms first, so ``~ time + arm`` has the arm before the time.
         """
-        outline = self.prepared.outline
-        if _is_named(given) or equation not in outline.codings:
+        specification = self.prepared.specification
+        if _is_named(given) or equation not in specification.codings:
             return
-        places = {term: k for k, term in enumerate(outline.codings[equation].formula.terms)}
-        terms = sorted(outline.terms[equation], key=lambda term: places.get(term.factors, -1))
+        places = {term: k for k, term in enumerate(specification.codings[equation].formula.terms)}
+        terms = sorted(specification.terms[equation], key=lambda term: places.get(term.factors, -1))
         written = [column for term in terms for column in term.places]
         if (values[..., written] != values).any():
             remedy = "it as text" if what == "hypothesis" else "a dict of them by name"
-            Note(
+            Caveat(
                 f"{what} has no names, so it is read in the order of the coefficients, "
-                f"{outline.names[equation]}. That is not the order of the formula's terms. To be "
-                f"sure of the order, give {remedy}."
+                f"{specification.names[equation]}. That is not the order of the formula's terms. "
+                f"To be sure of the order, give {remedy}."
             ).warn()
 
 
@@ -223,17 +223,19 @@ def _state(problem: Problem, params: dict[Equation, FloatArray], constant: float
 
 def _fixed_scale(prepared: Prepared, scale: Any, scale_params: Any) -> float | None:
     """The scale, if the plan takes it as known; None if it has coefficients."""
-    if prepared.outline.odds_ratios and (scale not in (None, 1) or scale_params is not None):
+    if prepared.specification.odds_ratios and (scale not in (None, 1) or scale_params is not None):
         raise DataError(
             "With odds ratios the probabilities decide the variance: there is no scale."
         )
-    if scale is not None and (scale_params is not None or not prepared.outline.constant_scale):
+    if scale is not None and (
+        scale_params is not None or not prepared.specification.constant_scale
+    ):
         raise DataError(
             "scale= fixes the scale, so it goes with neither scale_params nor a scale_formula."
         )
     if scale is not None:
         check_positive("scale", scale)
-    if scale_params is not None or not prepared.outline.constant_scale:
+    if scale_params is not None or not prepared.specification.constant_scale:
         return None
     return 1.0 if scale is None else float(scale)
 
@@ -263,9 +265,9 @@ def read_template(
         problem = Problem(design)
         require_pairs(problem)
     finally:
-        for note in dict.fromkeys(preparation.notes) if warn else ():
-            note.warn()
-    constant, names = _fixed_scale(prepared, scale, scale_params), prepared.outline.names
+        for caveat in dict.fromkeys(preparation.caveats) if warn else ():
+            caveat.warn()
+    constant, names = _fixed_scale(prepared, scale, scale_params), prepared.specification.names
     if corr_params is not None and not names["corr"]:
         raise DataError(
             "corr_params is given, but the correlation has no coefficients. Pass a corr_formula, "

@@ -24,7 +24,7 @@ from gee3._figures import (
 )
 from gee3._fitted.fitted import Fitted
 from gee3._inference.intervals import check_alpha, confidence
-from gee3._reporting.curves import Curves, Panel, note_held
+from gee3._reporting.curves import Curves, Panel, warn_of_held
 from gee3._reporting.labels import Labeller
 from gee3._types import FloatArray
 
@@ -174,8 +174,8 @@ def _rounded_level(labeller: Labeller, column: str, value: Any) -> str:
 
 
 def _relabelled(panel: Panel, labeller: Labeller, fitted: Fitted) -> Panel:
-    response, column = str(fitted.outline.endog_name), panel.x_label
-    categories = fitted.outline.categories
+    response, column = str(fitted.specification.endog_name), panel.x_label
+    categories = fitted.specification.categories
     titles = {
         f"{response} = {level}": f"{labeller.factor(response)} = {labeller.level(response, level)}"
         for level in (categories.levels if categories else ())
@@ -197,7 +197,7 @@ def _curves_note(drawn: list[Panel], legend: Legend, labeller: Labeller, alpha: 
     for panel in drawn:
         for name, values in panel.held.items():
             for value in values:
-                note_held(held, name, value)
+                warn_of_held(held, name, value)
     texts = {name: [_rounded_level(labeller, name, each) for each in held[name]] for name in held}
     settings = [f"{labeller.factor(name)} = {' or '.join(own)}" for name, own in texts.items()]
     note = f"Fitted values with pointwise {confidence(alpha)}."
@@ -229,7 +229,7 @@ def plot_predictions(
         )
     title = labeller.factor(settings[0][0]) if settings else ""
     legend = Legend(title, [_rounded_level(labeller, *setting) for setting in settings])
-    drawn, time = curves.panels(equations), fitted.outline.given.get("time")
+    drawn, time = curves.panels(equations), fitted.specification.given.get("time")
     over_visits = all(panel.x_label == time for panel in drawn if panel.levels)
     drawn = [_relabelled(panel, labeller, fitted) for panel in drawn]
     note = _curves_note(drawn, legend, labeller, alpha)

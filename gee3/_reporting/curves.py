@@ -67,23 +67,23 @@ class Panel(NamedTuple):
     unrelated: float | None = None
 
 
-def note_held(held: dict[str, list[Any]], name: str, value: Any) -> None:
+def warn_of_held(held: dict[str, list[Any]], name: str, value: Any) -> None:
     """Adds a value to those at which a column was held."""
     if value not in held.setdefault(name, []):
         held[name].append(value)
 
 
 def _pair_panel(fitted: Fitted, x_label: str, *parts: Any) -> Panel:
-    title = fitted.outline.word("corr").capitalize()
+    title = fitted.specification.word("corr").capitalize()
     panel = Panel(title, x_label, f"{title} of two rows", *parts)
-    return panel._replace(unrelated=float(fitted.outline.odds_ratios))
+    return panel._replace(unrelated=float(fitted.specification.odds_ratios))
 
 
 def _visits_panel(fitted: Fitted) -> Panel:
     """Under a structure that has a coefficient for each pair of visits."""
-    levels = [name.removeprefix("pair[")[:-1] for name in fitted.outline.names["corr"]]
+    levels = [name.removeprefix("pair[")[:-1] for name in fitted.specification.names["corr"]]
     band = pair_band(
-        fitted, CorrelationFunction(fitted.outline.plan.link), Cells.indicators(len(levels))
+        fitted, CorrelationFunction(fitted.specification.plan.link), Cells.indicators(len(levels))
     )
     label = f"{time_name(fitted.fits[0].model)} of the pair"
     return _pair_panel(fitted, label, levels, [Trace(None, levels, band)], {})
@@ -98,8 +98,8 @@ class _PairCurves:
 
     def __init__(self, fitted: Fitted, own: list[PairVariable], others: list[PairVariable]) -> None:
         """The model reads the variables `own`. `others` serve only as an axis."""
-        self.fitted, self.plan, self.own = fitted, fitted.outline.plan, own
-        self.lag = lag_name(self.plan, fitted.outline.given.get("time"))
+        self.fitted, self.plan, self.own = fitted, fitted.specification.plan, own
+        self.lag = lag_name(self.plan, fitted.specification.given.get("time"))
         self.codings = [self.plan.coding] if self.plan.coding else []
         for coding in self.codings:
             coding.refuse_across_rows("the grid of a curve")
@@ -192,7 +192,7 @@ class _PairCurves:
         }
         pairs = described_pairs(self.plan, pd.DataFrame(columns, pd.RangeIndex(size)), self.lag)
         band = pair_band(self.fitted, pairs.function, pairs.cells).take(pairs.cell)
-        return checked(band, self.fitted.outline, "corr")
+        return checked(band, self.fitted.specification, "corr")
 
     def _trace(
         self, x: PairVariable, axis: list[PairVariable], setting: Setting, given: Any,
@@ -231,7 +231,7 @@ class _PairCurves:
                 values[each.name] = typical if x.is_yes_or_no else typical[0]
         for name, value in values.items():
             for one in value if isinstance(value, list) else [value]:
-                note_held(held, name, one)
+                warn_of_held(held, name, one)
         band = self._band(values | shown, len(points))
         if x.name == self.lag and given is None:
             points, band = self._without_tail(points, band)
@@ -242,7 +242,7 @@ class _PairCurves:
         return present if x.levels is None else [v for v in x.levels if v in set(present)]
 
     def _without_tail(self, lags: list[Any], band: Band) -> tuple[list[Any], Band]:
-        unrelated = float(self.fitted.outline.odds_ratios)
+        unrelated = float(self.fitted.specification.odds_ratios)
         matters = ~(np.abs(band.limits(0.05) - unrelated) < _NEGLIGIBLE).all(axis=0)
         count = min(max(np.flatnonzero(matters).max(initial=0) + 2, _LAGS_ALWAYS_SHOWN), len(lags))
         return lags[:count], band.take(np.arange(count))
@@ -278,7 +278,7 @@ def kinds_of_pair(fitted: Fitted) -> Trace | None:
     """The correlation of each kind of pair, if all helpers say yes or no and the rows are there."""
     if not fitted.fits[0].model.rows or "corr" not in fitted.fit.free:
         return None
-    plan = fitted.outline.plan
+    plan = fitted.specification.plan
     if not isinstance(plan.structure, Nested) and (plan.coding is None or not plan.helpers):
         return None
     own = own_variables(fitted.fits[0].model)
@@ -297,9 +297,9 @@ class Curves:
 
     def __init__(self, fitted: Fitted, x: Any, by: Any, at: Mapping[str, Any] | None) -> None:
         self.models = [fit.model for fit in fits_with_rows(fitted)]
-        self.fitted, self.model, self.outline = fitted, self.models[0], fitted.outline
+        self.fitted, self.model, self.specification = fitted, self.models[0], fitted.specification
         if self.model.frame is None or not (
-            self.outline.nonlinear or "mean" in self.outline.formulas
+            self.specification.nonlinear or "mean" in self.specification.formulas
         ):
             raise NotApplicableError(
                 "Curves need formulas, which say how a column enters the model. Build the model "
@@ -330,15 +330,17 @@ class Curves:
 
     def _coding(self, equation: Equation) -> Coding | None:
         """None for an equation that was not solved, or whose design came as an array."""
-        outline = self.outline
-        if equation == "mean" and outline.nonlinear:
-            return outline.nonlinear.covariates
-        is_known = equation in self.fitted.fit.free and f"exog_{equation}" not in outline.given
-        return outline.codings.get(equation) if is_known else None
+        specification = self.specification
+        if equation == "mean" and specification.nonlinear:
+            return specification.nonlinear.covariates
+        is_known = (
+            equation in self.fitted.fit.free and f"exog_{equation}" not in specification.given
+        )
+        return specification.codings.get(equation) if is_known else None
 
     def _offsets(self, equation: Equation) -> dict[str, str]:
         """For each argument that the equation has, the name of its column."""
-        given = self.outline.given
+        given = self.specification.given
         return {name: given[name] or name for name in _OFFSETS[equation] if name in given}
 
     def _columns(self, equation: Equation) -> list[str]:
@@ -356,7 +358,7 @@ class Curves:
     @property
     def _visit_names(self) -> list[str]:
         """What `x` may be under a structure with a coefficient for each pair of visits."""
-        structure, time = self.outline.plan.structure, self.outline.given.get("time")
+        structure, time = self.specification.plan.structure, self.specification.given.get("time")
         if structure is None or structure._indexed_by != "visits":
             return []
         names = [time, f"pair({time})"] if time else ["pair"]
@@ -382,7 +384,7 @@ class Curves:
 
     def _variable(self, name: str, equations: tuple[Equation, ...] = ("mean", "scale")) -> Variable:
         """A column, an offset that came as an array, or a pair helper."""
-        given = self.outline.given
+        given = self.specification.given
         if name in given and given[name] is None and any(name in own for own in _OFFSETS.values()):
             columns = [
                 pd.Series(m.require_rows().rows.numbers(name), name=name) for m in self.models
@@ -392,8 +394,11 @@ class Curves:
         else:
             return self._pairs.variables[name]
         codings = [coding for each in equations if (coding := self._coding(each))]
-        if any(each.name == name for each in self.pair_variables) and self.outline.plan.coding:
-            codings.append(self.outline.plan.coding)
+        if (
+            any(each.name == name for each in self.pair_variables)
+            and self.specification.plan.coding
+        ):
+            codings.append(self.specification.plan.coding)
         each_fit = zip(self.models, columns, strict=True)
         return Variable.stacked([Variable.of(*own, codings) for own in each_fit])
 
@@ -414,11 +419,18 @@ class Curves:
                 raise DataError("The exposure in `at` must be positive.")
             offsets["exposure"] = np.log(offsets["exposure"])
         offset = add_offsets(*offsets.values())
-        predictors = (frame_predictor(model.outline, equation, frame) for model in self.models)
+        predictors = (
+            frame_predictor(model.specification, equation, frame) for model in self.models
+        )
         return [NewRows(predictor, len(frame), None, offset) for predictor in predictors]
 
     def _row_panels(self, equation: Equation) -> list[Panel]:
-        fitted, outline, x, columns = self.fitted, self.outline, self.x, self._columns(equation)
+        fitted, specification, x, columns = (
+            self.fitted,
+            self.specification,
+            self.x,
+            self._columns(equation),
+        )
         coding = self._coding(equation)
         assert coding
         coding.refuse_across_rows("the grid of a curve")
@@ -440,22 +452,24 @@ class Curves:
         }
         noted = {name: [value] for name, value in held.items()}
         panel = Panel("Mean", x, mean_name(self.model), points if is_discrete else None, [], noted)
-        if equation == "mean" and outline.categories:
+        if equation == "mean" and specification.categories:
             bands = {k: category_bands(fitted, some) for k, some in rows.items()}
             return [
                 panel._replace(
-                    title=f"{outline.endog_name} = {level}",
+                    title=f"{specification.endog_name} = {level}",
                     y_label="Probability",
                     traces=[Trace(k, points, each[place]) for k, each in bands.items()],
                 )
-                for place, level in enumerate(outline.categories.levels)
+                for place, level in enumerate(specification.categories.levels)
             ]
         if equation == "scale":
             is_variance = variance_power(self.model.response.variance) == 0
-            title = "Variance" if is_variance and "var_weights" not in outline.given else "Scale"
+            title = (
+                "Variance" if is_variance and "var_weights" not in specification.given else "Scale"
+            )
             panel = panel._replace(title=title, y_label=f"{title} of {response_name(self.model)}")
         traces = [
-            Trace(k, points, checked(row_band(fitted, equation, some), outline, equation))
+            Trace(k, points, checked(row_band(fitted, equation, some), specification, equation))
             for k, some in rows.items()
         ]
         return [panel._replace(traces=traces)]
@@ -470,7 +484,7 @@ class Curves:
     def _pair_panels(self) -> list[Panel]:
         if self.x in self._visit_names:
             return [_visits_panel(self.fitted)]
-        structure, x = self.outline.plan.structure, self.x
+        structure, x = self.specification.plan.structure, self.x
         if structure and structure._indexed_by == "visits":
             raise DataError(f"Under {structure!r}, use x={show(self._visit_names[0])}.")
         if axes := self._pair_axes():
@@ -480,14 +494,14 @@ class Curves:
             ]
         if helper := named_helper(x):
             other = helper_variable(self.model, *helper)
-        elif x in ("lag", self.outline.given.get("time")):
+        elif x in ("lag", self.specification.given.get("time")):
             other = lag_variable(self.model)
         else:
             is_numeric = x not in self.frame or self._variable(x).is_numeric
             example = f"{'pair_mean' if is_numeric else 'pair'}({x})"
             raise DataError(
-                f"The {self.outline.word('corr')} does not depend on {show(x)}. To draw it all the "
-                f"same, give a pair helper as x, such as {show(example)}."
+                f"The {self.specification.word('corr')} does not depend on {show(x)}. To draw "
+                f"it all the same, give a pair helper as x, such as {show(example)}."
             )
         curves = _PairCurves(self.fitted, self.pair_variables, [other])
         return [curves.panel(other, self.groups, self.at, self.span if other.name == x else None)]
@@ -501,10 +515,10 @@ class Curves:
         panels = []
         for equation in as_list(equations) or [None]:
             check_choice("equations", equation, EQUATIONS)
-            word = self.outline.word(equation)
+            word = self.specification.word(equation)
             if equation not in self.fitted.fit.free:
                 raise NotApplicableError(f"This fit solved no equation for the {word}.")
-            if f"exog_{equation}" in self.outline.given:
+            if f"exog_{equation}" in self.specification.given:
                 raise NotApplicableError(
                     f"The design of the {word} came as an array. Use {equation}_formula, or "
                     f"{equation}_results.get_prediction."

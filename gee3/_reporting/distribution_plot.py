@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 def _probabilities_at(fitted: Fitted, values: Mapping[str, Any]) -> FloatArray:
     """Set some columns of the data in every row, and predict at the average row of the design."""
-    model, outline = fitted.model, fitted.outline
-    coding, frame = outline.codings["mean"], model.frame
-    assert outline.categories
+    model, specification = fitted.model, fitted.specification
+    coding, frame = specification.codings["mean"], model.frame
+    assert specification.categories
     assert frame is not None
     for name, value in values.items():
         if name not in coding.variables:
@@ -39,13 +39,13 @@ def _probabilities_at(fitted: Fitted, values: Mapping[str, Any]) -> FloatArray:
     for part in (linear.offset, model.require_rows().rows.numbers("offset")):
         offset += 0.0 if part is None else np.average(part, weights=counts)
     average = Linear(np.average(linear.design, axis=1, weights=counts)[:, None], offset)
-    rows = NewRows(outline.categories.predictor(average), 1, None)
-    return probabilities(outline, rows, fitted.fit.params("mean"))[:, 0]
+    rows = NewRows(specification.categories.predictor(average), 1, None)
+    return probabilities(specification, rows, fitted.fit.params("mean"))[:, 0]
 
 
 def plot_distribution(fitted: Fitted, ax: "Axes | None", exog_values: Any) -> "Figure":
     """One line over the categories for each dict of `exog_values`."""
-    categories = fitted.outline.categories
+    categories = fitted.specification.categories
     if not categories:
         raise NotApplicableError(
             "plot_distribution draws the categories of an ordinal or nominal response. Use "
@@ -66,7 +66,7 @@ def plot_distribution(fitted: Fitted, ax: "Axes | None", exog_values: Any) -> "F
         axes.plot(line, label=label or "At the means", **style)
     name_ticks(axes, [plain(level) for level in categories.levels], 50)
     axes.set_ylim(0, 1)
-    describe(axes, "Fitted distribution", fitted.outline.endog_name, "Probability")
+    describe(axes, "Fitted distribution", fitted.specification.endog_name, "Probability")
     if any(settings):
         axes.legend(frameon=False)
     return axes.figure  # type: ignore[return-value]

@@ -93,7 +93,7 @@ class _Request:
 
     def estimate(self, count: int, averages: Callable[[Population], list[Averages]]) -> Contrasts:
         """`averages` gives `count` quantities of one fit, on the scale on which they are tested."""
-        first, categories = self.populations[0], self.fitted.outline.categories
+        first, categories = self.populations[0], self.fitted.specification.categories
         count *= len(first.groups) * (len(categories.levels) if categories else 1)
         most = _MOST_NUMBERS // (len(first.params) + first.n_clusters)
         if count > most:
@@ -110,10 +110,10 @@ class _Request:
 
     def index(self, name: str, labels: list[Any]) -> pd.Index:
         """The groups, crossed with `labels` under this name, and then with any categories."""
-        outline, keys = self.fitted.outline, self.populations[0].groups
+        specification, keys = self.fitted.specification, self.populations[0].groups
         parts = [(name, pd.Index(labels, tupleize_cols=False))]
-        if outline.categories:
-            parts.append(("category", category_index(outline)))
+        if specification.categories:
+            parts.append(("category", category_index(specification)))
         for key, index in parts:
             while key in keys:  # `by` may name the variable itself
                 key += "_"
@@ -127,7 +127,7 @@ class _Request:
 
     @property
     def mean_name(self) -> str:
-        return "Probability" if self.fitted.outline.categories else mean_name(self.model)
+        return "Probability" if self.fitted.specification.categories else mean_name(self.model)
 
 
 def average_predictions(
@@ -139,7 +139,7 @@ def average_predictions(
         len(values), lambda population: [population.at(v) for v in progress(values, "Values")]
     )
     # The limits are cut to the family's range, unless the average itself has left it.
-    least, most = value_range(fitted.outline, "mean")
+    least, most = value_range(fitted.specification, "mean")
     low, high = found.limits(alpha).clip(
         np.minimum(found.estimate, least), np.maximum(found.estimate, most)
     )
@@ -183,7 +183,7 @@ def _text(value: Any, values: list[Any]) -> str:
 
 def _logged_response(fitted: Fitted) -> tuple[str, float] | None:
     """If the mean is that of a logarithm: the logarithm's argument, and the log of its base."""
-    logged = _LOGARITHM.fullmatch(unwrapped(str(fitted.outline.endog_name)))
+    logged = _LOGARITHM.fullmatch(unwrapped(str(fitted.specification.endog_name)))
     if not logged or not is_identity(fitted.model.response.link):
         return None
     return unwrapped(logged[2]), np.log(float(logged[1] or np.e))
@@ -238,14 +238,14 @@ def _comparisons(
 def _measure(request: _Request, kind: Kind) -> str:
     """The name of an effect in a table."""
     if kind == "difference":
-        is_category = request.fitted.outline.categories
+        is_category = request.fitted.specification.categories
         return "Difference in probability" if is_category else difference_name(request.mean_name)
     if kind != "ratio":
         return capitalised(kind.replace("_", " "))
     if _logged_response(request.fitted):
         return "Ratio of geometric means"
     if request.mean_name.startswith("Probability"):
-        return "Ratio of probabilities" if request.fitted.outline.categories else "Risk ratio"
+        return "Ratio of probabilities" if request.fitted.specification.categories else "Risk ratio"
     ratio = ratio_name(request.fitted, "mean")
     return capitalised(ratio) if ratio in ("rate ratio", "risk ratio") else "Ratio of means"
 

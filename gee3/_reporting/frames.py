@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import pandas as pd
 
-from gee3._errors import Note, show
+from gee3._errors import Caveat, show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.wording import Methods, methods_of
 from gee3._markup import html_block
@@ -54,10 +54,13 @@ class Estimand(NamedTuple):
 
     @classmethod
     def of(cls, fitted: Fitted, title: str, measure: str, alpha: float) -> Self:
-        response, time = str(fitted.outline.endog_name), fitted.outline.given.get("time")
+        response, time = (
+            str(fitted.specification.endog_name),
+            fitted.specification.given.get("time"),
+        )
         return cls(title, measure, alpha, response=response, time=time, methods=methods_of(fitted))
 
-    def with_caveats(self, caveats: Sequence[Note]) -> Self:
+    def with_caveats(self, caveats: Sequence[Caveat]) -> Self:
         """Warns of caveats that these estimates have and the fit has not, and keeps them."""
         for caveat in caveats:
             caveat.warn()
@@ -72,13 +75,13 @@ def difference_name(mean_name: str) -> str:
     return "Risk difference" if mean_name.startswith("Probability of") else "Difference"
 
 
-def ratio_caveats(response: str) -> list[Note]:
+def ratio_caveats(response: str) -> list[Caveat]:
     """A ratio of means misleads if the formula transforms the response, as ``np.sqrt(y)`` does."""
     code = re.sub(r"'[^']*'|\"[^\"]*\"|`[^`]*`", "", response)  # without quoted names
     if not _TRANSFORMATION.search(code) or re.search("[<>]|[=!]=", code):
         return []
     return [
-        Note(
+        Caveat(
             f"These are ratios of means of the transformed response {show(response)}, and not of "
             "the response itself. For those, fit the response as it is, with the log link."
         )

@@ -20,7 +20,7 @@ from gee3._errors import DataError, did_you_mean, show, show_some
 from gee3._fitted.model import Model
 from gee3._fitted.pair_variables import PairVariable
 from gee3._formula.coding import Coding
-from gee3._formula.gaps import gaps_of
+from gee3._formula.missing import missing_in
 from gee3._types import FloatArray, IntArray, as_list
 
 # The number of points on a smooth curve.
@@ -137,7 +137,7 @@ class Variable:
                 if place is not None and self.n_levels == len(factor.levels or ()):
                     values = self.column.dropna().drop_duplicates()
                     value = factor.expression.run(Table(values.to_frame())).value
-                    found = values[(factor.codes(value) == place) & ~gaps_of(value)]
+                    found = values[(factor.codes(value) == place) & ~missing_in(value)]
                     return found.iloc[0] if len(found) == 1 else None
         return None
 

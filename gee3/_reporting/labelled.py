@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._engine.responses.response import inverse_link, is_identity
-from gee3._errors import DataError, Note, check_choice, did_you_mean, show
+from gee3._errors import Caveat, DataError, check_choice, did_you_mean, show
 from gee3._fitted.bands import through_link
 from gee3._fitted.dependence import describe
 from gee3._fitted.fitted import Fitted
@@ -96,12 +96,12 @@ def exponentiated(fitted: Fitted, exponentiate: Any, shown: Iterable[Equation]) 
     chosen = [each for each in shown if choices.get(each) and each in fitted.fit.free]
     for equation in chosen:
         if ratio_name(fitted, equation) is None:
-            link = type(fitted.outline.choices.link(equation)).__name__
+            link = type(fitted.specification.choices.link(equation)).__name__
             message = (
                 f"The {EQUATION_WORDS[equation]} has the {link} link, under which "
                 "exponentiate=True gives no odds, risk or rate ratios."
             )
-            Note(message + " Those need the log or the logit link." * (equation == "mean")).warn()
+            Caveat(message + " Those need the log or the logit link." * (equation == "mean")).warn()
     return set(chosen)
 
 
@@ -125,12 +125,12 @@ def tidy(fitted: Fitted, exponentiate: Any, alpha: float) -> pd.DataFrame:
 
 def _are_correlations(fitted: Fitted) -> bool:
     """Whether each coefficient is by itself the correlation of some pairs, on the link's scale."""
-    outline = fitted.outline
-    if outline.odds_ratios or "exog_corr" in outline.given:
+    specification = fitted.specification
+    if specification.odds_ratios or "exog_corr" in specification.given:
         return False
-    coding = outline.plan.coding
+    coding = specification.plan.coding
     if coding is None:
-        return not isinstance(outline.plan.structure, Nested)
+        return not isinstance(specification.plan.structure, Nested)
     is_one_factor = len(coding.blocks) == 1 and not coding.offsets
     return is_one_factor and all(map(is_baseline, coding.recipes()))
 
@@ -146,17 +146,17 @@ def of_equation(
     fitted: Fitted, equation: Equation, labeller: Labeller, exponentiate: bool, alpha: float
 ) -> LabelledEstimates:
     """The coefficients of one equation. There are no labels if the fit has none."""
-    outline, title = fitted.outline, EQUATION_WORDS[equation].capitalize()
+    specification, title = fitted.specification, EQUATION_WORDS[equation].capitalize()
     if equation not in fitted.fit.free:
         absent = LabelledEstimates(title, "", [], np.empty(0))
         return _working_values(fitted, labeller) if equation == "corr" else absent
-    found, link = fitted.estimates(equation).tested.each(), outline.choices.link(equation)
-    labels = list(labeller.coefficients(outline, equation))
+    found, link = fitted.estimates(equation).tested.each(), specification.choices.link(equation)
+    labels = list(labeller.coefficients(specification, equation))
     if equation == "corr" and fitted.estimates("corr").lag != 1:
         # This is not the coefficient rho, which is for one unit of time, so its name must differ.
         labels = [each._replace(term=f"{each.term} at {lag_text(fitted)}") for each in labels]
     plain = LabelledEstimates(
-        "Association" if equation == "corr" and outline.odds_ratios else title,
+        "Association" if equation == "corr" and specification.odds_ratios else title,
         "Estimate" if is_identity(link) else f"Estimate, {link_name(link)} link",
         labels, found.estimate, found.se, found.limits(alpha), found.pvalue, 0.0, alpha,
     )  # fmt: skip
@@ -181,7 +181,7 @@ def of_equation(
 
 def of_nested_pairs(fitted: Fitted, labeller: Labeller, alpha: float) -> LabelledEstimates:
     """Under nesting, the correlations that a paper reports are sums of coefficients."""
-    title, measure = "Pairs of rows", fitted.outline.word("corr").capitalize()
+    title, measure = "Pairs of rows", fitted.specification.word("corr").capitalize()
     if _are_correlations(fitted) or not (trace := kinds_of_pair(fitted)):
         return LabelledEstimates(title, measure, [], np.empty(0))
     labels = [Label(labeller.text(name), "", (name,), k) for k, name in enumerate(trace.x)]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gee3._design.specification import Outline
+from gee3._design.specification import Specification
 from gee3._errors import DataError, show
 from gee3._fitted.wording import unwrapped
 from gee3._formula.coding import Coding, Pick, Term
@@ -265,20 +265,20 @@ class Labeller:
             labels.insert(coding.reference(term.name) or 0, reference)
         return labels
 
-    def _outcomes(self, outline: Outline) -> list[str]:
+    def _outcomes(self, specification: Specification) -> list[str]:
         """What each of the K - 1 linear predictors of an ordinal or nominal model compares."""
-        categories = outline.categories
+        categories = specification.categories
         assert categories
-        names = [self.level(str(outline.endog_name), level) for level in categories.levels]
+        names = [self.level(str(specification.endog_name), level) for level in categories.levels]
         if categories.is_ordinal:
             return [f"{'up to' if categories.reverse else 'above'} {name}" for name in names[:-1]]
         reference = names.pop(categories.reference)
         return [f"{name} vs {reference}" for name in names]
 
-    def _category_labels(self, outline: Outline, term: Term) -> Iterator[Label]:
+    def _category_labels(self, specification: Specification, term: Term) -> Iterator[Label]:
         """A term with coefficients for each cut or category is labelled once for each."""
-        names, coding = outline.names["mean"], outline.codings.get("mean")
-        categories, outcomes = outline.categories, self._outcomes(outline)
+        names, coding = specification.names["mean"], specification.codings.get("mean")
+        categories, outcomes = specification.categories, self._outcomes(specification)
         assert categories
         if categories.is_ordinal and not term.factors:
             labels = self._term_labels(names, None, term)
@@ -303,15 +303,15 @@ class Labeller:
                     label = label._replace(place=place, names=(*label.names, name), **own)
                 yield label
 
-    def coefficients(self, outline: Outline, equation: Equation) -> Iterator[Label]:
+    def coefficients(self, specification: Specification, equation: Equation) -> Iterator[Label]:
         """The labels of an equation, in the order in which its terms were written."""
-        names, coding = outline.names[equation], outline.codings.get(equation)
+        names, coding = specification.names[equation], specification.codings.get(equation)
         written = list(coding.formula.terms) if coding else []
         for term in sorted(
-            outline.terms[equation],
+            specification.terms[equation],
             key=lambda term: written.index(term.factors) if term.factors in written else -1,
         ):
-            if equation == "mean" and outline.categories:
-                yield from self._category_labels(outline, term)
+            if equation == "mean" and specification.categories:
+                yield from self._category_labels(specification, term)
             else:
                 yield from self._term_labels(names, coding, term)

@@ -13,9 +13,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from gee3._errors import (
+    Caveat,
     DataError,
     NotApplicableError,
-    Note,
     check_choice,
     did_you_mean,
     show,
@@ -109,7 +109,7 @@ class MarginalMeans(EstimatesFrame):
 
 def _variables(model: Model) -> dict[str, Variable]:
     """The columns that the mean's formula reads, if it can be evaluated on a grid."""
-    frame, coding = model.frame, model.outline.codings.get("mean")
+    frame, coding = model.frame, model.specification.codings.get("mean")
     if frame is None or coding is None:
         raise NotApplicableError(
             "Marginal means need the formula of a linear predictor, which says what the factors "
@@ -132,7 +132,7 @@ class ReferenceGrid:
 
     def __init__(self, model: Model, shown: list[str], at: Mapping[str, Any]) -> None:
         self.variables = _variables(model)
-        self.coding, self.shown = model.outline.codings["mean"], shown
+        self.coding, self.shown = model.specification.codings["mean"], shown
         for name in [*shown, *at]:
             if name not in self.variables:
                 raise DataError(
@@ -149,7 +149,7 @@ class ReferenceGrid:
             if (variable.is_factor if name in at else variable.is_discrete)
         }
         self.between: dict[str, float] = {}
-        self.caveats: list[Note] = []
+        self.caveats: list[Caveat] = []
         self.values = {
             name: variable.given(at[name]) if name in at else self._default_values(variable)
             for name, variable in self.variables.items()
@@ -179,7 +179,7 @@ class ReferenceGrid:
                     "means average only over the values that it has. To count those rows too, "
                     "fill the column in the data."
                 )
-                self.caveats.append(Note(message))
+                self.caveats.append(Caveat(message))
             return variable.levels
         if not variable.is_dated:
             return [variable.mean()]
@@ -317,7 +317,7 @@ def marginal_means(
     found = fitted.pool([own.estimates.each(own.design, value=own.linear) for own in each_fit])
 
     grid, index, link = grids[0], grids[0].index(), fitted.model.response.link
-    least, most = value_range(fitted.outline, "mean")
+    least, most = value_range(fitted.specification, "mean")
     band = through_link(found, link, (least, most))
     if not (inside := (band.value >= least) & (band.value <= most)).all():
         raise DataError(

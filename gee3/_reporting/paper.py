@@ -212,7 +212,7 @@ def _shown_equations(fits: list[Fitted], equations: Any) -> list[Equation]:
         for equation in as_list(equations) or [None]:
             check_choice("equations", equation, EQUATIONS)
         return list(dict.fromkeys(as_list(equations)))
-    has_scale = any(not fitted.outline.constant_scale for fitted in fits)
+    has_scale = any(not fitted.specification.constant_scale for fitted in fits)
     has_correlation = any(describe(fitted).values for fitted in fits)
     shown = (True, has_scale, has_correlation)
     return [equation for equation, is_shown in zip(EQUATIONS, shown, strict=True) if is_shown]
@@ -256,7 +256,7 @@ def paper_of_fits(
     titles = [min(part.title for part in group.values()) for group in groups]
     sections = [columns.section(*each, style) for each in zip(titles, groups, strict=True)]
     methods = {
-        name: _relabelled(methods_of(fitted), str(fitted.outline.endog_name), labeller)
+        name: _relabelled(methods_of(fitted), str(fitted.specification.endog_name), labeller)
         for name, fitted in fits.items()
     }
     parts = [part for group in groups for part in group.values()]

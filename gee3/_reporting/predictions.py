@@ -24,8 +24,10 @@ def _with_gradients(
 ) -> tuple[FloatArray, FloatArray]:
     """The values, with the rows on the last axis; and their gradients, on a further first axis."""
     params, response = fit.fit.params(equation), fit.model.response
-    if which == "mean" and fit.outline.categories:
-        return probabilities(fit.outline, rows, params), gradients(fit.outline, rows, params)
+    if which == "mean" and fit.specification.categories:
+        return probabilities(fit.specification, rows, params), gradients(
+            fit.specification, rows, params
+        )
     eta, jacobian = rows.value(params), rows.predictor.jacobian(params)
     jacobian = np.broadcast_to(jacobian, (len(params), *eta.shape))
     if which == "linear":
@@ -64,7 +66,9 @@ def predictions(
             parts = [np.average(part, -1, _weights(own, weights), keepdims=True) for part in parts]
         elif own.fitted_by:
             parts = [own.fitted_by.to_input_rows(part.T).T for part in parts]
-        values, jacobian = log_odds(*parts) if which == "mean" and fit.outline.categories else parts
+        values, jacobian = (
+            log_odds(*parts) if which == "mean" and fit.specification.categories else parts
+        )
         left = jacobian.T.reshape(-1, len(jacobian))
         found.append(fit.estimates(equation).each(left, value=values.T.ravel()))
     return fitted.pool(found)
@@ -72,8 +76,10 @@ def predictions(
 
 def row_band(fitted: Fitted, equation: Equation, rows: Sequence[NewRows]) -> Band:
     """The mean or the scale, with the linear predictor's limits through the inverse link."""
-    outline, found = fitted.outline, predictions(fitted, equation, rows)
-    return through_link(found, outline.choices.link(equation), value_range(outline, equation))
+    specification, found = fitted.specification, predictions(fitted, equation, rows)
+    return through_link(
+        found, specification.choices.link(equation), value_range(specification, equation)
+    )
 
 
 def category_bands(fitted: Fitted, rows: Sequence[NewRows]) -> list[Band]:

@@ -19,7 +19,7 @@ from gee3._design.dropout.weights import DropoutDesign
 from gee3._design.regressions import add_offsets
 from gee3._engine.responses.predictor import Linear
 from gee3._engine.responses.response import inverse_link
-from gee3._errors import DataError, Note, did_you_mean, show, show_some
+from gee3._errors import Caveat, DataError, did_you_mean, show, show_some
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import NewRows, new_rows
@@ -71,7 +71,7 @@ def row_weights(model: Model) -> FloatArray:
         weights = weights * model.frequencies
     if isinstance(design, DropoutDesign) and design.weighting.level == "clusters":
         by_visit = replace(design.weighting, level="observations")
-        return weights * by_visit.capped(design.staying_params)
+        return weights * by_visit.capped(design.dropout_params)
     return weights
 
 
@@ -88,7 +88,7 @@ def _groups(
             raise DataError(f"{show(name)} is missing in some fitted rows, so they have no group.")
         is_text = frame[name].dtype.kind == "O" and frame[name].dtype != "category"
         if is_text and (twins := twin_levels(list(frame[name].unique()))):
-            Note(f"by={show(name)} has groups that look alike, such as {twins}.").warn()
+            Caveat(f"by={show(name)} has groups that look alike, such as {twins}.").warn()
     codes = np.where(weights > 0, 0, -1)
     if not by:
         return codes, pd.DataFrame(index=[0])
@@ -105,22 +105,24 @@ class Population:
     """
 
     def __init__(self, fitted: Fitted, name: str, by: list[str], unconditional: bool) -> None:
-        model, outline = fitted.model, fitted.outline
+        model, specification = fitted.model, fitted.specification
         self.fitted, self.name, self.params = fitted, name, fitted.fit.params("mean")
         self.coding = (
-            outline.nonlinear.covariates if outline.nonlinear else outline.codings.get("mean")
+            specification.nonlinear.covariates
+            if specification.nonlinear
+            else specification.codings.get("mean")
         )
         frame = model.frame
         if self.coding is None or frame is None:
             frame = pd.DataFrame(
-                model.design.mean.jacobian(self.params).T, model.index, outline.names["mean"]
+                model.design.mean.jacobian(self.params).T, model.index, specification.names["mean"]
             )
             read = list(frame)
         else:
             self.coding.refuse_across_rows("the rows of a standardised mean")
             read = list(self.coding.variables)
         # An offset or exposure that is given by name moves with its column.
-        self.named = {key: outline.given.get(key) for key in ("offset", "exposure")}
+        self.named = {key: specification.given.get(key) for key in ("offset", "exposure")}
         known = read + list(filter(None, self.named.values()))
         if name not in known:
             raise DataError(
@@ -137,9 +139,9 @@ class Population:
 
     def _parts(self, width: int = 0) -> Iterator[IntArray]:
         """The rows with a weight, in parts of bounded memory. A row takes `width` numbers."""
-        outline, counted = self.fitted.outline, np.flatnonzero(self.codes >= 0)
+        specification, counted = self.fitted.specification, np.flatnonzero(self.codes >= 0)
         width = width or len(self.params) * (
-            len(outline.categories.levels) if outline.categories else 1
+            len(specification.categories.levels) if specification.categories else 1
         )
         yield from np.array_split(
             counted, min(len(counted) * width // _NUMBERS_AT_ONCE + 1, len(counted))
@@ -170,9 +172,9 @@ class Population:
         """(1 + coefficients, categories, rows): the means, and below them their gradients."""
         model, params, rows = self.fitted.model, self.params, self._rows(places, column)
         with np.errstate(all="ignore"):
-            if model.outline.categories:
-                means = probabilities(model.outline, rows, params)
-                found = np.concatenate([means[None], gradients(model.outline, rows, params)])
+            if model.specification.categories:
+                means = probabilities(model.specification, rows, params)
+                found = np.concatenate([means[None], gradients(model.specification, rows, params)])
             else:
                 means, derivatives = inverse_link(model.response.link, rows.value(params))
                 found = np.vstack([means, rows.predictor.jacobian(params) * derivatives])[:, None]

@@ -5,7 +5,7 @@ from contextlib import suppress
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from gee3._design.fit_notes import unequal_size_notes
+from gee3._design.fit_caveats import unequal_size_caveats
 from gee3._design.specification import Dropout, NonlinearMean
 from gee3._engine.responses.response import inverse_link
 from gee3._errors import DataError, FitError, NotApplicableError, show
@@ -42,29 +42,30 @@ _LIC_NOTE = "LIC needs a common full model, so to compare it between fits use ge
 
 
 def equation_title(fitted: Fitted, equation: Equation) -> str:
-    outline = fitted.outline
-    return f"{outline.word(equation).capitalize()} model ({equation_link(outline, equation)} link)"
+    specification = fitted.specification
+    link = equation_link(specification, equation)
+    return f"{specification.word(equation).capitalize()} model ({link} link)"
 
 
 def _facts(fitted: Fitted, yname: str | None, title: str | None) -> TextTable:
-    outline, fit = fitted.outline, fitted.fit
-    counts, response = outline.counts, outline.choices.settings.response
-    family = family_name(outline)
+    specification, fit = fitted.specification, fitted.fit
+    counts, response = specification.counts, specification.choices.settings.response
+    family = family_name(specification)
     scale = (
         "Scale (fixed)"
         if fit.options.scale
         else "Scale"
-        if outline.constant_scale
+        if specification.constant_scale
         else "Scale (average)"
     )
     left = [
-        ("Dep. Variable", str(yname or outline.endog_name)),
+        ("Dep. Variable", str(yname or specification.endog_name)),
         (
             "Family",
             family if response.variance is response.family.variance else f"{family}, own variance",
         ),
         ("Dependence", describe(fitted).name),
-        ("Method", ESTIMATOR_NAMES[outline.choices.settings.estimator][0]),
+        ("Method", ESTIMATOR_NAMES[specification.choices.settings.estimator][0]),
         *([("Penalty", penalty)] if (penalty := penalty_name(fitted)) else []),
         ("Covariance type", fitted.request.cov_type),
         (scale, number(fitted.scale)),
@@ -95,7 +96,7 @@ def _criteria(fitted: Fitted) -> tuple[list[TextTable], list[str]]:
     table = TextTable([[f"{value:.3f}" for value in values.values()]], list(values), "Criteria", ())
     if is_penalised:
         return [table], ["QIC rests on this fit's own scale. To compare fits, use gee3.compare."]
-    return [table], [_LIC_NOTE if fitted.outline.odds_ratios else _CRITERIA_NOTE]
+    return [table], [_LIC_NOTE if fitted.specification.odds_ratios else _CRITERIA_NOTE]
 
 
 def _lag_note(fitted: Fitted) -> str:
@@ -106,7 +107,7 @@ def _lag_note(fitted: Fitted) -> str:
     )
     if len(estimates.names) > 1:
         return f"{note}."
-    rho, _ = inverse_link(fitted.outline.choices.link("corr"), estimates.tested.params)
+    rho, _ = inverse_link(fitted.specification.choices.link("corr"), estimates.tested.params)
     return f"{note}, where the correlation is {rho[0]:.4f}."
 
 
@@ -174,7 +175,7 @@ def summarise(
     title: str | None,
     alpha: float,
 ) -> Report:
-    outline = fitted.outline
+    specification = fitted.specification
     tables = [_facts(fitted, yname, title)]
     for equation in fitted.fit.free:
         names = xname if equation == "mean" else None
@@ -184,29 +185,33 @@ def summarise(
         rows = [[name, number(value)] for name, value in values.items()]
         tables.append(TextTable(rows, ["", "value"], "Working correlation (no standard errors)"))
     judged, notes = _criteria(fitted)
-    for equation, coding in outline.codings.items():
+    for equation, coding in specification.codings.items():
         if coding.kept is not None:
             word = EQUATION_WORDS[equation]
             notes.append(f"The {word} model has only some of the columns of its formula.")
-    notes += equation_notes(outline, yname or outline.endog_name)
-    if outline.event is not None:
-        notes.append(f"The event is {outline.endog_name} = {show(outline.event)}.")
-    if outline.counts.dropped:
+    notes += equation_notes(specification, yname or specification.endog_name)
+    if specification.event is not None:
+        notes.append(f"The event is {specification.endog_name} = {show(specification.event)}.")
+    if specification.counts.dropped:
         notes.append(
-            f"{outline.counts.dropped} rows with missing values or no information were dropped."
+            f"{specification.counts.dropped} rows with missing values or no information were "
+            "dropped."
         )
     tables += judged
     if not fitted.fit.options.penalty:  # the advice is REML, which suits no penalised fit
-        notes += unequal_size_notes(outline, in_memory=fitted.model.dialect != "dask")
-    if outline.nonlinear:
-        notes += _nonlinear_notes(outline.nonlinear, outline.formulas["mean"])
-    if outline.dropout:
-        estimates, title = fitted.staying.estimates("mean"), "Dropout model (log odds of staying)"
+        notes += unequal_size_caveats(specification, in_memory=fitted.model.front_end != "dask")
+    if specification.nonlinear:
+        notes += _nonlinear_notes(specification.nonlinear, specification.formulas["mean"])
+    if specification.dropout:
+        estimates, title = (
+            fitted.dropout_fit.estimates("mean"),
+            "Dropout model (log odds of staying)",
+        )
         tables += [
-            _pattern_table(outline.dropout.pattern),
+            _pattern_table(specification.dropout.pattern),
             coefficient_table(estimates, alpha, title),
         ]
-        notes.append(_dropout_note(outline.dropout))
+        notes.append(_dropout_note(specification.dropout))
     return Report(tables, notes + covariance_notes(fitted))
 
 

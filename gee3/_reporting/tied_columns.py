@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._errors import Note, show, show_some
+from gee3._errors import Caveat, show, show_some
 from gee3._fitted.model import Model
 from gee3._inference.freedom import chunks
 from gee3._types import BoolArray, Equation, FloatArray
@@ -27,7 +27,7 @@ _ROUNDING = 1e-9
 
 def tied_in_design(model: Model, place: int) -> list[str]:
     """The design's columns that are products of the one at `place`, or belong to its patsy term."""
-    names = model.outline.names["mean"]
+    names = model.specification.names["mean"]
     design = model.design.mean.jacobian(np.zeros(len(names)))
     stem = re.match(r".*?(\)\[|\[T\.)", names[place])  # as patsy names a basis or levels
     tied = np.array([name.startswith(stem[0]) if stem else False for name in names])
@@ -127,25 +127,25 @@ def tied_in_data(frame: pd.DataFrame, name: str, left_out: Collection[str] = ())
 
 def tie_caveats(
     model: Model, names: Iterable[str], also_set: Collection[str] = (), equation: Equation = "mean"
-) -> list[Note]:
+) -> list[Caveat]:
     """A caveat for each of the columns `names` that is set without those computed from it.
 
     The user has given values to the columns `also_set`, and is taken to have matched them.
     """
-    outline, frame, caveats = model.outline, model.frame, []
-    curve = outline.nonlinear if equation == "mean" else None
-    coding = curve.covariates if curve else outline.codings.get(equation)
+    specification, frame, caveats = model.specification, model.frame, []
+    curve = specification.nonlinear if equation == "mean" else None
+    coding = curve.covariates if curve else specification.codings.get(equation)
     for name in names:
         tied = []
         if coding is None or frame is None:
             advice = "Build the model from a formula, with gee3.gee"
-            if name in outline.names["mean"]:
-                tied = tied_in_design(model, outline.names["mean"].index(name))
+            if name in specification.names["mean"]:
+                tied = tied_in_design(model, specification.names["mean"].index(name))
         else:
             advice = "Write products and powers in the formula, as in 'a * b' or 'I(a ** 2)'"
             if name in coding.variables:
                 tied = tied_in_data(frame[list(coding.variables)], name, also_set)
         if tied:
             message = f"{show(name)} was set alone, although {show_some(tied)} would move with it"
-            caveats.append(Note(f"{message}. {advice}."))
+            caveats.append(Caveat(f"{message}. {advice}."))
     return caveats

@@ -13,7 +13,7 @@ from gee3._engine.covariance.small_sample import SmallSample
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation
-from gee3._engine.estimators import statsmodels as foreign
+from gee3._engine.estimators import statsmodels as statsmodels_estimator
 from gee3._engine.problem import Problem
 from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import Fit, Iterate
@@ -21,9 +21,9 @@ from gee3._engine.solve.penalties import Firth
 from gee3._engine.solve.scad import Scad
 from gee3._engine.solve.solver import Options
 from gee3._engine.structures.base import Repairs
-from gee3._errors import DataError, Note
+from gee3._errors import Caveat, DataError
 from gee3._fitted.bands import Band, LinkLimits, MixedLimits, PowerLimits, TakenLimits
-from gee3._fitted.binary_pairs import bounds_notes
+from gee3._fitted.binary_pairs import bounds_caveats
 from gee3._fitted.covariance import Covariance, Request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
@@ -65,7 +65,7 @@ def _checksums(design: Design, fit: Fit) -> dict[str, list[float]]:
 
 def _require_same(model: Model, fit: Fit, saved: dict[str, list[float]]) -> None:
     """The user's functions are saved by name, and may have changed since."""
-    names = model.outline.names
+    names = model.specification.names
     changed: list[str] = [
         name for name, basis in fit.bases.items() if len(basis.shift) != len(names[name])
     ]
@@ -101,7 +101,7 @@ def fitted_fields(fitted: Fitted) -> dict[str, Any]:
         "cov_type": str(request.cov_type),
         "use_t": bool(request.use_t),
         "cov_kwds": dict(request.keywords),
-        "notes": fitted.own_notes,
+        "notes": fitted.own_caveats,
         "scaling_factor": request.scaling_factor,
         "covariance": fitted.covariance.matrix,
         "sample": fitted.covariance.sample,
@@ -122,9 +122,11 @@ def _same_bases(one: dict[Any, Basis], other: dict[Any, Basis]) -> bool:
 def _fitted_struct(model: Model, fit: Fit, learned: dict[str, Any]) -> Any:
     if model.rows:
         ddof = fit.options.ddof(model.problem)
-        struct = foreign.attach(model.design, fit.params("mean"), ddof, fit.options.scale)
+        struct = statsmodels_estimator.attach(
+            model.design, fit.params("mean"), ddof, fit.options.scale
+        )
     else:
-        struct = foreign.detached(model.outline.choices.statsmodels_struct)
+        struct = statsmodels_estimator.detached(model.specification.choices.statsmodels_struct)
         struct.model = None
     vars(struct).update(learned)
     return struct
@@ -139,12 +141,12 @@ def restored_fitted(
     cov_type: str,
     use_t: bool,
     cov_kwds: dict[str, Any],
-    notes: tuple[Note, ...],
+    notes: tuple[Caveat, ...],
     scaling_factor: float,
     covariance: FloatArray,
     sample: SmallSample | None = None,
     df: Any = None,
-    covariance_caveats: tuple[Note, ...] = (),
+    covariance_caveats: tuple[Caveat, ...] = (),
     leverages: tuple[Leverages, ...] | None = None,
 ) -> Fitted:
     if checksums is not None:
@@ -158,7 +160,7 @@ def restored_fitted(
     request = Request(cov_type, cov_kwds, scaling_factor, use_t, df)
     known = Covariance(covariance, sample, covariance_caveats, leverages)
     fitted = Fitted(model, fit, request, tuple(notes), kept, known)
-    bounds_notes(fitted)  # a fit now keeps this caveat, which gee3 0.2 left to the summary
+    bounds_caveats(fitted)  # a fit now keeps this caveat, which gee3 0.2 left to the summary
     return fitted
 
 

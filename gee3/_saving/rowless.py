@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gee3._design.pairs.plan import CorrelationPlan
-from gee3._design.specification import Dropout, NonlinearMean, Outline
+from gee3._design.specification import Dropout, NonlinearMean, Specification
 from gee3._errors import FitError, NotApplicableError
 from gee3._fitted.dependence import working_correlation
 from gee3._fitted.fitted import Fitted
@@ -48,7 +48,7 @@ def _without_frames(value: Any, n_rows: int) -> Any:
             if not (isinstance(item, pd.DataFrame | np.ndarray) and item.shape[:1] >= (n_rows,))
         }
         return replace(value, names=names)
-    if isinstance(value, Outline | CorrelationPlan | Coding | Factor):
+    if isinstance(value, Specification | CorrelationPlan | Coding | Factor):
         return replace(value, **_without_frames(vars(value), n_rows))
     if isinstance(value, NonlinearMean | Dropout):
         return type(value)(*_without_frames(tuple(value), n_rows))
@@ -59,10 +59,12 @@ def _without_frames(value: Any, n_rows: int) -> Any:
     return value
 
 
-def _bare_outline(outline: Outline, n_rows: int) -> Outline:
-    struct = _bare_struct(outline.choices.statsmodels_struct)
-    outline = replace(outline, choices=outline.choices._replace(statsmodels_struct=struct))
-    return _without_frames(outline, n_rows)
+def _bare_specification(specification: Specification, n_rows: int) -> Specification:
+    struct = _bare_struct(specification.choices.statsmodels_struct)
+    specification = replace(
+        specification, choices=specification.choices._replace(statsmodels_struct=struct)
+    )
+    return _without_frames(specification, n_rows)
 
 
 def _keep(fitted: Fitted) -> None:
@@ -79,20 +81,20 @@ def _keep(fitted: Fitted) -> None:
     for equation in equations:
         for saturated_term in (True, False):
             with suppress(*_UNAVAILABLE):
-                qic_parts(fitted, equation, saturated_term=saturated_term)
+                qic_parts(fitted, equation, saturated_term=saturated_term, keep=True)
 
 
 def without_rows(fitted: Fitted) -> Fitted:
     """The fit as ``remove_data`` leaves it."""
-    n_rows = fitted.outline.counts.rows
+    n_rows = fitted.specification.counts.rows
     if fitted.model.rows:
         _keep(fitted)
         # Under frequencies, the count includes the copies of each row.
         n_rows = min(n_rows, len(fitted.model.rows.rows.table.frame))
-    dialect, state = fitted.model.dialect, fitted.fit.state
-    outline, given = _bare_outline(fitted.outline, n_rows), fitted.model.given
-    if given and given.max_pairs != outline.max_pairs:
-        outline = replace(outline, max_pairs=given.max_pairs)
-    model = Model(outline, "gee3" if dialect == "dask" else dialect)
+    front_end, state = fitted.model.front_end, fitted.fit.state
+    specification, given = _bare_specification(fitted.specification, n_rows), fitted.model.given
+    if given and given.max_pairs != specification.max_pairs:
+        specification = replace(specification, max_pairs=given.max_pairs)
+    model = Model(specification, "gee3" if front_end == "dask" else front_end)
     fit = replace(fitted.fit, state=replace(state, cov_struct=_bare_struct(state.cov_struct)))
     return replace(fitted, model=model, fit=fit, known=fitted.covariance)

@@ -23,7 +23,7 @@ from gee3._engine.equations.sums import Sums, add_contributions
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit, totals
 from gee3._engine.solve.fitting import solve
-from gee3._errors import DataError, FitError, Note
+from gee3._errors import Caveat, DataError, FitError
 from gee3._fitted.fitted import Fitted
 from gee3._selection.criteria import Evidence
 from gee3._selection.information import (
@@ -80,7 +80,7 @@ class Candidate:
         return self.fitted.fit
 
     @property
-    def note(self) -> str:
+    def caveat(self) -> str:
         count = self.fit.repairs.indefinite
         return (
             f"An indefinite correlation matrix was repaired in {count} clusters." if count else ""
@@ -101,7 +101,7 @@ class Parent:
         self.problem, self.fit = full.problem, full.fit
         self._at_full: dict[Equation, Information] = {}
         if not self.fit.converged:
-            Note(
+            Caveat(
                 f"The full fit did not converge ({self.fit.trouble}), so comparisons with it "
                 "are not reliable.",
                 ConvergenceWarning,
@@ -234,5 +234,5 @@ def ranked(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """Candidates by `value`, failures last; the index holds their places in `rows`."""
     table = pd.DataFrame(rows).sort_values("value", kind="stable")
     if table["value"].isna().all():
-        raise FitError(f"None of the {len(rows)} candidates could be judged. {rows[0]['note']}")
+        raise FitError(f"None of the {len(rows)} candidates could be judged. {rows[0]['caveat']}")
     return table

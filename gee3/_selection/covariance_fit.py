@@ -41,7 +41,7 @@ class Visits(NamedTuple):
         layout, time = model.design.layout, model.clusters.time
         if time is not None:
             return cls(*np.unique(time, return_inverse=True))
-        times = np.arange(float(model.outline.counts.largest))
+        times = np.arange(float(model.specification.counts.largest))
         return cls(times, layout.unsort(layout.clusters.positions()))
 
     def of_run(self, batch: Batch, run: Run) -> IntArray:

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._design.conflicts import RESIDUAL_CRITERIA
 from gee3._engine.solve.fit import Fit
-from gee3._errors import DataError, NotApplicableError, Note, check_choice, show
+from gee3._errors import Caveat, DataError, NotApplicableError, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._selection import covariance_fit
 from gee3._selection.covariance_fit import Visits, toeplitz_misfit
@@ -170,7 +170,7 @@ def _check_comparable(labelled: Mapping[Any, Fitted]) -> None:
             raise DataError(f"Fits {show(first_label)} and {show(label)}: {error}") from None
         if not fitted.fit.converged:
             message = f"Fit {show(label)} did not converge, so its criteria are not reliable."
-            Note(message, ConvergenceWarning).warn()
+            Caveat(message, ConvergenceWarning).warn()
 
 
 def compare(

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from gee3._design.specification import Outline
+from gee3._design.specification import Specification
 from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit, free_equations, totals
-from gee3._errors import DataError, FitError, NotApplicableError, Note, check_choice, show
+from gee3._errors import Caveat, DataError, FitError, NotApplicableError, check_choice, show
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.model import Model
 from gee3._fitted.wording import caveats_of
@@ -96,7 +96,7 @@ def score_test(larger: Model, smaller: Fitted) -> JointTest:
 def _warn_of_plain_score(fitted: Fitted) -> None:
     if fitted.request.cov_type == "small_sample" or fitted.request.df:
         asked = "df" if fitted.request.df else "cov_type='small_sample'"
-        Note(
+        Caveat(
             f"The score test uses the plain sandwich and chi-squared, so it does not follow {asked}"
             ". test='wald' does."
         ).warn()
@@ -197,20 +197,23 @@ def _to_sum_coding(coding: Coding) -> FloatArray:
     return np.where(np.abs(matrix) > 1e-10, matrix, 0.0) * own / lengths
 
 
-def _type3_coefficients(outline: Outline, equation: Equation) -> FloatArray:
+def _type3_coefficients(specification: Specification, equation: Equation) -> FloatArray:
     """As `_to_sum_coding`, for any equation. A named correlation structure has no factors."""
-    coding, identity = outline.codings.get(equation), np.eye(len(outline.names[equation]))
-    if f"exog_{equation}" in outline.given or (coding is None and equation == "mean"):
+    coding, identity = (
+        specification.codings.get(equation),
+        np.eye(len(specification.names[equation])),
+    )
+    if f"exog_{equation}" in specification.given or (coding is None and equation == "mean"):
         raise NotApplicableError(
             "Type III tests need a formula, which says what the factors are. Use kind='marginal'."
         )
     if coding is None:
         return identity
     matrix = _to_sum_coding(coding)
-    if equation != "mean" or not outline.categories:
+    if equation != "mean" or not specification.categories:
         return matrix
     # Each row of `slots` has the coefficients of one predictor, and predictors may have some alike.
-    slots, recoded = outline.categories.slots, identity.copy()
+    slots, recoded = specification.categories.slots, identity.copy()
     for own in slots:
         recoded[own] = matrix @ identity[own]
     if not all(np.allclose(recoded[own], matrix @ identity[own]) for own in slots):
@@ -223,10 +226,10 @@ def _type3_coefficients(outline: Outline, equation: Equation) -> FloatArray:
 
 def _hypotheses(fitted: Fitted, equation: Equation, kind: str) -> dict[str, FloatArray]:
     """For each term, the contrasts of the coefficients that its test sets to 0."""
-    outline = fitted.outline
-    rows = np.eye(len(outline.names[equation]))
+    specification = fitted.specification
+    rows = np.eye(len(specification.names[equation]))
     if kind == "type3":
-        rows = _type3_coefficients(outline, equation)
+        rows = _type3_coefficients(specification, equation)
     terms = terms_in_order(fitted, equation)
     return {term.name: rows[term.places] for term in terms if term.factors}
 
@@ -248,7 +251,7 @@ def _pooled_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> d
             "test='wald' with kind='type3' or 'marginal'."
         )
     require_equation(fitted, equation)
-    estimates, count = fitted.estimates(equation), fitted.outline.counts.clusters
+    estimates, count = fitted.estimates(equation), fitted.specification.counts.clusters
     return {
         name: _full_rank(estimates.joint(rows), len(rows), count)
         for name, rows in _hypotheses(fitted, equation, kind).items()
@@ -279,11 +282,12 @@ def term_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> pd.D
     """One test for each term of an equation."""
     check_choice("test", test, TESTS)
     check_choice("kind", kind, _KINDS)
-    outline = fitted.outline
-    if equation == "mean" and (outline.nonlinear or outline.counts.constraints):
+    specification = fitted.specification
+    if equation == "mean" and (specification.nonlinear or specification.counts.constraints):
         raise NotApplicableError(
-            f"Terms cannot be dropped from a {'nonlinear' if outline.nonlinear else 'constrained'} "
-            "mean model. Use wald_test or wald_test_terms."
+            "Terms cannot be dropped from a "
+            f"{'nonlinear' if specification.nonlinear else 'constrained'} mean model. "
+            "Use wald_test or wald_test_terms."
         )
     found = (_pooled_tests if len(fitted.fits) > 1 else _nested_tests)(fitted, test, kind, equation)
     rows = [each.row() for each in found.values()]
@@ -294,5 +298,5 @@ def term_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> pd.D
 def describe_term_tests(fitted: Fitted, test: str, kind: str, equation: Equation) -> str:
     """The note below the tests: which they are, and then each of the fit's caveats on a line."""
     name = "score" if test == "score" else "pooled Wald (D1)" if len(fitted.fits) > 1 else "Wald"
-    words = _KINDS[kind].format(f"{name} tests for the {fitted.outline.word(equation)}")
+    words = _KINDS[kind].format(f"{name} tests for the {fitted.specification.word(equation)}")
     return "\n".join([words, *(f"Warning: {caveat}" for caveat in caveats_of(fitted))])

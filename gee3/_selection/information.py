@@ -29,10 +29,10 @@ from gee3._engine.solve.fit import Fit
 from gee3._engine.structures.correlation import check_pair_count
 from gee3._engine.structures.series import LongSeries
 from gee3._errors import (
+    Caveat,
     DataError,
     FitError,
     NotApplicableError,
-    Note,
     check_choice,
     is_number,
     show,
@@ -180,8 +180,9 @@ def qic_parts(
     scale: Any = None,
     cov_type: str = "yf",
     saturated_term: bool = True,
+    keep: bool = False,
 ) -> Parts:
-    """QIC's parts for a fit. Under its own scale they are kept, and outlive ``remove_data``."""
+    """QIC's parts for a fit. With `keep`, those under its own scale outlive ``remove_data``."""
     fit = fitted.fit
     require_equation(fitted, equation)
     if equation == "corr":
@@ -199,15 +200,16 @@ def qic_parts(
 
     if scale is not None:
         phi = given_scale(fitted, scale)
-        if fitted.outline.categories and np.any(phi != 1):
+        if fitted.specification.categories and np.any(phi != 1):
             raise DataError(
                 "An ordinal or nominal fit has a scale of 1, and is judged at no other."
             )
         return parts_of(fit, equation, totals(phi), cov)
     key = f"{equation} information" + ("" if saturated_term else ", unsaturated")
-    if key not in fitted.kept:
-        fitted.kept[key] = tuple(totals(None))
-    return parts_of(fit, equation, Information(*fitted.kept[key]), cov)
+    own = Information(*fitted.kept[key]) if key in fitted.kept else totals(None)
+    if keep:
+        fitted.kept[key] = tuple(own)
+    return parts_of(fit, equation, own, cov)
 
 
 def qic(
@@ -227,9 +229,9 @@ def require_equation(fitted: Fitted, equation: Any) -> None:
     check_choice("equation", equation, list(EQUATION_WORDS))
     if equation in fitted.fit.free:
         return
-    outline = fitted.outline
-    estimator = outline.choices.settings.estimator
-    if equation == "scale" and outline.odds_ratios:
+    specification = fitted.specification
+    estimator = specification.choices.settings.estimator
+    if equation == "scale" and specification.odds_ratios:
         cause = "under odds ratios the scale is 1"
     elif estimator == "statsmodels":
         cause = "a statsmodels CovStruct has none. Name a structure, as in cov_struct='ar1'"
@@ -298,7 +300,7 @@ def warn_if_unbalanced(full: Fit, chosen: Iterable[Equation]) -> None:
         (name for name in chosen if name in weights), key=weights.__getitem__, default=heavy
     )
     if weights[heavy] > _UNBALANCED * weights[light] > 0:
-        Note(
+        Caveat(
             f"Joint LIC gives a coefficient of the {EQUATION_WORDS[heavy]} "
             f"{weights[heavy] / weights[light]:.0f} times the weight of one of the "
             f"{EQUATION_WORDS[light]}, so its choice among the {EQUATION_WORDS[light]}'s terms is "

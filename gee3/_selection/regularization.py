@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from gee3._design.conflicts import REGULARIZED
-from gee3._design.specification import Outline
+from gee3._design.specification import Specification
 from gee3._engine.algebra.threads import one_thread
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.quasi import quasi_likelihood
@@ -19,7 +19,7 @@ from gee3._engine.solve.fit import resolve_scale
 from gee3._engine.solve.fitting import solve
 from gee3._engine.solve.scad import Path, Scad, sparse_basis
 from gee3._engine.solve.solver import Options
-from gee3._errors import DataError, FitError, Note, did_you_mean, is_number, show, show_some
+from gee3._errors import Caveat, DataError, FitError, did_you_mean, is_number, show, show_some
 from gee3._fitted.covariance import Request
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import reported_fit
@@ -27,15 +27,15 @@ from gee3._fitted.model import Model
 from gee3._progress import progress
 from gee3._types import BoolArray, FloatArray, IntArray
 
-_SELECTION = Note(
+_SELECTION = Caveat(
     "The standard errors, intervals and tests ignore that the data chose the columns and shrank "
     "their coefficients."
 )
 
 
-def _kept_columns(outline: Outline, keep: Any) -> BoolArray:
+def _kept_columns(specification: Specification, keep: Any) -> BoolArray:
     """The intercept, and the terms or columns that `keep` names."""
-    names, terms = outline.names["mean"], outline.terms["mean"]
+    names, terms = specification.names["mean"], specification.terms["mean"]
     places = {name: [k] for k, name in enumerate(names)} | {t.name: list(t.places) for t in terms}
     given = [] if keep is None else list(keep) if np.ndim(keep) else [keep]
     kept = np.zeros(len(names), dtype=bool)
@@ -138,13 +138,13 @@ def fit_regularized(
     rng: Any,
 ) -> Fitted:
     """The fit is held as one of its non-zero columns alone, and so is its sandwich."""
-    model.require(REGULARIZED, *["constraint"] * bool(model.outline.counts.constraints))
+    model.require(REGULARIZED, *["constraint"] * bool(model.specification.counts.constraints))
     if not (is_number(scad_param) and scad_param > 2):
         raise ValueError(
             f"scad_param must be a number above 2, or np.inf for the lasso, not {show(scad_param)}."
         )
     weights = None if pen_wt is None else _checked_weights(pen_wt)
-    kept, bases = _kept_columns(model.outline, keep), model.problem.bases
+    kept, bases = _kept_columns(model.specification, keep), model.problem.bases
     basis = sparse_basis(bases["mean"], kept)
     problem = Problem(model.design, bases | {"mean": basis})
     # These units make s 1 in the user's coordinates, and 0 for the kept columns.
@@ -183,7 +183,7 @@ def fit_regularized(
                     f"The path ends at pen_wt={weights[reached - 1]:.4g}, so no smaller weight "
                     f"was judged. Beyond it, {ending or path.ending}."
                 )
-                caveats.append(Note(message, ConvergenceWarning))
+                caveats.append(Caveat(message, ConvergenceWarning))
 
     state, chosen = states[best], path.penalty.chosen(states[best])
     penalty = Scad(weights[best], float(scad_param), path.penalty.units[chosen])
@@ -192,4 +192,4 @@ def fit_regularized(
     fit = solve(smaller, options, state.moved("mean", state.mean[chosen]))
     fitted = reported_fit(replace(model, held=smaller), fit, Request(), caveats)
     fitted.kept.update(results)
-    return replace(fitted, own_notes=(*fitted.own_notes, _SELECTION), known=fitted.covariance)
+    return replace(fitted, own_caveats=(*fitted.own_caveats, _SELECTION), known=fitted.covariance)

@@ -58,18 +58,18 @@ class _Search:
             return wald_parts(parent.full, subspace, solved), ""
         candidate = parent.candidate(subspace, self.alone)
         if self.criterion == "LIC":
-            return parent.lic_parts(candidate), candidate.note
-        return parent.qic_parts(candidate, self.alone or "mean"), candidate.note
+            return parent.lic_parts(candidate), candidate.caveat
+        return parent.qic_parts(candidate, self.alone or "mean"), candidate.caveat
 
     def judge(self, choice: Choice) -> float:
         parent, space, alone = self.parent, self.space, self.alone
         subspace, solved = space.subspace(choice), (alone,) if alone else parent.fit.free
         try:
-            parts, note = self._parts(subspace, solved)
+            parts, caveat = self._parts(subspace, solved)
             misfit, trace, value = parts.misfit, parts.trace, parts.penalised(self.weight)
         except FAILURES as error:
             misfit = trace = value = np.nan
-            note = str(error)
+            caveat = str(error)
         row: dict[str, Any] = (
             {"equation": alone, "terms": space.label(alone, choice)}
             if alone
@@ -77,7 +77,7 @@ class _Search:
         )
         size = sum(space.directions(equation, choice).shape[1] for equation in solved)
         figures = {"n_params": size, "misfit": misfit, "trace": trace, "value": value}
-        self.rows[choice] = row | figures | {"note": note}
+        self.rows[choice] = row | figures | {"note": caveat}
         return value
 
     def run(self, search: str) -> tuple[Choice, pd.DataFrame]:
@@ -149,7 +149,7 @@ def select(
         raise ValueError(
             "QIC judges one equation at a time, so it cannot choose scale or correlation terms "
             "jointly. Use criterion='wald' or equations=['mean']"
-            + ("." if full.outline.odds_ratios else ", or strategy='marginal'.")
+            + ("." if full.specification.odds_ratios else ", or strategy='marginal'.")
         )
     if criterion == "Wald":
         if cov_type != "yf":

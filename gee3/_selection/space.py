@@ -41,11 +41,11 @@ def terms_in_order(fitted: Fitted, equation: Equation) -> list[Term]:
     """Main effects before interactions, and otherwise as written; patsy puts factors first."""
     if equation not in fitted.fit.free:
         return []
-    coding = fitted.outline.codings.get(equation)
+    coding = fitted.specification.codings.get(equation)
     written = (
         {factors: place for place, factors in enumerate(coding.formula.terms)} if coding else {}
     )
-    terms = fitted.model.outline.terms[equation]
+    terms = fitted.model.specification.terms[equation]
     return sorted(terms, key=lambda term: (len(term.factors), written.get(term.factors, 0)))
 
 
@@ -88,7 +88,7 @@ class Space:
         self._directions: dict[tuple[Equation, Choice], FloatArray] = {}
 
     def _read(self, equation: Equation) -> None:
-        names = self.full.outline.names[equation]
+        names = self.full.specification.names[equation]
         for term in terms_in_order(self.full, equation):
             columns = term.places
             if not term.factors:
@@ -171,7 +171,7 @@ class Space:
             return False
         with np.errstate(all="ignore"):
             return (
-                self.full.outline.odds_ratios
+                self.full.specification.odds_ratios
                 or not inverse_link(function.link, np.zeros(1))[0].any()
             )
 
@@ -204,8 +204,8 @@ class Space:
         has left, as when ``0 + a + b`` loses ``a``.
         """
         equation, term = unit.equation, self.term[unit]
-        coding = self.model.outline.codings.get(equation)
-        present = [set(other.factors) for other in self.model.outline.terms[equation]]
+        coding = self.model.specification.codings.get(equation)
+        present = [set(other.factors) for other in self.model.specification.terms[equation]]
         if (
             self.by == "column"
             or coding is None
@@ -279,5 +279,7 @@ class Space:
         if self.by == "term":
             return refit(self.full, with_terms(model, changes))
         for equation, columns in changes.items():
-            columns[:0] = [self.full.outline.names[equation][k] for k in self.intercepts[equation]]
+            columns[:0] = [
+                self.full.specification.names[equation][k] for k in self.intercepts[equation]
+            ]
         return refit(self.full, with_columns(model, changes))

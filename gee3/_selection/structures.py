@@ -39,7 +39,7 @@ class _Tried(NamedTuple):
     structure: Any
     n_params: float
     value: float
-    note: str
+    caveat: str
     fitted: Fitted | None = None
     is_sound: bool = False
 
@@ -90,12 +90,14 @@ def _try(model: Model, like: Fitted | None, label: Any, structure: Any, name: st
         fit, evidence = fitted.fit, Evidence.of(fitted)
         if not fit.converged:
             raise FitError(f"It did not converge: {fit.trouble}.")
-        count, notes = evidence.n_corr, [note.message for note in fitted.notes]
+        count, caveats = evidence.n_corr, [caveat.message for caveat in fitted.caveats]
         is_large = count > 1 and count * _CLUSTERS_PER_PARAMETER > fit.n_clusters
         if is_large:
-            notes.insert(0, f"It has {count:,} parameters, too many for {fit.n_clusters} clusters.")
+            caveats.insert(
+                0, f"It has {count:,} parameters, too many for {fit.n_clusters} clusters."
+            )
         is_sound = not (is_large or fit.repairs.lifted)
-        return _Tried(label, count, CRITERIA[name](evidence), " ".join(notes), fitted, is_sound)
+        return _Tried(label, count, CRITERIA[name](evidence), " ".join(caveats), fitted, is_sound)
     except (*FAILURES, NotApplicableError) as error:
         return _Tried(label, count, np.nan, str(error))
 
@@ -106,7 +108,7 @@ def _in_order(tried: list[_Tried]) -> tuple[list[_Tried], list[Any]]:
         (one for one in tried if one.fitted), key=lambda one: (not one.is_sound, one.value)
     )
     if not judged:
-        raise FitError(f"None of the {len(tried)} candidates could be judged. {tried[0].note}")
+        raise FitError(f"None of the {len(tried)} candidates could be judged. {tried[0].caveat}")
     # Values tie if they differ by no more than the solver's tolerance could explain.
     lowest = judged[0]
     is_tied = [
@@ -125,23 +127,23 @@ def select_structure(
     model: Model, like: Fitted | None, candidates: Any, criterion: str
 ) -> Outcome[Fitted]:
     """`like` lends its options to the candidates."""
-    name, n = criterion_name(criterion, _CRITERIA), model.outline.counts.clusters
+    name, n = criterion_name(criterion, _CRITERIA), model.specification.counts.clusters
     is_timed = model.clusters.time is not None
     if is_default := candidates is None:
-        lacking = "ar1" if model.outline.odds_ratios else None
+        lacking = "ar1" if model.specification.odds_ratios else None
         candidates = [name for name in _UNTIMED + _TIMED * is_timed if name != lacking]
     labelled = _labelled_structures(candidates)
     tried = []
     for label, structure in progress(labelled.items(), "Fitting structures"):
         if is_default and (count := _least_parameters(model, structure)) > n:
-            note = f"Not fitted: it has {count:,} parameters or more, for {n} clusters."
-            tried.append(_Tried(label, np.nan, np.nan, note))
+            caveat = f"Not fitted: it has {count:,} parameters or more, for {n} clusters."
+            tried.append(_Tried(label, np.nan, np.nan, caveat))
         else:
             tried.append(_try(model, like, label, structure, name))
     tried, ties = _in_order(tried)
     best = tried[0].fitted
     assert best
-    for kept in best.notes:
+    for kept in best.caveats:
         kept.warn()
     method = f"{name} over {len(tried)} working correlations."
     if is_default and not is_timed:

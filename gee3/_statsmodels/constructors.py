@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from gee3._data.alignment import by_name, position_notes
+from gee3._data.alignment import by_name, position_caveats
 from gee3._data.columns import as_float, plain
 from gee3._design.dropout.weights import Level
 from gee3._errors import DataError, show
@@ -318,7 +318,7 @@ def _formula_and_frame(endog: Any, exog: Any) -> tuple[str, pd.DataFrame]:
         name += "_"
     formula = f"{column_code(name)} ~ {' + '.join(['0', *map(column_code, frame.columns)])}"
     if isinstance(exog, pd.Series | pd.DataFrame):
-        for caveat in position_notes("endog", endog, frame.index):
+        for caveat in position_caveats("endog", endog, frame.index):
             caveat.warn()
     elif isinstance(endog, pd.Series):
         frame.index = endog.index
@@ -328,7 +328,7 @@ def _formula_and_frame(endog: Any, exog: Any) -> tuple[str, pd.DataFrame]:
 
 def _with_labels(model: Model, labelled: bool) -> Model:
     """As in statsmodels, plain arrays give results without pandas labels."""
-    return replace(model, outline=replace(model.outline, labelled=labelled))
+    return replace(model, specification=replace(model.specification, labelled=labelled))
 
 
 class _CategoricalGEE(GEE3):
@@ -373,7 +373,7 @@ class _CategoricalGEE(GEE3):
 
     def update(self, **changes: Any) -> Self:
         """A new model with some keywords replaced. For other arrays, call the constructor."""
-        labelled = self._model.outline.labelled or "data" in changes
+        labelled = self._model.specification.labelled or "data" in changes
         return self._of(_with_labels(super().update(**changes)._model, labelled))
 
     @staticmethod
@@ -415,7 +415,7 @@ class OrdinalGEE(_CategoricalGEE):
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> FloatArray:
         """As ``GEE3.predict``. The rows of the design need no column for the thresholds."""
-        names = self._model.outline.codings["mean"].names
+        names = self._model.specification.codings["mean"].names
         if exog is not None and np.shape(exog)[-1:] == (len(names) - 1,):
             exog = np.insert(np.asarray(by_name(exog, names[1:], "exog"), float), 0, 1.0, axis=-1)
         return super().predict(params, exog, *args, **kwargs)

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gee3._data.alignment import by_name
 from gee3._design.regressions import linear_hypothesis
 from gee3._engine.covariance.sandwiches import residual_clusters
-from gee3._errors import DataError, Note
+from gee3._errors import Caveat, DataError
 from gee3._fitted.fitted import Fitted
 from gee3._inference.estimates import Contrasts, DfRule, Estimates, JointTest
 from gee3._types import Equation, FloatArray
@@ -62,7 +62,7 @@ class Inference:
 
     @property
     def _labelled(self) -> bool:
-        return self._fitted.outline.labelled
+        return self._fitted.specification.labelled
 
     def _t_rule(self, purpose: str) -> DfRule:
         """For a t or F test of a fit whose own tests are z tests."""
@@ -238,7 +238,7 @@ class Inference:
                 "The hypothesis has no variance to test it with: a constraint fixes it."
             )
         if test.df < len(left):
-            Note(
+            Caveat(
                 f"The covariance of the {len(left)} hypotheses has rank {test.df}, so only that "
                 "many are tested. Some are redundant, or there are too few clusters.",
                 ValueWarning,

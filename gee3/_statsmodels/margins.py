@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.genmod.generalized_estimating_equations import GEEMargins
 
 from gee3._engine.responses.response import is_identity, is_log
-from gee3._errors import Note, show_some
+from gee3._errors import Caveat, show_some
 from gee3._fitted.model import Model
 from gee3._fitted.new_rows import predicted
 from gee3._formula.coding import Term
@@ -151,9 +151,9 @@ class _Margins(GEEMargins):
 
 def _tied_terms(model: Model, levels_are_tied: bool) -> list[str]:
     """The terms with a column that cannot move while the other columns stay."""
-    coding = model.outline.codings.get("mean")
+    coding = model.specification.codings.get("mean")
     if coding is None:
-        names = model.outline.names["mean"]
+        names = model.specification.names["mean"]
         tied = dict.fromkeys(name for k in range(len(names)) for name in tied_in_design(model, k))
         return [name for name in tied if levels_are_tied or not re.fullmatch(r"[^:]*\[T\..*", name)]
     reads = {
@@ -162,7 +162,7 @@ def _tied_terms(model: Model, levels_are_tied: bool) -> list[str]:
     }
     uses = Counter(name for names in reads.values() for name in names)
     uses.update(name for offset in coding.offsets for name in offset.variables)
-    uses.update(filter(None, map(model.outline.given.get, ("offset", "exposure"))))
+    uses.update(filter(None, map(model.specification.given.get, ("offset", "exposure"))))
 
     def is_tied(term: Term) -> bool:
         if len(term.factors) > 1 or any(uses[name] > 1 for name in reads[term.name]):
@@ -214,7 +214,7 @@ def marginal_effects(public: Any, estimates: Estimates, options: tuple[Any, ...]
     )
     margins = _Margins(plain, (at, method, atexog, dummy, count))
     if faults := _faults(public._model, where, method.lower(), dummy):
-        Note(
+        Caveat(
             f"These are not the model's marginal effects: get_margeff {' and '.join(faults)}. Use "
             "average_effects(variable), with kind='slope' for a numeric column. Write any products "
             "and powers in a formula."

@@ -10,16 +10,16 @@ from gee3._data.table import as_frame
 from gee3._design.arguments import Arguments
 from gee3._engine.solve.scad import Scad
 from gee3._engine.structures.correlation import MAX_PAIRS
-from gee3._errors import NotApplicableError, Note, check_positive
+from gee3._errors import Caveat, NotApplicableError, check_positive
 from gee3._fitted.covariance import UNCHOSEN, Request
 from gee3._fitted.dependence import model_structure
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.fitting import fit_model, make_options, split_start
 from gee3._fitted.model import Model, build_model
 from gee3._fitted.variants import updated
+from gee3._saving import Saved
 from gee3._selection.regularization import fit_regularized
 from gee3._stack import caller_names
-from gee3._statsmodels.copies import Saved
 from gee3._statsmodels.model_members import ModelMembers, score_test_dict
 from gee3._statsmodels.regularized import RegularizedResults
 from gee3._statsmodels.results import GEE3Results, fitted_of
@@ -55,7 +55,7 @@ def _design_at(like: Model, data: Any) -> Any:
     It sets a column to one value and builds a model only to read its `exog`. That model could not
     be fitted, since the constant column is aliased with the intercept.
     """
-    coding = like.outline.codings["mean"]
+    coding = like.specification.codings["mean"]
     return SimpleNamespace(exog=coding.matrix(as_frame(data)).T)
 
 
@@ -261,13 +261,13 @@ class GEE3(Saved, ModelMembers):
         Rows j and k of one cluster have means ``mu``, variances ``phi v(mu)`` and a correlation
         ``rho``. As in Yan and Fine (2004), each of the three has a link and a regression::
 
-            g1(mu_j) = x_j' beta,    g2(phi_j) = z_j' lambda,    g3(rho_jk) = h_jk' gamma
+            g1(mu_j) = x1_j' beta,    g2(phi_j) = x2_j' lambda,    g3(rho_jk) = x3_jk' gamma
 
         The estimates solve three equations, each a sum over clusters (Xu et al. 2024)::
 
             sum D1' inv(V1) (y - mu) = 0
             sum D2' inv(V2) (s - phi) = 0,    s_j = (y_j - mu_j)**2 / v(mu_j)
-            sum D3' inv(V3) (u - rho) = 0,    u_jk = r_j r_k
+            sum D3' inv(V3) (z - rho) = 0,    z_jk = r_j r_k
 
         Here ``r_j = (y_j - mu_j) / sqrt(phi_j v(mu_j))``, and each D is the derivative of the
         equation's model in its own coefficients. V1 is the fitted covariance of the cluster's
@@ -334,7 +334,7 @@ class GEE3(Saved, ModelMembers):
         shown, own = self.cov_struct, model_structure(self._model, self._latest, self)
         values = [repr(getattr(structure, "dep_params", None)) for structure in (shown, own)]
         if type(shown) is not type(own) or values[0] != values[1]:
-            Note(
+            Caveat(
                 "model.cov_struct was changed after the model was built, which has no effect on "
                 "the fit. Use model.update(cov_struct=model.cov_struct).fit()."
             ).warn()
@@ -481,12 +481,19 @@ class GEE3(Saved, ModelMembers):
         self._warn_of_changed_structure()
         model = self._model
         options = make_options(
-            model.outline, maxiter, ctol, params_niter, first_dep_update, ddof_scale, scale, method
+            model.specification,
+            maxiter,
+            ctol,
+            params_niter,
+            first_dep_update,
+            ddof_scale,
+            scale,
+            method,
         )
         if cov_type is UNCHOSEN:
-            cov_type = "bounded" if options.penalty else "robust"
+            cov_type = "bounded" if method == "firth" else "robust"
         request = Request(cov_type, {} if cov_kwds is None else cov_kwds, scaling_factor, use_t, df)
-        start = split_start(start_params, model.outline, model.sums, options)
+        start = split_start(start_params, model.specification, model.sums, options)
         return self._results_of(fit_model(model, options, request, start))
 
     def fit_regularized(
@@ -576,7 +583,7 @@ class GEE3(Saved, ModelMembers):
         ['Intercept', 'log_base']
         """
         self._warn_of_changed_structure()
-        options = make_options(self._model.outline, maxiter, ctol, 1, 0, ddof_scale, scale)
+        options = make_options(self._model.specification, maxiter, ctol, 1, 0, ddof_scale, scale)
         fitted = fit_regularized(
             self._model, options, pen_wt, scad_param, keep, standardize, folds, rng
         )
@@ -597,7 +604,7 @@ class GEE3(Saved, ModelMembers):
         return score_test_dict(self._model, fitted_of(submodel, "The smaller model"))
 
     def __repr__(self) -> str:
-        described = self._model.outline.formulas.get("mean", self.endog_names)
+        described = self._model.specification.formulas.get("mean", self.endog_names)
         return f"<{type(self).__name__}: {described}>"
 
 

@@ -30,8 +30,7 @@ from gee3._fitted.model import Model
 from gee3._fitted.new_rows import new_rows, predicted
 from gee3._fitted.values import observed_only, predicted_categories
 from gee3._fitted.variants import variant
-from gee3._formula.coding import Coding
-from gee3._formula.design_info import design_info
+from gee3._formula.coding import Coding, design_info
 from gee3._selection.hypotheses import score_test
 from gee3._statsmodels.refusals import MODEL_REFUSALS, refusing
 from gee3._types import FloatArray
@@ -93,7 +92,7 @@ def score_test_dict(larger: Model, smaller: Fitted) -> dict[str, float]:
 
 def constraint_score_test(fitted: Fitted) -> dict[str, float]:
     """The score test of a constrained fit against the same model without the constraint."""
-    if not fitted.outline.counts.constraints:
+    if not fitted.specification.counts.constraints:
         raise ValueError(
             "score_test tests a constraint, and the model has none. Use anova(test='score')."
         )
@@ -108,7 +107,8 @@ def _argument(name: str) -> Any:
 
 def _column_name(name: str) -> Any:
     return property(
-        lambda self: self._model.outline.given.get(name) or name, doc=f"The column of `{name}`."
+        lambda self: self._model.specification.given.get(name) or name,
+        doc=f"The column of `{name}`.",
     )
 
 
@@ -151,17 +151,17 @@ class ModelMembers(GEE):
     @property
     def family(self) -> Any:
         """A copy of the family; for an ordinal response, that of its indicators."""
-        categories = self._model.outline.categories
+        categories = self._model.specification.categories
         if categories and not categories.is_ordinal:
             raise NotApplicableError("A nominal model is multinomial, and has no family.")
-        return self._model.outline.choices.settings.response.family
+        return self._model.specification.choices.settings.response.family
 
     @property
     def formula(self) -> str:
         """The mean's formula."""
-        if "mean" not in self._model.outline.formulas:
+        if "mean" not in self._model.specification.formulas:
             raise NotApplicableError("A model of arrays has no formula.")
-        return self._model.outline.formulas["mean"]
+        return self._model.specification.formulas["mean"]
 
     @cached_property
     def cov_struct(self) -> Any:
@@ -175,28 +175,28 @@ class ModelMembers(GEE):
     @property
     def endog_names(self) -> str:
         """The response's name."""
-        return self._model.outline.endog_name
+        return self._model.specification.endog_name
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the mean's coefficients."""
-        return list(self._model.outline.names["mean"])
+        return list(self._model.specification.names["mean"])
 
     @property
     def nobs(self) -> int:
         """The number of rows that are used, with their copies under `freq_weights` or `ungroup`."""
-        return self._model.outline.counts.rows
+        return self._model.specification.counts.rows
 
     wnobs = nobs
 
     @property
     def num_group(self) -> int:
         """The number of clusters."""
-        return self._model.outline.counts.clusters
+        return self._model.specification.counts.clusters
 
     @property
     def _n_free(self) -> int:
-        return len(self.exog_names) - self._model.outline.counts.constraints
+        return len(self.exog_names) - self._model.specification.counts.constraints
 
     @property
     def df_model(self) -> int:
@@ -211,11 +211,11 @@ class ModelMembers(GEE):
     @property
     def k_constant(self) -> int:
         """1 if the mean's design spans a constant, and else 0."""
-        if self._model.outline.nonlinear:
+        if self._model.specification.nonlinear:
             return 0
         return (
             1
-            if any(not term.factors for term in self._model.outline.terms["mean"])
+            if any(not term.factors for term in self._model.specification.terms["mean"])
             else self.data.k_constant
         )
 
@@ -317,7 +317,7 @@ class ModelMembers(GEE):
     def n_trials(self) -> FloatArray:
         """Successes plus failures, or else ones."""
         model = self._model
-        if model.outline.ungroup:
+        if model.specification.ungroup:
             totals = np.bincount(
                 model.from_input_rows(np.arange(len(self.endog))), model.frequencies
             )
@@ -328,8 +328,8 @@ class ModelMembers(GEE):
     def data(self) -> Any:
         """statsmodels' record of the data. Its ``frame`` has only the rows that are used."""
         self._model.require("model.data")
-        outline, endog, exog = self._model.outline, self.endog, self.exog
-        if outline.labelled:
+        specification, endog, exog = self._model.specification, self.endog, self.exog
+        if specification.labelled:
             index = self._model.input_index
             endog, exog = (
                 pd.Series(endog, index, name=self.endog_names),
@@ -337,12 +337,12 @@ class ModelMembers(GEE):
             )
         data = handle_data(endog, exog, "none", self._model.arguments.hasconst)
         data.xnames, data.ynames = self.exog_names, self.endog_names
-        if "mean" in outline.formulas:
+        if "mean" in specification.formulas:
             frame = self._model.frame
-            if outline.ungroup and frame is not None:
+            if specification.ungroup and frame is not None:
                 frame = frame.take(self._by_row(np.arange(len(frame))))
             data.formula, data.frame = self.formula, frame
-            coding = outline.codings.get("mean")
+            coding = specification.codings.get("mean")
             if coding and coding.kept is None:
                 setattr(data, _SPEC_NAME, _model_spec(coding))
         return data
@@ -358,7 +358,7 @@ class ModelMembers(GEE):
     @property
     def score_test_results(self) -> dict[str, float]:
         """The score test of `constraint` in the latest fit, as ``results.score_test()`` gives."""
-        if not self._model.outline.counts.constraints:
+        if not self._model.specification.counts.constraints:
             raise NotApplicableError(
                 "score_test_results tests a constraint, and the model has none. Use "
                 "compare_score_test(smaller_fit), or anova(test='score') of the results."
@@ -386,7 +386,7 @@ class ModelMembers(GEE):
             ``(Q, qic, qicu)``, as ``GEE3Results.qic`` defines them.
         """
         check_positive("scale", scale)
-        if self._model.outline.categories and scale != 1:
+        if self._model.specification.categories and scale != 1:
             raise DataError("An ordinal or nominal model has a scale of 1. Pass scale=1.")
         sums, names = self._model.sums, self.exog_names
         basis, size = sums.bases["mean"], len(names)
@@ -472,10 +472,10 @@ class ModelMembers(GEE):
     ) -> FloatArray:
         """The mean at given coefficients, for rows of the design. See ``GEE3Results.predict``."""
         rows = new_rows(self._model, "mean", exog, False, offset, exposure)
-        params = by_name(params, self._model.outline.names["mean"], "params")
-        if self._model.outline.categories:
+        params = by_name(params, self._model.specification.names["mean"], "params")
+        if self._model.specification.categories:
             params = np.asarray(params, dtype=float)
-            return predicted_categories(self._model.outline, rows, params, which).to_numpy()
+            return predicted_categories(self._model.specification, rows, params, which).to_numpy()
         eta = rows.value(np.asarray(params))  # get_margeff differentiates by complex steps
         values = predicted(self._model.response, eta, which)
         return self._by_row(values) if exog is None else values

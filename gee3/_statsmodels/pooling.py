@@ -56,13 +56,16 @@ class PooledEquation(Inference):
         scalar: bool | None = True,
     ) -> WaldTestResults:
         """A test of each term, given all the others. See ``GEE3Results.wald_test_terms``."""
-        outline, terms, start = self._fitted.outline, [], 0
+        specification, terms, start = self._fitted.specification, [], 0
         for equation in (self._equation,) if self._equation else self._fitted.fit.free:
-            prefix, size = "" if self._equation else f"{equation}.", len(outline.names[equation])
+            prefix, size = (
+                "" if self._equation else f"{equation}.",
+                len(specification.names[equation]),
+            )
             places = start + np.arange(size)
             terms += [
                 term._replace(name=prefix + term.name, columns=places[term.places])
-                for term in outline.terms[equation]
+                for term in specification.terms[equation]
             ]
             start += size
         return term_tests.wald_test_terms(
@@ -84,10 +87,10 @@ class PooledEquation(Inference):
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The coefficients, with intervals of level ``1 - alpha``."""
-        fitted, outline = self._fitted, self._fitted.outline
+        fitted, specification = self._fitted, self._fitted.specification
         left = [
-            ("Dep. Variable", outline.endog_name),
-            ("Family", family_name(outline)),
+            ("Dep. Variable", specification.endog_name),
+            ("Family", family_name(specification)),
             ("Covariance type", self.cov_type),
             (
                 "Df of complete data",
@@ -96,14 +99,14 @@ class PooledEquation(Inference):
         ]
         right = [
             ("Imputations", str(len(fitted.sources))),
-            ("No. Observations", str(outline.counts.rows)),
-            ("No. clusters", str(outline.counts.clusters)),
+            ("No. Observations", str(specification.counts.rows)),
+            ("No. clusters", str(specification.counts.clusters)),
         ]
         tables = [self._table(equation, alpha) for equation in self._equations()]
         notes = [
             "Pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom. fmi is the "
             "fraction of missing information.",
-            *equation_notes(outline, outline.endog_name),
+            *equation_notes(specification, specification.endog_name),
             *covariance_notes(fitted),
         ]
         return Report([facts_table(left, right, "GEE3 Pooled Results"), *tables], notes)
@@ -143,7 +146,9 @@ class PooledCorrelation(PooledEquation):
         found = pair_prediction(self._fitted, exog, groups, time, pair_data)
         if found.row_labels is None:
             return found.predicted
-        return pd.Series(found.predicted, found.row_labels, name=self._fitted.outline.plan.measure)
+        return pd.Series(
+            found.predicted, found.row_labels, name=self._fitted.specification.plan.measure
+        )
 
     def get_prediction(
         self, new: Any = None, groups: Any = None, time: Any = None, pair_data: Any = None

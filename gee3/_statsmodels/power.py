@@ -16,8 +16,8 @@ from gee3._planning.confirmation import Confirmation, confirm
 from gee3._planning.plan import Plan
 from gee3._planning.protocol import left_sides, plot_power, sentence, warn_of_size
 from gee3._planning.template import read_template
+from gee3._saving import Saved
 from gee3._stack import caller_names
-from gee3._statsmodels.copies import Saved
 from gee3._statsmodels.model import GEE3
 
 if TYPE_CHECKING:
@@ -183,8 +183,8 @@ def _warn_of_impossible_correlations(plan: Plan) -> None:
     if plan.template.is_normal or not plan.template.design.correlation:
         return
     with contextlib.suppress(NotApplicableError, DataError):
-        for note in plan.simulator.correlation_notes():
-            note.warn()
+        for caveat in plan.simulator.correlation_caveats():
+            caveat.warn()
 
 
 def power(

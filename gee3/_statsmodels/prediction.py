@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.special import expit, logit
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 
-from gee3._data.alignment import position_notes
+from gee3._data.alignment import position_caveats
 from gee3._engine.responses.response import inverse_link
-from gee3._errors import DataError, NotApplicableError, Note, check_choice, show_some
+from gee3._errors import Caveat, DataError, NotApplicableError, check_choice, show_some
 from gee3._fitted.bands import Band, checked, pair_band, through_link, value_range
 from gee3._fitted.correlations import new_pairs
 from gee3._fitted.fitted import Fitted
@@ -38,7 +38,7 @@ def _check_interval(obs: bool, others: dict[str, Any]) -> None:
             "distribution. Leave it out for the interval of the prediction."
         )
     if others:
-        Note(f"conf_int ignores {show_some(others)}.").warn()
+        Caveat(f"conf_int ignores {show_some(others)}.").warn()
 
 
 class _WithMeanNames(PredictionResultsBase):
@@ -193,9 +193,9 @@ def predict_mean(
 ) -> Any:
     """The estimates of `mean_prediction`, without the cost of their errors."""
     rows, response = _rows(fitted, "mean", exog, transform, offset, exposure), fitted.model.response
-    if fitted.outline.categories:
+    if fitted.specification.categories:
         frames = [
-            predicted_categories(fit.outline, own, fit.fit.params("mean"), which)
+            predicted_categories(fit.specification, own, fit.fit.params("mean"), which)
             for fit, own in zip(fitted.fits, rows, strict=True)
         ]
         if len(frames) == 1:
@@ -223,17 +223,20 @@ def mean_prediction(
     row_labels: Any,
 ) -> PredictionResultsBase:
     """The arguments are those of ``get_prediction``."""
-    outline, rows = fitted.outline, _rows(fitted, "mean", exog, transform, offset, exposure)
+    specification, rows = (
+        fitted.specification,
+        _rows(fitted, "mean", exog, transform, offset, exposure),
+    )
     labels = _labels(rows[0])
     if labels is not None:
-        for caveat in position_notes("agg_weights", weights, labels, advice="Reindex it."):
+        for caveat in position_caveats("agg_weights", weights, labels, advice="Reindex it."):
             caveat.warn()
     if weights is not None and not average:
-        Note("agg_weights is ignored without average=True.").warn()
+        Caveat("agg_weights is ignored without average=True.").warn()
     labels = None if average else labels if row_labels is None else row_labels
     quantity = which or "mean"
-    if outline.categories:
-        columns, is_linear = category_index(outline, quantity), quantity == "linear"
+    if specification.categories:
+        columns, is_linear = category_index(specification, quantity), quantity == "linear"
         found = predictions(fitted, "mean", rows, quantity, average, weights)
         values = (found.estimate if is_linear else expit(found.estimate)).reshape(-1, len(columns))
         if labels is None and not average:
@@ -242,9 +245,9 @@ def mean_prediction(
     check_choice("which", quantity, ("mean", "linear", "var_unscaled"))
     if average or quantity != "mean":
         return _Prediction(predictions(fitted, "mean", rows, quantity, average, weights), labels)
-    link, bounds = fitted.model.response.link, value_range(outline, "mean")
+    link, bounds = fitted.model.response.link, value_range(specification, "mean")
     mean = _MeanPrediction(predictions(fitted, "mean", rows), link, bounds, labels)
-    checked(mean._band, outline, "mean")
+    checked(mean._band, specification, "mean")
     return mean if which is None else _Endpoints(mean)
 
 
@@ -252,7 +255,7 @@ def predict_scale(fitted: Fitted, exog: Any, transform: bool, offset: Any, which
     check_choice("which", which, ("mean", "linear"))
     rows, link = (
         _rows(fitted, "scale", exog, transform, offset),
-        fitted.outline.choices.link("scale"),
+        fitted.specification.choices.link("scale"),
     )
     eta = _mean_of(_linear(fitted, "scale", rows))
     return rows[0].label(eta if which == "linear" else inverse_link(link, eta)[0])
@@ -265,7 +268,7 @@ def scale_prediction(
     rows = _rows(fitted, "scale", new, transform, offset)
     if which == "linear":
         return _Prediction(predictions(fitted, "scale", rows), _labels(rows[0]))
-    band = checked(row_band(fitted, "scale", rows), fitted.outline, "scale")
+    band = checked(row_band(fitted, "scale", rows), fitted.specification, "scale")
     return BandPrediction(band, _labels(rows[0]))
 
 
@@ -287,4 +290,4 @@ def pair_prediction(
                     "and fix any knots or centres that corr_formula learns from imputed values."
                 )
     band = pair_band(fitted, pairs.function, pairs.cells).take(pairs.cell)
-    return BandPrediction(checked(band, fitted.outline, "corr"), pairs.index)
+    return BandPrediction(checked(band, fitted.specification, "corr"), pairs.index)

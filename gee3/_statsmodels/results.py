@@ -21,13 +21,12 @@ from gee3._fitted.fitted import Fitted
 from gee3._planning.simulation import simulate
 from gee3._reporting.summary import summarise
 from gee3._reporting.tables import Report
-from gee3._saving import files
+from gee3._saving import Saved, files
 from gee3._saving.rowless import without_rows
 from gee3._selection import information
 from gee3._selection.criteria import Evidence, criteria
 from gee3._selection.information import QIC, Penalty
 from gee3._statsmodels.checks import Checks
-from gee3._statsmodels.copies import Saved
 from gee3._statsmodels.equation_results import CorrelationResults, JointResults, ScaleResults
 from gee3._statsmodels.refusals import AFTER_SELECTION_REASON
 from gee3._statsmodels.reports import Reports
@@ -221,7 +220,7 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
         return summarise(self._fitted, yname, xname, title, alpha)
 
     def _require_dropout(self, name: str) -> None:
-        if not self._fitted.outline.dropout:
+        if not self._fitted.specification.dropout:
             raise NotApplicableError(f"{name} belongs to a fit with a dropout_formula.")
 
     @cached_property
@@ -232,7 +231,7 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
         sandwich.
         """
         self._require_dropout("dropout_results")
-        return self._results_of(self._fitted.staying)
+        return self._results_of(self._fitted.dropout_fit)
 
     @property
     def dropout_weights(self) -> Any:
@@ -241,7 +240,7 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
         model = self._fitted.model
         design = model.design
         assert isinstance(design, DropoutDesign)
-        return values.by_row(model, design.weighting.capped(design.staying_params))
+        return values.by_row(model, design.weighting.capped(design.dropout_params))
 
     def qic(
         self,
@@ -525,9 +524,9 @@ class GEE3Results(Saved, Checks, Reports, ResultsMembers):
         self._hold(without_rows(self._fitted), self.model)
 
     def __repr__(self) -> str:
-        outline = self._fitted.outline
-        described = outline.formulas.get("mean", outline.endog_name)
-        return f"<{type(self).__name__}: {described}, {outline.counts.clusters} clusters>"
+        specification = self._fitted.specification
+        described = specification.formulas.get("mean", specification.endog_name)
+        return f"<{type(self).__name__}: {described}, {specification.counts.clusters} clusters>"
 
 
 def fitted_of(value: Any, name: str, regularized: bool = False) -> Fitted:

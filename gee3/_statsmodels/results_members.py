@@ -55,7 +55,7 @@ class ResultsMembers(Inference, GEEResults):
     def _results(self) -> Self:
         """What statsmodels' tools take for the unwrapped results: the same, without labels."""
         fitted, bare = self._fitted, copy.copy(self)
-        model = replace(fitted.model, outline=replace(fitted.outline, labelled=False))
+        model = replace(fitted.model, specification=replace(fitted.specification, labelled=False))
         bare._fitted = replace(fitted, model=model, known=fitted.covariance)
         return bare
 
@@ -95,7 +95,7 @@ class ResultsMembers(Inference, GEEResults):
             else coefficients("corr"),
             "score": [bases["mean"].inverse.T @ item.score for item in history],
             "step": [item.size for item in history],
-            "step_length": [item.share for item in history],
+            "step_length": [item.step_length for item in history],
         }
 
     @property
@@ -164,14 +164,14 @@ class ResultsMembers(Inference, GEEResults):
     @property
     def fittedvalues(self) -> Any:
         """The fitted means, with offset and exposure; or each category's probability."""
-        if self._fitted.outline.categories:
+        if self._fitted.specification.categories:
             return fitted_probabilities(self._fitted)
         return values.by_row(self._fitted.model, values.means(self._fitted))
 
     @property
     def resid(self) -> Any:
         """The response less its fitted mean; or each category's indicator less its probability."""
-        if self._fitted.outline.categories:
+        if self._fitted.specification.categories:
             return category_resid(self._fitted)
         return values.by_row(self._fitted.model, values.response_resid(self._fitted))
 
@@ -257,7 +257,7 @@ class ResultsMembers(Inference, GEEResults):
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        terms = self._fitted.outline.terms["mean"]
+        terms = self._fitted.specification.terms["mean"]
         return term_tests.wald_test_terms(
             self, terms, skip_single, extra_constraints, combine_terms, scalar
         )

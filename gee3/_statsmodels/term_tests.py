@@ -51,7 +51,7 @@ def t_test_pairwise(
     results: Inference, term_name: str, method: Any, alpha: float, factor_labels: Any
 ) -> MultiCompResult:
     """All differences between a factor's levels, from the rows of its contrast matrix."""
-    coding = results._fitted.outline.codings.get("mean")
+    coding = results._fitted.specification.codings.get("mean")
     blocks = (
         {}
         if coding is None or coding.kept
@@ -59,7 +59,8 @@ def t_test_pairwise(
     )
     factors = {code: matrix for code, matrix in blocks.items() if matrix is not None}
     term = next(
-        (term for term in results._fitted.outline.terms["mean"] if term.name == term_name), None
+        (term for term in results._fitted.specification.terms["mean"] if term.name == term_name),
+        None,
     )
     if coding is None or term is None or term_name not in factors:
         raise DataError(

@@ -13,7 +13,7 @@ import numpy as np
 
 from gee3._data.table import Table
 from gee3._design.arguments import Arguments
-from gee3._design.checks import Tally, fixed_notes
+from gee3._design.checks import Tally, fixed_caveats
 from gee3._design.clusters import find_clusters
 from gee3._design.conflicts import DASK, refuse_conflicts
 from gee3._design.endog import Endog, two_levels
@@ -26,7 +26,7 @@ from gee3._design.pairs.times import (
 from gee3._design.prepare import Preparation
 from gee3._design.rows import Rows, gather, no_rows
 from gee3._design.specification import Counts
-from gee3._errors import DataError, Note, show
+from gee3._errors import Caveat, DataError, show
 from gee3._formula.coding import Coding, Factor
 from gee3._formula.expressions import Expression, Value, values_of
 from gee3._formula.transforms import Marked, stand_in
@@ -107,17 +107,17 @@ def partitions(
 _PARTIAL = " Other partitions have the same fault; this describes one of them."
 
 
-def _fault(note: Note) -> tuple[str, str]:
+def _fault(caveat: Caveat) -> tuple[str, str]:
     """A warning's subject and advice, without the counts and examples that stand between."""
-    subject, found, _ = note.message.partition(" is ")
-    return subject if found else "", note.message.rpartition(". ")[2]
+    subject, found, _ = caveat.message.partition(" is ")
+    return subject if found else "", caveat.message.rpartition(". ")[2]
 
 
-def merge_notes(notes: list[list[Note]]) -> list[Note]:
+def merge_caveats(caveats: list[list[Caveat]]) -> list[Caveat]:
     """One warning for each fault, however many partitions found it."""
-    faults: dict[tuple[str, str], dict[Note, None]] = {}
-    for note in (note for own in notes for note in own):
-        faults.setdefault(_fault(note), {})[note] = None
+    faults: dict[tuple[str, str], dict[Caveat, None]] = {}
+    for caveat in (caveat for own in caveats for caveat in own):
+        faults.setdefault(_fault(caveat), {})[caveat] = None
     return [
         first._replace(message=first.message + _PARTIAL) if others else first
         for first, *others in faults.values()
@@ -160,7 +160,7 @@ class Agreeing:
         self.row_calls = {part.code: count_transforms(part) for part in expressions}
         self.pair_calls = {code: count_transforms(part) for code, part in whole.plan.outer.items()}
         self.frames = self.source = partitions(arguments, whole, expressions)
-        self.notes = whole.notes
+        self.caveats = whole.caveats
         self.codings: dict[Equation, Coding] = {}
         self.outcome: Endog | None = None
         self.instants: frozenset[str] = frozenset()
@@ -199,7 +199,7 @@ class Agreeing:
                 learned = learn(parts, code) if parts else stand_in()
                 into[code] = replace(into[code], transforms=(*earlier, learned))
 
-    def _take_census(self, id_notes: list[list[Note]]) -> list[Census]:
+    def _take_census(self, id_notes: list[list[Caveat]]) -> list[Census]:
         """Count, warn, and keep only the partitions that have rows."""
         found = self.frames.map(take_census, self.agreement).collect()
         places = [place for place, report in enumerate(found) if isinstance(report, Census)]
@@ -213,9 +213,9 @@ class Agreeing:
                 raise DataError("There are no rows to fit: the data is empty, or every count is 0.")
             raise no_rows(causes)
         self.frames, self.source = self.frames.take(places), self.source.take(places)
-        self.notes += merge_notes(id_notes + [report.notes for report in filled])
-        self.notes += [
-            Note(f"{show(code)} is not a number in a whole partition, whose rows were dropped.")
+        self.caveats += merge_caveats(id_notes + [report.caveats for report in filled])
+        self.caveats += [
+            Caveat(f"{show(code)} is not a number in a whole partition, whose rows were dropped.")
             for code, part in self.expressions.items()
             if show(code) in causes and not part.syntax.bare
         ]
@@ -295,7 +295,7 @@ class Agreeing:
                 "Check `groups`."
             )
         whole.plan = replace(whole.plan, grid=self._grid(filled, paired))
-        self.notes += fixed_notes(whole.plan) + absent_pair_caveats(whole.plan)
+        self.caveats += fixed_caveats(whole.plan) + absent_pair_caveats(whole.plan)
         if whole.plan.formula:
             coding = self._code_pairs(paired)
             whole.plan = replace(whole.plan, coding=coding)

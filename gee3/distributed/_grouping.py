@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from gee3._data.columns import Column, as_categorical, as_float, missing, plain, take
 from gee3._data.lookalikes import id_keys
-from gee3._design.clusters import label_notes
-from gee3._errors import DataError, Note, show
+from gee3._design.clusters import label_caveats
+from gee3._errors import Caveat, DataError, show
 from gee3.distributed._columns import read_instants
 from gee3.distributed._pieces import Pieces
 
@@ -40,8 +40,8 @@ def _id_hashes(ids: Column) -> NDArray[np.uint64]:
 
 
 def _with_ids(ids: Column) -> NDArray[np.intp] | slice:
-    gaps = missing(ids)
-    return slice(None) if gaps is None else (~gaps).nonzero()[0]
+    is_missing = missing(ids)
+    return slice(None) if is_missing is None else (~is_missing).nonzero()[0]
 
 
 def _parcels(targets: list[int], source: int, contents: list[bytes]) -> pd.DataFrame:
@@ -101,7 +101,7 @@ def _distinct_ids(frame: pd.DataFrame, groups: str) -> pd.DataFrame:
     return frame[[groups]].drop_duplicates()
 
 
-def _check_ids(frame: pd.DataFrame, groups: str) -> list[Note]:
+def _check_ids(frame: pd.DataFrame, groups: str) -> list[Caveat]:
     ids = plain(frame[groups]) if len(frame) else np.empty(0)
     ids = as_categorical(take(ids, _with_ids(ids)))
     split = pd.Index(ids.codes).duplicated()
@@ -110,10 +110,10 @@ def _check_ids(frame: pd.DataFrame, groups: str) -> list[Note]:
             f"Cluster {show(ids[split.argmax()])} of column {show(groups)} lies in several "
             "partitions, although shuffle=False says that none does. Leave shuffle out."
         )
-    return label_notes(ids.categories, f"groups (column {show(groups)})") if len(ids) else []
+    return label_caveats(ids.categories, f"groups (column {show(groups)})") if len(ids) else []
 
 
-def require_whole_clusters(frames: Pieces, groups: str) -> list[list[Note]]:
+def require_whole_clusters(frames: Pieces, groups: str) -> list[list[Caveat]]:
     """Raise a DataError for a split cluster. Returns each partition's notes on the ids.
 
     Unless the ranges of ids settle it, the workers exchange their distinct ids.

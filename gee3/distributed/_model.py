@@ -7,9 +7,9 @@ from typing import Any
 
 from gee3._design.arguments import Arguments
 from gee3._engine.problem import require_pairs
-from gee3._errors import DataError, NotApplicableError, Note
+from gee3._errors import Caveat, DataError, NotApplicableError
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.model import DIALECTS, Dialect, Model
+from gee3._fitted.model import FRONT_ENDS, FrontEnd, Model
 from gee3._selection.information import qic_parts
 from gee3._statsmodels.model import GEE3, model_from_keywords
 from gee3.distributed._agreeing import Agreeing, with_groups_column
@@ -31,24 +31,26 @@ def _naming_byte_order() -> Iterator[None]:
 
 
 @_naming_byte_order()
-def _build(arguments: Arguments, notes: list[Note]) -> Model:
+def _build(arguments: Arguments, caveats: list[Caveat]) -> Model:
     agreeing = Agreeing(with_groups_column(arguments))
     try:
         agreeing.run()
-        outline, sums = distribute(agreeing)
+        specification, sums = distribute(agreeing)
         require_pairs(sums)
     finally:
-        notes += agreeing.notes
-    return Model(outline, "dask", replace(arguments, scope=agreeing.whole.used_scope()), held=sums)
+        caveats += agreeing.caveats
+    return Model(
+        specification, "dask", replace(arguments, scope=agreeing.whole.used_scope()), held=sums
+    )
 
 
 def _keep_criteria(fitted: Fitted) -> None:
     """Compute the summary's criteria now, while the workers still hold the rows."""
     with suppress(NotApplicableError):
-        qic_parts(fitted)
+        qic_parts(fitted, keep=True)
 
 
-DIALECTS["dask"] = Dialect(
+FRONT_ENDS["dask"] = FrontEnd(
     _build, why_no_rows="The rows of a Dask frame stay on the workers", after_fit=_keep_criteria
 )
 
@@ -114,4 +116,4 @@ def gee(
     """
     keywords = {"formula": formula, "groups": groups, "data": data, "subset": subset, "time": time}
     keywords |= {"offset": offset, "exposure": exposure, "shuffle": shuffle} | kwargs
-    return model_from_keywords(keywords | {"eval_env": eval_env}, dialect="dask")
+    return model_from_keywords(keywords | {"eval_env": eval_env}, front_end="dask")

@@ -26,10 +26,10 @@ from gee3._design.prepare import Preparation
 from gee3._design.rows import NoRowsError, expand, no_rows
 from gee3._design.settings import Choices
 from gee3._design.specification import Counts
-from gee3._design.text import factor_notes
+from gee3._design.text import factor_caveats
 from gee3._engine.structures.correlation import Correlation, check_pair_count
 from gee3._engine.structures.kinds import Kinds
-from gee3._errors import Note
+from gee3._errors import Caveat
 from gee3._formula.coding import Coding
 from gee3._formula.expressions import Evaluated, Expression, Value, values_of
 from gee3._formula.formula import Formula
@@ -141,7 +141,7 @@ class Partition(Preparation):
     """
 
     def __init__(self, frame: pd.DataFrame, agreement: Agreement) -> None:
-        self.agreement, self.notes = agreement, []
+        self.agreement, self.caveats = agreement, []
         self.table = partition_table(frame, agreement.instants)
         self.arguments, self.choices = agreement.arguments, agreement.choices
         self.formulas, self.plan = dict(agreement.formulas), agreement.plan
@@ -195,7 +195,7 @@ class Partition(Preparation):
         correlation, coding = self.binding().correlation(), self.plan.coding
         if correlation is None or coding is None:
             return correlation
-        self.notes += factor_notes(coding, self.rows)
+        self.caveats += factor_caveats(coding, self.rows)
         if correlation.regression or not coding.factors:
             return correlation
         # A covariate that happens to be 1 throughout this partition is no intercept.
@@ -213,7 +213,7 @@ class Census(NamedTuple):
     """
 
     counts: Counts
-    notes: list[Note]
+    caveats: list[Caveat]
     factors: dict[str, Value]
     paired: dict[str, Column]
     times: Column | None
@@ -245,7 +245,7 @@ def take_census(frame: pd.DataFrame, agreement: Agreement) -> Census | Vacancy:
     has_visits = plan.structure and plan.structure._indexed_by == "visits"
     return Census(
         part.counts(),
-        part.notes,
+        part.caveats,
         {code: specimen(rows.values[code]) for code in codes},
         {code: distinct(values_of(rows.values[code])) for code in paired},
         distinct(clusters.given_time) if has_visits and clusters.given_time is not None else None,

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
-from gee3._design.specification import Outline
+from gee3._design.specification import Specification
 from gee3._engine.algebra.basis import Basis, triangular_factor
 from gee3._engine.equations.design import Design
 from gee3._engine.equations.separation import MOST_ROWS, edge_rows, separation_in
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Contribution, Separation, Shape, Sums, add_contributions
 from gee3._engine.problem import Problem, design_factors, make_bases
-from gee3._errors import DataError, Note
+from gee3._errors import Caveat, DataError
 from gee3._types import Equation, FloatArray
-from gee3.distributed._agreeing import Agreeing, merge_notes
+from gee3.distributed._agreeing import Agreeing, merge_caveats
 from gee3.distributed._partition import Agreement, Partition
 from gee3.distributed._pieces import Pieces
 
@@ -80,26 +80,26 @@ class HeldProblem(Problem):
 
 class _Designed(NamedTuple):
     design: Design
-    outline: Outline
+    specification: Specification
 
 
 def _designed(frame: pd.DataFrame, agreement: Agreement) -> _Designed:
     part = Partition(frame, agreement)
     part.read_rows()
-    part.notes.clear()  # the census has reported them
+    part.caveats.clear()  # the census has reported them
     correlation, mean, scale = part.correlation(), part.mean(), part.scale()
     design = part.design(mean, scale, correlation)
-    return _Designed(design, part.outline(mean, scale, design))
+    return _Designed(design, part.specification(mean, scale, design))
 
 
 class _Factored(NamedTuple):
     factors: Factors
-    notes: list[list[Note]]
+    caveats: list[list[Caveat]]
 
 
 def _factor(frame: pd.DataFrame, agreement: Agreement) -> _Factored:
-    design, outline = _designed(frame, agreement)
-    return _Factored(design_factors(design), [list(outline.notes)])
+    design, specification = _designed(frame, agreement)
+    return _Factored(design_factors(design), [list(specification.caveats)])
 
 
 def _join_factors(parts: list[_Factored]) -> _Factored:
@@ -107,13 +107,15 @@ def _join_factors(parts: list[_Factored]) -> _Factored:
     for equation in parts[0].factors:
         triangles, counts = zip(*(part.factors[equation] for part in parts), strict=True)
         factors[equation] = triangular_factor(np.vstack(triangles).T), sum(counts)
-    return _Factored(factors, [notes for part in parts for notes in part.notes])
+    return _Factored(factors, [caveats for part in parts for caveats in part.caveats])
 
 
-def _describe(frame: pd.DataFrame, agreement: Agreement, factors: Factors) -> tuple[Outline, Shape]:
+def _describe(
+    frame: pd.DataFrame, agreement: Agreement, factors: Factors
+) -> tuple[Specification, Shape]:
     """The specification and the shape. Apart from the counts, every partition has the same."""
-    design, outline = _designed(frame, agreement)
-    return outline, Problem(design, make_bases(design, factors)).shape
+    design, specification = _designed(frame, agreement)
+    return specification, Problem(design, make_bases(design, factors)).shape
 
 
 def _hold(
@@ -164,12 +166,12 @@ class DaskSums(Sums):
         return find_separation(self.problems, state, self.bases["mean"])
 
 
-def distribute(agreeing: Agreeing) -> tuple[Outline, DaskSums]:
+def distribute(agreeing: Agreeing) -> tuple[Specification, DaskSums]:
     """Find the engine's coordinates from all partitions, and leave each one's problem in them."""
     frames, agreement, counts = agreeing.frames, agreeing.agreement, agreeing.counts
-    factors, notes = frames.map(_factor, agreement).reduce(_join_factors).single()
-    agreeing.notes += merge_notes(notes)
-    outline, shape = frames.take([0]).map(_describe, agreement, factors).single()
+    factors, caveats = frames.map(_factor, agreement).reduce(_join_factors).single()
+    agreeing.caveats += merge_caveats(caveats)
+    specification, shape = frames.take([0]).map(_describe, agreement, factors).single()
     sums = DaskSums()
     # The workers limit their own threads.
     sums.shape = replace(
@@ -178,13 +180,13 @@ def distribute(agreeing: Agreeing) -> tuple[Outline, DaskSums]:
     sums.source, sums.agreement = agreeing.source, agreement
     sums.problems = frames.map(_hold, agreement, sums.bases, False).persist()
     # The client's own objects, since the user's functions come back from a worker as copies.
-    outline = replace(
-        outline,
+    specification = replace(
+        specification,
         choices=agreement.choices,
-        codings=outline.codings | agreeing.codings,
+        codings=specification.codings | agreeing.codings,
         plan=agreement.plan,
-        counts=counts._replace(constraints=outline.counts.constraints),
+        counts=counts._replace(constraints=specification.counts.constraints),
         labelled=True,
-        notes=tuple(agreeing.notes),
+        caveats=tuple(agreeing.caveats),
     )
-    return outline, sums
+    return specification, sums

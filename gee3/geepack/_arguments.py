@@ -13,9 +13,9 @@ from gee3._engine.responses.response import inverse_link
 from gee3._engine.solve.fit import free_equations
 from gee3._engine.solve.solver import Options
 from gee3._errors import (
+    Caveat,
     DataError,
     FitError,
-    Note,
     check_choice,
     check_keywords,
     check_positive,
@@ -135,7 +135,7 @@ class Control:
             if values is not None
         }
         scale = self._fixed_scale(model, given.get("scale"))
-        options = make_options(model.outline, self.maxit, self.epsilon, 1, 0, None, scale)
+        options = make_options(model.specification, self.maxit, self.epsilon, 1, 0, None, scale)
         start = {name: given[name] for name in free_equations(model.sums, options) if name in given}
         caveats = [] if "scale" in given else _fixed_scale_caveats(model, options, given)
         for caveat in caveats:  # first, since it explains any trouble that follows
@@ -143,7 +143,7 @@ class Control:
         fitted = fit_model(model, options, Request(self.cov_type), start)
         if caveats:
             fitted = replace(
-                fitted, own_notes=(*caveats, *fitted.own_notes), known=fitted.covariance
+                fitted, own_caveats=(*caveats, *fitted.own_caveats), known=fitted.covariance
             )
         results = public._results_of(fitted)
         if self.trace:
@@ -157,7 +157,7 @@ class Control:
     def _fixed_scale(self, model: Model, start: FloatArray | None) -> float | None:
         if not self.scale_fix:
             return None
-        if not model.outline.constant_scale:
+        if not model.specification.constant_scale:
             raise DataError("scale_fix=True holds one scale, so it cannot go with an sformula.")
         if start is None:
             return self.scale_value
@@ -172,7 +172,7 @@ class Control:
 
 def _fixed_scale_caveats(
     model: Model, options: Options, start: dict[Equation, FloatArray]
-) -> list[Note]:
+) -> list[Caveat]:
     """A warning if a fixed scale gives other estimates than geepack's ``scale.fix`` does.
 
     geepack ignores ``scale.value``. It holds the scale at the mean of (y - mu)^2 / v(mu) in the
@@ -191,7 +191,7 @@ def _fixed_scale_caveats(
     if not abs(scale / options.scale - 1) > _SCALE_TOLERANCE:
         return []
     return [
-        Note(
+        Caveat(
             f"scale_fix=True holds the scale at {options.scale:g}, but the residuals give "
             f"{scale:.3g}. The correlation is multiplied by about {scale / options.scale:.3g}, "
             "and the mean's estimates change with it. geepack holds the scale at the residuals' "
@@ -201,7 +201,7 @@ def _fixed_scale_caveats(
 
 
 def _starting_values(model: Model, equation: Equation, given: Any) -> FloatArray:
-    values, names = np.asarray(given, dtype=float).ravel(), model.outline.names[equation]
+    values, names = np.asarray(given, dtype=float).ravel(), model.specification.names[equation]
     if not names:
         raise DataError("This corstr has no parameters to start. Leave alpha out.")
     if len(values) != len(names) or not np.isfinite(values).all():

@@ -32,7 +32,7 @@ add_result(by_keywords("coefficient change", CoefficientChange, "delta variance"
 
 def _require_geepack_fits(function: str, *fits: Any) -> None:
     for fit in fits:
-        if not (isinstance(fit, GEE3Results) and fit._fitted.model.dialect == "geepack"):
+        if not (isinstance(fit, GEE3Results) and fit._fitted.model.front_end == "geepack"):
             raise TypeError(
                 f"{function} takes fits from geeglm or geese, not {type(fit).__name__}. For other "
                 "fits, see their methods qic and anova, and gee3.compare."

@@ -30,8 +30,8 @@ def read_subset(subset: Any, frame: pd.DataFrame) -> Any:
         return subset
     table = Table(frame)
     mask, expression = condition(subset, table, caller_names(), "subset")
-    for note in parted_twins(expression, table):
-        note.warn()
+    for caveat in parted_twins(expression, table):
+        caveat.warn()
     return mask
 
 
@@ -116,7 +116,7 @@ def geepack_model(
         raise TypeError("id is required: a column's name, or an array of cluster labels.")
     check_choice("na_action", na_action, _MISSING)
     keywords = {"formula": formula, "groups": id, "data": data, "missing": _MISSING[na_action]}
-    return model_from_keywords(keywords | arguments, dialect="geepack", **internal)
+    return model_from_keywords(keywords | arguments, front_end="geepack", **internal)
 
 
 def _model(formula: str, id: Any, data: pd.DataFrame, na_action: str, **arguments: Any) -> GEE3:

@@ -25,8 +25,8 @@ from gee3._engine.responses.response import inverse_link
 from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._engine.structures.correlation import Correlation
 from gee3._engine.structures.listed import PairTable
-from gee3._errors import DataError, Note, show
-from gee3._fitted.model import DIALECTS, Dialect, Model, in_memory
+from gee3._errors import Caveat, DataError, show
+from gee3._fitted.model import FRONT_ENDS, FrontEnd, Model, in_memory
 from gee3._formula.coding import Coding
 from gee3._formula.expressions import SAVED_READING, Expression, names_used
 from gee3._formula.formula import Formula, parse
@@ -67,7 +67,7 @@ def per_row_value(
 
 def _updated_formulas(model: Model, changes: Mapping[str, Any]) -> Mapping[str, Any]:
     """The arguments of ``update``, with each dot in a formula replaced as R replaces it."""
-    codings = model.outline.codings
+    codings = model.specification.codings
     return {
         **changes,
         **{
@@ -242,24 +242,24 @@ def _in_geepacks_words(message: str) -> str:
     return message
 
 
-def _reworded(caveat: Note) -> Note:
+def _reworded(caveat: Caveat) -> Caveat:
     return caveat._replace(message=_in_geepacks_words(caveat.message))
 
 
-def _build(arguments: Arguments, notes: list[Note]) -> Model:
+def _build(arguments: Arguments, caveats: list[Caveat]) -> Model:
     """Builds the model, with errors and warnings that name geepack's arguments."""
     try:
-        model = in_memory(_Preparation, arguments, notes)
+        model = in_memory(_Preparation, arguments, caveats)
     except DataError as error:
         error.args = (_in_geepacks_words(str(error)),)
         raise
     finally:
-        notes[:] = map(_reworded, notes)
-    kept = map(_reworded, model.outline.notes)
-    return replace(model, outline=replace(model.outline, notes=tuple(kept)))
+        caveats[:] = map(_reworded, caveats)
+    kept = map(_reworded, model.specification.caveats)
+    return replace(model, specification=replace(model.specification, caveats=tuple(kept)))
 
 
-DIALECTS["geepack"] = Dialect(
+FRONT_ENDS["geepack"] = FrontEnd(
     _build, JACKKNIVES, FUNCTIONS | BY_PYTHON_NAME, read_changes=_updated_formulas
 )
 TREE.add(by_keywords("geepack.fixed", FixedByPair))

@@ -154,7 +154,9 @@ def test_pool_tells_models_of_the_same_names_apart(d):
     with pytest.warns(gee3.DataWarning, match="from 150 to 160 rows"):
         gee3.pool([plain, fit("y ~ x", d.drop(d.index[:40:4]))])
     with pytest.warns(gee3.DataWarning, match="learned other"):
-        gee3.pool(curve("y ~ a + g * (x - x.mean())", d.assign(x=d.x * (1 + k) + k)) for k in (0, 1))
+        gee3.pool(
+            curve("y ~ a + g * (x - x.mean())", d.assign(x=d.x * (1 + k) + k)) for k in (0, 1)
+        )
 
 
 def test_narrow_floats_are_held_at_their_exact_mean(d):

@@ -63,7 +63,7 @@ def same_fit():
         assert_allclose(one.params, other.params, rtol=1e-8, atol=1e-10)
         assert_allclose(one.bse, other.bse, rtol=1e-8, atol=1e-10)
         assert_allclose(found.qic(), expected.qic(), rtol=1e-8)
-        assert found._fitted.outline.counts == expected._fitted.outline.counts
+        assert found._fitted.specification.counts == expected._fitted.specification.counts
         return found, expected
 
     return check

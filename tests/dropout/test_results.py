@@ -95,12 +95,12 @@ def test_the_naive_covariance_is_refused(trial):
 @pytest.mark.parametrize("remove", [False, True])
 def test_a_saved_fit_keeps_its_dropout_model(trial, remove):
     results = fit(trial)
-    summary, staying = str(results.summary()), results.dropout_results.bse
+    summary, dropout_model = str(results.summary()), results.dropout_results.bse
     if remove:
         results.remove_data()
     loaded = pickle.loads(pickle.dumps(results))
     assert str(loaded.summary()) == summary
-    pd.testing.assert_series_equal(loaded.dropout_results.bse, staying)
+    pd.testing.assert_series_equal(loaded.dropout_results.bse, dropout_model)
     np.testing.assert_allclose(loaded.predict(trial), fit(trial).fittedvalues)
     if remove:
         with pytest.raises(NotImplementedError, match="remove_data"):

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 import gee3
 
 
-def fit(formula, staying, data):
-    return gee3.dropout_gee(formula, "subject", data, staying, time="visit").fit()
+def fit(formula, dropout_model, data):
+    return gee3.dropout_gee(formula, "subject", data, dropout_model, time="visit").fit()
 
 
 def assert_same(found, expected):

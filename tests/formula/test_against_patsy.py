@@ -169,6 +169,6 @@ def test_rows_design_and_predictions(seed):
 
     new = [*rng.choice(kept, 3).tolist(), *tidy.index.difference(complete(terms, tidy))[:2]]
     expected = pd.DataFrame(np.asarray(exog), kept).reindex(new)
-    coding = model._model.outline.codings["mean"]
+    coding = model._model.specification.codings["mean"]
     assert_allclose(coding.matrix(rows_of(new)).T, expected, atol=1e-9)
     assert_allclose(coding.matrix(rows_of(new[:1])).T, expected[:1], atol=1e-9)

@@ -65,14 +65,14 @@ def test_against_patsy(data, side):
     model = gee3.gee(f"y ~ {side}", "id", data, scale_formula=f"~ {side}")
     assert model.exog_names == expected.design_info.column_names
     np.testing.assert_allclose(model.exog, expected, atol=1e-12)
-    terms = {term.name: term.columns for term in model._model.outline.terms["mean"]}
+    terms = {term.name: term.columns for term in model._model.specification.terms["mean"]}
     assert terms == expected.design_info.term_name_slices
 
     new = data.iloc[[150, 3, 77]].assign(z=[1.2, 2.9, 2.0])
     (design,) = patsy.build_design_matrices([expected.design_info], new)
     for equation in ("mean", "scale"):
         np.testing.assert_allclose(
-            model._model.outline.codings[equation].matrix(new).T, design, atol=1e-12
+            model._model.specification.codings[equation].matrix(new).T, design, atol=1e-12
         )
     info = getattr(model.data, "model_spec", None) or model.data.design_info
     np.testing.assert_allclose(patsy.build_design_matrices([info], new)[0], design, atol=1e-12)

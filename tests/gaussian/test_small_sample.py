@@ -44,8 +44,8 @@ class GaussianCluster:
 
     def normal_theory(self, theta, moved):
         plain, (forms, among) = self.plain, self.forms(moved)
-        by_resid = forms @ plain.resid(theta)
-        meat = by_resid @ (2 * plain.matrix(moved) - plain.matrix(theta)) @ by_resid.T / 2
+        du_dr = forms @ plain.resid(theta)
+        meat = du_dr @ (2 * plain.matrix(moved) - plain.matrix(theta)) @ du_dr.T / 2
         return np.array([among, meat])
 
 

@@ -31,7 +31,7 @@ def assert_as_in_r(prepared, case, data):
     assert prepared.rows.positions.tolist() == case["rows"]
     np.testing.assert_allclose(prepared.design.endog, case["response"], 1e-9)
     # Predictions for a few rows use what was learned from them all.
-    few = prepared.outline.codings["mean"].predictor(data.iloc[case["rows"][:3]])
+    few = prepared.specification.codings["mean"].predictor(data.iloc[case["rows"][:3]])
     for found, rows in ((prepared.design.mean, slice(None)), (few, slice(3))):
         np.testing.assert_allclose(found.design, np.array(case["columns"])[:, rows], 1e-9, 1e-10)
         assert (found.offset is None) == ("offset" not in case)
@@ -48,7 +48,7 @@ def test_nullable_columns_give_the_same(case):
 def test_rows_response_and_design_are_those_of_r(case):
     prepared = prepare(case["formula"], DATA, case.get("subset"))
     assert_as_in_r(prepared, case, DATA)
-    for found, expected in zip(prepared.outline.names["mean"], case["names"], strict=True):
+    for found, expected in zip(prepared.specification.names["mean"], case["names"], strict=True):
         if found.startswith(("cut(", "factor(class", "interaction(")) and "[T." in found:
             assert expected.endswith(found.partition("[T.")[2][:-1])
 
@@ -57,10 +57,10 @@ def test_rows_response_and_design_are_those_of_r(case):
 def test_the_text_of_a_model_is_read_as_the_same_model(case):
     """Selection and anova build their smaller models from that text."""
     first = prepare(case["formula"])
-    again = prepare(first.outline.codings["mean"].formula.text, DATA)
+    again = prepare(first.specification.codings["mean"].formula.text, DATA)
     shared = np.isin(again.rows.positions, first.rows.positions)
-    assert [term.name.count(":") for term in again.outline.terms["mean"]] == [
-        term.name.count(":") for term in first.outline.terms["mean"]
+    assert [term.name.count(":") for term in again.specification.terms["mean"]] == [
+        term.name.count(":") for term in first.specification.terms["mean"]
     ]
     np.testing.assert_allclose(again.design.endog[shared], first.design.endog)
     np.testing.assert_allclose(again.design.mean.design[:, shared], first.design.mean.design)

@@ -93,7 +93,7 @@ class Cluster:
     def own_differences(self, theta):
         return self.differences(theta, np.outer(self.resid(theta), self.resid(theta)))
 
-    def by_resid(self, theta, score_weights, resid):
+    def du_dr(self, theta, score_weights, resid):
         """G: the scores are linear in the products of r."""
         moves = [np.outer(unit, resid) + np.outer(resid, unit) for unit in np.eye(len(resid))]
         still = self.differences(theta, 0 * moves[0])
@@ -105,7 +105,7 @@ class Cluster:
         """U, S and S*."""
         score_weights, scale = self.score_weights(theta), slice(self.sizes[0], sum(self.sizes))
         slope = -score_weights @ derivative(self.own_differences, theta)
-        through = -self.by_resid(theta, score_weights, self.resid(theta)) @ derivative(
+        through = -self.du_dr(theta, score_weights, self.resid(theta)) @ derivative(
             self.resid, theta
         )
         starred = slope.copy()
@@ -136,8 +136,8 @@ class Cluster:
             ratio = np.sqrt(self.fitted(moved)[1] / self.fitted(at)[1])
             return self.differences(at, matrix * np.outer(ratio, ratio))
 
-        by_resid = self.by_resid(moved, score_weights, self.resid(theta))
-        meat = by_resid @ (2 * matrix - self.matrix(theta)) @ by_resid.T / 2
+        du_dr = self.du_dr(moved, score_weights, self.resid(theta))
+        meat = du_dr @ (2 * matrix - self.matrix(theta)) @ du_dr.T / 2
         return np.array([-score_weights @ derivative(expected_differences, moved[p:]), meat])
 
 

@@ -12,7 +12,7 @@ import gee3
 
 
 def caveats(results):
-    return " ".join(caveat.message for caveat in results._fitted.notes)
+    return " ".join(caveat.message for caveat in results._fitted.caveats)
 
 
 @pytest.fixture(scope="module")

@@ -45,7 +45,7 @@ def band(fit, unit, **columns):
 )
 def test_one_correlation(unit, options, covariance):
     found, expected = (model(u, **options).fit(ctol=1e-10, **covariance) for u in (unit, 1))
-    link = found._fitted.outline.choices.link("corr")
+    link = found._fitted.specification.choices.link("corr")
     limits = [link.inverse(fit.corr_results.conf_int().to_numpy()) for fit in (found, expected)]
     assert_allclose(signed_power(limits[0], unit), limits[1], rtol=1e-4)
     assert_allclose(found.joint_results.tvalues, expected.joint_results.tvalues, rtol=1e-4)

@@ -304,7 +304,7 @@ def test_dropout_weights(level):
     at_risk = before.notna() & ~gone.groupby(data["id"]).shift(fill_value=False)
     design = pd.DataFrame({"one": 1.0, "before": before})[at_risk]
     stay = expit(design @ results.dropout_results.params.to_numpy())
-    staying = design.mul(~gone[at_risk] - stay, axis=0).groupby(data["id"]).sum().to_numpy()
+    dropout_model = design.mul(~gone[at_risk] - stay, axis=0).groupby(data["id"]).sum().to_numpy()
     chance = stay.mask(gone[at_risk], 1 - stay).reindex(data.index, fill_value=1.0)
     by_cluster = chance.groupby(data["id"])
     if level == "clusters":
@@ -319,7 +319,9 @@ def test_dropout_weights(level):
     def correct(scores):
         """Each cluster's residual from the regression that leaves it out."""
         others = ~np.eye(len(scores), dtype=bool)
-        slopes = np.array([np.linalg.lstsq(staying[rest], scores[rest])[0] for rest in others])
-        return scores - (staying[:, None] @ slopes)[:, 0]
+        slopes = np.array(
+            [np.linalg.lstsq(dropout_model[rest], scores[rest])[0] for rest in others]
+        )
+        return scores - (dropout_model[:, None] @ slopes)[:, 0]
 
     assert_follows(results.joint_results, recipe_of(results, make, data, correct=correct))

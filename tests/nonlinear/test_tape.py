@@ -9,8 +9,7 @@ from scipy import special
 
 from gee3._engine.algebra.basis import Basis
 from gee3._formula.nonlinear.expression import read_expression, split_formula
-from gee3._formula.nonlinear.rules import RULES
-from gee3._formula.nonlinear.tape import Nonlinear
+from gee3._formula.nonlinear.tape import RULES, Nonlinear
 
 CURVES = json.loads(Path(__file__).with_name("reference.json").read_text("utf-8"))["curves"]
 X = np.array([0.0, 0.3, 0.9, 2.0])

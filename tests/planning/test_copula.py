@@ -8,7 +8,7 @@ from gee3._engine.algebra.nesting import NestedGroups
 from gee3._engine.algebra.segments import Segments
 from gee3._planning.copula.latent import LatentCorrelation
 from gee3._planning.copula.listed import BandedBlock, DenseBlock, MarkovBlock, ar1_bands
-from gee3._planning.copula.margins import Counts, Gamma, Normal, Proportions
+from gee3._planning.copula.margins import CountMargins, Gamma, Normal, Proportions
 from gee3._planning.copula.nested import Kernel, NestedBlock
 
 
@@ -47,15 +47,17 @@ DISCRETE = {
     "equal risks": (binary([0.2, 0.2]), stats.bernoulli(0.2), stats.bernoulli(0.2)),
     "unequal risks": (binary([0.1, 0.3]), stats.bernoulli(0.1), stats.bernoulli(0.3)),
     "rare events": (binary([1e-3, 1.2e-3]), stats.bernoulli(1e-3), stats.bernoulli(1.2e-3)),
-    "Poisson": (Counts(*np.array([[0.5, 2], [0.5, 2]])), stats.poisson(0.5), stats.poisson(2)),
+    "Poisson": (CountMargins(*np.array([[0.5, 2], [0.5, 2]])), stats.poisson(0.5), stats.poisson(2),),
     "negative binomial": (
-        Counts(*np.array([[2.0, 5], [6, 15]])), negative_binomial(2, 6), negative_binomial(5, 15)
+        CountMargins(*np.array([[2.0, 5], [6, 15]])), negative_binomial(2, 6), negative_binomial(5,
+        15)
     ),
     "more values than cuts": (
-        Counts(*np.array([[40.0, 1], [2000, 1]])), negative_binomial(40, 2000), stats.poisson(1)
+        CountMargins(*np.array([[40.0, 1], [2000, 1]])), negative_binomial(40, 2000),
+        stats.poisson(1)
     ),
     "Poisson far from zero": (
-        Counts(*np.array([[90.0, 1], [90, 1]])), stats.poisson(90), stats.poisson(1)
+        CountMargins(*np.array([[90.0, 1], [90, 1]])), stats.poisson(90), stats.poisson(1)
     ),
     "many trials": (
         Proportions(np.array([0.7, 0.5]), np.array([900, 3]), np.array([400.0, 1])),
@@ -121,7 +123,7 @@ def test_responses_are_scipys_quantiles(name, draws):
 
 def test_very_large_counts_are_scipys_quantiles():
     z, mean = np.array([[-4.0, 0.3], [4.0, -1.0]]), np.array([3e7, 5e5])
-    drawn = Counts(mean, mean * [1, 4e5]).responses(z)
+    drawn = CountMargins(mean, mean * [1, 4e5]).responses(z)
     np.testing.assert_array_equal(drawn[:, 0], stats.poisson(3e7).ppf(special.ndtr(z[:, 0])))
     np.testing.assert_array_equal(
         drawn[:, 1], negative_binomial(5e5, 2e11).ppf(special.ndtr(z[:, 1]))

@@ -36,7 +36,7 @@ def delta_errors(results, function):
 
 
 def design_at(results, frame):
-    return results._fitted.outline.codings["mean"].matrix(frame).T
+    return results._fitted.specification.codings["mean"].matrix(frame).T
 
 
 @pytest.mark.parametrize("cov_type", ["robust", "bias_reduced", "small_sample"])

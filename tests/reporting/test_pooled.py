@@ -144,7 +144,7 @@ def test_the_scale_and_the_correlation_are_predicted_and_drawn():
         (corr, {"lag(t)": [2]}, panels[2], [1, 2]),
     ):
         test, found = part.t_test(row), part.get_prediction(new)
-        link = pooled._fitted.outline.choices.link(part._equation)
+        link = pooled._fitted.specification.choices.link(part._equation)
         assert_allclose(found.conf_int(), link.inverse(test.conf_int()))
         assert_allclose(part.predict(new), link.inverse(test.effect))
         assert_allclose(panel.traces[0].band.limits(0.05)[:, -1], found.conf_int()[0])

@@ -110,7 +110,7 @@ def test_no_field_is_forgotten():
             read |= {"df"} if record.name in ("small-sample df", "Bell-McCaffrey df") else set()
             record.fields(Spy())
             assert names <= read, record.name
-    choices = fitted("three formulas")._fitted.outline.choices
+    choices = fitted("three formulas")._fitted.specification.choices
     settings = {field.name for field in dataclasses.fields(choices.settings)}
     saved = saved_state(choices)["content"].keys()
     assert {*settings, *choices._fields} - saved == {"settings", "response"}

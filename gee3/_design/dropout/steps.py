@@ -25,12 +25,12 @@ from gee3._design.endog import read_endog
 from gee3._design.reading import Reading
 from gee3._design.rows import RowChoice, Rows, gather
 from gee3._design.solving import solve
-from gee3._design.specification import Dropout, Outline, Prepared, WeightRange
+from gee3._design.specification import Dropout, Prepared, Specification, WeightRange
 from gee3._engine.equations.design import Design
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.solver import Options
-from gee3._errors import DataError, FitError, Note, check_choice, show
+from gee3._errors import Caveat, DataError, FitError, check_choice, show
 from gee3._formula.expressions import Expression, column_code, names_used
 from gee3._formula.formula import Formula, parse
 from gee3._formula.missing import spread
@@ -75,20 +75,24 @@ class _Previous(ast.NodeTransformer):
 
 def as_written(prepared: Prepared) -> Prepared:
     """Name coefficients as the user wrote them, without the ``Q()`` around ``previous(x)``."""
-    outline, design = prepared.outline, prepared.design
-    lagged = [name for name in outline.codings["mean"].variables if name.startswith("previous(")]
+    specification, design = prepared.specification, prepared.design
+    lagged = [
+        name for name in specification.codings["mean"].variables if name.startswith("previous(")
+    ]
 
     def written(text: str) -> str:
         for name in lagged:
             text = text.replace(column_code(name), name)
         return text
 
-    names = list(map(written, outline.names["mean"]))
-    terms = [term._replace(name=written(term.name)) for term in outline.terms["mean"]]
+    names = list(map(written, specification.names["mean"]))
+    terms = [term._replace(name=written(term.name)) for term in specification.terms["mean"]]
     return replace(
         prepared,
-        outline=replace(
-            outline, names=outline.names | {"mean": names}, terms=outline.terms | {"mean": terms}
+        specification=replace(
+            specification,
+            names=specification.names | {"mean": names},
+            terms=specification.terms | {"mean": terms},
         ),
         design=replace(design, names=design.names | {"mean": names}),
     )
@@ -99,44 +103,44 @@ class DropoutModel(NamedTuple):
 
     prepared: Prepared
     fit: Fit
-    notes: tuple[Note, ...]
+    caveats: tuple[Caveat, ...]
     scope: dict[str, Any]
 
-    def warnings(self) -> list[Note]:
+    def warnings(self) -> list[Caveat]:
         """The dropout model's caveats, which bear on the weights."""
-        notes, n, size = (
-            [*self.prepared.outline.notes, *self.notes],
+        caveats, n, size = (
+            [*self.prepared.specification.caveats, *self.caveats],
             self.fit.n_clusters,
             len(self.fit.slope),
         )
-        if self.fit.trouble and not self.notes:
-            notes.append(Note(f"It did not converge: {self.fit.trouble}.", ConvergenceWarning))
+        if self.fit.trouble and not self.caveats:
+            caveats.append(Caveat(f"It did not converge: {self.fit.trouble}.", ConvergenceWarning))
         if (doomed := self.prepared.design.mean.value(self.fit.params("mean")) < _NO_CHANCE).any():
             label = self.prepared.clusters.label_of(int(doomed.argmax()))
-            notes.append(
-                Note(
+            caveats.append(
+                Caveat(
                     f"{doomed.sum()} visits, such as one of cluster {label}, had no chance of "
                     "being attended. No observed visit can stand in for them, so the weighted fit "
                     "may still be biased."
                 )
             )
         if n < _CLUSTERS_PER_COEFFICIENT * size:
-            notes.append(
-                Note(
+            caveats.append(
+                Caveat(
                     f"There are {size} coefficients for {n} clusters. Allowing for them makes the "
                     "sandwich errors of the weighted fit far too small. Use fewer terms."
                 )
             )
-        return notes
+        return caveats
 
 
-def _lagged(attendance: Attendance, expression: Expression, notes: list[Note]) -> Column:
+def _lagged(attendance: Attendance, expression: Expression, caveats: list[Caveat]) -> Column:
     """For every row of the input: if it is at risk, the value of the row before; else missing."""
     at_risk, rows = attendance.at_risk, attendance.rows
     sources = np.zeros(len(rows), dtype=bool)
     sources[attendance.before[at_risk]] = True
     table, within = rows.table.take(None), attendance.choice(sources)
-    earlier = gather(table, {}, [expression], notes, subset=attendance.subset, within=within)
+    earlier = gather(table, {}, [expression], caveats, subset=attendance.subset, within=within)
     attendance.require(sources, earlier, f"previous() in {_WHERE} needs it. Fill it in.")
     places = np.zeros(len(rows.table.frame), dtype=np.intp)
     places[rows.positions[at_risk]] = (sources.cumsum() - 1)[attendance.before[at_risk]]
@@ -162,7 +166,7 @@ def fit_dropout_model(
     offsets = tuple(map(previous.rewrite, given.offsets))
     table, used = attendance.rows.table.take(None), []
     frame = table.frame.copy(deep=False)
-    caveats: list[Note] = []
+    caveats: list[Caveat] = []
     for name, code in previous.arguments.items():
         used.append(Expression.resolve(code, table, scope, _WHERE))
         frame[name] = _lagged(attendance, used[-1], caveats)
@@ -190,18 +194,22 @@ def fit_dropout_model(
         family=families.Binomial(),
         weights=weights,
         scope=scope,
-        dialect="staying",
+        front_end="staying",
     )
     try:
         prepared = prepare(arguments)
-        fit, notes = solve(Problem(prepared.design), prepared.outline, Options(scale=1.0), {})
+        fit, fit_caveats = solve(
+            Problem(prepared.design), prepared.specification, Options(scale=1.0), {}
+        )
     except (DataError, FitError) as error:
         cause = str(error).replace("the mean model", "the dropout model")
         raise type(error)(f"{_WHERE} cannot be fitted. {cause}") from None
     names = names_used(used)
-    outline = replace(prepared.outline, notes=(*caveats, *prepared.outline.notes))
-    prepared = replace(prepared, outline=outline)
-    return DropoutModel(prepared, fit, tuple(notes), names | dict(prepared.arguments.scope))
+    specification = replace(
+        prepared.specification, caveats=(*caveats, *prepared.specification.caveats)
+    )
+    prepared = replace(prepared, specification=specification)
+    return DropoutModel(prepared, fit, tuple(fit_caveats), names | dict(prepared.arguments.scope))
 
 
 # A weight this many times the average draws a warning. Those of clusters are always more spread
@@ -232,7 +240,7 @@ class DropoutSteps:
     ) -> Rows:
         within, subset = self.attendance.choice(wanted), self.reading.arguments.subset
         rows = gather(
-            self.reading.table, arguments, parts, self.reading.notes, subset=subset, within=within
+            self.reading.table, arguments, parts, self.reading.caveats, subset=subset, within=within
         )
         self.attendance.require(wanted, rows, remedy)
         return rows
@@ -245,7 +253,7 @@ class DropoutSteps:
             self.reading.table,
             {"groups": arguments.groups, "time": arguments.time},
             [],
-            self.reading.notes,
+            self.reading.caveats,
             subset=arguments.subset,
             drop=arguments.missing == "drop",
         )
@@ -318,9 +326,9 @@ class DropoutSteps:
             self._case_weights_of_input(),
             prepare,
         )
-        self.reading.notes += [
-            note._replace(message=f"In the dropout model: {note.message}")
-            for note in model.warnings()
+        self.reading.caveats += [
+            caveat._replace(message=f"In the dropout model: {caveat.message}")
+            for caveat in model.warnings()
         ]
         weighting = Weighting(
             model.prepared.design,
@@ -343,8 +351,8 @@ class DropoutSteps:
         weights = np.minimum(uncapped, weighting.max_weight)
         if weights.max() > _EXTREME[weighting.level] * weights.mean():
             label = self.reading.clusters.label_of(np.flatnonzero(counted)[weights.argmax()])
-            self.reading.notes.append(
-                Note(
+            self.reading.caveats.append(
+                Caveat(
                     f"Some dropout weights are extreme: cluster {label} has "
                     f"{weights.max():.3g}, against an average of {weights.mean():.3g}. A few "
                     "clusters may decide the fit, and standard errors may be too small. Simplify "
@@ -354,10 +362,10 @@ class DropoutSteps:
         least, median, most = np.quantile(weights, [0, 0.5, 1]).tolist()
         return WeightRange(least, median, most, int((uncapped > weights).sum()))
 
-    def complete(self, outline: Outline) -> Outline:
+    def complete(self, specification: Specification) -> Specification:
         """Add the dropout model, and count only the visits that took place."""
         attendance, model = self.attendance, self.model
-        counts = outline.counts._replace(
+        counts = specification.counts._replace(
             rows=len(self.seen),
             dropped=len(attendance.rows.choice.dropped),
             smallest=int(attendance.attended.min()),
@@ -368,11 +376,11 @@ class DropoutSteps:
             self.reading.arguments.level,
             tuple(pattern.tolist()),
             self.weight_range,
-            model.prepared.outline,
+            model.prepared.specification,
             model.fit,
-            model.notes,
+            model.caveats,
         )
-        return replace(outline, counts=counts, dropout=dropout)
+        return replace(specification, counts=counts, dropout=dropout)
 
     def used_scope(self) -> dict[str, Any]:
         return names_used(self.seen.expressions.values()) | self.model.scope

@@ -106,13 +106,13 @@ class DropoutDesign(Design):
     """A design whose weights come from a dropout model.
 
     members : which of the weighting's clusters this design holds.
-    staying_params : the coefficients behind `weights`.
+    dropout_params : the coefficients behind `weights`.
     directions : row k is the change of those coefficients that nuisance score k stands for.
     """
 
     weighting: Weighting
     members: IntArray
-    staying_params: FloatArray
+    dropout_params: FloatArray
     directions: FloatArray
 
     @classmethod
@@ -131,7 +131,7 @@ class DropoutDesign(Design):
             "nuisance_scores": scores,
             "weighting": weighting,
             "members": members,
-            "staying_params": params,
+            "dropout_params": params,
             "directions": directions,
         }
         return cls(**fields)
@@ -153,7 +153,7 @@ class DropoutDesign(Design):
         By the information identity, it is the regression of the clusters' scores on those of the
         dropout model. A cap or case weights break that identity, and then it is found numerically.
         """
-        weighting, params = self.weighting, self.staying_params
+        weighting, params = self.weighting, self.dropout_params
         capped = weighting.uncapped(params).max() > weighting.max_weight
         if not capped and weighting.prior.mean is None:
             return super().nuisance_regression(scores, scores_of)

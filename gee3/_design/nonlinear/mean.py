@@ -304,7 +304,7 @@ class NonlinearSteps:
         expression = self.expression
         numbers = {code: _covariate(rows, code) for code in expression.covariates}
         covariates = Coding.learn(self.formula, rows.expressions, numbers)
-        self.outline = NonlinearMean(expression, covariates)
+        self.specification = NonlinearMean(expression, covariates)
         matrix, names = covariates.fill(numbers, len(rows)), list(expression.parameters)
         return Regression(
             Nonlinear(expression.tape, matrix, offset), names, terms_of_columns(names)

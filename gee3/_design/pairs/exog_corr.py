@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gee3._data.alignment import position_notes
+from gee3._data.alignment import position_caveats
 from gee3._data.columns import missing, plain, take
 from gee3._design.clusters import Clusters, find_clusters
 from gee3._design.pairs.binding import GivenDesign
 from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.regressions import array_design
 from gee3._design.rows import Rows
-from gee3._errors import DataError, Note
+from gee3._errors import Caveat, DataError
 
 
 def _before_dropping(rows: Rows) -> tuple[Rows, Clusters, Any]:
@@ -28,18 +28,18 @@ def _before_dropping(rows: Rows) -> tuple[Rows, Clusters, Any]:
     return before, find_clusters(before), np.isin(places, rows.positions)
 
 
-def _order_notes(given: Any, by_pair: bool, rows: Rows, clusters: Clusters) -> list[Note]:
+def _order_caveats(given: Any, by_pair: bool, rows: Rows, clusters: Clusters) -> list[Caveat]:
     if not by_pair:
         advice = "Put it in the order of the sorted clusters."
-        return position_notes("exog_corr", given, clusters.labels, "the clusters' labels", advice)
+        return position_caveats("exog_corr", given, clusters.labels, "the clusters' labels", advice)
     if getattr(getattr(given, "index", None), "nlevels", 1) != 3:
         return []
     pairs, advice = clusters.pair_index(rows.index), "Put it in the order of gee3.pairs."
-    return position_notes("exog_corr", given, pairs, "the pairs' labels", advice)
+    return position_caveats("exog_corr", given, pairs, "the pairs' labels", advice)
 
 
 def read_exog_corr(
-    given: Any, plan: CorrelationPlan, rows: Rows, clusters: Clusters, notes: list[Note]
+    given: Any, plan: CorrelationPlan, rows: Rows, clusters: Clusters, caveats: list[Caveat]
 ) -> GivenDesign | None:
     """One column per pair, or per cluster under a named structure.
 
@@ -50,10 +50,10 @@ def read_exog_corr(
     values, by_pair = plain(given), plan.structure is None
     segments = clusters.layout.clusters
     wanted = int(segments.pair_counts.sum()) if by_pair else segments.n
-    notes += _order_notes(given, by_pair, rows, clusters) if len(values) == wanted else []
+    caveats += _order_caveats(given, by_pair, rows, clusters) if len(values) == wanted else []
     if len(values) != wanted:
         whole, before, used = _before_dropping(rows)
-        notes += _order_notes(given, by_pair, whole, before)
+        caveats += _order_caveats(given, by_pair, whole, before)
         if by_pair and len(values) == before.layout.clusters.pair_counts.sum():
             first, second = before.layout.pairs()
             values = values[used[first] & used[second]]

@@ -14,7 +14,7 @@ from gee3._design.pairs.plan import CorrelationPlan
 from gee3._design.rows import gather
 from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._engine.structures.correlation import check_pair_count
-from gee3._errors import DataError, Note, show, show_some
+from gee3._errors import Caveat, DataError, show, show_some
 from gee3._formula.expressions import column_code, warn_across_rows
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct import Nested
@@ -48,10 +48,10 @@ def pairs_of_rows(
     pair_data: Any = None,
 ) -> NewPairs:
     """Every pair of rows in a cluster, indexed as by ``gee3.pairs``."""
-    notes: list[Note] = []
-    rows = gather(Table(frame), {"groups": groups, "time": time}, plan.inputs.values(), notes)
-    for note in notes:
-        note.warn()
+    caveats: list[Caveat] = []
+    rows = gather(Table(frame), {"groups": groups, "time": time}, plan.inputs.values(), caveats)
+    for caveat in caveats:
+        caveat.warn()
     warn_across_rows([*plan.inputs.values(), *plan.outer.values()])
     clusters = find_clusters(rows)
     check_pair_count(clusters.layout.clusters, max_pairs)

@@ -16,7 +16,7 @@ from gee3._engine.responses.response import variance_power
 from gee3._engine.structures.cells import AR1Function, Cells
 from gee3._engine.structures.correlation import Correlation
 from gee3._engine.structures.series import LongSeries
-from gee3._errors import DataError, Note, show, show_some
+from gee3._errors import Caveat, DataError, show, show_some
 from gee3._types import FloatArray, IntArray
 from gee3.cov_struct import Autoregressive, Fixed, Stationary
 from gee3.cov_struct._base import Grid, Structure, TimedPairs, lags_between
@@ -74,13 +74,13 @@ def with_times_that_never_meet(grid: Grid, first: IntArray, second: IntArray) ->
     return grid._replace(absent=tuple(map(tuple, np.argwhere(absent).tolist())))
 
 
-def absent_pair_caveats(plan: CorrelationPlan) -> list[Note]:
+def absent_pair_caveats(plan: CorrelationPlan) -> list[Caveat]:
     if not (plan.grid and plan.grid.absent):
         return []
     labels = plan.grid.labels
     names = [f"pair[{labels[first]}, {labels[second]}]" for first, second in plan.grid.absent]
     return [
-        Note(
+        Caveat(
             f"No cluster has both times of {show_some(names)}, so the unstructured model leaves "
             "out what it cannot estimate. No cluster's matrix needs it. Where a matrix or a "
             "prediction covers such times, their correlation shows as 0."

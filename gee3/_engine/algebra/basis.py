@@ -1,4 +1,7 @@
-"""Orthonormal coordinates for a design, which make the normal equations safe in any units."""
+"""Orthonormal coordinates for a design, which make the normal equations safe in any units.
+
+Here orthonormal means that the columns are orthogonal, and that each has a mean square of 1.
+"""
 
 import re
 from dataclasses import dataclass

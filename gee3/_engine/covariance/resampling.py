@@ -13,7 +13,7 @@ from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.fitting import solve
 from gee3._engine.structures.cells import CorrelationFunction
-from gee3._errors import DataError, FitError, Note, show
+from gee3._errors import Caveat, DataError, FitError, show
 from gee3._progress import progress
 from gee3._types import Equation, FloatArray, IntArray
 
@@ -99,7 +99,11 @@ def deletion_refits(problem: Problem, fit: Fit) -> FloatArray:
 
 
 def bootstrap_refits(
-    problem: Problem, fit: Fit, n_boot: int, rng: Any, report: Callable[[Note], None] = Note.warn
+    problem: Problem,
+    fit: Fit,
+    n_boot: int,
+    rng: Any,
+    report: Callable[[Caveat], None] = Caveat.warn,
 ) -> FloatArray:
     """(resamples, parameters): the estimates on clusters drawn with replacement."""
     if not isinstance(n_boot, int | np.integer) or n_boot < 2:
@@ -117,12 +121,14 @@ def bootstrap_refits(
         message = f"{len(failures)} of {n_boot} bootstrap resamples could not be fitted"
         if len(failures) > _MOST_FAILURES * n_boot:
             raise FitError(f"{message}. The first: {failures[0]}")
-        report(Note(f"{message}, and were left out. The first: {failures[0]}", ConvergenceWarning))
+        report(
+            Caveat(f"{message}, and were left out. The first: {failures[0]}", ConvergenceWarning)
+        )
     if held:
         message = (
             f"In {held} of {n_boot} bootstrap resamples, a coefficient of the scale or correlation "
             "had no data, and was held at its estimate. So its standard error is too small; those "
             "of the mean are not affected."
         )
-        report(Note(message))
+        report(Caveat(message))
     return np.array(estimates)

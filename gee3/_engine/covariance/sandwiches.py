@@ -26,7 +26,7 @@ from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.penalties import Firth
-from gee3._errors import FitError, Note
+from gee3._errors import Caveat, FitError
 from gee3._types import FloatArray
 
 _FAY_GRAUBARD_CAP = 0.75
@@ -45,7 +45,7 @@ class Source(NamedTuple):
     fit: Fit
     problem: Callable[[], Problem]
     reference: ReferenceLag | None = None
-    report: Callable[[Note], None] = Note.warn
+    report: Callable[[Caveat], None] = Caveat.warn
 
 
 def yan_fine(source: Source) -> FloatArray:

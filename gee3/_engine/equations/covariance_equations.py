@@ -86,20 +86,20 @@ class CovarianceEquations:
         """G with r held, and A: alpha's slope matrix with each r_j r_k at its expectation."""
         batch, slices = self.batch, moved.slices(self.free[1:])
         size = slices[self.free[-1]].stop
-        by_resid, slope = np.empty((size, len(self.resid))), np.zeros((size, size))
+        du_dr, slope = np.empty((size, len(self.resid))), np.zeros((size, size))
         if scale := slices.get("scale"):
             terms = scale_equation(batch, moved)
             score_weights = terms.score_weights()
             factor = 2 * scale_rows(batch, moved).phi / terms.sd * self.resid
-            by_resid[scale] = score_weights * batch.weights.per_copy(factor)
+            du_dr[scale] = score_weights * batch.weights.per_copy(factor)
             slope[scale, scale] = score_weights @ terms.jacobian.T
         if corr := slices.get("corr"):
             terms = batch.estimator.terms(batch, moved)
-            by_resid[corr], by_row = self.partner_sums(moved, terms)
+            du_dr[corr], by_row = self.partner_sums(moved, terms)
             slope[corr, corr] = terms.score_weights() @ terms.jacobian.T
             if scale:
                 slope[corr, scale] = by_row @ self.log_scale_derivative(moved).T / 2
-        return by_resid, slope
+        return du_dr, slope
 
     def normal_theory(self, moved: State) -> tuple[FloatArray, FloatArray]:
         """A, and the variance M of the score, as normal errors would have them at `moved`.
@@ -108,5 +108,5 @@ class CovarianceEquations:
         at the fit's, so ``2 R(moved) - R(fit)`` takes R's place: to first order, it also allows
         for the change in their own correlation.
         """
-        by_resid, slope = self.at(moved)
-        return slope, self.correlation_times(moved, by_resid) @ by_resid.T / 2
+        du_dr, slope = self.at(moved)
+        return slope, self.correlation_times(moved, du_dr) @ du_dr.T / 2

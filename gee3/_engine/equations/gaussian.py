@@ -138,7 +138,7 @@ class GaussianEquations:
         scale = weighted(scale, self.weights)
         if not self.free_derivatives:
             return scale
-        return np.concatenate([scale, self.free_derivatives.by_resid(vector, solved)])
+        return np.concatenate([scale, self.free_derivatives.du_dr(vector, solved)])
 
     def quadratic_forms(self, vectors: FloatArray, solved: FloatArray) -> FloatArray:
         """(size,): the sum of w y' A_a y over the vectors y, given ``solved = P y`` for each."""
@@ -150,7 +150,7 @@ class GaussianEquations:
         return forms
 
     @cached_property
-    def by_resid(self) -> FloatArray:
+    def du_dr(self) -> FloatArray:
         """(size, rows): G = dU / dr, whose row a is w A_a r."""
         return self.times_a(self.resid, self.solved)
 
@@ -167,7 +167,7 @@ class GaussianEquations:
         traces = [self.clusters.sum(weighted(self.log_scale_derivatives, self.batch.weights.scale))]
         if self.free_derivatives:
             traces.append(weighted(self.free_derivatives.traces, self.cluster_weights))
-        return (self.clusters.dot(self.by_resid, self.resid) - np.concatenate(traces)) / 2
+        return (self.clusters.dot(self.du_dr, self.resid) - np.concatenate(traces)) / 2
 
     def slope(self) -> FloatArray:
         """(size, size): the batch's contribution to S. With * for the product entry by entry,
@@ -228,7 +228,7 @@ class GaussianStackedEquations(StackedEquations):
 
     def _below_mean(self) -> FloatArray:
         """What the mean's standardised Jacobian multiplies to give G (-dr / dbeta)."""
-        return self.gaussian.by_resid * self._resid_factor("mean")
+        return self.gaussian.du_dr * self._resid_factor("mean")
 
     def scores(self) -> FloatArray:
         scores = self.gaussian.scores().T
@@ -248,7 +248,7 @@ class GaussianStackedEquations(StackedEquations):
         gaussian, slopes = self.gaussian, self.gaussian.cluster_slopes()
         if observed:
             by_scale = gaussian.log_scale_derivatives * (self.resid / 2)
-            slopes[:, :, gaussian.scale] = self.clusters.cross(gaussian.by_resid, by_scale)
+            slopes[:, :, gaussian.scale] = self.clusters.cross(gaussian.du_dr, by_scale)
         alpha = SlopeColumns(self.alpha, self.alpha, slopes)
         if not self.mean:
             return [alpha]
@@ -262,4 +262,4 @@ class GaussianCovarianceEquations(CovarianceEquations):
 
     def at(self, moved: State) -> tuple[FloatArray, FloatArray]:
         equations = GaussianEquations(self.batch, moved, self.free, self.resid)
-        return equations.by_resid, equations.slope()
+        return equations.du_dr, equations.slope()

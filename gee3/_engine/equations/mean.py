@@ -15,7 +15,7 @@ def mean_equation(batch: Batch, state: State) -> EquationTerms:
 
         U1 = sum_i D1' inv(V1) (y - mu),        D1 = d mu / d beta
 
-        V1 = A^(1/2) R A^(1/2),                 A = diag(phi v(mu))
+        V1 = Delta^(1/2) R Delta^(1/2),         Delta = diag(phi v(mu))
 
     R has the fitted correlations rho. Case weights multiply y - mu. An ordinal or nominal response
     has K - 1 residuals in each row, which `categories` describes.

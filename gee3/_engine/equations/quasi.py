@@ -87,7 +87,11 @@ def quasi_likelihood(
 
 
 class Information(NamedTuple):
-    """Q, and the information ``Omega = D' diag(w / variance) D`` in the engine's coordinates."""
+    """Q, and the information ``Omega = D' diag(w / variance) D`` in the engine's coordinates.
+
+    Omega is the expected information. Xu et al. (2024, Appendix C) write the observed one, which
+    differs for the scale, for the correlation, and for a mean whose link is not canonical.
+    """
 
     quasi_likelihood: float
     matrix: FloatArray

@@ -51,7 +51,7 @@ def equation_terms(batch: Batch, state: State, equation: Equation) -> EquationTe
 class StackedEquations:
     """The equations in `free`, on one batch and at one state. Get it from `stacked_equations`.
 
-    by_resid : dU / dr as (coefficients, rows), for each equation with blocks below the diagonal.
+    du_dr : dU / dr as (coefficients, rows), for each equation with blocks below the diagonal.
     """
 
     def __init__(self, batch: Batch, state: State, free: tuple[Equation, ...]) -> None:
@@ -60,11 +60,11 @@ class StackedEquations:
         self.size = self.slices[free[-1]].stop
         self.clusters = batch.clusters  # how the residuals of the first two equations are grouped
         self.terms = {equation: equation_terms(batch, state, equation) for equation in free}
-        self.by_resid: dict[Equation, FloatArray] = {}
+        self.du_dr: dict[Equation, FloatArray] = {}
         if "scale" in free and "mean" in free:
-            self.by_resid["scale"] = self._scale_by_resid()
-        if "corr" in free and (by_resid := self._corr_by_resid()) is not None:
-            self.by_resid["corr"] = by_resid
+            self.du_dr["scale"] = self._scale_du_dr()
+        if "corr" in free and (du_dr := self._corr_du_dr()) is not None:
+            self.du_dr["corr"] = du_dr
 
     def scores(self) -> FloatArray:
         """(clusters, coefficients): each cluster's U_i = (U1_i, U2_i, U3_i)."""
@@ -84,7 +84,7 @@ class StackedEquations:
                 # -dr / dcoefficients is this factor times the equation's design.
                 factor = times(self._resid_factor(equation), terms.derivative)
                 for other in dependents:  # -B and -D under the mean, and -E under the scale
-                    block = weighted_inner(self.by_resid[other], factor, terms.design)
+                    block = weighted_inner(self.du_dr[other], factor, terms.design)
                     slope[self.slices[other], at] = block
         return slope
 
@@ -95,9 +95,9 @@ class StackedEquations:
     def _dependents(self, equation: Equation) -> list[Equation]:
         """The equations that have a block below the diagonal in the columns of this one."""
         after = self.free[self.free.index(equation) + 1 :]
-        return [other for other in after if other in self.by_resid]
+        return [other for other in after if other in self.du_dr]
 
-    def _scale_by_resid(self) -> FloatArray:
+    def _scale_du_dr(self) -> FloatArray:
         """dU2 / dr."""
         terms, phi = self.terms["scale"], scale_rows(self.batch, self.state).phi
         factor = weighted(2 * phi / terms.sd * self.resid, terms.weights)
@@ -109,7 +109,7 @@ class StackedEquations:
         terms = self.terms["corr"]
         return terms.solved if is_one(terms.sd) else terms.solved / terms.sd
 
-    def _corr_by_resid(self) -> FloatArray | None:
+    def _corr_du_dr(self) -> FloatArray | None:
         """dU3 / dr, or None for a third equation that has no blocks below the diagonal."""
         assert self.batch.pairs
         return self.batch.pairs.partner_sums(self._corr_weights, self.resid)
@@ -123,7 +123,7 @@ class StackedEquations:
         batch = self.batch
         assert batch.pairs
         rho = batch.estimator.correlations(batch, self.state)[0]
-        observed = batch.clusters.dot(self.by_resid["corr"], self.resid) / 2
+        observed = batch.clusters.dot(self.du_dr["corr"], self.resid) / 2
         return observed - batch.pairs.cluster_sums(self._corr_weights * rho)
 
     def _resid_factor(self, equation: Equation) -> FloatArray:
@@ -136,11 +136,11 @@ class StackedEquations:
         precision = batch.weights.mean_precision
         first = ONE if precision is None else precision**-0.5
         rows = mean_rows(batch, self.state.mean)
-        growth = batch.settings.response.log_variance_derivative(rows.mu(batch.endog))
-        if len(growth) == 1 and not growth[0]:  # a constant variance function
+        dlogv_dmu = batch.settings.response.log_variance_derivative(rows.mu(batch.endog))
+        if len(dlogv_dmu) == 1 and not dlogv_dmu[0]:  # a constant variance function
             return first
         factor = rows.resid * scale_rows(batch, self.state).inverse_root
-        factor *= growth / 2
+        factor *= dlogv_dmu / 2
         factor *= sd
         factor += first
         return factor
@@ -160,10 +160,10 @@ class StackedEquations:
                 continue
             lefts = [self.terms[equation].score_weights()]
             if observed and equation == "scale":
-                lefts = [self.by_resid["scale"] * self._resid_factor("scale")]
+                lefts = [self.du_dr["scale"] * self._resid_factor("scale")]
             if dependents := self._dependents(equation):
                 factor = self._resid_factor(equation)
-                lefts += [self.by_resid[other] * factor for other in dependents]
+                lefts += [self.du_dr[other] * factor for other in dependents]
             left = np.concatenate(lefts) if len(lefts) > 1 else lefts[0]
             rows = slice(at.start, at.start + len(left))
             columns.append(SlopeColumns(rows, at, left, self.terms[equation].jacobian))

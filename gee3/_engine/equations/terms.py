@@ -1,11 +1,11 @@
 """The form that all three estimating equations have, on one batch of clusters.
 
-    U = sum_i D_i' inv(V_i) W_i (observed_i - model_i),        V_i = A_i^(1/2) R_i A_i^(1/2)
+    U = sum_i D_i' inv(V_i) W_i (observed_i - model_i),        V = Delta^(1/2) R Delta^(1/2)
 
-D is the derivative of the model in the equation's own coefficients, A has the working variances on
-its diagonal, R is the working correlation, and W has the weights. The equation's diagonal block of
-the slope matrix is ``sum_i D_i' inv(V_i) W_i D_i``. The modules `mean`, `scale` and `correlation`
-each say what these are, and `slope` puts the three together.
+D is the derivative of the model in the equation's own coefficients, Delta has the working variances
+on its diagonal, R is the working correlation, and W has the weights. The equation's diagonal block
+of the slope matrix is ``sum_i D_i' inv(V_i) W_i D_i``. The modules `mean`, `scale` and
+`correlation` each say what these are, and `slope` puts the three together.
 """
 
 from functools import cached_property
@@ -61,11 +61,11 @@ class EquationTerms:
 
     @cached_property
     def solved(self) -> FloatArray:
-        """D' inv(V), which acts on standardised residuals."""
+        """D' inv(V) diag(sd), which acts on standardised residuals."""
         return self.inverse.solve(self.jacobian)
 
     def score_weights(self) -> FloatArray:
-        """D' inv(V) W, which turns standardised residuals into the score."""
+        """`solved` times W, which turns standardised residuals into the score."""
         return weighted(self.solved, self.weights)
 
     def score(self) -> FloatArray:

@@ -30,7 +30,7 @@ def _series(batch: Batch, state: State) -> tuple[AR1Series, FloatArray]:
 
 
 class _SeriesStackedEquations(StackedEquations):
-    def _corr_by_resid(self) -> FloatArray:
+    def _corr_du_dr(self) -> FloatArray:
         series, design = _series(self.batch, self.state)
         return self.batch.clusters.spread(design) * series.partner_sums(self.resid)
 

@@ -178,7 +178,7 @@ class _OddsStackedEquations(StackedEquations):
         super().__init__(batch, state, free)
         self.clusters = Segments(batch.clusters.sizes * batch.settings.width)
 
-    def _corr_by_resid(self) -> None:
+    def _corr_du_dr(self) -> None:
         return None
 
     def _corr_scores(self) -> FloatArray:

@@ -2,20 +2,21 @@
 
 This is restricted maximum likelihood (Patterson and Thompson 1971) for the linearised mean
 (Wolfinger and O'Connell 1993). The notation is that of `equations.gaussian`, and D is the mean's
-standardised Jacobian. Sums run over the clusters, times their weights. With
+standardised Jacobian. There P = inv(R), B_a is the standardised derivative of the
+covariance in parameter a, and A_a = P B_a P. Sums run over the clusters, times their weights. With
 
-    W = inv(sum D' P D),    u = sum D' P r,    e = r - D W u,    Q_a = sum D' A_a D,
+    Phi = inv(sum D' P D),    u = sum D' P r,    e = r - D Phi u,    Q_a = sum D' A_a D,
 
-    objective      the normal log likelihood + (u' W u + log det W) / 2, with beta held
-    score          U_a = sum (e' A_a e - tr(A_a R)) / 2 + tr(W Q_a) / 2
-    information    J_ab = S_ab - tr(W sum D' A_a R A_b D) + tr(W Q_a W Q_b) / 2
+    objective      the normal log likelihood + (u' Phi u + log det Phi) / 2, with beta held
+    score          U_a = sum (e' A_a e - tr(A_a R)) / 2 + tr(Phi Q_a) / 2
+    information    J_ab = S_ab - tr(Phi sum D' A_a R A_b D) + tr(Phi Q_a Phi Q_b) / 2
 
-At a root of the mean's equation u = 0, and so e = r. With W = L L', every trace above is a sum
-over the p columns y of D L; for example tr(W Q_a) is the sum of y' A_a y. So REML needs only
+At a root of the mean's equation u = 0, and so e = r. With Phi = L L', every trace above is a sum
+over the p columns y of D L; for example tr(Phi Q_a) is the sum of y' A_a y. So REML needs only
 products of P, R and the derivatives of R with vectors, and no matrix of a cluster's size.
 
 Case weights count as frequencies. If the least of them, c, is below 1, the adjustment reads all as
-divided by c, which multiplies log det W and the traces by c. That rule is gee3's own.
+divided by c, which multiplies log det Phi and the traces by c. That rule is gee3's own.
 """
 
 from typing import Any, NamedTuple
@@ -51,10 +52,10 @@ class AbsorbedVariance(Singular):
 class _Projection(NamedTuple):
     """The least squares fit of r on D.
 
-    whitened : L' u, so that D W u is D L times this.
+    whitened : L' u, so that D Phi u is D L times this.
     root : L.
     least_weight : c.
-    adjustment : (u' W u + c log det W) / 2.
+    adjustment : (u' Phi u + c log det Phi) / 2.
     """
 
     whitened: FloatArray
@@ -99,7 +100,7 @@ class _Restricted:
         self.solved = self.equations.inverse.solve(self.columns)
 
     def score_term(self) -> FloatArray:
-        """The batch's contribution to c tr(W Q_a) / 2."""
+        """The batch's contribution to c tr(Phi Q_a) / 2."""
         return self.least_weight / 2 * self.equations.quadratic_forms(self.columns, self.solved)
 
     def count_influential(self, limit: float) -> int:
@@ -138,7 +139,7 @@ def _slope(batch: Batch, state: State, free: tuple[Equation, ...]) -> FloatArray
 def _information_terms(
     batch: Batch, state: State, free: tuple[Equation, ...], projection: _Projection
 ) -> tuple[FloatArray, FloatArray]:
-    """The batch's contributions to tr(W sum D' A_a R A_b D), and to each L' Q_a L."""
+    """The batch's contributions to tr(Phi sum D' A_a R A_b D), and to each L' Q_a L."""
     restricted = _Restricted(batch, state, free, projection)
     equations, columns, weights = restricted.equations, restricted.columns, batch.weights.case
     traces = np.zeros((equations.size, equations.size))
@@ -188,12 +189,12 @@ class Reml(Gaussian):
     def linearise(
         self, sums: Sums, state: State, free: tuple[Equation, ...], exact: bool
     ) -> tuple[Linearisation, FloatArray]:
-        """S stands in for J if no cluster has much leverage."""
+        """S stands in for J if no cluster has much leverage. With `exact` the bar is stricter."""
         projection = _project(sums, state)
         limit = _SLIGHT_LEVERAGE if exact else _MODERATE_LEVERAGE
         n_influential, *fields = sums.total(_linearise, state, free, projection, limit)
         here = Linearisation._make(fields)
-        # The likelihood at e is that at r plus u' W u / 2, which leaves c log det W / 2 to add.
+        # The likelihood at e is that at r plus u' Phi u / 2, which leaves c log det Phi / 2 to add.
         log_det = projection.least_weight * float(np.log(projection.root.diagonal()).sum())
         here = here._replace(value=here.value + log_det, magnitude=here.magnitude + abs(log_det))
         if not n_influential:

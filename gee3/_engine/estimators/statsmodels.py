@@ -103,21 +103,21 @@ def _initialised(model: Callable[[], GEE], name: str) -> GEE:
 
 def attach(design: Design, params: FloatArray, ddof: float, scale: float | None) -> Any:
     """A copy of the design's structure, initialised on a statsmodels model of the same data."""
-    foreign, layout, response = (
+    structure, layout, response = (
         design.statsmodels_structure,
         design.layout,
         design.settings.response,
     )
-    assert foreign
+    assert structure
     rows, family = layout.rows(), copy.copy(response.family)
-    time = layout.clusters.positions() if foreign.time is None else foreign.time[rows]
+    time = layout.clusters.positions() if structure.time is None else structure.time[rows]
     groups, name = (
         _group_labels(design)[layout.clusters.owners()],
-        type(foreign.cov_struct).__name__,
+        type(structure.cov_struct).__name__,
     )
-    if not foreign.resampled:  # a structure may hold values by row, so it sees the caller's order
+    if not structure.resampled:  # a structure may hold values by row, so it sees the caller's order
         rows, time, groups = np.arange(len(rows)), layout.unsort(time), layout.unsort(groups)
-    elif isinstance(foreign.cov_struct, sm_struct.Equivalence):
+    elif isinstance(structure.cov_struct, sm_struct.Equivalence):
         raise FitError(
             f"statsmodels' {name} holds its own rows, so it cannot be refitted to other clusters. "
             "Use cov_type='jackknife', or a corr_formula such as '~ 0 + pair(label)'."
@@ -125,7 +125,7 @@ def attach(design: Design, params: FloatArray, ddof: float, scale: float | None)
     if (time == np.round(time)).all():
         time = time.astype(int)
     offset = design.mean.offset if isinstance(design.mean, Linear) else None
-    cov_struct = detached(foreign.cov_struct)
+    cov_struct = detached(structure.cov_struct)
     make = partial(
         GEE,
         design.endog[rows],
@@ -135,15 +135,15 @@ def attach(design: Design, params: FloatArray, ddof: float, scale: float | None)
         family=family,
         cov_struct=cov_struct,
         offset=None if offset is None else offset[rows],
-        dep_data=None if foreign.dep_data is None else np.asarray(foreign.dep_data)[rows],
+        dep_data=None if structure.dep_data is None else np.asarray(structure.dep_data)[rows],
         weights=None if design.weights.mean is None else design.weights.mean[rows],
         hasconst=False,
     )
     model = _initialised(make, name)
     family.variance = response.variance
     model.ddof_scale, model.scaletype = ddof, None if scale is None else float(scale)
-    if hasattr(foreign.dep_data, "columns"):
-        model._dep_data_names = list(foreign.dep_data.columns)
+    if hasattr(structure.dep_data, "columns"):
+        model._dep_data_names = list(structure.dep_data.columns)
     set_means(model, design, params)
     return cov_struct
 

@@ -38,10 +38,6 @@ class Iterate(NamedTuple):
     size: float
     step_length: float
 
-    @property
-    def share(self) -> float:  # FORWARD
-        return self.step_length
-
 
 @dataclass(frozen=True)
 class Fit:

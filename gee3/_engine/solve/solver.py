@@ -104,13 +104,14 @@ def fisher_scoring(
 ) -> Solution:
     """Solve the equations in `free` from a valid state. The others stay where they are.
 
-    This is the algorithm of Yan and Fine (2004), as Xu et al. (2024) give it after equation 5. Each
-    equation has a score U and a slope matrix S = D' inv(V) D in its own coefficients. A sweep is:
+    This is the algorithm of Yan and Fine (2004), as Xu et al. (2024) give it after equation 5, but
+    with the mean last. Each equation has its score U, and its diagonal block D' inv(V) D of the
+    slope matrix: A, C and F in their Appendix A. A sweep is:
 
     1. Update whatever is estimated by moments, at the current mean.
-    2. Step the scale: lambda += inv(S2) U2.
-    3. Step the correlation: gamma += inv(S3) U3. The Gaussian estimators take 2 and 3 together.
-    4. Step the mean: beta += inv(S1) U1. An indefinite R is repaired for this step.
+    2. Step the scale: lambda += inv(C) U2.
+    3. Step the correlation: gamma += inv(F) U3. The Gaussian estimators take 2 and 3 together.
+    4. Step the mean: beta += inv(A) U1. An indefinite R is repaired for this step.
 
     The mean comes last because the start is its independence fit. Every step is halved until it
     can be trusted (`scoring_step`). After each sweep:

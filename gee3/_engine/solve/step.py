@@ -71,8 +71,8 @@ def scoring_step(
         score = slope @ direction
     else:
         direction = solve_balanced(slope, score)
-    # 3. Its size. The engine's coordinates are orthonormal, so the length of d is also the
-    # typical change of a row's predictor.
+    # 3. Its size. In the engine's coordinates the design's columns are orthogonal and have a
+    # mean square of 1, so the length of d is also the typical change of a row's predictor.
     quadratic, change = abs(float(direction.dot(score))), float(direction.dot(direction)) ** 0.5
     is_tiny = change**2 <= _ROUNDING * params.dot(params)
     if is_tiny and quadratic <= _ROUNDING**2 * abs(params @ slope @ params):

@@ -75,7 +75,7 @@ class AR1Derivatives(Derivatives):
         self.neighbours, self.gradients = pairs.on_neighbours(rho), pairs.on_neighbours(jacobian)
         self.precision = 1 / (1 - self.neighbours**2)  # of each innovation
 
-    def by_resid(self, resid: FloatArray, solved: FloatArray) -> FloatArray:
+    def du_dr(self, resid: FloatArray, solved: FloatArray) -> FloatArray:
         # P R_l P is minus the derivative of P, whose entries `AR1Inverse` gives.
         following = np.roll(resid, -1)
         factors = weighted(
@@ -87,7 +87,7 @@ class AR1Derivatives(Derivatives):
         )
 
     def quadratic(self, resid: FloatArray, solved: FloatArray) -> FloatArray:
-        # This is `by_resid` times r, with the vectors of a stack added up first.
+        # This is `du_dr` times r, with the vectors of a stack added up first.
         vectors, a = np.atleast_2d(resid), self.neighbours[:-1]
         squares = np.einsum("kj,kj->j", vectors, vectors)
         products = np.einsum("kj,kj->j", vectors[:, :-1], vectors[:, 1:])

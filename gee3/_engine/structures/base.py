@@ -208,7 +208,7 @@ class Derivatives(ABC):
         self.pairs, self.clusters, self.rho, self.jacobian = pairs, pairs.clusters, rho, jacobian
         self.inverse = inverse
 
-    def by_resid(self, resid: FloatArray, solved: FloatArray) -> FloatArray:
+    def du_dr(self, resid: FloatArray, solved: FloatArray) -> FloatArray:
         """(q, rows): ``w P R_l P r``, given ``solved = P r``."""
         return self.inverse.solve(self.pairs.partner_sums(self.jacobian, solved))
 

@@ -5,7 +5,7 @@ be the correlation of a row of set k with another row of set l. Then R acts on t
 on the deviations from those means separately:
 
     between the sets    A_kl = sqrt(n_k n_l) B_kl,      A_kk = 1 + (n_k - 1) B_kk
-    within set k        Delta_k = 1 - B_kk
+    within set k        Psi_k = 1 - B_kk
 
 So the cost is linear in the rows, and cubic only in a cluster's number of sets. A row of an ordinal
 or nominal response has `width` residuals. Each B_kl is then a matrix, and 1 is the identity.
@@ -25,7 +25,7 @@ from gee3._engine.structures.base import Inverse, Pairs, Repairs
 from gee3._engine.structures.cells import Cells
 from gee3._types import FloatArray, IntArray
 
-# A matrix in collapsed form: Delta (sets, width, width), and A for each of `RowSets.stacks`.
+# A matrix in collapsed form: Psi (sets, width, width), and A for each of `RowSets.stacks`.
 Collapsed = tuple[FloatArray, list[FloatArray]]
 
 
@@ -79,7 +79,7 @@ class RowSets:
         return self.sets.sum(vectors.reshape(len(vectors), -1, width).mT * self.unit)
 
     def times(self, matrix: Collapsed, vectors: FloatArray) -> FloatArray:
-        """Vectors times a matrix: Delta v, plus (A - Delta) times the means, on the rows."""
+        """Vectors times a matrix: Psi v, plus (A - Psi) times the means, on the rows."""
         (within, between), width = matrix, matrix[0].shape[1]
         means = self.means(vectors, width)
         product = -np.einsum("sab,vbs->vas", within, means)
@@ -89,8 +89,8 @@ class RowSets:
             product[..., stack] += part.transpose(3, 2, 0, 1)
         product = self.sets.spread(product) * self.unit
         parts = vectors.reshape(len(vectors), -1, width).mT
-        for part, column in enumerate(within.T):
-            product += self.sets.spread(column) * parts[:, part, None]
+        for place, column in enumerate(within.T):
+            product += self.sets.spread(column) * parts[:, place, None]
         return product.mT.reshape(vectors.shape)
 
 
@@ -105,7 +105,7 @@ def _own_blocks(matrices: FloatArray, width: int) -> FloatArray:
 
 
 class CollapsedInverse(Inverse):
-    """inv(R) has the same form as R, with the inverses of Delta and of A."""
+    """inv(R) has the same form as R, with the inverses of Psi and of A."""
 
     has_quick_gram = True
 
@@ -126,7 +126,7 @@ class CollapsedInverse(Inverse):
     def _lift(self, within: FloatArray, between: list[FloatArray], floor: float) -> None:
         """Lift the eigenvalues that are below the floor, and restore the unit diagonal, in place.
 
-        The eigenvalues of R are those of A and of each Delta, so this is the repair of listed
+        The eigenvalues of R are those of A and of each Psi, so this is the repair of listed
         pairs.
         """
         sets, width, least = self.sets, self.width, np.empty(self.sets.n_clusters)
@@ -136,14 +136,14 @@ class CollapsedInverse(Inverse):
             least[sets.cluster[stack[:, 0]]], low = lowest, lowest < floor
             if not low.any():
                 continue
-            delta, lifted = (
+            psi, lifted = (
                 _with_eigenvalues(np.maximum(values[low], floor), vectors[low])
                 for values, vectors in (inner, outer)
             )
             counts = sets.counts[stack[low], None, None]
-            values, vectors = np.linalg.eigh(delta + (_own_blocks(lifted, width) - delta) / counts)
+            values, vectors = np.linalg.eigh(psi + (_own_blocks(lifted, width) - psi) / counts)
             roots = _with_eigenvalues(values**-0.5, vectors)
-            within[stack[low]] = roots @ delta @ roots
+            within[stack[low]] = roots @ psi @ roots
             blocks = lifted.reshape(len(roots), -1, width, stack.shape[1], width).swapaxes(2, 3)
             blocks = roots[:, :, None] @ blocks @ roots[:, None]
             matrices[low] = blocks.swapaxes(2, 3).reshape(lifted.shape)

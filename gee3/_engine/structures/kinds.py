@@ -6,9 +6,9 @@ itself is the group of depth 0. Two rows of the kinds k and l then have the corr
 where d is the depth of the innermost group that holds both. With Z the rows' indicators of the K
 kinds in one group,
 
-    R = Delta + (the sum over all groups of Z C_d Z'),      C_d = B_d - B_(d-1),
+    R = Psi + (the sum over all groups of Z C_d Z'),      C_d = B_d - B_(d-1),      C_0 = B_0,
 
-where Delta is diagonal, with 1 - B[k, k] of the greatest depth. Everything that follows needs only
+where Psi is diagonal, with 1 - B[k, k] of the greatest depth. Everything that follows needs only
 totals by kind and K x K matrices. Exchangeable and nested models have K = 1.
 
 Arrays have the groups on their last axis: totals are (..., K, groups), matrices (..., K, K,
@@ -40,7 +40,7 @@ from gee3._engine.structures.cells import Cells
 from gee3._engine.structures.collapsed import CollapsedInverse, RowSets, SetPairs
 from gee3._types import BoolArray, FloatArray, Index, IntArray
 
-# The length of a complex step. Its derivative has no rounding error, however short the step is.
+# The length of a complex step. Its derivative suffers no cancellation, however short the step is.
 _COMPLEX_STEP = 1e-30
 
 
@@ -53,7 +53,8 @@ class Kinds(Pairing):
     groups : for each depth inside the cluster, outermost first, a code for each stored row.
     kind : each stored row's kind, numbered within its cluster; None if K = 1.
     pair_counts : the number of pairs behind each entry of `cell`, which a regression needs.
-    lifts : whether a repair lifts the low eigenvalues, as for listed pairs. If not, it shrinks.
+    lifts : how an indefinite R is repaired: by raising its low eigenvalues, as for listed pairs
+        (True), or by shrinking it towards the identity (False).
     """
 
     cell: IntArray
@@ -159,21 +160,21 @@ def _rises(tables: FloatArray) -> FloatArray:
 class _Factors:
     """Woodbury's formula, applied to one group after another from the inside out.
 
-    Let M be Z' inv(R) Z for a group's rows, with R made of Delta and the groups inside it. Adding
+    Let M be Z' inv(R) Z for a group's rows, with R made of Psi and the groups inside it. Adding
     the group's own term Z C Z' gives
 
         F = inv(I + C M),       T = F C,       X = M F,
 
     where X is the new Z' inv(R) Z. The M of a group is the sum of the X of the groups inside it,
-    and an innermost group has M = diag(counts / Delta). Each is a list by depth. R need not be
+    and an innermost group has M = diag(counts / Psi). Each is a list by depth. R need not be
     definite, and its entries may be complex.
     """
 
     def __init__(self, rows: KindRows, tables: FloatArray) -> None:
         self.rows, groups = rows, rows.distinct
-        self.delta = 1 - stacks.diagonal(tables[-1])
+        self.psi = 1 - stacks.diagonal(tables[-1])
         rises = _rises(tables)
-        self.M = [stacks.as_diagonal(rows.distinct_counts / groups.per_group(-1, self.delta))]
+        self.M = [stacks.as_diagonal(rows.distinct_counts / groups.per_group(-1, self.psi))]
         self.pivots: list[FloatArray] = []
         self.F: list[FloatArray] = []
         self.T: list[FloatArray] = []
@@ -192,7 +193,7 @@ class _Factors:
         M to that of M + M C M. An inner group may be indefinite although the cluster's R is not,
         so the changes are added up over all depths.
         """
-        valid = self.delta.min(axis=0) > SINGULAR
+        valid = self.psi.min(axis=0) > SINGULAR
         steps = list(zip(self.M, self.pivots, strict=True))
         if all(stacks.stays_definite(before, pivot, SINGULAR) for before, pivot in steps):
             return valid
@@ -217,8 +218,8 @@ class _Factors:
             )
             sums.append(groups.per_cluster(depth, own - stacks.congruence(own, outside)))
             inherited = self.T[depth] + stacks.congruence(self.F[depth], outside)
-        delta = groups.per_group(-1, self.delta)
-        diagonal = (1 - stacks.diagonal(inherited) / delta) / delta
+        psi = groups.per_group(-1, self.psi)
+        diagonal = (1 - stacks.diagonal(inherited) / psi) / psi
         sums.append(stacks.as_diagonal(groups.per_cluster(-1, rows.distinct_counts * diagonal)))
         return -np.diff(sums, axis=0), diagonal
 
@@ -234,9 +235,9 @@ def _factors(rows: KindRows, tables: FloatArray) -> tuple[_Factors | None, BoolA
 
 
 class KindInverse(Inverse):
-    """``inv(R) v = (v - Z h) / Delta``, where h comes from two passes over the groups.
+    """``inv(R) v = (v - Z h) / Psi``, where h comes from two passes over the groups.
 
-    Outwards, an innermost group has t = Z'v / Delta, and a group's t is the sum of F't over the
+    Outwards, an innermost group has t = Z'v / Psi, and a group's t is the sum of F't over the
     groups inside it. Inwards, a group has h = T t + F h, with the second h that of the group
     outside.
     """
@@ -247,11 +248,11 @@ class KindInverse(Inverse):
         self.factors, self.rows, self.groups = factors, factors.rows, factors.rows.groups
         every = self.rows.distinct.on_every_group
         self.F, self.T = every(factors.F), every(factors.T)
-        delta = factors.delta
-        self.reciprocal = 1 / (delta[:1, :1] if delta.min() == delta.max() else delta)
+        psi = factors.psi
+        self.reciprocal = 1 / (psi[:1, :1] if psi.min() == psi.max() else psi)
 
-    def _over_delta(self) -> FloatArray:
-        """1 / Delta on the rows; of length 1 if it is constant."""
+    def _over_psi(self) -> FloatArray:
+        """1 / Psi on the rows; of length 1 if it is constant."""
         return self.rows.of_clusters(self.reciprocal)
 
     def _totals(self, values: FloatArray) -> list[FloatArray]:
@@ -268,12 +269,12 @@ class KindInverse(Inverse):
             h += stacks.times(self.T[depth], totals[depth])
         solved = self.rows.weights.scaled(self.rows.on_rows(h))
         np.subtract(values, solved, out=solved)
-        solved *= self._over_delta()
+        solved *= self._over_psi()
         return solved
 
     def gram(self, values: FloatArray) -> FloatArray:
-        """``v' inv(R) v`` is v'v / Delta less the sum over all groups of t'T t."""
-        factor = self._over_delta()
+        """``v' inv(R) v`` is v'v / Psi less the sum over all groups of t'T t."""
+        factor = self._over_psi()
         product = squares(values) * factor if len(factor) == 1 else inner(values * factor, values)
         for matrices, totals in zip(self.T, self._totals(values), strict=True):
             left = stacks.times(matrices, totals).reshape(len(values), -1)
@@ -285,15 +286,18 @@ class KindInverse(Inverse):
         return self.rows.on_rows(diagonal)
 
     def log_dets(self) -> FloatArray:
-        """log det R is the sum of log Delta over the rows, and of log det(I + C M) over groups."""
-        logs = (self.rows.cluster_counts * np.log(self.factors.delta)).sum(axis=0)
+        """log det R is the sum of log Psi over the rows, and of log det(I + C M) over groups."""
+        logs = (self.rows.cluster_counts * np.log(self.factors.psi)).sum(axis=0)
         for depth, pivot in enumerate(self.factors.pivots):
             logs += self.rows.distinct.per_cluster(depth, stacks.log_abs_det(pivot))
         return logs
 
 
 class KindPairs(Pairs):
-    """An entry is a cluster's ordered pairs of one depth and two kinds, each counted as a half."""
+    """Each element of `cell` stands for a cluster's pairs of one depth and two kinds.
+
+    A pair occurs in both its orders, so each order counts as a half.
+    """
 
     cell: IntArray
 
@@ -478,12 +482,12 @@ class _KindDerivatives(Derivatives):
         """``values @ (P * V)``, where V has the `tables` and 0 on its diagonal.
 
         For two different rows, P_jk is minus the sum of u_j T u_k' over the groups that hold both.
-        A row's u is its kind's row of U, which starts as inv(Delta) and is multiplied by the F of
+        A row's u is its kind's row of U, which starts as inv(Psi) and is multiplied by the F of
         each group on the way out.
         """
         rows, groups, inverse = self.pairs.rows, self.pairs.groups, self.inverse
         totals, rises = rows.totals(rows.weights.scaled(values)), _rises(tables)
-        u = stacks.as_diagonal(groups.per_group(-1, 1 / inverse.factors.delta))
+        u = stacks.as_diagonal(groups.per_group(-1, 1 / inverse.factors.psi))
         product, with_itself = np.zeros(1), np.zeros(1)
         for depth in reversed(range(len(inverse.T))):
             left = stacks.product(u, groups.per_innermost(depth, inverse.T[depth]))

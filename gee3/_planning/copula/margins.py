@@ -212,7 +212,7 @@ class Discrete(Margins):
         return steps
 
 
-class Counts(Discrete):
+class CountMargins(Discrete):
     """Negative binomial, or Poisson where the variance is at most the mean."""
 
     def __init__(

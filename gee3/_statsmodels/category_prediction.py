@@ -1,1 +1,0 @@
-category_prediction = None  # FORWARD
