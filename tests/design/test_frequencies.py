@@ -72,7 +72,6 @@ def header(fit):
         DECAY | {"estimator": "reml"},
         DECAY | {"time": "period"},
     ],
-    ids=str,
 )
 @pytest.mark.parametrize("cov_type", ["robust", "small_sample"])
 def test_freq_weights(counts, options, cov_type):
@@ -95,7 +94,6 @@ def test_freq_weights(counts, options, cov_type):
         DECAY,
         {"corr_formula": "~ same(period)", "association": "odds_ratio"},
     ],
-    ids=str,
 )
 def test_ungroup(counts, options):
     options = options | {"family": "binomial"}
@@ -200,7 +198,6 @@ def test_refusals(counts, formula, options, message):
         {"corr_formula": "~ same(period)"},
         {"cov_struct": "exchangeable", "association": "odds_ratio"},
     ],
-    ids=str,
 )
 def test_errors_on_counts_point_to_ungroup(counts, options):
     frame = counts.query("sex == 0")

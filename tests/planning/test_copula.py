@@ -47,7 +47,11 @@ DISCRETE = {
     "equal risks": (binary([0.2, 0.2]), stats.bernoulli(0.2), stats.bernoulli(0.2)),
     "unequal risks": (binary([0.1, 0.3]), stats.bernoulli(0.1), stats.bernoulli(0.3)),
     "rare events": (binary([1e-3, 1.2e-3]), stats.bernoulli(1e-3), stats.bernoulli(1.2e-3)),
-    "Poisson": (CountMargins(*np.array([[0.5, 2], [0.5, 2]])), stats.poisson(0.5), stats.poisson(2),),
+    "Poisson": (
+        CountMargins(*np.array([[0.5, 2], [0.5, 2]])),
+        stats.poisson(0.5),
+        stats.poisson(2),
+    ),
     "negative binomial": (
         CountMargins(*np.array([[2.0, 5], [6, 15]])), negative_binomial(2, 6), negative_binomial(5,
         15)
