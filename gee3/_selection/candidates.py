@@ -234,5 +234,5 @@ def ranked(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """Candidates by `value`, failures last; the index holds their places in `rows`."""
     table = pd.DataFrame(rows).sort_values("value", kind="stable")
     if table["value"].isna().all():
-        raise FitError(f"None of the {len(rows)} candidates could be judged. {rows[0]['caveat']}")
+        raise FitError(f"None of the {len(rows)} candidates could be judged. {rows[0]['note']}")
     return table

@@ -39,7 +39,7 @@ class _Tried(NamedTuple):
     structure: Any
     n_params: float
     value: float
-    caveat: str
+    note: str
     fitted: Fitted | None = None
     is_sound: bool = False
 
@@ -108,7 +108,7 @@ def _in_order(tried: list[_Tried]) -> tuple[list[_Tried], list[Any]]:
         (one for one in tried if one.fitted), key=lambda one: (not one.is_sound, one.value)
     )
     if not judged:
-        raise FitError(f"None of the {len(tried)} candidates could be judged. {tried[0].caveat}")
+        raise FitError(f"None of the {len(tried)} candidates could be judged. {tried[0].note}")
     # Values tie if they differ by no more than the solver's tolerance could explain.
     lowest = judged[0]
     is_tied = [

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import gee3
+from gee3._selection.candidates import ranked
 
 
 def test_joint_lic_is_that_of_separate_fits(fit, full):
@@ -153,3 +154,8 @@ def test_a_notebook_shows_a_search_with_dollar_signs_as_text(fit, visits):
     full = fit("y ~ x + Q('$a<b$')", frame=visits.rename(columns={"noise": "$a<b$"}))
     page = gee3.select(full, keep="Q('$a<b$')")._repr_html_()
     assert "mathjax_ignore" in page and "a<b" not in page
+
+
+def test_a_search_without_any_candidate_gives_the_first_ones_reason():
+    with pytest.raises(gee3.FitError, match=r"None of the 2 candidates.*It broke down"):
+        ranked([{"value": float("nan"), "note": "It broke down."}] * 2)
