@@ -60,6 +60,7 @@ def members(owner: Name) -> list[Name]:
         if base.__module__.startswith("gee3") and base not in inherited
         for name, value in vars(base).items()
         if not name.startswith("_") and (hasattr(value, "__get__") and not _is_field(value))
+        if not _is_borrowed(value)
     }
     short = owner.value.__name__
     return [Name(f"{owner.path}.{name}", f"{short}.{name}", found[name]) for name in sorted(found)]
@@ -68,6 +69,11 @@ def members(owner: Name) -> list[Name]:
 def _is_field(value: Any) -> bool:
     """A slot or a tuple's field, which its class lists under Attributes."""
     return inspect.ismemberdescriptor(value) or type(value).__name__ == "_tuplegetter"
+
+
+def _is_borrowed(value: Any) -> bool:
+    """A wrapper of pandas' method. It has pandas' docstring, which cites pandas' own pages."""
+    return inspect.isfunction(value) and value.__module__.startswith("pandas")
 
 
 def _exported(module: Any) -> Iterator[Name]:
