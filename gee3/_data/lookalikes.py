@@ -19,6 +19,10 @@ _MISSING_WORDS = frozenset(
 _MISSING_CODES = frozenset(sign * code for code in (99, 999, 9999, 99999) for sign in (1, -1)) | {
     -9
 }
+_CODES_AS_TEXT = {f"{code}{end}": code for code in _MISSING_CODES for end in ("", ".0")}
+_LEADING_NUMBER = re.compile(r"\s*[<>=\u2264\u2265(\[]*\s*(-?\d+)")
+# A code lies far from other numbers if it is more than this many times as large.
+_FAR = 5
 # In labels up to this length, a difference of case is often meant, as in the genotypes AA, Aa and
 # aa.
 _CODE_LENGTH = 3
@@ -86,16 +90,29 @@ def twin_levels(levels: Sequence[Any]) -> str:
     return _twins(levels, level_keys(levels))
 
 
+def _stands_apart(code: int, labels: Sequence[Any]) -> bool:
+    """Whether the other labels are words, or start with numbers far from this code.
+
+    So "999" stands apart from "white" and from "18-30", but not from the id "998".
+    """
+    others = [text for text in map(str, labels) if text.strip() not in _CODES_AS_TEXT]
+    numbers = (float(found[1]) for found in map(_LEADING_NUMBER.match, others) if found)
+    return bool(others) and all(x >= 0 if code < 0 else code > _FAR * abs(x) for x in numbers)
+
+
 def missing_mark(labels: Sequence[Any], words: bool = True) -> Any:
     """A text among the labels that probably marks a missing value; or None.
 
-    Without `words` only a symbol counts, since "missing" or "n/a" may be a category by design.
+    Without `words` only a symbol or a code such as "999" counts, since "missing" or "n/a" may be a
+    category by design.
     """
     for label in labels:
         if not isinstance(label, str):
             continue
         text = label.strip()
         if words and text.lower() in _MISSING_WORDS:
+            return label
+        if text in _CODES_AS_TEXT and _stands_apart(_CODES_AS_TEXT[text], labels):
             return label
         if text[:1] in ".?-*" and _MISSING_SYMBOL.fullmatch(text):
             # Beside "+" the label "-" is a negative result, and beside "**" a star is a grade.
@@ -112,4 +129,4 @@ def missing_code(numbers: NDArray[Any]) -> Any:
     least, most = numbers[0].item(), numbers[-1].item()
     if least in _MISSING_CODES and least < 0 <= numbers[1]:
         return least
-    return most if most in _MISSING_CODES and most > 5 * abs(numbers[-2]) else None
+    return most if most in _MISSING_CODES and most > _FAR * abs(numbers[-2]) else None
