@@ -168,7 +168,8 @@ class ModelMembers(GEE):
         """A copy of the working structure; None for a correlation regression.
 
         As in statsmodels, once the model is fitted its ``dep_params`` and ``summary()`` describe
-        the latest fit. The object that was passed as ``cov_struct`` never changes.
+        the latest fit. All its fits share the model, so read one fit's estimates from
+        ``results.cov_struct``. The object that was passed as ``cov_struct`` never changes.
         """
         return dependence.model_structure(self._model, self._latest, self)
 
