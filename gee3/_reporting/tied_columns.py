@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
 from gee3._errors import Caveat, show, show_some
 from gee3._fitted.model import Model
 from gee3._inference.freedom import chunks
-from gee3._types import BoolArray, Equation, FloatArray
+from gee3._types import BoolArray, Equation, FloatArray, IntArray
 
 # Relations are sought in a sample of the rows, and then confirmed in all of them.
 _SAMPLED_ROWS = 400
@@ -23,6 +24,8 @@ _SAMPLED_ROWS = 400
 _MOST_LEVELS = 12
 # The fraction of a column's variance that its rounding may leave unexplained.
 _ROUNDING = 1e-9
+# A pattern counts only if unrelated columns would show it with less than this probability.
+_CHANCE = 1e-3
 
 
 def tied_in_design(model: Model, place: int) -> list[str]:
@@ -102,13 +105,95 @@ def _are_products(x: FloatArray, others: FloatArray, targets: FloatArray) -> Boo
     return np.asarray(is_product.any(axis=0))
 
 
-def _computed_from(frame: pd.DataFrame, name: str, candidates: list[str]) -> list[str]:
-    """The candidates that are powers of the column `name`, or its products with another."""
-    frame = frame.dropna()
+def _cells(first: IntArray, second: IntArray) -> IntArray:
+    """Codes for the combinations of two codes."""
+    return pd.factorize(first * (second.max() + 1) + second)[0]
+
+
+def _one_row_of(codes: IntArray) -> IntArray:
+    """For each of the codes 0, 1, ..., a row that has it."""
+    rows = np.zeros(codes.max() + 1, dtype=np.intp)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
+def _is_function(target: FloatArray, codes: IntArray) -> bool:
+    return bool((target == target[_one_row_of(codes)][codes]).all())
+
+
+def _repeats_beyond_chance(target: FloatArray, cells: IntArray, clusters: IntArray) -> bool:
+    """Whether enough clusters have the same cells, for a target that is a function of the cell.
+
+    An unrelated value would agree with the first in its cell as often as that value occurs. A
+    cluster counts once in a cell, since its own rows agree on any cluster-level covariate.
+    """
+    rows = _one_row_of(_cells(cells, clusters))
+    values = pd.factorize(target[rows])[0]
+    log_frequency = np.log(np.bincount(values) / len(rows))[values]
+    log_chance = log_frequency.sum() - log_frequency[_one_row_of(cells[rows])].sum()
+    return bool(log_chance < np.log(_CHANCE))
+
+
+def _is_monotone(target: FloatArray, column: pd.Series, clusters: IntArray) -> bool:
+    """Whether the target only rises or only falls with a number, as a step or a hinge does.
+
+    Of the n! orders of n values, 2 prod(n_v!) are monotone, if the value v occurs n_v times.
+    """
+    if not _is_number(column):
+        return False
+    codes = pd.factorize(column, sort=True)[0]
+    steps = np.diff(target[_one_row_of(codes)])
+    if not ((steps >= 0).all() or (steps <= 0).all()) or not _is_function(target, codes):
+        return False
+    counts = np.bincount(pd.factorize(target[_one_row_of(_cells(codes, clusters))])[0])
+    return bool(gammaln(counts + 1).sum() - gammaln(counts.sum() + 1) < np.log(_CHANCE / 2))
+
+
+def _are_functions(
+    frame: pd.DataFrame, name: str, targets: list[FloatArray], clusters: IntArray
+) -> BoolArray:
+    """Whether each target is monotone in the column x, or is like f(x) g(w) for another column w.
+
+    Whatever f and g are, such a product is a function of x and w, and is not 0 exactly where both
+    x and w are among certain values. That is not so for the treatment of a crossover trial or of a
+    stepped wedge, although it too is a function of two columns, the sequence and the period.
+    """
+    found = np.array([_is_monotone(target, frame[name], clusters) for target in targets])
+    # If a product was centred afterwards, its commonest value stands for 0.
+    nonzero = [z != (0 if (z == 0).any() else pd.Series(z).mode()[0]) for z in targets]
+    x = pd.factorize(frame[name])[0]
+    in_x = [np.bincount(x, rows)[x] > 0 for rows in nonzero]
+    for other in frame.columns.drop(name):
+        w = pd.factorize(frame[other])[0]
+        cells = _cells(x, w)
+        for k in np.flatnonzero(~found):
+            z, in_w = targets[k], np.bincount(w, nonzero[k])[w] > 0
+            if (nonzero[k] != (in_x[k] & in_w)).any() or not _is_function(z, cells):
+                continue
+            if not (_is_function(z, w) or _is_function(z, x)):
+                found[k] = _repeats_beyond_chance(z, cells, clusters)
+            # A continuous column has no repeated values, but can switch the product on by its size.
+            for rows, column in ((in_x[k], other), (in_w, name)):
+                if not found[k] and rows.any() and not rows.all():
+                    found[k] = _is_monotone(
+                        z[rows], frame[column][rows], clusters[rows]
+                    ) and not _is_monotone(z, frame[column], clusters)
+    return found
+
+
+def _computed_from(
+    frame: pd.DataFrame, name: str, candidates: list[str], clusters: IntArray
+) -> list[str]:
+    """The candidates that are functions of the column `name`, or its products with another."""
+    is_complete = frame.notna().all(axis=1).to_numpy()
+    frame, clusters = frame[is_complete], clusters[is_complete]
     if frame.empty:
         return []
-    targets = _standardised(np.array([frame[k].to_numpy(float) for k in candidates]))
-    found = _are_powers(frame[name], targets)
+    values = [frame[k].to_numpy(float) for k in candidates]
+    targets = _standardised(np.array(values))
+    found = _are_functions(frame, name, values, clusters) | _are_powers(frame[name], targets)
+    if found.all():
+        return candidates
     others = [form for other in frame if other != name for form in _forms(frame[other])]
     for x, some in product(_forms(frame[name]), chunks(len(others), len(frame))):
         found |= _are_products(x, np.array(others[some]), targets)
@@ -116,13 +201,15 @@ def _computed_from(frame: pd.DataFrame, name: str, candidates: list[str]) -> lis
 
 
 @np.errstate(all="ignore")  # a logarithm that is not finite explains nothing
-def tied_in_data(frame: pd.DataFrame, name: str, left_out: Collection[str] = ()) -> list[str]:
-    """Among the frame's columns, the powers of the column `name` and its products with others."""
+def tied_in_data(
+    frame: pd.DataFrame, name: str, clusters: IntArray, left_out: Collection[str] = ()
+) -> list[str]:
+    """Among the frame's columns, the functions of the column `name` and its products."""
     candidates = [k for k in frame if k != name and k not in left_out and _is_number(frame[k])]
     if candidates and len(frame) > _SAMPLED_ROWS:
         sample = np.random.default_rng(0).choice(len(frame), _SAMPLED_ROWS, replace=False)
-        candidates = _computed_from(frame.take(sample), name, candidates)
-    return _computed_from(frame, name, candidates) if candidates else []
+        candidates = _computed_from(frame.take(sample), name, candidates, clusters[sample])
+    return _computed_from(frame, name, candidates, clusters) if candidates else []
 
 
 def tie_caveats(
@@ -144,7 +231,9 @@ def tie_caveats(
         else:
             advice = "Write products and powers in the formula, as in 'a * b' or 'I(a ** 2)'"
             if name in coding.variables:
-                tied = tied_in_data(frame[list(coding.variables)], name, also_set)
+                tied = tied_in_data(
+                    frame[list(coding.variables)], name, model.clusters.owners, also_set
+                )
         if tied:
             message = f"{show(name)} was set alone, although {show_some(tied)} would move with it"
             caveats.append(Caveat(f"{message}. {advice}."))
