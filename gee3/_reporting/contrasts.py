@@ -52,6 +52,7 @@ class LinkedMeans(NamedTuple):
     ratio : what the exponential of a difference on the link's scale is, if it is a ratio.
     references : for some factors, the level with which the formula compares the others.
     df_complete : as in ``gee3.pool``; None takes each fit's own.
+    log_base : turns a difference into the natural logarithm of `ratio`: log(10) for log10(y).
     """
 
     cells: pd.DataFrame
@@ -60,6 +61,7 @@ class LinkedMeans(NamedTuple):
     ratio: str | None
     references: Mapping[str, Any] = {}
     df_complete: float | None = None
+    log_base: float = 1.0
 
     def combined(self, matrix: csr_array, places: pd.Index, which: str) -> Contrasts:
         """Linear combinations of the means at `places`, on the link's scale or the response's."""
@@ -264,7 +266,8 @@ def contrasts_of(
     words = f"difference on the {'link' if which == 'linear' else 'response'} scale"
     if exponentiate:
         ratios = ["estimate", "conf_low", "conf_high"]
-        table[ratios] = np.exp(table[ratios].to_numpy())
+        table[ratios] = np.exp(means.log_base * table[ratios].to_numpy())
+        table["std_error"] *= means.log_base
         words = f"{means.ratio} (std_error: of its logarithm)"
         if is_log(means.link):
             estimand = estimand.with_caveats(ratio_caveats(estimand.response))

@@ -1,6 +1,5 @@
 """Frames of standardised means, and of their differences, ratios and slopes."""
 
-import re
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
@@ -8,13 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from gee3._engine.responses.response import is_identity
 from gee3._errors import DataError, check_choice, show
 from gee3._fitted.bands import value_range
 from gee3._fitted.fitted import Fitted, mean_influence
 from gee3._fitted.pooled import fits_with_rows, require_same
 from gee3._fitted.values import category_index
-from gee3._fitted.wording import capitalised, mean_name, ratio_name, unwrapped
+from gee3._fitted.wording import capitalised, mean_name, ratio_name
 from gee3._inference.estimates import Contrasts
 from gee3._inference.intervals import check_alpha, confidence
 from gee3._progress import progress
@@ -23,6 +21,7 @@ from gee3._reporting.frames import (
     EstimatesFrame,
     NamePart,
     difference_name,
+    logged_response,
     ratio_caveats,
 )
 from gee3._reporting.grid import Variable
@@ -34,7 +33,6 @@ Kind = Literal["difference", "ratio", "odds_ratio", "slope"]
 
 # Every estimate's gradient, and its clusters' contributions, are held at once: 800 MB at most.
 _MOST_NUMBERS = 100_000_000
-_LOGARITHM = re.compile(r"(?:np\.|numpy\.)?log(2|10|)\(((?:[^(),]|\([^()]*\))*)\)")
 
 
 def _with_errors(fitted: Fitted, averages: list[Averages]) -> Contrasts:
@@ -181,20 +179,12 @@ def _text(value: Any, values: list[Any]) -> str:
     return show(value) if len(set(map(show, values))) == len(values) else repr(float(value))
 
 
-def _logged_response(fitted: Fitted) -> tuple[str, float] | None:
-    """If the mean is that of a logarithm: the logarithm's argument, and the log of its base."""
-    logged = _LOGARITHM.fullmatch(unwrapped(str(fitted.specification.endog_name)))
-    if not logged or not is_identity(fitted.model.response.link):
-        return None
-    return unwrapped(logged[2]), np.log(float(logged[1] or np.e))
-
-
 def _on_scale(request: _Request, averages: Averages, kind: Kind, value: Any) -> Averages:
     """The averages on the scale on which the effect is a difference."""
     mean = averages.value
     if kind == "difference":
         return averages
-    if kind == "ratio" and (logged := _logged_response(request.fitted)):
+    if kind == "ratio" and (logged := logged_response(request.fitted)):
         # The mean of a logarithm is the logarithm of a geometric mean.
         return averages.through(logged[1] * mean, np.full_like(mean, logged[1]))
     if (mean <= 0).any() or (kind == "odds_ratio" and (mean >= 1).any()):
@@ -242,7 +232,7 @@ def _measure(request: _Request, kind: Kind) -> str:
         return "Difference in probability" if is_category else difference_name(request.mean_name)
     if kind != "ratio":
         return capitalised(kind.replace("_", " "))
-    if _logged_response(request.fitted):
+    if logged_response(request.fitted):
         return "Ratio of geometric means"
     if request.mean_name.startswith("Probability"):
         return "Ratio of probabilities" if request.fitted.specification.categories else "Risk ratio"
@@ -271,7 +261,7 @@ def average_effects(
         contrast_parts=names,
     )
     words = f"{capitalised(kind.replace('_', ' '))} of averages over the fitted rows"
-    if kind == "ratio" and (logged := _logged_response(fitted)):
+    if kind == "ratio" and (logged := logged_response(fitted)):
         words = f"Ratio of geometric means of {logged[0]} over the fitted rows"
     elif is_ratio and not request.mean_name.startswith("Probability"):
         estimand = estimand.with_caveats(ratio_caveats(estimand.response))

@@ -6,11 +6,13 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
+from gee3._engine.responses.response import is_identity
 from gee3._errors import Caveat, show
 from gee3._fitted.fitted import Fitted
-from gee3._fitted.wording import Methods, methods_of
+from gee3._fitted.wording import Methods, methods_of, unwrapped
 from gee3._markup import html_block
 from gee3._reporting.estimates_plot import EstimatesPlot
 
@@ -21,6 +23,7 @@ NamePart = str | tuple[str, Any]
 _TRANSFORMATION = re.compile(
     r"\*\*|\^|\b(?!(?:I|Q|C|cbind|factor|astype|numeric|integer|round|isin|where|ifelse)\()\w+\("
 )
+_LOGARITHM = re.compile(r"(?:np\.|numpy\.)?log(2|10|)\(((?:[^(),]|\([^()]*\))*)\)")
 # Where a printed frame is too wide, these groups of columns give way in turn.
 _LEAST_NEEDED_FIRST = (
     ("linear", "linear_std_error", "linear_low", "linear_high"),
@@ -73,6 +76,14 @@ class Estimand(NamedTuple):
 def difference_name(mean_name: str) -> str:
     """What a difference between two means of this name is called."""
     return "Risk difference" if mean_name.startswith("Probability of") else "Difference"
+
+
+def logged_response(fitted: Fitted) -> tuple[str, float] | None:
+    """If the mean is that of a logarithm: the logarithm's argument, and the log of its base."""
+    logged = _LOGARITHM.fullmatch(unwrapped(str(fitted.specification.endog_name)))
+    if not logged or not is_identity(fitted.model.response.link):
+        return None
+    return unwrapped(logged[2]), np.log(float(logged[1] or np.e))
 
 
 def ratio_caveats(response: str) -> list[Caveat]:

@@ -33,6 +33,7 @@ from gee3._reporting.contrasts import FitMeans, LinkedMeans, Method, contrasts_o
 from gee3._reporting.frames import (
     Estimand,
     EstimatesFrame,
+    logged_response,
 )
 from gee3._reporting.grid import Between, Variable, combinations
 from gee3._reporting.tied_columns import tie_caveats
@@ -86,8 +87,9 @@ class MarginalMeans(EstimatesFrame):
         which : {"linear", "mean"}
             Take differences on the link's scale, or on the response's by the delta method.
         exponentiate : bool
-            Turn differences on the link's scale into odds, risk or rate ratios. ``std_error``
-            and ``statistic`` stay those of the difference.
+            Turn differences on the link's scale into odds, risk or rate ratios, or for a
+            response such as ``np.log10(y)`` into ratios of geometric means. ``std_error`` and
+            ``statistic`` are those of the ratio's natural logarithm.
         alpha : float, optional
             By default, that of the means.
         interaction : bool
@@ -346,12 +348,14 @@ def marginal_means(
     )
     means = MarginalMeans._described(pd.DataFrame(columns, index), note, estimand)
     references = {name: grid.variables[name].reference for name in shown}
+    logged = logged_response(fitted)
     means._means = LinkedMeans(
         index.to_frame(index=False),
         tuple(each_fit),
         link,
-        ratio_name(fitted, "mean"),
+        "ratio of geometric means" if logged else ratio_name(fitted, "mean"),
         {name: level for name, level in references.items() if level is not None},
         fitted.df_complete if isinstance(fitted, Pooled) else None,
+        float(logged[1]) if logged else 1.0,
     )
     return means

@@ -5,7 +5,7 @@ from contextlib import suppress
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from gee3._design.fit_caveats import unequal_size_caveats
+from gee3._design.fit_caveats import _reml_advice, unequal_size_caveats
 from gee3._design.specification import Dropout, NonlinearMean
 from gee3._engine.responses.response import inverse_link
 from gee3._errors import DataError, FitError, NotApplicableError, show
@@ -128,9 +128,9 @@ def error_notes(fitted: Fitted) -> list[str]:
     if is_few and fitted.request.cov_type in _UNCORRECTED:
         with suppress(DataError, NotApplicableError):
             checked_request(fitted.model, Request("small_sample"))
+            advice = _reml_advice(fitted.specification, in_memory=True) or "cov_type='small_sample'"
             notes.append(
-                f"With fewer than {_FEW_CLUSTERS} clusters, cov_type='small_sample' gives safer "
-                "intervals."
+                f"With fewer than {_FEW_CLUSTERS} clusters, {advice} gives safer intervals."
             )
     return notes
 

@@ -197,7 +197,7 @@ class Checks:
             Draw each level of this column separately.
         bins : int, optional
             The number of quantile bins. By default each of up to 20 distinct values has its own,
-            and more values get 3 to 10, by the number of clusters.
+            and more values get 3 to 20, by the amount of data and the number of clusters.
         equations : list of {"mean", "scale", "corr"}, optional
             The panels to draw.
         alpha : float

@@ -40,6 +40,7 @@ from gee3._statsmodels.prediction import (
     _Prediction,
 )
 from gee3._statsmodels.results import GEE3Results
+from gee3._statsmodels.term_tests import TermTests
 
 _MODEL_CLASSES = {"OrdinalGEE": OrdinalGEE, "NominalGEE": NominalGEE}
 
@@ -176,7 +177,9 @@ _RECORDS = [
         "title measure alpha null contrast_level contrast_parts response time methods",
     ),
     by_keywords("methods", Methods, "clauses caveats clusters rows"),
-    by_keywords("linked means", LinkedMeans, "cells fits link ratio references df_complete"),
+    by_keywords(
+        "linked means", LinkedMeans, "cells fits link ratio references df_complete log_base"
+    ),
     by_keywords("means of a fit", FitMeans, "linear design estimates"),
     by_keywords("section", Section, "title measures rows"),
 ]
@@ -194,6 +197,7 @@ _RESULTS = [
     ),
     by_keywords("selection", Selection, "best terms table criterion search method equations"),
     Record("no rows", NoRowsError, lambda e: {"message": str(e), "causes": e.causes}, _no_rows),
+    by_keywords("term tests", TermTests, "table note"),
     by_keywords("qic", QIC, "qic qicu"),
     by_keywords("dependence", Dependence, "name values"),
     by_keywords(

@@ -1,6 +1,7 @@
 """statsmodels' tests of whole terms, from the model's own coding."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,27 @@ import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
 
 from gee3._errors import DataError, NotApplicableError, did_you_mean, show
+from gee3._fitted.wording import caveats_of
 from gee3._formula.coding import Term
+from gee3._selection.hypotheses import _KINDS
 from gee3._statsmodels.inference import Inference
 
 # The contrasts of all pairs are returned as one matrix, and this many numbers take 800 MB.
 _MOST_NUMBERS = 100_000_000
+
+
+class TermTests(WaldTestResults):
+    """statsmodels' tests of terms, printed with a note that says which kind they are."""
+
+    def __init__(self, table: pd.DataFrame, note: str) -> None:
+        super().__init__(None, "F" if "df_denom" in table else "chi2", None, table=table)
+        self.note = note
+
+    def __str__(self) -> str:
+        notes = [textwrap.fill(line, 80) for line in self.note.splitlines()]
+        return "\n".join([super().__str__(), *notes])
+
+    __repr__ = __str__
 
 
 def wald_test_terms(
@@ -44,7 +61,9 @@ def wald_test_terms(
     if use_t:
         columns["df_denom"] = [test.df_denom for test in tests]
     table = pd.DataFrame(columns, [name for name, _ in hypotheses])
-    return WaldTestResults(None, "F" if use_t else "chi2", None, table=table)
+    name = "pooled Wald (D1) tests" if len(results._fitted.fits) > 1 else "Wald tests"
+    caveats = [f"Warning: {caveat}" for caveat in caveats_of(results._fitted)]
+    return TermTests(table, "\n".join([_KINDS["marginal"].format(name), *caveats]))
 
 
 def t_test_pairwise(

@@ -1,6 +1,7 @@
 """Requests whose plain reading would mislead, requests that are too large, and advice."""
 
 import ast
+import pickle
 import re
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import gee3
 from gee3._reporting.curves import Curves
+from gee3._reporting.tied_columns import tied_in_data
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +36,13 @@ def data():
         ("age", "((age - 50) ** 2).round(4)", "age"),
         ("visit", "visit ** 2", "visit"),
         ("age", "log(age)", "age"),
+        ("treated + C(visit)", "treated * (visit > 1)", "treated"),
+        ("treated + C(visit)", "treated * (visit > 1)", "visit"),
+        ("treated + visit", "treated * (visit - 1).clip(0) - 0.3", "treated"),
+        ("arm + visit", "(arm != 'a') * (visit % 3 > 0) * (1 + visit)", "arm"),
+        ("treated + age", "treated * (age - 50).clip(0)", "treated"),
+        ("treated + age", "treated * (age > 50)", "age"),
+        ("visit", "(visit - 1).clip(0)", "visit"),
     ],
 )
 def test_a_product_or_power_that_is_a_column_draws_a_caveat(data, terms, column, variable):
@@ -61,6 +70,62 @@ def test_columns_that_a_design_ties_together_draw_none(data):
     ]:
         fit = gee3.gee(f"y ~ drug + {terms}", "id", frame).fit()
         assert fit.average_effects("drug").estimate.item() == pytest.approx(fit.params["drug"])
+
+
+@pytest.mark.parametrize("n", [16, 30, 200])
+def test_unrelated_covariates_of_clusters_draw_none(n):
+    rng, ids = np.random.default_rng(n), np.arange(n).repeat(6)
+    for _ in range(3):
+        columns = {
+            "arm": np.arange(n) % 2,
+            "sex": rng.integers(0, 2, n),
+            "rare": 1 * (np.arange(n) == 3),
+            "age": rng.integers(20, 60, n),
+            "weight": rng.normal(size=n),
+            "cost": rng.exponential(size=n) * (rng.random(n) < 0.5),
+        }
+        frame = pd.DataFrame(columns).take(ids).assign(visit=np.tile(range(6), n))
+        assert not any(tied_in_data(frame, name, ids) for name in frame)
+
+
+@pytest.mark.parametrize("response", ["I(np.log(y))", "np.log10(1000 * y)", "np.log2(y)"])
+def test_contrasts_of_a_logged_response_are_ratios_of_geometric_means(data, response):
+    means = gee3.gee(f"{response} ~ C(treated)", "id", data).fit().marginal_means("treated")
+    found = pickle.loads(pickle.dumps(means)).contrasts("reference", exponentiate=True)
+    natural = gee3.gee("np.log(y) ~ treated", "id", data).fit()
+    expected = [*np.exp([natural.params.iloc[1], *natural.conf_int().iloc[1]]), natural.bse.iloc[1]]
+    assert_allclose(found[["estimate", "conf_low", "conf_high", "std_error"]], [expected])
+    assert "geometric" in found.note
+
+
+@pytest.mark.parametrize("term", ["group", "C(group)"])
+@pytest.mark.parametrize("levels", [("white", "black", "999"), ("18-30", "31-50", "-99")])
+def test_a_code_for_a_missing_value_among_text_levels_warns(data, term, levels):
+    with pytest.warns(gee3.DataWarning, match=f"'{levels[2]}'.*missing value"):
+        gee3.gee(f"y ~ {term}", "id", data.assign(group=np.array(levels)[data.id % 3])).fit()
+
+
+def test_text_ids_that_pass_through_99_do_not_warn(data):
+    assert gee3.gee("y ~ x", "id", data.astype({"id": str})).fit().model.num_group == 120
+
+
+def test_tests_of_terms_say_their_kind(data):
+    tests = gee3.gee("y ~ arm * x", "id", data).fit().wald_test_terms()
+    assert "Marginal Wald tests" in str(tests)
+    assert repr(pickle.loads(pickle.dumps(tests))) == str(tests)
+
+
+@pytest.mark.parametrize(
+    ("options", "takes_reml"),
+    [({}, True), ({"estimator": "reml"}, False), ({"weights": "y"}, False)],
+)
+def test_the_advice_for_few_clusters_works(data, options, takes_reml):
+    model = gee3.gee("y ~ x", "id", data[data.id < 20], cov_struct="exchangeable", **options)
+    text = " ".join(str(model.fit().summary()).split())
+    assert "cov_type='small_sample' gives safer" in text
+    assert ("estimator='reml' with" in text) == takes_reml
+    advised = model.update(estimator="reml") if takes_reml else model
+    assert "safer" not in str(advised.fit(cov_type="small_sample").summary())
 
 
 @pytest.mark.parametrize("response", ["np.log(y)", "np.log10(1000 * y)", "np.log2(y)"])
