@@ -206,7 +206,7 @@ class Table:
 
     def is_text(self, name: str) -> bool:
         """Whether a column holds text that the user has not declared as categories."""
-        if name not in self.frame.columns:
+        if isinstance(self.whole.get(name), np.ndarray) or name not in self.frame.columns:
             return False
         try:
             values = self.whole_column(name)

@@ -250,7 +250,7 @@ class Preparation(Reading):
         return scope | {
             name: values
             for name, values in self.table.whole.items()
-            if name not in self.table.frame
+            if name not in self.table.frame.columns
         }
 
     def run(self, check_clusters: bool = True) -> Prepared:
