@@ -2,7 +2,7 @@
 
 A job is an expression, in which `model` is its section's model and `fit` a new fit of it. Times are
 CPU times, and include drawing any figure. A linear job has a factor of at most about 10. A dense
-design costs each row the square of the coefficients, so in that column up to 100 is due.
+design costs each row the square of the coefficients, so in that column up to 100 is expected.
 """
 
 import argparse

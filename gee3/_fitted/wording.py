@@ -169,7 +169,8 @@ def ratio_name(fitted: Fitted, equation: Equation) -> str | None:
         if isinstance(family, families.Poisson | families.NegativeBinomial):
             return "risk ratio" if models_risks(fitted) else "rate ratio"
         return "risk ratio" if isinstance(family, families.Binomial) else "ratio of means"
-    if is_identity(link) and _LOGGED_RESPONSE.fullmatch(str(fitted.specification.endog_name)):
+    response = unwrapped(str(fitted.specification.endog_name))
+    if is_identity(link) and _LOGGED_RESPONSE.fullmatch(response):
         return "ratio of geometric means"
     ratios = {families.links.Logit: "odds ratio", families.links.CLogLog: "hazard ratio"}
     return ratios.get(exact_class(link))
