@@ -198,7 +198,11 @@ class Table:
     def whole_column(self, name: str, where: str = "A formula") -> Column:
         """A column with all the frame's rows."""
         if name not in self.whole:
-            self.whole[name] = plain(self._stored(name, where))
+            values = plain(self._stored(name, where))
+            if isinstance(values, np.ndarray):  # it may be the frame's own memory
+                values = values.view()
+                values.flags.writeable = False
+            self.whole[name] = values
         return self.whole[name]
 
     def column(self, name: str, where: str = "A formula") -> Column:

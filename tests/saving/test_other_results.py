@@ -1,6 +1,7 @@
 """Results other than fits open whole: those that releases pickled, and today's."""
 
 import copy
+import copyreg
 import functools
 import io
 import lzma
@@ -74,10 +75,10 @@ def test_old_pickles_open_before_gee3_is_imported():
 
 
 @pytest.mark.parametrize("kind", results.KINDS)
-def test_todays_results_name_no_private_class(kind):
+def test_todays_results_name_no_private_class(kind, monkeypatch):
     value = made(kind)
-    if isinstance(value, Exception):  # once Dask is imported, tracebacks are pickled too
-        value.__traceback__ = value.__context__ = value.__cause__ = None
+    if isinstance(value, Exception):  # importing Dask registers its own way to pickle these
+        monkeypatch.delitem(copyreg.dispatch_table, type(value), raising=False)
     saved, answers = pickle.dumps(value), results.answers(kind, value)
     if kind.startswith(NOT_TREES) or isinstance(value, Exception):
         assert b"gee3._" not in saved.replace(b"gee3._saving", b"")
