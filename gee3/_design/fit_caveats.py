@@ -88,6 +88,8 @@ def convergence_advice(fit: Fit, specification: Specification, in_memory: bool =
         return "Drop the term that separates the responses, or merge its levels."
     if fit.trouble == diagnosis.DIVERGED:
         return "Give the odds ratios fewer coefficients, or use independence."
+    if fit.trouble and fit.trouble.startswith(diagnosis.UNIT_OF_TIME):
+        return diagnosis.RESCALING
     if fit.trouble == diagnosis.TOWARDS_SINGULAR:
         return (
             f"The clusters may be too few for {specification.plan.structure or 'corr_formula'}: "

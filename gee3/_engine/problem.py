@@ -10,6 +10,7 @@ import numpy as np
 from gee3._engine.algebra.basis import (
     Basis,
     constrained_basis,
+    group_basis,
     orthonormal_basis,
     triangular_factor,
 )
@@ -31,6 +32,7 @@ from gee3._engine.estimators.reml import Reml
 from gee3._engine.estimators.statsmodels import StatsmodelsEstimator
 from gee3._engine.responses.categories import Stacked
 from gee3._engine.responses.predictor import Intercept, Linear
+from gee3._engine.structures.cells import AR1Function
 from gee3._engine.structures.kinds import Kinds
 from gee3._engine.structures.series import LongSeries
 from gee3._errors import DataError, show
@@ -109,6 +111,11 @@ def make_bases(
             bases[equation] = orthonormal_basis(
                 *factors[equation], columns, EQUATION_WORDS[equation]
             )
+    correlation = design.correlation
+    if correlation and isinstance(correlation.function, AR1Function) and len(names["corr"]) > 1:
+        # With weekly visits in years, two groups' correlations over one unit may be 1e-4 and 1e-11.
+        rows = correlation.cells.design.T[correlation.cell_counts(design.layout) > 0]
+        bases["corr"] = group_basis(bases["corr"], rows)
     return bases
 
 

@@ -21,6 +21,7 @@ from gee3._engine.covariance.sandwiches import (
     small_sample_covariance,
 )
 from gee3._engine.covariance.small_sample import SmallSample
+from gee3._engine.responses.response import variance_power
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.penalties import Firth
 from gee3._errors import (
@@ -49,6 +50,8 @@ BELL_MCCAFFREY = "bell_mccaffrey"
 _ALTERNATIVES = ("small_sample", "bias_reduced", "fay_graubard", "robust")
 # The types that do not collapse beside a group without events.
 _SAFE_UNDER_FIRTH = ("small_sample", "bounded", "naive")
+# A variance below this fraction of its usual size is rounding error.
+_NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -189,6 +192,28 @@ def request_caveats(model: Model, fit: Fit, request: Request) -> list[Caveat]:
             )
         )
     return caveats
+
+
+def negligible_covariance(model: Model, fit: Fit) -> FloatArray | None:
+    """The covariance below which the scale's is rounding error; None if its sandwich is above it.
+
+    The mean may fix the scale, as a saturated mean fixes that of a binary response at 1. Its error
+    then cancels the scale's own in the sandwich. So the yardstick is the sandwich with the mean
+    known, plus the covariance for a normal response if the scale's equation is weighted for that.
+    """
+    if not (at := fit.slices.get("scale")):
+        return None
+    bread = fit.bread[at, at]
+    own = bread @ fit.meat[at, at] @ bread.T
+    if variance_power(model.specification.choices.settings.scale_varfunc) == 2:
+        own += np.diag(1 / np.abs(fit.slope[at, at].diagonal()))
+    if fit.n_clusters <= len(own):  # the sandwich is singular for want of clusters
+        return None
+    if np.linalg.eigvalsh(fit.sandwich[at, at] - _NEGLIGIBLE * own)[0] >= 0:
+        return None
+    negligible = np.zeros_like(fit.sandwich)
+    negligible[at, at] = _NEGLIGIBLE * own
+    return negligible
 
 
 def limit_rule(fit: Fit, covariance: Covariance, reference: ReferenceLag | None) -> LimitRule:

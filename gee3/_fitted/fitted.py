@@ -27,6 +27,7 @@ from gee3._fitted.covariance import (
     df_rule,
     leverages_for_df,
     limit_rule,
+    negligible_covariance,
     request_caveats,
 )
 from gee3._fitted.model import Model
@@ -38,6 +39,10 @@ from gee3._types import Equation, FloatArray
 _NEAR_UNIT = 2.0
 # The power of (I - H) by which a covariance type corrects each cluster's score.
 _POWERS = {"bias_reduced": 1.0, "jackknife": 1.0, "jack": 1.0, "kauermann_carroll": 0.5}
+_NO_SCALE_TEST = Caveat(
+    "Some estimate of the scale has a sandwich variance of 0, as when a saturated mean fixes the "
+    "scale of a binary response at 1. A standard error of 0 gives no test. The mean's tests hold."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +84,15 @@ class Fitted:
     def caveats(self) -> tuple[Caveat, ...]:
         """Every caveat: the model's, the solution's and the covariance's.
 
-        Each was a warning once, and every summary and table repeats them.
+        Each was a warning once, and every summary and table repeats them. That of a scale without
+        a test is only a footnote, since nothing is wrong with the fit.
         """
         # Only a covariance that has been computed has any, and only it has been reported.
         covariance = self._covariance_so_far
         computed = covariance.caveats if covariance else ()
-        return tuple(dict.fromkeys((*self.specification.caveats, *self._fit_caveats(), *computed)))
+        untested = [_NO_SCALE_TEST] if self.fit.converged and self._negligible is not None else []
+        found = (*self.specification.caveats, *self._fit_caveats(), *computed, *untested)
+        return tuple(dict.fromkeys(found))
 
     def _fit_caveats(self) -> list[Caveat]:
         solution = fit_caveats(self.fit, self.specification, self.model.front_end != "dask")
@@ -95,16 +103,26 @@ class Fitted:
 
     def _unit_caveats(self) -> list[Caveat]:
         reference = self.reference_lag
-        if not reference or reference.groups is not None or reference.is_linear:
+        if not reference or reference.is_linear or not self.fit.converged:
             return []
         if 1 / _NEAR_UNIT <= reference.lag <= _NEAR_UNIT:
             return []
+        if reference.groups is not None:
+            if not reference.loses_a_group(self.fit.state["corr"], self.fit.bases["corr"]):
+                return []
+            return [
+                Caveat(
+                    "Over one unit of time, one group's AR(1) correlation is so much smaller than "
+                    "another's that rounding loses it in the coefficients. Fitted correlations and "
+                    f"tests may be wrong. Divide `time` by {reference.lag:.4g}, the usual lag."
+                )
+            ]
         return [
             Caveat(
                 "corr_formula describes the AR(1) correlation over one unit of time, but visits "
                 f"are usually {reference.lag:.4g} apart. With this formula, the estimates and "
-                f"limits depend on that unit. Divide `time` by {reference.lag:.4g}, or use "
-                "corr_link='log', under which they do not."
+                f"limits depend on that unit, and may be inaccurate. Divide `time` by "
+                f"{reference.lag:.4g}, or use corr_link='log', under which they do not."
             )
         ]
 
@@ -203,6 +221,7 @@ class Fitted:
         reference = self._movable_lag if equation in (None, "corr") else None
         has_zeros = self._selects and equation in (None, "mean")
         excluded = np.asarray(~basis.matrix.any(axis=1)) if has_zeros else None
+        negligible = self._negligible if equation in (None, "scale") else None
         estimates = Estimates(
             labels,
             np.concatenate([fit.params(part) for part in ((equation,) if equation else fit.free)]),
@@ -212,8 +231,15 @@ class Fitted:
             limit_rule(fit, covariance, reference),
             at,
             excluded,
+            None if negligible is None else negligible[at, at],
         )
-        return at_reference_lag(estimates, reference, fit.bases["corr"])
+        if reference is None:
+            return estimates
+        return at_reference_lag(estimates, reference, fit.bases["corr"], fit.state["corr"])
+
+    @cached_property
+    def _negligible(self) -> FloatArray | None:
+        return negligible_covariance(self.model, self.fit)
 
     @property
     def scale(self) -> float:

@@ -15,7 +15,13 @@ from scipy.sparse import csr_array
 
 from gee3._engine.algebra.linalg import symmetric
 from gee3._inference.freedom import chunks
-from gee3._inference.intervals import critical_value, two_sided_pvalues, variances, wald_statistic
+from gee3._inference.intervals import (
+    critical_value,
+    standardised,
+    two_sided_pvalues,
+    variances,
+    wald_statistic,
+)
 from gee3._progress import progress
 from gee3._types import BoolArray, FloatArray
 
@@ -162,7 +168,8 @@ class Estimates:
     """Coefficients, whose covariance is ``matrix @ inner @ matrix.T``.
 
     `inner` is in the engine's coordinates, where contrasts lose no digits. `excluded` marks the
-    coefficients that a penalty has set to 0, which have no standard error.
+    coefficients that a penalty has set to 0, which have no standard error. A variance below that
+    under the covariance `negligible` is rounding error, and counts as 0.
     """
 
     names: list[str]
@@ -173,6 +180,13 @@ class Estimates:
     limit_rule: LimitRule = field(default_factory=LimitRule)
     at: slice = field(default_factory=lambda: slice(None))
     excluded: BoolArray | None = None
+    negligible: FloatArray | None = None
+
+    def _errors(self, rows: FloatArray) -> FloatArray:
+        found = variances(rows, self.inner)
+        if self.negligible is not None:
+            found[found < variances(rows, self.negligible)] = 0.0
+        return np.sqrt(found)
 
     @property
     def cov(self) -> FloatArray:
@@ -180,7 +194,7 @@ class Estimates:
 
     @property
     def bse(self) -> FloatArray:
-        errors = np.sqrt(variances(self.matrix, self.inner))
+        errors = self._errors(self.matrix)
         return errors if self.excluded is None else np.where(self.excluded, np.nan, errors)
 
     @property
@@ -219,7 +233,7 @@ class Estimates:
 
     def each_inner(self, rows: FloatArray, value: FloatArray, null: Any = 0.0) -> Contrasts:
         """As `each`, for gradients in the coordinates of `inner`."""
-        errors, df = np.sqrt(variances(rows, self.inner)), self.df_rule.each(rows, self.at)
+        errors, df = self._errors(rows), self.df_rule.each(rows, self.at)
         return Contrasts(value, errors, df, *self.limit_rule.each(rows, self.at), null=null)
 
     def combined(self, matrix: csr_array, left: FloatArray, value: FloatArray) -> Contrasts:
@@ -236,6 +250,11 @@ class Estimates:
 
     def joint_inner(self, rows: FloatArray, difference: FloatArray) -> JointTest:
         """As `joint`, for rows in the coordinates of `inner`, less their null values."""
+        if self.negligible is not None:
+            contrasts, _, count = standardised(rows, difference, self.inner + self.negligible)
+            excess = contrasts @ (self.inner - self.negligible) @ contrasts.T
+            if (np.linalg.eigvalsh(excess) < 0).any():
+                return JointTest(np.nan, count, self.df_rule.df)
         chi2, rank = self.limit_rule.joint(rows, self.at, difference, self.inner)
         if not rank:
             return JointTest(chi2, rank)

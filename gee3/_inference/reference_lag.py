@@ -12,24 +12,22 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from gee3._engine.algebra.basis import Basis
-from gee3._engine.algebra.linalg import block_diagonal
+from gee3._engine.algebra.basis import ROUNDING, Basis, cleaned
 from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
 from gee3._errors import Caveat
 from gee3._inference.estimates import Contrasts, Estimates, JointTest
+from gee3._inference.intervals import variances
 from gee3._types import BoolArray, FloatArray
 
 __all__ = ["at_reference_lag", "reference_lag"]
 
-# A value below this fraction of its neighbours is rounding error. It must be set to 0, since a
-# small power would make it large.
-_ROUNDING = 1e-12
 # A value that is this many standard errors away counts as unreachable.
 _FARTHEST = 1e4
 
 
 def _cleaned(values: FloatArray, size: Any) -> FloatArray:
-    return np.where(np.abs(values) > _ROUNDING * size, values, 0.0)
+    """Rounding error beside `size` must be set to 0, since a small power would make it large."""
+    return np.where(np.abs(values) > ROUNDING * size, values, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +112,13 @@ class _LagEstimates(Estimates):
     """Coefficients of which the last are those of AR(1) at a lag of 1.
 
     to_groups, from_groups : the maps between those coefficients and the groups' eta.
+    eta, eta_rows : the groups' eta, and their rows in the coordinates of `inner`. The coefficients
+        cannot give them, since a small eta may be the difference of two large coefficients.
     """
 
     reference: ReferenceLag
+    eta: FloatArray
+    eta_rows: FloatArray
     to_groups: FloatArray
     from_groups: FloatArray
 
@@ -131,39 +133,39 @@ class _LagEstimates(Estimates):
     def _eta(self, estimates: Estimates) -> FloatArray:
         return self.to_groups @ estimates.params[self._first :]
 
-    def _mapped(self, estimates: Estimates, eta: FloatArray, derivative: FloatArray) -> Estimates:
-        """The estimates at other values of eta, by the delta method."""
-        jacobian = self.from_groups @ (derivative[:, None] * self.to_groups)
+    def _mapped(self, estimates: Estimates, eta: FloatArray, eta_rows: FloatArray) -> Estimates:
+        """The estimates with other values of eta."""
         return Estimates(
             estimates.names,
             np.concatenate([estimates.params[: self._first], self.from_groups @ eta]),
-            block_diagonal([np.eye(self._first), jacobian]) @ estimates.matrix,
+            np.vstack([estimates.matrix[: self._first], self.from_groups @ eta_rows]),
             estimates.inner,
             estimates.df_rule,
             estimates.limit_rule,
             estimates.at,
             estimates.excluded,
+            estimates.negligible,
         )
 
     @cached_property
     def tested(self) -> Estimates:
-        return self._mapped(self, *self.reference.forward(self._eta(self)))
+        eta, derivative = self.reference.forward(self.eta)
+        return self._mapped(self, eta, derivative[:, None] * self.eta_rows)
 
     def from_tested(self, tested: Estimates) -> Estimates:
-        return replace(
-            self, **_fields(self._mapped(tested, *self.reference.back(self._eta(tested))))
-        )
+        eta, derivative = self.reference.back(self._eta(tested))
+        rows = derivative[:, None] * (self.to_groups @ tested.matrix[self._first :])
+        return replace(self, **_fields(self._mapped(tested, eta, rows)), eta=eta, eta_rows=rows)
 
     def predictor_at_lag(self, left: FloatArray) -> Contrasts:
-        eta, derivative = self.reference.forward(left @ self.params)
-        return self.each(left * derivative[:, None], value=eta)
+        weights = cleaned(left[:, self._first :] @ self.from_groups, 1)
+        eta, derivative = self.reference.forward(weights @ self.eta)
+        return self.each_inner(derivative[:, None] * (weights @ self.eta_rows), eta)
 
     def _on_groups(self, left: FloatArray) -> tuple[BoolArray, FloatArray]:
         """Which rows involve the correlation alone, and their weights of the groups' eta."""
         own = left[:, self._first :].any(axis=1) & ~left[:, : self._first].any(axis=1)
-        weights = left[own, self._first :] @ self.from_groups
-        size = np.abs(weights).max(axis=1, keepdims=True)
-        return np.asarray(own), _cleaned(weights, size)
+        return np.asarray(own), cleaned(left[own, self._first :] @ self.from_groups, 1)
 
     def each(self, left: FloatArray | None = None, null: Any = 0.0, value: Any = None) -> Contrasts:
         found = super().each(left, null, value)
@@ -176,10 +178,13 @@ class _LagEstimates(Estimates):
         rules = np.array(np.broadcast_arrays(*found[2:5]))  # the df and the two corrections
         rules[:, own] = np.broadcast_arrays(*at_lag[2:5])
         rows, centre = self.to_groups @ tested.matrix[self._first :], self._eta(tested)
-        variances, axes = np.linalg.eigh(rows @ self.inner @ rows.T)
-        root = axes * np.sqrt(variances.clip(0))
+        sizes, axes = np.linalg.eigh(rows @ self.inner @ rows.T)
+        root = axes * np.sqrt(sizes.clip(0))
         df, bias, skewness = rules
-        profiled = _ProfiledContrasts(found.estimate, found.se, df, bias, skewness, null)
+        estimate, se = found.estimate.copy(), found.se.copy()
+        estimate[own] = weights @ self.eta
+        se[own] = np.sqrt(variances(weights @ self.eta_rows, self.inner))
+        profiled = _ProfiledContrasts(estimate, se, df, bias, skewness, null)
         profiled.profiles = {
             k: _Profile(self.reference, row[row != 0], centre[row != 0], root[row != 0])
             for k, row in zip(np.flatnonzero(own).tolist(), weights, strict=True)
@@ -192,7 +197,7 @@ class _LagEstimates(Estimates):
         It exists if the hypothesis sets some groups equal, or gives them values. The projection
         on what it leaves open then averages over sets of groups.
         """
-        inverse = np.linalg.pinv(weights, rtol=_ROUNDING)
+        inverse = np.linalg.pinv(weights, rtol=ROUNDING)
         open_, eta = np.eye(len(inverse)) - inverse @ weights, inverse @ null
         eta = _cleaned(eta, np.abs(eta).max())
         is_open = open_.diagonal() > 1e-9
@@ -207,7 +212,7 @@ class _LagEstimates(Estimates):
 
     def joint_inner(self, rows: FloatArray, difference: FloatArray) -> JointTest:
         q = len(self.to_groups)
-        own = self.to_groups @ self.matrix[self._first :, -q:]
+        own = self.eta_rows[:, -q:]
         left = np.zeros((len(rows), len(self.params)))
         left[:, self._first :] = np.linalg.solve(own.T, rows[:, -q:].T).T @ self.to_groups
         left[rows[:, :-q].any(axis=1)] = 0.0
@@ -239,14 +244,21 @@ def _fields(estimates: Estimates) -> dict[str, Any]:
 
 
 def at_reference_lag(
-    estimates: Estimates, reference: ReferenceLag | None, basis: Basis
+    estimates: Estimates, reference: ReferenceLag | None, basis: Basis, params: FloatArray
 ) -> Estimates:
-    """The same estimates, tested at the reference lag. They end with those of `basis`."""
+    """The same estimates, tested at the reference lag.
+
+    They end with the correlation's, which are `params` in the coordinates of `basis`.
+    """
     if reference is None or reference.groups is None:
         return estimates
+    eta_rows = np.zeros((len(params), len(estimates.inner)))
+    eta_rows[:, -len(params) :] = reference.groups
     return _LagEstimates(
         **_fields(estimates),
         reference=reference,
+        eta=reference.groups @ params,
+        eta_rows=eta_rows,
         to_groups=reference.groups @ basis.inverse,
         from_groups=basis.matrix @ np.linalg.inv(reference.groups),
     )

@@ -214,11 +214,12 @@ class SmallSampleLimits(LimitRule):
             return 0.0, 0.0
         errors = np.sqrt(variances(rows, influence[:, at].T @ influence[:, at]))
         errors, on_alpha = np.where(errors > 0, errors, np.inf), influence[:, alpha]
-        parts = _on(np.nan_to_num(rows), given, alpha)
+        # With sigma as the unit, the fourth power of a tiny standard error cannot underflow.
+        parts = _on(np.nan_to_num(rows), given, alpha) / errors[:, None]
         squares = variances(parts, on_alpha.T @ on_alpha)
         cubes = power_sums(on_alpha, parts, 3) * squares**1.5
-        skewness = (self._growth(parts) * squares**2 + cubes / 6) / errors**3
-        bias = parts @ self.sample.bias_correction[alpha] / errors
+        skewness = self._growth(parts) * squares**2 + cubes / 6
+        bias = parts @ self.sample.bias_correction[alpha]
         return bias, skewness.clip(-_MOST_SKEWNESS, _MOST_SKEWNESS)
 
     def joint(

@@ -202,6 +202,7 @@ class Plan:
             Estimates(self.names, self.params, self._of_all[0], covariance),
             reference_lag(template.problem, template.state, self.free),
             template.problem.bases["corr"],
+            template.state["corr"],
         ).joint(*self.constraints)
         return test.chi2, test.df
 

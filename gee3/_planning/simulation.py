@@ -182,6 +182,15 @@ class Simulator:
             if isinstance(self.margins, Normal)
             else "could not all be reached with these means and variances"
         )
+        if abs(miss.wanted) > 1:
+            return [
+                Caveat(
+                    "The model's correlations could not all be drawn: that of two rows of cluster "
+                    f"{show(self.design.labels[cluster])} is itself {miss.wanted:.3f}, beyond "
+                    f"{np.sign(miss.wanted):.0f}, so no data can have it. They are drawn with "
+                    f"{miss.reached:.3f}. The means are not affected."
+                )
+            ]
         return [
             Caveat(
                 f"The model's correlations {cause}. The largest miss is {miss.size:.3f}: two rows "

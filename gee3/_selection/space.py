@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gee3._engine.algebra.basis import group_directions
 from gee3._engine.responses.categories import Stacked
 from gee3._engine.responses.response import inverse_link
 from gee3._engine.structures.cells import CorrelationFunction
@@ -264,7 +265,10 @@ class Space:
         return [equation for equation in EQUATIONS if equation in dropped]
 
     def subspace(self, choice: Choice) -> dict[Equation, FloatArray]:
-        return {equation: self.directions(equation, choice) for equation in self.reduced(choice)}
+        found = {equation: self.directions(equation, choice) for equation in self.reduced(choice)}
+        if "corr" in found and self.full.reference_lag:
+            found["corr"] = group_directions(found["corr"])
+        return found
 
     def fitted(self, choice: Choice) -> Fitted:
         """A choice as a model in its own right, fitted to the full fit's rows with its options."""

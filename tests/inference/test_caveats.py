@@ -81,3 +81,34 @@ def test_the_naive_covariance_says_how_it_reads_weights():
     model = gee3.gee("seizures ~ visit", "patient", gee3.datasets.load_epilepsy(), weights="age")
     with pytest.warns(gee3.DataWarning, match="as frequencies"):
         assert "as frequencies" in caveats(model.fit(cov_type="naive"))
+
+
+@pytest.mark.parametrize("scale_formula", ["~ 1", "~ arm"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_scale_that_the_mean_fixes_has_no_test(seed, scale_formula):
+    rng, ids = np.random.default_rng(seed), np.arange(400) // 4
+    data = pd.DataFrame({"id": ids, "arm": ids % 2, "x": rng.normal(size=400)})
+    data["y"] = 1 * (rng.random(400) < 0.3)
+    saturated, other = (
+        gee3.gee(formula, "id", data, family="binomial", scale_formula=scale_formula).fit()
+        for formula in ("y ~ arm", "y ~ arm + x")
+    )
+    scale = saturated.scale_results
+    assert scale.pvalues.isna().all()
+    assert np.isnan(scale.wald_test(np.eye(len(scale.params)), scalar=True).pvalue)
+    assert saturated.joint_results.pvalues.notna().sum() == 2
+    assert "gives no test" in caveats(saturated)
+    assert other.scale_results.pvalues.notna().all()
+    assert not caveats(other)
+
+
+def test_simulate_says_that_a_fitted_correlation_is_beyond_1():
+    data = gee3.datasets.load_epilepsy()
+    options = {"time": "visit", "cov_struct": "ar1", "corr_formula": "~ treatment"}
+    weights = 1 + data["patient"] % 2
+    with pytest.warns(gee3.IndefiniteWarning):
+        fit = gee3.gee(
+            "seizures ~ treatment", "patient", data, family="poisson", weights=weights, **options
+        ).fit()
+    with pytest.warns(gee3.DataWarning, match=r"is itself 1\.302, beyond 1"):
+        fit.simulate()

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import gee3
 from gee3._engine.covariance.reference_lag import signed_power, usual_lag
@@ -136,3 +137,75 @@ def test_a_numeric_covariate_ties_the_model_to_the_unit_unless_the_link_is_the_l
 )
 def test_the_usual_lag(counts, lag):
     assert usual_lag(*np.array(list(counts.items()), dtype=float).T) == lag
+
+
+def two_arms(rhos, n=80):
+    """Simulated: each arm has its own correlation between neighbouring visits."""
+    arm, y = np.arange(n) % 2, np.random.default_rng(0).normal(size=(n, 5))
+    rho = np.array(rhos)[arm]
+    for j in range(1, 5):
+        y[:, j] = rho * y[:, j - 1] + np.sqrt(1 - rho**2) * y[:, j]
+    columns = {"id": np.arange(n).repeat(5), "visit": np.tile(np.arange(5), n)}
+    return pd.DataFrame({**columns, "arm": arm.repeat(5), "y": y.ravel()})
+
+
+@pytest.mark.parametrize(
+    ("rhos", "unit", "options"),
+    [
+        ((0.7, 0.85), 1 / 52, {}),
+        ((0.7, 0.85), 1 / 365, {}),
+        ((0.3, 0.6), 1 / 52, {}),
+        ((0.7, 0.85), 1 / 365, {"estimator": "reml"}),
+        ((0.7, 0.85), 1 / 365, {"corr_link": "log"}),
+    ],
+)
+@pytest.mark.parametrize("cov_type", ["robust", "small_sample"])
+def test_correlations_that_differ_by_powers_of_ten_over_one_unit(rhos, unit, options, cov_type):
+    found, expected = (
+        model(u, two_arms(rhos), corr_formula="~ arm", **options).fit(ctol=1e-9, cov_type=cov_type)
+        for u in (unit, 1)
+    )
+    assert_allclose(found.corr_results.tvalues, expected.corr_results.tvalues, rtol=1e-4)
+    assert_allclose(found.conf_int(), expected.conf_int(), rtol=1e-5)
+    arms = [0, 1, 0, 1]
+    assert_allclose(band(found, unit, arm=arms), band(expected, 1, arm=arms), rtol=1e-4)
+
+
+def test_coefficients_that_lose_a_group_warn_and_keep_their_tests():
+    data = two_arms((0.85, 0.6))
+    with pytest.warns(gee3.DataWarning, match=r"rounding loses it.*Divide `time` by 0.00274"):
+        found = model(1 / 365, data, corr_formula="~ arm").fit(ctol=1e-9).corr_results
+    expected = model(1, data, corr_formula="~ arm").fit(ctol=1e-9).corr_results
+    rows = [[0, 1], [1, 1]]
+    assert_allclose(found.t_test(rows).tvalue, expected.t_test(rows).tvalue, rtol=1e-5)
+
+
+def test_beyond_floating_point_the_only_advice_is_to_rescale_time():
+    data = two_arms((0.3, 0.7))
+    with pytest.warns(ConvergenceWarning, match=r"0.00274 apart.*Rescale `time`") as caught:
+        assert not model(1 / 365, data, corr_formula="~ arm").fit().converged
+    assert "reml" not in str(caught[0].message)
+    with pytest.raises(gee3.FitError, match=r"usually 0.0001142 apart. Rescale `time`"):
+        model(1 / 8760, data, corr_formula="~ arm", corr_link="log").fit()
+
+
+@pytest.mark.parametrize("formula", ["~ C(copper)", "~ 0 + C(copper)"])
+@pytest.mark.parametrize("unit", [1, 7])
+def test_a_correlation_that_runs_to_1_under_fishers_z_has_not_converged(formula, unit):
+    pigs = gee3.datasets.load_pigs().query("week <= 6").sample(frac=0.85, random_state=0)
+    options = {"cov_struct": "ar1", "corr_formula": formula, "corr_link": "fisherz"}
+    pigs = pigs.assign(t=pigs["week"] * unit)
+    with pytest.warns((ConvergenceWarning, gee3.IndefiniteWarning)):
+        fit = gee3.gee("weight ~ week + C(copper)", "pig", pigs, time="t", **options).fit()
+    assert not fit.converged
+    assert "did not converge" in fit.summary().as_text()
+
+
+def test_refits_with_weekly_visits_in_years():
+    data = two_arms((0.5, 0.85))
+    data["arm"] = np.where(data["id"] % 4 == 3, 2, data["arm"])
+    fits = [model(u, data, corr_formula="~ C(arm)").fit(ctol=1e-9) for u in (1 / 52, 1)]
+    found, expected = (fit.get_robustcov_results("bootstrap", n_boot=4) for fit in fits)
+    assert_allclose(found.corr_results.tvalues, expected.corr_results.tvalues, rtol=1e-4)
+    found, expected = (gee3.select(fit, by="column").table.select_dtypes("number") for fit in fits)
+    assert_allclose(found, expected, rtol=1e-4, atol=1e-6)

@@ -18,6 +18,10 @@ _ALIASED = 1e-11
 # Below this fraction the cross-product has lost too many digits, and a QR takes its place.
 _CLEARLY_INDEPENDENT = 1e-3
 _CHUNK = 1 << 14
+# Lags, or rows of a design, that agree to this relative error are the same.
+SAME = 1e-7
+# A value below this fraction of its neighbours is rounding error.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,52 @@ def orthonormal_basis(factor: FloatArray, count: int, names: list[str], equation
     _refuse_aliased(factor, names, equation)
     inverse = factor / np.sqrt(count)
     return Basis(lapack.dtrtri(inverse)[0], inverse, np.zeros(len(factor)))
+
+
+def cleaned(values: FloatArray, axis: int) -> FloatArray:
+    """The values, with exact zeros for those that are rounding error beside others on the axis."""
+    sizes = np.abs(values)
+    return np.where(sizes <= ROUNDING * sizes.max(axis, keepdims=True, initial=0.0), 0.0, values)
+
+
+def distinct_rows(rows: FloatArray, most: int) -> list[FloatArray]:
+    """The first `most` rows that differ from each other."""
+    found: list[FloatArray] = []
+    while len(rows) and len(found) < most:
+        found.append(rows[0])
+        rows = rows[np.abs(rows - rows[0]).max(axis=1) > SAME * np.abs(rows[0]).max()]
+    return found
+
+
+def group_basis(basis: Basis, rows: FloatArray) -> Basis:
+    """An orthonormal `basis`, turned so that each coordinate belongs to one group of equal rows.
+
+    Then a group's predictor keeps its digits however small it is beside the others. Unless the
+    design has as many distinct rows as columns, there is no such basis, and `basis` is returned.
+    """
+    groups = np.array(distinct_rows(rows, basis.size + 1))
+    if len(groups) != basis.size or not groups.any(axis=1).all():
+        return basis
+    turned = groups @ basis.matrix
+    lengths = np.linalg.norm(turned, axis=1, keepdims=True)
+    turned /= lengths
+    # The rows may be those of one part of the data, which need not have all the distinct ones.
+    if np.abs(turned @ turned.T - np.eye(len(groups))).max() > SAME:
+        return basis
+    return Basis(cleaned(np.linalg.inv(groups), 1) * lengths.T, groups / lengths, basis.shift)
+
+
+def group_directions(directions: FloatArray) -> FloatArray:
+    """Orthonormal columns with the same span that have no coordinate in common, if any exist.
+
+    They keep apart the groups of a nested model that merges some of those of a `group_basis`.
+    """
+    rows = cleaned(directions, 0)
+    rows, size = rows[rows.any(axis=1)], directions.shape[1]
+    axes = np.array(distinct_rows(rows / np.linalg.norm(rows, axis=1, keepdims=True), size + 1))
+    if not size or len(axes) != size or np.abs(axes @ axes.T - np.eye(size)).max() > SAME:
+        return directions
+    return cleaned(directions @ axes.T, 0)
 
 
 def constrained_basis(factor: FloatArray, count: int, left: FloatArray, right: FloatArray) -> Basis:

@@ -6,23 +6,26 @@ tests are computed for ``rho ** L``, which does not depend on the unit of time. 
 gee3's own.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from gee3._engine.algebra.basis import SAME, Basis, distinct_rows
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.state import State
-from gee3._engine.equations.sums import Sums
+from gee3._engine.equations.sums import Contribution, Separation, Sums
 from gee3._engine.responses.response import inverse_link, is_log
 from gee3._engine.structures.cells import AR1Function
 from gee3._types import Equation, FloatArray
 
 # A lag is one of the study's schedule if this fraction of neighbouring visits have it.
 _SCHEDULED = 0.1
-# Lags, or columns of a design, that agree to this relative error are the same.
-SAME = 1e-7
 _DIFFERENCE_STEP = 1e-5
+# A sum that is below this fraction of its terms has about five digits left.
+_CANCELLED = 1e-11
 
 
 def signed_power(values: FloatArray, power: float) -> FloatArray:
@@ -65,6 +68,24 @@ class ReferenceLag:
         """The inverse of h, and its derivative."""
         return self._raised(eta, 1 / self.lag)
 
+    def params_back(self, params: FloatArray) -> FloatArray:
+        """The coefficients at a lag of 1, from those at the reference lag."""
+        assert self.groups is not None
+        return np.linalg.solve(self.groups, self.back(self.groups @ params)[0])
+
+    def loses_a_group(self, params: FloatArray, basis: Basis) -> bool:
+        """Whether rounding spoils some group's predictor, as a sum of much larger terms.
+
+        The terms are the user's coefficients, or the engine's `params` unless they are in a
+        `group_basis`.
+        """
+        assert self.groups is not None
+        of_user = np.abs(self.groups @ basis.inverse) @ np.abs(basis.to_user(params))
+        of_engine = np.abs(self.groups) @ np.abs(params)
+        # Variances are computed in the engine's coordinates, and lose twice as many digits.
+        least = np.maximum(_CANCELLED * of_user, _CANCELLED**0.5 * of_engine)
+        return bool((np.abs(self.groups @ params) < least).any())
+
     def _on_coefficients(self, factors: FloatArray) -> FloatArray:
         """The map of the coefficients that multiplies each group's predictor by a factor."""
         assert self.groups is not None
@@ -91,14 +112,6 @@ class ReferenceLag:
         return params + np.linalg.solve(self.groups, differences.T).T
 
 
-def _distinct_rows(rows: FloatArray, most: int) -> list[FloatArray]:
-    found: list[FloatArray] = []
-    while len(rows) and len(found) < most:
-        found.append(rows[0])
-        rows = rows[np.abs(rows - rows[0]).max(axis=1) > SAME * np.abs(rows[0]).max()]
-    return found
-
-
 def _lags_and_groups(batch: Batch) -> tuple[list[FloatArray], list[FloatArray]]:
     """The lags between neighbours with their counts, and some distinct rows of the design."""
     pairs = batch.pairs
@@ -107,7 +120,7 @@ def _lags_and_groups(batch: Batch) -> tuple[list[FloatArray], list[FloatArray]]:
     tally = np.array(np.unique(lags[lags > 0], return_counts=True), dtype=float)
     if rows.shape[1] > 1:
         rows = rows[pairs.weight_sums > 0]
-    return [tally], _distinct_rows(rows, rows.shape[1] + 1)
+    return [tally], distinct_rows(rows, rows.shape[1] + 1)
 
 
 def usual_lag(lags: FloatArray, counts: FloatArray) -> float:
@@ -125,16 +138,51 @@ def usual_lag(lags: FloatArray, counts: FloatArray) -> float:
     return float(lags[divides & (counts >= _SCHEDULED * counts.sum())].min(initial=median))
 
 
-def reference_lag(sums: Sums, state: State, free: tuple[Equation, ...]) -> ReferenceLag | None:
+def design_lag(sums: Sums, free: tuple[Equation, ...]) -> ReferenceLag | None:
     """None unless an AR(1) correlation is estimated from visits that are not one unit apart."""
     curve = sums.shape.function
-    if "corr" not in free or not isinstance(curve, AR1Function) or not len(state["corr"]):
+    if "corr" not in free or not isinstance(curve, AR1Function) or not sums.bases["corr"].size:
         return None
     tallies, rows = sums.total(_lags_and_groups)
-    lag, q = usual_lag(*np.hstack(tallies)), len(state["corr"])
-    groups = np.array(_distinct_rows(np.array(rows), q + 1))
-    # An even power would lose the sign of a negative correlation.
-    is_negative = (inverse_link(curve.link, groups @ state["corr"])[0] < 0).any()
-    if abs(lag - 1) < SAME or (is_negative and lag % 2 != 1):
+    lag, q = usual_lag(*np.hstack(tallies)), sums.bases["corr"].size
+    groups = np.array(distinct_rows(np.array(rows), q + 1))
+    if abs(lag - 1) < SAME:
         return None
     return ReferenceLag(lag, groups if len(groups) == q else None, curve.link)
+
+
+def reference_lag(sums: Sums, state: State, free: tuple[Equation, ...]) -> ReferenceLag | None:
+    """As `design_lag`, but None too if the state's correlations cannot be moved to that lag."""
+    found = design_lag(sums, free)
+    if found is None or found.groups is None:
+        return found
+    eta = found.groups @ state["corr"]
+    # An even power would lose the sign of a negative correlation.
+    loses_sign = (inverse_link(found.link, eta)[0] < 0).any() and found.lag % 2 != 1
+    return None if loses_sign or not np.isfinite(found.forward(eta)).all() else found
+
+
+def _at_lag(batch: Batch, lag: float, contribution: Callable[..., Any], *args: Any) -> Any:
+    pairs = copy(batch.pairs)
+    assert pairs and pairs.cells.lag is not None
+    lags = pairs.cells.lag / lag
+    # Only a whole power of a negative correlation exists.
+    lags = np.where(np.abs(lags - lags.round()) < SAME * lags, lags.round(), lags)
+    pairs.cells = replace(pairs.cells, lag=lags)
+    return contribution(replace(batch, pairs=pairs, memo={}), *args)
+
+
+class RescaledSums(Sums):
+    """The sums of an AR(1) model whose times are divided by `lag`."""
+
+    def __init__(self, sums: Sums, lag: float) -> None:
+        self.sums, self.lag, self.shape = sums, lag, sums.shape
+
+    def total(self, contribution: Callable[..., Contribution], *args: Any) -> Contribution:
+        return self.sums.total(_at_lag, self.lag, contribution, *args)
+
+    def by_single_pairs(self) -> Sums:
+        return RescaledSums(self.sums.by_single_pairs(), self.lag)
+
+    def separation(self, state: State) -> Separation | None:
+        return self.sums.separation(state)

@@ -12,7 +12,7 @@ from gee3._engine.equations.state import State
 from gee3._engine.problem import Problem, require_pairs
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.fitting import solve
-from gee3._engine.structures.cells import CorrelationFunction
+from gee3._engine.structures.cells import AR1Function, CorrelationFunction
 from gee3._errors import Caveat, DataError, FitError, show
 from gee3._progress import progress
 from gee3._types import Equation, FloatArray, IntArray
@@ -33,6 +33,9 @@ def _converged(part: Problem, fit: Fit, start: State) -> Fit:
         raise FitError(f"It did not converge: {again.trouble}.")
     # A level that has lost all its rows leaves a slope matrix that is nearly singular.
     scale = unit_scale(fit.slope if len(again.slope) == len(fit.slope) else again.slope)
+    if isinstance(part.shape.function, AR1Function) and (at := again.slices.get("corr")):
+        # A correlation over one unit of time may differ from the fit's by many powers of ten.
+        scale[at] = unit_scale(again.slope[at, at])
     if np.linalg.cond(again.slope * scale * scale[:, None]) > _ILL_CONDITIONED:
         raise FitError("The remaining clusters do not determine every coefficient.")
     return again

@@ -24,6 +24,7 @@ from scipy.linalg import eigh
 from gee3._engine.algebra.leverage import FULL_LEVERAGE, undo_leverage
 from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular, invert, symmetric
 from gee3._engine.covariance.leverages import LeverageCollector, Leverages, corrected_influence
+from gee3._engine.covariance.reference_lag import design_lag
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.mean import mean_equation
 from gee3._engine.equations.slope import stacked_equations
@@ -140,6 +141,9 @@ def _normal_cov(
     equations = fit.free[1:]
     alpha = fit.state.vector(equations)
     usual = _DIFFERENCE_STEP / np.sqrt(sensitivity / len(problem.batches))
+    if reference := design_lag(problem, fit.free):
+        # AR(1)'s correlation over one unit changes 1 / lag times as fast as that of neighbours.
+        usual[-len(fit.state["corr"]) :] *= min(reference.lag, 1.0)
     # A correlation next to 1 has a tiny standard error, and Omega changes on that scale.
     steps = np.diag(np.fmin(usual, np.fmax(errors / 100, _DIFFERENCE_STEP * usual)))
 

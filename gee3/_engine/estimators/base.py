@@ -15,7 +15,7 @@ from gee3._engine.equations.slope import StackedEquations
 from gee3._engine.equations.state import State, Step
 from gee3._engine.equations.sums import Shape, Sums
 from gee3._engine.equations.terms import EquationTerms
-from gee3._engine.responses.response import exact_class, inverse_link, is_identity
+from gee3._engine.responses.response import exact_class, inverse_link, is_identity, is_log
 from gee3._engine.structures.base import IDENTITY, Inverse
 from gee3._engine.structures.cells import AR1Function, CorrelationFunction
 from gee3._errors import FitError
@@ -152,7 +152,8 @@ def _guesses(sums: Sums, state: State) -> list[float]:
     if not 1e-150 < guesses[0] < 1 - 1e-9:
         raise FitError(
             f"Neighbouring rows are {lag:.3g} units of time apart, so the AR(1) correlation over "
-            "one unit cannot be told from 0 or 1. Rescale `time` so that lags are nearer to 1."
+            "one unit cannot be told from 0 or 1. "
+            f"Rescale `time` so that lags are nearer to 1: divide it by {lag:.3g}."
         )
     return guesses if near >= 0 else [-guesses[0], guesses[1]]
 
@@ -169,8 +170,10 @@ def constant_start(sums: Sums, state: State, guesses: list[float]) -> State:
     link = sums.shape.function.link
     for rho in guesses:
         with np.errstate(all="ignore"):
-            eta = np.atleast_1d(link(np.array(rho)))
-            if not abs(inverse_link(link, eta)[0][0] - rho) < 1e-9 or abs(eta[0]) > 30:
+            # statsmodels clips a link's argument, but AR(1) may need the logarithm of a tiny one.
+            eta = np.atleast_1d((np.log if is_log(link) else link)(np.array(rho)))
+            is_far = abs(eta[0]) > (np.inf if is_log(link) and rho else 30)
+            if is_far or not abs(inverse_link(link, eta)[0][0] - rho) < 1e-9:
                 continue  # the link does not reach this value
         params = np.zeros(sums.bases["corr"].size)
         if eta[0]:

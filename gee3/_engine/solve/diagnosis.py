@@ -5,7 +5,7 @@ Which exception ends a failing fit depends on rounding, so it is consulted last.
 
 import numpy as np
 
-from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular, unit_scale
+from gee3._engine.algebra.linalg import SINGULAR, Indefinite, OutOfRange, Singular, unit_scale
 from gee3._engine.algebra.weights import weighted
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.categories import categories_of
@@ -15,8 +15,10 @@ from gee3._engine.equations.sums import Sums
 from gee3._engine.estimators.gaussian import is_nearly_singular
 from gee3._engine.estimators.moments import moment_totals
 from gee3._engine.estimators.reml import AbsorbedVariance
+from gee3._engine.responses.response import is_identity, is_log
 from gee3._engine.solve.solver import Options, Solution
 from gee3._engine.solve.step import scoring_step
+from gee3._engine.structures.cells import ARFunction
 from gee3._errors import FitError, show, show_some
 from gee3._types import EQUATION_WORDS, FloatArray
 
@@ -24,8 +26,15 @@ from gee3._types import EQUATION_WORDS, FloatArray
 TOWARDS_SINGULAR = "the normal likelihood grows towards a singular correlation matrix"
 ABSORBED = "the mean absorbs a source of variation, which leaves REML nothing to estimate it from"
 MEAN_ON_EDGE = "the fitted mean is pressed against the edge of its valid range"
+CORR_ON_EDGE = "a correlation has run to the edge of its link's range, and has no finite estimate"
+UNIT_OF_TIME = "the AR(1) correlation over one unit of time cannot be computed"
 DIVERGED = "an odds ratio has no finite solution"
 SEPARATED = "under separation there is no finite solution"
+
+RESCALING = (
+    "Rescale `time`: the fit converges if it is divided by that lag, so that those visits are "
+    "exactly 1 apart."
+)
 
 # The number of last sweeps that a diagnosis looks at.
 RECENT = 4
@@ -84,6 +93,27 @@ def _count_on_edge(batch: Batch, params: FloatArray) -> int:
 
 def _has_mean_on_edge(sums: Sums, state: State) -> bool:
     return _has_probabilities(sums) and bool(sums.total(_count_on_edge, state.mean))
+
+
+def _squares_off_edge(batch: Batch, state: State) -> FloatArray:
+    """X3' W X3, over the cells whose correlation is not 1 or -1 to rounding."""
+    assert batch.pairs
+    rho, design = batch.estimator.correlations(batch, state)[0], batch.pairs.cells.design
+    return (design * (batch.pairs.weight_sums * (np.abs(1 - np.abs(rho)) > SINGULAR))) @ design.T
+
+
+def has_corr_on_edge(sums: Sums, state: State) -> bool:
+    """Whether some coefficient rests only on correlations of 1 or -1, under a link that ends there.
+
+    The link is then flat, so the steps shrink as if they had converged.
+    """
+    function = sums.shape.function
+    if not function or is_identity(function.link) or is_log(function.link):
+        return False
+    if sums.settings.odds_ratios or isinstance(function, ARFunction):
+        return False
+    sizes = np.linalg.eigvalsh(sums.total(_squares_off_edge, state))
+    return bool(sizes[0] <= sizes[-1] / _ILL_CONDITIONED)
 
 
 def is_well_conditioned(slope: FloatArray) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
 from gee3._engine.algebra.threads import one_thread
+from gee3._engine.covariance.reference_lag import RescaledSums, design_lag
 from gee3._engine.equations.fitted import is_valid
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Sums
@@ -103,6 +104,45 @@ def _fit_from(
 ) -> Fit:
     """Steps 2 to 4 of `solve`, from a state with a valid mean."""
     free = free or free_equations(sums, options)
+    try:
+        fit = _fit_in_own_unit(sums, state, options, free)
+    except FitError:
+        if found := _fit_by_usual_lag(sums, state, options, free, None):
+            return found
+        raise
+    return fit if fit.converged else _fit_by_usual_lag(sums, state, options, free, fit) or fit
+
+
+def _fit_by_usual_lag(
+    sums: Sums, state: State, options: Options, free: tuple[Equation, ...], failed: Fit | None
+) -> Fit | None:
+    """Another attempt at AR(1), from the solution with the usual lag as the unit of time.
+
+    If visits are a small part of a unit apart, the correlation over one unit may have to move by
+    many powers of ten, and a scoring step moves it by about one. The result is None if the unit is
+    not to blame. If it is, and this fails too, the `failed` fit or an error says so.
+    """
+    if not (reference := design_lag(sums, free)):
+        return None
+    rescaled = RescaledSums(sums, reference.lag)
+    try:
+        at_lag = _fit_in_own_unit(rescaled, replace(state, corr=None), options, free)
+    except FitError:
+        return None
+    if not at_lag.converged:
+        return None
+    if reference.groups is not None:
+        start = at_lag.state.moved("corr", reference.params_back(at_lag.state["corr"]))
+        with suppress(FitError):
+            if (fit := _fit_in_own_unit(sums, start, options, free)).converged:
+                return fit
+    cause = f"{diagnosis.UNIT_OF_TIME}, since visits are usually {reference.lag:.4g} apart"
+    if failed:
+        return replace(failed, trouble=cause)
+    raise FitError(f"The fit broke down: {cause}. {diagnosis.RESCALING}")
+
+
+def _fit_in_own_unit(sums: Sums, state: State, options: Options, free: tuple[Equation, ...]) -> Fit:
     solution = None
     try:
         # 2. The other starting values.
@@ -245,4 +285,6 @@ def _record(sums: Sums, solution: Solution, free: tuple[Equation, ...], options:
         if diverging := estimator.diverging(sums, state, fit.slope[at, at], fit.converged):
             trouble = fit.trouble or diagnosis.DIVERGED
             return replace(fit, trouble=trouble, diverging=tuple(diverging))
+        if fit.converged and diagnosis.has_corr_on_edge(sums, state):
+            return replace(fit, trouble=diagnosis.CORR_ON_EDGE)
     return fit

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gee3._engine.algebra.basis import Basis
+from gee3._engine.algebra.basis import Basis, cleaned
 from gee3._engine.algebra.linalg import OutOfRange, all_finite, times
 from gee3._engine.responses.response import inverse_link
 from gee3._types import FloatArray, Index, IntArray
@@ -59,7 +59,9 @@ class Cells:
         return Cells(design, lag, known, moment)
 
     def rebased(self, basis: Basis) -> "Cells":
-        return replace(self, design=basis.matrix.T @ self.design)
+        design = basis.matrix.T @ self.design
+        # Under AR(1), the zeros of a `group_basis` must be exact.
+        return replace(self, design=design if self.lag is None else cleaned(design, 0))
 
 
 @dataclass(frozen=True)
