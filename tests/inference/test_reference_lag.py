@@ -8,6 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import gee3
 from gee3._engine.covariance.reference_lag import signed_power, usual_lag
+from gee3._engine.solve.diagnosis import has_corr_on_edge
 
 UNITS = [1 / 6, 14]
 
@@ -199,6 +200,10 @@ def test_a_correlation_that_runs_to_1_under_fishers_z_has_not_converged(formula,
         fit = gee3.gee("weight ~ week + C(copper)", "pig", pigs, time="t", **options).fit()
     assert not fit.converged
     assert "did not converge" in fit.summary().as_text()
+    # Rounding may end the steps out there, so the state itself must show the fault.
+    problem, state = fit._fitted.problem, fit._fitted.fit.state
+    assert has_corr_on_edge(problem, state)
+    assert not has_corr_on_edge(problem, state.moved("corr", state["corr"] / 20))
 
 
 def test_refits_with_weekly_visits_in_years():
