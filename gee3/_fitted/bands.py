@@ -9,7 +9,7 @@ from statsmodels.genmod.families import links
 
 from gee3._design.specification import Specification
 from gee3._engine.algebra.basis import SAME
-from gee3._engine.covariance.reference_lag import signed_power
+from gee3._engine.equations.reference_lag import signed_power
 from gee3._engine.responses.response import inverse_link, is_identity
 from gee3._engine.structures.cells import AR1Function, ARFunction, Cells, CorrelationFunction
 from gee3._errors import Caveat

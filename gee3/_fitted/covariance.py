@@ -11,7 +11,6 @@ import numpy as np
 from gee3._design.conflicts import NEEDS_ROWS
 from gee3._design.fit_caveats import convergence_advice
 from gee3._engine.covariance.leverages import Leverages
-from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.sandwiches import (
     COVARIANCE_TYPES,
     CovarianceType,
@@ -21,6 +20,7 @@ from gee3._engine.covariance.sandwiches import (
     small_sample_covariance,
 )
 from gee3._engine.covariance.small_sample import SmallSample
+from gee3._engine.equations.reference_lag import ReferenceLag
 from gee3._engine.responses.response import variance_power
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.penalties import Firth

@@ -11,8 +11,8 @@ from gee3._design.conflicts import FIRTH, REGULARIZED, refuse_conflicts
 from gee3._design.fit_caveats import fit_caveats
 from gee3._design.specification import Specification
 from gee3._engine.covariance.leverages import Leverages
-from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
 from gee3._engine.covariance.sandwiches import Source, leverage_corrected
+from gee3._engine.equations.reference_lag import ReferenceLag, reference_lag
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit
 from gee3._engine.solve.scad import Scad

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from gee3._engine.algebra.basis import ROUNDING, Basis, cleaned
-from gee3._engine.covariance.reference_lag import ReferenceLag, reference_lag
+from gee3._engine.equations.reference_lag import ReferenceLag, reference_lag
 from gee3._errors import Caveat
 from gee3._inference.estimates import Contrasts, Estimates, JointTest
 from gee3._inference.intervals import variances

@@ -18,7 +18,7 @@ from scipy import optimize, special, stats
 from gee3._design.regressions import linear_hypothesis
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.algebra.linalg import Singular
-from gee3._engine.covariance.reference_lag import reference_lag
+from gee3._engine.equations.reference_lag import reference_lag
 from gee3._engine.problem import Problem
 from gee3._errors import (
     DataError,

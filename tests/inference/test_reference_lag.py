@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import gee3
-from gee3._engine.covariance.reference_lag import signed_power, usual_lag
+from gee3._engine.equations.reference_lag import signed_power, usual_lag
 from gee3._engine.solve.diagnosis import has_corr_on_edge
 
 UNITS = [1 / 6, 14]

@@ -18,10 +18,10 @@ from gee3._engine.algebra.leverage import SlopeColumns, diagonals, undo_leverage
 from gee3._engine.algebra.linalg import block_diagonal, invert, symmetric
 from gee3._engine.algebra.segments import Segments
 from gee3._engine.covariance.leverages import Leverages, corrected_influence, leverages_of
-from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.resampling import bootstrap_refits, deletion_refits
 from gee3._engine.covariance.small_sample import SmallSample, small_sample
 from gee3._engine.equations.batch import Batch
+from gee3._engine.equations.reference_lag import ReferenceLag
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.problem import Problem
 from gee3._engine.solve.fit import Fit

@@ -24,9 +24,9 @@ from scipy.linalg import eigh
 from gee3._engine.algebra.leverage import FULL_LEVERAGE, undo_leverage
 from gee3._engine.algebra.linalg import Indefinite, OutOfRange, Singular, invert, symmetric
 from gee3._engine.covariance.leverages import LeverageCollector, Leverages, corrected_influence
-from gee3._engine.covariance.reference_lag import design_lag
 from gee3._engine.equations.batch import Batch
 from gee3._engine.equations.mean import mean_equation
+from gee3._engine.equations.reference_lag import design_lag
 from gee3._engine.equations.slope import stacked_equations
 from gee3._engine.equations.state import State
 from gee3._engine.estimators.moments import cluster_moments

@@ -8,8 +8,8 @@ import numpy as np
 
 from gee3._engine.algebra.linalg import OutOfRange, Singular, invert
 from gee3._engine.algebra.threads import one_thread
-from gee3._engine.covariance.reference_lag import RescaledSums, design_lag
 from gee3._engine.equations.fitted import is_valid
+from gee3._engine.equations.reference_lag import RescaledSums, design_lag
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation, Sums
 from gee3._engine.solve import diagnosis, start
