@@ -122,6 +122,10 @@ class NoRowsError(DataError):
 
     causes: Sequence[str] = ()
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """It pickles as the public error that it is to a user."""
+        return DataError, self.args
+
 
 def no_rows(causes: Iterable[str]) -> NoRowsError:
     listed = list(causes)

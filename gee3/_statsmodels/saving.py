@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gee3._design.rows import NoRowsError
 from gee3._diagnostics.influence import Influence
 from gee3._fitted.dependence import Dependence
 from gee3._fitted.wording import Methods
@@ -155,12 +154,6 @@ def _paper_fields(table: PaperTable) -> dict[str, Any]:
     return {"models": table._paper.models, "sections": table._paper.sections, "notes": table.notes}
 
 
-def _no_rows(message: str, causes: list[str]) -> NoRowsError:
-    error = NoRowsError(message)
-    error.causes = causes
-    return error
-
-
 # Models, fits and plans pickle by their own `__reduce__`, which subclasses inherit.
 _RECORDS = [
     Record("model", lambda value: isinstance(value, GEE3), _model_fields, _model),
@@ -196,7 +189,6 @@ _RESULTS = [
         "power size analytic_power alpha n_clusters n_sim n_failed cov_type",
     ),
     by_keywords("selection", Selection, "best terms table criterion search method equations"),
-    Record("no rows", NoRowsError, lambda e: {"message": str(e), "causes": e.causes}, _no_rows),
     by_keywords("term tests", TermTests, "table note"),
     by_keywords("qic", QIC, "qic qicu"),
     by_keywords("dependence", Dependence, "name values"),
