@@ -1,7 +1,7 @@
 """Types that the whole package shares."""
 
 from collections.abc import Iterable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,14 +14,6 @@ Index = IntArray | slice
 Equation = Literal["mean", "scale", "corr"]
 EQUATIONS: tuple[Equation, ...] = ("mean", "scale", "corr")
 EQUATION_WORDS: dict[Equation, str] = {"mean": "mean", "scale": "scale", "corr": "correlation"}
-_Record = TypeVar("_Record")
-
-
-def replaced(record: _Record, **changes: Any) -> _Record:
-    """``dataclasses.replace`` without ``__init__``, for a record that holds only its fields."""
-    new = object.__new__(type(record))
-    vars(new).update(vars(record), **changes)
-    return new
 
 
 def as_list(names: Any) -> list[Any]:

@@ -8,9 +8,9 @@ from statsmodels.genmod import cov_struct as sm_struct
 
 from gee3._engine.algebra.basis import Basis
 from gee3._engine.covariance.leverages import Leverages
-from gee3._engine.covariance.reference_lag import ReferenceLag
 from gee3._engine.covariance.small_sample import SmallSample
 from gee3._engine.equations.design import Design
+from gee3._engine.equations.reference_lag import ReferenceLag
 from gee3._engine.equations.state import State
 from gee3._engine.equations.sums import Separation
 from gee3._engine.estimators import statsmodels as statsmodels_estimator

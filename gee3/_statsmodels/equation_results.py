@@ -13,7 +13,7 @@ from gee3._statsmodels.prediction import pair_prediction, predict_scale, scale_p
 from gee3._types import Equation
 
 
-class _Part(Inference):
+class _EquationResults(Inference):
     """Some equations of a fit, under the fit's ``cov_type`` and ``use_t``."""
 
     def __init__(self, whole: Inference) -> None:
@@ -33,11 +33,11 @@ class _Part(Inference):
         return f"<{type(self).__name__}: {', '.join(self._estimates.names)}>"
 
 
-class JointResults(_Part):
+class JointResults(_EquationResults):
     """All the coefficients, named ``mean.x``, ``scale.x`` and ``corr.x``, with one covariance."""
 
 
-class _OneEquation(_Part):
+class _OneEquation(_EquationResults):
     _equation: Equation
 
     def qic(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gee3._types import Equation, FloatArray, replaced
+from gee3._types import Equation, FloatArray
 
 # A step is measured in the standard errors that at most this many independent rows would give,
 # so that the estimates of a very large sample are not refined far beyond any use.
@@ -36,7 +36,7 @@ class State:
 
     def moved(self, equation: Equation, params: FloatArray) -> "State":
         """This state with other coefficients for one equation."""
-        return replaced(self, **{equation: params})
+        return State(**vars(self) | {equation: params})
 
     def vector(self, equations: tuple[Equation, ...]) -> FloatArray:
         """The coefficients of some equations, end to end."""
@@ -45,7 +45,7 @@ class State:
     def with_vector(self, equations: tuple[Equation, ...], vector: FloatArray) -> "State":
         """This state with another `vector`."""
         parts: dict[str, Any] = {name: vector[at] for name, at in self.slices(equations).items()}
-        return replaced(self, **parts)
+        return State(**vars(self) | parts)
 
     def slices(self, equations: tuple[Equation, ...]) -> dict[Equation, slice]:
         """Where each equation lies in `vector`."""

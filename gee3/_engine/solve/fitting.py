@@ -30,7 +30,7 @@ from gee3._engine.solve.solver import (
 )
 from gee3._engine.structures.base import Repairs
 from gee3._errors import FitError
-from gee3._types import Equation, FloatArray, replaced
+from gee3._types import Equation, FloatArray
 
 _SEPARATED_SWEEPS = 14
 # A fit that took more sweeps than this is checked for having wandered to a spurious root.
@@ -256,7 +256,7 @@ def _record(sums: Sums, solution: Solution, free: tuple[Equation, ...], options:
     state, totals = repaired_totals(sums, state, free)
     history = tuple(
         Iterate(
-            replaced(sweep.state, cov_struct=getattr(sweep.state.cov_struct, "dep_params", None)),
+            replace(sweep.state, cov_struct=getattr(sweep.state.cov_struct, "dep_params", None)),
             sweep.steps[free[0]].score,
             sweep.size,
             min(step.length for step in sweep.steps.values()),
