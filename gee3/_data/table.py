@@ -140,6 +140,23 @@ def _no_columns(length: int) -> pd.DataFrame:
     return pd.DataFrame(index=pd.RangeIndex(length))
 
 
+def _stored_numbers(frame: pd.DataFrame, name: str) -> np.ndarray | None:
+    """A shortcut to a plain column of numbers; None for any other, which takes pandas' own path.
+
+    Making a Series for each column takes a twentieth of a small fit. The method that avoids it is
+    private to pandas, so it is used only where it exists and returns what is expected.
+    """
+    read = getattr(frame, "_get_column_array", None)
+    if read is None or type(frame) is not pd.DataFrame or frame.columns.dtype.kind != "O":
+        return None
+    try:
+        place = frame.columns.get_loc(name)
+    except KeyError:
+        return None
+    values = read(place) if type(place) is int else None
+    return values if type(values) is np.ndarray and values.dtype in (np.float64, np.int64) else None
+
+
 class Table:
     """Named columns of one length: those of `frame`, and `extra` ones that are converted already.
 
@@ -198,7 +215,8 @@ class Table:
     def whole_column(self, name: str, where: str = "A formula") -> Column:
         """A column with all the frame's rows."""
         if name not in self.whole:
-            values = plain(self._stored(name, where))
+            numbers = _stored_numbers(self.frame, name)
+            values = plain(self._stored(name, where) if numbers is None else numbers)
             if isinstance(values, np.ndarray):  # it may be the frame's own memory
                 values = values.view()
                 values.flags.writeable = False

@@ -66,6 +66,11 @@ class Model:
 
     def require(self, *options: str) -> None:
         """Raise the refusal of the table of conflicts, if one of these does not suit the model."""
+        refuse_conflicts(options, self._traits)
+
+    @cached_property
+    def _traits(self) -> set[str]:
+        """The keys of the table of conflicts that describe this model."""
         specification = self.specification
         traits = specification.choices.traits(
             self.front_end,
@@ -73,7 +78,7 @@ class Model:
             bool(specification.dropout),
             specification.has_frequencies,
         )
-        refuse_conflicts(options, traits | specification.given.keys())
+        return traits | specification.given.keys()
 
     @property
     def arguments(self) -> Arguments:

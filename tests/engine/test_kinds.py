@@ -85,7 +85,7 @@ def assert_same_fit(one, other):
 
 
 def by_kinds_and_listed(monkeypatch, build):
-    monkeypatch.setattr(binding, "PAIRS_PER_ENTRY", 0)
+    monkeypatch.setattr(binding, "PAIRS_PER_ENTRY", 1e-9)
     monkeypatch.setattr(storage, "_PAIRS_PER_ROW", 0)
     monkeypatch.setattr(storage, "_WORTH_COLLAPSING", 1)
     kinds = build()
@@ -149,7 +149,7 @@ def test_odds_ratios_by_identical_rows_and_by_counts(kind, keywords, monkeypatch
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_definiteness_and_repairs_are_those_of_the_dense_matrices(formula, monkeypatch):
     data, rng = trial(3, 8), np.random.default_rng(0)
-    monkeypatch.setattr(binding, "PAIRS_PER_ENTRY", 0)
+    monkeypatch.setattr(binding, "PAIRS_PER_ENTRY", 1e-9)
     problem = gee3.gee("y ~ x", "id", data, corr_formula=formula)._model.problem
     (part,), correlation = problem.batches, problem.design.correlation
     identity, blocks = np.eye(len(data)), np.split(np.arange(len(data)), part.clusters.starts[1:])

@@ -34,6 +34,7 @@ from gee3._design.pairs.times import (
     with_times_that_never_meet,
 )
 from gee3._design.rows import Rows
+from gee3._engine.algebra.segments import Layout
 from gee3._engine.equations.design import Settings
 from gee3._engine.structures.cells import Cells, CorrelationFunction
 from gee3._engine.structures.correlation import Correlation, check_pair_count
@@ -81,8 +82,8 @@ class Binding:
 
     def correlation(self) -> Correlation | None:
         """The engine's model; None for independence."""
-        found = self._correlation()
-        return found and replace(found, components=self.plan.components)
+        found, components = self._correlation(), self.plan.components
+        return replace(found, components=components) if found and components else found
 
     def _correlation(self) -> Correlation | None:
         plan, structure = self.plan, self.plan.structure
@@ -243,7 +244,7 @@ class Binding:
             if helper.name == "pair"
             for code in helper.arguments
         }
-        self.plan = plan = replace(self.plan, levels=levels)
+        self.plan = plan = replace(self.plan, levels=levels) if levels else self.plan
         inputs = {text: helper_inputs(helper, rows, levels) for text, helper in helpers.items()}
         bare = self._cluster_columns()
         constant = [(name, cluster_level_input(name, v, self.clusters)) for name, v in bare.items()]
@@ -287,12 +288,13 @@ class Binding:
         """
         segments, has_counts = self.layout.clusters, self.clusters.frequencies is not None
         cannot_list = has_counts or segments.pair_counts.sum() > self.max_pairs
-        squares = segments.sizes**2.0
-        if not cannot_list and squares.sum() <= PAIRS_PER_ENTRY * segments.total:
+        only_same, others = _variables(self.plan, inputs, constant)
+        if not cannot_list and _is_quicker_listed(self.layout, others):
             return None
         obstacle = self._obstacle_to_kinds()
         if obstacle is None:
-            grouping = Grouping(self.clusters, *_variables(self.plan, inputs, constant))
+            grouping = Grouping(self.clusters, only_same, others)
+            squares = segments.sizes**2.0
             cost = PAIRS_PER_ENTRY * (segments.total + grouping.entries)
             # Clusters with the same visits have one listed matrix. Finding them takes a pass over
             # the rows, which is spared if even one matrix of each size costs more than the kinds.
@@ -336,6 +338,20 @@ class Binding:
                     "knots do. Terms such as C(), I() and np.log() need no list of pairs."
                 )
         return None
+
+
+def _is_quicker_listed(layout: Layout, others: list[tuple[str, Any]]) -> bool:
+    """A shortcut: whether listing costs less than even the fewest kinds that there can be.
+
+    There are at least as many kinds as any one variable has values in the largest cluster.
+    """
+    clusters = layout.clusters
+    spare = clusters.sizes @ (1.0 * clusters.sizes) / PAIRS_PER_ENTRY - clusters.total
+    if spare <= 0:
+        return True
+    rows = layout.rows_of(clusters.sizes.argmax(keepdims=True))[1]
+    fewest = max((len(np.unique(values[rows])) for _, values in others), default=1)
+    return bool(spare <= clusters.n * fewest**2)
 
 
 def _variables(

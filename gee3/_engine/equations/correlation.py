@@ -32,11 +32,13 @@ def correlation_equation(batch: Batch, state: State) -> EquationTerms:
     rho, jacobian = batch.estimator.correlations(batch, state)
     z, weights = pairs.product_sums(standard_resid(batch, state)), None
     if not pairs.unit_weights:
-        z, weights = z / pairs.divisors, pairs.weight_sums
+        z /= pairs.divisors
+        weights = pairs.weight_sums
     if not len(rho):  # no cluster of this batch has a pair
         return EquationTerms(jacobian, ONE, z, ONE, IDENTITY, weights)
     sd = root_variance(batch.settings.corr_varfunc, rho)
-    return standardised(jacobian, ONE, z - rho, sd, _working_inverse(batch), weights)
+    resid = np.subtract(z, rho, out=z)
+    return standardised(jacobian, ONE, resid, sd, _working_inverse(batch), weights)
 
 
 def _working_inverse(batch: Batch) -> Inverse:

@@ -95,6 +95,11 @@ def _has_mean_on_edge(sums: Sums, state: State) -> bool:
     return _has_probabilities(sums) and bool(sums.total(_count_on_edge, state.mean))
 
 
+def _is_near_edge(batch: Batch, state: State) -> int:
+    rho = batch.estimator.correlations(batch, state)[0]
+    return int(max(rho.max(initial=0.0), -rho.min(initial=0.0)) >= 1 - SINGULAR)
+
+
 def _squares_off_edge(batch: Batch, state: State) -> FloatArray:
     """X3' W X3, over the cells whose correlation is not 1 or -1 to rounding."""
     assert batch.pairs
@@ -111,6 +116,8 @@ def has_corr_on_edge(sums: Sums, state: State) -> bool:
     if not function or is_identity(function.link) or is_log(function.link):
         return False
     if sums.settings.odds_ratios or isinstance(function, ARFunction):
+        return False
+    if not sums.total(_is_near_edge, state):
         return False
     sizes = np.linalg.eigvalsh(sums.total(_squares_off_edge, state))
     return bool(sizes[0] <= sizes[-1] / _ILL_CONDITIONED)

@@ -246,6 +246,13 @@ def _held_rows(sums: Sums, solution: Solution) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, rows.tolist()))
 
 
+def _without_structure(state: State) -> State:
+    """A history keeps the parameters of a statsmodels structure, and not the structure."""
+    if state.cov_struct is None:
+        return state
+    return replace(state, cov_struct=getattr(state.cov_struct, "dep_params", None))
+
+
 def _record(sums: Sums, solution: Solution, free: tuple[Equation, ...], options: Options) -> Fit:
     """The `Fit` at the solution's state. Raises `Singular` if it has no sandwich."""
     state, estimator = solution.state, sums.shape.estimator
@@ -256,7 +263,7 @@ def _record(sums: Sums, solution: Solution, free: tuple[Equation, ...], options:
     state, totals = repaired_totals(sums, state, free)
     history = tuple(
         Iterate(
-            replace(sweep.state, cov_struct=getattr(sweep.state.cov_struct, "dep_params", None)),
+            _without_structure(sweep.state),
             sweep.steps[free[0]].score,
             sweep.size,
             min(step.length for step in sweep.steps.values()),
