@@ -15,5 +15,6 @@ results = gee3.gee(
 ).fit()
 print(results.summary())
 
-luo_pan = results.get_robustcov_results("lp")
-print(pd.DataFrame({"YF": results.joint_results.bse, "LP": luo_pan.joint_results.bse}).round(3))
+yan_fine = results.joint_results.bse
+luo_pan = results.get_robustcov_results("lp").joint_results.bse
+print(pd.DataFrame({"YF": yan_fine, "LP": luo_pan}).round(3))
