@@ -1,5 +1,6 @@
 """Seeded simulated data sets, each with the model that is fitted to it."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,9 @@ from scipy.special import expit, ndtri
 from statsmodels.genmod.families import Binomial
 
 import gee3
+
+# Among so many binary responses a few pass the bounds, and every timed fit would say so.
+warnings.filterwarnings("ignore", "Some fitted correlations pass the bounds")
 
 
 class Workload(NamedTuple):
