@@ -200,7 +200,11 @@ RECORDS = [
         spread_slopes="normal_cov_derivatives",
     ),
     by_keywords("leverages", Leverages, "start whitener roots values ranks absorbed"),
-    by_keywords("estimates", Estimates, "names params matrix inner df_rule limit_rule at excluded"),
+    by_keywords(
+        "estimates",
+        Estimates,
+        "names params matrix inner df_rule limit_rule at excluded negligible",
+    ),
     by_keywords("contrasts", Contrasts, "estimate se df bias_correction skewness_correction null"),
     by_keywords("Bell-McCaffrey df", BellMcCaffreyDf, "leverages"),
     by_keywords("constant df", DfRule, "df"),
