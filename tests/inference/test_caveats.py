@@ -1,5 +1,6 @@
 """What a covariance warns of, and that the remedies in its errors work."""
 
+import pickle
 import re
 import warnings
 
@@ -100,6 +101,10 @@ def test_a_scale_that_the_mean_fixes_has_no_test(seed, scale_formula):
     assert "gives no test" in caveats(saturated)
     assert other.scale_results.pvalues.notna().all()
     assert not caveats(other)
+    saturated.remove_data()
+    loaded = pickle.loads(pickle.dumps(saturated))
+    assert loaded.scale_results.pvalues.isna().all()
+    assert "gives no test" in caveats(loaded)
 
 
 def test_simulate_says_that_a_fitted_correlation_is_beyond_1():

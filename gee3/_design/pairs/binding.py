@@ -349,7 +349,7 @@ def _is_quicker_listed(layout: Layout, others: list[tuple[str, Any]]) -> bool:
     spare = clusters.sizes @ (1.0 * clusters.sizes) / PAIRS_PER_ENTRY - clusters.total
     if spare <= 0:
         return True
-    rows = layout.rows_of(clusters.sizes.argmax(keepdims=True))[1]
+    rows = layout.rows_of(clusters.sizes.argmax(axis=0, keepdims=True))[1]
     fewest = max((len(np.unique(values[rows])) for _, values in others), default=1)
     return bool(spare <= clusters.n * fewest**2)
 

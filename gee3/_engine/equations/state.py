@@ -36,7 +36,8 @@ class State:
 
     def moved(self, equation: Equation, params: FloatArray) -> "State":
         """This state with other coefficients for one equation."""
-        return State(**vars(self) | {equation: params})
+        fields: dict[str, Any] = {**vars(self), equation: params}
+        return State(**fields)
 
     def vector(self, equations: tuple[Equation, ...]) -> FloatArray:
         """The coefficients of some equations, end to end."""
