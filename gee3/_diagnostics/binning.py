@@ -140,7 +140,7 @@ def robust_errors(gradients: FloatArray, products: FloatArray, clusters: FloatAr
     return np.sqrt(squares * clusters / np.where(clusters > 1, clusters - 1, np.nan))
 
 
-_MOST_LEVELS = 60
+MOST_LEVELS = 60
 
 
 def has_column(fitted: Fitted, name: str) -> bool:
@@ -203,9 +203,9 @@ def covariate(fitted: Fitted, source: Any, argument: str, as_levels: bool = Fals
             f"{show(name)} is missing or infinite in {(~np.isfinite(found.values)).sum()} of the "
             "rows that the fit used, so they have no place in the plot. Fill these values first."
         )
-    if len(found.levels or ()) > _MOST_LEVELS:
+    if len(found.levels or ()) > MOST_LEVELS:
         raise DataError(
-            f"{argument}={show(name)} has more than {_MOST_LEVELS} levels, for which a plot has "
+            f"{argument}={show(name)} has more than {MOST_LEVELS} levels, for which a plot has "
             "no room. Group its values first."
         )
     return found

@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.genmod import cov_struct as sm_struct
 
 from gee3._diagnostics.binning import (
+    MOST_LEVELS,
     Bins,
     Covariate,
     check_bins,
@@ -34,6 +35,7 @@ from gee3._figures import (
     spans_decades,
     use_log_axis,
 )
+from gee3._fitted.dependence import TIMED_STRUCTURES
 from gee3._fitted.fitted import Fitted
 from gee3._fitted.pair_variables import (
     PairVariable,
@@ -55,8 +57,6 @@ if TYPE_CHECKING:
 
 _MOST_KINDS = 6
 _MOST_VISITS = 5
-_MOST_LEVELS = 60
-_TIMED = (sm_struct.Autoregressive, sm_struct.Stationary, sm_struct.Unstructured)
 
 
 class PairAxis(NamedTuple):
@@ -127,7 +127,7 @@ def _of_variables(fitted: Fitted, variables: list[PairVariable]) -> PairAxis:
         return _axis(others[0])._replace(kinds=split) if others and others[0].helper else split
     first, *rest = others
     if first.helper is None:
-        return _FITTED if len(first.levels or ()) > _MOST_LEVELS else _axis(first)
+        return _FITTED if len(first.levels or ()) > MOST_LEVELS else _axis(first)
     factors = [each for each in rest if each.helper is None and each.levels]
     compares = first.helper.name in ("lag", "distance", "pair")
     is_column = compares and len(first.reads) == 1 and first.helper.arguments == first.reads
@@ -149,7 +149,7 @@ def _default(fitted: Fitted) -> PairAxis:
         if len(distinct) <= _MOST_VISITS and specification.plan.grid:
             axis = _levels_axis(time_name(model), codes, list(specification.plan.grid.labels))
             return axis._replace(is_timed=True)
-    if (structure and structure._indexed_by) or isinstance(statsmodels_structure, _TIMED):
+    if (structure and structure._indexed_by) or isinstance(statsmodels_structure, TIMED_STRUCTURES):
         return lag_axis(fitted)
     if variables := own_variables(model):
         return _of_variables(fitted, variables)

@@ -23,7 +23,8 @@ from gee3._types import FloatArray
 from gee3.cov_struct import Autoregressive, Fixed, Nested
 
 _MOST_TIMES = 2000
-_BY_TIME = (sm_struct.Autoregressive, sm_struct.Stationary, sm_struct.Unstructured)
+# statsmodels' structures whose correlations depend on the times of the rows.
+TIMED_STRUCTURES = (sm_struct.Autoregressive, sm_struct.Stationary, sm_struct.Unstructured)
 
 
 class Dependence(NamedTuple):
@@ -154,7 +155,7 @@ def _times_matrix(fitted: Fitted) -> pd.DataFrame:
     rows = first_rows_of_times(clusters)
     if specification.choices.runs_own_code:
         sizes = clusters.layout.clusters.sizes
-        is_timed = type(specification.choices.statsmodels_struct) in _BY_TIME
+        is_timed = type(specification.choices.statsmodels_struct) in TIMED_STRUCTURES
         decided = is_timed and sizes.max() == len(rows)
     else:
         has_covariates = plan.pair_columns or "exog_corr" in specification.given

@@ -68,6 +68,7 @@ def _skewed(statistics: FloatArray, b: Any) -> FloatArray:
 
     With the skewness correction b, it is ``(exp(b u) - 1) / b`` if b u > 0, and otherwise
     ``2 u / (1 + sqrt(1 - 2 b u))``. Both begin as ``u + b u^2 / 2``, and g takes every value.
+    This form is gee3's own. See docs/methods.md.
     """
     if not np.any(b):
         return statistics

@@ -171,7 +171,7 @@ def pool_estimates(fits: Sequence[Estimates], df_complete: float | None) -> Esti
     within = np.mean([part.cov for part in parts], axis=0)
     between = (1 + 1 / len(parts)) * np.atleast_2d(np.cov((params - params[0]).T))
     imputations = _Imputations(parts, within, between, df_complete)
-    floors = [p.matrix @ p.negligible @ p.matrix.T for p in parts if p.negligible is not None]
+    negligible = [p.matrix @ p.negligible @ p.matrix.T for p in parts if p.negligible is not None]
     pooled = Estimates(
         parts[0].names,
         params.mean(axis=0),
@@ -179,6 +179,6 @@ def pool_estimates(fits: Sequence[Estimates], df_complete: float | None) -> Esti
         within + between,
         PooledDf(imputations=imputations),
         _PooledLimits(imputations),
-        negligible=np.mean(floors, axis=0) if floors else None,
+        negligible=np.mean(negligible, axis=0) if negligible else None,
     )
     return fits[0].from_tested(pooled)

@@ -3,6 +3,8 @@
 Each group of clusters has a linear predictor eta at a lag of 1, and h(eta) at the reference lag.
 A contrast of the coefficients is ``weights @ eta``. Its limits are its least and greatest value
 over the Wald region of h(eta). For one group these are the limits of h(eta), mapped back.
+
+This method is gee3's own. See docs/methods.md.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -13,13 +15,11 @@ import numpy as np
 from scipy import optimize
 
 from gee3._engine.algebra.basis import ROUNDING, Basis, cleaned
-from gee3._engine.equations.reference_lag import ReferenceLag, reference_lag
+from gee3._engine.equations.reference_lag import ReferenceLag
 from gee3._errors import Caveat
 from gee3._inference.estimates import Contrasts, Estimates, JointTest
 from gee3._inference.intervals import variances
 from gee3._types import BoolArray, FloatArray
-
-__all__ = ["at_reference_lag", "reference_lag"]
 
 # A value that is this many standard errors away counts as unreachable.
 _FARTHEST = 1e4
@@ -135,17 +135,9 @@ class _LagEstimates(Estimates):
 
     def _mapped(self, estimates: Estimates, eta: FloatArray, eta_rows: FloatArray) -> Estimates:
         """The estimates with other values of eta."""
-        return Estimates(
-            estimates.names,
-            np.concatenate([estimates.params[: self._first], self.from_groups @ eta]),
-            np.vstack([estimates.matrix[: self._first], self.from_groups @ eta_rows]),
-            estimates.inner,
-            estimates.df_rule,
-            estimates.limit_rule,
-            estimates.at,
-            estimates.excluded,
-            estimates.negligible,
-        )
+        params = np.concatenate([estimates.params[: self._first], self.from_groups @ eta])
+        matrix = np.vstack([estimates.matrix[: self._first], self.from_groups @ eta_rows])
+        return replace(Estimates(**_fields(estimates)), params=params, matrix=matrix)
 
     @cached_property
     def tested(self) -> Estimates:

@@ -14,6 +14,9 @@ from gee3._engine.algebra.linalg import OutOfRange, all_finite, times
 from gee3._engine.responses.response import inverse_link
 from gee3._types import FloatArray, Index, IntArray
 
+# The length of a complex step. Its derivative suffers no cancellation, however short the step is.
+COMPLEX_STEP = 1e-30
+
 # Whole lags up to this many get a cell each, whether they occur or not.
 MOST_LAG_CELLS = 1000
 
@@ -114,9 +117,8 @@ class ARFunction(CorrelationFunction):
         first, derivative = inverse_link(self.link, params)
         # The recursion runs once for each parameter, with a complex step in that parameter. The
         # imaginary part of the result, over the step, is then the derivative.
-        step = 1e-30
         series = np.ones((order, max(lags.max(initial=0), order) + 1), dtype=complex)
-        series[:, 1 : order + 1] = first + 1j * step * np.eye(order) * derivative
+        series[:, 1 : order + 1] = first + 1j * COMPLEX_STEP * np.eye(order) * derivative
         if series.shape[1] > order + 1:
             toeplitz = series[:, np.abs(np.subtract.outer(np.arange(order), np.arange(order)))]
             try:
@@ -125,4 +127,4 @@ class ARFunction(CorrelationFunction):
                 raise OutOfRange from None
             for lag in range(order + 1, series.shape[1]):
                 series[:, lag] = (weights * series[:, lag - order : lag]).sum(axis=1)
-        return series[0, lags].real, series[:, lags].imag / step
+        return series[0, lags].real, series[:, lags].imag / COMPLEX_STEP

@@ -36,12 +36,9 @@ from gee3._engine.structures.base import (
     Pairs,
     Repairs,
 )
-from gee3._engine.structures.cells import Cells
+from gee3._engine.structures.cells import COMPLEX_STEP, Cells
 from gee3._engine.structures.collapsed import CollapsedInverse, RowSets, SetPairs
 from gee3._types import BoolArray, FloatArray, Index, IntArray
-
-# The length of a complex step. Its derivative suffers no cancellation, however short the step is.
-_COMPLEX_STEP = 1e-30
 
 
 @dataclass(frozen=True)
@@ -471,9 +468,9 @@ class _KindDerivatives(Derivatives):
         along R_m. That derivative is the imaginary part after a complex step, over its length.
         """
         rows, tables = self.pairs.rows, self.pairs.tables(self.rho)
-        moved = (_Factors(rows, tables + 1j * _COMPLEX_STEP * along) for along in self._gradients)
+        moved = (_Factors(rows, tables + 1j * COMPLEX_STEP * along) for along in self._gradients)
         traces = [self._traces(factors.inverse_sums()[0].imag) for factors in moved]
-        return np.array(traces).T / -_COMPLEX_STEP
+        return np.array(traces).T / -COMPLEX_STEP
 
     def products(self, weights: FloatArray | None) -> FloatArray:
         return weighted(self.cluster_products().T, weights).sum(axis=-1)
